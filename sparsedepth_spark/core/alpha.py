@@ -1,0 +1,41 @@
+"""The paper's rule for the level of the bands that enter MBD_U."""
+
+import numpy as np
+
+from . import Array
+from .depth import Bounds, Map, Scorer, band_count, sum_layers, with_bands
+from .ranks import rank_rows, spearman
+
+ALPHAS = tuple(step / 100 for step in range(5, 100))
+THRESHOLD = 0.95
+
+
+def correlations(
+    estimate: Array,
+    sd: Array,
+    bounds: Bounds,
+    ties: str,
+    each: Map = map,
+) -> list[float]:
+    """ρ(α), the rank correlation of MBD with MBD_U, at each of `ALPHAS`. Curves are (G, n)."""
+    points, size = estimate.shape
+    plain = Scorer(size, np.ones(points), ties).within(estimate[:, None]).mbd
+    step = max(1, 10_000 // size)
+
+    def correlation(alpha: float) -> float:
+        total = np.zeros(size)
+        for start in range(0, points, step):
+            layers = with_bands(
+                estimate[start : start + step], sd[start : start + step], alpha, bounds
+            )
+            counts = rank_rows(layers.reshape(len(layers), -1)).counts(3 * size)
+            total += sum_layers(band_count(*counts, 3 * size, ties)).sum(axis=0)
+        return spearman(plain, total)
+
+    return list(each(correlation, ALPHAS))
+
+
+def alpha_star(rho: list[float]) -> float | None:
+    """The largest α with ρ(α) ≤ 0.95, or None. ρ is not quite monotone, so all are looked at."""
+    qualifying = [alpha for alpha, value in zip(ALPHAS, rho, strict=True) if value <= THRESHOLD]
+    return max(qualifying, default=None)

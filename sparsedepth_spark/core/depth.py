@@ -1,0 +1,130 @@
+"""Modified band depth, plain and under uncertainty, as sums of pointwise ranks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import Array
+from .ranks import rank_rows
+
+Bounds = tuple[float | None, float | None]
+Counts = tuple[Array, Array]  # the numbers of values below and above
+Map = Callable[[Any, Any], Iterable[Any]]  # `map`, or a parallel one that keeps the order
+
+_CACHE_VALUES = 20_000  # values worked on at a time, so that temporaries stay in cache
+
+
+def band_count(below: Array, above: Array, size: int, ties: str) -> Array:
+    """How many of the bands between two of `size` values hold a value with these counts.
+
+    `midrank` is (r - 1)(size - r) + size - 1 at the average rank r. `inclusive` takes away from all
+    pairs those wholly below or wholly above. They agree where there are no ties.
+    """
+    if ties == "midrank":
+        gap = below - above
+        return ((size - 1.0) * (size + 3.0) - gap * gap) / 4
+    return (size * (size - 1.0) - below * (below - 1) - above * (above - 1)) / 2
+
+
+def pairs_of(size: int) -> float:
+    return size * (size - 1.0) / 2
+
+
+def grid_weights(grid: Array) -> Array:
+    """Ones on an equally spaced grid, and otherwise the width that each point stands for."""
+    steps = np.diff(grid)
+    slack = 4 * np.spacing(np.abs(grid).max())
+    if len(grid) < 3 or np.ptp(steps) <= 1e-9 * steps.mean() + slack:
+        return np.ones(len(grid))
+    return np.gradient(grid)
+
+
+def clip(values: Array, bounds: Bounds) -> Array:
+    """Hold values to the bounds, in place."""
+    return values if bounds == (None, None) else np.clip(values, *bounds, out=values)
+
+
+def with_bands(estimate: Array, sd: Array, alpha: float, bounds: Bounds) -> Array:
+    """Layers (G, 3, n): the estimate, then its lower and upper 100(1 - α)% limits."""
+    layers = np.empty((len(estimate), 3, estimate.shape[1]))
+    layers[:, 0] = estimate
+    np.multiply(sd, NormalDist().inv_cdf(1 - alpha / 2), out=layers[:, 2])
+    np.subtract(estimate, layers[:, 2], out=layers[:, 1])
+    layers[:, 2] += estimate
+    return clip(layers, bounds)
+
+
+class Terms(NamedTuple):
+    """What some grid points add to each subject's scores, each (g, n)."""
+
+    bands: Array  # bands of the n estimates that hold the estimate
+    gap: Array  # estimates below it less estimates above it
+    pooled_bands: Array | None  # bands of all 3n curves, summed over the subject's three
+
+
+class Scores(NamedTuple):
+    mbd: Array
+    mbd_u: Array | None
+    wiggle: Array  # how far MBD falls below the outliergram's parabola
+
+    @property
+    def depth(self) -> Array:
+        return self.mbd if self.mbd_u is None else self.mbd_u
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Turns pointwise ranks in a sample of `size` subjects into depths."""
+
+    size: int
+    weights: Array  # (G)
+    ties: str
+
+    def terms(self, plain: Counts, pooled: Counts | None) -> Terms:
+        """From counts among the estimates (g, n), and among all three layers (g, 3n)."""
+        bands, gap = band_count(*plain, self.size, self.ties), plain[0] - plain[1]
+        if pooled is None:
+            return Terms(bands, gap, None)
+        return Terms(bands, gap, sum_layers(band_count(*pooled, 3 * self.size, self.ties)))
+
+    def scores(self, terms_at: Callable[[slice], Terms], subjects: int, each: Map = map) -> Scores:
+        """Average the terms over the grid, in one order whatever the size of the block.
+
+        The outliergram's parabola is MBD at a curve's mean rank, which its epigraph index gives.
+        MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks.
+        """
+        sums = np.zeros((4, subjects))
+        step = max(1, _CACHE_VALUES // max(subjects, 1))
+        runs = [slice(start, start + step) for start in range(0, len(self.weights), step)]
+        for points, (bands, gap, pooled) in zip(runs, each(terms_at, runs), strict=True):
+            for total, terms in zip(sums, (bands, gap, gap * gap, pooled), strict=True):
+                if terms is not None:
+                    for weight, row in zip(self.weights[points], terms, strict=True):
+                        total += row if weight == 1 else weight * row
+        bands, gap, squared_gap, pooled_bands = sums / self.weights.sum()
+        return Scores(
+            bands / pairs_of(self.size),
+            None if pooled is None else pooled_bands / (3 * pairs_of(3 * self.size)),
+            (squared_gap - gap * gap) / (4 * pairs_of(self.size)),
+        )
+
+    def within(self, layers: Array, each: Map = map) -> Scores:
+        """The exact scores of a whole sample (G, L, n) that is in memory."""
+
+        def terms_at(points: slice) -> Terms:
+            part = layers[points]
+            plain = rank_rows(part[:, 0]).counts(self.size)
+            if part.shape[1] == 1:
+                return self.terms(plain, None)
+            return self.terms(plain, rank_rows(part.reshape(len(part), -1)).counts(3 * self.size))
+
+        return self.scores(terms_at, self.size, each)
+
+
+def sum_layers(values: Array) -> Array:
+    """(g, 3n) to (g, n)."""
+    layers = values.reshape(len(values), 3, -1)
+    return layers[:, 0] + layers[:, 1] + layers[:, 2]

@@ -1,0 +1,163 @@
+"""Exact ranks of a sample that is spread over blocks, in tasks of bounded size.
+
+A *cell* is one range of values at one grid point. Each block sends each cell a packed `Piece`;
+the cell ranks what it got and sends back a `Reply`; the block adds the count of the ranges below.
+A range that is one heavily tied value is never sent: its count says everything.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from . import Array
+from .depth import Counts
+from .observations import offsets_of
+from .ranks import Ranks, rank_rows
+from .sketch import Sketch, locate
+
+
+class Piece(NamedTuple):
+    block: int
+    point: int
+    part: int  # which of the point's ranges
+    places: Array | None  # where the values stand in the block's layers; None if it is all of them
+    values: Array | None  # None in a range of one tied value
+    estimates: int  # so many of the values, the first, are estimates
+
+
+class Reply(NamedTuple):
+    piece: Piece  # without its values
+    plain: Ranks | None  # among the cell's estimates; None in a range of one tied value
+    pooled: Ranks | None  # among all its values, where there are bands
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How each grid point's values are divided into ranges."""
+
+    size: int  # subjects
+    layers: int
+    points: int
+    cuts: Array | None = None  # None where each point is a single range
+    part_of_slot: Array | None = None  # (G, slots)
+    below: tuple[Array, ...] = ()  # for each point (2, ranges + 1): estimates, and all values
+    tied: tuple[Array, ...] = ()  # for each point (ranges): is this one tied value?
+
+    @property
+    def cells(self) -> int:
+        return sum(len(tied) for tied in self.tied) or self.points
+
+    @staticmethod
+    def from_sketch(sketch: Sketch, capacity: int) -> Plan:
+        """Merge the sketch's slots into ranges of about `capacity` values at most."""
+        parts, below, tied = [], [], []
+        for counts in sketch.counts.swapaxes(0, 1):
+            heavy = counts[1] > capacity // 4
+            heavy[::2] = False
+            sent = np.where(heavy, 0, counts[1])
+            ranges = max(1, -(-int(sent.sum()) // capacity))
+            share = (np.cumsum(sent) - sent) * ranges // (sent.sum() + 1)
+            opens = np.r_[True, (np.diff(share) > 0) | heavy[1:] | heavy[:-1]]
+            parts.append(np.cumsum(opens) - 1)
+            totals = np.add.reduceat(counts, np.flatnonzero(opens), axis=1)
+            below.append(np.stack([offsets_of(row) for row in totals]))
+            tied.append(heavy[opens])
+        part_of_slot = np.array(parts, dtype=np.min_scalar_type(max(map(len, tied))))
+        layers = 3 if sketch.has_bands else 1
+        return Plan(
+            sketch.size, layers, len(parts), sketch.cuts, part_of_slot, tuple(below), tuple(tied)
+        )
+
+    def split(self, block: int, layers: Array) -> Iterator[Piece]:
+        """The pieces of one block's layers (G, L, n)."""
+        subjects = layers.shape[2]
+        flat = layers.reshape(len(layers), -1)
+        if self.cuts is None or self.part_of_slot is None:
+            for point, values in enumerate(flat):
+                yield Piece(block, point, 0, None, values, subjects)
+            return
+        for point, slots in enumerate(locate(self.cuts, flat)):
+            parts = self.part_of_slot[point].take(slots)
+            order = np.argsort(parts, kind="stable")
+            values = flat[point].take(order)
+            edges = np.searchsorted(parts.take(order), np.arange(len(self.tied[point]) + 1))
+            index = order.astype(np.min_scalar_type(len(order) - 1))
+            for part in np.flatnonzero(np.diff(edges)).tolist():
+                own = slice(edges[part], edges[part + 1])
+                sent = None if self.tied[point][part] else values[own]
+                estimates = int(np.count_nonzero(order[own] < subjects))
+                yield Piece(block, point, part, index[own], sent, estimates)
+
+    def gather(self, replies: list[Reply], subjects: int) -> Gathered:
+        by_point = defaultdict(list)
+        for reply in replies:
+            by_point[reply.piece.point].append(reply)
+        return Gathered(self, by_point, subjects)
+
+
+def rank_cell(pieces: list[Piece], layers: int) -> Iterator[Reply]:
+    """Rank the pieces of one cell among themselves."""
+    sent = [piece.values for piece in pieces if piece.values is not None]
+    if not sent:
+        yield from (Reply(piece, None, None) for piece in pieces)
+        return
+    plain = _rank_together([v[: piece.estimates] for v, piece in zip(sent, pieces, strict=True)])
+    pooled = _rank_together(sent) if layers > 1 else [None] * len(pieces)
+    for piece, own_plain, own_pooled in zip(pieces, plain, pooled, strict=True):
+        yield Reply(piece._replace(values=None), own_plain, own_pooled)
+
+
+def _rank_together(arrays: list[Array]) -> list[Ranks]:
+    values = np.concatenate(arrays)
+    if not len(values):
+        return [Ranks(np.empty(0, np.uint32), None)] * len(arrays)
+    below, tied = rank_rows(values[None])
+    edges = offsets_of([len(array) for array in arrays])
+    return [
+        Ranks(below[0, own], tied[0, own] if tied is not None and tied[0, own].any() else None)
+        for own in map(slice, edges[:-1], edges[1:])
+    ]
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """All the replies to one block."""
+
+    plan: Plan
+    replies: dict[int, list[Reply]]
+    subjects: int
+
+    def counts(self, points: slice) -> tuple[Counts, Counts | None]:
+        """Counts in the whole sample: among the estimates (g, n), and among all layers (g, 3n)."""
+        chosen = range(self.plan.points)[points]
+        return self._counts(chosen, 0), self._counts(chosen, 1) if self.plan.layers > 1 else None
+
+    def _counts(self, points: range, pooled: int) -> Counts:
+        layers = self.plan.layers if pooled else 1
+        size = layers * self.plan.size
+        below, above = np.empty((2, len(points), layers * self.subjects))
+        for row, point in enumerate(points):
+            filled = 0
+            for reply in self.replies[point]:
+                piece, ranks = reply.piece, reply.pooled if pooled else reply.plain
+                if piece.places is None and ranks is not None:
+                    below[row], above[row] = ranks.counts(size)
+                    filled += len(ranks.below)
+                elif piece.places is not None:
+                    index = (piece.places if pooled else piece.places[: piece.estimates]).astype(
+                        int
+                    )
+                    start, stop = self.plan.below[point][pooled, piece.part : piece.part + 2]
+                    lower, higher = (0, 0) if ranks is None else ranks.counts(stop - start)
+                    below[row][index], above[row][index] = start + lower, size - stop + higher
+                    filled += len(index)
+            if filled != below.shape[1]:
+                raise RuntimeError(
+                    "a block's ranks are incomplete: the input changed during the run"
+                )
+        return below, above

@@ -1,0 +1,83 @@
+"""An interval for the MBD of each subject's true curve.
+
+Draw d takes one curve a subject from replicate d's conditional law: a sample that could have been
+the true one. A subject's MBD within each such sample, looked up in a sketch, gives the interval.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import Array, hashing, sketch
+from .depth import clip, pairs_of
+from .observations import Observations
+from .predict import draw
+from .reconstruction import Reconstruction
+
+DRAWS = 100
+LEVEL = 0.9
+
+# Quantiles to cut at: closest in the tails, where depth changes fastest with rank.
+_LEVELS = (1 - np.cos(np.linspace(0, np.pi, 128))) / 2
+_SLOTS = 2 * len(_LEVELS) + 1
+_BATCH_POINTS = 30_000  # subjects × grid points at a time
+
+
+def choose_cuts(sample: Observations, method: Reconstruction) -> Array:
+    """Cuts (G, C) that all draws share."""
+    drawn = np.concatenate([curves[:, :, :2] for curves in _curves(sample, method)], axis=1)
+    return sketch.choose_cuts(drawn.reshape(len(drawn), 1, -1), _LEVELS)
+
+
+def count(data: Observations, method: Reconstruction, cuts: Array) -> Array:
+    """Slot counts (G, D, slots) of these subjects' draws."""
+    counts = np.zeros((len(cuts), DRAWS * _SLOTS), dtype=np.int64)
+    for curves in _curves(data, method):
+        for total, index in zip(counts, _cells(cuts, curves), strict=True):
+            total += np.bincount(index.ravel(), minlength=len(total))
+    return counts.reshape(len(cuts), DRAWS, _SLOTS)
+
+
+@dataclass(frozen=True)
+class DrawSketch:
+    """The distribution of each draw's sample at each grid point."""
+
+    cuts: Array
+    counts: Array
+
+    def limits(self, data: Observations, method: Reconstruction, ties: str) -> Array:
+        """The interval's two ends (2, n)."""
+        size = int(self.counts[0, 0].sum())
+        tables = [sketch.slot_bands(counts, size, ties)[0].ravel() for counts in self.counts]
+        limits = [np.empty((2, 0))]
+        for curves in _curves(data, method):
+            bands = np.zeros(curves.shape[1:])
+            for table, index in zip(tables, _cells(self.cuts, curves), strict=True):
+                bands += table.take(index)
+            # At these plotting positions one more draw falls inside with probability LEVEL.
+            levels = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+            limits.append(np.quantile(bands, levels, axis=1, method="weibull"))
+        return np.hstack(limits) / (len(tables) * pairs_of(size))
+
+
+def _cells(cuts: Array, curves: Array) -> Iterator[Array]:
+    """For each grid point, each drawn value's place (n, D) in a flat table of draws by slots."""
+    for slots in sketch.locate(cuts, curves):
+        yield slots + np.arange(DRAWS) * _SLOTS
+
+
+def _curves(data: Observations, method: Reconstruction) -> Iterator[Array]:
+    """Drawn curves (G, n, D), a batch of subjects at a time."""
+    from scipy.special import ndtri  # slow to import, and needed only here
+
+    design, basis = method.design, method.design.basis
+    fits = method.replicates[np.arange(DRAWS) % len(method.replicates)]
+    components, data = fits.loadings.shape[2], design.standardise(data)
+    step = max(1, _BATCH_POINTS // len(design.grid))
+    for start in range(0, len(data), step):
+        batch = data.take(slice(start, start + step))
+        normals = ndtri(hashing.uniforms(batch.keys, hashing.DRAWS, components * DRAWS))
+        drawn = draw(batch, fits, basis, normals.reshape(len(batch), components, DRAWS))
+        curves = design.on_grid(drawn.swapaxes(0, 1).reshape(basis.size, -1))
+        yield clip(curves, method.bounds).reshape(-1, len(batch), DRAWS)

@@ -1,0 +1,29 @@
+"""All that scoring a new subject needs. None of it grows with the number of subjects."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .depth import Scorer
+from .intervals import DrawSketch
+from .outliers import Fences
+from .reconstruction import Reconstruction
+from .sketch import Sketch, SketchScorer
+
+
+@dataclass(frozen=True)
+class Model:
+    method: Reconstruction
+    alpha: float | None
+    ties: str
+    time_kind: str  # "number", or "date" for days since 1970
+    curves: Sketch  # of the reference sample's layers
+    depths: Sketch  # of its depths
+    fences: Fences
+    draws: DrawSketch | None
+
+    @cached_property
+    def lookup(self) -> SketchScorer:
+        weights = np.ones(len(self.method.design.grid))
+        return SketchScorer(self.curves, Scorer(self.curves.size, weights, self.ties))

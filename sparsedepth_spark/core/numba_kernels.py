@@ -1,0 +1,274 @@
+"""The hot loops. `predict.py` and `sketch.py` hold the NumPy versions that define them.
+
+The replicate axis is innermost, so each step of a tiny Cholesky factorisation serves several
+replicates at once. There is no fast-math: every operation rounds as IEEE 754 says and sums run in
+a written order, so equal subjects get bit-equal curves even on executors with different CPUs.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import numba
+import numpy as np
+
+from . import Array
+from .compiled import LANES
+from .lanes import load, splat, sqrt, store, total
+
+# Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.
+assert LANES == 4
+
+_jit: Any = numba.njit(nogil=True, error_model="numpy")
+_inline: Any = numba.njit(error_model="numpy", forceinline=True, _nrt=False)  # no reference counts
+
+
+def _kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile on first use, with a disk cache wherever one can be kept."""
+    uncached = _jit(function)
+    try:
+        current = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+    except (RuntimeError, OSError, ValueError):  # no folder to cache in
+        current = uncached
+
+    @wraps(function)
+    def call(*arrays: Any) -> None:
+        nonlocal current
+        try:
+            current(*arrays)
+        except OSError:  # the folder turned out to be read-only or full
+            current = uncached
+            current(*arrays)
+
+    return call
+
+
+# Replicates come in chunks of LANES; `c` is the chunk. Both forms of a subject's linear system live
+# in one array `work` (rows, M + 1 + rows). The first M columns map a solution to coefficients, the
+# next is the right-hand side, and the rest is the upper triangle of the symmetric matrix.
+
+
+@_inline
+def _spline(weights: Any, array: Array, row: Any, a: int) -> Any:
+    """A spline's value, from the four coefficients that start at `array[row][a]`."""
+    return (weights[0] * load(array, row + (a,)) + weights[1] * load(array, row + (a + 1,))) + (  # noqa: RUF005
+        weights[2] * load(array, row + (a + 2,)) + weights[3] * load(array, row + (a + 3,))  # noqa: RUF005
+    )
+
+
+@_inline
+def _observation_system(work: Array, data: Any, i: int, fits: Any, cov: Array, c: int) -> None:
+    """The J×J form: [BΘ | y - Bμ | BΘB' + σ²I]."""
+    offsets, first, splines, values = data
+    means, _, noise = fits
+    size = means.shape[1]
+    for j in range(offsets[i + 1] - offsets[i]):
+        at = offsets[i] + j
+        a, pivot = first[at], size + 1 + j
+        b = (
+            splat(splines[at, 0]),
+            splat(splines[at, 1]),
+            splat(splines[at, 2]),
+            splat(splines[at, 3]),
+        )
+        for m in range(size):
+            store(work, (j, m), _spline(b, cov, (c, m), a))
+        store(work, (j, size), splat(values[at]) - _spline(b, means, (c,), a))
+        for p in range(j):
+            store(work, (p, pivot), _spline(b, work, (p,), a))
+        store(work, (j, pivot), _spline(b, work, (j,), a) + load(noise, (c,)))
+
+
+@_inline
+def _sum_observations(sums: Array, data: Any, i: int) -> None:
+    """[B'B | B'y], which is all that the K×K form needs of a subject, however dense."""
+    offsets, first, splines, values = data
+    sums[:] = 0
+    for at in range(offsets[i], offsets[i + 1]):
+        for p in range(4):
+            sums[first[at] + p, -1] += splines[at, p] * values[at]
+            for q in range(4):
+                sums[first[at] + p, first[at] + q] += splines[at, p] * splines[at, q]
+
+
+@_inline
+def _score_system(work: Array, sums: Array, fits: Any, c: int, row: Array) -> None:
+    """The K×K form: [L' | L'B'(y - Bμ) | L'B'BL + σ²I]."""
+    means, loadings, noise = fits
+    _, components, size, _ = loadings.shape
+    for k in range(components):
+        side = splat(0.0)
+        for m in range(size):
+            entry, loading = splat(0.0), load(loadings, (c, k, m))
+            for q in range(max(m - 3, 0), min(m + 4, size)):
+                entry += splat(sums[m, q]) * load(loadings, (c, k, q))
+            store(row, (m,), entry)
+            store(work, (k, m), loading)
+            side += splat(sums[m, size]) * loading - entry * load(means, (c, m))
+        store(work, (k, size), side)
+        for p in range(k, components):
+            entry = load(noise, (c,)) if p == k else splat(0.0)
+            for m in range(size):
+                entry += load(row, (m,)) * load(loadings, (c, p, m))
+            store(work, (k, size + 1 + p), entry)
+
+
+@_inline
+def _eliminated(work: Array, j: int, pivot: int, column: int) -> Any:
+    entry = load(work, (j, column))
+    for p in range(j):
+        entry -= load(work, (p, pivot)) * load(work, (p, column))
+    return entry
+
+
+@_inline
+def _whiten(work: Array, rows: int, size: int) -> None:
+    """Multiply the system by the inverse Cholesky factor of its matrix, in place."""
+    for j in range(rows):
+        pivot = size + 1 + j
+        scale = splat(1.0) / sqrt(_eliminated(work, j, pivot, pivot))
+        for column in range(pivot + 1, size + 1 + rows):
+            store(work, (j, column), scale * _eliminated(work, j, pivot, column))
+        for p in range(j):
+            factor = load(work, (p, pivot))
+            for m in range(size + 1):
+                store(work, (j, m), load(work, (j, m)) - factor * load(work, (p, m)))
+        for m in range(size + 1):
+            store(work, (j, m), scale * load(work, (j, m)))
+
+
+@_inline
+def _solve(work: Array, rows: int, means: Array, c: int, curves: Array) -> None:
+    """The coefficients, from the whitened system."""
+    size = means.shape[1]
+    for m in range(size):
+        entry = load(means, (c, m))
+        for j in range(rows):
+            entry += load(work, (j, m)) * load(work, (j, size))
+        store(curves, (c, m), entry)
+
+
+@_inline
+def _add_band(band: Array, array: Array, rows: int, factor: Any) -> None:
+    """Add factor × the band of array'array. Past the last column it adds what is never read."""
+    for a in range(len(band)):
+        s0 = s1 = s2 = s3 = splat(0.0)
+        for j in range(rows):
+            entry = load(array, (j, a))
+            s0 += entry * entry
+            s1 += entry * load(array, (j, a + 1))
+            s2 += entry * load(array, (j, a + 2))
+            s3 += entry * load(array, (j, a + 3))
+        store(band, (a, 0), load(band, (a, 0)) + factor * s0)
+        store(band, (a, 1), load(band, (a, 1)) + factor * s1)
+        store(band, (a, 2), load(band, (a, 2)) + factor * s2)
+        store(band, (a, 3), load(band, (a, 3)) + factor * s3)
+
+
+@_kernel
+def predict(
+    data: Any, fits: Any, cov: Array, real: Array, mean_out: Array, band_out: Array
+) -> None:
+    """Fill in each subject's coefficients (n, M) and the band of their covariance (n, band).
+
+    `real` is 1 for a replicate and 0 for a lane that only pads the last chunk.
+    """
+    offsets, (means, loadings, noise) = data[0], fits
+    chunks, components, size, _ = loadings.shape
+    replicates, few = real.sum(), components + 3  # up to `few`, the J×J form is the quicker
+    work, curves = np.zeros((few, size + 1 + few, LANES)), np.zeros((chunks, size + 3, LANES))
+    band, prior = np.empty((size, 4, LANES)), np.zeros((size, 4, LANES))
+    sums, row = np.empty((size, size + 1)), np.empty((size, LANES))
+    for c in range(chunks):
+        for a in range(size):
+            for d in range(min(4, size - a)):
+                store(prior, (a, d), load(prior, (a, d)) + load(cov, (c, a, a + d)))
+
+    for i in range(len(offsets) - 1):
+        count = offsets[i + 1] - offsets[i]
+        rows = count if count <= few else components
+        if count > few:
+            _sum_observations(sums, data, i)
+        for a in range(size):
+            for d in range(4):
+                store(band, (a, d), load(prior, (a, d)) if count <= few else splat(0.0))
+        for c in range(chunks):
+            if count <= few:
+                _observation_system(work, data, i, fits, cov, c)
+            else:
+                _score_system(work, sums, fits, c, row)
+            _whiten(work, rows, size)
+            _solve(work, rows, means, c, curves)
+            _add_band(band, work, rows, splat(-1.0) if count <= few else load(noise, (c,)))
+
+        for m in range(size):
+            summed = splat(0.0)
+            for c in range(chunks):
+                summed += load(curves, (c, m))
+            mean_out[i, m] = total(summed) / replicates
+            for c in range(chunks):
+                store(
+                    curves, (c, m), load(curves, (c, m)) - splat(mean_out[i, m]) * load(real, (c,))
+                )
+        _add_band(band, curves, chunks, splat(1.0))
+        entry = 0
+        for a in range(size):
+            for d in range(min(4, size - a)):
+                band_out[i, entry] = total(load(band, (a, d))) / replicates
+                entry += 1
+
+
+@_kernel
+def draw(data: Any, fits: Any, normals: Array, out: Array) -> None:
+    """Fill in coefficients (n, chunks, M) drawn with the given normals (n, chunks, K)."""
+    means, loadings, noise = fits
+    chunks, components, size, _ = loadings.shape
+    work = np.empty((components, size + 1 + components, LANES))
+    sums, row = np.empty((size, size + 1)), np.empty((size, LANES))
+    for i in range(len(out)):
+        _sum_observations(sums, data, i)
+        for c in range(chunks):
+            _score_system(work, sums, fits, c, row)
+            _whiten(work, components, size)
+            for k in range(components):
+                shift = sqrt(load(noise, (c,))) * load(normals, (i, c, k))
+                store(work, (k, size), load(work, (k, size)) + shift)
+            _solve(work, components, means, c, out[i])
+
+
+@_inline
+def _bucket(value: float, low: float, scale: float, buckets: int) -> int:
+    position = (value - low) * scale
+    return int(min(position, buckets - 1)) if position > 0 else 0
+
+
+@_kernel
+def locate(cuts: Array, values: Array, slots: Array) -> None:
+    """Fill in the sketch slot of each value (G, n) among its grid point's cuts (G, C).
+
+    Equal-width buckets narrow the search to a cut or two; bisection finishes it.
+    """
+    size = cuts.shape[1]
+    buckets = 8 * size
+    guide = np.empty(buckets + 1, np.uint16)
+    for g in range(len(cuts)):
+        own = cuts[g]
+        low, high = own[size // 500], own[size - 1 - size // 500]
+        scale = buckets / (high - low) if high > low else 0.0
+        guide[:] = 0
+        for cut in own:
+            guide[_bucket(cut, low, scale, buckets) + 1] += 1
+        for bucket in range(buckets):
+            guide[bucket + 1] += guide[bucket]
+        for i in range(values.shape[1]):
+            value = values[g, i]
+            bucket = _bucket(value, low, scale, buckets)
+            start, stop = np.int64(guide[bucket]), np.int64(guide[bucket + 1])
+            while stop - start > 1:
+                middle = (start + stop) >> 1
+                if own[middle - 1] < value:
+                    start = middle
+                else:
+                    stop = middle
+            start += own[min(start, size - 1)] < value and start < size
+            slots[g, i] = 2 * start + (own[min(start, size - 1)] == value)

@@ -1,0 +1,101 @@
+"""Each subject's curve given its observations: BLUPs, combined over replicates (IEV).
+
+Everything stays in spline coefficients, so the grid is touched once, afterwards.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import Array
+from .basis import Basis
+from .compiled import LANES, kernels
+from .fits import Fits
+from .observations import Observations
+
+_REFERENCE_BATCH = 10_000  # subjects × replicates at a time
+
+
+def predict(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]:
+    """The mean (M, n) of each subject's coefficients, and the band of their covariance."""
+    compiled = kernels()
+    if compiled is None:
+        return predict_reference(data, fits, basis)
+    mean, band = np.empty((len(data), basis.size)), np.empty((len(data), len(basis.band[0])))
+    covariances, real = _in_lanes(fits.covariances), _in_lanes(np.ones(len(fits)))
+    compiled.predict(_rows(data, basis), _fits_in_lanes(fits), covariances, real, mean, band)
+    return mean.T.copy(), band.T.copy()
+
+
+def draw(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
+    """Coefficients (n, M, R) from each replicate's conditional law, given normals (n, K, R)."""
+    compiled = kernels()
+    if compiled is None:
+        return draw_reference(data, fits, basis, normals)
+    normals = _in_lanes(np.moveaxis(normals, 2, 0)).swapaxes(0, 1).copy()
+    draws = np.empty((*normals.shape[:2], basis.size, LANES))
+    compiled.draw(_rows(data, basis), _fits_in_lanes(fits), normals, draws)
+    return draws.swapaxes(1, 2).reshape(len(data), basis.size, -1)[..., : len(fits)]
+
+
+def predict_reference(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]:
+    """`predict` as the paper writes it: iterated expectation, and iterated variance."""
+    rows, columns = basis.band
+    mean, band = np.empty((basis.size, len(data))), np.empty((len(rows), len(data)))
+    for subjects, means, roots in _conditional_laws(data, fits, basis):
+        average = means.mean(axis=1, keepdims=True)
+        within = roots @ roots.swapaxes(2, 3)
+        between = (means - average) * (means - average).swapaxes(2, 3)
+        mean[:, subjects] = average[:, 0, :, 0].T
+        band[:, subjects] = (within + between).mean(axis=1)[:, rows, columns].T
+    return mean, band
+
+
+def draw_reference(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
+    """`draw` in plain NumPy."""
+    draws = np.empty((len(data), basis.size, len(fits)))
+    for subjects, means, roots in _conditional_laws(data, fits, basis):
+        drawn = means + roots @ normals[subjects].swapaxes(1, 2)[..., None]
+        draws[subjects] = drawn[..., 0].swapaxes(1, 2)
+    return draws
+
+
+def _conditional_laws(
+    data: Observations, fits: Fits, basis: Basis
+) -> Iterator[tuple[slice, Array, Array]]:
+    """By batches of subjects: the coefficients' mean (n, R, M, 1) and a root of their covariance.
+
+    With Φ = B L, the scores have the mean (Φ'Φ + σ²I)⁻¹ Φ'(y - μ) and the covariance
+    σ² (Φ'Φ + σ²I)⁻¹.
+    """
+    loadings, means = fits.loadings, fits.means[..., None]
+    transposed, noise = loadings.swapaxes(1, 2), fits.noise_variances[:, None, None]
+    step = max(1, _REFERENCE_BATCH // len(fits))
+    for start in range(0, len(data), step):
+        batch = data.take(slice(start, start + step))
+        statistics = batch.sum_by_subject(basis.statistics(batch.times, batch.values))
+        sums = np.tensordot(statistics, basis.unpack, axes=(1, 2))[:, None]
+        gram, cross = sums[..., :-1, :-1], sums[..., :-1, -1:]
+
+        precision = transposed @ gram @ loadings + noise * np.eye(loadings.shape[2])
+        whitener = np.linalg.inv(np.linalg.cholesky(precision))
+        root = loadings @ whitener.swapaxes(2, 3)
+        blup = means + root @ (whitener @ (transposed @ (cross - gram @ means)))
+        yield slice(start, start + step), blup, np.sqrt(noise) * root
+
+
+def _rows(data: Observations, basis: Basis) -> tuple[Array, ...]:
+    # Copies are writable, which spares Numba a second compilation for read-only arrays.
+    return data.offsets.copy(), *basis.local(data.times), data.values.copy()
+
+
+def _in_lanes(array: Array, padding: float = 0) -> Array:
+    """(R, ...) as (chunks, ..., LANES)."""
+    extra = np.full((-len(array) % LANES, *array.shape[1:]), padding, dtype=np.float64)
+    chunked = np.concatenate([array, extra]).reshape(-1, LANES, *array.shape[1:])
+    return np.moveaxis(chunked, 1, -1).copy()
+
+
+def _fits_in_lanes(fits: Fits) -> tuple[Array, ...]:
+    loadings = _in_lanes(fits.loadings.swapaxes(1, 2))
+    return _in_lanes(fits.means), loadings, _in_lanes(fits.noise_variances, padding=1)

@@ -1,0 +1,155 @@
+"""Mergeable counts between fixed cut points: approximate ranks that bound their own error.
+
+C cuts make 2C + 1 *slots*. Slot 2i + 1 holds the values equal to cut i, and slot 2i those strictly
+between cuts i - 1 and i. Ranks in an odd slot are exact, which is what tames heavy ties.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from . import Array
+from .compiled import kernels
+from .depth import Scorer, Scores, Terms, band_count, pairs_of, sum_layers
+
+CUTS = 4096
+_WORTH_COMPILED = 100_000  # values; for fewer, loading the kernel takes longer than it saves
+
+
+def choose_cuts(sample: Array, levels: Array | None = None) -> Array:
+    """Cuts (G, C) at quantiles of the layers (G, L, n) of a sample; every value, if they fit.
+
+    The estimates count double, as they are ranked on their own as well as with their bands.
+    """
+    values = sample.reshape(len(sample), -1)
+    if levels is None:
+        if values.shape[1] <= CUTS:
+            return np.sort(values, axis=1)
+        levels = np.linspace(0, 1, CUTS)
+    if sample.shape[1] > 1:
+        values = np.hstack([values, sample[:, 0]])
+    chosen = np.rint(levels * (values.shape[1] - 1)).astype(np.int64)
+    return np.ascontiguousarray(np.sort(values, axis=1)[:, chosen])
+
+
+def locate(cuts: Array, values: Array) -> Array:
+    """The slot of each value. Both arrays have the grid as first axis."""
+    compiled = kernels()
+    if compiled is None or values.size < _WORTH_COMPILED:
+        return locate_reference(cuts, values)
+    flat = np.require(values.reshape(len(values), -1), requirements=["C", "W"])
+    slots = np.empty(flat.shape, dtype=np.uint16)
+    compiled.locate(np.require(cuts, requirements=["C", "W"]), flat, slots)
+    return slots.reshape(values.shape)
+
+
+def locate_reference(cuts: Array, values: Array) -> Array:
+    """`locate` in plain NumPy."""
+    slots = np.empty(values.shape, dtype=np.uint16)
+    for point, (own, row) in enumerate(zip(cuts, values, strict=True)):
+        index = np.searchsorted(own, row)
+        slots[point] = 2 * index + (own[np.minimum(index, len(own) - 1)] == row)
+    return slots
+
+
+def count(cuts: Array, layers: Array) -> Array:
+    """Slot counts (2, G, 2C + 1) of the estimates alone, and of all the layers (G, L, n)."""
+    size = 2 * cuts.shape[1] + 1
+    counts = np.empty((2, len(cuts), size), dtype=np.int64)
+    for point, slots in enumerate(locate(cuts, layers)):
+        counts[0, point] = np.bincount(slots[0], minlength=size)
+        counts[1, point] = counts[0, point] + np.bincount(slots[1:].ravel(), minlength=size)
+    return counts
+
+
+def slot_bands(counts: Array, size: int, ties: str) -> tuple[Array, Array]:
+    """For each slot (last axis), the band count given to its values and the most it can be off.
+
+    Whatever their order and ties, the m values of a slot each have between 0 and m - 1 of the
+    others below, and likewise above. The band count is concave in those two numbers: it is least
+    at either end of the slot, and greatest at the rank nearest the median (`midrank`) or with all
+    m tied (`inclusive`). The midpoint of that range is at most half its width from the truth.
+    """
+    through = np.cumsum(counts, axis=-1, dtype=np.float64)
+    below, above = through - counts, size - through
+    unknown = np.maximum(counts - 1.0, 0)
+    unknown[..., 1::2] = 0
+    least = np.minimum(
+        band_count(below + unknown, above, size, ties),
+        band_count(below, above + unknown, size, ties),
+    )
+    if ties == "midrank":
+        lift = np.clip((above + unknown - below) / 2, 0, unknown)
+        below, above = below + lift, above + unknown - lift
+    most = band_count(below, above, size, ties)
+    return (least + most) / 2, (most - least) / 2
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The distribution of a sample's values at each grid point."""
+
+    cuts: Array  # (G, C), ascending, with repeats
+    counts: Array  # (2, G, 2C + 1), as `count` gives them
+
+    @property
+    def size(self) -> int:
+        return int(self.counts[0, 0].sum())
+
+    @property
+    def has_bands(self) -> bool:
+        return int(self.counts[1, 0].sum()) > self.size
+
+    def position(self, values: Array) -> tuple[Array, Array]:
+        """In a sketch of one grid point: the share of the sample below each value, counting half
+        of its own slot, and the number above it."""
+        counts = self.counts[0, 0]
+        through = np.cumsum(counts)
+        slots = locate(self.cuts, values[None])[0]
+        inside = np.where(np.arange(len(counts)) % 2, 0, counts // 2)
+        return ((through - counts / 2) / self.size)[slots], (self.size - through + inside)[slots]
+
+
+@dataclass(frozen=True)
+class SketchScorer:
+    """Depths of any curves against a sketched sample."""
+
+    sketch: Sketch
+    scorer: Scorer
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"sketch": self.sketch, "scorer": self.scorer}  # tables are quicker made than sent
+
+    @cached_property
+    def _tables(self) -> tuple[Array, Array, Array | None]:
+        size, ties = self.scorer.size, self.scorer.ties
+        plain, pooled = self.sketch.counts
+        gap = 2.0 * np.cumsum(plain, axis=1) - plain - size
+        pooled_bands = slot_bands(pooled, 3 * size, ties)[0] if self.sketch.has_bands else None
+        return slot_bands(plain, size, ties)[0], gap, pooled_bands
+
+    def scores(self, layers: Array) -> Scores:
+        bands, gap, pooled = self._tables
+        slots = locate(self.sketch.cuts, layers)
+        starts = np.arange(len(slots))[:, None] * bands.shape[1]
+
+        def terms_at(points: slice) -> Terms:
+            own = slots[points]
+            index = own.reshape(len(own), -1) + starts[points]
+            first = index[:, : own.shape[2]]
+            pooled_bands = None if pooled is None else sum_layers(pooled.take(index))
+            return Terms(bands.take(first), gap.take(first), pooled_bands)
+
+        return self.scorer.scores(terms_at, layers.shape[2])
+
+    def error_bound(self) -> float:
+        """No MBD or MBD_U of a sketched subject is further than this from the exact one."""
+        bounds = []
+        for counts in self.sketch.counts:
+            size = int(counts[0].sum())
+            worst = slot_bands(counts, size, self.scorer.ties)[1].max(axis=1) / pairs_of(size)
+            bounds.append(np.average(worst, weights=self.scorer.weights))
+        return float(max(bounds))

@@ -1,0 +1,264 @@
+"""Every setting, once. Flags, TOML keys and Python keywords are all made from this class."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from datetime import date, datetime, timezone
+from typing import Any
+
+from .errors import InputError
+
+MOST_GRID_POINTS = 2_000
+MOST_REPLICATES = 1_000
+MOST_SPLINES = 24
+
+ALL = ("run", "depth", "score")
+RANKING = ("run", "depth")
+RUN = ("run",)
+
+Check = Callable[[Any], Any]  # returns the value in its proper type, or raises ValueError
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError("text")
+    return str(os.fspath(value))
+
+
+def _path(value: Any) -> str:
+    if not _text(value):
+        raise ValueError("a path, not empty")
+    return _text(value)
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("true or false")
+    return value
+
+
+def _number(
+    wanted: str = "a finite number", holds: Callable[[float], bool] = math.isfinite
+) -> Check:
+    def check(value: Any) -> float:
+        try:
+            if not isinstance(value, bool) and math.isfinite(float(value)) and holds(float(value)):
+                return float(value)
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(wanted)
+
+    return check
+
+
+def whole_number(least: int, most: int) -> Check:
+    def check(value: Any) -> int:
+        if isinstance(value, str) and value.lstrip("+-").isdecimal():
+            value = int(value)
+        if isinstance(value, bool) or not (
+            isinstance(value, numbers.Integral) and least <= int(value) <= most
+        ):
+            raise ValueError(f"a whole number from {least:,} to {most:,}")
+        return int(value)
+
+    return check
+
+
+def _alpha(value: Any) -> str | float:
+    between = _number("auto, or a number between 0 and 1", lambda alpha: 1e-15 < alpha < 1)
+    return "auto" if value == "auto" else between(value)
+
+
+def _moment(value: Any) -> float:
+    """A number, or a date as days since 1970."""
+    try:
+        return _number()(value)
+    except ValueError:
+        text = value.isoformat() if isinstance(value, date) else str(value)
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp() / 86_400
+
+
+def _domain(value: Any) -> tuple[float, float]:
+    try:
+        start, stop = map(_moment, value)
+        if start < stop and not isinstance(value, str):
+            return start, stop
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("two numbers or ISO dates, the smaller first")
+
+
+def _delimiter(value: Any) -> str:
+    character = "\t" if value in ("tab", r"\t") else _text(value)
+    if len(character) != 1 or not character.isascii() or character in '"\r\n':
+        raise ValueError("one character, or tab")
+    return character
+
+
+def _encoding(value: Any) -> str:
+    try:
+        "a".encode(_text(value))
+    except LookupError:
+        raise ValueError("the name of a text encoding, such as cp1250") from None
+    return _text(value)
+
+
+def _setting(
+    default: Any,
+    check: Check | tuple[str, ...],
+    verbs: tuple[str, ...],
+    group: str,
+    metavar: Any,
+    help: str,
+) -> Any:
+    described = {"check": check, "verbs": verbs, "group": group, "metavar": metavar, "help": help}
+    return field(default=default, metadata=described)
+
+
+_POSITIVE = _number("a positive number", lambda value: value > 0)
+_SHARE = _number("a number above 0 and at most 1", lambda value: 0 < value <= 1)
+_TRIM = _number("a number from 0 to below 1", lambda value: 0 <= value < 1)
+
+PLACES, COLUMNS, TEXT, METHOD, FLAGS, ENGINE = (
+    "input and output", "columns", "text files", "method", "outliers and summaries", "execution",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Checked settings. The name `grid_size` is the flag `--grid-size`."""
+
+    # fmt: off
+    input: str | None = _setting(None, _path, ALL, PLACES, "PATH",
+        "Parquet or CSV: a file or a folder, a path or a URI")
+    input_table: str | None = _setting(None, _text, ALL, PLACES, "NAME",
+        "a catalog table, in place of --input")
+    input_format: str | None = _setting(None, _text, ALL, PLACES, "NAME",
+        "parquet, csv, or any Spark source such as delta (default: detected)")
+    where: str | None = _setting(None, _text, ALL, PLACES, "SQL",
+        "read only the rows that meet this Spark SQL condition")
+    model: str | None = _setting(None, _path, ("score",), PLACES, "DIR",
+        "the output folder of an earlier run")
+    output: str | None = _setting(None, _path, ALL, PLACES, "DIR",
+        "the folder to write, a path or a URI")
+    depth_table: str | None = _setting(None, _text, ALL, PLACES, "NAME",
+        "also write the depths to this catalog table")
+    curves_table: str | None = _setting(None, _text, ("run", "score"), PLACES, "NAME",
+        "also write the curves to this catalog table")
+    no_curves: bool = _setting(False, _switch, ALL, PLACES, None,
+        "do not write curves/")
+    overwrite: bool = _setting(False, _switch, ALL, PLACES, None,
+        "replace an earlier result")
+
+    layout: str = _setting("long", ("long", "wide", "array"), ALL, COLUMNS, None,
+        "long: a row an observation; wide: a column a time; array: a list a subject")
+    id_col: str = _setting("id", _text, ALL, COLUMNS, "NAME",
+        "the subject")
+    time_col: str = _setting("time", _text, ALL, COLUMNS, "NAME",
+        "when it was measured: a number, date or timestamp")
+    value_col: str = _setting("value", _text, ALL, COLUMNS, "NAME",
+        "what was measured")
+    align: str = _setting("none", ("none", "first"), ALL, COLUMNS, None,
+        "first: measure time from each subject's first observation")
+    origin_col: str | None = _setting(None, _text, ALL, COLUMNS, "NAME",
+        "measure time from this column, such as a birth date")
+
+    encoding: str | None = _setting(None, _encoding, ALL, TEXT, "NAME",
+        "the text encoding (default: detected)")
+    delimiter: str | None = _setting(None, _delimiter, ALL, TEXT, "CHAR",
+        "the field separator (default: detected)")
+    decimal: str | None = _setting(None, ("point", "comma"), ALL, TEXT, None,
+        "the decimal mark (default: detected)")
+    date_order: str | None = _setting(None, ("dmy", "mdy"), ALL, TEXT, None,
+        "how to read 01/02/2024 (default: detected)")
+
+    domain: tuple[float, float] | None = _setting(None, _domain, RANKING, METHOD, ("A", "B"),
+        "the time range; observations outside it are dropped (default: the observed range)")
+    grid_size: int | None = _setting(None, whole_number(2, MOST_GRID_POINTS), RUN, METHOD, "N",
+        "output grid points (default: the data's own lattice up to 201 points, else 51)")
+    estimator: str = _setting("moments", ("moments", "likelihood"), RUN, METHOD, None,
+        "moments is the paper's; likelihood is more accurate on sparse data")
+    bootstrap: int = _setting(100, whole_number(0, MOST_REPLICATES), RUN, METHOD, "B",
+        "bootstrap replicates; 0 gives the plain conditional estimate")
+    seed: int = _setting(0, whole_number(0, 2**63 - 1), RANKING, METHOD, "S",
+        "fixes the bootstrap and the subsamples")
+    pve: float = _setting(0.99, _SHARE, RUN, METHOD, "P",
+        "share of variance that the components explain")
+    basis_size: int = _setting(12, whole_number(5, MOST_SPLINES), RUN, METHOD, "M",
+        "cubic B-splines a curve; raise it for curves with many turns")
+    alpha: str | float = _setting("auto", _alpha, RUN, METHOD, "auto|X",
+        "MBD_U uses 100(1 - alpha) percent bands; auto is the paper's rule")
+    lower_bound: float | None = _setting(None, _number(), RUN, METHOD, "X",
+        "keep estimates and bands at or above this")
+    upper_bound: float | None = _setting(None, _number(), RUN, METHOD, "X",
+        "keep estimates and bands at or below this")
+    ties: str = _setting("midrank", ("midrank", "inclusive"), RANKING, METHOD, None,
+        "midrank gives ties their average rank; inclusive counts closed bands")
+    ranks: str = _setting("exact", ("exact", "sketch"), RANKING, METHOD, None,
+        "sketch is faster, and reports a bound on its error")
+    intervals: bool = _setting(False, _switch, ("run", "score"), METHOD, None,
+        "add depth_lo and depth_hi, a 90 percent interval for the true curve's MBD")
+    keep_gross: bool = _setting(False, _switch, RUN, METHOD, None,
+        "let subjects with gross values into the fit")
+
+    outlier_factor: float = _setting(1.5, _POSITIVE, RANKING, FLAGS, "X",
+        "the functional boxplot's fences, in widths of the central region")
+    shape_factor: float = _setting(3.0, _POSITIVE, RANKING, FLAGS, "X",
+        "the outliergram's fence, in interquartile ranges; its authors use 1.5")
+    trim: float = _setting(0.2, _TRIM, RUN, FLAGS, "P",
+        "share of least deep subjects that the trimmed mean leaves out")
+
+    engine: str = _setting("spark", ("spark", "memory"), ALL, ENGINE, None,
+        "spark joins the session it is submitted to or starts one; memory starts no JVM")
+    scratch: str | None = _setting(None, _path, ALL, ENGINE, "DIR",
+        "keep intermediate data in this folder and not in Spark's cache")
+    partitions: int | None = _setting(None, whole_number(1, 1_000_000), ALL, ENGINE, "N",
+        "Spark partitions of subjects (default: from the size of the data)")
+    # fmt: on
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            value, check = getattr(self, setting.name), setting.metadata["check"]
+            if value is None and setting.default is None:
+                continue
+            try:
+                if callable(check):
+                    object.__setattr__(self, setting.name, check(value))
+                elif value not in check:
+                    raise ValueError(" or ".join(check))
+            except ValueError as wanted:
+                raise InputError(f"{flag(setting.name)} must be {wanted}, not {value!r}") from None
+        lower, upper = self.bounds
+        if lower is not None and upper is not None and lower >= upper:
+            raise InputError("--lower-bound must be below --upper-bound")
+        if self.align == "first" and self.origin_col is not None:
+            raise InputError("give --align first or --origin-col, not both")
+        if self.input is not None and self.input_table is not None:
+            raise InputError("give --input or --input-table, not both")
+        if self.curves_table is not None and self.no_curves:
+            raise InputError("give --curves-table or --no-curves, not both")
+
+    @property
+    def bounds(self) -> tuple[float | None, float | None]:
+        return self.lower_bound, self.upper_bound
+
+    @staticmethod
+    def of(values: Mapping[str, Any]) -> Settings:
+        """From names and values, with a helpful refusal of an unknown name."""
+        known = [setting.name for setting in fields(Settings)]
+        for name in values:
+            if name not in known:
+                near = difflib.get_close_matches(name, known, n=1)
+                hint = f"; did you mean {near[0]!r}?" if near else ""
+                raise InputError(f"there is no setting {name!r}{hint}")
+        return Settings(**values)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,52 @@
+# Databricks notebook source
+# MAGIC %md
+# MAGIC # Typical and unusual subjects
+# MAGIC Ranks the subjects of a table that has one row for each observation.
+# MAGIC The next cell installs the wheel that `scripts/package` builds. `--no-deps` leaves the
+# MAGIC cluster's own pyspark in place.
+
+# COMMAND ----------
+
+# MAGIC %pip install --no-deps /Volumes/main/default/lib/sparsedepth_spark-0.1.0-py3-none-any.whl
+# MAGIC %pip install numba threadpoolctl
+
+# COMMAND ----------
+
+dbutils.widgets.text("table", "main.default.observations")
+dbutils.widgets.text("id_col", "id")
+dbutils.widgets.text("time_col", "time")
+dbutils.widgets.text("value_col", "value")
+dbutils.widgets.text("folder", "/Volumes/main/default/depth")
+
+# COMMAND ----------
+
+from sparsedepth_spark import SparseDepth, load
+
+folder = dbutils.widgets.get("folder")
+observations = spark.table(dbutils.widgets.get("table"))
+model = SparseDepth(
+    id_col=dbutils.widgets.get("id_col"),
+    time_col=dbutils.widgets.get("time_col"),
+    value_col=dbutils.widgets.get("value_col"),
+    scratch=f"{folder}/scratch",  # serverless compute has no cache
+).fit(observations)
+displayHTML(model.report())
+
+# COMMAND ----------
+
+# MAGIC %md Save the result, free the scratch space, and look at the least typical subjects.
+
+# COMMAND ----------
+
+model.save(f"{folder}/result", overwrite=True)
+model.close()
+saved = load(f"{folder}/result")
+display(saved.depth.orderBy("depth").limit(20))
+
+# COMMAND ----------
+
+# MAGIC %md New observations are scored with no refit. These are only the old ones again.
+
+# COMMAND ----------
+
+display(saved.transform(observations).select("id", "depth", "percentile", "outlier"))

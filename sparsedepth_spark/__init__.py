@@ -1,0 +1,7 @@
+"""Band depth for sparse functional data, on Spark."""
+
+from .errors import InputError
+from .estimator import SparseDepth, band_depth, load
+from .version import VERSION as __version__
+
+__all__ = ["InputError", "SparseDepth", "__version__", "band_depth", "load"]

@@ -1,0 +1,8 @@
+"""`python -m sparsedepth_spark` is the `sparsedepth` command."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

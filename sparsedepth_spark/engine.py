@@ -1,0 +1,131 @@
+"""What the stages need from an engine. `memory.py` and `spark/` each provide it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import pyarrow as pa
+
+from .io.files import Files
+from .io.layout import Layout
+from .settings import Settings
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+Frame = Any  # the engine's own table: a Spark DataFrame, or an Arrow table
+
+
+class Keyed(NamedTuple):
+    """An item addressed to the group with this int64 key."""
+
+    key: int
+    item: Any
+
+
+class Partial(NamedTuple):
+    """An item that is not kept, but added (with +) to its like on the way to the driver."""
+
+    value: Any
+
+
+class Blocks(ABC, Generic[T]):
+    """A lazy collection of a few large items, each standing for thousands of subjects."""
+
+    @abstractmethod
+    def flat_map(self, function: Callable[[T], Iterable[U]]) -> Blocks[U]: ...
+
+    @abstractmethod
+    def keep(self) -> tuple[Blocks[Any], Any]:
+        """Compute the items now, and only once however often they are used.
+
+        Also returns the sum of the `Partial` items among them, which saves it a pass of its own.
+        """
+
+    @abstractmethod
+    def release(self) -> None:
+        """Free what `keep` holds."""
+
+    @abstractmethod
+    def sum(self) -> T:
+        """Add up all items. The caller sees to it that the sum is of bounded size."""
+
+    @abstractmethod
+    def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
+        """Apply `function` to each group of `Keyed` items, about `size` bytes in all."""
+
+    def map(self, function: Callable[[T], U]) -> Blocks[U]:
+        return self.flat_map(lambda item: [function(item)])
+
+    def keep_with(self, function: Callable[[T], Any]) -> tuple[Blocks[T], Any]:
+        """The kept items, and the sum of `function` over them."""
+        return self.flat_map(lambda item: [item, Partial(function(item))]).keep()
+
+
+@dataclass(frozen=True)
+class Source:
+    """Input whose columns have been found. Its tables have the layout's columns only."""
+
+    layout: Layout
+    rows: int
+    grouped: Callable[[], Blocks[pa.Table]]  # all of a subject's rows in one table
+    ungrouped: Callable[[], Blocks[pa.Table]]  # as they come, for a layout with a row a subject
+    warnings: tuple[str, ...] = ()
+
+
+class Engine(ABC):
+    name: str
+    parallelism: int
+    scratch: str | None = None  # where to keep blocks, should the engine need a folder for it
+
+    @abstractmethod
+    def read(self, settings: Settings) -> Source:
+        """Open the input that the settings name."""
+
+    @abstractmethod
+    def adopt(self, frame: Any, settings: Settings) -> Source:
+        """Open a caller's DataFrame."""
+
+    @abstractmethod
+    def spread(self, items: Sequence[T]) -> Blocks[T]:
+        """A task for each of a few small items."""
+
+    @abstractmethod
+    def frame(self, tables: Blocks[pa.Table], schema: pa.Schema) -> Frame: ...
+
+    @abstractmethod
+    def write(self, frame: Frame, path: str) -> None:
+        """Write a new Parquet folder."""
+
+    @abstractmethod
+    def open(self, path: str) -> Frame:
+        """Read a Parquet folder that `write` made."""
+
+    @abstractmethod
+    def files(self, path: str) -> Files: ...
+
+    @abstractmethod
+    def check_table(self, name: str, overwrite: bool) -> None:
+        """Refuse a catalog table that may not be written."""
+
+    @abstractmethod
+    def write_table(self, frame: Frame, name: str) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free all kept blocks."""
+
+
+def merging_partials(items: Iterable[Any]) -> Iterator[Any]:
+    """The items, with all `Partial` ones added into a last one."""
+    total = None
+    for item in items:
+        if not isinstance(item, Partial):
+            yield item
+        else:
+            total = item.value if total is None else total + item.value
+    if total is not None:
+        yield Partial(total)

@@ -1,0 +1,291 @@
+"""The Python interface."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import sys
+from dataclasses import fields, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from . import job, pipeline, scoring
+from .core import Array
+from .core.depth import Scorer, grid_weights
+from .core.model import Model
+from .engine import Engine, Frame, Source
+from .errors import InputError
+from .io import folder, local
+from .memory import MemoryEngine
+from .result import Progress, Result
+from .settings import Settings
+from .threads import cores, parallel_map
+
+_PLACES = ("input", "input_table", "input_format", "model", "output")  # the command line's alone
+
+
+class SparseDepth:
+    """Depth of sparsely observed curves (Sguera and López-Pintado, *A notion of depth for sparse
+    functional data*).
+
+    Each subject's curve and its uncertainty are reconstructed by bootstrapped functional PCA, and
+    the curves are ranked by modified band depth: plain (MBD), and with their confidence bands
+    (MBD_U). The keywords are the names of the flags of `sparsedepth run`. A Spark DataFrame is
+    answered with Spark DataFrames, and a pandas one with pandas.
+
+    >>> import pandas as pd
+    >>> visits = pd.DataFrame(
+    ...     {"id": level, "time": time, "value": level + time / 10}
+    ...     for level in range(9) for time in range(level % 2, 8, 2)
+    ... )
+    >>> model = SparseDepth(bootstrap=0).fit(visits)
+    >>> model.depth.query("rank == 1")["id"].item()
+    4
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        for name in _PLACES:
+            if name in settings:
+                raise InputError(f"{name!r} is not a keyword: pass data to fit(), a path to save()")
+        self._settings = Settings.of(settings)
+        self._engine_chosen = "engine" in settings
+        self._fitted: Result | None = None
+        self._as_pandas = True
+
+    def fit(self, frame: Any) -> SparseDepth:
+        """Reconstruct and rank the subjects of a DataFrame. Returns the model itself."""
+        engine, progress = self._engine_for(frame), Progress()
+        try:
+            result = pipeline.run(engine, self._open(engine, frame), self._settings, progress)
+        except BaseException:
+            engine.close()
+            raise
+        self._become(result, as_pandas=not _is_spark(frame))
+        return self
+
+    def transform(self, frame: Any) -> Any:
+        """Score new subjects against the fitted ones, with no refit.
+
+        A row a subject: the columns of `depth`, then `percentile`, `estimate` and `sd`.
+        """
+        engine = self._engine_for(frame)
+        source = self._open(engine, frame)
+        scored = scoring.transform(engine, source, self._settings, self._model)
+        return _in_kind(scored, not _is_spark(frame))
+
+    @cached_property
+    def depth(self) -> Any:
+        """A row a subject: `id`, `n_obs`, `mbd`, `mbd_u`, `depth`, `rank` and the outlier flags."""
+        return _in_kind(self._result.depth(), self._as_pandas)
+
+    @cached_property
+    def curves(self) -> Any:
+        """A row a subject: `id`, and `estimate` and `sd` as arrays on `grid`."""
+        if self._result.curves is None:
+            raise InputError("this result was saved without curves")
+        return _in_kind(self._result.curves(), self._as_pandas)
+
+    @property
+    def alpha(self) -> float | None:
+        """The α of MBD_U; None where no α* exists, and `depth` is then plain MBD."""
+        return self._model.alpha
+
+    @property
+    def grid(self) -> Array:
+        """The times of the curves. Dates are days since 1970."""
+        return self._model.method.design.grid.copy()
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """What `run.json` records: counts, ρ(α), warnings, timings and settings."""
+        return self._result.record
+
+    @property
+    def summary(self) -> Any:
+        """A pandas DataFrame with a row for each `time` of the grid: the `median` curve, the
+        `trimmed_mean`, and the 50% central region, `central_lower` to `central_upper`."""
+        import pandas as pd
+
+        return pd.DataFrame({"time": self.grid, **self._contents().summary["curves"]})
+
+    def figures(self) -> dict[str, Any]:
+        """The report's plots as matplotlib figures, by name."""
+        from .report.figures import figures
+
+        return figures(self._contents())
+
+    def report(self) -> str:
+        """The report, one self-contained HTML page."""
+        from .report.page import page
+
+        return page(self._contents())
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the output folder that `sparsedepth run` would, and any tables that were named."""
+        result, overwrite = self._result, overwrite or self._settings.overwrite
+        output = result.engine.files(Settings(output=path).output or "")  # type: ignore[arg-type]
+        job.check_outputs(result.engine, self._settings, output, overwrite)
+        with folder.publishing(output, overwrite) as staged:
+            result.write(staged)
+        result.write_tables(output)
+
+    def close(self) -> None:
+        """Free the cached or scratch data behind Spark's `depth` and `curves`.
+
+        Use or save those first. `transform` and the report go on working.
+        """
+        if self._fitted is not None:
+            self._fitted.engine.close()
+
+    def _repr_html_(self) -> str | None:
+        from .report.page import fragment
+
+        return None if self._fitted is None else fragment(self._contents())
+
+    def __repr__(self) -> str:
+        chosen = {own.name: getattr(self._settings, own.name) for own in fields(Settings)}
+        changed = (f"{n}={v!r}" for n, v in chosen.items() if v != getattr(Settings, n))
+        return f"SparseDepth({', '.join(changed)})"
+
+    def _become(self, result: Result, as_pandas: bool) -> None:
+        self._fitted, self._as_pandas = result, as_pandas
+        for cached in ("depth", "curves"):
+            self.__dict__.pop(cached, None)
+
+    @property
+    def _result(self) -> Result:
+        if self._fitted is None:
+            raise InputError("the model is not fitted yet: call fit() first")
+        return self._fitted
+
+    @property
+    def _model(self) -> Model:
+        assert self._result.model is not None
+        return self._result.model
+
+    def _contents(self) -> Any:
+        from .report.contents import Contents
+
+        return Contents(self.info, self._result.summary or {}, self._model)
+
+    def _engine_for(self, frame: Any) -> Engine:
+        if not _is_spark(frame) and not hasattr(frame, "iloc"):
+            raise InputError(f"expected a Spark or pandas DataFrame, not {type(frame).__name__}")
+        name = self._settings.engine if self._engine_chosen or _is_spark(frame) else "memory"
+        return _engine(
+            name, self._settings.scratch, frame.sparkSession if _is_spark(frame) else None
+        )
+
+    def _open(self, engine: Engine, frame: Any) -> Source:
+        if isinstance(engine, MemoryEngine) and _is_spark(frame):
+            local.check_size(frame.count())
+            frame = frame.toArrow() if hasattr(type(frame), "toArrow") else frame.toPandas()
+        elif not isinstance(engine, MemoryEngine) and not _is_spark(frame):
+            frame = engine.spark.createDataFrame(frame)  # type: ignore[attr-defined]
+        return engine.adopt(frame, self._settings)
+
+
+SparseDepth.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+    [
+        inspect.Parameter(own.name, inspect.Parameter.KEYWORD_ONLY, default=own.default)
+        for own in fields(Settings)
+        if own.name not in _PLACES
+    ]
+)
+
+
+def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
+    """Open the output folder of `sparsedepth run` or `SparseDepth.save`.
+
+    Keywords say how new data differs from the fitted data, as in `value_col="count"`. `depth` and
+    `curves` are Spark DataFrames where this process has a Spark session, and otherwise pandas.
+    """
+    active = _active_session()
+    name = settings.get("engine", "memory" if active is None else "spark")
+    engine = _engine(name, None, active)
+    place = engine.files(os.fspath(path))
+    record = folder.read_record(place)
+    model, fitted_with = job.read_model(place)
+    stored = {n: v for n, v in record["settings"].items() if n in _FITTED} | fitted_with
+    for own in fields(Settings):
+        if own.name in settings and "score" not in own.metadata["verbs"]:
+            raise InputError(f"{own.name!r} is fixed by the saved model")
+
+    loaded = SparseDepth(**(stored | settings))
+    result = Result(
+        engine,
+        replace(loaded._settings, **stored, no_curves=False),
+        Progress(record["timings"], record["warnings"]),
+        {key: value for key, value in record.items() if key not in ("tool", "format_version")},
+        lambda: engine.open(str(place / "depth")),
+        (lambda: engine.open(str(place / "curves"))) if (place / "curves").exists() else None,
+        model,
+        folder.read_json(place / "summary.json"),
+    )
+    loaded._become(result, as_pandas=name == "memory")
+    return loaded
+
+
+_FITTED = {own.name for own in fields(Settings) if "score" not in own.metadata["verbs"]}
+
+
+def band_depth(curves: ArrayLike, *, grid: ArrayLike | None = None, ties: str = "midrank") -> Array:
+    """The modified band depth of dense curves, one a row (López-Pintado and Romo 2009).
+
+    It is the share of the time that a curve spends inside the band between two curves of the
+    sample, averaged over all pairs. On an unequal `grid`, a point weighs as much as its spacing.
+
+    >>> band_depth([[0, 0], [1, 1], [2, 2], [3, 3]]).round(3)
+    array([0.5  , 0.833, 0.833, 0.5  ])
+    """
+    try:
+        matrix = np.asarray(curves, dtype=np.float64)
+        times = np.arange(matrix.shape[-1]) if grid is None else np.asarray(grid, dtype=np.float64)
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(f"curves must be a matrix of numbers: {error}") from None
+    if matrix.ndim != 2 or len(matrix) < 2 or not matrix.size:
+        raise InputError(
+            f"curves must be a matrix with 2 rows or more, not of shape {matrix.shape}"
+        )
+    if not np.isfinite([matrix.min(), matrix.max()]).all():
+        raise InputError("curves hold missing or infinite values; for sparse data use SparseDepth")
+    if times.shape != matrix.shape[1:] or not (
+        np.all(np.diff(times) > 0) and np.isfinite(times).all()
+    ):
+        raise InputError(f"grid must be {matrix.shape[1]} increasing times, one for each column")
+    scorer = Scorer(len(matrix), grid_weights(times), Settings(ties=ties).ties)
+    workers = cores() if matrix.size > 100_000 else 1
+    return scorer.within(matrix.T[:, None], partial(parallel_map, workers=workers)).mbd
+
+
+def _is_spark(frame: Any) -> bool:
+    return hasattr(type(frame), "mapInArrow")
+
+
+def _active_session() -> Any:
+    if "pyspark.sql" not in sys.modules:
+        return None
+    return sys.modules["pyspark.sql"].SparkSession.getActiveSession()
+
+
+def _engine(name: str, scratch: str | None, spark: Any) -> Engine:
+    if name == "memory":
+        return MemoryEngine()
+    from .spark import session
+    from .spark.engine import SparkEngine
+
+    return SparkEngine(spark or session.current() or session.start_local(), scratch)
+
+
+def _in_kind(frame: Frame, as_pandas: bool) -> Any:
+    if isinstance(frame, pa.Table):
+        if as_pandas:
+            return frame.to_pandas()
+        from .spark.engine import to_spark
+
+        return to_spark(_active_session(), frame)
+    return frame.toPandas() if as_pandas else frame

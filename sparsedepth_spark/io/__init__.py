@@ -1,0 +1,1 @@
+"""Reading observations, and storing and loading results. Nothing here imports pyspark."""

@@ -1,0 +1,190 @@
+"""Columns of any type, text included, as numbers and times. What is ambiguous is refused."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from datetime import datetime, timezone
+from typing import NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core import Array
+from ..errors import InputError
+
+MISSING = ["", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "-nan", "nat", "null", "none"]
+MISSING += [".", "-", "--", "–", "—", "?", r"\n", "#null!", "missing"]
+
+
+def _number_pattern(mark: str, grouping: str) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping} ']\d{{3}})+)"
+    return rf"(?i)^[+-]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+_NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
+_YEAR_LAST = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d),?(.*)")
+_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}")
+_MONTH_NAME = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
+_PER_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000}
+
+
+def is_number(text: str) -> bool:
+    text = text.strip().replace("−", "-")
+    return any(re.match(pattern, text) for pattern in _NUMBER.values())
+
+
+def is_date(text: str) -> bool:
+    text = text.strip()
+    named = _MONTH_NAME.search(text) and re.search(r"\d\d", text)
+    return bool(_YEAR_LAST.match(text) or _YEAR_FIRST.match(text) or named)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string()) or str(kind) == "string_view"
+
+
+def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, with categories spelled out."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads one column. Missing cells become NaN."""
+
+    label: str
+    decimal: str | None = None
+    date_order: str | None = None
+    point_is_decimal: bool = True
+
+    def numbers(self, column: pa.Array) -> Array:
+        kind = column.type
+        if is_text(kind):
+            column = self._parse_numbers(_cleaned(column))
+        elif pa.types.is_decimal(kind):
+            column = column.cast(pa.string())  # rounds to the nearest float; a direct cast may not
+        elif not (
+            pa.types.is_integer(kind)
+            or pa.types.is_floating(kind)
+            or kind in (pa.bool_(), pa.null())
+        ):
+            hint = ". For a list a subject, give --layout array" if pa.types.is_nested(kind) else ""
+            raise InputError(f"{self.label} holds {kind}, not numbers{hint}")
+        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+    def times(self, column: pa.Array) -> tuple[Array, str | None]:
+        """The times and their kind: "date" for days since 1970 UTC, "number", or None if empty."""
+        if is_text(column.type):
+            column = _cleaned(column)
+            first = column.drop_null()[:1].to_pylist()
+            if first and not is_number(first[0]) and is_date(first[0]):
+                column = self._parse_dates(column)
+        if column.null_count == len(column):
+            return np.full(len(column), np.nan), None
+        if pa.types.is_date(column.type):
+            column = column.cast(pa.timestamp("ms"))
+        if not (pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type)):
+            return self.numbers(column), "number"
+        ticks, unit = column.cast(pa.int64()), column.type.unit
+        if unit == "ns":  # Spark keeps microseconds, and both engines must see the same
+            ticks, unit = pc.divide(ticks, 1000), "us"
+        kind = "date" if pa.types.is_timestamp(column.type) else "number"
+        return self.numbers(ticks) / _PER_DAY[unit], kind
+
+    def _parse_numbers(self, text: pa.Array) -> pa.Array:
+        if self.decimal == "point" or (self.decimal is None and self.point_is_decimal):
+            try:
+                return text.cast(pa.float64())
+            except pa.ArrowInvalid:
+                pass
+        text = pc.replace_substring(text, "−", "-")
+        text = pc.replace_substring_regex(text, "[\u00a0\u202f\u2009’]", " ")
+        marks = [self.decimal] if self.decimal else list(_NUMBER)
+        fits = {mark: pc.match_substring_regex(text, _NUMBER[mark]) for mark in marks}
+        possible = [mark for mark in marks if pc.all(fits[mark], min_count=0).as_py()]
+        if not possible:
+            strays = text.filter(pc.invert(pc.or_(fits[marks[0]], fits[marks[-1]])))
+            if len(strays):
+                under = f" with --decimal {self.decimal}" if self.decimal else ""
+                self._refuse(strays[0].as_py(), f"which is not a number{under}")
+            self._refuse(
+                text.filter(pc.invert(fits["point"]))[0].as_py(),
+                f"and also {text.filter(pc.invert(fits['comma']))[0].as_py()!r}: "
+                "decimal commas and decimal points are mixed",
+            )
+        if len(possible) == 2:
+            doubt = "," if self.point_is_decimal else "[.,]"
+            doubtful = text.filter(pc.match_substring_regex(text, doubt))
+            if len(doubtful):
+                self._refuse(
+                    doubtful[0].as_py(),
+                    "whose mark may be a decimal one or may group thousands: "
+                    "give --decimal point or --decimal comma",
+                )
+        text = pc.replace_substring_regex(text, "[, ']" if possible[0] == "point" else "[. ']", "")
+        return pc.replace_substring(text, ",", ".")
+
+    def _parse_dates(self, text: pa.Array) -> pa.Array:
+        for zone in (None, "UTC"):
+            try:
+                return text.cast(pa.timestamp("us", zone))
+            except pa.ArrowInvalid:
+                pass
+        encoded = text.dictionary_encode()
+        distinct = encoded.dictionary.to_pylist()
+        day_first = self._day_first([m for m in map(_YEAR_LAST.match, distinct) if m])
+        moments = [self._parse_date(cell, day_first) for cell in distinct]
+        return pa.array(moments, pa.timestamp("us", "UTC")).take(encoded.indices)
+
+    def _day_first(self, matches: list[re.Match[str]]) -> bool:
+        if self.date_order is not None:
+            return self.date_order == "dmy"
+        if any(int(match[1]) > 12 for match in matches):
+            return True
+        doubtful = [match[0] for match in matches if int(match[1]) != int(match[2])]
+        if doubtful and not any(int(match[2]) > 12 for match in matches):
+            self._refuse(
+                doubtful[0],
+                "where the day or the month may come first: "
+                "give --date-order dmy or --date-order mdy",
+            )
+        return False
+
+    def _parse_date(self, cell: str, day_first: bool) -> datetime:
+        from dateutil import parser
+
+        text = cell
+        if match := _YEAR_LAST.match(cell):
+            day, month = (match[1], match[2]) if day_first else (match[2], match[1])
+            year = datetime.strptime(match[3], "%Y" if len(match[3]) == 4 else "%y").year
+            text = f"{year:04}-{month:0>2}-{day:0>2} {match[4]}"
+        try:
+            if not is_date(cell) or (match and int(month) > 12):
+                raise ValueError(cell)
+            moment = parser.parse(text, default=datetime(1, 1, 1), tzinfos=_fixed_offset)
+            if moment.year == 1:
+                raise ValueError(cell)
+        except (ValueError, OverflowError):
+            order = f" with the {'day' if day_first else 'month'} first" if match else ""
+            self._refuse(cell, f"which is not a date{order}")
+        return moment.replace(tzinfo=moment.tzinfo or timezone.utc)
+
+    def _refuse(self, cell: str, reason: str) -> NoReturn:
+        raise InputError(f"{self.label} holds {cell[:60]!r}, {reason}")
+
+
+def _fixed_offset(name: str | None, offset: int | None) -> int:
+    """Zone names such as CST mean different things on different machines, so none is accepted."""
+    if name is not None and offset is None:
+        raise ValueError(name)
+    return offset or 0
+
+
+def _cleaned(text: pa.Array) -> pa.Array:
+    text = pc.utf8_trim_whitespace(text.cast(pa.string()))
+    missing = pc.is_in(pc.utf8_lower(text), pa.array(MISSING))
+    return pc.if_else(missing, pa.scalar(None, pa.string()), text)

@@ -1,0 +1,141 @@
+"""The few file operations that results need, on any file system."""
+
+from __future__ import annotations
+
+import os
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from urllib.parse import unquote
+
+from pyarrow import ArrowException, fs
+
+from ..errors import InputError
+
+
+class Files(ABC):
+    """One place on a file system. `str` gives the path or URI under which an engine finds it."""
+
+    @abstractmethod
+    def __truediv__(self, name: str) -> Files: ...
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    @abstractmethod
+    def exists(self) -> bool: ...
+
+    @abstractmethod
+    def is_folder(self) -> bool: ...
+
+    @abstractmethod
+    def names(self) -> list[str]:
+        """What a folder holds, sorted; nothing if there is no such folder."""
+
+    @abstractmethod
+    def read(self) -> bytes: ...
+
+    @abstractmethod
+    def write(self, content: bytes) -> None: ...
+
+    @abstractmethod
+    def make(self) -> None:
+        """Make a folder and its parents."""
+
+    @abstractmethod
+    def delete(self) -> None:
+        """Remove a file or a whole folder, if it is there."""
+
+    @abstractmethod
+    def rename(self, target: Files) -> bool:
+        """Move in one step, where `target` is absent. False if the file system cannot."""
+
+    def move(self, target: Files) -> None:
+        """Move a file or folder. An interrupted move can be repeated, or reversed, without loss."""
+        if not self.is_folder():
+            target.delete()
+            if not self.rename(target):
+                raise OSError(f"cannot move {self} to {target}")
+        elif target.exists() or not self.rename(target):
+            target.make()
+            for name in self.names():
+                (self / name).move(target / name)
+            self.delete()
+
+    def walk(self) -> Iterator[tuple[str, Files]]:
+        """The name and place of each file below a folder."""
+        for name in self.names():
+            child = self / name
+            yield from child.walk() if child.is_folder() else [(name, child)]
+
+    def holds(self, other: Files) -> bool:
+        """Is `other` this place, or below it?"""
+        return f"{other}/".startswith(f"{str(self).rstrip('/')}/")
+
+
+class ArrowFiles(Files):
+    """Through pyarrow: local disks, mounted volumes, and the object stores that it knows."""
+
+    def __init__(self, system: fs.FileSystem, path: str, location: str) -> None:
+        self.system, self.path, self._location = system, path, location
+
+    @staticmethod
+    def at(location: str) -> ArrowFiles:
+        if location.startswith("file:"):
+            location = unquote(re.sub(r"^file:(//(localhost)?(?=/))?", "", location))
+        elif re.match(r"[A-Za-z][\w+.-]+:/", location):
+            try:
+                return ArrowFiles(*fs.FileSystem.from_uri(location), location.rstrip("/"))
+            except (ArrowException, OSError) as error:
+                raise InputError(f"cannot reach {location} from Python: {error}") from None
+        path = os.path.realpath(os.path.expanduser(location))
+        return ArrowFiles(fs.LocalFileSystem(), path, path)
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.system, fs.LocalFileSystem)
+
+    def __truediv__(self, name: str) -> ArrowFiles:
+        return ArrowFiles(
+            self.system, f"{self.path.rstrip('/')}/{name}", f"{self._location}/{name}"
+        )
+
+    def __str__(self) -> str:
+        return self._location
+
+    def exists(self) -> bool:
+        return self.system.get_file_info(self.path).type != fs.FileType.NotFound
+
+    def is_folder(self) -> bool:
+        return self.system.get_file_info(self.path).type == fs.FileType.Directory
+
+    def names(self) -> list[str]:
+        if not self.is_folder():
+            return []
+        return sorted(
+            info.base_name for info in self.system.get_file_info(fs.FileSelector(self.path))
+        )
+
+    def read(self) -> bytes:
+        with self.system.open_input_stream(self.path, compression=None) as stream:
+            return stream.read()
+
+    def write(self, content: bytes) -> None:
+        with self.system.open_output_stream(self.path, compression=None) as stream:
+            stream.write(content)
+
+    def make(self) -> None:
+        self.system.create_dir(self.path)
+
+    def delete(self) -> None:
+        if self.is_folder():
+            self.system.delete_dir(self.path)
+        elif self.exists():
+            self.system.delete_file(self.path)
+
+    def rename(self, target: Files) -> bool:
+        assert isinstance(target, ArrowFiles)
+        if self.is_folder() and not self.is_local:  # object stores have no folders to rename
+            return False
+        self.system.move(self.path, target.path)
+        return True

@@ -1,0 +1,115 @@
+"""Finding the id, time and value columns among the input's."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ..core import Array
+from ..errors import InputError
+from ..settings import Settings, flag
+from . import cells
+
+# What R, pandas and Spark call a column that has no name.
+_UNNAMED = {"", "unnamed: 0", "_c0", "x", "...1", "__index_level_0__"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which input columns are used, by position, and under which names the stages see them."""
+
+    positions: dict[str, int]  # id, then time, value and origin, or a wide file's v0, v1, ...
+    labels: dict[str, str]  # the input's own names, for messages
+    wide_times: Array | None = None
+    wide_kind: str = "number"
+    from_text: bool = False  # a CSV file's ids have no type of their own
+    point_is_decimal: bool = True  # in a file with semicolons, 1.234 may be a thousand and more
+    warnings: tuple[str, ...] = ()
+
+
+def plain(name: str) -> str:
+    """A column's name as it is compared."""
+    return " ".join(name.split()).casefold()
+
+
+def find_layout(names: Sequence[str], settings: Settings, delimiter: str | None = None) -> Layout:
+    """`delimiter` is that of a CSV file, and None for any other input."""
+    wanted = {"id": "id_col"}
+    if settings.layout != "wide":
+        wanted["value"] = "value_col"
+    has_times = settings.time_col != "time" or "time" in map(plain, names)
+    if settings.layout == "long" or (settings.layout == "array" and has_times):
+        wanted["time"] = "time_col"
+    if settings.origin_col is not None:
+        wanted["origin"] = "origin_col"
+    positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
+    if len(set(positions.values())) < len(positions):
+        raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")
+
+    times, kind, warnings = None, "number", list[str]()
+    if settings.layout == "wide":
+        others = [index for index in range(len(names)) if index not in positions.values()]
+        chosen, times, kind = _header_times([names[index] for index in others], settings)
+        positions |= {f"v{number}": others[index] for number, index in enumerate(chosen)}
+        ignored = [names[i] for i in others if i not in positions.values() and names[i]]
+        if ignored:
+            warnings.append(f"ignored these columns, whose names are not times: {_some(ignored)}")
+    labels = {role: names[index] for role, index in positions.items()}
+    return Layout(
+        positions, labels, times, kind, delimiter is not None, delimiter != ";", tuple(warnings)
+    )
+
+
+def _find(names: Sequence[str], settings: Settings, setting: str) -> int:
+    wanted = getattr(settings, setting)
+    found = [index for index, name in enumerate(names) if name == wanted]
+    found = found or [index for index, name in enumerate(names) if plain(name) == plain(wanted)]
+    if len(found) > 1:
+        raise InputError(f"{len(found)} columns are named {wanted!r} ({flag(setting)}): rename one")
+    if found:
+        return found[0]
+    if setting == "id_col" and wanted == "id" and settings.layout == "wide":
+        for index, name in enumerate(names):
+            if plain(name) in _UNNAMED and (index == 0 or name.startswith("__")):
+                return index
+    looks_wide = settings.layout == "long" and sum(map(cells.is_number, names)) > 3
+    hint = ". With a column for each time, give --layout wide" if looks_wide else ""
+    raise InputError(
+        f"the input has no column {wanted!r} ({flag(setting)}); it has {_some(names)}{hint}"
+    )
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
+    return ", ".join(map(repr, names[:12])) + more
+
+
+def _header_times(names: list[str], settings: Settings) -> tuple[list[int], Array, str]:
+    """Which names are times (numbers, dates, or numbers after one prefix), and those times."""
+    texts = {
+        i: name for i, name in enumerate(names) if cells.is_number(name) or cells.is_date(name)
+    }
+    if len(texts) < 2:
+        matches = [re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)", name.strip()) for name in names]
+        prefixes = {match[1] for match in matches if match}
+        if len(prefixes) > 1:
+            raise InputError(
+                f"the time columns have different prefixes ({_some(sorted(prefixes))}): "
+                "name each by its time alone"
+            )
+        texts = {index: match[2] for index, match in enumerate(matches) if match}
+        if all(text.startswith("-") for text in texts.values()):  # day-1, day-2: only a hyphen
+            texts = {index: text[1:] for index, text in texts.items()}
+    if len(texts) < 2:
+        raise InputError(
+            f"--layout wide needs columns named by their times; the input has {_some(names)}"
+        )
+    reader = cells.Reader("the header", settings.decimal, settings.date_order)
+    times, kind = reader.times(pa.array(list(texts.values())))
+    if len(np.unique(times)) < len(times):
+        raise InputError("two columns of the wide input are named for the same time")
+    return list(texts), times, kind or "number"

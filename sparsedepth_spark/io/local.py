@@ -1,0 +1,141 @@
+"""Input for the memory engine: files read with pyarrow, and pandas DataFrames."""
+
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from ..errors import InputError
+from ..settings import Settings
+from . import delimited
+from .files import ArrowFiles
+from .layout import Layout, find_layout
+
+MOST_ROWS = 50_000_000
+
+Input = tuple[pa.Table, Layout, tuple[str, ...]]
+
+
+def read(settings: Settings) -> Input:
+    """The layout's columns, the layout, and warnings."""
+    _refuse_sql(settings)
+    if settings.input is None:
+        raise InputError("--input-table needs --engine spark")
+    root = ArrowFiles.at(settings.input)
+    if not root.exists():
+        raise InputError(f"the input {settings.input} does not exist")
+    form = settings.input_format
+    if root.is_folder() and (root / "_delta_log").exists():
+        form = form or "delta"
+    if form not in (None, "parquet", "csv"):
+        raise InputError(f"the {form} format needs --engine spark")
+    files = _data_files(root) if root.is_folder() else [root]
+    if not files:
+        raise InputError(f"the input folder {settings.input} holds no data files")
+    if form is None:
+        with root.system.open_input_stream(files[0].path, compression=None) as stream:
+            form = "parquet" if stream.read(4) == b"PAR1" else "csv"
+    return (_read_parquet if form == "parquet" else _read_csv)(root, files, settings)
+
+
+def adopt(frame: Any, settings: Settings) -> Input:
+    """The same from a pandas DataFrame or an Arrow table."""
+    _refuse_sql(settings)
+    check_size(len(frame))
+    if isinstance(frame, pa.Table):
+        layout = find_layout(frame.column_names, settings)
+        return select(frame, layout), layout, ()
+    names = [str(name) for name in frame.columns]
+    columns = [frame.iloc[:, index] for index in range(len(names))]
+    for level, name in enumerate(frame.index.names):  # as pivot() and set_index() leave it
+        if str(name) not in names and (name is not None or settings.layout == "wide"):
+            names.append("__index_level_0__" if name is None else str(name))
+            columns.append(frame.index.get_level_values(level))
+    layout = find_layout(names, settings)
+    chosen = {role: _to_arrow(columns[index], role) for role, index in layout.positions.items()}
+    return pa.table(chosen), layout, ()
+
+
+def _to_arrow(column: Any, role: str) -> pa.Array:
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        if role == "id" and len(set(map(type, column.dropna()))) > 1:
+            raise InputError(
+                "the id column mixes types: make all ids text, or all numbers"
+            ) from None
+        return pa.array(column.map(str, na_action="ignore"), from_pandas=True)
+
+
+def select(table: pa.Table, layout: Layout) -> pa.Table:
+    return table.select(list(layout.positions.values())).rename_columns(list(layout.positions))
+
+
+def check_size(rows: int) -> None:
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"the input has {rows:,} rows or more; the memory engine takes {MOST_ROWS:,}. "
+            "Use --engine spark"
+        )
+
+
+def _refuse_sql(settings: Settings) -> None:
+    if settings.where is not None:
+        raise InputError("--where is Spark SQL, and needs --engine spark")
+
+
+def _data_files(folder: ArrowFiles) -> list[ArrowFiles]:
+    """As Spark chooses them: names that begin with . or _ are not data, nor are empty files."""
+    found = []
+    for name in folder.names():
+        if not name.startswith((".", "_")) or "=" in name:
+            child = folder / name
+            if child.is_folder():
+                found += _data_files(child)
+            elif child.system.get_file_info(child.path).size:
+                found.append(child)
+    return found
+
+
+def _read_parquet(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> Input:
+    import pyarrow.dataset as ds  # slow to import, and Spark's workers never need it
+
+    try:
+        dataset = ds.dataset(
+            [file.path for file in files],
+            filesystem=root.system,
+            format=ds.ParquetFileFormat(read_options={"coerce_int96_timestamp_unit": "us"}),
+            partitioning="hive" if root.is_folder() else None,
+            partition_base_dir=root.path,
+        )
+        layout = find_layout(dataset.schema.names, settings)
+        check_size(dataset.count_rows())
+        table = dataset.to_table(columns=list(layout.labels.values()))
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"cannot read {settings.input} as Parquet: {error}") from None
+    return table.rename_columns(list(layout.positions)), layout, ()
+
+
+def _read_csv(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> Input:
+    tables, warnings, first = list[pa.Table](), set[str](), None
+    for file in files:
+        parsed = delimited.read(file.read(), str(file), settings)
+        folders = file.path[len(root.path) :].split("/")[:-1]
+        partition = {
+            unquote(k): unquote(v) for k, equals, v in (f.partition("=") for f in folders) if equals
+        }
+        if first is None:
+            first, keys = (
+                parsed.dialect,
+                [key for key in partition if key not in parsed.dialect.names],
+            )
+            layout = find_layout([*first.names, *keys], settings, first.delimiter)
+        table = delimited.conform(parsed, first.names, str(file))
+        for key in keys:
+            table = table.append_column(
+                key, pa.repeat(pa.scalar(partition.get(key), pa.string()), len(table))
+            )
+        tables.append(select(table, layout))
+        warnings.update(parsed.warnings)
+        check_size(sum(map(len, tables)))
+    return pa.concat_tables(tables), layout, tuple(warnings)

@@ -1,0 +1,99 @@
+"""The `model/` folder: numbers in `arrays.npz`, the rest in `model.json`. No pickle."""
+
+import hashlib
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from ..core.basis import Basis
+from ..core.design import Design
+from ..core.fits import Fits
+from ..core.intervals import DrawSketch
+from ..core.model import Model
+from ..core.outliers import Fences
+from ..core.reconstruction import Reconstruction
+from ..core.sketch import Sketch
+from ..errors import InputError
+from ..settings import Settings
+from .files import Files
+from .folder import read_json, versioned
+
+# The settings that say what the data's columns and times mean; scoring starts from them.
+READING = (
+    "layout",
+    "id_col",
+    "time_col",
+    "value_col",
+    "align",
+    "origin_col",
+    "seed",
+    "domain",
+    "intervals",
+)
+
+
+def save(model: Model, settings: Settings, folder: Files) -> None:
+    design, fits = model.method.design, model.method.fits
+    arrays: dict[str, Any] = {
+        "grid": design.grid,
+        "standardisation": np.array([design.centre, design.scale]),
+        "plausible": np.array(design.plausible),
+        "means": fits.means,
+        "loadings": fits.loadings,
+        "noise_variances": fits.noise_variances,
+        "box": model.fences.box,
+        "fences": model.fences.limits,
+        "shape_fence": np.array(model.fences.wiggle),
+    }
+    for name, sketch in (("curve", model.curves), ("depth", model.depths), ("draw", model.draws)):
+        if sketch is not None:
+            narrow = sketch.counts.astype(np.min_scalar_type(sketch.counts.max()))
+            arrays |= {f"{name}_cuts": sketch.cuts, f"{name}_counts": narrow}
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    description = {
+        "alpha": model.alpha,
+        "ties": model.ties,
+        "bounds": list(model.method.bounds),
+        "time_kind": model.time_kind,
+        "settings": {name: getattr(settings, name) for name in READING},
+    }
+    checksum = _checksum(description, buffer.getvalue())
+    folder.make()
+    (folder / "arrays.npz").write(buffer.getvalue())
+    (folder / "model.json").write(versioned({"model": description, "sha256": checksum}))
+
+
+def load(folder: Files) -> tuple[Model, dict[str, Any]]:
+    """The model, and the `READING` settings that it was fitted with."""
+    document = read_json(folder / "model.json")
+    content = (folder / "arrays.npz").read() if (folder / "arrays.npz").exists() else b""
+    description = document.get("model")
+    if description is None or _checksum(description, content) != document.get("sha256"):
+        raise InputError(f"the model in {folder} is damaged: its files do not match their checksum")
+    arrays = np.load(io.BytesIO(content), allow_pickle=False)
+
+    def sketched(name: str) -> tuple[Any, Any]:
+        return arrays[f"{name}_cuts"], arrays[f"{name}_counts"].astype(np.int64)
+
+    fits = Fits(arrays["means"], arrays["loadings"], arrays["noise_variances"])
+    centre, scale = arrays["standardisation"].tolist()
+    plausible = tuple(arrays["plausible"].tolist())
+    design = Design(arrays["grid"], Basis(fits.means.shape[1]), centre, scale, plausible)
+    model = Model(
+        Reconstruction(design, fits, tuple(description["bounds"])),
+        description["alpha"],
+        description["ties"],
+        description["time_kind"],
+        Sketch(*sketched("curve")),
+        Sketch(*sketched("depth")),
+        Fences(arrays["box"], arrays["fences"], float(arrays["shape_fence"])),
+        DrawSketch(*sketched("draw")) if "draw_cuts" in arrays else None,
+    )
+    return model, description["settings"]
+
+
+def _checksum(description: Any, arrays: bytes) -> str:
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode() + arrays).hexdigest()

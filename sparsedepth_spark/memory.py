@@ -1,0 +1,112 @@
+"""The in-process engine: the same stages on blocks held in a list. It starts no JVM."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .engine import Blocks, Engine, Partial, Source, T, U, merging_partials
+from .errors import InputError
+from .io import local
+from .io.files import ArrowFiles, Files
+from .io.layout import Layout
+from .settings import Settings
+from .threads import cores, parallel_map
+
+_FILE_ROWS = 200_000
+
+
+class MemoryBlocks(Blocks[T]):
+    def __init__(
+        self, seeds: list[Any], workers: int, grow: Callable[[Any], Iterable[T]] = lambda x: [x]
+    ) -> None:
+        self._seeds, self._workers, self._grow = seeds, workers, grow
+
+    def __iter__(self) -> Iterator[T]:
+        for items in parallel_map(lambda seed: list(self._grow(seed)), self._seeds, self._workers):
+            yield from items
+
+    def flat_map(self, function: Callable[[T], Iterable[U]]) -> Blocks[U]:
+        grow = self._grow
+        return MemoryBlocks(
+            self._seeds, self._workers, lambda seed: (y for x in grow(seed) for y in function(x))
+        )
+
+    def keep(self) -> tuple[Blocks[Any], Any]:
+        items = list(merging_partials(self))
+        total = items.pop().value if items and isinstance(items[-1], Partial) else None
+        return MemoryBlocks(items, self._workers), total
+
+    def release(self) -> None:
+        self._seeds.clear()
+
+    def sum(self) -> T:
+        return functools.reduce(operator.add, self)
+
+    def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
+        groups = defaultdict(list)
+        keyed: Any
+        for keyed in self:
+            groups[keyed.key].append(keyed.item)
+        return MemoryBlocks(list(groups.values()), self._workers, function)
+
+
+class MemoryEngine(Engine):
+    name = "memory"
+
+    def __init__(self, workers: int | None = None) -> None:
+        self.parallelism = workers or cores()
+
+    def read(self, settings: Settings) -> Source:
+        return self._source(*local.read(settings))
+
+    def adopt(self, frame: Any, settings: Settings) -> Source:
+        return self._source(*local.adopt(frame, settings))
+
+    def _source(self, table: pa.Table, layout: Layout, warnings: tuple[str, ...]) -> Source:
+        def batches() -> Blocks[pa.Table]:
+            return self.spread([table.slice(at, 20_000) for at in range(0, len(table), 20_000)])
+
+        return Source(layout, len(table), lambda: self.spread([table]), batches, warnings)
+
+    def spread(self, items: Sequence[T]) -> Blocks[T]:
+        return MemoryBlocks(list(items), self.parallelism)
+
+    def frame(self, tables: Blocks[pa.Table], schema: pa.Schema) -> pa.Table:
+        assert isinstance(tables, MemoryBlocks)
+        return pa.concat_tables([schema.empty_table(), *tables])
+
+    def write(self, frame: pa.Table, path: str) -> None:
+        folder = ArrowFiles.at(path)
+        folder.make()
+        for number, start in enumerate(range(0, len(frame), _FILE_ROWS)):
+            pq.write_table(
+                frame.slice(start, _FILE_ROWS),
+                (folder / f"part-{number:05}.parquet").path,
+                filesystem=folder.system,
+                use_dictionary=False,
+                compression="none",
+                coerce_timestamps="us",
+            )
+
+    def open(self, path: str) -> pa.Table:
+        folder = ArrowFiles.at(path)
+        return pq.read_table(folder.path, filesystem=folder.system, partitioning=None)
+
+    def files(self, path: str) -> Files:
+        return ArrowFiles.at(path)
+
+    def check_table(self, name: str, overwrite: bool) -> None:
+        raise InputError(f"the catalog table {name!r} needs --engine spark")
+
+    def write_table(self, frame: pa.Table, name: str) -> None:
+        self.check_table(name, overwrite=True)
+
+    def close(self) -> None:
+        """Nothing outlives the blocks themselves."""

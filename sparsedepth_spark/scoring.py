@@ -1,0 +1,110 @@
+"""New subjects against a saved model: no refit, and no shuffle beyond grouping."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .core import Array
+from .core.model import Model
+from .engine import Blocks, Engine, Frame, Source
+from .errors import InputError
+from .pipeline import frame_of, input_facts
+from .result import Progress, Result
+from .settings import Settings
+from .stages import predict, rank, summary, tables
+from .stages.block import Block, Observed
+from .stages.group import Grouper, Tally, group
+from .threads import one_blas_thread
+
+_DRIFT_BINS = 10_000
+
+
+def score(
+    engine: Engine, source: Source, settings: Settings, progress: Progress, model: Model
+) -> Result:
+    progress.warn(*source.warnings, *source.layout.warnings)
+    with progress.stage("group"):
+        subjects, tally = _group(source, settings, model, keep=True)
+    with progress.stage("score"), one_blas_thread():
+        scored, counts = subjects.flat_map(_Scorer(model, settings.intervals)).keep_with(_count)
+        subjects.release()
+    facts = {
+        **input_facts("score", tally, source, model.method.design.grid),
+        "n_subjects": tally.subjects + tally.empty_subjects,
+        "n_reference": model.curves.size,
+        "alpha": model.alpha,
+        "ranks": {"method": "sketch", "error_bound": model.lookup.error_bound()},
+        "drift": _drift(counts[2:]),
+        "outliers": int(counts[0]),
+        "shape_outliers": int(counts[1]),
+    }
+    id_type = tally.output_id_type
+    depths = frame_of(engine, scored, tables.Table(id_type, _columns(settings)))
+    curves = frame_of(engine, scored, tables.Table(id_type, tables.CURVES, model.method))
+    return Result(engine, settings, progress, facts, depths, curves)
+
+
+def transform(engine: Engine, source: Source, settings: Settings, model: Model) -> Frame:
+    """Depths and curves in one frame. The input is checked now; nothing stays cached."""
+    subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
+    names = _columns(settings) + (() if settings.no_curves else tables.CURVES)
+    table = tables.Table(tally.output_id_type, names, None if settings.no_curves else model.method)
+    return frame_of(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table)()
+
+
+def _columns(settings: Settings) -> tuple[str, ...]:
+    return (*tables.DEPTH, "percentile", *(tables.INTERVALS if settings.intervals else ()))
+
+
+def _group(
+    source: Source, settings: Settings, model: Model, keep: bool
+) -> tuple[Blocks[Observed], Tally]:
+    if settings.intervals and model.draws is None:
+        raise InputError("--intervals needs a model that was fitted with --intervals")
+    grid = model.method.design.grid
+    grouper = Grouper(source.layout, settings, (grid[0], grid[-1]), len(grid), keep_empty=True)
+    subjects, tally = group(source, grouper, keep)
+    if tally.time_kind not in (None, model.time_kind):
+        raise InputError(
+            f"the model's times are {model.time_kind}s, but the input's are {tally.time_kind}s"
+        )
+    if not tally.subjects + tally.empty_subjects:
+        raise InputError("no row of the input has an id")
+    return subjects, tally
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    model: Model
+    intervals: bool
+
+    def __call__(self, own: Observed) -> Iterator[Block]:
+        model, seen = self.model, own.data.counts > 0
+        if not seen.all():
+            nothing = {"n_obs": np.zeros(int(np.sum(~seen)), dtype=np.int64)}
+            yield Block(own.ids.filter(~seen), own.data.keys[~seen], nothing)
+            own = Observed(own.ids.filter(seen), own.data.take(seen))
+        if seen.any():
+            draws = model.draws if self.intervals else None
+            block = predict.predict_block(own, model.method, draws, model.ties)
+            layers = model.method.layers(block["coefficients"], block["band"], model.alpha)
+            scored = rank.look_up(block, layers, model.lookup, model.fences)
+            share, deeper = model.depths.position(scored["depth"])
+            yield scored.plus(band=block["band"], percentile=100 * share, rank=deeper + 1)
+
+
+def _count(block: Block) -> Array:
+    """The two flag counts, then a histogram of the percentiles."""
+    if "percentile" not in block.columns:
+        return np.zeros(2 + _DRIFT_BINS, dtype=np.int64)
+    histogram = np.histogram(block["percentile"], _DRIFT_BINS, range=(0, 100))[0]
+    return np.r_[summary.count_flags(block), histogram]
+
+
+def _drift(histogram: Array) -> float | None:
+    """The Kolmogorov-Smirnov distance of the percentiles from uniform."""
+    if not histogram.any():
+        return None
+    uniform = np.arange(1, len(histogram) + 1) / len(histogram)
+    return float(np.abs(np.cumsum(histogram) / histogram.sum() - uniform).max())

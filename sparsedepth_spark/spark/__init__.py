@@ -1,0 +1,1 @@
+"""The Spark engine. It uses the DataFrame API only, so it also runs on Spark Connect."""

@@ -1,0 +1,195 @@
+"""Blocks as a DataFrame with one row a block, and their functions as pandas UDFs.
+
+A row is (key, side, item): the item is pickled, and `side` marks one that is bound for the driver.
+ Functions are composed in Python until something must
+be kept, shuffled or collected, so a chain of them costs one trip between the JVM and Python.
+An `InputError` in a task travels on as an item and is raised on the driver: bad input fails no
+task, so Spark neither retries it nor buries the message in a stack trace.
+"""
+
+from __future__ import annotations
+
+import gc
+import pickle
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+from pyspark.sql.types import StructType
+
+from ..engine import Blocks, Keyed, Partial, T, U, merging_partials
+from ..errors import InputError
+from ..threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from .engine import SparkEngine
+
+SCHEMA = "key long, side boolean, item binary"
+_PARTITION_BYTES = 128 << 20
+_BATCH_BYTES = 8 << 20
+_FAN_IN = 16  # partial results that one task, or the driver, merges
+
+Stream = Callable[[Iterator[Any]], Iterator[Any]]
+
+
+@dataclass(frozen=True)
+class SparkBlocks(Blocks[T]):
+    engine: SparkEngine
+    frame: DataFrame
+    partitions: int  # at most, or about
+    stream: Stream | None = None  # still to be applied to the frame's items
+    of_rows: bool = False  # the frame has ordinary rows, and `stream` takes Arrow batches
+    kept: DataFrame | None = None
+
+    def then(self, stream: Stream) -> SparkBlocks[Any]:
+        """Apply a function to all of a partition's items."""
+        first = self.stream or iter
+        return replace(self, stream=lambda items: stream(first(items)))
+
+    def flat_map(self, function: Callable[[T], Iterable[U]]) -> Blocks[U]:
+        return self.then(lambda items: (out for item in items for out in function(item)))
+
+    def keep(self) -> tuple[Blocks[Any], Any]:
+        # Spark matches cached data by plan. The token stops a later job on changed files from
+        # matching this one.
+        token = uuid.uuid4()
+        kept = self.engine.keep(
+            self.then(lambda items: (merging_partials(items), token)[0])._packed()
+        )
+        total = self._add_up(kept.where(sql.col("side")))
+        return SparkBlocks(
+            self.engine, kept.where(~sql.col("side")), self.partitions, kept=kept
+        ), total
+
+    def release(self) -> None:
+        if self.kept is not None:
+            self.engine.release(self.kept)
+
+    def sum(self) -> T:
+        return self._add_up(
+            self.then(lambda items: merging_partials(map(Partial, items)))._packed()
+        )
+
+    def _add_up(self, partials: DataFrame) -> Any:
+        """Merge one `Partial` a partition by a tree, so that the driver gets only a few."""
+        parts = self.partitions
+        while parts > _FAN_IN:
+            parts = -(-parts // _FAN_IN)
+            fewer = partials.withColumn("key", sql.spark_partition_id().cast("long"))
+            partials = SparkBlocks[Any](
+                self.engine, fewer.repartition(parts, "key"), parts, merging_partials
+            )._packed()
+        merged = list(merging_partials(_unpack(_collect(partials))))
+        return merged[0].value if merged else None
+
+    def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
+        def apply(group: pd.DataFrame) -> pd.DataFrame:
+            def results() -> Iterator[U]:
+                yield from function(list(_unpack(group.pop("item"))))
+
+            return _as_pandas([row for rows in _pack(results()) for row in rows])
+
+        parts = self.engine.partitions_for(size, _PARTITION_BYTES)
+        grouped = self._packed().repartition(parts, "key").groupBy("key")
+        return SparkBlocks(self.engine, grouped.applyInPandas(apply, SCHEMA), parts)
+
+    def to_frame(self, schema: StructType) -> DataFrame:
+        """Of items that are Arrow tables."""
+        stream, of_rows = self.stream or iter, self.of_rows
+
+        def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            items = (
+                iter(batches)
+                if of_rows
+                else _unpack(i.as_buffer() for b in batches for i in b["item"])
+            )
+            with one_blas_thread():
+                for table in stream(items):
+                    yield from table.to_batches(max_chunksize=4096)
+
+        return self.frame.mapInArrow(apply, schema)
+
+    def _packed(self) -> DataFrame:
+        """The frame with the pending functions applied."""
+        stream = self.stream
+        if stream is None:
+            return self.frame
+
+        def from_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for rows in _pack(_lazily(stream, iter(batches))):
+                yield pa.RecordBatch.from_pandas(_as_pandas(rows), preserve_index=False)
+            _drain(batches)
+
+        def from_items(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            items = _unpack(item for frame in frames for item in frame["item"])
+            yield from map(_as_pandas, _pack(_lazily(stream, items)))
+            _drain(frames)
+
+        if self.of_rows:
+            return self.frame.mapInArrow(from_rows, SCHEMA)
+        return self.frame.mapInPandas(from_items, SCHEMA)
+
+
+Row = tuple[int, bool, bytes]
+
+
+def _collect(frame: DataFrame) -> Iterable[Any]:
+    if hasattr(type(frame), "toArrow"):  # from Spark 4; far quicker for large binary values
+        return (item.as_buffer() for item in frame.toArrow()["item"])
+    return (row.item for row in frame.collect())
+
+
+def _lazily(stream: Stream, items: Iterator[Any]) -> Iterator[Any]:
+    yield from stream(items)
+
+
+def _drain(batches: Iterable[Any]) -> None:
+    """Spark reuses a Python worker only if it has read all its input, even after an error."""
+    for _ in batches:
+        pass
+
+
+def _pack(items: Iterator[Any]) -> Iterator[list[Row]]:
+    """Compute the items, and give their rows in batches of bounded size."""
+    rows, size = list[Row](), 0
+    with one_blas_thread():
+        try:
+            for item in items:
+                rows.append(_row(*item) if isinstance(item, Keyed) else _row(0, item))
+                size += len(rows[-1][2])
+                if size > _BATCH_BYTES:
+                    yield rows
+                    rows, size = [], 0
+        except InputError as error:
+            rows.append(_row(0, error))
+    if rows:
+        yield rows
+    _spare_the_next_task()
+
+
+def _spare_the_next_task() -> None:
+    """Spark's worker collects garbage between tasks, and would walk every object of the libraries
+    loaded here each time. That takes longer than many of these tasks."""
+    if not gc.get_freeze_count():
+        gc.collect()
+        gc.freeze()
+
+
+def _row(key: int, item: Any) -> Row:
+    return key, isinstance(item, Partial | InputError), pickle.dumps(item, protocol=5)
+
+
+def _as_pandas(rows: list[Row]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=["key", "side", "item"])
+
+
+def _unpack(pickles: Iterable[Any]) -> Iterator[Any]:
+    for item in map(pickle.loads, pickles):
+        if isinstance(item, InputError):
+            raise item
+        yield item

@@ -1,0 +1,236 @@
+"""Files that Spark fetches and Python parses.
+
+Spark's CSV reader knows no title lines or Windows code pages, and would not read a file exactly as
+the memory engine does. Its Parquet reader refuses the nanosecond timestamps that pandas writes, and
+moves lists to Python one element at a time, ten times slower than pyarrow reads them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+
+from ..engine import Blocks, Partial
+from ..errors import InputError
+from ..io import delimited
+from ..io.delimited import Dialect
+from ..io.layout import Layout
+from ..settings import Settings
+from .blocks import SparkBlocks
+from .reading import Input, literal
+
+if TYPE_CHECKING:
+    from .engine import SparkEngine
+
+SPLIT_BYTES = 32 << 20  # a larger CSV file is split among tasks, by lines
+WHOLE_PARQUET_BYTES = 160 << 20
+_LARGEST_FILE = 2**31 - 1  # that Spark hands over whole
+_FILE_COLUMNS = ("path", "modificationTime", "length", "content")
+
+
+@dataclass(frozen=True)
+class _Counted:
+    rows: int = 0
+    headers: int = 0
+    warnings: frozenset[str] = frozenset()
+
+    def __add__(self, other: _Counted) -> _Counted:
+        return _Counted(
+            self.rows + other.rows, self.headers + other.headers, self.warnings | other.warnings
+        )
+
+
+# From a file's bytes, or some lines of it, and its name.
+Parser = Callable[[bytes, str], tuple[pa.Table, _Counted]]
+
+
+def head(engine: SparkEngine, uri: str) -> bytes:
+    """A file's first lines, decompressed but not decoded."""
+    lines = engine.spark.read.text(literal(unquote(uri))).limit(delimited.HEAD_LINES)
+    return b"\n".join(
+        bytes(row[0]) for row in lines.select(sql.col("value").cast("binary")).collect()
+    )
+
+
+def read_csv(engine: SparkEngine, path: str, files: DataFrame, settings: Settings) -> Input:
+    first, count, largest, total = _survey(files)
+    name = unquote(first).removeprefix("file:")
+    if largest > SPLIT_BYTES:
+        start = head(engine, first)
+        if delimited.marked_encoding(start) in (None, "utf-8-sig"):
+            dialect = delimited.sniff(delimited.decode(start, name, settings)[0], name, settings)
+            lines = engine.spark.read.text(literal(path))
+            pieces = lines.toDF("content", *lines.columns[1:]).withColumn(
+                "content", sql.col("content").cast("binary")
+            )
+            parser = _line_parser(dialect, settings)
+            given, counted = _parse(
+                engine, pieces, parser, _text_schema(dialect), dialect.names, total, settings
+            )
+            if counted.headers < count:
+                raise InputError(
+                    f"the files of {settings.input} are large, and must all have one header"
+                )
+            return given._replace(delimiter=dialect.delimiter)
+    _check_size(largest, "UTF-16 text", settings)
+    text = delimited.decode(_content(files, first), name, settings)[0]
+    dialect = delimited.sniff(text, name, settings)
+
+    def parse(content: bytes, name: str) -> tuple[pa.Table, _Counted]:
+        parsed = delimited.read(content, name, settings)
+        return delimited.conform(parsed, dialect.names, name), _Counted(
+            warnings=frozenset(parsed.warnings)
+        )
+
+    given, _ = _parse(engine, files, parse, _text_schema(dialect), dialect.names, total, settings)
+    return given._replace(delimiter=dialect.delimiter)
+
+
+def read_parquet(engine: SparkEngine, files: DataFrame, settings: Settings) -> Input:
+    first, _, largest, total = _survey(files)
+    _check_size(largest, "Parquet with nanosecond timestamps", settings)
+    # The footer alone gives the schema.
+    footer = files.where(sql.col("path") == first).select(
+        sql.substring("content", -(8 << 20), 8 << 20)
+    )
+    stored = pq.read_schema(pa.BufferReader(bytes(footer.collect()[0][0])))
+    schema = pa.schema([(f"c{i}", _for_spark(field.type)) for i, field in enumerate(stored)])
+    names = tuple(stored.names)
+
+    def parse(content: bytes, name: str) -> tuple[pa.Table, _Counted]:
+        try:
+            table = pq.ParquetFile(pa.BufferReader(content)).read(list(names))
+            return table.rename_columns(schema.names).cast(schema, safe=False), _Counted()
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"cannot read {name} as Parquet: {error}") from None
+
+    return _parse(engine, files, parse, schema, names, total, settings)[0]
+
+
+def parquet_tables(
+    engine: SparkEngine, files: DataFrame, layout: Layout
+) -> Blocks[pa.Table] | None:
+    """The layout's columns straight from files of moderate size; None if Spark must read them."""
+    if set(layout.labels.values()) & set(files.columns) - set(_FILE_COLUMNS):  # a partition column
+        return None
+    _, _, largest, total = _survey(files)
+    if largest > WHOLE_PARQUET_BYTES:
+        return None
+
+    def parse(batch: pa.RecordBatch) -> Iterator[pa.Table]:
+        for content, name in zip(batch["content"], batch["path"], strict=True):
+            try:
+                stored = pq.ParquetFile(
+                    pa.BufferReader(content.as_buffer()), coerce_int96_timestamp_unit="us"
+                )
+                for rows in stored.iter_batches(
+                    20_000, columns=list(layout.labels.values()), use_threads=False
+                ):
+                    chosen = {role: rows[label] for role, label in layout.labels.items()}
+                    yield pa.table(chosen)
+            except (pa.ArrowException, OSError, KeyError) as error:
+                raise InputError(f"cannot read {name} as Parquet: {error}") from None
+
+    contents = files.where(sql.col("length") > 0).select("content", "path")
+    return SparkBlocks[pa.RecordBatch](
+        engine, contents, 1 + total // (128 << 20), None, True
+    ).flat_map(parse)
+
+
+def _for_spark(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind):
+        return _for_spark(kind.value_type)
+    if pa.types.is_list(kind):
+        return pa.list_(_for_spark(kind.value_type))
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", "UTC")
+    if pa.types.is_duration(kind):
+        return pa.duration("us")
+    if pa.types.is_unsigned_integer(kind):
+        return pa.decimal128(20) if kind == pa.uint64() else pa.int64()
+    return pa.string() if kind == pa.large_string() or pa.types.is_time(kind) else kind
+
+
+def _survey(files: DataFrame) -> tuple[str, int, int, int]:
+    """The first file, the number of files, and the largest and total size."""
+    totals = sql.min("path"), sql.count("path"), sql.max("length"), sql.sum("length")
+    first, count, largest, total = files.where(sql.col("length") > 0).agg(*totals).collect()[0]
+    if not count:
+        raise InputError("the input is empty")
+    return first, count, largest, total
+
+
+def _check_size(largest: int, kind: str, settings: Settings) -> None:
+    if largest > _LARGEST_FILE:
+        raise InputError(f"{settings.input} is {kind}, which is read in files of at most 2 GB")
+
+
+def _content(files: DataFrame, path: str) -> bytes:
+    own = files.where(sql.col("path") == path).select(sql.substring("content", 1, 32 << 20))
+    return bytes(own.collect()[0][0])
+
+
+def _text_schema(dialect: Dialect) -> pa.Schema:
+    return pa.schema([(f"c{index}", pa.string()) for index in range(len(dialect.names))])
+
+
+def _line_parser(dialect: Dialect, settings: Settings) -> Parser:
+    def parse(content: bytes, name: str) -> tuple[pa.Table, _Counted]:
+        text, warnings = delimited.decode(content, name, settings)
+        lines, preamble = text.replace("\ufeff", "").split("\n"), set(dialect.preamble)
+        data = "\n".join(line for line in lines if line not in preamble)
+        counted = _Counted(0, lines.count(dialect.preamble[-1]), frozenset(warnings))
+        return delimited.parse(data, dialect, name), counted
+
+    return parse
+
+
+def _parse(
+    engine: SparkEngine,
+    pieces: DataFrame,
+    parser: Parser,
+    schema: pa.Schema,
+    names: tuple[str, ...],
+    size: int,
+    settings: Settings,
+) -> tuple[Input, _Counted]:
+    """Parse whole files (they have a `path`) or lines, keeping their partition columns."""
+    keys = [name for name in pieces.columns if name not in _FILE_COLUMNS and name not in names]
+    whole = "path" in pieces.columns
+    label = sql.col("path") if whole else sql.lit(settings.input)
+    partition = [
+        pieces["`" + key.replace("`", "``") + "`"].cast("string").alias(f"k{i}")
+        for i, key in enumerate(keys)
+    ]
+    pieces = pieces.select("content", label.alias("name"), *partition)
+    for index in range(len(keys)):
+        schema = schema.append(pa.field(f"k{index}", pa.string()))
+
+    def parse(batch: pa.RecordBatch) -> Iterator[pa.Table | Partial]:
+        runs: dict[tuple[str | None, ...], list[bytes]] = {}
+        for content, *place in zip(*(column.to_pylist() for column in batch.columns), strict=True):
+            if content:
+                runs.setdefault(tuple(place), []).append(content)
+        for (name, *values), contents in runs.items():
+            table, counted = parser(b"\n".join(contents), unquote(str(name)).removeprefix("file:"))
+            yield Partial(counted + _Counted(len(table)))
+            constants = [pa.repeat(pa.scalar(value, pa.string()), len(table)) for value in values]
+            table = pa.table([*table.columns, *constants], schema=schema)
+            for start in range(0, len(table), 200_000):  # `take` copies; a slice would pickle whole
+                yield table.take(pa.array(range(start, min(start + 200_000, len(table)))))
+
+    parts = 1 + size // (128 << 20)
+    parsed, counted = (
+        SparkBlocks[pa.RecordBatch](engine, pieces, parts, None, True).flat_map(parse).keep()
+    )
+    frame = engine.frame(parsed, schema)
+    return Input(
+        frame, [*names, *keys], None, counted.rows, tuple(sorted(counted.warnings))
+    ), counted

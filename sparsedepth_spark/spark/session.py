@@ -1,0 +1,96 @@
+"""Joining the session that a job was submitted to, or starting one that fits this machine."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from ..errors import InputError
+from ..threads import cores
+
+_JAVA_OPTIONS = (
+    "-XX:+UseParallelGC",
+    "-XX:+UseTransparentHugePages" if sys.platform == "linux" else "",
+    # In a job of minutes the optimising compiler would spend a fifth of all CPU time on code that
+    # is only lukewarm.
+    "-XX:Tier4InvocationThreshold=100000",
+    "-XX:Tier4MinInvocationThreshold=12000",
+    "-XX:Tier4CompileThreshold=200000",
+    "-XX:Tier4BackEdgeThreshold=200000",
+    f"-Dlog4j2.configurationFile={Path(__file__).with_name('log4j2.properties').as_uri()}",
+)
+
+
+def local_properties() -> dict[str, str]:
+    """Properties for a session on this machine alone. `conf/laptop.properties` explains them."""
+    return {
+        "spark.master": f"local[{cores()}]",
+        "spark.driver.memory": f"{_heap_megabytes()}m",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.extraJavaOptions": " ".join(_JAVA_OPTIONS),
+        "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(64 << 20),
+        "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(256 << 20),
+        "spark.buffer.size": str(1 << 20),
+        "spark.shuffle.compress": "false",
+        "spark.shuffle.spill.compress": "false",
+        "spark.sql.shuffle.partitions": str(2 * cores()),
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+    }
+
+
+def _heap_megabytes() -> int:
+    """A gigabyte for each core and one more, within a third of the machine or its container."""
+    memory = 8 << 30
+    if hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            memory = min(memory, int(limit.read()))
+    except (OSError, ValueError):
+        pass
+    return max(1024, min(1024 * (cores() + 1), memory // 3 >> 20))
+
+
+def is_classic(spark: Any) -> bool:
+    return "connect" not in type(spark).__module__
+
+
+def current() -> SparkSession | None:
+    """The session that this process has, or was submitted to."""
+    active = SparkSession.getActiveSession()
+    submitted = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
+    if active is None and any(name in os.environ for name in submitted):
+        return SparkSession.builder.getOrCreate()
+    return active
+
+
+def start_local(properties: dict[str, str] | None = None) -> SparkSession:
+    if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
+        raise InputError(
+            "Spark needs Java 17 or later, and there is none; --engine memory needs none"
+        )
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    builder = SparkSession.builder.appName("sparsedepth")
+    for name, value in (local_properties() | (properties or {})).items():
+        builder = builder.config(name, value)
+    return builder.getOrCreate()
+
+
+@contextmanager
+def session() -> Iterator[SparkSession]:
+    """A session for one job. Only one that is started here is stopped."""
+    joined = current()
+    spark = joined or start_local()
+    try:
+        yield spark
+    finally:
+        if joined is None:
+            spark.stop()

@@ -1,0 +1,84 @@
+"""A DataFrame's rows as Arrow tables in tasks of bounded size. Grouping is the one shuffle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+from pyspark.sql.types import ArrayType, MapType, StructType
+
+from ..engine import Blocks, Source
+from ..errors import InputError
+from ..io.layout import Layout, find_layout
+from ..settings import Settings
+from . import python_files
+from .blocks import SparkBlocks
+from .files import first_line
+from .reading import Input, unreadable
+
+if TYPE_CHECKING:
+    from .engine import SparkEngine
+
+PARTITION_OBSERVATIONS = 600_000
+_TABLE_BYTES = 12 << 20
+
+
+def from_input(engine: SparkEngine, given: Input, settings: Settings) -> Source:
+    layout = find_layout(given.names, settings, given.delimiter)
+    frame = _select(given, layout, settings)
+    if isinstance(frame.schema["id"].dataType, ArrayType | MapType | StructType):
+        raise InputError(f"the id column {layout.labels['id']!r} must hold single values")
+    with unreadable(settings):
+        rows = given.rows if given.rows is not None and settings.where is None else frame.count()
+
+    def grouped() -> Blocks[pa.Table]:
+        observations = rows * (1 if layout.wide_times is None else len(layout.wide_times))
+        if settings.layout == "array" and isinstance(frame.schema["value"].dataType, ArrayType):
+            observations = max(rows, frame.agg(sql.sum(sql.size("value"))).collect()[0][0] or 0)
+        parts = settings.partitions or engine.partitions_for(observations, PARTITION_OBSERVATIONS)
+        # Rows without an id are only counted, and are scattered lest they all meet in one task.
+        scatter = sql.when(sql.col("id").isNull(), sql.hash(*frame.columns))
+        return SparkBlocks(engine, frame.repartition(parts, "id", scatter), parts, _whole, True)
+
+    def ungrouped() -> Blocks[pa.Table]:
+        as_stored = given.files if settings.where is None and not settings.partitions else None
+        if as_stored is not None and (
+            tables := python_files.parquet_tables(engine, as_stored, layout)
+        ):
+            return tables
+        own = frame.repartition(settings.partitions) if settings.partitions else frame
+        return SparkBlocks(engine, own, settings.partitions or 1 + rows // 100_000, _bounded, True)
+
+    return Source(layout, rows, grouped, ungrouped, given.warnings)
+
+
+def _select(given: Input, layout: Layout, settings: Settings) -> DataFrame:
+    """Columns are taken by position, so that no character in a name is ever read as SQL."""
+    frame = given.frame
+    if settings.where is not None:
+        try:
+            frame = frame.toDF(*given.names).where(settings.where)
+            frame.schema  # noqa: B018  (Spark Connect analyses a plan only when asked)
+        except AnalysisException as error:
+            raise InputError(f"--where is not valid here: {first_line(error)}") from None
+    frame = frame.toDF(*(f"c{index}" for index in range(len(given.names))))
+    return frame.select(*(sql.col(f"c{i}").alias(role) for role, i in layout.positions.items()))
+
+
+def _whole(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
+    if collected := [batch for batch in batches if len(batch)]:
+        yield pa.Table.from_batches(collected)
+
+
+def _bounded(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
+    collected: list[pa.RecordBatch] = []
+    for batch in batches:
+        collected.append(batch)
+        if sum(own.nbytes for own in collected) > _TABLE_BYTES:
+            yield pa.Table.from_batches(collected)
+            collected = []
+    yield from _whole(iter(collected))

@@ -1,0 +1,178 @@
+"""Step 1: clean the rows, group them by subject, and count all that is left out."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core import Array
+from ..core.observations import Observations, offsets_of
+from ..engine import Blocks, Partial, Source
+from ..errors import InputError
+from ..io import cells, ids
+from ..io.layout import Layout
+from ..io.rows import long_rows
+from ..settings import MOST_GRID_POINTS, Settings
+from .block import MOST_OBSERVATIONS, Observed, subjects_per_block
+
+_NO_RANGE = (np.inf, -np.inf)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What the input held."""
+
+    id_type: pa.DataType
+    ids_are_integers: bool = True  # text ids of a CSV file that are all written as integers
+    time_kind: str | None = None
+    subjects: int = 0  # with an observation
+    empty_subjects: int = 0
+    seen_twice: int = 0
+    observations: int = 0
+    averaged: int = 0  # rows merged into another of the same subject and time
+    dropped: Counter[str] = field(default_factory=Counter)
+    time_range: tuple[float, float] = _NO_RANGE
+    value_range: tuple[float, float] = _NO_RANGE
+    times: Array = field(default_factory=lambda: np.empty(0))  # distinct; only the first, if many
+
+    def __add__(self, other: Tally) -> Tally:
+        if len({self.time_kind, other.time_kind} - {None}) > 1:
+            raise InputError("the time column mixes dates and numbers")
+        return Tally(
+            self.id_type,
+            self.ids_are_integers and other.ids_are_integers,
+            self.time_kind or other.time_kind,
+            self.subjects + other.subjects,
+            self.empty_subjects + other.empty_subjects,
+            self.seen_twice + other.seen_twice,
+            self.observations + other.observations,
+            self.averaged + other.averaged,
+            self.dropped + other.dropped,
+            span(np.array([self.time_range, other.time_range]).T),
+            span(np.array([self.value_range, other.value_range]).T),
+            np.union1d(self.times, other.times)[: MOST_GRID_POINTS + 1],
+        )
+
+    @property
+    def output_id_type(self) -> pa.DataType:
+        return pa.int64() if self.ids_are_integers else self.id_type
+
+    def require(self, least: int) -> None:
+        """Refuse a sample that cannot be ranked."""
+        if self.subjects < least:
+            why = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
+            raise InputError(
+                f"too few subjects: {self.subjects} with a usable observation, and at least "
+                f"{least} are needed" + (f" (rows dropped: {why})" if why else "")
+            )
+        if self.value_range[0] == self.value_range[1]:
+            raise InputError(f"the values are constant: every one is {self.value_range[0]:g}")
+
+
+def span(ends: Array) -> tuple[float, float]:
+    """The least of the first row and the greatest of the last."""
+    return float(ends[0].min(initial=np.inf)), float(ends[-1].max(initial=-np.inf))
+
+
+def text_ids_are_integers(subjects: pa.Array, layout: Layout) -> bool:
+    return layout.from_text and cells.is_text(subjects.type) and bool(ids.integral(subjects).all())
+
+
+@dataclass(frozen=True)
+class Grouper:
+    layout: Layout
+    settings: Settings
+    domain: tuple[float, float] | None
+    grid_size: int | None
+    keep_empty: bool = False  # keep a subject that is left with no observation
+
+    def __call__(self, table: pa.Table) -> Iterator[Observed | Partial]:
+        """The blocks and the tally of a table that holds whole subjects."""
+        encoded = ids.checked(table["id"], self.layout.labels["id"]).dictionary_encode()
+        by_id = pc.sort_indices(encoded.dictionary).to_numpy()
+        subjects = encoded.dictionary.take(by_id)
+        rows = long_rows(table, self.layout, self.settings)
+        numbering = np.append(np.argsort(by_id), -1)
+        owners = numbering[encoded.indices.fill_null(-1).to_numpy()][rows.parents]
+
+        dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
+        for reason, bad in (
+            ("missing_id", owners < 0),
+            ("missing_time", np.isnan(rows.times)),
+            ("missing_value", np.isnan(rows.values)),
+            ("infinite", np.isinf(rows.times) | np.isinf(rows.values)),
+        ):
+            dropped[reason] += int(np.count_nonzero(bad & usable))
+            usable &= ~bad
+        owners, times, values = _sorted(owners[usable], rows.times[usable], rows.values[usable])
+
+        kind = rows.time_kind
+        if self.settings.align == "first":
+            times, kind = times - times[np.searchsorted(owners, owners)], "number"
+        if self.domain is not None:
+            inside = (times >= self.domain[0]) & (times <= self.domain[1])
+            dropped["outside_domain"] += int(np.count_nonzero(~inside))
+            owners, times, values = owners[inside], times[inside], values[inside]
+        before = len(owners)
+        owners, times, values = _average_repeats(owners, times, values)
+
+        counts = np.bincount(owners, minlength=len(subjects))
+        tally = Tally(
+            subjects.type,
+            text_ids_are_integers(subjects, self.layout),
+            kind,
+            subjects=int(np.count_nonzero(counts)),
+            empty_subjects=int(np.count_nonzero(counts == 0)),
+            seen_twice=int(np.count_nonzero(counts > 1)),
+            observations=len(times),
+            averaged=before - len(times),
+            dropped=+dropped,
+            time_range=span(times[None]),
+            value_range=span(values[None]),
+            times=np.unique(times)[: MOST_GRID_POINTS + 1],
+        )
+        yield Partial(tally)
+        if not self.keep_empty:
+            subjects, counts = subjects.filter(counts > 0), counts[counts > 0]
+        if len(subjects):
+            keys = ids.keys(subjects, self.settings.seed)
+            yield from self._blocks(subjects, Observations(keys, offsets_of(counts), times, values))
+
+    def _blocks(self, subjects: pa.Array, data: Observations) -> Iterator[Observed]:
+        start = 0
+        while start < len(data):
+            fitting = np.searchsorted(data.offsets, data.offsets[start] + MOST_OBSERVATIONS) - 1
+            stop = min(max(int(fitting), start + 1), start + subjects_per_block(self.grid_size))
+            yield Observed(subjects.take(np.arange(start, stop)), data.take(slice(start, stop)))
+            start = stop
+
+
+def _sorted(owners: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:
+    """By value too, so that repeated times are averaged in one order."""
+    table = pa.table({"owner": owners, "time": times, "value": values})
+    order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy()
+    return owners[order], times[order] + 0.0, values[order]
+
+
+def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:
+    repeats = (owners[1:] == owners[:-1]) & (times[1:] == times[:-1])
+    if not repeats.any():
+        return owners, times, values
+    starts = np.flatnonzero(np.r_[True, ~repeats])
+    sizes = np.diff(starts, append=len(values))
+    return owners[starts], times[starts], np.add.reduceat(values / np.repeat(sizes, sizes), starts)
+
+
+def group(source: Source, grouper: Grouper, keep: bool = True) -> tuple[Blocks[Observed], Tally]:
+    if not source.rows:
+        raise InputError("the input has no rows")
+    both = source.grouped().flat_map(grouper)
+    if keep:
+        return both.keep()
+    tally = both.flat_map(lambda item: [item.value] if isinstance(item, Partial) else []).sum()
+    return both.flat_map(lambda item: [item] if isinstance(item, Observed) else []), tally

@@ -1,0 +1,58 @@
+"""Step 3 with `--estimator likelihood`: tuning and replicates, as tasks on the pilot sample."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ..core import moment_fit
+from ..core.design import Design, most_fitted
+from ..core.fits import Fits
+from ..core.likelihood_tuning import FIRST_RANK, PENALTIES, RANK_STEP, Estimator, Trial, choose
+from ..core.moments import Moments
+from ..core.observations import Observations
+from ..engine import Engine
+from ..settings import Settings
+
+
+def fit(
+    engine: Engine, pilot: Observations, moments: Moments, design: Design, settings: Settings
+) -> tuple[Fits, Counter[str], dict[str, Any]]:
+    """The fits, their repairs (none are needed), and what the tuning chose."""
+    basis, data = design.basis, design.for_fit(pilot, most_fitted(pilot))
+    start, _ = moment_fit.fit_replicates(moments, [0], basis, settings.pve)
+    estimator = Estimator.of(data, basis, start)
+
+    def shares(items: Any) -> list[Any]:
+        return np.array_split(items, min(engine.parallelism, len(items)))
+
+    def trials(penalties: list[float], rank: int) -> list[Trial]:
+        tasks = engine.spread(shares(penalties))
+        return tasks.map(lambda own: estimator.trials(own.tolist(), rank)).sum()
+
+    rank = min(FIRST_RANK, basis.size)
+    tried = sorted(trials(list(PENALTIES), rank), key=lambda trial: trial.penalty)
+    chosen = tried[choose(tried)]
+    # More components are tried for as long as all are in use and held-out subjects gain by them.
+    while chosen.rank == rank < basis.size and estimator.pruned(chosen, settings.pve).rank == rank:
+        rank = min(rank + RANK_STEP, basis.size)
+        tried += trials([chosen.penalty], rank)
+        chosen = tried[choose(tried)]
+
+    def own(which: Any) -> list[tuple[int, Fits]]:
+        return [
+            (int(which[0]), estimator.replicates(tried, which, settings.bootstrap, settings.pve))
+        ]
+
+    parts = engine.spread(shares(np.arange(settings.bootstrap + 1))).map(own).sum()
+    tuning = {
+        "n_subjects": len(data),
+        "penalty": chosen.penalty,
+        "rank": estimator.pruned(chosen, settings.pve).rank,
+        "inflation": chosen.inflation,
+    }
+    return (
+        Fits.join([fits for _, fits in sorted(parts, key=lambda part: part[0])]),
+        Counter(),
+        tuning,
+    )

@@ -1,0 +1,44 @@
+"""Step 4: each subject's curve and its uncertainty, as spline coefficients."""
+
+import numpy as np
+
+from ..core import hashing, intervals
+from ..core.intervals import DrawSketch
+from ..core.observations import Observations
+from ..core.reconstruction import Reconstruction
+from ..engine import Blocks
+from .block import Block, Observed, sample_size
+
+_DRAW_PILOT = 2_000
+
+
+def sketch_draws(
+    subjects: Blocks[Observed], pilot: Observations, method: Reconstruction
+) -> DrawSketch:
+    """The reference against which the ends of depth intervals are looked up."""
+    cuts = intervals.choose_cuts(pilot.take(slice(_DRAW_PILOT)), method)
+    return DrawSketch(cuts, subjects.map(lambda own: intervals.count(own.data, method, cuts)).sum())
+
+
+def predict_block(
+    own: Observed, method: Reconstruction, draws: DrawSketch | None = None, ties: str = "midrank"
+) -> Block:
+    coefficients, band = method.predict(own.data)
+    block = Block(own.ids, own.data.keys, {"n_obs": own.data.counts.astype(np.int64)}).plus(
+        coefficients=coefficients, band=band, gross=method.design.gross(own.data)
+    )
+    if draws is None:
+        return block
+    low, high = draws.limits(own.data, method, ties)
+    return block.plus(depth_lo=low, depth_hi=high)
+
+
+def predict_sample(subjects: Blocks[Observed], method: Reconstruction, total: int) -> Block:
+    """A hash sample's curves, on the driver."""
+    size = sample_size(len(method.design.grid))
+
+    def own(block: Observed) -> list[Block]:
+        chosen = hashing.in_sample(block.data.keys, size, total)
+        return [predict_block(Observed(block.ids.filter(chosen), block.data.take(chosen)), method)]
+
+    return Block.join(subjects.map(own).sum())

@@ -1,0 +1,147 @@
+"""The report's plots. They are plain `Figure`s, so pyplot and its global state stay untouched."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.figure import Figure
+
+from ..core.alpha import THRESHOLD
+from ..core.depth import with_bands
+from .contents import Contents
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9622b", "#666666"
+_WIDE, _HALF = (9.6, 4.2), (4.8, 3.5)
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text of the user's
+
+
+def figures(contents: Contents) -> dict[str, Figure]:
+    if contents.model is None:
+        return {}
+    drawn = {
+        "boxplot": _boxplot(contents),
+        "deepest": _subjects(contents, "deepest", BLUE),
+        "least_deep": _subjects(contents, "least_deep", ORANGE),
+    }
+    if contents.record["alpha"] is not None:
+        drawn["mbd_against_mbd_u"] = _scatter(contents)
+    if contents.record["rho"] is not None:
+        drawn["alpha"] = _alpha(contents)
+    return drawn | {"components": _components(contents), "times": _times(contents)}
+
+
+def _panels(size: tuple[float, float], columns: int = 1, **shared: Any) -> tuple[Figure, Any]:
+    figure = Figure(size, layout="constrained")
+    panels = figure.subplots(1, columns, **shared)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _over_time(axes: Any, contents: Contents, label: str | None, ticks: int = 7) -> None:
+    axes.set_xlabel(contents.time_label, **AS_TYPED)
+    if label is not None:
+        axes.set_ylabel(label, **AS_TYPED)
+    if contents.record["time_kind"] == "date":
+        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
+def _boxplot(contents: Contents) -> Figure:
+    figure, axes = _panels(_WIDE)
+    grid, box, curves = contents.grid, contents.summary["boxplot"], contents.summary["curves"]
+    axes.fill_between(
+        grid, *box["box"], color=BLUE, alpha=0.25, linewidth=0, label="central region"
+    )
+    axes.plot(grid, np.transpose(box["whiskers"]), color=BLUE, linewidth=0.9)[0].set_label(
+        "range, without outliers"
+    )
+    axes.plot(grid, curves["median"], color="black", linewidth=2, label="median curve", zorder=3)
+    axes.plot(grid, curves["trimmed_mean"], ":", color="black", label="trimmed mean", zorder=3)
+    if box["outliers"]:
+        lines = axes.plot(
+            grid, np.transpose(box["outliers"]), color=ORANGE, linewidth=0.7, alpha=0.7
+        )
+        lines[0].set_label(f"outliers ({len(lines)} of {contents.summary['outliers']:,})")
+        # A gross value must not flatten everyone else into a line.
+        low, high = np.min(box["whiskers"]), np.max(box["whiskers"])
+        if high > low:
+            bottom, top = axes.get_ylim()
+            axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+    _over_time(axes, contents, contents.value_label)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def _subjects(contents: Contents, which: str, colour: str) -> Figure:
+    assert contents.model is not None
+    subjects, box = contents.summary[which], contents.summary["boxplot"]["box"]
+    figure, panels = _panels((_WIDE[0], 2.9), len(subjects), sharey=which == "deepest")
+    for axes, subject in zip(panels, subjects, strict=True):
+        curve = np.array([subject["estimate"], subject["sd"]])[..., None]
+        estimate, lower, upper = with_bands(curve[0], curve[1], 0.05, contents.model.method.bounds)[
+            ..., 0
+        ].T
+        axes.fill_between(contents.grid, *box, color=GREY, alpha=0.15, linewidth=0)
+        axes.fill_between(contents.grid, lower, upper, color=colour, alpha=0.25, linewidth=0)
+        axes.plot(contents.grid, estimate, color=colour)
+        axes.plot(contents.times(subject["times"]), subject["values"], "k.", markersize=5)
+        name = subject["id"] if len(subject["id"]) <= 24 else f"{subject['id'][:23]}…"
+        axes.set_title(f"{name}\nrank {subject['rank']:,}", fontsize=10, **AS_TYPED)
+        _over_time(axes, contents, contents.value_label if axes is panels[0] else None, ticks=4)
+    return figure
+
+
+def _scatter(contents: Contents) -> Figure:
+    figure, axes = _panels(_HALF)
+    sample = contents.summary["scatter"]
+    most = max(np.quantile(sample["n_obs"], 0.98), min(sample["n_obs"]) + 1)
+    points = axes.scatter(
+        sample["mbd"], sample["mbd_u"], c=sample["n_obs"], vmax=most, s=7, linewidths=0
+    )
+    figure.colorbar(points, label="observations")
+    axes.set(xlabel="MBD", ylabel="MBD_U")
+    return figure
+
+
+def _alpha(contents: Contents) -> Figure:
+    figure, axes = _panels(_HALF)
+    scan, alpha = contents.record["rho"], contents.record["alpha"]
+    axes.plot(scan["alpha"], np.array(scan["rho"], dtype=float), color=BLUE)
+    axes.axhline(THRESHOLD, color=GREY, linestyle=":", label=f"ρ = {THRESHOLD}")
+    if alpha is not None:
+        axes.axvline(alpha, color=ORANGE, label=f"α* = {alpha:g}")
+    axes.set(xlabel="α", ylabel="ρ(α)")
+    axes.legend(frameon=False, loc="lower right")
+    return figure
+
+
+def _components(contents: Contents) -> Figure:
+    assert contents.model is not None
+    figure, (left, right) = _panels((_WIDE[0], 3.3), 2)
+    design, fit = contents.model.method.design, contents.model.method.fits[:1]
+    left.plot(contents.grid, design.on_grid(fit.means.T)[:, 0], color="black")
+    _over_time(left, contents, contents.value_label)
+    left.set_title("mean", fontsize=10)
+    loadings = fit.loadings[0][:, : fit.components[0]]
+    variances = np.sum(loadings * (design.basis.gram @ loadings), axis=0)
+    eigenfunctions = design.basis.evaluate(design.unit_grid, loadings / np.sqrt(variances))
+    for number, (curve, variance) in enumerate(
+        zip(eigenfunctions.T[:4], variances, strict=False), 1
+    ):
+        right.plot(contents.grid, curve, label=f"{number}: {variance / variances.sum():.0%}")
+    _over_time(right, contents, None)
+    right.set_title("eigenfunctions, with their share of variance", fontsize=10)
+    if len(variances):
+        right.legend(frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def _times(contents: Contents) -> Figure:
+    figure, axes = _panels((_WIDE[0], 2.3))
+    counts, grid = contents.summary["time_histogram"], contents.record["grid"]
+    edges = contents.times(np.linspace(grid[0], grid[-1], len(counts) + 1))
+    axes.fill_between(edges, [*counts, counts[-1]], step="post", color=BLUE, alpha=0.6, linewidth=0)
+    axes.set_ylim(bottom=0)
+    _over_time(axes, contents, "observations")
+    return figure

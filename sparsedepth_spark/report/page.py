@@ -1,0 +1,185 @@
+"""The report as HTML that needs no script, font or other file."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from .contents import Contents
+from .figures import figures
+
+# Scoped to one class, since a notebook shows the report inside its own page.
+_STYLE = """
+.sparsedepth {font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+  max-width: 920px; margin: 0 auto; padding: 8px 20px 24px; overflow-wrap: anywhere}
+.sparsedepth h1 {font-size: 1.7em} .sparsedepth h2 {font-size: 1.2em; margin: 1.8em 0 .3em}
+.sparsedepth img {width: 100%} .sparsedepth img.half {width: 50%; min-width: 320px}
+.sparsedepth table {border-collapse: collapse; margin: .6em 0}
+.sparsedepth th, .sparsedepth td {text-align: left; padding: 3px 28px 3px 0;
+  border-bottom: 1px solid #ddd; font-variant-numeric: tabular-nums; white-space: pre-wrap}
+.sparsedepth .warning {border-left: 4px solid #d9622b; background: #fdf3ee; padding: 6px 12px}
+"""
+
+_DROPPED = {
+    "missing_id": "no id",
+    "missing_time": "no time",
+    "missing_value": "no value",
+    "infinite": "an infinite time or value",
+    "outside_domain": "a time outside the domain",
+    "empty_row": "no value at any time",
+}
+
+
+def page(contents: Contents) -> str:
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    title = f"<title>Depth of {escape(contents.value_label)}</title>"
+    body = f"<body>{fragment(contents)}</body>"
+    return f'<!doctype html>\n<html lang="en"><head>{head}{title}</head>{body}</html>\n'
+
+
+def fragment(contents: Contents) -> str:
+    record = contents.record
+    parts = [
+        f"<h1>Typical and unusual curves of {escape(contents.value_label)}</h1>",
+        *map(_paragraph, _in_words(contents)),
+        *(f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"]),
+        *(_plots(contents) if contents.model is not None else []),
+        "<h2>Rows used and dropped</h2>",
+        _table(["", "count"], _accounts(record)),
+    ]
+    return f'<style>{_STYLE}</style><div class="sparsedepth">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _in_words(contents: Contents) -> Iterable[str]:
+    record, total = contents.record, contents.record["n_subjects"]
+    start, stop = (
+        f"{t:.6g}" if isinstance(t, float) else str(t)[:10] for t in contents.grid[[0, -1]]
+    )
+    yield (
+        f"{total:,} subjects were observed {record['n_observations'] / total:.1f} times each on "
+        f"average, with {contents.time_label} from {start} to {stop}. A subject is deep, or "
+        "typical, when its curve stays in the middle of the others."
+    )
+    if record["alpha"] is not None:
+        yield (
+            f"Each curve is estimated from few observations, so it is ranked together with its "
+            f"{100 * (1 - record['alpha']):.4g}% band (MBD_U, α = {record['alpha']:g}). A subject "
+            "can therefore rank low because it is unusual, or because little is known of it."
+        )
+    elif record["verb"] == "run":
+        yield (
+            "The curves are known well enough that their uncertainty hardly changes the order, "
+            "so they are ranked by plain MBD."
+        )
+    yield (
+        f"Outliers, whose curve strays far outside the central region: {record['outliers']:,} "
+        f"({record['outliers'] / total:.1%}). Shape outliers, whose curve crosses the others "
+        f"unusually much: {record['shape_outliers']:,} ({record['shape_outliers'] / total:.1%})."
+    )
+    if record.get("drift") is not None:
+        yield (
+            f"These subjects were scored against {record['n_reference']:,} earlier ones. Their "
+            f"drift is {record['drift']:.3f}, on a scale from 0 (alike) to 1; by chance "
+            f"it is rarely above {1.63 * (1 / total + 1 / record['n_reference']) ** 0.5:.3f}."
+        )
+    if record["ranks"]["method"] == "sketch":
+        bound = record["ranks"]["error_bound"]
+        yield f"Depths were read from a sketch, and are within {bound:.1e} of exact."
+
+
+def _plots(contents: Contents) -> Iterable[str]:
+    drawn, summary = figures(contents), contents.summary
+    yield "<h2>The sample at a glance</h2>"
+    yield _paragraph(
+        "The functional boxplot. The central region is where the deepest half of the curves lie, "
+        f"and the median curve is the deepest subject's. The trimmed mean leaves out the least "
+        f"deep {summary['trim']:.0%}."
+    )
+    yield _image(drawn["boxplot"], "Functional boxplot")
+    for name, title in (
+        ("deepest", "The most typical subjects"),
+        ("least_deep", "The least typical subjects"),
+    ):
+        yield f"<h2>{title}</h2>"
+        yield _paragraph(
+            "Dots are observations, the line and its shade the estimate and its 95% band, "
+            "grey the central region."
+        )
+        yield _image(drawn[name], title)
+        yield _table(
+            ["id", "rank", "depth", "observations", "outlier"],
+            [
+                (
+                    own["id"],
+                    f"{own['rank']:,}",
+                    f"{own['depth']:.4f}",
+                    f"{own['n_obs']:,}",
+                    "yes" if own["outlier"] else "no",
+                )
+                for own in summary[name]
+            ],
+        )
+    yield "<h2>What uncertainty changes</h2>"
+    captions = {
+        "mbd_against_mbd_u": f"MBD against MBD_U for {len(summary['scatter']['mbd']):,} "
+        "subjects: one that is seldom observed has a wide band, and loses depth.",
+        "alpha": "ρ(α) is the rank correlation of the two as the bands narrow, and α* is the "
+        "largest α at which it is at most 0.95.",
+    }
+    shown = {name: caption for name, caption in captions.items() if name in drawn}
+    yield _paragraph(" ".join(shown.values()))
+    yield "".join(_image(drawn[name], caption, "half") for name, caption in shown.items())
+    yield "<h2>The fitted model</h2>"
+    yield _paragraph(
+        f"Each curve is the mean plus a mix of {contents.record['components']} eigenfunctions. "
+        "An observation has noise of standard deviation "
+        f"{contents.record['noise_variance'] ** 0.5:.3g}."
+    )
+    yield _image(drawn["components"], "Mean and eigenfunctions")
+    yield "<h2>When subjects were observed</h2>"
+    yield _image(drawn["times"], "Histogram of the observation times")
+
+
+def _accounts(record: dict[str, Any]) -> list[tuple[str, str]]:
+    counts = [("rows read", record["rows_read"]), ("observations used", record["n_observations"])]
+    dropped = record["rows_dropped"].items()
+    counts += [(f"dropped: {_DROPPED.get(why, why)}", n) for why, n in dropped] or [
+        ("rows dropped", 0)
+    ]
+    for name, label in (
+        ("rows_averaged", "averaged with another row of the same subject and time"),
+        ("subjects_without_observations", "subjects left with no observation"),
+        ("gross_subjects", "subjects with a gross value, kept out of the fit"),
+    ):
+        counts += [(label, record[name])] if record.get(name) else []
+    return [(label, f"{count:,}") for label, count in counts]
+
+
+def _paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def _image(figure: Figure, description: str, css_class: str = "") -> str:
+    """As SVG whose text stays text, so that the browser's fonts draw ids in any script."""
+    picture = io.BytesIO()
+    with (
+        rc_context({"svg.fonttype": "none", "svg.hashsalt": "sparsedepth"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
+    encoded = base64.b64encode(picture.getvalue()).decode()
+    source = f"data:image/svg+xml;base64,{encoded}"
+    return f'<img class="{css_class}" alt="{escape(description)}" src="{source}">'

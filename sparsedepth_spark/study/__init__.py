@@ -1,0 +1,1 @@
+"""The paper's data generators, and its experiments."""

@@ -1,0 +1,75 @@
+"""One data set of the study: reconstruct it as `run` does, and compare with the truth."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from .. import pipeline
+from ..core import Array
+from ..core import alpha as alpha_rule
+from ..core.depth import Scorer, clip, grid_weights, with_bands
+from ..core.ranks import spearman
+from ..memory import MemoryEngine
+from ..result import Progress
+from ..settings import Settings
+from .generators import Sample, Simulation
+
+
+def reconstruct(sample: Sample, settings: Settings) -> dict[str, Any]:
+    """`run` on the sample: its α and its columns in the order of the ids, curves as (G, n)."""
+    engine = MemoryEngine(workers=1)
+    source = engine.adopt(sample.observations(), settings)
+    result = pipeline.run(engine, source, settings, Progress(quiet=True))
+    assert result.curves is not None
+    depths, curves = result.depth().sort_by("id"), result.curves().sort_by("id")
+    found: dict[str, Any] = {name: depths[name].to_numpy() for name in ("mbd", "depth", "n_obs")}
+    for name in ("estimate", "sd"):
+        found[name] = curves[name].combine_chunks().flatten().to_numpy().reshape(len(curves), -1).T
+    return found | {name: result.facts[name] for name in ("alpha", "grid", "replicates_repaired")}
+
+
+def true_depth(sample: Sample) -> Array:
+    scorer = Scorer(len(sample.ids), grid_weights(sample.grid), "midrank")
+    return scorer.within(sample.truth.T[:, None]).mbd
+
+
+def measure(sample: Sample, settings: Settings, simulation: Simulation | None) -> dict[str, Any]:
+    """ρ₀, ρ_U, Δρ and α*; for a simulation also coverage, RMSE and the ceiling."""
+    found, benchmark = reconstruct(sample, settings), true_depth(sample)
+    rho_0 = spearman(benchmark, found["mbd"])
+    rho_u = None if found["alpha"] is None else spearman(benchmark, found["depth"])
+    row = {
+        "rho_0": rho_0,
+        "rho_u": rho_u,
+        "delta_rho": None if rho_u is None else 100 * (rho_u - rho_0) / rho_0,
+        "alpha": found["alpha"],
+        "rho_depth": spearman(benchmark, found["depth"]),
+        "noise_floor": found["replicates_repaired"]["noise_floor"],
+    }
+    if simulation is None:
+        return row
+    error = found["estimate"] - sample.truth.T
+    return row | {
+        "coverage": float(np.mean(np.abs(error) <= NormalDist().inv_cdf(0.975) * found["sd"])),
+        "rmse": float(np.sqrt(np.mean(error**2))),
+        "ceiling": spearman(benchmark, _ideal_depth(sample, simulation, settings)),
+    }
+
+
+def ideal_curves(sample: Sample, simulation: Simulation) -> tuple[Array, Array]:
+    """Estimates and standard deviations (G, n) from the true mean, covariance and noise."""
+    loadings, noise = simulation.loadings, simulation.noise_variance
+    seen = sample.observed[:, :, None] * loadings
+    covariance = np.linalg.inv(seen.swapaxes(1, 2) @ seen / noise + np.eye(loadings.shape[1]))
+    scores = covariance @ seen.swapaxes(1, 2) @ (sample.noisy - simulation.mean)[..., None] / noise
+    variance = np.sum(loadings @ covariance * loadings, axis=2)
+    return (simulation.mean + scores[..., 0] @ loadings.T).T, np.sqrt(variance).T
+
+
+def _ideal_depth(sample: Sample, simulation: Simulation, settings: Settings) -> Array:
+    estimate, sd = ideal_curves(sample, simulation)
+    estimate, bounds = clip(estimate, settings.bounds), settings.bounds
+    alpha = alpha_rule.alpha_star(alpha_rule.correlations(estimate, sd, bounds, settings.ties))
+    layers = estimate[:, None] if alpha is None else with_bands(estimate, sd, alpha, bounds)
+    return Scorer(len(sample.ids), np.ones(len(estimate)), settings.ties).within(layers).depth

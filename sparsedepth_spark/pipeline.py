@@ -1,6 +1,7 @@
 """The method from end to end, on either engine: `run`, and `depth` for dense curves."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -52,6 +53,17 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
             fits, repairs, tuning = likelihood.fit(engine, pilot, pooled.moments, design, settings)
         method = Reconstruction(design, fits, settings.bounds)
 
+    draws = None
+    if settings.intervals:
+        with progress.stage("intervals"):
+            # The moment estimate of σ² is too rough for intervals to hold their level.
+            law = (
+                likelihood.fit(engine, pilot, pooled.moments, design, settings)[0]
+                if by_moments
+                else fits
+            )
+            draws = predict.sketch_draws(subjects, pilot, replace(method, fits=law))
+
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, method, total)
         alpha, rho = _choose_alpha(sample, method, settings, _threads(engine))
@@ -62,7 +74,6 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
     with progress.stage("predict"):
         scorer = Scorer(total, np.ones(len(design.grid)), settings.ties)
         ranker = rank.Ranker.of(sample, layers_of, scorer, settings, _threads(engine))
-        draws = predict.sketch_draws(subjects, pilot, method) if settings.intervals else None
         each = partial(predict.predict_block, method=method, draws=draws, ties=settings.ties)
         predicted, counts = subjects.map(each).keep_with(ranker.count)
         counted = Sketch(ranker.cuts, counts)

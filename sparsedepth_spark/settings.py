@@ -209,8 +209,8 @@ class Settings:
 
     outlier_factor: float = _setting(1.5, _POSITIVE, RANKING, FLAGS, "X",
         "the functional boxplot's fences, in widths of the central region")
-    shape_factor: float = _setting(3.0, _POSITIVE, RANKING, FLAGS, "X",
-        "the outliergram's fence, in interquartile ranges; its authors use 1.5")
+    shape_factor: float = _setting(1.5, _POSITIVE, RANKING, FLAGS, "X",
+        "the outliergram's fence, in interquartile ranges")
     trim: float = _setting(0.2, _TRIM, RUN, FLAGS, "P",
         "share of least deep subjects that the trimmed mean leaves out")
 

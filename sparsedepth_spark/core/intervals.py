@@ -5,12 +5,13 @@ the true one. A subject's MBD within each such sample, looked up in a sketch, gi
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from . import Array, hashing, sketch
 from .depth import clip, pairs_of
+from .fits import Fits
 from .observations import Observations
 from .predict import draw
 from .reconstruction import Reconstruction
@@ -45,9 +46,11 @@ class DrawSketch:
 
     cuts: Array
     counts: Array
+    fits: Fits  # that the draws come from
 
     def limits(self, data: Observations, method: Reconstruction, ties: str) -> Array:
         """The interval's two ends (2, n)."""
+        method = replace(method, fits=self.fits)
         size = int(self.counts[0, 0].sum())
         tables = [sketch.slot_bands(counts, size, ties)[0].ravel() for counts in self.counts]
         limits = [np.empty((2, 0))]

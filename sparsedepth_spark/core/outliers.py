@@ -32,8 +32,10 @@ class Fences:
         low, high = central[:, aside], central[:, -1 - aside]
         # Where the central curves all coincide, as at a bound, there is no scale to judge by.
         reach = np.where(high > low, factor * (high - low), np.inf)
-        first, third = np.quantile(scores.wiggle, [0.25, 0.75])
-        wiggle = float(third + shape_factor * (third - first))
+        # The wiggle is a variance, and as skewed as one: a boxplot of it flags some 5% of ordinary
+        # curves. Its cube root is close to normal.
+        first, third = np.quantile(np.cbrt(scores.wiggle), [0.25, 0.75])
+        wiggle = float(third + shape_factor * (third - first)) ** 3
         return Fences(np.stack([low, high]), np.stack([low - reach, high + reach]), wiggle)
 
     def outside(self, estimate: Array) -> Array:

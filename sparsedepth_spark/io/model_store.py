@@ -35,14 +35,12 @@ READING = (
 
 
 def save(model: Model, settings: Settings, folder: Files) -> None:
-    design, fits = model.method.design, model.method.fits
+    design = model.method.design
     arrays: dict[str, Any] = {
         "grid": design.grid,
         "standardisation": np.array([design.centre, design.scale]),
         "plausible": np.array(design.plausible),
-        "means": fits.means,
-        "loadings": fits.loadings,
-        "noise_variances": fits.noise_variances,
+        **vars(model.method.fits),
         "box": model.fences.box,
         "fences": model.fences.limits,
         "shape_fence": np.array(model.fences.wiggle),
@@ -51,6 +49,8 @@ def save(model: Model, settings: Settings, folder: Files) -> None:
         if sketch is not None:
             narrow = sketch.counts.astype(np.min_scalar_type(sketch.counts.max()))
             arrays |= {f"{name}_cuts": sketch.cuts, f"{name}_counts": narrow}
+    if model.draws is not None:
+        arrays |= {f"draw_{name}": array for name, array in vars(model.draws.fits).items()}
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     description = {
@@ -78,7 +78,10 @@ def load(folder: Files) -> tuple[Model, dict[str, Any]]:
     def sketched(name: str) -> tuple[Any, Any]:
         return arrays[f"{name}_cuts"], arrays[f"{name}_counts"].astype(np.int64)
 
-    fits = Fits(arrays["means"], arrays["loadings"], arrays["noise_variances"])
+    def fitted(prefix: str) -> Fits:
+        return Fits(*(arrays[prefix + name] for name in ("means", "loadings", "noise_variances")))
+
+    fits = fitted("")
     centre, scale = arrays["standardisation"].tolist()
     plausible = tuple(arrays["plausible"].tolist())
     design = Design(arrays["grid"], Basis(fits.means.shape[1]), centre, scale, plausible)
@@ -90,7 +93,7 @@ def load(folder: Files) -> tuple[Model, dict[str, Any]]:
         Sketch(*sketched("curve")),
         Sketch(*sketched("depth")),
         Fences(arrays["box"], arrays["fences"], float(arrays["shape_fence"])),
-        DrawSketch(*sketched("draw")) if "draw_cuts" in arrays else None,
+        DrawSketch(*sketched("draw"), fitted("draw_")) if "draw_cuts" in arrays else None,
     )
     return model, description["settings"]
 

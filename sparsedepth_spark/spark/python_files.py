@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
-from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -51,9 +50,9 @@ class _Counted:
 Parser = Callable[[bytes, str], tuple[pa.Table, _Counted]]
 
 
-def head(engine: SparkEngine, uri: str) -> bytes:
+def head(engine: SparkEngine, path: str) -> bytes:
     """A file's first lines, decompressed but not decoded."""
-    lines = engine.spark.read.text(literal(unquote(uri))).limit(delimited.HEAD_LINES)
+    lines = engine.spark.read.text(literal(path)).limit(delimited.HEAD_LINES)
     return b"\n".join(
         bytes(row[0]) for row in lines.select(sql.col("value").cast("binary")).collect()
     )
@@ -61,7 +60,7 @@ def head(engine: SparkEngine, uri: str) -> bytes:
 
 def read_csv(engine: SparkEngine, path: str, files: DataFrame, settings: Settings) -> Input:
     first, count, largest, total = _survey(files)
-    name = unquote(first).removeprefix("file:")
+    name = first.removeprefix("file:")
     if largest > SPLIT_BYTES:
         start = head(engine, first)
         if delimited.marked_encoding(start) in (None, "utf-8-sig"):
@@ -219,7 +218,7 @@ def _parse(
             if content:
                 runs.setdefault(tuple(place), []).append(content)
         for (name, *values), contents in runs.items():
-            table, counted = parser(b"\n".join(contents), unquote(str(name)).removeprefix("file:"))
+            table, counted = parser(b"\n".join(contents), str(name).removeprefix("file:"))
             yield Partial(counted + _Counted(len(table)))
             constants = [pa.repeat(pa.scalar(value, pa.string()), len(table)) for value in values]
             table = pa.table([*table.columns, *constants], schema=schema)

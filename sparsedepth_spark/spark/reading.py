@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import unquote
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
@@ -79,7 +80,7 @@ def _read_path(engine: SparkEngine, path: str, settings: Settings) -> Input:
             raise
     if form in (None, "csv", "parquet"):
         files = engine.spark.read.format("binaryFile").load(literal(path))
-        listed = sorted(files.inputFiles())
+        listed = sorted(map(unquote, files.inputFiles()))
         if not listed:
             raise InputError(f"the input {settings.input} is empty, or holds no data files")
         if form is None:

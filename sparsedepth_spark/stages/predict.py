@@ -17,7 +17,8 @@ def sketch_draws(
 ) -> DrawSketch:
     """The reference against which the ends of depth intervals are looked up."""
     cuts = intervals.choose_cuts(pilot.take(slice(_DRAW_PILOT)), method)
-    return DrawSketch(cuts, subjects.map(lambda own: intervals.count(own.data, method, cuts)).sum())
+    counts = subjects.map(lambda own: intervals.count(own.data, method, cuts)).sum()
+    return DrawSketch(cuts, counts, method.fits)
 
 
 def predict_block(

@@ -31,10 +31,10 @@ def _shift(sample: Sample, simulation: Simulation) -> Sample:
 
 def _tilt(sample: Sample, simulation: Simulation) -> Sample:
     """Model 1's own curves cross all the time, so none can stand out by crossing. Here the ordinary
-    ones are spread over levels from -3 to 3, and the planted ones run from one end to the other."""
+    ones are spread over levels from -8 to 8, and the planted ones run from one end to the other."""
     random = np.random.default_rng(sample.ids[0])
-    levels = random.uniform(-3, 3, (len(sample.ids), 1))
-    slopes = random.choice([-1, 1], (len(sample.ids), 1)) * (6 * sample.grid - 3)
+    levels = random.uniform(-8, 8, (len(sample.ids), 1))
+    slopes = random.choice([-1, 1], (len(sample.ids), 1)) * (16 * sample.grid - 8)
     return sample._replace(
         noisy=sample.noisy + np.where(sample.ids[:, None] % EVERY, levels, slopes)
     )

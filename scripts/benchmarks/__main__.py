@@ -1,0 +1,46 @@
+import argparse
+import platform
+import shutil
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+from sparsedepth_spark.threads import cores
+
+from .sections import SECTIONS, Bench
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="scripts/benchmark",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        description="\n".join(f"{name:11}{own.__doc__}" for name, own in SECTIONS.items()),
+    )
+    parser.add_argument("sections", nargs="*", help="which to run (default: all)")
+    parser.add_argument("--subjects", type=int, default=1_000_000)
+    parser.add_argument("--scale-grid", type=int, default=25, help="grid points in `scale`")
+    parser.add_argument("--work", help="where the temporary data goes")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    chosen = options.sections or list(SECTIONS)
+
+    with tempfile.TemporaryDirectory(dir=options.work) as work:
+        needed = options.subjects * (
+            12_000 + (900 * options.scale_grid if "scale" in chosen else 0)
+        )
+        if shutil.disk_usage(work).free < needed:
+            parser.error(f"{needed / 1e9:.0f} GB of free disk are needed in {work}")
+        memory = psutil.virtual_memory().total / 2**30
+        libraries = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numpy", "numba"))
+        print(f"{cores()} cores, {memory:.0f} GiB, {platform.machine()}; {libraries}")
+        bench = Bench(Path(work), options.subjects, options.scale_grid)
+        for name in chosen:
+            print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
+            for line in SECTIONS[name](bench):
+                print(f"  {line}", flush=True)
+
+
+main()

@@ -1,0 +1,63 @@
+"""Timing a whole process, with the peak memory of its Python parts."""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+
+import psutil
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    driver_mb: float
+    worker_mb: float  # the largest Python worker
+
+
+def python(*arguments: object) -> Measured:
+    """Run this Python with the arguments, and stop the benchmark if it fails."""
+    command = [sys.executable, *map(str, arguments)]
+    peaks: dict[int, float] = {}
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(command, stdout=log, stderr=log)
+        while True:
+            try:
+                process.wait(0.5)
+                break
+            except subprocess.TimeoutExpired:
+                _note_peaks(process.pid, peaks)
+        seconds = time.perf_counter() - start
+        if process.returncode:
+            log.seek(0)
+            raise SystemExit(f"{' '.join(command)} failed:\n{log.read()[-4000:]}")
+    return Measured(seconds, peaks.pop(process.pid, 0), max(peaks.values(), default=0))
+
+
+def _note_peaks(pid: int, peaks: dict[int, float]) -> None:
+    with contextlib.suppress(psutil.Error, OSError):
+        driver = psutil.Process(pid)
+        for process in (driver, *driver.children(recursive=True)):
+            if process.name().startswith("python"):
+                peaks[process.pid] = max(peaks.get(process.pid, 0), _peak_bytes(process) / 2**20)
+
+
+def _peak_bytes(process: psutil.Process) -> int:
+    """Linux keeps the high-water mark, so no peak between two looks is missed."""
+    if sys.platform == "linux":
+        with open(f"/proc/{process.pid}/status") as status:
+            for line in status:
+                if line.startswith("VmHWM"):
+                    return int(line.split()[1]) * 1024
+    return process.memory_info().rss
+
+
+def sparsedepth(*arguments: object) -> Measured:
+    return python("-m", "sparsedepth_spark", *arguments)
+
+
+def baseline(name: str, source: object, output: object) -> Measured:
+    return python("-m", "benchmarks.baselines", name, source, output)

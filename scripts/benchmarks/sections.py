@@ -1,0 +1,264 @@
+"""The measurements. Each checks that the answers agree before it reports a time."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.dataset as ds
+
+from sparsedepth_spark import SparseDepth, band_depth
+from sparsedepth_spark.core import predict
+from sparsedepth_spark.core.observations import Observations, offsets_of
+from sparsedepth_spark.core.ranks import spearman
+from sparsedepth_spark.study.generators import Simulation
+from sparsedepth_spark.threads import one_blas_thread
+
+from . import baselines
+from .baselines import best_of
+from .measure import Measured, baseline, python, sparsedepth
+
+
+def require(holds: Any, claim: str) -> None:
+    if not holds:
+        raise SystemExit(f"the answers disagree; it is not true that {claim}")
+
+
+def by_id(path: Path) -> pd.DataFrame:
+    return pd.read_parquet(path).sort_values("id", ignore_index=True)
+
+
+@dataclass
+class Bench:
+    work: Path
+    subjects: int
+    scale_grid: int
+    done: dict[str, Measured] = field(default_factory=dict)
+
+    def data(self, subjects: int) -> Path:
+        """Model 1, setting 4, rows in random order."""
+        path = self.work / f"rows-{subjects}"
+        if not path.exists():
+            sparsedepth("simulate", "--subjects", subjects, "--output", self.work / "ordered")
+            baseline("shuffled", self.work / "ordered", path)
+            shutil.rmtree(self.work / "ordered")
+        return path
+
+    def job(self, name: str, verb: str, *flags: object) -> Measured:
+        """Measure a job, once however many sections use it."""
+        if name not in self.done:
+            self.done[name] = sparsedepth(verb, "--output", self.work / name, *flags)
+        return self.done[name]
+
+    def run(self, name: str, *flags: object) -> Measured:
+        return self.job(name, "run", "--input", self.data(self.subjects), *flags)
+
+    def record(self, name: str) -> dict[str, Any]:
+        return json.loads((self.work / name / "run.json").read_text())
+
+    def gap(self, first: str, second: str) -> float:
+        one, other = (by_id(self.work / name / "depth") for name in (first, second))
+        require(one["id"].equals(other["id"]), f"{first} and {second} have the same subjects")
+        return float((one[["mbd", "depth"]] - other[["mbd", "depth"]]).abs().to_numpy().max())
+
+    def stages(self, name: str) -> str:
+        timings = self.record(name)["timings"]
+        return "  stages: " + ", ".join(f"{stage} {time:.1f}" for stage, time in timings.items())
+
+
+def run(bench: Bench) -> Iterator[str]:
+    """`run`, exact and sketched, against the floor."""
+    floors = {}
+    for name in ("floor_sql", "floor_arrow"):
+        floors[name] = baseline(name, bench.data(bench.subjects), bench.work / name).seconds
+        require(ds.dataset(bench.work / name).count_rows() == bench.subjects, "the floor wrote all")
+        shutil.rmtree(bench.work / name)
+    floor = min(floors.values())
+    measured = {"exact": bench.run("exact"), "sketch": bench.run("sketch", "--ranks", "sketch")}
+
+    curves = ds.dataset(bench.work / "exact" / "curves").to_table(["id", "estimate"]).sort_by("id")
+    matrix = curves["estimate"].combine_chunks().flatten().to_numpy().reshape(len(curves), -1)
+    written = by_id(bench.work / "exact" / "depth")
+    require(np.abs(band_depth(matrix) - written["mbd"]).max() < 1e-12, "MBD is that of curves/")
+    require(
+        written["rank"].eq(written["depth"].rank(method="min", ascending=False)).all(),
+        "rank orders depth",
+    )
+    error, bound = bench.gap("exact", "sketch"), bench.record("sketch")["ranks"]["error_bound"]
+    require(error <= bound, "the sketch is within its bound")
+
+    yield "floor: " + ", ".join(f"{name} {seconds:.1f} s" for name, seconds in floors.items())
+    for name, own in measured.items():
+        yield f"{name}: {own.seconds:.1f} s, {own.seconds / floor:.2f} times the faster floor"
+        yield bench.stages(name)
+    yield f"sketch error {error:.1e}, bound {bound:.1e}"
+
+
+def tied(bench: Bench) -> Iterator[str]:
+    """The same with about 40% of all values tied at a bound."""
+    flags = "--lower-bound", -0.3, "--no-curves"
+    exact, sketch = bench.run("tied", *flags), bench.run("tied-sketch", *flags, "--ranks", "sketch")
+    error = bench.gap("tied", "tied-sketch")
+    bound = bench.record("tied-sketch")["ranks"]["error_bound"]
+    require(error <= bound, "the sketch is within its bound")
+    yield f"without curves/: exact {exact.seconds:.1f} s, sketch {sketch.seconds:.1f} s"
+    yield f"sketch error {error:.1e}, bound {bound:.1e}"
+
+
+def score(bench: Bench) -> Iterator[str]:
+    """Scoring the training subjects, and the size of the model and the report."""
+    fitted = bench.run("sketch", "--ranks", "sketch")
+    bench.run("exact")
+    scored = bench.job(
+        "scored", "score", "--input", bench.data(bench.subjects), "--model", bench.work / "exact"
+    )
+    error, bound = bench.gap("exact", "scored"), bench.record("scored")["ranks"]["error_bound"]
+    require(error <= bound + 3 / bench.subjects, "scores are within the bound of the exact depths")
+    ratio = scored.seconds / fitted.seconds
+    yield f"score: {scored.seconds:.1f} s, {ratio:.2f} times run --ranks sketch"
+    yield f"error {error:.1e}, bound {bound:.1e}, drift {bench.record('scored')['drift']:.1e}"
+    sparsedepth("report", "--input", bench.work / "exact")
+    for name in ("report.html", "model/arrays.npz"):
+        yield f"{name}: {(bench.work / 'exact' / name).stat().st_size / 1e6:.2f} MB"
+
+
+def likelihood(bench: Bench) -> Iterator[str]:
+    """The likelihood estimator against the moment estimator."""
+    moments, own = bench.run("exact"), bench.run("likelihood", "--estimator", "likelihood")
+    agreement = spearman(
+        *(by_id(bench.work / n / "depth")["mbd"].to_numpy() for n in ("exact", "likelihood"))
+    )
+    require(agreement > 0.99, "the two estimators rank alike on a large sample")
+    yield f"likelihood: {own.seconds:.1f} s, {own.seconds / moments.seconds:.2f} times moments"
+    yield bench.stages("likelihood")
+
+
+def depth(bench: Bench) -> Iterator[str]:
+    """`depth --layout array` against window ranks and scikit-fda, as whole processes."""
+    work, source = bench.work, bench.work / "truth"
+    sparsedepth(
+        "simulate", "--subjects", bench.subjects, "--output", work / "unused", "--truth", source
+    )
+    ours = {
+        engine: bench.job(
+            engine, "depth", "--input", source, "--layout", "array", "--engine", engine
+        )
+        for engine in ("spark", "memory")
+    }
+    theirs = {name: baseline(name, source, work / name).seconds for name in ("window", "skfda")}
+    mbd = by_id(work / "spark" / "depth")["mbd"].to_numpy()
+    require(bench.gap("spark", "memory") < 1e-12, "the engines agree")
+    require(np.abs(by_id(work / "window")["mbd"] - mbd).max() < 1e-12, "window ranks agree")
+    require(
+        spearman(by_id(work / "skfda")["mbd"].to_numpy(), mbd) > 0.999, "scikit-fda ranks alike"
+    )
+    yield ", ".join(f"{name} {seconds:.1f} s" for name, seconds in theirs.items())
+    for engine, own in ours.items():
+        ratios = (
+            f"{seconds / own.seconds:.1f} times as fast as {n}" for n, seconds in theirs.items()
+        )
+        yield f"--engine {engine}: {own.seconds:.1f} s, {', '.join(ratios)}"
+        yield bench.stages(engine)
+
+
+def matrix(bench: Bench) -> Iterator[str]:
+    """`band_depth` on 100,000 × 75 against scikit-fda and a bare argsort, in one process."""
+    simulation = Simulation(subjects=100_000)
+    curves = np.vstack([simulation.chunk(index).truth for index in range(simulation.chunks)])
+    require(
+        spearman(band_depth(curves), baselines.skfda_depth(curves)) > 0.999,
+        "scikit-fda ranks alike",
+    )
+    ours, theirs = (
+        best_of(lambda: band_depth(curves)),
+        best_of(lambda: baselines.skfda_depth(curves)),
+    )
+    bare = best_of(lambda: np.argsort(curves, axis=0))
+    yield f"band_depth {ours:.2f} s, scikit-fda {theirs:.2f} s, numpy.argsort {bare:.2f} s"
+    yield f"{theirs / ours:.1f} times as fast as scikit-fda"
+
+
+def kernel(bench: Bench) -> Iterator[str]:
+    """Prediction with 100 replicates on one core: Numba against the NumPy reference."""
+    for setting in (4, 1):
+        simulation = Simulation(setting=setting, subjects=5_000)
+        sample = simulation.chunk()
+        rows = sample.observations().to_pandas()
+        method = SparseDepth(alpha=0.3).fit(rows)._model.method
+        offsets = offsets_of(sample.observed.sum(axis=1))
+        data = Observations(sample.ids, offsets, rows["time"].to_numpy(), rows["value"].to_numpy())
+        given = method.design.standardise(data), method.replicates, method.design.basis
+        with one_blas_thread():
+            for fast, slow in zip(
+                predict.predict(*given), predict.predict_reference(*given), strict=True
+            ):
+                require(
+                    np.allclose(fast, slow, rtol=1e-8, atol=1e-12), "kernel and reference agree"
+                )
+            numba = best_of(partial(predict.predict, *given)) / len(data) * 1e6
+            numpy = best_of(partial(predict.predict_reference, *given), 1) / len(data) * 1e6
+        yield (
+            f"setting {setting}, {len(rows) / len(data):.1f} observations a subject: Numba "
+            f"{numba:.1f} µs, NumPy {numpy:.0f} µs a subject, {numpy / numba:.1f} times as fast"
+        )
+
+
+def startup(bench: Bench) -> Iterator[str]:
+    """`run --engine memory` on 200 subjects against a process that only imports."""
+    source = bench.work / "small"
+    sparsedepth("simulate", "--output", source, "--engine", "memory")
+    job = (
+        "run",
+        "--engine",
+        "memory",
+        "--input",
+        source,
+        "--output",
+        bench.work / "small-out",
+        "--overwrite",
+    )
+    imports = "-c", "import numpy, scipy.linalg, pandas, pyarrow, numba"
+    pairs = [(sparsedepth(*job).seconds, python(*imports).seconds) for _ in range(6)]
+    require(bench.record("small-out")["n_subjects"] == 200, "all subjects were ranked")
+    ours, bare = np.median(pairs[1:], axis=0)  # the first may have compiled
+    yield f"run {ours:.2f} s, imports {bare:.2f} s, {ours / bare:.2f} times"
+
+
+def scale(bench: Bench) -> Iterator[str]:
+    """Ten times the subjects, with exact ranks."""
+    each = []
+    for subjects in (bench.subjects, 10 * bench.subjects):
+        name = f"scale-{subjects}"
+        own = bench.job(
+            name, "run", "--input", bench.data(subjects), "--grid-size", bench.scale_grid
+        )
+        written = pd.read_parquet(bench.work / name / "depth", columns=["mbd", "depth", "rank"])
+        require(len(written) == subjects, "all subjects were ranked")
+        # Without ties, the ranks at each grid point are 1 to n, which fixes the mean MBD.
+        require(
+            abs(written["mbd"].mean() - (subjects + 4) / (3 * subjects)) < 1e-11, "ranks are exact"
+        )
+        require(
+            written["rank"].eq(written["depth"].rank(method="min", ascending=False)).all(),
+            "rank orders depth",
+        )
+        each.append(own.seconds / subjects)
+        yield (
+            f"{subjects:,} subjects, {bench.scale_grid} grid points: {own.seconds:.0f} s, "
+            f"{each[-1] * 1e6:.0f} µs a subject, driver {own.driver_mb:.0f} MB, "
+            f"largest worker {own.worker_mb:.0f} MB"
+        )
+        yield bench.stages(name)
+        shutil.rmtree(bench.work / name)
+    yield f"time a subject changes by {each[1] / each[0] - 1:+.0%}"
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (run, score, likelihood, tied, depth, matrix, kernel, startup, scale)
+}

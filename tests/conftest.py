@@ -1,0 +1,41 @@
+import pandas as pd
+import pytest
+
+from sparsedepth_spark import SparseDepth
+
+from .helpers import CD4_COLUMNS, shared
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    """The one session of the test run, bound to loopback."""
+    from sparsedepth_spark.spark.session import start_local
+
+    mounted = tmp_path_factory.mktemp("mounted")
+    properties = {
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.sql.session.timeZone": "Asia/Kathmandu",  # no result may depend on it
+        # A file system that only Hadoop can reach.
+        "spark.hadoop.fs.viewfs.mounttable.lake.link./data": mounted.as_uri(),
+        "spark.test.mounted": str(mounted),
+    }
+    session = start_local(properties)
+    yield session
+    session.stop()
+
+
+@pytest.fixture(params=["memory", "spark"])
+def engine(request):
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def cd4():
+    return pd.read_csv(shared("data/cd4.csv"))
+
+
+@pytest.fixture(scope="session")
+def cd4_model(cd4):
+    return SparseDepth(**CD4_COLUMNS).fit(cd4)

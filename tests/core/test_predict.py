@@ -1,0 +1,90 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from sparsedepth_spark.core import predict
+from sparsedepth_spark.core.basis import Basis
+from sparsedepth_spark.core.fits import Fits
+
+from ..helpers import EXAMPLE, QUICK_FLAGS, job, observations, same_depths
+
+BASIS = Basis(9)
+COUNTS = [1, 2, 3, 4, 6, 7, 60]  # on both sides of the switch between the two linear systems
+
+
+def random_fits(replicates):
+    random = np.random.default_rng(replicates)
+    loadings = random.normal(size=(replicates, 9, 3))
+    loadings[1::2, :, 2] = 0
+    return Fits(random.normal(size=(replicates, 9)), loadings, random.uniform(0.01, 1, replicates))
+
+
+def conditional(own, fit):
+    """Gaussian conditioning, as a textbook has it."""
+    b, prior = BASIS.matrix(own.times), fit.loadings[0] @ fit.loadings[0].T
+    gain = prior @ b.T @ np.linalg.inv(b @ prior @ b.T + fit.noise_variances[0] * np.eye(len(b)))
+    return fit.means[0] + gain @ (own.values - b @ fit.means[0]), prior - gain @ b @ prior
+
+
+@pytest.mark.parametrize("function", [predict.predict, predict.predict_reference])
+@pytest.mark.parametrize("replicates", [1, 4, 7])
+def test_prediction_is_iterated_gaussian_conditioning(function, replicates):
+    data, fits, grid = observations(COUNTS), random_fits(replicates), np.linspace(0, 1, 11)
+    coefficients, band = function(data, fits, BASIS)
+    for i in range(len(data)):
+        laws = [conditional(data.take(slice(i, i + 1)), fits[r : r + 1]) for r in range(replicates)]
+        b = BASIS.matrix(grid)
+        curves = np.array([b @ mean for mean, _ in laws])
+        within = np.mean([np.diag(b @ covariance @ b.T) for _, covariance in laws], axis=0)
+        assert BASIS.evaluate(grid, coefficients)[:, i] == pytest.approx(curves.mean(axis=0))
+        assert BASIS.evaluate_variance(grid, band)[:, i] == pytest.approx(within + curves.var(0))
+
+
+@pytest.mark.parametrize("function", [predict.predict, predict.predict_reference])
+def test_equal_subjects_get_bit_equal_curves_wherever_they_stand(function):
+    data, fits, grid = observations(COUNTS), random_fits(7), np.linspace(0, 1, 11)
+    copies = np.random.default_rng(0).integers(0, len(data), 1_503)
+
+    def curves(own):
+        coefficients, band = function(own, fits, BASIS)
+        return np.vstack([BASIS.evaluate(grid, coefficients), BASIS.evaluate_variance(grid, band)])
+
+    alone = np.hstack([curves(data.take(slice(i, i + 1))) for i in range(len(data))])
+    assert np.array_equal(curves(data.take(copies)), alone[:, copies])
+
+
+def test_draws_follow_the_conditional_law():
+    data, fits = observations([2, 20]), random_fits(1)[np.zeros(20_001, dtype=int)]
+    normals = np.random.default_rng(0).normal(size=(2, 3, len(fits)))
+    draws = predict.draw(data, fits, BASIS, normals)
+    assert np.allclose(draws, predict.draw_reference(data, fits, BASIS, normals))
+    for i, own in enumerate(draws):
+        mean, covariance = conditional(data.take(slice(i, i + 1)), fits[:1])
+        assert own.mean(axis=1) == pytest.approx(mean, abs=0.03 * np.sqrt(covariance.max()))
+        assert np.cov(own) == pytest.approx(covariance, abs=0.04 * covariance.max())
+
+
+def test_without_numba_or_pyspark_the_memory_engine_says_so_and_agrees(tmp_path):
+    program = (
+        "import sys; sys.modules['numba'] = sys.modules['pyspark'] = None\n"
+        "from sparsedepth_spark.cli import main; sys.exit(main())"
+    )
+    flags = [
+        "run",
+        "--engine",
+        "memory",
+        "--input",
+        EXAMPLE,
+        *QUICK_FLAGS,
+        "--output",
+        tmp_path / "a",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-c", program, *map(str, flags)], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Numba is not available" in done.stderr
+    job("run", EXAMPLE, tmp_path / "b", *QUICK_FLAGS)
+    same_depths(tmp_path / "a" / "depth", tmp_path / "b" / "depth")

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sparsedepth_spark.core import sketch
+from sparsedepth_spark.core.depth import Scorer
+from sparsedepth_spark.core.exchange import Plan, rank_cell
+from sparsedepth_spark.core.sketch import Sketch, SketchScorer
+
+from ..helpers import mbd_by_ranks
+
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
+
+
+def errors(layers, cuts, ties):
+    size = layers.shape[2]
+    lookup = SketchScorer(
+        Sketch(cuts, sketch.count(cuts, layers)), Scorer(size, np.ones(len(cuts)), ties)
+    )
+    scores = lookup.scores(layers)
+    pooled = mbd_by_ranks(layers.reshape(len(layers), -1).T, ties).reshape(3, -1).mean(axis=0)
+    gaps = scores.mbd - mbd_by_ranks(layers[:, 0].T, ties), scores.mbd_u - pooled
+    return np.abs(gaps).max(), lookup.error_bound()
+
+
+@seeded
+@given(st.integers(0, 10**6), st.sampled_from(["midrank", "inclusive"]), st.integers(1, 12))
+def test_the_bound_holds_whatever_the_cuts_and_ties(seed, ties, cuts):
+    random = np.random.default_rng(seed)
+    layers = random.normal(size=(1, 3, 25)).round(seed % 3)
+    error, bound = errors(layers, np.sort(random.normal(size=(1, cuts)).round(1)), ties)
+    assert error <= bound + 1e-15
+
+
+@pytest.mark.parametrize("ties", ["midrank", "inclusive"])
+@pytest.mark.parametrize("floor", [-np.inf, -0.3])
+def test_the_bound_is_below_a_thousandth(ties, floor):
+    random = np.random.default_rng(0)
+    estimate, sd = random.normal(size=(4, 1, 150_000)), random.random((4, 1, 150_000))
+    layers = np.maximum(estimate + sd * np.array([0, -1, 1])[:, None], floor)
+    error, bound = errors(layers, sketch.choose_cuts(layers[..., :32_768]), ties)
+    assert 0 < error <= bound <= 1e-3
+
+
+@pytest.mark.parametrize("kind", ["smooth", "tied", "constant", "wild"])
+def test_the_compiled_search_finds_the_same_slots(kind):
+    values = np.random.default_rng(0).standard_cauchy((2, 1, 60_000))
+    values = {"smooth": values, "tied": values.round(), "constant": values * 0, "wild": values**31}[
+        kind
+    ]
+    cuts = sketch.choose_cuts(values[..., :9_000])
+    assert np.array_equal(sketch.locate(cuts, values), sketch.locate_reference(cuts, values))
+
+
+@seeded
+@given(st.integers(0, 10**6), st.integers(4, 60))
+def test_ranges_give_exact_counts_with_ties_at_their_edges(seed, capacity):
+    random = np.random.default_rng(seed)
+    layers = np.maximum(random.normal(size=(2, 3, 45)).round(1), -0.3)
+    cuts = sketch.choose_cuts(layers[..., :5])
+    plan = Plan.from_sketch(Sketch(cuts, sketch.count(cuts, layers)), capacity)
+    assert all(len(ranges) > 2 and ranges.any() for ranges in plan.tied)
+    blocks = np.array_split(layers, [1, 20], axis=2)
+    pieces = [piece for name, block in enumerate(blocks) for piece in plan.split(name, block)]
+    assert not any(piece.values is not None and -0.3 in piece.values for piece in pieces)
+    replies = [
+        reply
+        for cell in {(piece.point, piece.part) for piece in pieces}
+        for reply in rank_cell([piece for piece in pieces if (piece.point, piece.part) == cell], 3)
+    ]
+    for name, block in enumerate(blocks):
+        own = [reply for reply in replies if reply.piece.block == name]
+        plain, pooled = plan.gather(own, block.shape[2]).counts(slice(None))
+        for (below, above), kept in ((plain, 1), (pooled, 3)):
+            mine, everyone = block[:, :kept].reshape(2, -1, 1), layers[:, :kept].reshape(2, 1, -1)
+            assert np.array_equal(below, (everyone < mine).sum(axis=2))
+            assert np.array_equal(above, (everyone > mine).sum(axis=2))
+        with pytest.raises(RuntimeError, match="incomplete"):
+            plan.gather(own[1:], block.shape[2]).counts(slice(None))

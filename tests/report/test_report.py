@@ -1,0 +1,49 @@
+import base64
+import re
+from html import unescape
+from xml.etree import ElementTree
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from sparsedepth_spark import SparseDepth
+
+from ..helpers import EXAMPLE, QUICK, cli, job, refusal, simulated
+
+
+def texts_in_plots(page):
+    pictures = [base64.b64decode(found) for found in re.findall(r'base64,([^"]+)', page)]
+    return {text for picture in pictures for text in ElementTree.fromstring(picture).itertext()}
+
+
+def test_users_text_shows_as_typed():
+    rows = simulated(40)
+    rows = rows.assign(id=rows["id"].map("<i>{}</i> $a_$ 猫".format))
+    rows = rows.rename(columns={"time": "$a_$", "value": "<b>x</b>"})
+    model = SparseDepth(**QUICK, time_col="$a_$", value_col="<b>x</b>").fit(rows)
+    page, deepest = model.report(), model.depth.query("rank == 1")["id"].item()
+    assert "<b>" not in page and "<i>" not in page
+    assert "<b>x</b>" in unescape(page) and deepest in unescape(page)
+    assert {"$a_$", "<b>x</b>", deepest} <= texts_in_plots(page)
+    assert model._repr_html_() in page
+
+
+def test_the_page_is_self_contained_and_tells_the_runs_facts(tmp_path, capsys):
+    (tmp_path / "in.csv").write_text(EXAMPLE.read_text() + "1,0.5,\n")
+    assert "no result folder" in refusal(capsys, "report", "--input", tmp_path / "out")
+    record = job("run", tmp_path / "in.csv", tmp_path / "out", "--bootstrap", 5)
+    assert cli("report", "--input", tmp_path / "out") == 0
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "300 subjects" in page and "<td>dropped: no value</td><td>1</td>" in page
+    assert f"α* = {record['alpha']:g}" in texts_in_plots(page)
+    assert page.count('src="data:') == page.count("src=") == 7
+    assert "<script" not in page and "href" not in page
+
+
+def test_figures_show_dates_as_dates():
+    rows = simulated(40)
+    rows["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rows["time"] * 1000, "D")
+    model = SparseDepth(**QUICK).fit(rows)
+    figures = model.figures()
+    assert len(figures) == 6 and all(isinstance(figure, Figure) for figure in figures.values())
+    assert "2021" in texts_in_plots(model.report())

@@ -1,0 +1,52 @@
+"""Catalog tables, other formats, and file systems that only the session reaches."""
+
+from pathlib import Path
+
+import pytest
+
+from sparsedepth_spark import SparseDepth, load
+
+from ..helpers import QUICK, QUICK_FLAGS, cli, refusal, same_depths, simulated
+
+
+@pytest.fixture(scope="module")
+def rows():
+    rows = simulated(80)
+    return rows.assign(day=rows["id"] % 2)
+
+
+def test_a_days_slice_of_a_table_into_tables(spark, rows, tmp_path, capsys):
+    spark.createDataFrame(rows).write.partitionBy("day").saveAsTable("visits")
+    run = "run", *QUICK_FLAGS, "--output", tmp_path, "--overwrite", "--input-table"
+    for day in (0, 1):
+        tables = "--depth-table", "depths", "--curves-table", "curves"
+        assert cli(*run, "visits", "--where", f"day = {day}", *tables) == 0
+    same_depths(spark.table("depths"), SparseDepth(**QUICK).fit(rows[rows["day"] == 1]).depth)
+    assert spark.table("curves").count() == 40
+
+    spark.range(3).write.saveAsTable("theirs")
+    assert "not written by sparsedepth" in refusal(
+        capsys, *run, "visits", "--depth-table", "theirs"
+    )
+    assert "must all differ" in refusal(capsys, *run, "depths", "--depth-table", "depths")
+    assert "--where is not valid" in refusal(capsys, *run, "visits", "--where", "dya = 1")
+    assert "cannot read absent" in refusal(capsys, *run, "absent")
+
+
+def test_another_format_on_a_hadoop_file_system(spark, rows):
+    lake, mounted = "viewfs://lake/data", Path(spark.conf.get("spark.test.mounted"))
+    spark.createDataFrame(rows).write.orc(f"{lake}/in")
+    flags = "--input", f"{lake}/in", "--input-format", "orc", "--output", f"{lake}/out"
+    assert cli("run", *flags, *QUICK_FLAGS, "--scratch", f"{lake}/scratch") == 0
+    assert cli("report", "--input", f"{lake}/out") == 0
+    model = load(f"{lake}/out")
+    model.save(f"{lake}/out", overwrite=True)
+    same_depths(load(f"{lake}/out").depth, SparseDepth(**QUICK).fit(rows).depth)
+    assert not list((mounted / "scratch").iterdir())
+
+
+def test_a_delta_folder_is_never_read_as_plain_parquet(engine, rows, tmp_path, capsys):
+    (tmp_path / "in" / "_delta_log").mkdir(parents=True)
+    rows.to_parquet(tmp_path / "in" / "old-version.parquet")
+    flags = "--engine", engine, "--input", tmp_path / "in", "--output", tmp_path / "out"
+    assert "delta" in refusal(capsys, "run", *flags)

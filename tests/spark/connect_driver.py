@@ -23,7 +23,7 @@ if __name__ == "__main__":
         .getOrCreate()
     )
     DataFrame.persist = DataFrame.cache = DataFrame.localCheckpoint = refuse
-    spark.read.csv(source, header=True, inferSchema=True).createTempView("cd4")
+    spark.read.csv(source, "id long, month int, cd4 int", header=True).createTempView("cd4")
 
     try:
         SparseDepth(time_col="month", value_col="cd4").fit(spark.table("cd4"))

@@ -20,7 +20,7 @@ def main() -> None:
     )
     parser.add_argument("sections", nargs="*", help="which to run (default: all)")
     parser.add_argument("--subjects", type=int, default=1_000_000)
-    parser.add_argument("--scale-grid", type=int, default=25, help="grid points in `scale`")
+    parser.add_argument("--scale-grid", type=int, default=10, help="grid points in `scale`")
     parser.add_argument("--work", help="where the temporary data goes")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

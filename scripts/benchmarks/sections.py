@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from sparsedepth_spark.core import predict
 from sparsedepth_spark.core.observations import Observations, offsets_of
 from sparsedepth_spark.core.ranks import spearman
 from sparsedepth_spark.study.generators import Simulation
+from sparsedepth_spark.study.planted import flag_rates
 from sparsedepth_spark.threads import one_blas_thread
 
 from . import baselines
@@ -100,13 +102,13 @@ def run(bench: Bench) -> Iterator[str]:
 
 
 def tied(bench: Bench) -> Iterator[str]:
-    """The same with about 40% of all values tied at a bound."""
-    flags = "--lower-bound", -0.3, "--no-curves"
-    exact, sketch = bench.run("tied", *flags), bench.run("tied-sketch", *flags, "--ranks", "sketch")
+    """The sketch's error with about 40% of all values tied at a bound."""
+    shared = "--lower-bound", -0.3, "--no-curves", "--engine", "memory"
+    bench.run("tied", *shared)
+    bench.run("tied-sketch", *shared, "--ranks", "sketch")
     error = bench.gap("tied", "tied-sketch")
     bound = bench.record("tied-sketch")["ranks"]["error_bound"]
     require(error <= bound, "the sketch is within its bound")
-    yield f"without curves/: exact {exact.seconds:.1f} s, sketch {sketch.seconds:.1f} s"
     yield f"sketch error {error:.1e}, bound {bound:.1e}"
 
 
@@ -170,14 +172,10 @@ def matrix(bench: Bench) -> Iterator[str]:
     """`band_depth` on 100,000 × 75 against scikit-fda and a bare argsort, in one process."""
     simulation = Simulation(subjects=100_000)
     curves = np.vstack([simulation.chunk(index).truth for index in range(simulation.chunks)])
-    require(
-        spearman(band_depth(curves), baselines.skfda_depth(curves)) > 0.999,
-        "scikit-fda ranks alike",
-    )
-    ours, theirs = (
-        best_of(lambda: band_depth(curves)),
-        best_of(lambda: baselines.skfda_depth(curves)),
-    )
+    answers: dict[str, Any] = {}
+    ours = best_of(lambda: answers.update(ours=band_depth(curves)))
+    theirs = best_of(lambda: answers.update(theirs=baselines.skfda_depth(curves)), 2)
+    require(spearman(*answers.values()) > 0.999, "scikit-fda ranks alike")
     bare = best_of(lambda: np.argsort(curves, axis=0))
     yield f"band_depth {ours:.2f} s, scikit-fda {theirs:.2f} s, numpy.argsort {bare:.2f} s"
     yield f"{theirs / ours:.1f} times as fast as scikit-fda"
@@ -229,6 +227,14 @@ def startup(bench: Bench) -> Iterator[str]:
     yield f"run {ours:.2f} s, imports {bare:.2f} s, {ours / bare:.2f} times"
 
 
+def flags(bench: Bench) -> Iterator[str]:
+    """Not a timing: the shares of planted outliers, and of other subjects, that are flagged."""
+    for flag, setting, subjects in product(("outlier", "shape_outlier"), (2, 4), (2_000, 200_000)):
+        found, false = flag_rates(flag, setting, subjects, ranks="sketch")
+        rates = f"{found:.1%} of planted, {false:.2%} of others"
+        yield f"{flag}, setting {setting}, n = {subjects:,}: {rates}"
+
+
 def scale(bench: Bench) -> Iterator[str]:
     """Ten times the subjects, with exact ranks."""
     each = []
@@ -260,5 +266,5 @@ def scale(bench: Bench) -> Iterator[str]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (run, score, likelihood, tied, depth, matrix, kernel, startup, scale)
+    for section in (run, score, likelihood, tied, depth, matrix, kernel, startup, flags, scale)
 }

@@ -29,6 +29,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?")
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a workbook",
     b"\xd0\xcf\x11\xe0": "a workbook",
@@ -54,7 +55,21 @@ def read(content: bytes, name: str, settings: Settings) -> Parsed:
     text, warnings = decode(content, name, settings)
     dialect = sniff(text, name, settings)
     start = sum(map(len, islice(_lines(text), len(dialect.preamble))))
-    return Parsed(parse(text[start:], dialect, name), dialect, warnings)
+    table = parse(text[start:], dialect, name)
+    if total := _total_label(table):
+        # Blanked and not removed, so that it is counted among the dropped rows.
+        table = table.take(pa.array([*range(len(table) - 1), None], pa.int64()))
+        warnings += (
+            f"the last row begins with {total!r}, and was dropped as a spreadsheet's total",
+        )
+    return Parsed(table, dialect, warnings)
+
+
+def _total_label(table: pa.Table) -> str | None:
+    label = table[0][-1].as_py() if len(table) else None
+    if label and _TOTAL.fullmatch(label) and pc.sum(pc.equal(table[0], label)).as_py() == 1:
+        return label
+    return None
 
 
 def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[str, ...]]:
@@ -71,7 +86,13 @@ def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[st
     for encoding in [known] if known else ["utf-8", "cp1252"]:
         try:
             text = content.decode(encoding).rstrip("\x1a")
-        except UnicodeError:
+        except UnicodeDecodeError as error:
+            if not known and encoding == "utf-8" and _mostly_utf_8(content):
+                line = content.count(b"\n", 0, error.start) + 1
+                raise InputError(
+                    f"{name} is UTF-8 but for a stray byte in line {line}: "
+                    "mend it, or give --encoding"
+                ) from None
             continue
         if "\0" not in text:
             note = (
@@ -79,6 +100,12 @@ def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[st
             )
             return text, (note,) if not known and encoding == "cp1252" else ()
     raise InputError(f"{name} is not text in {known or 'UTF-8 or cp1252'}: give --encoding")
+
+
+def _mostly_utf_8(content: bytes) -> bool:
+    """Text in a code page hardly ever has a valid multi-byte sequence."""
+    accented = re.sub(r"[\x00-\x7f]+", "", content.decode("utf-8", "replace"))
+    return 2 * accented.count("\ufffd") <= len(accented)
 
 
 def marked_encoding(content: bytes) -> str | None:

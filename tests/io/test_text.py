@@ -27,6 +27,7 @@ LONG = {
         "cp1252"
     ),
     "title": f"Visits, by id, time\n\n{CLEAN}".encode(),
+    "total row": f"{CLEAN}Total,7,1231.75\n".encode(),
     "gzip": gzip.compress(CLEAN.encode()),
     "padded": CLEAN.replace(",", " , ").replace("id", " ID").replace("NA", "#N/A").encode(),
     "thousands": CLEAN.replace("1234.25", ' "1,234.25"').replace("-3", "−3").encode(),
@@ -133,6 +134,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(
         ("id,time,value\na,13/01/2024,1\na,01/13/2024,1\n", "not a date"),
         ("id,time,value\na,2024-01-01 10:00 CST,1\n", "not a date"),
         ("id,value,time,value\na,1,1,1\n", "2 columns are named"),
+        (CLEAN.encode() + b"\xff,1,2\n", "stray byte in line 6"),
         (b"PK\x03\x04", "workbook"),
         (gzip.compress(CLEAN.encode())[:-6], "damaged gzip"),
         ("\n\n", "is empty"),

@@ -101,6 +101,10 @@ class Engine(ABC):
         """Write a new Parquet folder."""
 
     @abstractmethod
+    def save(self, tables: Blocks[pa.Table], schema: pa.Schema, path: str) -> None:
+        """`write` of `frame`, by the shortest way."""
+
+    @abstractmethod
     def open(self, path: str) -> Frame:
         """Read a Parquet folder that `write` made."""
 

@@ -21,7 +21,7 @@ from .engine import Engine, Frame, Source
 from .errors import InputError
 from .io import folder, local
 from .memory import MemoryEngine
-from .result import Progress, Result
+from .result import Progress, Result, Stored
 from .settings import Settings
 from .threads import cores, parallel_map
 
@@ -80,14 +80,14 @@ class SparseDepth:
     @cached_property
     def depth(self) -> Any:
         """A row a subject: `id`, `n_obs`, `mbd`, `mbd_u`, `depth`, `rank` and the outlier flags."""
-        return _in_kind(self._result.depth(), self._as_pandas)
+        return _in_kind(self._result.depth.frame(), self._as_pandas)
 
     @cached_property
     def curves(self) -> Any:
         """A row a subject: `id`, and `estimate` and `sd` as arrays on `grid`."""
         if self._result.curves is None:
             raise InputError("this result was saved without curves")
-        return _in_kind(self._result.curves(), self._as_pandas)
+        return _in_kind(self._result.curves.frame(), self._as_pandas)
 
     @property
     def alpha(self) -> float | None:
@@ -221,8 +221,8 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
         replace(loaded._settings, **stored, no_curves=False),
         Progress(record["timings"], record["warnings"]),
         {key: value for key, value in record.items() if key not in ("tool", "format_version")},
-        lambda: engine.open(str(place / "depth")),
-        (lambda: engine.open(str(place / "curves"))) if (place / "curves").exists() else None,
+        Stored(engine, str(place / "depth")),
+        Stored(engine, str(place / "curves")) if (place / "curves").exists() else None,
         model,
         folder.read_json(place / "summary.json"),
     )

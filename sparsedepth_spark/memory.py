@@ -19,8 +19,6 @@ from .io.layout import Layout
 from .settings import Settings
 from .threads import cores, parallel_map
 
-_FILE_ROWS = 200_000
-
 
 class MemoryBlocks(Blocks[T]):
     def __init__(
@@ -83,17 +81,13 @@ class MemoryEngine(Engine):
         return pa.concat_tables([schema.empty_table(), *tables])
 
     def write(self, frame: pa.Table, path: str) -> None:
+        self.save(self.spread([frame]), frame.schema, path)
+
+    def save(self, tables: Blocks[pa.Table], schema: pa.Schema, path: str) -> None:
+        assert isinstance(tables, MemoryBlocks)
         folder = ArrowFiles.at(path)
         folder.make()
-        for number, start in enumerate(range(0, len(frame), _FILE_ROWS)):
-            pq.write_table(
-                frame.slice(start, _FILE_ROWS),
-                (folder / f"part-{number:05}.parquet").path,
-                filesystem=folder.system,
-                use_dictionary=False,
-                compression="none",
-                coerce_timestamps="us",
-            )
+        local.write_parquet(tables, schema, folder, 0)
 
     def open(self, path: str) -> pa.Table:
         folder = ArrowFiles.at(path)

@@ -14,7 +14,7 @@ from .core.model import Model
 from .core.reconstruction import Reconstruction
 from .core.sketch import Sketch, SketchScorer
 from .engine import Blocks, Engine, Source
-from .result import Progress, Result
+from .result import Computed, Progress, Result
 from .settings import Settings
 from .stages import dense, fit, likelihood, predict, rank, summary, tables
 from .stages.block import Block
@@ -105,8 +105,8 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         "shape_outliers": overview["shape_outliers"],
     }
     names = tables.DEPTH + (tables.INTERVALS if settings.intervals else ())
-    depths = frame_of(engine, ranked, tables.Table(tally.output_id_type, names))
-    curves = frame_of(engine, predicted, tables.Table(tally.output_id_type, tables.CURVES, method))
+    depths = table_of(engine, ranked, tables.Table(tally.output_id_type, names))
+    curves = table_of(engine, predicted, tables.Table(tally.output_id_type, tables.CURVES, method))
     return Result(engine, settings, progress, facts, depths, curves, model, overview)
 
 
@@ -137,7 +137,7 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
         "outliers": int(flags[0]),
         "shape_outliers": int(flags[1]),
     }
-    depths = frame_of(engine, ranked, tables.Table(tally.output_id_type, tables.DEPTH))
+    depths = table_of(engine, ranked, tables.Table(tally.output_id_type, tables.DEPTH))
     return Result(engine, settings, progress, facts, depths)
 
 
@@ -172,8 +172,8 @@ def _choose_alpha(
     }
 
 
-def frame_of(engine: Engine, blocks: Blocks[Block], table: tables.Table) -> Any:
-    return lambda: engine.frame(blocks.map(table), table.schema)
+def table_of(engine: Engine, blocks: Blocks[Block], table: tables.Table) -> Computed:
+    return Computed(engine, blocks.map(table), table.schema)
 
 
 def input_facts(verb: str, tally: Tally, source: Source, grid: Array) -> dict[str, Any]:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import pyarrow as pa
+
 from .core.model import Model
-from .engine import Engine, Frame
+from .engine import Blocks, Engine, Frame
 from .errors import InputError
 from .io import folder, model_store
 from .io.files import Files
@@ -44,13 +46,42 @@ class Progress:
 
 
 @dataclass(frozen=True)
+class Computed:
+    """A table of a result, still in blocks."""
+
+    engine: Engine
+    tables: Blocks[pa.Table]
+    schema: pa.Schema
+
+    def frame(self) -> Frame:
+        return self.engine.frame(self.tables, self.schema)
+
+    def write(self, path: str) -> None:
+        self.engine.save(self.tables, self.schema, path)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A table of a result that was loaded."""
+
+    engine: Engine
+    path: str
+
+    def frame(self) -> Frame:
+        return self.engine.open(self.path)
+
+    def write(self, path: str) -> None:
+        self.engine.write(self.frame(), path)
+
+
+@dataclass(frozen=True)
 class Result:
     engine: Engine
     settings: Settings
     progress: Progress
     facts: dict[str, Any]
-    depth: Callable[[], Frame]
-    curves: Callable[[], Frame] | None = None
+    depth: Computed | Stored
+    curves: Computed | Stored | None = None
     model: Model | None = None
     summary: dict[str, Any] | None = None
 
@@ -66,10 +97,10 @@ class Result:
         }
 
     def write(self, staged: Files) -> None:
-        for name, frame in (("depth", self.depth), ("curves", self.curves)):
-            if frame is not None and not (name == "curves" and self.settings.no_curves):
+        for name, table in (("depth", self.depth), ("curves", self.curves)):
+            if table is not None and not (name == "curves" and self.settings.no_curves):
                 with self.progress.stage(f"write {name}"):
-                    self.engine.write(frame(), str(staged / name))
+                    table.write(str(staged / name))
                 if not (staged / name).names():
                     raise InputError(
                         f"Spark wrote {staged / name}, but this program cannot see it there: "

@@ -9,7 +9,7 @@ from .core import Array
 from .core.model import Model
 from .engine import Blocks, Engine, Frame, Source
 from .errors import InputError
-from .pipeline import frame_of, input_facts
+from .pipeline import input_facts, table_of
 from .result import Progress, Result
 from .settings import Settings
 from .stages import predict, rank, summary, tables
@@ -40,8 +40,8 @@ def score(
         "shape_outliers": int(counts[1]),
     }
     id_type = tally.output_id_type
-    depths = frame_of(engine, scored, tables.Table(id_type, _columns(settings)))
-    curves = frame_of(engine, scored, tables.Table(id_type, tables.CURVES, model.method))
+    depths = table_of(engine, scored, tables.Table(id_type, _columns(settings)))
+    curves = table_of(engine, scored, tables.Table(id_type, tables.CURVES, model.method))
     return Result(engine, settings, progress, facts, depths, curves)
 
 
@@ -50,7 +50,7 @@ def transform(engine: Engine, source: Source, settings: Settings, model: Model) 
     subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
     names = _columns(settings) + (() if settings.no_curves else tables.CURVES)
     table = tables.Table(tally.output_id_type, names, None if settings.no_curves else model.method)
-    return frame_of(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table)()
+    return table_of(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table).frame()
 
 
 def _columns(settings: Settings) -> tuple[str, ...]:

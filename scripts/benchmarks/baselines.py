@@ -91,18 +91,6 @@ def skfda(source: str, output: str) -> None:
     pq.write_table(pa.table({"id": ids, "mbd": skfda_depth(matrix)}), output)
 
 
-def shuffled(source: str, output: str) -> None:
-    """Not a baseline: puts the workload's rows in random order across files."""
-    from pyspark.sql import functions as sql
-
-    rows = _session().read.parquet(source)
-    mixed = sql.xxhash64("id", "time")
-    rows.repartition(max(4, rows.count() // 2_000_000), mixed).sortWithinPartitions(
-        mixed
-    ).write.parquet(output)
-    rows.sparkSession.stop()
-
-
 def best_of(function: Any, repeats: int = 3) -> float:
     seconds = []
     for _ in range(repeats):

@@ -1,6 +1,7 @@
 """Timing a whole process, with the peak memory of its Python parts."""
 
 import contextlib
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,13 +18,13 @@ class Measured:
     worker_mb: float  # the largest Python worker
 
 
-def python(*arguments: object) -> Measured:
+def python(*arguments: object, **environment: str) -> Measured:
     """Run this Python with the arguments, and stop the benchmark if it fails."""
     command = [sys.executable, *map(str, arguments)]
     peaks: dict[int, float] = {}
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=log, stderr=log)
+        process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | environment)
         while True:
             try:
                 process.wait(0.5)
@@ -55,8 +56,8 @@ def _peak_bytes(process: psutil.Process) -> int:
     return process.memory_info().rss
 
 
-def sparsedepth(*arguments: object) -> Measured:
-    return python("-m", "sparsedepth_spark", *arguments)
+def sparsedepth(*arguments: object, **environment: str) -> Measured:
+    return python("-m", "sparsedepth_spark", *arguments, **environment)
 
 
 def baseline(name: str, source: object, output: object) -> Measured:

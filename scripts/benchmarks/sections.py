@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 
 from sparsedepth_spark import SparseDepth, band_depth
 from sparsedepth_spark.core import predict
 from sparsedepth_spark.core.observations import Observations, offsets_of
 from sparsedepth_spark.core.ranks import spearman
+from sparsedepth_spark.spark import direct
 from sparsedepth_spark.study.generators import Simulation
 from sparsedepth_spark.study.planted import flag_rates
 from sparsedepth_spark.threads import one_blas_thread
@@ -46,9 +48,16 @@ class Bench:
         """Model 1, setting 4, rows in random order."""
         path = self.work / f"rows-{subjects}"
         if not path.exists():
-            sparsedepth("simulate", "--subjects", subjects, "--output", self.work / "ordered")
-            baseline("shuffled", self.work / "ordered", path)
-            shutil.rmtree(self.work / "ordered")
+            ordered = self.work / "ordered"
+            sparsedepth(
+                "simulate", "--subjects", subjects, "--output", ordered, "--engine", "memory"
+            )
+            rows = pq.read_table(ordered)
+            shutil.rmtree(ordered)
+            path.mkdir()
+            order = np.random.default_rng(0).permutation(len(rows))
+            for number, part in enumerate(np.array_split(order, max(4, len(rows) // 2_000_000))):
+                pq.write_table(rows.take(part), path / f"{number}.parquet")
         return path
 
     def job(self, name: str, verb: str, *flags: object) -> Measured:
@@ -75,13 +84,33 @@ class Bench:
 
 def run(bench: Bench) -> Iterator[str]:
     """`run`, exact and sketched, against the floor."""
-    floors = {}
-    for name in ("floor_sql", "floor_arrow"):
-        floors[name] = baseline(name, bench.data(bench.subjects), bench.work / name).seconds
+    source = bench.data(bench.subjects)
+
+    def floor_by(name: str) -> float:
+        seconds = baseline(name, source, bench.work / name).seconds
         require(ds.dataset(bench.work / name).count_rows() == bench.subjects, "the floor wrote all")
         shutil.rmtree(bench.work / name)
-    floor = min(floors.values())
-    measured = {"exact": bench.run("exact"), "sketch": bench.run("sketch", "--ranks", "sketch")}
+        return seconds
+
+    # A shared machine's speed drifts, so the faster floor is taken both before and after.
+    floors = {name: floor_by(name) for name in ("floor_arrow", "floor_sql")}
+    measured = {"sketch": bench.run("sketch", "--ranks", "sketch"), "exact": bench.run("exact")}
+    faster = min(floors, key=floors.__getitem__)
+    floors[f"{faster} again"] = floor_by(faster)
+    floor = (floors[faster] + floors[f"{faster} again"]) / 2
+    measured["as-on-a-cluster"] = sparsedepth(
+        *(
+            "run",
+            "--input",
+            source,
+            "--ranks",
+            "sketch",
+            "--output",
+            bench.work / "as-on-a-cluster",
+        ),
+        SPARK_SUBMIT_OPTS=f"-D{direct.SWITCH}=false",
+    )
+    require(bench.gap("sketch", "as-on-a-cluster") == 0, "both Parquet writers agree")
 
     curves = ds.dataset(bench.work / "exact" / "curves").to_table(["id", "estimate"]).sort_by("id")
     matrix = curves["estimate"].combine_chunks().flatten().to_numpy().reshape(len(curves), -1)
@@ -96,7 +125,7 @@ def run(bench: Bench) -> Iterator[str]:
 
     yield "floor: " + ", ".join(f"{name} {seconds:.1f} s" for name, seconds in floors.items())
     for name, own in measured.items():
-        yield f"{name}: {own.seconds:.1f} s, {own.seconds / floor:.2f} times the faster floor"
+        yield f"{name}: {own.seconds:.1f} s, {own.seconds / floor:.2f} times the floor"
         yield bench.stages(name)
     yield f"sketch error {error:.1e}, bound {bound:.1e}"
 
@@ -144,7 +173,15 @@ def depth(bench: Bench) -> Iterator[str]:
     """`depth --layout array` against window ranks and scikit-fda, as whole processes."""
     work, source = bench.work, bench.work / "truth"
     sparsedepth(
-        "simulate", "--subjects", bench.subjects, "--output", work / "unused", "--truth", source
+        "simulate",
+        "--subjects",
+        bench.subjects,
+        "--output",
+        work / "unused",
+        "--truth",
+        source,
+        "--engine",
+        "memory",
     )
     ours = {
         engine: bench.job(

@@ -36,9 +36,10 @@ class Design:
             values = np.clip((data.values - self.centre) / self.scale, -1e100, 1e100)
         return replace(data, times=(data.times - start) / (stop - start), values=values)
 
-    def on_grid(self, coefficients: Array) -> Array:
+    def on_grid(self, coefficients: Array, points: slice = slice(None)) -> Array:
         """Curves (G, n) in the data's units, from standardised coefficients (M, n)."""
-        curves = self.basis.evaluate(self.unit_grid, coefficients * self.scale)
+        curves = self.basis.evaluate(self.unit_grid[points], coefficients)
+        curves *= self.scale
         curves += self.centre
         return curves
 

@@ -1,9 +1,11 @@
-"""Input for the memory engine: files read with pyarrow, and pandas DataFrames."""
+"""Files read and written with pyarrow, and pandas DataFrames: the memory engine's input."""
 
+from collections.abc import Iterable
 from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from ..errors import InputError
 from ..settings import Settings
@@ -65,6 +67,27 @@ def _to_arrow(column: Any, role: str) -> pa.Array:
                 "the id column mixes types: make all ids text, or all numbers"
             ) from None
         return pa.array(column.map(str, na_action="ignore"), from_pandas=True)
+
+
+def write_parquet(
+    tables: Iterable[pa.Table], schema: pa.Schema, folder: ArrowFiles, number: int
+) -> int:
+    """Write one part of a folder, a row group a table, and count its rows."""
+    path, rows = (folder / f"part-{number:05}.parquet").path, 0
+    with pq.ParquetWriter(
+        path,
+        schema,
+        folder.system,
+        use_dictionary=False,
+        compression="none",
+        write_statistics=[own.name for own in schema if not pa.types.is_nested(own.type)],
+        coerce_timestamps="us",
+        allow_truncated_timestamps=True,
+    ) as writer:
+        for table in tables:
+            writer.write_table(table)
+            rows += len(table)
+    return rows
 
 
 def select(table: pa.Table, layout: Layout) -> pa.Table:

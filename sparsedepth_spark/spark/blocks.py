@@ -34,6 +34,11 @@ _PARTITION_BYTES = 128 << 20
 _BATCH_BYTES = 8 << 20
 _FAN_IN = 16  # partial results that one task, or the driver, merges
 
+# What a frame holds, and so what its pending functions are given.
+ITEMS = "items"  # a partition's items
+ROWS = "rows"  # Arrow batches of ordinary rows
+GROUPS = "groups"  # the items of one key
+
 Stream = Callable[[Iterator[Any]], Iterator[Any]]
 
 
@@ -43,11 +48,11 @@ class SparkBlocks(Blocks[T]):
     frame: DataFrame
     partitions: int  # at most, or about
     stream: Stream | None = None  # still to be applied to the frame's items
-    of_rows: bool = False  # the frame has ordinary rows, and `stream` takes Arrow batches
+    holds: str = ITEMS
     kept: DataFrame | None = None
 
     def then(self, stream: Stream) -> SparkBlocks[Any]:
-        """Apply a function to all of a partition's items."""
+        """Apply a function to all of a partition's items, or of a group's."""
         first = self.stream or iter
         return replace(self, stream=lambda items: stream(first(items)))
 
@@ -76,7 +81,7 @@ class SparkBlocks(Blocks[T]):
         )
 
     def _add_up(self, partials: DataFrame) -> Any:
-        """Merge one `Partial` a partition by a tree, so that the driver gets only a few."""
+        """Merge the `Partial` items by a tree, so that the driver gets few partitions' worth."""
         parts = self.partitions
         while parts > _FAN_IN:
             parts = -(-parts // _FAN_IN)
@@ -88,19 +93,17 @@ class SparkBlocks(Blocks[T]):
         return merged[0].value if merged else None
 
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
-        def apply(group: pd.DataFrame) -> pd.DataFrame:
-            def results() -> Iterator[U]:
-                yield from function(list(_unpack(group.pop("item"))))
-
-            return _as_pandas([row for rows in _pack(results()) for row in rows])
-
         parts = self.engine.partitions_for(size, _PARTITION_BYTES)
-        grouped = self._packed().repartition(parts, "key").groupBy("key")
-        return SparkBlocks(self.engine, grouped.applyInPandas(apply, SCHEMA), parts)
+        shuffled = self._packed().repartition(parts, "key")
+        return SparkBlocks(
+            self.engine, shuffled, parts, lambda items: iter(function(list(items))), GROUPS
+        )
 
     def to_frame(self, schema: StructType) -> DataFrame:
         """Of items that are Arrow tables."""
-        stream, of_rows = self.stream or iter, self.of_rows
+        if self.holds == GROUPS:
+            return SparkBlocks[T](self.engine, self._packed(), self.partitions).to_frame(schema)
+        stream, of_rows = self.stream or iter, self.holds == ROWS
 
         def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             items = (
@@ -130,7 +133,13 @@ class SparkBlocks(Blocks[T]):
             yield from map(_as_pandas, _pack(_lazily(stream, items)))
             _drain(frames)
 
-        if self.of_rows:
+        def from_group(group: pd.DataFrame) -> pd.DataFrame:
+            batches = _pack(_lazily(stream, _unpack(group["item"])))
+            return _as_pandas([row for rows in batches for row in rows])
+
+        if self.holds == GROUPS:
+            return self.frame.groupBy("key").applyInPandas(from_group, SCHEMA)
+        if self.holds == ROWS:
             return self.frame.mapInArrow(from_rows, SCHEMA)
         return self.frame.mapInPandas(from_items, SCHEMA)
 

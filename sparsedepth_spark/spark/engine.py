@@ -17,8 +17,8 @@ from ..engine import Blocks, Engine, Source, T
 from ..errors import InputError
 from ..io.files import Files
 from ..settings import Settings
-from . import reading, source
-from .blocks import SparkBlocks
+from . import direct, reading, source
+from .blocks import ROWS, SparkBlocks
 from .files import files_at, first_line
 from .session import is_classic
 
@@ -66,13 +66,13 @@ class SparkEngine(Engine):
         def own(batches: Any) -> Any:
             return (items[index] for batch in batches for index in batch["id"].to_pylist())
 
-        return SparkBlocks(self, tasks, len(items), own, of_rows=True)
+        return SparkBlocks(self, tasks, len(items), own, ROWS)
 
     def keep(self, frame: DataFrame) -> DataFrame:
         """Cache a frame or, where that is refused as on serverless compute, write it to scratch."""
         if not self._must_spill:
             try:
-                self._kept.append((frame.persist(StorageLevel.DISK_ONLY), None))
+                self._kept.append((frame.persist(StorageLevel.MEMORY_AND_DISK_DESER), None))
                 return frame
             except Exception as error:  # each platform refuses in its own way
                 if self.scratch is None:
@@ -106,6 +106,11 @@ class SparkEngine(Engine):
 
     def write(self, frame: DataFrame, path: str) -> None:
         frame.write.options(**PARQUET_OPTIONS).parquet(path)
+
+    def save(self, tables: Blocks[pa.Table], schema: pa.Schema, path: str) -> None:
+        assert isinstance(tables, SparkBlocks)
+        if not direct.write(self, tables, schema, path):
+            self.write(self.frame(tables, schema), path)
 
     def open(self, path: str) -> DataFrame:
         return self.spark.read.parquet(reading.literal(path))

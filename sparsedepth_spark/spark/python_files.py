@@ -1,8 +1,7 @@
 """Files that Spark fetches and Python parses.
 
 Spark's CSV reader knows no title lines or Windows code pages, and would not read a file exactly as
-the memory engine does. Its Parquet reader refuses the nanosecond timestamps that pandas writes, and
-moves lists to Python one element at a time, ten times slower than pyarrow reads them.
+the memory engine does. Its Parquet reader refuses the nanosecond timestamps that pandas writes.
 """
 
 from __future__ import annotations
@@ -16,20 +15,18 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from ..engine import Blocks, Partial
+from ..engine import Partial
 from ..errors import InputError
 from ..io import delimited
 from ..io.delimited import Dialect
-from ..io.layout import Layout
 from ..settings import Settings
-from .blocks import SparkBlocks
+from .blocks import ROWS, SparkBlocks
 from .reading import Input, literal
 
 if TYPE_CHECKING:
     from .engine import SparkEngine
 
 SPLIT_BYTES = 32 << 20  # a larger CSV file is split among tasks, by lines
-WHOLE_PARQUET_BYTES = 160 << 20
 _LARGEST_FILE = 2**31 - 1  # that Spark hands over whole
 _FILE_COLUMNS = ("path", "modificationTime", "length", "content")
 
@@ -111,36 +108,6 @@ def read_parquet(engine: SparkEngine, files: DataFrame, settings: Settings) -> I
             raise InputError(f"cannot read {name} as Parquet: {error}") from None
 
     return _parse(engine, files, parse, schema, names, total, settings)[0]
-
-
-def parquet_tables(
-    engine: SparkEngine, files: DataFrame, layout: Layout
-) -> Blocks[pa.Table] | None:
-    """The layout's columns straight from files of moderate size; None if Spark must read them."""
-    if set(layout.labels.values()) & set(files.columns) - set(_FILE_COLUMNS):  # a partition column
-        return None
-    _, _, largest, total = _survey(files)
-    if largest > WHOLE_PARQUET_BYTES:
-        return None
-
-    def parse(batch: pa.RecordBatch) -> Iterator[pa.Table]:
-        for content, name in zip(batch["content"], batch["path"], strict=True):
-            try:
-                stored = pq.ParquetFile(
-                    pa.BufferReader(content.as_buffer()), coerce_int96_timestamp_unit="us"
-                )
-                for rows in stored.iter_batches(
-                    20_000, columns=list(layout.labels.values()), use_threads=False
-                ):
-                    chosen = {role: rows[label] for role, label in layout.labels.items()}
-                    yield pa.table(chosen)
-            except (pa.ArrowException, OSError, KeyError) as error:
-                raise InputError(f"cannot read {name} as Parquet: {error}") from None
-
-    contents = files.where(sql.col("length") > 0).select("content", "path")
-    return SparkBlocks[pa.RecordBatch](
-        engine, contents, 1 + total // (128 << 20), None, True
-    ).flat_map(parse)
 
 
 def _for_spark(kind: pa.DataType) -> pa.DataType:
@@ -227,7 +194,7 @@ def _parse(
 
     parts = 1 + size // (128 << 20)
     parsed, counted = (
-        SparkBlocks[pa.RecordBatch](engine, pieces, parts, None, True).flat_map(parse).keep()
+        SparkBlocks[pa.RecordBatch](engine, pieces, parts, None, ROWS).flat_map(parse).keep()
     )
     frame = engine.frame(parsed, schema)
     return Input(

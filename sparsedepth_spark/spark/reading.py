@@ -35,7 +35,7 @@ class Input(NamedTuple):
     delimiter: str | None = None  # of a CSV file
     rows: int | None = None  # where already counted
     warnings: tuple[str, ...] = ()
-    files: DataFrame | None = None  # the Parquet files themselves, as `binaryFile` lists them
+    is_parquet: bool = False  # the frame is a plain read of Parquet files
 
 
 def literal(path: str) -> str:
@@ -97,7 +97,7 @@ def _read_path(engine: SparkEngine, path: str, settings: Settings) -> Input:
             return python_files.read_csv(engine, path, files, settings)
     try:
         frame = engine.spark.read.format(form).load(path if form == "delta" else literal(path))
-        return Input(frame, frame.columns, files=files if form == "parquet" else None)
+        return Input(frame, frame.columns, is_parquet=form == "parquet")
     except (PySparkException, Py4JJavaError) as error:
         if form == "parquet" and "NANOS" in str(error):
             return python_files.read_parquet(engine, files, settings)

@@ -15,8 +15,8 @@ from ..engine import Blocks, Source
 from ..errors import InputError
 from ..io.layout import Layout, find_layout
 from ..settings import Settings
-from . import python_files
-from .blocks import SparkBlocks
+from . import direct
+from .blocks import ROWS, SparkBlocks
 from .files import first_line
 from .reading import Input, unreadable
 
@@ -42,16 +42,14 @@ def from_input(engine: SparkEngine, given: Input, settings: Settings) -> Source:
         parts = settings.partitions or engine.partitions_for(observations, PARTITION_OBSERVATIONS)
         # Rows without an id are only counted, and are scattered lest they all meet in one task.
         scatter = sql.when(sql.col("id").isNull(), sql.hash(*frame.columns))
-        return SparkBlocks(engine, frame.repartition(parts, "id", scatter), parts, _whole, True)
+        return SparkBlocks(engine, frame.repartition(parts, "id", scatter), parts, _whole, ROWS)
 
     def ungrouped() -> Blocks[pa.Table]:
-        as_stored = given.files if settings.where is None and not settings.partitions else None
-        if as_stored is not None and (
-            tables := python_files.parquet_tables(engine, as_stored, layout)
-        ):
+        as_stored = given.is_parquet and settings.where is None and not settings.partitions
+        if as_stored and (tables := direct.read(engine, given.frame, layout)):
             return tables
         own = frame.repartition(settings.partitions) if settings.partitions else frame
-        return SparkBlocks(engine, own, settings.partitions or 1 + rows // 100_000, _bounded, True)
+        return SparkBlocks(engine, own, settings.partitions or 1 + rows // 100_000, _bounded, ROWS)
 
     return Source(layout, rows, grouped, ungrouped, given.warnings)
 

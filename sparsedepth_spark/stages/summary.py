@@ -48,9 +48,13 @@ def _envelope(first: Array, second: Array) -> Array:
     return np.stack([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
 
 
-def _extremes(curves: Array, chosen: Array) -> Array:
-    own = curves.compress(chosen, axis=1)
-    return np.stack([own.min(axis=1, initial=np.inf), own.max(axis=1, initial=-np.inf)])
+def _extremes(curves: Array) -> Array:
+    """Passing over NaN."""
+    least, greatest = (
+        np.fmin.reduce(curves, 1, initial=np.inf),
+        np.fmax.reduce(curves, 1, initial=-np.inf),
+    )
+    return np.stack([least, greatest])
 
 
 def _ends(block: Block) -> Block:
@@ -68,13 +72,17 @@ def count_flags(block: Block) -> Array:
 
 def overview(block: Block, method: Reconstruction, total: int, trim: float) -> Overview:
     """One ranked block's part."""
+    block = block.take(np.argsort(block["rank"], kind="stable"))  # the deepest are then a slice
     curves = method.estimate(block["coefficients"])
-    kept = block["rank"] <= total - math.floor(trim * total)
+    last = total - math.floor(trim * total), math.ceil(total / 2)
+    kept, central = np.searchsorted(block["rank"], last, side="right")
+    trimmed_sum, envelope = curves[:, :kept].sum(axis=1), _extremes(curves[:, :central])
+    curves[:, block["outlier"]] = np.nan
     return Overview(
-        curves @ kept,
-        int(kept.sum()),
-        _extremes(curves, block["rank"] <= math.ceil(total / 2)),
-        _extremes(curves, ~block["outlier"]),
+        trimmed_sum,
+        int(kept),
+        envelope,
+        _extremes(curves),
         count_flags(block),
         _ends(block),
         block.having("mbd", "mbd_u", "n_obs").sample(_SCATTER, total),

@@ -62,5 +62,5 @@ def _write(
     place.make()
     (place / MARK).write(folder.versioned(asdict(simulation)))
     tables = engine.spread(shares).flat_map(lambda share: map(table_of, share))
-    engine.write(engine.frame(tables, schema), str(staged))
+    engine.save(tables, schema, str(staged))
     staged.move(place)

@@ -21,6 +21,12 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help="which to run (default: all)")
     parser.add_argument("--subjects", type=int, default=1_000_000)
     parser.add_argument("--scale-grid", type=int, default=10, help="grid points in `scale`")
+    parser.add_argument(
+        "--patience",
+        type=float,
+        default=float("inf"),
+        help="in `depth`, stop scikit-fda after this many times our time on Spark",
+    )
     parser.add_argument("--work", help="where the temporary data goes")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
@@ -36,7 +42,7 @@ def main() -> None:
         memory = psutil.virtual_memory().total / 2**30
         libraries = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numpy", "numba"))
         print(f"{cores()} cores, {memory:.0f} GiB, {platform.machine()}; {libraries}")
-        bench = Bench(Path(work), options.subjects, options.scale_grid)
+        bench = Bench(Path(work), options.subjects, options.scale_grid, options.patience)
         for name in chosen:
             print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
             for line in SECTIONS[name](bench):

@@ -1,6 +1,7 @@
 """Timing a whole process, with the peak memory of its Python parts."""
 
 import contextlib
+import math
 import os
 import subprocess
 import sys
@@ -18,19 +19,30 @@ class Measured:
     worker_mb: float  # the largest Python worker
 
 
-def python(*arguments: object, **environment: str) -> Measured:
-    """Run this Python with the arguments, and stop the benchmark if it fails."""
+def python(
+    *arguments: object, environment: dict[str, str] | None = None, limit: float = math.inf
+) -> Measured:
+    """Run this Python with the arguments, and stop the benchmark if it fails.
+
+    A process that passes `limit` seconds is killed, and its time is infinite.
+    """
     command = [sys.executable, *map(str, arguments)]
     peaks: dict[int, float] = {}
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | environment)
+        process = subprocess.Popen(
+            command, stdout=log, stderr=log, env=os.environ | (environment or {})
+        )
         while True:
             try:
                 process.wait(0.5)
                 break
             except subprocess.TimeoutExpired:
                 _note_peaks(process.pid, peaks)
+            if time.perf_counter() - start > limit:
+                process.kill()
+                process.wait()
+                return Measured(math.inf, 0, 0)
         seconds = time.perf_counter() - start
         if process.returncode:
             log.seek(0)
@@ -57,8 +69,8 @@ def _peak_bytes(process: psutil.Process) -> int:
 
 
 def sparsedepth(*arguments: object, **environment: str) -> Measured:
-    return python("-m", "sparsedepth_spark", *arguments, **environment)
+    return python("-m", "sparsedepth_spark", *arguments, environment=environment)
 
 
-def baseline(name: str, source: object, output: object) -> Measured:
-    return python("-m", "benchmarks.baselines", name, source, output)
+def baseline(name: str, source: object, output: object, limit: float = math.inf) -> Measured:
+    return python("-m", "benchmarks.baselines", name, source, output, limit=limit)

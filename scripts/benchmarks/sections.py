@@ -1,6 +1,7 @@
 """The measurements. Each checks that the answers agree before it reports a time."""
 
 import json
+import math
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -42,6 +43,7 @@ class Bench:
     work: Path
     subjects: int
     scale_grid: int
+    patience: float
     done: dict[str, Measured] = field(default_factory=dict)
 
     def data(self, subjects: int) -> Path:
@@ -189,13 +191,20 @@ def depth(bench: Bench) -> Iterator[str]:
         )
         for engine in ("spark", "memory")
     }
-    theirs = {name: baseline(name, source, work / name).seconds for name in ("window", "skfda")}
+    limit = bench.patience * ours["spark"].seconds
+    theirs = {
+        "window": baseline("window", source, work / "window").seconds,
+        "skfda": baseline("skfda", source, work / "skfda", limit).seconds,
+    }
     mbd = by_id(work / "spark" / "depth")["mbd"].to_numpy()
     require(bench.gap("spark", "memory") < 1e-12, "the engines agree")
     require(np.abs(by_id(work / "window")["mbd"] - mbd).max() < 1e-12, "window ranks agree")
-    require(
-        spearman(by_id(work / "skfda")["mbd"].to_numpy(), mbd) > 0.999, "scikit-fda ranks alike"
-    )
+    if math.isfinite(theirs["skfda"]):
+        ranked = by_id(work / "skfda")["mbd"].to_numpy()
+        require(spearman(ranked, mbd) > 0.999, "scikit-fda ranks alike")
+    else:
+        yield "scikit-fda was stopped unfinished, so its time and ratios are lower bounds"
+        theirs["skfda"] = limit
     yield ", ".join(f"{name} {seconds:.1f} s" for name, seconds in theirs.items())
     for engine, own in ours.items():
         ratios = (

@@ -19,8 +19,9 @@ from .lanes import load, splat, sqrt, store, total
 # Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.
 assert LANES == 4
 
-_jit: Any = numba.njit(nogil=True, error_model="numpy")
-_inline: Any = numba.njit(error_model="numpy", forceinline=True, _nrt=False)  # no reference counts
+_njit: Any = numba.njit
+_jit = _njit(nogil=True, error_model="numpy")
+_inline = _njit(error_model="numpy", forceinline=True, _nrt=False)  # no reference counts
 
 
 def _kernel(function: Callable[..., None]) -> Callable[..., None]:

@@ -85,7 +85,8 @@ class ArrowFiles(Files):
             location = unquote(re.sub(r"^file:(//(localhost)?(?=/))?", "", location))
         elif re.match(r"[A-Za-z][\w+.-]+:/", location):
             try:
-                return ArrowFiles(*fs.FileSystem.from_uri(location), location.rstrip("/"))
+                system, path = fs.FileSystem.from_uri(location)
+                return ArrowFiles(system, path, location.rstrip("/"))
             except (ArrowException, OSError) as error:
                 raise InputError(f"cannot reach {location} from Python: {error}") from None
         path = os.path.realpath(os.path.expanduser(location))

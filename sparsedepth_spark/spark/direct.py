@@ -35,7 +35,7 @@ def _reachable(engine: SparkEngine, path: str) -> ArrowFiles | None:
     spark = engine.spark
     if not is_classic(spark) or spark.conf.get(SWITCH, "true") == "false":
         return None
-    if not re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master):
+    if not re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master or ""):
         return None
     place = engine.files(path)
     return place if isinstance(place, ArrowFiles) and place.is_local else None

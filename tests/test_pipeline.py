@@ -182,3 +182,16 @@ def test_an_unfitted_model_and_a_wrong_keyword_say_so():
         SparseDepth().transform(simulated(5))
     with pytest.raises(InputError, match="did you mean 'bootstrap'"):
         SparseDepth(bootstraps=3)
+
+
+def test_the_answer_is_in_kind_whichever_engine_is_asked_for(spark):
+    rows = simulated(30)
+    on_spark = SparseDepth(**QUICK, engine="spark").fit(rows)
+    in_memory = SparseDepth(**QUICK, engine="memory").fit(spark.createDataFrame(rows))
+    assert isinstance(on_spark.depth, pd.DataFrame) and in_memory.curves.count() == 30
+    assert [model.info["settings"]["engine"] for model in (on_spark, in_memory)] == [
+        "spark",
+        "memory",
+    ]
+    same_depths(on_spark.depth, in_memory.depth)
+    on_spark.close()

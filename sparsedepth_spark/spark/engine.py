@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Sequence
-from typing import Any
 
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import StructField, StructType
 
@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..io.files import Files
 from ..settings import Settings
 from . import direct, reading, source
-from .blocks import ROWS, SparkBlocks
+from .blocks import SparkBlocks
 from .files import files_at, first_line
 from .session import is_classic
 
@@ -61,12 +61,10 @@ class SparkEngine(Engine):
         return source.from_input(self, reading.Input(frame, frame.columns), settings)
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
-        tasks = self.spark.range(0, len(items), numPartitions=len(items))
-
-        def own(batches: Any) -> Any:
-            return (items[index] for batch in batches for index in batch["id"].to_pylist())
-
-        return SparkBlocks(self, tasks, len(items), own, ROWS)
+        # A row's item is its own number, spelled as pickle spells an integer.
+        number = sql.format_string("I%d\n.", "id").cast("binary").alias("item")
+        tasks = self.spark.range(0, len(items), numPartitions=len(items)).select(number)
+        return SparkBlocks[int](self, tasks, len(items)).map(items.__getitem__)
 
     def keep(self, frame: DataFrame) -> DataFrame:
         """Cache a frame or, where that is refused as on serverless compute, write it to scratch."""

@@ -1,5 +1,6 @@
 """Real clusters on loopback, each in its own process. All must give the memory engine's depths."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -13,6 +14,16 @@ import pyspark
 from ..helpers import CD4_FLAGS, ROOT, same_depths, shared
 
 LOOPBACK = {**os.environ, "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+
+
+def executors_of(driver):
+    found = []
+    for child in psutil.Process(driver).children():
+        # The driver also starts helpers, such as chmod, that may end before they are looked at.
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if "CoarseGrainedExecutor" in " ".join(child.cmdline()):
+                found.append(child)
+    return found
 
 
 def test_connect_without_a_cache_runs_the_job_and_the_notebook(cd4_model, tmp_path):
@@ -82,8 +93,7 @@ def test_submit_with_py_files_survives_a_killed_executor(cd4_model, tmp_path):
             log.append(line)
             if "] rank ..." in line:
                 time.sleep(0.5)
-                children = psutil.Process(job.pid).children()
-                next(c for c in children if "CoarseGrainedExecutor" in " ".join(c.cmdline())).kill()
+                executors_of(job.pid)[0].kill()
     text = "".join(log)
     assert job.returncode == 0, text[-5000:]
     assert "Lost executor" in text

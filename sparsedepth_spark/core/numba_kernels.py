@@ -82,35 +82,52 @@ def _observation_system(work: Array, data: Any, i: int, fits: Any, cov: Array, c
 
 @_inline
 def _sum_observations(sums: Array, data: Any, i: int) -> None:
-    """[B'B | B'y], which is all that the K×K form needs of a subject, however dense."""
+    """All that the K×K form needs of a subject, however dense: (M, 8), where row m holds the seven
+    entries of B'B from column m - 3 on, and then that of B'y."""
     offsets, first, splines, values = data
     sums[:] = 0
     for at in range(offsets[i], offsets[i + 1]):
+        a, value = np.uint64(first[at]), values[at]
+        b = splines[at, 0], splines[at, 1], splines[at, 2], splines[at, 3]
         for p in range(4):
-            sums[first[at] + p, -1] += splines[at, p] * values[at]
+            sums[a + np.uint64(p), 7] += b[p] * value
             for q in range(4):
-                sums[first[at] + p, first[at] + q] += splines[at, p] * splines[at, q]
+                sums[a + np.uint64(p), 3 + q - p] += b[p] * b[q]
 
 
 @_inline
-def _score_system(work: Array, sums: Array, fits: Any, c: int, row: Array) -> None:
+def _banded(left: Any, right: Any, columns: Array, c: int, k: int, m: int) -> Any:
+    """Entry m of B'B times a padded column, from that row's first four and last three entries."""
+    return _spline(left, columns, (c, k), m) + (
+        (right[0] * load(columns, (c, k, m + 4)) + right[1] * load(columns, (c, k, m + 5)))
+        + right[2] * load(columns, (c, k, m + 6))
+    )
+
+
+@_inline
+def _score_system(work: Array, sums: Array, fits: Any, c: int, products: Array) -> None:
     """The K×K form: [L' | L'B'(y - Bμ) | L'B'BL + σ²I]."""
-    means, loadings, noise = fits
-    _, components, size, _ = loadings.shape
+    _, columns, noise = fits
+    components, size = columns.shape[1] - 1, len(sums)
+    for m in range(size):
+        left = splat(sums[m, 0]), splat(sums[m, 1]), splat(sums[m, 2]), splat(sums[m, 3])
+        right = splat(sums[m, 4]), splat(sums[m, 5]), splat(sums[m, 6])
+        for k in range(components):
+            store(products, (k, m), _banded(left, right, columns, c, k, m))
+            store(work, (k, m), load(columns, (c, k, m + 3)))
+        residual = splat(sums[m, 7]) - _banded(left, right, columns, c, components, m)
+        store(products, (components, m), residual)
     for k in range(components):
-        side = splat(0.0)
+        side, diagonal = splat(0.0), load(noise, (c,))
         for m in range(size):
-            entry, loading = splat(0.0), load(loadings, (c, k, m))
-            for q in range(max(m - 3, 0), min(m + 4, size)):
-                entry += splat(sums[m, q]) * load(loadings, (c, k, q))
-            store(row, (m,), entry)
-            store(work, (k, m), loading)
-            side += splat(sums[m, size]) * loading - entry * load(means, (c, m))
+            side += load(work, (k, m)) * load(products, (components, m))
+            diagonal += load(work, (k, m)) * load(products, (k, m))
         store(work, (k, size), side)
-        for p in range(k, components):
-            entry = load(noise, (c,)) if p == k else splat(0.0)
+        store(work, (k, size + 1 + k), diagonal)
+        for p in range(k + 1, components):
+            entry = splat(0.0)
             for m in range(size):
-                entry += load(row, (m,)) * load(loadings, (c, p, m))
+                entry += load(work, (k, m)) * load(products, (p, m))
             store(work, (k, size + 1 + p), entry)
 
 
@@ -174,12 +191,12 @@ def predict(
 
     `real` is 1 for a replicate and 0 for a lane that only pads the last chunk.
     """
-    offsets, (means, loadings, noise) = data[0], fits
-    chunks, components, size, _ = loadings.shape
+    offsets, (means, columns, noise) = data[0], fits
+    (chunks, size, _), components = means.shape, columns.shape[1] - 1
     replicates, few = real.sum(), components + 3  # up to `few`, the J×J form is the quicker
     work, curves = np.zeros((few, size + 1 + few, LANES)), np.zeros((chunks, size + 3, LANES))
     band, prior = np.empty((size, 4, LANES)), np.zeros((size, 4, LANES))
-    sums, row = np.empty((size, size + 1)), np.empty((size, LANES))
+    sums, products = np.empty((size, 8)), np.empty((components + 1, size, LANES))
     for c in range(chunks):
         for a in range(size):
             for d in range(min(4, size - a)):
@@ -197,7 +214,7 @@ def predict(
             if count <= few:
                 _observation_system(work, data, i, fits, cov, c)
             else:
-                _score_system(work, sums, fits, c, row)
+                _score_system(work, sums, fits, c, products)
             _whiten(work, rows, size)
             _solve(work, rows, means, c, curves)
             _add_band(band, work, rows, splat(-1.0) if count <= few else load(noise, (c,)))
@@ -222,14 +239,14 @@ def predict(
 @_kernel
 def draw(data: Any, fits: Any, normals: Array, out: Array) -> None:
     """Fill in coefficients (n, chunks, M) drawn with the given normals (n, chunks, K)."""
-    means, loadings, noise = fits
-    chunks, components, size, _ = loadings.shape
+    means, columns, noise = fits
+    (chunks, size, _), components = means.shape, columns.shape[1] - 1
     work = np.empty((components, size + 1 + components, LANES))
-    sums, row = np.empty((size, size + 1)), np.empty((size, LANES))
+    sums, products = np.empty((size, 8)), np.empty((components + 1, size, LANES))
     for i in range(len(out)):
         _sum_observations(sums, data, i)
         for c in range(chunks):
-            _score_system(work, sums, fits, c, row)
+            _score_system(work, sums, fits, c, products)
             _whiten(work, components, size)
             for k in range(components):
                 shift = sqrt(load(noise, (c,))) * load(normals, (i, c, k))

@@ -97,5 +97,7 @@ def _in_lanes(array: Array, padding: float = 0) -> Array:
 
 
 def _fits_in_lanes(fits: Fits) -> tuple[Array, ...]:
-    loadings = _in_lanes(fits.loadings.swapaxes(1, 2))
-    return _in_lanes(fits.means), loadings, _in_lanes(fits.noise_variances, padding=1)
+    """μ; the columns of [L μ] with three zeros at either end, so a band never overruns them; σ²."""
+    columns = np.concatenate([fits.loadings.swapaxes(1, 2), fits.means[:, None]], axis=1)
+    padded = np.pad(columns, ((0, 0), (0, 0), (3, 3)))
+    return _in_lanes(fits.means), _in_lanes(padded), _in_lanes(fits.noise_variances, padding=1)

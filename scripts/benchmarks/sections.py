@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -101,16 +102,9 @@ def run(bench: Bench) -> Iterator[str]:
     floors[f"{faster} again"] = floor_by(faster)
     floor = (floors[faster] + floors[f"{faster} again"]) / 2
     measured["as-on-a-cluster"] = sparsedepth(
-        *(
-            "run",
-            "--input",
-            source,
-            "--ranks",
-            "sketch",
-            "--output",
-            bench.work / "as-on-a-cluster",
-        ),
-        SPARK_SUBMIT_OPTS=f"-D{direct.SWITCH}=false",
+        *("run", "--input", source, "--ranks", "sketch"),
+        *("--output", bench.work / "as-on-a-cluster"),
+        SPARK_SUBMIT_OPTS=f"{os.environ.get('SPARK_SUBMIT_OPTS', '')} -D{direct.SWITCH}=false",
     )
     require(bench.gap("sketch", "as-on-a-cluster") == 0, "both Parquet writers agree")
 
@@ -128,6 +122,7 @@ def run(bench: Bench) -> Iterator[str]:
     yield "floor: " + ", ".join(f"{name} {seconds:.1f} s" for name, seconds in floors.items())
     for name, own in measured.items():
         yield f"{name}: {own.seconds:.1f} s, {own.seconds / floor:.2f} times the floor"
+        yield f"  driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
         yield bench.stages(name)
     yield f"sketch error {error:.1e}, bound {bound:.1e}"
 

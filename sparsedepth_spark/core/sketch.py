@@ -37,8 +37,8 @@ def choose_cuts(sample: Array, levels: Array | None = None) -> Array:
 
 def locate(cuts: Array, values: Array) -> Array:
     """The slot of each value. Both arrays have the grid as first axis."""
-    compiled = kernels()
-    if compiled is None or values.size < _WORTH_COMPILED:
+    compiled = kernels() if values.size >= _WORTH_COMPILED else None
+    if compiled is None:
         return locate_reference(cuts, values)
     flat = np.require(values.reshape(len(values), -1), requirements=["C", "W"])
     slots = np.empty(flat.shape, dtype=np.uint16)

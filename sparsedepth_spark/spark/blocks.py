@@ -1,8 +1,9 @@
 """Blocks as a DataFrame with one row a block, and their functions as pandas UDFs.
 
 A row is (key, side, item): the item is pickled, and `side` marks one that is bound for the driver.
- Functions are composed in Python until something must
-be kept, shuffled or collected, so a chain of them costs one trip between the JVM and Python.
+Functions are composed in Python until something must be kept, shuffled or collected, so a chain of
+them costs one trip between the JVM and Python.
+
 An `InputError` in a task travels on as an item and is raised on the driver: bad input fails no
 task, so Spark neither retries it nor buries the message in a stack trace.
 """
@@ -14,6 +15,7 @@ import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -181,12 +183,12 @@ def _pack(items: Iterator[Any]) -> Iterator[list[Row]]:
     _spare_the_next_task()
 
 
+@cache  # once a process
 def _spare_the_next_task() -> None:
     """Spark's worker collects garbage between tasks, and would walk every object of the libraries
     loaded here each time. That takes longer than many of these tasks."""
-    if not gc.get_freeze_count():
-        gc.collect()
-        gc.freeze()
+    gc.collect()
+    gc.freeze()
 
 
 def _row(key: int, item: Any) -> Row:

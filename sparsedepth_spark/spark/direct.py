@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -29,6 +29,20 @@ if TYPE_CHECKING:
 
 SWITCH = "spark.sparsedepth.directParquet"  # "false" leaves all Parquet to Spark
 _TASK_BYTES = 128 << 20
+
+
+class Footer(NamedTuple):
+    path: str
+    columns: frozenset[str]
+    rows: int
+    group_bytes: list[int]
+
+    @staticmethod
+    def at(path: str) -> Footer:
+        with pq.ParquetFile(path) as file:
+            about = file.metadata
+            sizes = [about.row_group(i).total_byte_size for i in range(about.num_row_groups)]
+            return Footer(path, frozenset(file.schema_arrow.names), about.num_rows, sizes)
 
 
 def _reachable(engine: SparkEngine, path: str) -> ArrowFiles | None:
@@ -57,23 +71,24 @@ def write(engine: SparkEngine, tables: SparkBlocks[pa.Table], schema: pa.Schema,
     return True
 
 
-def read(engine: SparkEngine, frame: DataFrame, layout: Layout) -> Blocks[pa.Table] | None:
-    """The layout's columns of a plain read of Parquet files. None if Spark must read them."""
+def footers(engine: SparkEngine, frame: DataFrame) -> list[Footer] | None:
+    """Of the files in a plain read of Parquet. None if only Spark can read them."""
     listed = sorted(frame.inputFiles())
     if not listed or _reachable(engine, listed[0]) is None:
         return None
-    columns, groups, size = list(layout.labels.values()), [], 0
-    for path in (ArrowFiles.at(uri).path for uri in listed):
-        try:
-            stored = pq.ParquetFile(path)
-        except (pa.ArrowException, OSError):
-            return None
-        if not set(columns) <= set(stored.schema_arrow.names):  # as with a partition column
-            return None
-        groups += [(path, index) for index in range(stored.num_row_groups)]
-        size += sum(
-            stored.metadata.row_group(i).total_byte_size for i in range(stored.num_row_groups)
-        )
+    try:
+        return [Footer.at(ArrowFiles.at(uri).path) for uri in listed]
+    except (pa.ArrowException, OSError):
+        return None
+
+
+def read(engine: SparkEngine, files: list[Footer], layout: Layout) -> Blocks[pa.Table] | None:
+    """The layout's columns. None if a file lacks one, as it does a partition column."""
+    columns = list(layout.labels.values())
+    if not all(file.columns.issuperset(columns) for file in files):
+        return None
+    groups = [(file.path, index) for file in files for index in range(len(file.group_bytes))]
+    size = sum(sum(file.group_bytes) for file in files)
 
     def own(share: list[tuple[str, int]]) -> Iterator[pa.Table]:
         for path, index in share:

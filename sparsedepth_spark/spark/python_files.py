@@ -56,7 +56,7 @@ def head(engine: SparkEngine, path: str) -> bytes:
 
 
 def read_csv(engine: SparkEngine, path: str, files: DataFrame, settings: Settings) -> Input:
-    first, count, largest, total = _survey(files)
+    first, count, largest, total = _sizes(files)
     name = first.removeprefix("file:")
     if largest > SPLIT_BYTES:
         start = head(engine, first)
@@ -90,7 +90,7 @@ def read_csv(engine: SparkEngine, path: str, files: DataFrame, settings: Setting
 
 
 def read_parquet(engine: SparkEngine, files: DataFrame, settings: Settings) -> Input:
-    first, _, largest, total = _survey(files)
+    first, _, largest, total = _sizes(files)
     _check_size(largest, "Parquet with nanosecond timestamps", settings)
     # The footer alone gives the schema.
     footer = files.where(sql.col("path") == first).select(
@@ -124,7 +124,7 @@ def _for_spark(kind: pa.DataType) -> pa.DataType:
     return pa.string() if kind == pa.large_string() or pa.types.is_time(kind) else kind
 
 
-def _survey(files: DataFrame) -> tuple[str, int, int, int]:
+def _sizes(files: DataFrame) -> tuple[str, int, int, int]:
     """The first file, the number of files, and the largest and total size."""
     totals = sql.min("path"), sql.count("path"), sql.max("length"), sql.sum("length")
     first, count, largest, total = files.where(sql.col("length") > 0).agg(*totals).collect()[0]

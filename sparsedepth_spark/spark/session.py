@@ -3,7 +3,8 @@
 import os
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,9 @@ def local_properties() -> dict[str, str]:
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(64 << 20),
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(256 << 20),
         "spark.buffer.size": str(1 << 20),
+        "spark.shuffle.checksum.enabled": "false",
+        "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",
+        "spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch": "false",
         "spark.shuffle.compress": "false",
         "spark.shuffle.spill.compress": "false",
         "spark.sql.shuffle.partitions": str(2 * cores()),
@@ -87,10 +91,20 @@ def start_local(properties: dict[str, str] | None = None) -> SparkSession:
 @contextmanager
 def session() -> Iterator[SparkSession]:
     """A session for one job. Only one that is started here is stopped."""
-    joined = current()
-    spark = joined or start_local()
-    try:
+    if (joined := current()) is not None:
+        yield joined
+        return
+    with start_local() as spark, ThreadPoolExecutor(1) as background:
+        # Opening the input keeps one core busy for seconds, and Python workers take as long to
+        # start. Should they fail to, the job's own first task says why.
+        background.submit(_start_workers, spark)
         yield spark
-    finally:
-        if joined is None:
-            spark.stop()
+
+
+def _start_workers(spark: SparkSession) -> None:
+    spark.range(cores(), numPartitions=cores()).mapInArrow(_unchanged, "id long").collect()
+
+
+def _unchanged(batches: Iterable[Any]) -> Iterator[Any]:
+    """A worker imports this package to find this function."""
+    yield from batches

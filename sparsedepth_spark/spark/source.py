@@ -32,8 +32,11 @@ def from_input(engine: SparkEngine, given: Input, settings: Settings) -> Source:
     frame = _select(given, layout, settings)
     if isinstance(frame.schema["id"].dataType, ArrayType | MapType | StructType):
         raise InputError(f"the id column {layout.labels['id']!r} must hold single values")
+    whole = settings.where is None
     with unreadable(settings):
-        rows = given.rows if given.rows is not None and settings.where is None else frame.count()
+        files = direct.footers(engine, given.frame) if given.is_parquet and whole else None
+        known = sum(file.rows for file in files) if files else given.rows
+        rows = known if known is not None and whole else frame.count()
 
     def grouped() -> Blocks[pa.Table]:
         observations = rows * (1 if layout.wide_times is None else len(layout.wide_times))
@@ -45,8 +48,7 @@ def from_input(engine: SparkEngine, given: Input, settings: Settings) -> Source:
         return SparkBlocks(engine, frame.repartition(parts, "id", scatter), parts, _whole, ROWS)
 
     def ungrouped() -> Blocks[pa.Table]:
-        as_stored = given.is_parquet and settings.where is None and not settings.partitions
-        if as_stored and (tables := direct.read(engine, given.frame, layout)):
+        if files and not settings.partitions and (tables := direct.read(engine, files, layout)):
             return tables
         own = frame.repartition(settings.partitions) if settings.partitions else frame
         return SparkBlocks(engine, own, settings.partitions or 1 + rows // 100_000, _bounded, ROWS)

@@ -27,7 +27,7 @@ def read_curves(source: Source, settings: Settings) -> tuple[Blocks[Block], Tall
     layout = source.layout
     if settings.layout == "array" and set(layout.positions) == {"id", "value"} and source.rows:
         found = source.ungrouped().flat_map(partial(_from_lists, layout=layout, settings=settings))
-        tally, sampled = _survey(found, source.rows)
+        tally, sampled = _tally_and_sample(found, source.rows)
         blocks = found.flat_map(lambda item: [item] if isinstance(item, Block) else [])
         _check_dense(tally)
         grid = np.linspace(*settings.domain, len(tally.times)) if settings.domain else tally.times
@@ -41,7 +41,7 @@ def read_curves(source: Source, settings: Settings) -> tuple[Blocks[Block], Tall
     return blocks, tally, tally.times, Block.join(sampled)
 
 
-def _survey(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, list[Block]]:
+def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, list[Block]]:
     """Tally and sample the curves, and shuffle their ids alone to find any that is repeated."""
     groups = 1 + rows // _IDS_A_GROUP
 

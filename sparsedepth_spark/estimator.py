@@ -209,7 +209,7 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
     engine = _engine(name, None, active)
     place = engine.files(os.fspath(path))
     record = folder.read_record(place)
-    model, fitted_with = job.read_model(place)
+    model, fitted_with = job.model_beside(place, record)
     stored = {n: v for n, v in record["settings"].items() if n in _FITTED} | fitted_with
     for own in fields(Settings):
         if own.name in settings and "score" not in own.metadata["verbs"]:

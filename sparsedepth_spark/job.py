@@ -31,7 +31,12 @@ def read_model(place: Files) -> tuple[Model, dict[str, Any]]:
     """From an output folder, or from its `model/` alone."""
     if (place / "model.json").exists():
         return model_store.load(place)
-    if (verb := folder.read_record(place).get("verb")) != "run":
+    return model_beside(place, folder.read_record(place))
+
+
+def model_beside(place: Files, record: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """From the output folder whose `run.json` is `record`."""
+    if (verb := record.get("verb")) != "run":
         raise InputError(
             f"{place} holds the result of `{verb}`, which has no model: only `run` fits one"
         )

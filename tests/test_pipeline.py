@@ -153,6 +153,8 @@ def test_unsupported_stretches_are_warned_of(rows):
     assert SparseDepth(**QUICK).fit(rows).info["warnings"] == []
     gapped = SparseDepth(**QUICK).fit(rows[~rows["time"].between(0.39, 0.61)])
     assert "no observation falls between 0.38 and 0.62" in gapped.info["warnings"][0]
+    twice = rows[~rows["time"].between(0.19, 0.35) & ~rows["time"].between(0.59, 0.75)]
+    assert "0.34, nor between 0.6 and" in SparseDepth(**QUICK).fit(twice).info["warnings"][0]
     snippets = rows[rows["time"] - rows.groupby("id")["time"].transform("min") < 0.3]
     assert "covariance is extrapolated" in SparseDepth(**QUICK).fit(snippets).info["warnings"][-1]
 

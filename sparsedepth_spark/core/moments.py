@@ -66,6 +66,7 @@ def pooled_moments(data: Observations, basis: Basis, replicates: int, total: int
         for unit, unit_sums in enumerate(sums, batch):
             subjects = by_subject[edges[unit] : edges[unit + 1]]
             rows = slice(data.offsets[edges[unit]], data.offsets[edges[unit + 1]])
+            # statistics[rows].toarray(), without the checks that would cost more than the sums.
             each = np.zeros((rows.stop - rows.start, size))
             each.ravel()[places[rows] + size * np.arange(len(each))[:, None]] = entries[rows]
             unit_sums[0] = subjects.sum(axis=0)

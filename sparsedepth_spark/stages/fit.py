@@ -115,11 +115,15 @@ def warnings(pooled: Pooled, design: Design, tally: Tally) -> list[str]:
         time = design.grid[0] + share * (design.grid[-1] - design.grid[0])
         return _when(time, tally)
 
-    found = [
-        f"no observation falls between {when(start)} and {when(stop)}: curves there are "
-        "extrapolated (--domain sets the range)"
-        for start, stop in pooled.support.empty_stretches(design.unit_grid)
-    ]
+    found = []
+    if empty := pooled.support.empty_stretches(design.unit_grid):
+        stretches = ", nor ".join(
+            f"between {when(start)} and {when(stop)}" for start, stop in empty
+        )
+        found.append(
+            f"no observation falls {stretches}: curves there are extrapolated (--domain sets the "
+            "range)"
+        )
     if unpaired := pooled.support.unpaired():
         found.append(
             f"no subject is seen both near {when(unpaired[0][0])} and near {when(unpaired[0][1])}: "
@@ -129,7 +133,7 @@ def warnings(pooled: Pooled, design: Design, tally: Tally) -> list[str]:
     if pooled.gross:
         low, high = design.plausible
         found.append(
-            f"{pooled.gross:,} subjects have a gross value, outside {low:.6g} to {high:.6g}: they "
-            "were kept out of the fit, and are ranked and flagged (--keep-gross lets them in)"
+            f"subjects with a gross value, outside {low:.6g} to {high:.6g}: {pooled.gross:,}. They "
+            "are kept out of the fit, and are ranked and flagged (--keep-gross lets them in)"
         )
     return found

@@ -2,11 +2,24 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from sparsedepth_spark import SparseDepth, load
+from sparsedepth_spark.spark import direct
 
-from ..helpers import QUICK, QUICK_FLAGS, cli, refusal, same_depths, simulated
+from ..helpers import (
+    QUICK,
+    QUICK_FLAGS,
+    by_id,
+    cli,
+    job,
+    mbd_by_ranks,
+    refusal,
+    same_depths,
+    simulated,
+)
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +56,27 @@ def test_another_format_on_a_hadoop_file_system(spark, rows):
     model.save(f"{lake}/out", overwrite=True)
     same_depths(load(f"{lake}/out").depth, SparseDepth(**QUICK).fit(rows).depth)
     assert not list((mounted / "scratch").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("switch", "flags"), [("true", ()), ("true", ("--where", "day = 1")), ("false", ())]
+)
+def test_parquet_lists_are_counted_and_read_alike_by_pyarrow_and_spark(
+    spark, switch, flags, tmp_path
+):
+    curves = np.random.default_rng(0).normal(size=(60, 5))
+    frame = pd.DataFrame({"id": range(60), "value": list(curves), "day": np.arange(60) % 2})
+    frame.to_parquet(source := tmp_path / "a 100%", partition_cols=["day"], row_group_size=7)
+    spark.conf.set(direct.SWITCH, switch)
+    try:
+        record = job("depth", source, tmp_path / "out", "--layout", "array", *flags, engine="spark")
+    finally:
+        spark.conf.unset(direct.SWITCH)
+    wanted = curves[1::2] if flags else curves
+    assert record["rows_read"] == len(wanted)
+    assert by_id(tmp_path / "out" / "depth")["mbd"].to_numpy() == pytest.approx(
+        mbd_by_ranks(wanted)
+    )
 
 
 def test_a_delta_folder_is_never_read_as_plain_parquet(engine, rows, tmp_path, capsys):

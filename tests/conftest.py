@@ -1,9 +1,14 @@
+import os
+
 import pandas as pd
 import pytest
 
 from sparsedepth_spark import SparseDepth
 
 from .helpers import CD4_COLUMNS, shared
+
+# No JVM here works long enough to repay its optimising compiler.
+os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
 
 
 @pytest.fixture(scope="session")

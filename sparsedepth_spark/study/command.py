@@ -24,7 +24,13 @@ def add_to(verbs: Any) -> None:
     own.add_argument(
         "--truth", metavar="DIR", help="also write the true curves here, a list a subject"
     )
-    own.add_argument("--model", type=int, choices=range(1, 5), default=1, help="(default: 1)")
+    own.add_argument(
+        "--model",
+        type=int,
+        choices=range(1, 5),
+        default=1,
+        help="2 has non-normal scores, 3 larger variances, 4 more noise (default: 1)",
+    )
     own.add_argument(
         "--setting",
         type=int,
@@ -75,7 +81,7 @@ def add_to(verbs: Any) -> None:
         type=_whole(0, MOST_REPLICATES),
         default=100,
         metavar="B",
-        help="(default: 100)",
+        help="bootstrap replicates (default: 100)",
     )
     _add_shared(own)
     thinning = own.add_argument_group("the thinning study")
@@ -97,9 +103,21 @@ def add_to(verbs: Any) -> None:
 
 def _add_shared(own: argparse.ArgumentParser) -> None:
     own.add_argument(
-        "--subjects", "--n", "-n", type=_whole(5), default=200, metavar="N", help="(default: 200)"
+        "--subjects",
+        "--n",
+        "-n",
+        type=_whole(5),
+        default=200,
+        metavar="N",
+        help="in a simulated data set (default: 200)",
     )
-    own.add_argument("--seed", type=_whole(0, 2**40), default=0, metavar="S", help="(default: 0)")
+    own.add_argument(
+        "--seed",
+        type=_whole(0, 2**40),
+        default=0,
+        metavar="S",
+        help="fixes all random draws (default: 0)",
+    )
     own.add_argument(
         "--dense-share",
         choices=("tables", "text"),
@@ -108,7 +126,7 @@ def _add_shared(own: argparse.ArgumentParser) -> None:
         "or n^(-1/4), as its text says (default: tables)",
     )
     own.add_argument(
-        "--engine", choices=("spark", "memory"), default="spark", help="(default: spark)"
+        "--engine", choices=("spark", "memory"), default="spark", help="as for run (default: spark)"
     )
     own.add_argument("--overwrite", action="store_true", help="replace earlier output")
 

@@ -101,11 +101,16 @@ class SparkBlocks(Blocks[T]):
             self.engine, shuffled, parts, lambda items: iter(function(list(items))), GROUPS
         )
 
+    def by_partition(self) -> SparkBlocks[T]:
+        """The same items, such that a further function is given a whole partition's at once."""
+        if self.holds != GROUPS:
+            return self
+        return SparkBlocks(self.engine, self._packed(), self.partitions)
+
     def to_frame(self, schema: StructType) -> DataFrame:
         """Of items that are Arrow tables."""
-        if self.holds == GROUPS:
-            return SparkBlocks[T](self.engine, self._packed(), self.partitions).to_frame(schema)
-        stream, of_rows = self.stream or iter, self.holds == ROWS
+        blocks = self.by_partition()
+        stream, of_rows = blocks.stream or iter, blocks.holds == ROWS
 
         def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             items = (
@@ -117,7 +122,7 @@ class SparkBlocks(Blocks[T]):
                 for table in stream(items):
                     yield from table.to_batches(max_chunksize=4096)
 
-        return self.frame.mapInArrow(apply, schema)
+        return blocks.frame.mapInArrow(apply, schema)
 
     def _packed(self) -> DataFrame:
         """The frame with the pending functions applied."""

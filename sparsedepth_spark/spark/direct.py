@@ -67,7 +67,7 @@ def write(engine: SparkEngine, tables: SparkBlocks[pa.Table], schema: pa.Schema,
         yield write_parquet(items, schema, folder, context.partitionId())
 
     folder.make()
-    tables.then(own).sum()
+    tables.by_partition().then(own).sum()
     return True
 
 

@@ -4,10 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from sparsedepth_spark import SparseDepth, load
+from sparsedepth_spark.engine import Keyed
 from sparsedepth_spark.spark import direct
+from sparsedepth_spark.spark.engine import SparkEngine
 
 from ..helpers import (
     QUICK,
@@ -77,6 +80,18 @@ def test_parquet_lists_are_counted_and_read_alike_by_pyarrow_and_spark(
     assert by_id(tmp_path / "out" / "depth")["mbd"].to_numpy() == pytest.approx(
         mbd_by_ranks(wanted)
     )
+
+
+@pytest.mark.parametrize("writer", ["pyarrow", "spark"])
+def test_tables_saved_straight_after_a_regroup_keep_every_group(spark, writer, tmp_path):
+    engine, schema = SparkEngine(spark), pa.schema([("id", pa.int64())])
+    keyed = engine.spread([range(5)]).flat_map(lambda ids: (Keyed(i, i) for i in ids))
+    tables = keyed.regroup(lambda ids: [pa.table([ids], schema=schema)], size=1)
+    if writer == "pyarrow":
+        assert direct.write(engine, tables, schema, str(tmp_path / "out"))
+    else:
+        engine.write(engine.frame(tables, schema), str(tmp_path / "out"))
+    assert by_id(tmp_path / "out")["id"].tolist() == [0, 1, 2, 3, 4]
 
 
 def test_a_delta_folder_is_never_read_as_plain_parquet(engine, rows, tmp_path, capsys):

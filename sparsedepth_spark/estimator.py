@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from . import job, pipeline, scoring
 from .core import Array
-from .core.depth import Scorer, grid_weights
+from .core.depths.depth import Scorer, grid_weights
 from .core.model import Model
 from .engine import Engine, Frame, Source
 from .errors import InputError

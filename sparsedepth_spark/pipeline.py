@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from .core import Array
-from .core import alpha as alpha_rule
-from .core.depth import Map, Scorer, grid_weights
+from .core.curves.reconstruction import Reconstruction
+from .core.depths import alpha as alpha_rule
+from .core.depths.depth import Map, Scorer, grid_weights
+from .core.depths.sketch import Sketch, SketchScorer
 from .core.model import Model
-from .core.reconstruction import Reconstruction
-from .core.sketch import Sketch, SketchScorer
 from .engine import Blocks, Engine, Source
 from .result import Computed, Progress, Result
 from .settings import Settings

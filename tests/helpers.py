@@ -11,7 +11,7 @@ from scipy.stats import norm, rankdata
 
 from sparsedepth_spark.cli import main
 from sparsedepth_spark.core import hashing
-from sparsedepth_spark.core.observations import Observations, offsets_of
+from sparsedepth_spark.core.curves.observations import Observations, offsets_of
 from sparsedepth_spark.study.generators import Simulation
 
 ROOT = Path(__file__).parents[1]

@@ -17,9 +17,9 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from sparsedepth_spark import SparseDepth, band_depth
-from sparsedepth_spark.core import predict
-from sparsedepth_spark.core.observations import Observations, offsets_of
-from sparsedepth_spark.core.ranks import spearman
+from sparsedepth_spark.core.curves import predict
+from sparsedepth_spark.core.curves.observations import Observations, offsets_of
+from sparsedepth_spark.core.depths.ranks import spearman
 from sparsedepth_spark.spark import direct
 from sparsedepth_spark.study.generators import Simulation
 from sparsedepth_spark.study.planted import flag_rates

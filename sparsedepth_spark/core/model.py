@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .depth import Scorer
-from .intervals import DrawSketch
-from .outliers import Fences
-from .reconstruction import Reconstruction
-from .sketch import Sketch, SketchScorer
+from .curves.reconstruction import Reconstruction
+from .depths.depth import Scorer
+from .depths.intervals import DrawSketch
+from .depths.outliers import Fences
+from .depths.sketch import Sketch, SketchScorer
 
 
 @dataclass(frozen=True)

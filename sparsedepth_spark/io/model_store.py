@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.basis import Basis
-from ..core.design import Design
-from ..core.fits import Fits
-from ..core.intervals import DrawSketch
+from ..core.curves.basis import Basis
+from ..core.curves.design import Design
+from ..core.curves.fits import Fits
+from ..core.curves.reconstruction import Reconstruction
+from ..core.depths.intervals import DrawSketch
+from ..core.depths.outliers import Fences
+from ..core.depths.sketch import Sketch
 from ..core.model import Model
-from ..core.outliers import Fences
-from ..core.reconstruction import Reconstruction
-from ..core.sketch import Sketch
 from ..errors import InputError
 from ..settings import Settings
 from .files import Files

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core import Array
-from ..core.observations import offsets_of
+from ..core.curves.observations import offsets_of
 from ..errors import InputError
 from ..settings import Settings
 from . import cells

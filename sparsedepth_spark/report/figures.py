@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from ..core.alpha import THRESHOLD
-from ..core.depth import with_bands
+from ..core.curves.bands import with_bands
+from ..core.depths.alpha import THRESHOLD
 from .contents import Contents
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9622b", "#666666"

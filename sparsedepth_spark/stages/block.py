@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..core import Array, hashing
-from ..core.observations import Observations
+from ..core.curves.observations import Observations
 
 MOST_SUBJECTS = 21_000  # three layers of them can be indexed in 16 bits
 MOST_GRID_VALUES = 2_000_000

@@ -6,13 +6,14 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from ..core import hashing, moment_fit
-from ..core.basis import Basis
-from ..core.design import MOST_FITTED, Design, bulk, lattice_size, most_fitted
-from ..core.fits import Fits
-from ..core.moments import Moments, pooled_moments
-from ..core.observations import Observations
-from ..core.support import Support
+from ..core import hashing
+from ..core.curves import moment_fit
+from ..core.curves.basis import Basis
+from ..core.curves.design import MOST_FITTED, Design, bulk, lattice_size, most_fitted
+from ..core.curves.fits import Fits
+from ..core.curves.moments import Moments, pooled_moments
+from ..core.curves.observations import Observations
+from ..core.curves.support import Support
 from ..engine import Blocks, Engine
 from ..errors import InputError
 from ..settings import Settings

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core import Array
-from ..core.observations import Observations, offsets_of
+from ..core.curves.observations import Observations, offsets_of
 from ..engine import Blocks, Partial, Source
 from ..errors import InputError
 from ..io import cells, ids

@@ -5,12 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..core import moment_fit
-from ..core.design import Design, most_fitted
-from ..core.fits import Fits
-from ..core.likelihood_tuning import FIRST_RANK, PENALTIES, RANK_STEP, Estimator, Trial, choose
-from ..core.moments import Moments
-from ..core.observations import Observations
+from ..core.curves import moment_fit
+from ..core.curves.design import Design, most_fitted
+from ..core.curves.fits import Fits
+from ..core.curves.likelihood_tuning import (
+    FIRST_RANK,
+    PENALTIES,
+    RANK_STEP,
+    Estimator,
+    Trial,
+    choose,
+)
+from ..core.curves.moments import Moments
+from ..core.curves.observations import Observations
 from ..engine import Engine
 from ..settings import Settings
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..core import hashing, intervals
-from ..core.intervals import DrawSketch
-from ..core.observations import Observations
-from ..core.reconstruction import Reconstruction
+from ..core import hashing
+from ..core.curves.observations import Observations
+from ..core.curves.reconstruction import Reconstruction
+from ..core.depths import intervals
+from ..core.depths.intervals import DrawSketch
 from ..engine import Blocks
 from .block import Block, Observed, sample_size
 

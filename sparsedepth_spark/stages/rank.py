@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, sketch
-from ..core.depth import Map, Scorer, Scores
-from ..core.exchange import Gathered, Plan, rank_cell
-from ..core.outliers import Fences
-from ..core.sketch import Sketch, SketchScorer
+from ..core import Array
+from ..core.depths import sketch
+from ..core.depths.depth import Map, Scorer, Scores
+from ..core.depths.exchange import Gathered, Plan, rank_cell
+from ..core.depths.outliers import Fences
+from ..core.depths.sketch import Sketch, SketchScorer
 from ..engine import Blocks, Keyed
 from ..settings import Settings
 from .block import Block, sample_size

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ..core.design import MOST_FITTED
+from ..core.curves.design import MOST_FITTED
+from ..core.curves.observations import Observations
+from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.support import Support
 from ..core.model import Model
-from ..core.observations import Observations
-from ..core.reconstruction import Reconstruction
-from ..core.support import Support
 from ..engine import Blocks
 from .block import Block, Observed
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..core import Array
-from ..core.reconstruction import Reconstruction
+from ..core.curves.reconstruction import Reconstruction
 from .block import Block
 
 _TYPES = {

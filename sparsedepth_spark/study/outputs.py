@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..core.depth import Scorer, with_bands
+from ..core.curves.bands import with_bands
+from ..core.depths.depth import Scorer
 from ..io.files import Files
 from .trial import reconstruct
 

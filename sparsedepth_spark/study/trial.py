@@ -7,9 +7,10 @@ import numpy as np
 
 from .. import pipeline
 from ..core import Array
-from ..core import alpha as alpha_rule
-from ..core.depth import Scorer, clip, grid_weights, with_bands
-from ..core.ranks import spearman
+from ..core.curves.bands import clip, with_bands
+from ..core.depths import alpha as alpha_rule
+from ..core.depths.depth import Scorer, grid_weights
+from ..core.depths.ranks import spearman
 from ..memory import MemoryEngine
 from ..result import Progress
 from ..settings import Settings

@@ -6,9 +6,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy.stats import rankdata, spearmanr
 
 from sparsedepth_spark import InputError, band_depth
-from sparsedepth_spark.core import alpha
-from sparsedepth_spark.core.depth import Scorer, with_bands
-from sparsedepth_spark.core.ranks import rank_rows, spearman
+from sparsedepth_spark.core.curves.bands import with_bands
+from sparsedepth_spark.core.depths import alpha
+from sparsedepth_spark.core.depths.depth import Scorer
+from sparsedepth_spark.core.depths.ranks import rank_rows, spearman
 
 from ..helpers import mbd_by_pairs, mbd_by_ranks, mbd_u_of
 

@@ -7,11 +7,11 @@ from scipy.stats import multivariate_normal
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.core import hashing
-from sparsedepth_spark.core.basis import Basis
-from sparsedepth_spark.core.design import lattice_size
-from sparsedepth_spark.core.fits import Fits
-from sparsedepth_spark.core.likelihood import Problem
-from sparsedepth_spark.core.moments import pooled_moments
+from sparsedepth_spark.core.curves.basis import Basis
+from sparsedepth_spark.core.curves.design import lattice_size
+from sparsedepth_spark.core.curves.fits import Fits
+from sparsedepth_spark.core.curves.likelihood import Problem
+from sparsedepth_spark.core.curves.moments import pooled_moments
 from sparsedepth_spark.study.generators import Simulation
 
 from ..helpers import observations, simulated

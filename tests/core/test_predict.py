@@ -4,9 +4,9 @@ import sys
 import numpy as np
 import pytest
 
-from sparsedepth_spark.core import predict
-from sparsedepth_spark.core.basis import Basis
-from sparsedepth_spark.core.fits import Fits
+from sparsedepth_spark.core.curves import predict
+from sparsedepth_spark.core.curves.basis import Basis
+from sparsedepth_spark.core.curves.fits import Fits
 
 from ..helpers import EXAMPLE, QUICK_FLAGS, job, observations, same_depths
 

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sparsedepth_spark.core import sketch
-from sparsedepth_spark.core.depth import Scorer
-from sparsedepth_spark.core.exchange import Plan, rank_cell
-from sparsedepth_spark.core.sketch import Sketch, SketchScorer
+from sparsedepth_spark.core.depths import sketch
+from sparsedepth_spark.core.depths.depth import Scorer
+from sparsedepth_spark.core.depths.exchange import Plan, rank_cell
+from sparsedepth_spark.core.depths.sketch import Sketch, SketchScorer
 
 from ..helpers import mbd_by_ranks
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import Array
+from .. import Array
+from ..curves.observations import offsets_of
 from .depth import Counts
-from .observations import offsets_of
 from .ranks import Ranks, rank_rows
 from .sketch import Sketch, locate
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh
 
-from . import Array
+from .. import Array
 from .basis import Basis
 from .fits import Fits, principal_loadings
 from .moments import Moments

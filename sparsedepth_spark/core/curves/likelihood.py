@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import Array
+from .. import Array
 from .basis import Basis
 from .fits import Fits
 from .moment_fit import SMALLEST_VARIANCE

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from . import Array
+from .. import Array
 
 ORDER = 4
 NON_ZERO = 15  # statistics of one observation: the products of four splines and a value

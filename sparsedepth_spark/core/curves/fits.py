@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import Array
+from .. import Array
 from .basis import Basis
 
 

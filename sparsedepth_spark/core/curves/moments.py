@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import Array, hashing
+from .. import Array, hashing
 from .basis import NON_ZERO, Basis
 from .observations import Observations
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import Array
+from .. import Array
 from .depth import Scores
 
 # The extremes of the deepest half move outwards without end as the sample grows, and the fences

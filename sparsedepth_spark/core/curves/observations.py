@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from . import Array
+from .. import Array
 
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:

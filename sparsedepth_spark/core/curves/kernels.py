@@ -1,55 +1,28 @@
-"""The hot loops. `predict.py` and `sketch.py` hold the NumPy versions that define them.
+"""The hot loops of prediction. `predict.py` holds the NumPy versions that define them.
 
 The replicate axis is innermost, so each step of a tiny Cholesky factorisation serves several
 replicates at once. There is no fast-math: every operation rounds as IEEE 754 says and sums run in
 a written order, so equal subjects get bit-equal curves even on executors with different CPUs.
 """
 
-from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
-import numba
 import numpy as np
 
-from . import Array
-from .compiled import LANES
+from .. import Array
+from ..compiled import LANES
+from ..jit import inline, kernel
 from .lanes import load, splat, sqrt, store, total
 
 # Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.
 assert LANES == 4
-
-_njit: Any = numba.njit
-_jit = _njit(nogil=True, error_model="numpy")
-_inline = _njit(error_model="numpy", forceinline=True, _nrt=False)  # no reference counts
-
-
-def _kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile on first use, with a disk cache wherever one can be kept."""
-    uncached = _jit(function)
-    try:
-        current = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-    except (RuntimeError, OSError, ValueError):  # no folder to cache in
-        current = uncached
-
-    @wraps(function)
-    def call(*arrays: Any) -> None:
-        nonlocal current
-        try:
-            current(*arrays)
-        except OSError:  # the folder turned out to be read-only or full
-            current = uncached
-            current(*arrays)
-
-    return call
-
 
 # Replicates come in chunks of LANES; `c` is the chunk. Both forms of a subject's linear system live
 # in one array `work` (rows, M + 1 + rows). The first M columns map a solution to coefficients, the
 # next is the right-hand side, and the rest is the upper triangle of the symmetric matrix.
 
 
-@_inline
+@inline
 def _spline(weights: Any, array: Array, row: Any, a: int) -> Any:
     """A spline's value, from the four coefficients that start at `array[row][a]`."""
     return (weights[0] * load(array, row + (a,)) + weights[1] * load(array, row + (a + 1,))) + (  # noqa: RUF005
@@ -57,7 +30,7 @@ def _spline(weights: Any, array: Array, row: Any, a: int) -> Any:
     )
 
 
-@_inline
+@inline
 def _observation_system(work: Array, data: Any, i: int, fits: Any, cov: Array, c: int) -> None:
     """The J×J form: [BΘ | y - Bμ | BΘB' + σ²I]."""
     offsets, first, splines, values = data
@@ -80,7 +53,7 @@ def _observation_system(work: Array, data: Any, i: int, fits: Any, cov: Array, c
         store(work, (j, pivot), _spline(b, work, (j,), a) + load(noise, (c,)))
 
 
-@_inline
+@inline
 def _sum_observations(sums: Array, data: Any, i: int) -> None:
     """All that the K×K form needs of a subject, however dense: (M, 8), where row m holds the seven
     entries of B'B from column m - 3 on, and then that of B'y."""
@@ -95,7 +68,7 @@ def _sum_observations(sums: Array, data: Any, i: int) -> None:
                 sums[a + np.uint64(p), 3 + q - p] += b[p] * b[q]
 
 
-@_inline
+@inline
 def _banded(left: Any, right: Any, columns: Array, c: int, k: int, m: int) -> Any:
     """Entry m of B'B times a padded column, from that row's first four and last three entries."""
     return _spline(left, columns, (c, k), m) + (
@@ -104,7 +77,7 @@ def _banded(left: Any, right: Any, columns: Array, c: int, k: int, m: int) -> An
     )
 
 
-@_inline
+@inline
 def _score_system(work: Array, sums: Array, fits: Any, c: int, products: Array) -> None:
     """The K×K form: [L' | L'B'(y - Bμ) | L'B'BL + σ²I]."""
     _, columns, noise = fits
@@ -131,7 +104,7 @@ def _score_system(work: Array, sums: Array, fits: Any, c: int, products: Array) 
             store(work, (k, size + 1 + p), entry)
 
 
-@_inline
+@inline
 def _eliminated(work: Array, j: int, pivot: int, column: int) -> Any:
     entry = load(work, (j, column))
     for p in range(j):
@@ -139,7 +112,7 @@ def _eliminated(work: Array, j: int, pivot: int, column: int) -> Any:
     return entry
 
 
-@_inline
+@inline
 def _whiten(work: Array, rows: int, size: int) -> None:
     """Multiply the system by the inverse Cholesky factor of its matrix, in place."""
     for j in range(rows):
@@ -155,7 +128,7 @@ def _whiten(work: Array, rows: int, size: int) -> None:
             store(work, (j, m), scale * load(work, (j, m)))
 
 
-@_inline
+@inline
 def _solve(work: Array, rows: int, means: Array, c: int, curves: Array) -> None:
     """The coefficients, from the whitened system."""
     size = means.shape[1]
@@ -166,7 +139,7 @@ def _solve(work: Array, rows: int, means: Array, c: int, curves: Array) -> None:
         store(curves, (c, m), entry)
 
 
-@_inline
+@inline
 def _add_band(band: Array, array: Array, rows: int, factor: Any) -> None:
     """Add factor × the band of array'array. Past the last column it adds what is never read."""
     for a in range(len(band)):
@@ -183,7 +156,7 @@ def _add_band(band: Array, array: Array, rows: int, factor: Any) -> None:
         store(band, (a, 3), load(band, (a, 3)) + factor * s3)
 
 
-@_kernel
+@kernel
 def predict(
     data: Any, fits: Any, cov: Array, real: Array, mean_out: Array, band_out: Array
 ) -> None:
@@ -236,7 +209,7 @@ def predict(
                 entry += 1
 
 
-@_kernel
+@kernel
 def draw(data: Any, fits: Any, normals: Array, out: Array) -> None:
     """Fill in coefficients (n, chunks, M) drawn with the given normals (n, chunks, K)."""
     means, columns, noise = fits
@@ -252,41 +225,3 @@ def draw(data: Any, fits: Any, normals: Array, out: Array) -> None:
                 shift = sqrt(load(noise, (c,))) * load(normals, (i, c, k))
                 store(work, (k, size), load(work, (k, size)) + shift)
             _solve(work, components, means, c, out[i])
-
-
-@_inline
-def _bucket(value: float, low: float, scale: float, buckets: int) -> int:
-    position = (value - low) * scale
-    return int(min(position, buckets - 1)) if position > 0 else 0
-
-
-@_kernel
-def locate(cuts: Array, values: Array, slots: Array) -> None:
-    """Fill in the sketch slot of each value (G, n) among its grid point's cuts (G, C).
-
-    Equal-width buckets narrow the search to a cut or two; bisection finishes it.
-    """
-    size = cuts.shape[1]
-    buckets = 8 * size
-    guide = np.empty(buckets + 1, np.uint16)
-    for g in range(len(cuts)):
-        own = cuts[g]
-        low, high = own[size // 500], own[size - 1 - size // 500]
-        scale = buckets / (high - low) if high > low else 0.0
-        guide[:] = 0
-        for cut in own:
-            guide[_bucket(cut, low, scale, buckets) + 1] += 1
-        for bucket in range(buckets):
-            guide[bucket + 1] += guide[bucket]
-        for i in range(values.shape[1]):
-            value = values[g, i]
-            bucket = _bucket(value, low, scale, buckets)
-            start, stop = np.int64(guide[bucket]), np.int64(guide[bucket + 1])
-            while stop - start > 1:
-                middle = (start + stop) >> 1
-                if own[middle - 1] < value:
-                    start = middle
-                else:
-                    stop = middle
-            start += own[min(start, size - 1)] < value and start < size
-            slots[g, i] = 2 * start + (own[min(start, size - 1)] == value)

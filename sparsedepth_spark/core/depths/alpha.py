@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from . import Array
-from .depth import Bounds, Map, Scorer, band_count, sum_layers, with_bands
+from .. import Array
+from ..curves.bands import Bounds, with_bands
+from .depth import Map, Scorer, band_count, sum_layers
 from .ranks import rank_rows, spearman
 
 ALPHAS = tuple(step / 100 for step in range(5, 100))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import Array
+from .. import Array
 
 
 class Ranks(NamedTuple):

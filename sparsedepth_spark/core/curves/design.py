@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import Array
+from .. import Array
 from .basis import Basis
 from .observations import Observations
 

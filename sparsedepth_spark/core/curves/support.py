@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import Array
+from .. import Array
 from .observations import Observations
 
 BINS = 50

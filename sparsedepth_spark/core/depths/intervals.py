@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import Array, hashing, sketch
-from .depth import clip, pairs_of
-from .fits import Fits
-from .observations import Observations
-from .predict import draw
-from .reconstruction import Reconstruction
+from .. import Array, hashing
+from ..curves.bands import clip
+from ..curves.fits import Fits
+from ..curves.observations import Observations
+from ..curves.predict import draw
+from ..curves.reconstruction import Reconstruction
+from . import sketch
+from .depth import pairs_of
 
 DRAWS = 100
 LEVEL = 0.9

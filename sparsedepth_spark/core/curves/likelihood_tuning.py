@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import Array, hashing
+from .. import Array, hashing
 from .basis import Basis
 from .fits import Fits, principal_loadings
 from .likelihood import Problem

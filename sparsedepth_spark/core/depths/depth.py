@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import Array
+from .. import Array
 from .ranks import rank_rows
 
-Bounds = tuple[float | None, float | None]
 Counts = tuple[Array, Array]  # the numbers of values below and above
 Map = Callable[[Any, Any], Iterable[Any]]  # `map`, or a parallel one that keeps the order
 
@@ -40,23 +38,6 @@ def grid_weights(grid: Array) -> Array:
     if len(grid) < 3 or np.ptp(steps) <= 1e-9 * steps.mean() + slack:
         return np.ones(len(grid))
     return np.gradient(grid)
-
-
-def clip(values: Array, bounds: Bounds) -> Array:
-    """Hold values to the bounds, in place."""
-    return values if bounds == (None, None) else np.clip(values, *bounds, out=values)
-
-
-def with_bands(
-    estimate: Array, sd: Array, alpha: float, bounds: Bounds, out: Array | None = None
-) -> Array:
-    """Layers (G, 3, n): the estimate, then its lower and upper 100(1 - α)% limits."""
-    layers = np.empty((len(estimate), 3, estimate.shape[1])) if out is None else out
-    layers[:, 0] = estimate
-    np.multiply(sd, NormalDist().inv_cdf(1 - alpha / 2), out=layers[:, 2])
-    np.subtract(estimate, layers[:, 2], out=layers[:, 1])
-    layers[:, 2] += estimate
-    return clip(layers, bounds)
 
 
 class Terms(NamedTuple):

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from . import Array
-from .compiled import kernels
+from .. import Array
+from ..compiled import kernels
 from .depth import Scorer, Scores, Terms, band_count, pairs_of, sum_layers
 
 CUTS = 4096
@@ -37,7 +37,7 @@ def choose_cuts(sample: Array, levels: Array | None = None) -> Array:
 
 def locate(cuts: Array, values: Array) -> Array:
     """The slot of each value. Both arrays have the grid as first axis."""
-    compiled = kernels() if values.size >= _WORTH_COMPILED else None
+    compiled = kernels(__package__) if values.size >= _WORTH_COMPILED else None
     if compiled is None:
         return locate_reference(cuts, values)
     flat = np.require(values.reshape(len(values), -1), requirements=["C", "W"])

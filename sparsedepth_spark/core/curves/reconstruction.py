@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import Array
-from .depth import Bounds, clip, with_bands
+from .. import Array
+from .bands import Bounds, clip, with_bands
 from .design import Design
 from .fits import Fits
 from .observations import Observations

@@ -1,0 +1,1 @@
+"""Curves from observations: the basis, the fits, and prediction."""

@@ -1,0 +1,1 @@
+"""Depths from curves: ranks, sketches, α and flags."""

@@ -79,7 +79,9 @@ class Source:
 class Engine(ABC):
     name: str
     parallelism: int
-    scratch: str | None = None  # where to keep blocks, should the engine need a folder for it
+
+    def offer_scratch(self, folder: str) -> None:  # noqa: B027
+        """Where to keep blocks, should the engine need a folder for it and have none."""
 
     @abstractmethod
     def read(self, settings: Settings) -> Source:

@@ -79,7 +79,7 @@ def execute(verb: str, given: Mapping[str, Any]) -> Result:
             settings = Settings.of({**fitted_with, **given, **fixed})
         check_outputs(engine, settings, output, settings.overwrite)
         with folder.publishing(output, settings.overwrite) as staged, closing(engine):
-            engine.scratch = engine.scratch or str(staged / "scratch")
+            engine.offer_scratch(str(staged / "scratch"))
             with progress.stage("read"):
                 source = engine.read(settings)
             if verb == "score":

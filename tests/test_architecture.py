@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -21,3 +22,16 @@ def test_imports_point_one_way(package):
                 assert node.module.split(".")[0] in ALLOWED[package], path
             if isinstance(node, ast.Import | ast.ImportFrom) and package != "spark":
                 assert "pyspark" not in ast.unparse(node), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those only for types, count too."""
+    imports = {}
+    for path in (ROOT / "sparsedepth_spark").rglob("*.py"):
+        imports[path] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                places = [base, *(base / alias.name for alias in node.names)]
+                imports[path] |= {place.with_suffix(".py") for place in places}
+    assert len(list(TopologicalSorter(imports).static_order())) >= len(imports) > 50

@@ -22,7 +22,7 @@ def _session() -> Any:
 
 
 def _write(frame: Any, output: str) -> None:
-    from sparsedepth_spark.spark.engine import PARQUET_OPTIONS
+    from sparsedepth_spark.spark.cluster import PARQUET_OPTIONS
 
     frame.write.options(**PARQUET_OPTIONS).parquet(output)
     frame.sparkSession.stop()

@@ -13,23 +13,22 @@ from __future__ import annotations
 import gc
 import pickle
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
-from pyspark.sql.types import StructType
+from pyspark.sql.pandas.types import from_arrow_type
+from pyspark.sql.types import StructField, StructType
 
 from ..engine import Blocks, Keyed, Partial, T, U, merging_partials
 from ..errors import InputError
 from ..threads import one_blas_thread
-
-if TYPE_CHECKING:
-    from .engine import SparkEngine
+from .cluster import Cluster
 
 SCHEMA = "key long, side boolean, item binary"
 _PARTITION_BYTES = 128 << 20
@@ -46,7 +45,7 @@ Stream = Callable[[Iterator[Any]], Iterator[Any]]
 
 @dataclass(frozen=True)
 class SparkBlocks(Blocks[T]):
-    engine: SparkEngine
+    cluster: Cluster
     frame: DataFrame
     partitions: int  # at most, or about
     stream: Stream | None = None  # still to be applied to the frame's items
@@ -58,24 +57,24 @@ class SparkBlocks(Blocks[T]):
         first = self.stream or iter
         return replace(self, stream=lambda items: stream(first(items)))
 
-    def flat_map(self, function: Callable[[T], Iterable[U]]) -> Blocks[U]:
+    def flat_map(self, function: Callable[[T], Iterable[U]]) -> SparkBlocks[U]:
         return self.then(lambda items: (out for item in items for out in function(item)))
 
-    def keep(self) -> tuple[Blocks[Any], Any]:
+    def keep(self) -> tuple[SparkBlocks[Any], Any]:
         # Spark matches cached data by plan. The token stops a later job on changed files from
         # matching this one.
         token = uuid.uuid4()
-        kept = self.engine.keep(
+        kept = self.cluster.keep(
             self.then(lambda items: (merging_partials(items), token)[0])._packed()
         )
         total = self._add_up(kept.where(sql.col("side")))
         return SparkBlocks(
-            self.engine, kept.where(~sql.col("side")), self.partitions, kept=kept
+            self.cluster, kept.where(~sql.col("side")), self.partitions, kept=kept
         ), total
 
     def release(self) -> None:
         if self.kept is not None:
-            self.engine.release(self.kept)
+            self.cluster.release(self.kept)
 
     def sum(self) -> T:
         return self._add_up(
@@ -89,25 +88,25 @@ class SparkBlocks(Blocks[T]):
             parts = -(-parts // _FAN_IN)
             fewer = partials.withColumn("key", sql.spark_partition_id().cast("long"))
             partials = SparkBlocks[Any](
-                self.engine, fewer.repartition(parts, "key"), parts, merging_partials
+                self.cluster, fewer.repartition(parts, "key"), parts, merging_partials
             )._packed()
         merged = list(merging_partials(_unpack(_collect(partials))))
         return merged[0].value if merged else None
 
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
-        parts = self.engine.partitions_for(size, _PARTITION_BYTES)
+        parts = self.cluster.partitions_for(size, _PARTITION_BYTES)
         shuffled = self._packed().repartition(parts, "key")
         return SparkBlocks(
-            self.engine, shuffled, parts, lambda items: iter(function(list(items))), GROUPS
+            self.cluster, shuffled, parts, lambda items: iter(function(list(items))), GROUPS
         )
 
     def by_partition(self) -> SparkBlocks[T]:
         """The same items, such that a further function is given a whole partition's at once."""
         if self.holds != GROUPS:
             return self
-        return SparkBlocks(self.engine, self._packed(), self.partitions)
+        return SparkBlocks(self.cluster, self._packed(), self.partitions)
 
-    def to_frame(self, schema: StructType) -> DataFrame:
+    def to_frame(self, schema: pa.Schema) -> DataFrame:
         """Of items that are Arrow tables."""
         blocks = self.by_partition()
         stream, of_rows = blocks.stream or iter, blocks.holds == ROWS
@@ -122,7 +121,7 @@ class SparkBlocks(Blocks[T]):
                 for table in stream(items):
                     yield from table.to_batches(max_chunksize=4096)
 
-        return blocks.frame.mapInArrow(apply, schema)
+        return blocks.frame.mapInArrow(apply, struct_of(schema))
 
     def _packed(self) -> DataFrame:
         """The frame with the pending functions applied."""
@@ -149,6 +148,19 @@ class SparkBlocks(Blocks[T]):
         if self.holds == ROWS:
             return self.frame.mapInArrow(from_rows, SCHEMA)
         return self.frame.mapInPandas(from_items, SCHEMA)
+
+
+def spread(cluster: Cluster, items: Sequence[T]) -> Blocks[T]:
+    # A row's item is its own number, spelled as pickle spells an integer.
+    number = sql.format_string("I%d\n.", "id").cast("binary").alias("item")
+    tasks = cluster.spark.range(0, len(items), numPartitions=len(items)).select(number)
+    return SparkBlocks[int](cluster, tasks, len(items)).map(items.__getitem__)
+
+
+def struct_of(schema: pa.Schema) -> StructType:
+    return StructType(
+        [StructField(field.name, from_arrow_type(field.type, True)) for field in schema]
+    )
 
 
 Row = tuple[int, bool, bytes]

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -21,11 +21,9 @@ from ..errors import InputError
 from ..io.files import ArrowFiles
 from ..io.layout import Layout
 from ..io.local import write_parquet
-from .blocks import SparkBlocks
+from .blocks import SparkBlocks, spread
+from .cluster import Cluster
 from .session import is_classic
-
-if TYPE_CHECKING:
-    from .engine import SparkEngine
 
 SWITCH = "spark.sparsedepth.directParquet"  # "false" leaves all Parquet to Spark
 _TASK_BYTES = 128 << 20
@@ -45,19 +43,19 @@ class Footer(NamedTuple):
             return Footer(path, frozenset(file.schema_arrow.names), about.num_rows, sizes)
 
 
-def _reachable(engine: SparkEngine, path: str) -> ArrowFiles | None:
-    spark = engine.spark
+def _reachable(cluster: Cluster, path: str) -> ArrowFiles | None:
+    spark = cluster.spark
     if not is_classic(spark) or spark.conf.get(SWITCH, "true") == "false":
         return None
     if not re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master or ""):
         return None
-    place = engine.files(path)
+    place = cluster.files(path)
     return place if isinstance(place, ArrowFiles) and place.is_local else None
 
 
-def write(engine: SparkEngine, tables: SparkBlocks[pa.Table], schema: pa.Schema, path: str) -> bool:
+def write(cluster: Cluster, tables: SparkBlocks[pa.Table], schema: pa.Schema, path: str) -> bool:
     """A file for each partition; a retry writes the same file again. False if Spark must write."""
-    folder = _reachable(engine, path)
+    folder = _reachable(cluster, path)
     if folder is None:
         return False
 
@@ -71,10 +69,10 @@ def write(engine: SparkEngine, tables: SparkBlocks[pa.Table], schema: pa.Schema,
     return True
 
 
-def footers(engine: SparkEngine, frame: DataFrame) -> list[Footer] | None:
+def footers(cluster: Cluster, frame: DataFrame) -> list[Footer] | None:
     """Of the files in a plain read of Parquet. None if only Spark can read them."""
     listed = sorted(frame.inputFiles())
-    if not listed or _reachable(engine, listed[0]) is None:
+    if not listed or _reachable(cluster, listed[0]) is None:
         return None
     try:
         return [Footer.at(ArrowFiles.at(uri).path) for uri in listed]
@@ -82,7 +80,7 @@ def footers(engine: SparkEngine, frame: DataFrame) -> list[Footer] | None:
         return None
 
 
-def read(engine: SparkEngine, files: list[Footer], layout: Layout) -> Blocks[pa.Table] | None:
+def read(cluster: Cluster, files: list[Footer], layout: Layout) -> Blocks[pa.Table] | None:
     """The layout's columns. None if a file lacks one, as it does a partition column."""
     columns = list(layout.labels.values())
     if not all(file.columns.issuperset(columns) for file in files):
@@ -99,5 +97,5 @@ def read(engine: SparkEngine, files: list[Footer], layout: Layout) -> Blocks[pa.
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"cannot read {path} as Parquet: {error}") from None
 
-    tasks = min(len(groups), engine.partitions_for(size, _TASK_BYTES))
-    return engine.spread([groups[task::tasks] for task in range(tasks)]).flat_map(own)
+    tasks = min(len(groups), cluster.partitions_for(size, _TASK_BYTES))
+    return spread(cluster, [groups[task::tasks] for task in range(tasks)]).flat_map(own)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -21,10 +20,8 @@ from ..io import delimited
 from ..io.delimited import Dialect
 from ..settings import Settings
 from .blocks import ROWS, SparkBlocks
-from .reading import Input, literal
-
-if TYPE_CHECKING:
-    from .engine import SparkEngine
+from .cluster import Cluster
+from .inputs import Input, literal
 
 SPLIT_BYTES = 32 << 20  # a larger CSV file is split among tasks, by lines
 _LARGEST_FILE = 2**31 - 1  # that Spark hands over whole
@@ -47,28 +44,28 @@ class _Counted:
 Parser = Callable[[bytes, str], tuple[pa.Table, _Counted]]
 
 
-def head(engine: SparkEngine, path: str) -> bytes:
+def head(cluster: Cluster, path: str) -> bytes:
     """A file's first lines, decompressed but not decoded."""
-    lines = engine.spark.read.text(literal(path)).limit(delimited.HEAD_LINES)
+    lines = cluster.spark.read.text(literal(path)).limit(delimited.HEAD_LINES)
     return b"\n".join(
         bytes(row[0]) for row in lines.select(sql.col("value").cast("binary")).collect()
     )
 
 
-def read_csv(engine: SparkEngine, path: str, files: DataFrame, settings: Settings) -> Input:
+def read_csv(cluster: Cluster, path: str, files: DataFrame, settings: Settings) -> Input:
     first, count, largest, total = _sizes(files)
     name = first.removeprefix("file:")
     if largest > SPLIT_BYTES:
-        start = head(engine, first)
+        start = head(cluster, first)
         if delimited.marked_encoding(start) in (None, "utf-8-sig"):
             dialect = delimited.sniff(delimited.decode(start, name, settings)[0], name, settings)
-            lines = engine.spark.read.text(literal(path))
+            lines = cluster.spark.read.text(literal(path))
             pieces = lines.toDF("content", *lines.columns[1:]).withColumn(
                 "content", sql.col("content").cast("binary")
             )
             parser = _line_parser(dialect, settings)
             given, counted = _parse(
-                engine, pieces, parser, _text_schema(dialect), dialect.names, total, settings
+                cluster, pieces, parser, _text_schema(dialect), dialect.names, total, settings
             )
             if counted.headers < count:
                 raise InputError(
@@ -85,11 +82,11 @@ def read_csv(engine: SparkEngine, path: str, files: DataFrame, settings: Setting
             warnings=frozenset(parsed.warnings)
         )
 
-    given, _ = _parse(engine, files, parse, _text_schema(dialect), dialect.names, total, settings)
+    given, _ = _parse(cluster, files, parse, _text_schema(dialect), dialect.names, total, settings)
     return given._replace(delimiter=dialect.delimiter)
 
 
-def read_parquet(engine: SparkEngine, files: DataFrame, settings: Settings) -> Input:
+def read_parquet(cluster: Cluster, files: DataFrame, settings: Settings) -> Input:
     first, _, largest, total = _sizes(files)
     _check_size(largest, "Parquet with nanosecond timestamps", settings)
     # The footer alone gives the schema.
@@ -107,7 +104,7 @@ def read_parquet(engine: SparkEngine, files: DataFrame, settings: Settings) -> I
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"cannot read {name} as Parquet: {error}") from None
 
-    return _parse(engine, files, parse, schema, names, total, settings)[0]
+    return _parse(cluster, files, parse, schema, names, total, settings)[0]
 
 
 def _for_spark(kind: pa.DataType) -> pa.DataType:
@@ -159,7 +156,7 @@ def _line_parser(dialect: Dialect, settings: Settings) -> Parser:
 
 
 def _parse(
-    engine: SparkEngine,
+    cluster: Cluster,
     pieces: DataFrame,
     parser: Parser,
     schema: pa.Schema,
@@ -193,10 +190,9 @@ def _parse(
                 yield table.take(pa.array(range(start, min(start + 200_000, len(table)))))
 
     parts = 1 + size // (128 << 20)
-    parsed, counted = (
-        SparkBlocks[pa.RecordBatch](engine, pieces, parts, None, ROWS).flat_map(parse).keep()
-    )
-    frame = engine.frame(parsed, schema)
+    batches = SparkBlocks[pa.RecordBatch](cluster, pieces, parts, None, ROWS)
+    parsed, counted = batches.flat_map(parse).keep()
+    frame = parsed.to_frame(schema)
     return Input(
         frame, [*names, *keys], None, counted.rows, tuple(sorted(counted.warnings))
     ), counted

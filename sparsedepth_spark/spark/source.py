@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -17,24 +16,22 @@ from ..io.layout import Layout, find_layout
 from ..settings import Settings
 from . import direct
 from .blocks import ROWS, SparkBlocks
+from .cluster import Cluster
 from .files import first_line
-from .reading import Input, unreadable
-
-if TYPE_CHECKING:
-    from .engine import SparkEngine
+from .inputs import Input, unreadable
 
 PARTITION_OBSERVATIONS = 600_000
 _TABLE_BYTES = 12 << 20
 
 
-def from_input(engine: SparkEngine, given: Input, settings: Settings) -> Source:
+def from_input(cluster: Cluster, given: Input, settings: Settings) -> Source:
     layout = find_layout(given.names, settings, given.delimiter)
     frame = _select(given, layout, settings)
     if isinstance(frame.schema["id"].dataType, ArrayType | MapType | StructType):
         raise InputError(f"the id column {layout.labels['id']!r} must hold single values")
     whole = settings.where is None
     with unreadable(settings):
-        files = direct.footers(engine, given.frame) if given.is_parquet and whole else None
+        files = direct.footers(cluster, given.frame) if given.is_parquet and whole else None
         known = sum(file.rows for file in files) if files else given.rows
         rows = known if known is not None and whole else frame.count()
 
@@ -42,16 +39,16 @@ def from_input(engine: SparkEngine, given: Input, settings: Settings) -> Source:
         observations = rows * (1 if layout.wide_times is None else len(layout.wide_times))
         if settings.layout == "array" and isinstance(frame.schema["value"].dataType, ArrayType):
             observations = max(rows, frame.agg(sql.sum(sql.size("value"))).collect()[0][0] or 0)
-        parts = settings.partitions or engine.partitions_for(observations, PARTITION_OBSERVATIONS)
+        parts = settings.partitions or cluster.partitions_for(observations, PARTITION_OBSERVATIONS)
         # Rows without an id are only counted, and are scattered lest they all meet in one task.
         scatter = sql.when(sql.col("id").isNull(), sql.hash(*frame.columns))
-        return SparkBlocks(engine, frame.repartition(parts, "id", scatter), parts, _whole, ROWS)
+        return SparkBlocks(cluster, frame.repartition(parts, "id", scatter), parts, _whole, ROWS)
 
     def ungrouped() -> Blocks[pa.Table]:
-        if files and not settings.partitions and (tables := direct.read(engine, files, layout)):
+        if files and not settings.partitions and (tables := direct.read(cluster, files, layout)):
             return tables
         own = frame.repartition(settings.partitions) if settings.partitions else frame
-        return SparkBlocks(engine, own, settings.partitions or 1 + rows // 100_000, _bounded, ROWS)
+        return SparkBlocks(cluster, own, settings.partitions or 1 + rows // 100_000, _bounded, ROWS)
 
     return Source(layout, rows, grouped, ungrouped, given.warnings)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,8 @@ from matplotlib.figure import Figure
 from ..core.curves.bands import with_bands
 from ..core.depths.depth import Scorer
 from ..io.files import Files
+from .cell import Cell
 from .trial import reconstruct
-
-if TYPE_CHECKING:
-    from .runner import Cell
 
 # Column, heading and digits. ρ_U, Δρ and α* are over the data sets that have an α*.
 _MEDIANS = (

@@ -88,7 +88,7 @@ def test_tables_saved_straight_after_a_regroup_keep_every_group(spark, writer, t
     keyed = engine.spread([range(5)]).flat_map(lambda ids: (Keyed(i, i) for i in ids))
     tables = keyed.regroup(lambda ids: [pa.table([ids], schema=schema)], size=1)
     if writer == "pyarrow":
-        assert direct.write(engine, tables, schema, str(tmp_path / "out"))
+        assert direct.write(engine.cluster, tables, schema, str(tmp_path / "out"))
     else:
         engine.write(engine.frame(tables, schema), str(tmp_path / "out"))
     assert by_id(tmp_path / "out")["id"].tolist() == [0, 1, 2, 3, 4]

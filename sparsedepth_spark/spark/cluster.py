@@ -1,0 +1,79 @@
+"""What blocks and readers need of a session: its size, its files, and a place to keep data."""
+
+import uuid
+
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame, SparkSession
+
+from ..errors import InputError
+from ..io.files import Files
+from .files import files_at, first_line
+from .inputs import literal
+from .session import is_classic
+
+# Doubles that never repeat gain nothing from a dictionary or from compression, and both are slow.
+PARQUET_OPTIONS = {
+    "parquet.enable.dictionary": "false",
+    "compression": "none",
+    "parquet.block.size": str(32 << 20),
+}
+# A reader holds a whole row group, and a writer looks at its size only every hundred rows.
+_BLOCK_ROWS = {"parquet.page.size.row.check.min": "1", "parquet.page.size.row.check.max": "1"}
+_CONNECT_PARALLELISM = 8  # a Connect client cannot ask, and the server may scale
+
+
+class Cluster:
+    def __init__(self, spark: SparkSession, scratch: str | None = None) -> None:
+        self.spark, self.scratch, self._must_spill = spark, scratch, scratch is not None
+        self._kept: list[tuple[DataFrame, Files | None]] = []
+
+    @property
+    def parallelism(self) -> int:
+        if is_classic(self.spark):
+            return self.spark.sparkContext.defaultParallelism
+        return _CONNECT_PARALLELISM
+
+    def partitions_for(self, amount: int, most: int) -> int:
+        """Partitions of at most `most`, in whole waves of tasks unless there is little to do."""
+        cores = self.parallelism
+        if amount < most * cores // 8:
+            return 1 + amount * 8 // most
+        return cores * -(-amount // (most * cores))
+
+    def files(self, path: str) -> Files:
+        return files_at(self.spark, path)
+
+    def open(self, path: str) -> DataFrame:
+        return self.spark.read.parquet(literal(path))
+
+    def keep(self, frame: DataFrame) -> DataFrame:
+        """Cache a frame or, where that is refused as on serverless compute, write it to scratch."""
+        if not self._must_spill:
+            try:
+                self._kept.append((frame.persist(StorageLevel.MEMORY_AND_DISK_DESER), None))
+                return frame
+            except Exception as error:  # each platform refuses in its own way
+                if self.scratch is None:
+                    raise InputError(
+                        f"this Spark session refuses to cache ({first_line(error)}): "
+                        "give a scratch folder, as scratch=... or --scratch"
+                    ) from None
+                self._must_spill = True
+        folder = self.files(str(self.scratch)) / f"sparsedepth-{uuid.uuid4().hex}"
+        try:
+            frame.write.options(**PARQUET_OPTIONS, **_BLOCK_ROWS).parquet(str(folder))
+        except BaseException:
+            folder.delete()
+            raise
+        self._kept.append((self.open(str(folder)), folder))
+        return self._kept[-1][0]
+
+    def release(self, frame: DataFrame) -> None:
+        for kept, folder in self._kept:
+            if kept is frame:
+                kept.unpersist() if folder is None else folder.delete()
+        self._kept = [entry for entry in self._kept if entry[0] is not frame]
+
+    def close(self) -> None:
+        for frame, _ in reversed(self._kept):
+            self.release(frame)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from . import record
 from .core import Array
 from .core.model import Model
 from .engine import Blocks, Engine, Frame, Source
 from .errors import InputError
-from .pipeline import input_facts, table_of
+from .pipeline import table_of
 from .result import Progress, Result
 from .settings import Settings
 from .stages import predict, rank, summary, tables
@@ -30,7 +31,7 @@ def score(
         scored, counts = subjects.flat_map(_Scorer(model, settings.intervals)).keep_with(_count)
         subjects.release()
     facts = {
-        **input_facts("score", tally, source, model.method.design.grid),
+        **record.of_input("score", tally, source, model.method.design.grid),
         "n_subjects": tally.subjects + tally.empty_subjects,
         "n_reference": model.curves.size,
         "alpha": model.alpha,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core import hashing
+from ..core import Array, hashing
 from ..core.curves.observations import Observations
 from ..core.curves.reconstruction import Reconstruction
 from ..core.depths import intervals
@@ -33,6 +33,10 @@ def predict_block(
         return block
     low, high = draws.limits(own.data, method, ties)
     return block.plus(depth_lo=low, depth_hi=high)
+
+
+def layers_of(block: Block, method: Reconstruction, alpha: float | None) -> Array:
+    return method.layers(block["coefficients"], block["band"], alpha)
 
 
 def predict_sample(subjects: Blocks[Observed], method: Reconstruction, total: int) -> Block:

@@ -1,0 +1,60 @@
+"""The first half of the method: from grouped subjects to the fits that predict their curves."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .core.curves.reconstruction import Reconstruction
+from .core.curves.support import Support
+from .core.depths.intervals import DrawSketch
+from .engine import Blocks, Engine
+from .result import Progress
+from .settings import Settings
+from .stages import fit, likelihood, predict
+from .stages.block import Observed
+from .stages.group import Tally
+
+
+@dataclass(frozen=True)
+class Fitted:
+    method: Reconstruction
+    draws: DrawSketch | None
+    support: Support
+    facts: dict[str, Any]  # for run.json
+
+
+def fit_model(
+    engine: Engine, subjects: Blocks[Observed], tally: Tally, settings: Settings, progress: Progress
+) -> Fitted:
+    fit.check_fittable(tally)
+    total = tally.subjects
+    with progress.stage("moments"):
+        pilot = fit.pilot_sample(subjects, total)
+        design = fit.settle_design(pilot, tally, settings)
+        by_moments = settings.estimator == "moments"
+        pooled = fit.pool(subjects, design, pilot, settings.bootstrap if by_moments else 0, total)
+        progress.warn(*fit.warnings(pooled, design, tally))
+
+    with progress.stage("fit"):
+        if by_moments:
+            fits, repairs = fit.fit_by_moments(engine, pooled.moments, design.basis, settings.pve)
+            tuning = None
+        else:
+            fits, repairs, tuning = likelihood.fit(engine, pilot, pooled.moments, design, settings)
+        method = Reconstruction(design, fits, settings.bounds)
+
+    draws = None
+    if settings.intervals:
+        with progress.stage("intervals"):
+            # The moment estimate of σ² is too rough for intervals to hold their level.
+            if by_moments:
+                fits = likelihood.fit(engine, pilot, pooled.moments, design, settings)[0]
+            draws = predict.sketch_draws(subjects, pilot, replace(method, fits=fits))
+
+    facts = {
+        "components": int(method.fits.components[0]),
+        "noise_variance": float(method.fits.noise_variances[0]) * design.scale**2,
+        "replicates_repaired": {why: repairs[why] for why in ("noise_floor", "empty_resample")},
+        "likelihood": tuning,
+        "gross_subjects": pooled.gross,
+    }
+    return Fitted(method, draws, pooled.support, facts)

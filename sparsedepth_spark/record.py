@@ -1,0 +1,30 @@
+"""The facts of `run.json` that every verb has."""
+
+from typing import Any
+
+from .core import Array
+from .engine import Source
+from .stages.group import Tally
+
+
+def of_input(verb: str, tally: Tally, source: Source, grid: Array) -> dict[str, Any]:
+    return {
+        "verb": verb,
+        "n_subjects": tally.subjects,
+        "n_observations": tally.observations,
+        "rows_read": source.rows,
+        "rows_dropped": dict(sorted(tally.dropped.items())),
+        "rows_averaged": tally.averaged,
+        "subjects_without_observations": tally.empty_subjects,
+        "time_kind": tally.time_kind,
+        "grid": grid.tolist(),
+    }
+
+
+def of_ranking(alpha: float | None, accuracy: dict[str, Any], flags: Array) -> dict[str, Any]:
+    return {
+        "alpha": alpha,
+        "ranks": accuracy,
+        "outliers": int(flags[0]),
+        "shape_outliers": int(flags[1]),
+    }

@@ -1,0 +1,30 @@
+"""Step 6: the level of the bands that enter MBD_U."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..core.curves.reconstruction import Reconstruction
+from ..core.depths import alpha as alpha_rule
+from ..core.depths.depth import Map
+from ..settings import Settings
+from .block import Block
+
+ALPHA_SUBJECTS = 3_000  # α* is chosen on at most this many
+
+
+def choose_alpha(
+    sample: Block, method: Reconstruction, settings: Settings, each: Map
+) -> tuple[float | None, dict[str, Any] | None]:
+    """α*, and the ρ(α) that it was read from."""
+    if settings.alpha != "auto":
+        return float(settings.alpha), None
+    scanned = sample.take(np.arange(min(len(sample), ALPHA_SUBJECTS)))
+    estimate, sd = method.estimate(scanned["coefficients"]), method.sd(scanned["band"])
+    rho = alpha_rule.correlations(estimate, sd, method.bounds, settings.ties, each)
+    return alpha_rule.alpha_star(rho), {
+        "alpha": list(alpha_rule.ALPHAS),
+        "rho": [None if math.isnan(value) else value for value in rho],
+        "n_subjects": len(scanned),
+    }

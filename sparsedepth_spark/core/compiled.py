@@ -5,12 +5,16 @@ from functools import cache
 from importlib import import_module
 from types import ModuleType
 
+import numpy as np
+
+from . import Array
+
 LANES = 4  # replicates that a kernel works on at once
 
 
-def kernels(package: str | None) -> ModuleType | None:
-    """The `kernels` module of a package, or None where Numba does not import."""
-    return import_module(".kernels", package) if _numba_imports() else None
+def kernels(package: str | None, name: str = "kernels") -> ModuleType | None:
+    """A module of kernels, or None where Numba does not import."""
+    return import_module(f".{name}", package) if _numba_imports() else None
 
 
 @cache  # so that it is logged once a process
@@ -23,3 +27,15 @@ def _numba_imports() -> bool:
         )
         return False
     return True
+
+
+def in_lanes(array: Array, padding: float = 0) -> Array:
+    """(R, ...) as (chunks, ..., LANES)."""
+    extra = np.full((-len(array) % LANES, *array.shape[1:]), padding, dtype=np.float64)
+    chunked = np.concatenate([array, extra]).reshape(-1, LANES, *array.shape[1:])
+    return np.moveaxis(chunked, 1, -1).copy()
+
+
+def from_lanes(array: Array, count: int) -> Array:
+    """The reverse of `in_lanes`, for R = `count`."""
+    return np.moveaxis(array, -1, 1).reshape(-1, *array.shape[1:-1])[:count]

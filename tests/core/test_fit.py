@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.core import hashing
+from sparsedepth_spark.core.curves import likelihood
 from sparsedepth_spark.core.curves.basis import Basis
 from sparsedepth_spark.core.curves.design import lattice_size
 from sparsedepth_spark.core.curves.fits import Fits
@@ -106,3 +107,19 @@ def test_em_reports_the_gaussian_likelihood_and_never_lowers_the_penalised_one()
 )
 def test_the_default_grid_is_the_datas_own_lattice(times, size):
     assert lattice_size(np.array(times, dtype=float), times[0], times[-1]) == size
+
+
+@pytest.mark.parametrize(("count", "rank"), [(1, 1), (6, 4)])
+def test_the_compiled_em_is_the_numpy_one(count, rank, monkeypatch):
+    data, random = observations([1, 2, 3, 20] * 10), np.random.default_rng(0)
+    penalty = np.tile(BASIS.roughness(3) + BASIS.roughness(), (count, 1, 1))
+    statistics = data.sum_by_subject(BASIS.statistics(data.times, data.values))
+    problem = Problem(BASIS, statistics, random.poisson(1, (40, count)) * 1.0, penalty, 2 * penalty)
+    start = Fits(
+        random.normal(size=(count, 7)), random.normal(size=(count, 7, rank)), np.ones(count)
+    )
+    compiled = problem.improve(start, 3)
+    monkeypatch.setattr(likelihood, "kernels", lambda *_: None)
+    reference = problem.improve(start, 3)
+    for name in ("means", "covariances", "noise_variances"):
+        assert getattr(compiled, name) == pytest.approx(getattr(reference, name), rel=1e-9)

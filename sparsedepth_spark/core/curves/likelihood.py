@@ -11,11 +11,15 @@ subjects, which add across blocks.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from .. import Array
+from ..compiled import LANES, from_lanes, in_lanes, kernels
 from .basis import Basis
 from .fits import Fits
 from .moment_fit import SMALLEST_VARIANCE
@@ -38,7 +42,7 @@ class Problem:
     basis: Basis
     statistics: Array  # (n, F)
     weights: Array  # (n, R)
-    mean_penalty: Array  # (R, M, M)
+    mean_penalty: Array  # (R, M, M), and like the next no wider than the band of B'B
     loading_penalty: Array  # (R, M, M)
 
     def expect(self, fits: Fits) -> Expected:
@@ -49,6 +53,20 @@ class Problem:
         columns[:, :size, 0], columns[:, size, 0] = fits.means, -1
         columns[:, :size, 1:] = fits.loadings
         columns /= np.sqrt(fits.noise_variances)[:, None, None]
+        compiled = kernels(__package__, "em_kernels")
+        sums = self._sums_reference(columns) if compiled is None else self._sums(compiled, columns)
+        cross, scores, distance, determinant = sums
+
+        left, right = np.triu_indices(rank + 1)
+        place = np.zeros((rank + 1, rank + 1), dtype=int)
+        place[left, right] = place[right, left] = np.arange(len(left))
+        volume = np.log(determinant) + np.outer(self._counts, np.log(fits.noise_variances))
+        return Expected(cross[:, place], scores[:, place], -(distance + volume) / 2, distance)
+
+    def _sums_reference(self, columns: Array) -> tuple[Array, ...]:
+        """Over the E upper entries of E[u u']: `cross` (R, E, F) and `scores` (R, E). Then each
+        subject's distance and |I + Φ'Φ/σ²|, both (n, R)."""
+        count, rank = len(columns), columns.shape[2] - 1
         left, right = np.triu_indices(rank + 1)
         rows, others = self.basis.entries
         first, second = columns.transpose(1, 2, 0)[rows], columns.transpose(1, 2, 0)[others]
@@ -57,51 +75,72 @@ class Problem:
         maps = np.ascontiguousarray(maps.transpose(1, 2, 0)).reshape(-1, len(rows))
 
         cross, scores = np.zeros_like(maps), np.zeros((len(left), count))
-        distance, volume = np.empty((2, len(self.statistics), count))
+        distance, determinant = np.empty((2, len(self.statistics), count))
         step = max(1, _BLOCK // count)
         for start in range(0, len(self.statistics), step):
-            own = slice(start, start + step)
-            system = (maps @ self.statistics[own].T).reshape(len(left), count, -1)
-            distance[own].T[:], volume[own].T[:] = _condition(system, rank)
-            system *= self.weights[own].T
-            cross += system.reshape(len(maps), -1) @ self.statistics[own]
+            batch = slice(start, start + step)
+            system = (maps @ self.statistics[batch].T).reshape(len(left), count, -1)
+            distance[batch].T[:], determinant[batch].T[:] = _condition(system, rank)
+            system *= self.weights[batch].T
+            cross += system.reshape(len(maps), -1) @ self.statistics[batch]
             scores += system.sum(axis=2)
+        return cross.reshape(len(left), count, -1).swapaxes(0, 1), scores.T, distance, determinant
 
-        place = np.zeros((rank + 1, rank + 1), dtype=int)
-        place[left, right] = place[right, left] = np.arange(len(left))
-        volume += np.outer(self.statistics @ self.basis.counter, np.log(fits.noise_variances))
-        cross = cross.reshape(len(left), count, -1)
-        return Expected(
-            cross[place].transpose(2, 0, 1, 3),
-            scores[place].transpose(2, 0, 1),
-            -(distance + volume) / 2,
-            distance,
+    def _sums(self, compiled: ModuleType, columns: Array) -> tuple[Array, ...]:
+        count, order = len(columns), columns.shape[2]
+        statistics, weights = self._for_kernel
+        entries = order * (order + 1) // 2
+        # The last row of `cross` takes `scores`, and the kernel works on four entries at a time.
+        cross = np.zeros((len(weights), len(self.basis.counter) + 1, entries + -entries % 4, LANES))
+        distance, determinant = np.empty((2, *weights.shape))
+        compiled.expect(
+            statistics, self.basis.entries, in_lanes(columns), weights, cross, distance, determinant
         )
+        cross = from_lanes(cross, count)[..., :entries].swapaxes(1, 2)
+        by_subject = (from_lanes(array, count).T for array in (distance, determinant))
+        return cross[..., :-1], cross[..., -1], *by_subject
+
+    @cached_property
+    def _for_kernel(self) -> tuple[tuple[Array, ...], Array]:
+        sparse = csr_matrix(self.statistics)
+        return (sparse.indptr, sparse.indices, sparse.data), in_lanes(self.weights.T)
+
+    @cached_property
+    def _counts(self) -> Array:
+        return self.statistics @ self.basis.counter
 
     def maximise(self, expected: Expected, fits: Fits) -> Fits:
         """One column of [μ, L] at a time, then σ², then the scores' own mean and covariance."""
-        _, size, rank = fits.loadings.shape
-        place = self.basis.unpack.argmax(axis=2)
-        sums = expected.cross[..., place] * self.basis.unpack.max(axis=2)
-        gram, target = sums[..., :size, :size], sums[:, :, 0, :size, size]
         columns = np.concatenate([fits.means[:, None], fits.loadings.swapaxes(1, 2)], axis=1)
-        noise = fits.noise_variances[:, None, None]
-        for k in range(rank + 1):
-            columns[:, k] = 0
-            rest = target[:, k] - np.einsum("rlab,rlb->ra", gram[:, k], columns)
-            penalty = (self.loading_penalty if k else self.mean_penalty) + _RIDGE * np.eye(size)
-            columns[:, k] = np.linalg.solve(gram[:, k, k] + noise * penalty, rest[..., None])[
-                ..., 0
-            ]
+        penalties = np.stack([self.mean_penalty, self.loading_penalty], axis=1)
+        penalties += _RIDGE * np.eye(self.basis.size)
+        penalties *= fits.noise_variances[:, None, None, None]
+        if (compiled := kernels(__package__, "em_kernels")) is None:
+            squares = self._solve_reference(expected.cross, penalties, columns)
+        else:
+            squares, columns = np.empty(len(fits)), np.ascontiguousarray(columns)
+            cross = np.ascontiguousarray(expected.cross)
+            compiled.solve_columns(cross, self.basis.band, penalties, columns, squares)
 
-        fitted = np.einsum("rklab,rlb->rka", gram, columns)
-        squares = sums[:, 0, 0, size, size] + np.sum(columns * (fitted - 2 * target), axis=(1, 2))
         observations = expected.cross[:, 0, 0] @ self.basis.counter
         noise = np.maximum(squares / observations, SMALLEST_VARIANCE)
         means, loadings = self._expand(
             expected.scores, columns[:, 0], columns[:, 1:].swapaxes(1, 2)
         )
         return Fits(means, loadings, noise)
+
+    def _solve_reference(self, cross: Array, penalties: Array, columns: Array) -> Array:
+        """Update the columns (R, K + 1, M) in place, and return the sums of squared residuals."""
+        size = self.basis.size
+        sums = cross[..., self.basis.unpack.argmax(axis=2)] * self.basis.unpack.max(axis=2)
+        gram, target = sums[..., :size, :size], sums[:, :, 0, :size, size]
+        for k in range(columns.shape[1]):
+            columns[:, k] = 0
+            rest = target[:, k] - np.einsum("rlab,rlb->ra", gram[:, k], columns)
+            system = gram[:, k, k] + penalties[:, min(k, 1)]
+            columns[:, k] = np.linalg.solve(system, rest[..., None])[..., 0]
+        fitted = np.einsum("rklab,rlb->rka", gram, columns)
+        return sums[:, 0, 0, size, size] + np.sum(columns * (fitted - 2 * target), axis=(1, 2))
 
     def _expand(self, scores: Array, means: Array, loadings: Array) -> tuple[Array, Array]:
         """Let the scores have any mean and covariance, and fold the best into μ and L.
@@ -135,7 +174,7 @@ class Problem:
 def _condition(system: Array, rank: int) -> tuple[Array, Array]:
     """Turn the upper triangles of C'[B y]'[B y]C / σ² into those of E[u u'], in place.
 
-    Returns the Mahalanobis distance, and log |I + Φ'Φ/σ²|. This is the sweep operator, applied to
+    Returns the Mahalanobis distance, and |I + Φ'Φ/σ²|. This is the sweep operator, applied to
     all the subjects and fits on the last two axes at once.
     """
     left, right = np.triu_indices(rank + 1)
@@ -163,4 +202,4 @@ def _condition(system: Array, rank: int) -> tuple[Array, Array]:
         for b in range(a, rank + 1):
             np.subtract(entry[0, a] * entry[0, b], entry[a, b], out=entry[a, b])
     system[1 : rank + 1] *= -1
-    return distance, np.log(determinant)
+    return distance, determinant

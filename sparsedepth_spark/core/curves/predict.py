@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import Array
-from ..compiled import LANES, kernels
+from ..compiled import LANES, in_lanes, kernels
 from .basis import Basis
 from .fits import Fits
 from .observations import Observations
@@ -22,7 +22,7 @@ def predict(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]
     if compiled is None:
         return predict_reference(data, fits, basis)
     mean, band = np.empty((len(data), basis.size)), np.empty((len(data), len(basis.band[0])))
-    covariances, real = _in_lanes(fits.covariances), _in_lanes(np.ones(len(fits)))
+    covariances, real = in_lanes(fits.covariances), in_lanes(np.ones(len(fits)))
     compiled.predict(_rows(data, basis), _fits_in_lanes(fits), covariances, real, mean, band)
     return mean.T.copy(), band.T.copy()
 
@@ -32,7 +32,7 @@ def draw(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
     compiled = kernels(__package__)
     if compiled is None:
         return draw_reference(data, fits, basis, normals)
-    normals = _in_lanes(np.moveaxis(normals, 2, 0)).swapaxes(0, 1).copy()
+    normals = in_lanes(np.moveaxis(normals, 2, 0)).swapaxes(0, 1).copy()
     draws = np.empty((*normals.shape[:2], basis.size, LANES))
     compiled.draw(_rows(data, basis), _fits_in_lanes(fits), normals, draws)
     return draws.swapaxes(1, 2).reshape(len(data), basis.size, -1)[..., : len(fits)]
@@ -89,15 +89,8 @@ def _rows(data: Observations, basis: Basis) -> tuple[Array, ...]:
     return data.offsets.copy(), *basis.local(data.times), data.values.copy()
 
 
-def _in_lanes(array: Array, padding: float = 0) -> Array:
-    """(R, ...) as (chunks, ..., LANES)."""
-    extra = np.full((-len(array) % LANES, *array.shape[1:]), padding, dtype=np.float64)
-    chunked = np.concatenate([array, extra]).reshape(-1, LANES, *array.shape[1:])
-    return np.moveaxis(chunked, 1, -1).copy()
-
-
 def _fits_in_lanes(fits: Fits) -> tuple[Array, ...]:
     """μ; the columns of [L μ] with three zeros at either end, so a band never overruns them; σ²."""
     columns = np.concatenate([fits.loadings.swapaxes(1, 2), fits.means[:, None]], axis=1)
     padded = np.pad(columns, ((0, 0), (0, 0), (3, 3)))
-    return _in_lanes(fits.means), _in_lanes(padded), _in_lanes(fits.noise_variances, padding=1)
+    return in_lanes(fits.means), in_lanes(padded), in_lanes(fits.noise_variances, padding=1)

@@ -133,6 +133,8 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
 
 
 def _summary(record: dict[str, Any]) -> str:
+    from .record import fit_in_words
+
     measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"
     if record["verb"] == "run" and record["alpha"] is None:
         measure += " (no alpha* exists: uncertainty does not change the order)"
@@ -142,6 +144,13 @@ def _summary(record: dict[str, Any]) -> str:
         f"ranked by {measure}",
         f"outliers: {record['outliers']:,}, and {record['shape_outliers']:,} by shape",
     ]
+    if fit := record.get("fit"):
+        lines.append(f"fit: {fit_in_words(fit)}")
+        if check := fit["check"]:
+            lines.append(
+                f"held-out error {check['error']:.4g}, against {check['own_mean_error']:.4g} for a "
+                f"subject's own mean; 95% limits hold {check['coverage']:.0%}"
+            )
     if record["ranks"]["method"] == "sketch":
         lines.append(f"sketch error: at most {record['ranks']['error_bound']:.1e}")
     if record.get("drift") is not None:

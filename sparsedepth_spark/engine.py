@@ -57,6 +57,9 @@ class Blocks(ABC, Generic[T]):
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
         """Apply `function` to each group of `Keyed` items, about `size` bytes in all."""
 
+    @abstractmethod
+    def union(self, other: Blocks[U]) -> Blocks[T | U]: ...
+
     def map(self, function: Callable[[T], U]) -> Blocks[U]:
         return self.flat_map(lambda item: [function(item)])
 
@@ -73,6 +76,7 @@ class Source:
     rows: int
     grouped: Callable[[], Blocks[pa.Table]]  # all of a subject's rows in one table
     ungrouped: Callable[[], Blocks[pa.Table]]  # as they come, for a layout with a row a subject
+    schema: pa.Schema  # of those tables
     warnings: tuple[str, ...] = ()
 
 
@@ -88,8 +92,8 @@ class Engine(ABC):
         """Open the input that the settings name."""
 
     @abstractmethod
-    def adopt(self, frame: Any, settings: Settings) -> Source:
-        """Open a caller's DataFrame."""
+    def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
+        """Open a caller's DataFrame. One that is not `valued` has only ids and times."""
 
     @abstractmethod
     def spread(self, items: Sequence[T]) -> Blocks[T]:

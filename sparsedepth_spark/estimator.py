@@ -77,6 +77,19 @@ class SparseDepth:
         scored = scoring.transform(engine, source, self._settings, self._model)
         return _in_kind(scored, not _is_spark(frame))
 
+    def predict(self, observations: Any, at: Any, *, noise: bool = False) -> Any:
+        """The curves of the subjects in `observations`, at the ids and times in `at`.
+
+        A row for each of `at`, in no particular order: `id`, `time`, `estimate`, and its 95% limits
+        `lower` and `upper`. With `noise` they are the limits of a new observation. A subject with
+        no observations gets the mean curve, and a time outside the domain nulls.
+        """
+        model, engine = self._model, self._engine_for(observations)
+        plain = replace(self._settings, layout="long", origin_col=None, where=None, partitions=None)
+        source, wanted = self._open(engine, observations), self._open(engine, at, plain)
+        found = scoring.predict_at(engine, source, wanted, self._settings, model, noise)
+        return _in_kind(found, not _is_spark(observations))
+
     @cached_property
     def depth(self) -> Any:
         """A row a subject: `id`, `n_obs`, `mbd`, `mbd_u`, `depth`, `rank` and the outlier flags."""
@@ -84,7 +97,8 @@ class SparseDepth:
 
     @cached_property
     def curves(self) -> Any:
-        """A row a subject: `id`, and `estimate` and `sd` as arrays on `grid`."""
+        """A row a subject: `id`, and `estimate` and `sd` as arrays on `grid`; with
+        `bands`, `lower` and `upper` too."""
         if self._result.curves is None:
             raise InputError("this result was saved without curves")
         return _in_kind(self._result.curves.frame(), self._as_pandas)
@@ -180,13 +194,13 @@ class SparseDepth:
             name, self._settings.scratch, frame.sparkSession if _is_spark(frame) else None
         )
 
-    def _open(self, engine: Engine, frame: Any) -> Source:
+    def _open(self, engine: Engine, frame: Any, times_only: Settings | None = None) -> Source:
         if isinstance(engine, MemoryEngine) and _is_spark(frame):
             local.check_size(frame.count())
             frame = frame.toArrow() if hasattr(type(frame), "toArrow") else frame.toPandas()
         elif not isinstance(engine, MemoryEngine) and not _is_spark(frame):
             frame = engine.spark.createDataFrame(frame)  # type: ignore[attr-defined]
-        return engine.adopt(frame, self._settings)
+        return engine.adopt(frame, times_only or self._settings, valued=times_only is None)
 
 
 SparseDepth.__signature__ = inspect.Signature(  # type: ignore[attr-defined]

@@ -3,14 +3,16 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .core.curves.fits import Fits, following
 from .core.curves.reconstruction import Reconstruction
 from .core.curves.support import Support
 from .core.depths.intervals import DrawSketch
 from .engine import Blocks, Engine
 from .result import Progress
 from .settings import Settings
-from .stages import fit, likelihood, predict
+from .stages import concerns, fit, likelihood, predict
 from .stages.block import Observed
+from .stages.choose import choose_fit
 from .stages.group import Tally
 
 
@@ -27,12 +29,19 @@ def fit_model(
 ) -> Fitted:
     fit.check_fittable(tally)
     total = tally.subjects
-    with progress.stage("moments"):
+    with progress.stage("choose"):
         pilot = fit.pilot_sample(subjects, total)
-        design = fit.settle_design(pilot, tally, settings)
-        by_moments = settings.estimator == "moments"
+        chosen = choose_fit(engine, pilot, tally, settings)
+        design, by_moments = chosen.design, chosen.choice.estimator == "moments"
+
+    with progress.stage("moments"):
         pooled = fit.pool(subjects, design, pilot, settings.bootstrap if by_moments else 0, total)
-        progress.warn(*fit.warnings(pooled, design, tally))
+        progress.warn(*concerns.of_data(pooled, design, tally))
+        progress.warn(*concerns.of_check(chosen, tally, settings))
+
+    def as_read(fits: Fits) -> Fits:
+        follows = chosen.visits is not None and settings.estimator == "auto"
+        return following(fits, design, chosen.visits) if follows else fits  # type: ignore[arg-type]
 
     with progress.stage("fit"):
         if by_moments:
@@ -40,7 +49,9 @@ def fit_model(
             tuning = None
         else:
             fits, repairs, tuning = likelihood.fit(engine, pilot, pooled.moments, design, settings)
-        method = Reconstruction(design, fits, settings.bounds)
+        tapers = settings.transform == "auto" and chosen.choice.transform != "none"
+        taper = tally.value_range if tapers else None
+        method = Reconstruction(design, as_read(fits), settings.bounds, taper)
 
     draws = None
     if settings.intervals:
@@ -48,9 +59,10 @@ def fit_model(
             # The moment estimate of σ² is too rough for intervals to hold their level.
             if by_moments:
                 fits = likelihood.fit(engine, pilot, pooled.moments, design, settings)[0]
-            draws = predict.sketch_draws(subjects, pilot, replace(method, fits=fits))
+            draws = predict.sketch_draws(subjects, pilot, replace(method, fits=as_read(fits)))
 
     facts = {
+        "fit": chosen.facts,
         "components": int(method.fits.components[0]),
         "noise_variance": float(method.fits.noise_variances[0]) * design.scale**2,
         "replicates_repaired": {why: repairs[why] for why in ("noise_floor", "empty_resample")},

@@ -54,6 +54,11 @@ class MemoryBlocks(Blocks[T]):
             groups[keyed.key].append(keyed.item)
         return MemoryBlocks(list(groups.values()), self._workers, function)
 
+    def union(self, other: Blocks[U]) -> Blocks[T | U]:
+        assert isinstance(other, MemoryBlocks)
+        seeds = [(blocks._grow, seed) for blocks in (self, other) for seed in blocks._seeds]
+        return MemoryBlocks(seeds, self._workers, lambda pair: pair[0](pair[1]))
+
 
 class MemoryEngine(Engine):
     name = "memory"
@@ -64,14 +69,16 @@ class MemoryEngine(Engine):
     def read(self, settings: Settings) -> Source:
         return self._source(*local.read(settings))
 
-    def adopt(self, frame: Any, settings: Settings) -> Source:
-        return self._source(*local.adopt(frame, settings))
+    def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
+        return self._source(*local.adopt(frame, settings, valued))
 
     def _source(self, table: pa.Table, layout: Layout, warnings: tuple[str, ...]) -> Source:
         def batches() -> Blocks[pa.Table]:
             return self.spread([table.slice(at, 20_000) for at in range(0, len(table), 20_000)])
 
-        return Source(layout, len(table), lambda: self.spread([table]), batches, warnings)
+        return Source(
+            layout, len(table), lambda: self.spread([table]), batches, table.schema, warnings
+        )
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
         return MemoryBlocks(list(items), self.parallelism)

@@ -13,7 +13,7 @@ from .engine import Blocks, Engine, Source
 from .fitting import fit_model
 from .result import Computed, Progress, Result
 from .settings import Settings
-from .stages import dense, predict, rank, summary, tables
+from .stages import concerns, dense, predict, rank, summary, tables
 from .stages.alpha import choose_alpha
 from .stages.block import Block
 from .stages.group import Grouper, group
@@ -38,6 +38,7 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
 
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, method, total)
+        progress.warn(*concerns.of_curves(sample, method, tally, settings))
         alpha, rho = choose_alpha(sample, method, settings, _threads(engine))
 
     with progress.stage("predict"):
@@ -63,7 +64,9 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
     facts |= record.of_ranking(alpha, accuracy, whole.flags) | {"rho": rho}
     names = tables.DEPTH + (tables.INTERVALS if settings.intervals else ())
     depth = table_of(engine, ranked, tables.Table(tally.output_id_type, names))
-    curves = table_of(engine, predicted, tables.Table(tally.output_id_type, tables.CURVES, method))
+    curves = table_of(
+        engine, predicted, tables.Table(tally.output_id_type, tables.curves(settings), method)
+    )
     return Result(engine, settings, progress, facts, depth, curves, model, overview)
 
 

@@ -28,3 +28,15 @@ def of_ranking(alpha: float | None, accuracy: dict[str, Any], flags: Array) -> d
         "outliers": int(flags[0]),
         "shape_outliers": int(flags[1]),
     }
+
+
+def fit_in_words(fit: dict[str, Any]) -> str:
+    """What `fit` of `run.json` says was chosen."""
+    scale = {"none": "the values as they are", "log": "logarithms", "normal": "normal scores"}
+    knots = "equally spaced" if fit["knots"] == "equal" else "at quantiles of time"
+    tried = len(fit["candidates"])
+    return (
+        f"{fit['estimator']} on {scale[fit['transform']]}, with "
+        f"{fit['basis_size']} splines, knots {knots}"
+        + (f" (chosen among {tried} on held-out subjects)" if tried > 1 else "")
+    )

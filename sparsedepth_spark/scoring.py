@@ -1,9 +1,10 @@
 """New subjects against a saved model: no refit, and no shuffle beyond grouping."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from . import record
 from .core import Array
@@ -13,7 +14,7 @@ from .errors import InputError
 from .pipeline import table_of
 from .result import Progress, Result
 from .settings import Settings
-from .stages import predict, rank, summary, tables
+from .stages import forecast, predict, rank, summary, tables
 from .stages.block import Block, Observed
 from .stages.group import Grouper, Tally, group
 from .threads import one_blas_thread
@@ -42,16 +43,31 @@ def score(
     }
     id_type = tally.output_id_type
     depths = table_of(engine, scored, tables.Table(id_type, _columns(settings)))
-    curves = table_of(engine, scored, tables.Table(id_type, tables.CURVES, model.method))
+    curves = table_of(engine, scored, tables.Table(id_type, tables.curves(settings), model.method))
     return Result(engine, settings, progress, facts, depths, curves)
 
 
 def transform(engine: Engine, source: Source, settings: Settings, model: Model) -> Frame:
     """Depths and curves in one frame. The input is checked now; nothing stays cached."""
     subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
-    names = _columns(settings) + (() if settings.no_curves else tables.CURVES)
+    names = _columns(settings) + (() if settings.no_curves else tables.curves(settings))
     table = tables.Table(tally.output_id_type, names, None if settings.no_curves else model.method)
     return table_of(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table).frame()
+
+
+def predict_at(
+    engine: Engine, source: Source, at: Source, settings: Settings, model: Model, noise: bool
+) -> Frame:
+    """The curves of the subjects of `source`, at the ids and times of `at`."""
+    subjects, tally = _group(
+        source, replace(settings, intervals=False), model, keep=engine.name == "memory"
+    )
+    forecaster = forecast.Forecaster(model, at.layout, settings, noise)
+    if at.rows:  # bad times are refused now, and not when the caller comes to use the frame
+        at.ungrouped().map(lambda table: len(forecaster.times(table))).sum()
+    fields = [at.schema.field("id"), at.schema.field("time")]
+    schema = pa.schema([*fields, *((name, pa.float64()) for name in forecast.COLUMNS)])
+    return engine.frame(forecaster.tables(subjects, tally.observations, at), schema)
 
 
 def _columns(settings: Settings) -> tuple[str, ...]:
@@ -85,7 +101,7 @@ class _Scorer:
         if not seen.all():
             nothing = {"n_obs": np.zeros(int(np.sum(~seen)), dtype=np.int64)}
             yield Block(own.ids.filter(~seen), own.data.keys[~seen], nothing)
-            own = Observed(own.ids.filter(seen), own.data.take(seen))
+            own = own.take(seen)
         if seen.any():
             draws = model.draws if self.intervals else None
             block = predict.predict_block(own, model.method, draws, model.ties)

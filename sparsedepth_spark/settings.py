@@ -15,7 +15,7 @@ from .errors import InputError
 
 MOST_GRID_POINTS = 2_000
 MOST_REPLICATES = 1_000
-MOST_SPLINES = 24
+MOST_SPLINES = 48
 
 ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")
@@ -74,6 +74,13 @@ def _alpha(value: Any) -> str | float:
     return "auto" if value == "auto" else between(value)
 
 
+def _splines(value: Any) -> str | int:
+    try:
+        return "auto" if value == "auto" else whole_number(5, MOST_SPLINES)(value)
+    except ValueError as wanted:
+        raise ValueError(f"{wanted}, or auto") from None
+
+
 def _moment(value: Any) -> float:
     """A number, or a date as days since 1970."""
     try:
@@ -121,6 +128,7 @@ def _setting(
     return field(default=default, metadata=described)
 
 
+_PAPERS_DESIGN = {"transform": "none", "knots": "equal", "basis_size": 12}
 _POSITIVE = _number("a positive number", lambda value: value > 0)
 _SHARE = _number("a number above 0 and at most 1", lambda value: 0 < value <= 1)
 _TRIM = _number("a number from 0 to below 1", lambda value: 0 <= value < 1)
@@ -153,6 +161,8 @@ class Settings:
         "also write the curves to this catalog table")
     no_curves: bool = _setting(False, _switch, ALL, PLACES, None,
         "do not write curves/")
+    bands: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
+        "add lower and upper, the pointwise 95 percent band, to curves/")
     overwrite: bool = _setting(False, _switch, ALL, PLACES, None,
         "replace an earlier result")
 
@@ -182,16 +192,20 @@ class Settings:
         "the time range; observations outside it are dropped (default: the observed range)")
     grid_size: int | None = _setting(None, whole_number(2, MOST_GRID_POINTS), RUN, METHOD, "N",
         "output grid points (default: the data's own lattice up to 201 points, else 51)")
-    estimator: str = _setting("moments", ("moments", "likelihood"), RUN, METHOD, None,
-        "moments is the paper's; likelihood is more accurate on sparse data")
+    estimator: str = _setting("auto", ("auto", "moments", "likelihood"), RUN, METHOD, None,
+        "moments is the paper's; auto keeps it unless held-out subjects clearly favour another fit")
+    transform: str | None = _setting(None, ("auto", "none", "log", "normal"), RUN, METHOD, None,
+        "the scale on which curves are modelled (default: auto under --estimator auto, else none)")
+    knots: str | None = _setting(None, ("auto", "equal", "quantile"), RUN, METHOD, None,
+        "quantile puts knots where visits are (default: auto under --estimator auto, else equal)")
     bootstrap: int = _setting(100, whole_number(0, MOST_REPLICATES), RUN, METHOD, "B",
         "bootstrap replicates; 0 gives the plain conditional estimate")
     seed: int = _setting(0, whole_number(0, 2**63 - 1), RANKING, METHOD, "S",
         "fixes the bootstrap and the subsamples")
     pve: float = _setting(0.99, _SHARE, RUN, METHOD, "P",
         "share of variance that the components explain")
-    basis_size: int = _setting(12, whole_number(5, MOST_SPLINES), RUN, METHOD, "M",
-        "cubic B-splines a curve; raise it for curves with many turns")
+    basis_size: int | str | None = _setting(None, _splines, RUN, METHOD, "auto|M",
+        "cubic B-splines a curve (default: auto under --estimator auto, else 12)")
     alpha: str | float = _setting("auto", _alpha, RUN, METHOD, "auto|X",
         "MBD_U uses 100(1 - alpha) percent bands; auto is the paper's rule")
     lower_bound: float | None = _setting(None, _number(), RUN, METHOD, "X",
@@ -234,6 +248,9 @@ class Settings:
                     raise ValueError(" or ".join(check))
             except ValueError as wanted:
                 raise InputError(f"{flag(setting.name)} must be {wanted}, not {value!r}") from None
+        for name, papers in _PAPERS_DESIGN.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, "auto" if self.estimator == "auto" else papers)
         lower, upper = self.bounds
         if lower is not None and upper is not None and lower >= upper:
             raise InputError("--lower-bound must be below --upper-bound")
@@ -247,6 +264,10 @@ class Settings:
     @property
     def bounds(self) -> tuple[float | None, float | None]:
         return self.lower_bound, self.upper_bound
+
+    @property
+    def has_origin(self) -> bool:
+        return self.align == "first" or self.origin_col is not None
 
     @staticmethod
     def of(values: Mapping[str, Any]) -> Settings:

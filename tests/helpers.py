@@ -18,8 +18,9 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "conf" / "example.csv"
 CD4_COLUMNS = {"time_col": "month", "value_col": "cd4"}
 CD4_FLAGS = ["--time-col", "month", "--value-col", "cd4"]
-QUICK = {"bootstrap": 3, "alpha": 0.3}
-QUICK_FLAGS = ["--bootstrap", 3, "--alpha", 0.3]
+QUICK = {"estimator": "moments", "bootstrap": 3, "alpha": 0.3}
+QUICK_AUTO = {"bootstrap": 3, "alpha": 0.3}
+QUICK_FLAGS = ["--estimator", "moments", "--bootstrap", 3, "--alpha", 0.3]
 
 
 def shared(name):

@@ -22,7 +22,7 @@ def model(rows):
     return SparseDepth(bootstrap=20).fit(rows)
 
 
-@pytest.mark.parametrize(("partitions", "estimator"), [(1, "likelihood"), (19, "moments")])
+@pytest.mark.parametrize(("partitions", "estimator"), [(1, "auto"), (19, "moments")])
 def test_engines_row_orders_and_partitions_agree(spark, rows, partitions, estimator):
     options = {"bootstrap": 20, "estimator": estimator, "intervals": True}
     expected = SparseDepth(**options).fit(rows)
@@ -127,7 +127,7 @@ def test_summaries_follow_their_definitions(model):
     assert np.array_equal(depth["outlier"], outside.any(axis=1))
 
 
-@pytest.mark.parametrize("estimator", ["moments", "likelihood"])
+@pytest.mark.parametrize("estimator", ["auto", "moments", "likelihood"])
 @pytest.mark.parametrize(
     "kind", ["five subjects", "two times", "one pair", "no variation", "mostly zero"]
 )

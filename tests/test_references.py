@@ -15,7 +15,9 @@ MEDFLY_FLAGS = ["--time-col", "day", "--value-col", "eggs"]
 @pytest.mark.parametrize("name", ["cd4", "medfly25_sparse"])
 def test_curves_agree_with_refund(name):
     rows = pd.read_csv(shared(f"data/{name}.csv"))
-    model = SparseDepth(time_col=rows.columns[1], value_col=rows.columns[2]).fit(rows)
+    model = SparseDepth(
+        time_col=rows.columns[1], value_col=rows.columns[2], estimator="moments"
+    ).fit(rows)
     reference = pd.read_csv(shared(f"reference/{name}_iev.csv")).pivot(index="id", columns="time")
     estimate, sd = matrices(model.curves)
     assert model.grid == pytest.approx(reference["sd"].columns)
@@ -41,7 +43,17 @@ def test_dense_depth_equals_roahd(engine, ties, tmp_path):
 
 def test_bounded_depths_can_be_recomputed_from_the_curves(engine, tmp_path):
     source = shared("data/medfly25_sparse.csv")
-    record = job("run", source, tmp_path, *MEDFLY_FLAGS, "--lower-bound", 0, engine=engine)
+    record = job(
+        "run",
+        source,
+        tmp_path,
+        *MEDFLY_FLAGS,
+        "--lower-bound",
+        0,
+        "--transform",
+        "none",
+        engine=engine,
+    )
     (estimate, sd), depth = matrices(tmp_path / "curves"), by_id(tmp_path / "depth")
     assert estimate.min() == 0
     assert np.abs(depth["mbd"] - mbd_by_ranks(estimate)).max() < 1e-12

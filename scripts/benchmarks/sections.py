@@ -28,6 +28,7 @@ from sparsedepth_spark.threads import one_blas_thread
 from . import baselines
 from .baselines import best_of
 from .measure import Measured, baseline, python, sparsedepth
+from .real import designs, paper, real
 
 
 def require(holds: Any, claim: str) -> None:
@@ -307,5 +308,19 @@ def scale(bench: Bench) -> Iterator[str]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (run, score, likelihood, tied, depth, matrix, kernel, startup, flags, scale)
+    for section in (
+        run,
+        score,
+        likelihood,
+        tied,
+        depth,
+        matrix,
+        kernel,
+        startup,
+        flags,
+        scale,
+        real,
+        designs,
+        paper,
+    )
 }

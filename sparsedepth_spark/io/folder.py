@@ -21,7 +21,7 @@ from typing import Any
 from ..errors import InputError
 from .files import Files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TOOL = "sparsedepth-spark"
 RECORD = "run.json"
 FOLDERS = ("depth", "curves", "model")

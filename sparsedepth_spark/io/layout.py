@@ -36,10 +36,12 @@ def plain(name: str) -> str:
     return " ".join(name.split()).casefold()
 
 
-def find_layout(names: Sequence[str], settings: Settings, delimiter: str | None = None) -> Layout:
+def find_layout(
+    names: Sequence[str], settings: Settings, delimiter: str | None = None, valued: bool = True
+) -> Layout:
     """`delimiter` is that of a CSV file, and None for any other input."""
     wanted = {"id": "id_col"}
-    if settings.layout != "wide":
+    if settings.layout != "wide" and valued:
         wanted["value"] = "value_col"
     has_times = settings.time_col != "time" or "time" in map(plain, names)
     if settings.layout == "long" or (settings.layout == "array" and has_times):

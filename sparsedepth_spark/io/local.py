@@ -40,12 +40,12 @@ def read(settings: Settings) -> Input:
     return (_read_parquet if form == "parquet" else _read_csv)(root, files, settings)
 
 
-def adopt(frame: Any, settings: Settings) -> Input:
+def adopt(frame: Any, settings: Settings, valued: bool = True) -> Input:
     """The same from a pandas DataFrame or an Arrow table."""
     _refuse_sql(settings)
     check_size(len(frame))
     if isinstance(frame, pa.Table):
-        layout = find_layout(frame.column_names, settings)
+        layout = find_layout(frame.column_names, settings, valued=valued)
         return select(frame, layout), layout, ()
     names = [str(name) for name in frame.columns]
     columns = [frame.iloc[:, index] for index in range(len(names))]
@@ -53,7 +53,7 @@ def adopt(frame: Any, settings: Settings) -> Input:
         if str(name) not in names and (name is not None or settings.layout == "wide"):
             names.append("__index_level_0__" if name is None else str(name))
             columns.append(frame.index.get_level_values(level))
-    layout = find_layout(names, settings)
+    layout = find_layout(names, settings, valued=valued)
     chosen = {role: _to_arrow(columns[index], role) for role, index in layout.positions.items()}
     return pa.table(chosen), layout, ()
 

@@ -11,6 +11,8 @@ from ..core.curves.basis import Basis
 from ..core.curves.design import Design
 from ..core.curves.fits import Fits
 from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.schedule import Warp
+from ..core.curves.transform import Log, NormalScores, Transform
 from ..core.depths.intervals import DrawSketch
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch
@@ -31,6 +33,7 @@ READING = (
     "seed",
     "domain",
     "intervals",
+    "bands",
 )
 
 
@@ -51,12 +54,18 @@ def save(model: Model, settings: Settings, folder: Files) -> None:
             arrays |= {f"{name}_cuts": sketch.cuts, f"{name}_counts": narrow}
     if model.draws is not None:
         arrays |= {f"draw_{name}": array for name, array in vars(model.draws.fits).items()}
+    for prefix, part in (("transform", design.transform), ("warp", design.warp)):
+        arrays |= {
+            f"{prefix}_{name}": array for name, array in getattr(part, "__dict__", {}).items()
+        }
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     description = {
         "alpha": model.alpha,
         "ties": model.ties,
+        "transform": design.transform.name,
         "bounds": list(model.method.bounds),
+        "taper": model.method.taper,
         "time_kind": model.time_kind,
         "settings": {name: getattr(settings, name) for name in READING},
     }
@@ -84,9 +93,18 @@ def load(folder: Files) -> tuple[Model, dict[str, Any]]:
     fits = fitted("")
     centre, scale = arrays["standardisation"].tolist()
     plausible = tuple(arrays["plausible"].tolist())
-    design = Design(arrays["grid"], Basis(fits.means.shape[1]), centre, scale, plausible)
+    basis = Basis(fits.means.shape[1])
+    # Format 1 has neither a transform nor a warp.
+    transform = Transform()
+    if description.get("transform") == "log":
+        transform = Log(float(arrays["transform_floor"]))
+    elif description.get("transform") == "normal":
+        transform = NormalScores(arrays["transform_values"], arrays["transform_scores"])
+    warp = Warp(arrays["warp_times"], arrays["warp_positions"]) if "warp_times" in arrays else None
+    design = Design(arrays["grid"], basis, centre, scale, plausible, transform, warp)
+    taper = tuple(description["taper"]) if description.get("taper") else None
     model = Model(
-        Reconstruction(design, fits, tuple(description["bounds"])),
+        Reconstruction(design, fits, tuple(description["bounds"]), taper),
         description["alpha"],
         description["ties"],
         description["time_kind"],

@@ -21,6 +21,7 @@ class Rows(NamedTuple):
     values: Array
     time_kind: str | None
     dropped: Counter[str]
+    origins: Array | None = None  # of each table row, already taken off the times
 
 
 def reader(role: str, layout: Layout, settings: Settings) -> cells.Reader:
@@ -56,7 +57,9 @@ def long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
             f"--origin-col holds {origin_kind}s but the times are {rows.time_kind}s: "
             "they must be of one kind"
         )
-    return rows._replace(times=rows.times - origins[rows.parents], time_kind="number")
+    return rows._replace(
+        times=rows.times - origins[rows.parents], time_kind="number", origins=origins
+    )
 
 
 def _from_wide(table: pa.Table, layout: Layout, settings: Settings) -> Rows:

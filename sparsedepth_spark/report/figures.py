@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from ..core.curves.bands import with_bands
 from ..core.depths.alpha import THRESHOLD
 from .contents import Contents
 
@@ -78,10 +77,7 @@ def _subjects(contents: Contents, which: str, colour: str) -> Figure:
     subjects, box = contents.summary[which], contents.summary["boxplot"]["box"]
     figure, panels = _panels((_WIDE[0], 2.9), len(subjects), sharey=which == "deepest")
     for axes, subject in zip(panels, subjects, strict=True):
-        curve = np.array([subject["estimate"], subject["sd"]])[..., None]
-        estimate, lower, upper = with_bands(curve[0], curve[1], 0.05, contents.model.method.bounds)[
-            ..., 0
-        ].T
+        estimate, (lower, upper) = subject["estimate"], _band(subject, contents)
         axes.fill_between(contents.grid, *box, color=GREY, alpha=0.15, linewidth=0)
         axes.fill_between(contents.grid, lower, upper, color=colour, alpha=0.25, linewidth=0)
         axes.plot(contents.grid, estimate, color=colour)
@@ -90,6 +86,13 @@ def _subjects(contents: Contents, which: str, colour: str) -> Figure:
         axes.set_title(f"{name}\nrank {subject['rank']:,}", fontsize=10, **AS_TYPED)
         _over_time(axes, contents, contents.value_label if axes is panels[0] else None, ticks=4)
     return figure
+
+
+def _band(subject: dict[str, Any], contents: Contents) -> tuple[Any, Any]:
+    if "lower" in subject:
+        return subject["lower"], subject["upper"]
+    assert contents.model is not None  # of format 1, which stores no band and has no transform
+    return contents.model.method.units.band(np.array(subject["estimate"]), np.array(subject["sd"]))
 
 
 def _scatter(contents: Contents) -> Figure:
@@ -120,12 +123,14 @@ def _components(contents: Contents) -> Figure:
     assert contents.model is not None
     figure, (left, right) = _panels((_WIDE[0], 3.3), 2)
     design, fit = contents.model.method.design, contents.model.method.fits[:1]
-    left.plot(contents.grid, design.on_grid(fit.means.T)[:, 0], color="black")
+    left.plot(
+        contents.grid,
+        contents.model.method.units.restore(design.on_grid(fit.means.T))[:, 0],
+        color="black",
+    )
     _over_time(left, contents, contents.value_label)
-    left.set_title("mean", fontsize=10)
-    loadings = fit.loadings[0][:, : fit.components[0]]
-    variances = np.sum(loadings * (design.basis.gram @ loadings), axis=0)
-    eigenfunctions = design.basis.evaluate(design.unit_grid, loadings / np.sqrt(variances))
+    left.set_title("mean" if design.transform.name == "none" else "median", fontsize=10)
+    variances, eigenfunctions, _ = contents.model.method.components
     for number, (curve, variance) in enumerate(
         zip(eigenfunctions.T[:4], variances, strict=False), 1
     ):

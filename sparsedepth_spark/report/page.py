@@ -10,6 +10,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from ..record import fit_in_words
 from .contents import Contents
 from .figures import figures
 
@@ -135,14 +136,33 @@ def _plots(contents: Contents) -> Iterable[str]:
     yield _paragraph(" ".join(shown.values()))
     yield "".join(_image(drawn[name], caption, "half") for name, caption in shown.items())
     yield "<h2>The fitted model</h2>"
-    yield _paragraph(
-        f"Each curve is the mean plus a mix of {contents.record['components']} eigenfunctions. "
-        "An observation has noise of standard deviation "
-        f"{contents.record['noise_variance'] ** 0.5:.3g}."
-    )
+    yield from _fit(contents.record)
     yield _image(drawn["components"], "Mean and eigenfunctions")
     yield "<h2>When subjects were observed</h2>"
     yield _image(drawn["times"], "Histogram of the observation times")
+
+
+def _fit(record: dict[str, Any]) -> Iterable[str]:
+    fit = record.get("fit")  # format 1 has none
+    scale = "" if not fit or fit["transform"] == "none" else ", on that scale"
+    yield _paragraph(
+        (f"The fit is by {fit_in_words(fit)}. " if fit else "")
+        + f"Each curve is the mean plus a mix of {record['components']} eigenfunctions{scale}. An "
+        f"observation has noise of standard deviation {record['noise_variance'] ** 0.5:.3g}{scale}."
+    )
+    if fit and (check := fit["check"]):
+        yield _paragraph(
+            f"As a check, {check['n_subjects']:,} subjects were held out of the fit in turn, and "
+            "each of their visits predicted from their others."
+        )
+        yield _table(
+            ["held-out visits", ""],
+            [
+                ("mean error of the curves", f"{check['error']:.4g}"),
+                ("mean error of the subject's own mean", f"{check['own_mean_error']:.4g}"),
+                ("inside their 95% limits", f"{check['coverage']:.1%}"),
+            ],
+        )
 
 
 def _accounts(record: dict[str, Any]) -> list[tuple[str, str]]:

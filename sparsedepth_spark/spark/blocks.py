@@ -100,6 +100,11 @@ class SparkBlocks(Blocks[T]):
             self.cluster, shuffled, parts, lambda items: iter(function(list(items))), GROUPS
         )
 
+    def union(self, other: Blocks[U]) -> Blocks[T | U]:
+        assert isinstance(other, SparkBlocks)
+        both = self._packed().unionByName(other._packed())
+        return SparkBlocks(self.cluster, both, self.partitions + other.partitions)
+
     def by_partition(self) -> SparkBlocks[T]:
         """The same items, such that a further function is given a whole partition's at once."""
         if self.holds != GROUPS:

@@ -37,8 +37,8 @@ class SparkEngine(Engine):
     def read(self, settings: Settings) -> Source:
         return source.from_input(self.cluster, reading.read(self.cluster, settings), settings)
 
-    def adopt(self, frame: DataFrame, settings: Settings) -> Source:
-        return source.from_input(self.cluster, Input(frame, frame.columns), settings)
+    def adopt(self, frame: DataFrame, settings: Settings, valued: bool = True) -> Source:
+        return source.from_input(self.cluster, Input(frame, frame.columns), settings, valued)
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
         return blocks.spread(self.cluster, items)

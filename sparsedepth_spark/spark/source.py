@@ -8,6 +8,7 @@ import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
+from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import ArrayType, MapType, StructType
 
 from ..engine import Blocks, Source
@@ -24,8 +25,8 @@ PARTITION_OBSERVATIONS = 600_000
 _TABLE_BYTES = 12 << 20
 
 
-def from_input(cluster: Cluster, given: Input, settings: Settings) -> Source:
-    layout = find_layout(given.names, settings, given.delimiter)
+def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool = True) -> Source:
+    layout = find_layout(given.names, settings, given.delimiter, valued)
     frame = _select(given, layout, settings)
     if isinstance(frame.schema["id"].dataType, ArrayType | MapType | StructType):
         raise InputError(f"the id column {layout.labels['id']!r} must hold single values")
@@ -50,7 +51,11 @@ def from_input(cluster: Cluster, given: Input, settings: Settings) -> Source:
         own = frame.repartition(settings.partitions) if settings.partitions else frame
         return SparkBlocks(cluster, own, settings.partitions or 1 + rows // 100_000, _bounded, ROWS)
 
-    return Source(layout, rows, grouped, ungrouped, given.warnings)
+    try:
+        schema = to_arrow_schema(frame.schema)
+    except TypeError as error:
+        raise InputError(f"a column's type cannot be read: {first_line(error)}") from None
+    return Source(layout, rows, grouped, ungrouped, schema, given.warnings)
 
 
 def _select(given: Input, layout: Layout, settings: Settings) -> DataFrame:

@@ -22,7 +22,7 @@ def choose_alpha(
         return float(settings.alpha), None
     scanned = sample.take(np.arange(min(len(sample), ALPHA_SUBJECTS)))
     estimate, sd = method.estimate(scanned["coefficients"]), method.sd(scanned["band"])
-    rho = alpha_rule.correlations(estimate, sd, method.bounds, settings.ties, each)
+    rho = alpha_rule.correlations(estimate, sd, method.units.modelled_bounds, settings.ties, each)
     return alpha_rule.alpha_star(rho), {
         "alpha": list(alpha_rule.ALPHAS),
         "rho": [None if math.isnan(value) else value for value in rho],

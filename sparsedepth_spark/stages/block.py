@@ -30,6 +30,13 @@ def sample_size(points: int) -> int:
 class Observed:
     ids: pa.Array
     data: Observations
+    origins: Array | None = None  # what was taken off each subject's times, if anything was
+
+    def take(self, subjects: Array) -> Observed:
+        """By position, or by a mask."""
+        chosen = np.flatnonzero(subjects) if subjects.dtype == bool else subjects
+        origins = None if self.origins is None else self.origins[chosen]
+        return Observed(self.ids.take(chosen), self.data.take(chosen), origins)
 
 
 @dataclass(frozen=True)

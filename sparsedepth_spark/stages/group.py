@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -39,6 +40,7 @@ class Tally:
     time_range: tuple[float, float] = _NO_RANGE
     value_range: tuple[float, float] = _NO_RANGE
     times: Array = field(default_factory=lambda: np.empty(0))  # distinct; only the first, if many
+    not_positive: int = 0  # observations
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -56,11 +58,18 @@ class Tally:
             span(np.array([self.time_range, other.time_range]).T),
             span(np.array([self.value_range, other.value_range]).T),
             np.union1d(self.times, other.times)[: MOST_GRID_POINTS + 1],
+            self.not_positive + other.not_positive,
         )
 
     @property
     def output_id_type(self) -> pa.DataType:
         return pa.int64() if self.ids_are_integers else self.id_type
+
+    def when(self, time: float) -> str:
+        """A time as messages show it."""
+        if self.time_kind == "date" and -719_162 <= time < 2_932_897:  # the years 1 to 9999
+            return (datetime(1970, 1, 1) + timedelta(days=time)).date().isoformat()
+        return f"{time:.10g}"
 
     def require(self, least: int) -> None:
         """Refuse a sample that cannot be ranked."""
@@ -109,11 +118,18 @@ class Grouper:
         ):
             dropped[reason] += int(np.count_nonzero(bad & usable))
             usable &= ~bad
-        owners, times, values = _sorted(owners[usable], rows.times[usable], rows.values[usable])
+        used = np.flatnonzero(usable)
+        used = used[_order(owners[used], rows.times[used], rows.values[used])]
+        owners, times, values = owners[used], rows.times[used] + 0.0, rows.values[used]
 
-        kind = rows.time_kind
-        if self.settings.align == "first":
-            times, kind = times - times[np.searchsorted(owners, owners)], "number"
+        kind, origins = rows.time_kind, None
+        if self.settings.has_origin:
+            firsts, origins = np.diff(owners, prepend=-1) > 0, np.full(len(subjects), np.nan)
+            if rows.origins is None:
+                origins[owners[firsts]] = times[firsts]
+                times, kind = times - origins[owners], "number"
+            else:
+                origins[owners[firsts]] = rows.origins[rows.parents[used[firsts]]]
         if self.domain is not None:
             inside = (times >= self.domain[0]) & (times <= self.domain[1])
             dropped["outside_domain"] += int(np.count_nonzero(~inside))
@@ -135,28 +151,28 @@ class Grouper:
             time_range=span(times[None]),
             value_range=span(values[None]),
             times=np.unique(times)[: MOST_GRID_POINTS + 1],
+            not_positive=int(np.count_nonzero(values <= 0)),
         )
         yield Partial(tally)
-        if not self.keep_empty:
-            subjects, counts = subjects.filter(counts > 0), counts[counts > 0]
-        if len(subjects):
-            keys = ids.keys(subjects, self.settings.seed)
-            yield from self._blocks(subjects, Observations(keys, offsets_of(counts), times, values))
+        data = Observations(
+            ids.keys(subjects, self.settings.seed), offsets_of(counts), times, values
+        )
+        kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
+        yield from self._blocks(Observed(subjects, data, origins), kept)
 
-    def _blocks(self, subjects: pa.Array, data: Observations) -> Iterator[Observed]:
-        start = 0
-        while start < len(data):
-            fitting = np.searchsorted(data.offsets, data.offsets[start] + MOST_OBSERVATIONS) - 1
+    def _blocks(self, whole: Observed, kept: Array) -> Iterator[Observed]:
+        start, offsets = 0, offsets_of(whole.data.counts[kept])
+        while start < len(kept):
+            fitting = np.searchsorted(offsets, offsets[start] + MOST_OBSERVATIONS) - 1
             stop = min(max(int(fitting), start + 1), start + subjects_per_block(self.grid_size))
-            yield Observed(subjects.take(np.arange(start, stop)), data.take(slice(start, stop)))
+            yield whole.take(kept[start:stop])
             start = stop
 
 
-def _sorted(owners: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:
+def _order(owners: Array, times: Array, values: Array) -> Array:
     """By value too, so that repeated times are averaged in one order."""
     table = pa.table({"owner": owners, "time": times, "value": values})
-    order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy()
-    return owners[order], times[order] + 0.0, values[order]
+    return pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy()
 
 
 def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:

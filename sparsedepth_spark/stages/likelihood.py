@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.curves import moment_fit
+from ..core.curves.choice import MOST_BY_MOMENTS
 from ..core.curves.design import Design, most_fitted
 from ..core.curves.fits import Fits
 from ..core.curves.likelihood_tuning import (
@@ -21,13 +22,17 @@ from ..core.curves.observations import Observations
 from ..engine import Engine
 from ..settings import Settings
 
+MOST_COMPONENTS = 24
+
 
 def fit(
     engine: Engine, pilot: Observations, moments: Moments, design: Design, settings: Settings
 ) -> tuple[Fits, Counter[str], dict[str, Any]]:
     """The fits, their repairs (none are needed), and what the tuning chose."""
     basis, data = design.basis, design.for_fit(pilot, most_fitted(pilot))
-    start, _ = moment_fit.fit_replicates(moments, [0], basis, settings.pve)
+    start = None
+    if basis.size <= MOST_BY_MOMENTS:
+        start, _ = moment_fit.fit_replicates(moments, [0], basis, settings.pve)
     estimator = Estimator.of(data, basis, start)
 
     def shares(items: Any) -> list[Any]:
@@ -37,12 +42,12 @@ def fit(
         tasks = engine.spread(shares(penalties))
         return tasks.map(lambda own: estimator.trials(own.tolist(), rank)).sum()
 
-    rank = min(FIRST_RANK, basis.size)
+    rank, most = min(FIRST_RANK, basis.size), min(basis.size, MOST_COMPONENTS)
     tried = sorted(trials(list(PENALTIES), rank), key=lambda trial: trial.penalty)
     chosen = tried[choose(tried)]
     # More components are tried for as long as all are in use and held-out subjects gain by them.
-    while chosen.rank == rank < basis.size and estimator.pruned(chosen, settings.pve).rank == rank:
-        rank = min(rank + RANK_STEP, basis.size)
+    while chosen.rank == rank < most and estimator.pruned(chosen, settings.pve).rank == rank:
+        rank = min(rank + RANK_STEP, most)
         tried += trials([chosen.penalty], rank)
         chosen = tried[choose(tried)]
 

@@ -27,7 +27,10 @@ def predict_block(
 ) -> Block:
     coefficients, band = method.predict(own.data)
     block = Block(own.ids, own.data.keys, {"n_obs": own.data.counts.astype(np.int64)}).plus(
-        coefficients=coefficients, band=band, gross=method.design.gross(own.data)
+        coefficients=coefficients,
+        band=band,
+        gross=method.design.gross(own.data),
+        beyond=method.beyond(own.data),
     )
     if draws is None:
         return block
@@ -45,6 +48,6 @@ def predict_sample(subjects: Blocks[Observed], method: Reconstruction, total: in
 
     def own(block: Observed) -> list[Block]:
         chosen = hashing.in_sample(block.data.keys, size, total)
-        return [predict_block(Observed(block.ids.filter(chosen), block.data.take(chosen)), method)]
+        return [predict_block(block.take(chosen), method)]
 
     return Block.join(subjects.map(own).sum())

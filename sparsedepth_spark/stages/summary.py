@@ -73,7 +73,7 @@ def count_flags(block: Block) -> Array:
 def overview(block: Block, method: Reconstruction, total: int, trim: float) -> Overview:
     """One ranked block's part."""
     block = block.take(np.argsort(block["rank"], kind="stable"))  # the deepest are then a slice
-    curves = method.estimate(block["coefficients"])
+    curves = method.units.restore(method.estimate(block["coefficients"]))
     last = total - math.floor(trim * total), math.ceil(total / 2)
     kept, central = np.searchsorted(block["rank"], last, side="right")
     trimmed_sum, envelope = curves[:, :kept].sum(axis=1), _extremes(curves[:, :central])
@@ -95,8 +95,9 @@ def summarise(
     """The content of `summary.json`. The curves in it are over all subjects, not a sample."""
     method = model.method
     ends, scatter = whole.ends, Block.join([whole.scatter])
-    curves = method.estimate(ends["coefficients"])
-    whiskers = _envelope(whole.whiskers, model.fences.box)
+    curves = method.units.restore(method.estimate(ends["coefficients"]))
+    box = method.units.restore(model.fences.box)
+    whiskers = _envelope(whole.whiskers, box)
     return {
         "outliers": int(whole.flags[0]),
         "shape_outliers": int(whole.flags[1]),
@@ -108,7 +109,7 @@ def summarise(
             "central_upper": whole.central[1].tolist(),
         },
         "boxplot": {
-            "box": model.fences.box.tolist(),
+            "box": box.tolist(),
             "whiskers": whiskers.tolist(),
             "outliers": curves[:, ends["outlier"]][:, -_OUTLIER_CURVES:].T.tolist(),
         },
@@ -128,15 +129,17 @@ def _examples(ends: Block, subjects: Blocks[Observed], model: Model) -> dict[str
         return [(data.take(slice(i, i + 1), MOST_FITTED), spread[:, i]) for i in range(len(data))]
 
     found = {int(data.keys[0]): (data, sd) for data, sd in subjects.map(own).sum()}
-    curves = method.estimate(shown["coefficients"])
+    curves, units = method.estimate(shown["coefficients"]), method.units
+    sd = np.stack([found[key][1] for key in keys.tolist()], axis=1)
+    drawn = {"estimate": units.restore(curves), "sd": units.spread(curves, sd)}
+    drawn["lower"], drawn["upper"] = units.band(curves, sd)
     examples = [
         {
             "id": str(shown.ids[index].as_py()),
             **{name: shown[name][index].item() for name in ("rank", "depth", "n_obs", "outlier")},
             "times": found[key][0].times.tolist(),
             "values": found[key][0].values.tolist(),
-            "estimate": curves[:, index].tolist(),
-            "sd": found[key][1].tolist(),
+            **{name: values[:, index].tolist() for name, values in drawn.items()},
         }
         for index, key in enumerate(keys.tolist())
     ]

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from ..core import Array
 from ..core.curves.reconstruction import Reconstruction
+from ..settings import Settings
 from .block import Block
 
 _TYPES = {
@@ -14,13 +15,15 @@ _TYPES = {
     "rank": pa.int64(),
     "outlier": pa.bool_(),
     "shape_outlier": pa.bool_(),
-    "estimate": pa.list_(pa.float64()),
-    "sd": pa.list_(pa.float64()),
+    **dict.fromkeys(("estimate", "sd", "lower", "upper"), pa.list_(pa.float64())),
 }
 
 DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier")
 INTERVALS = ("depth_lo", "depth_hi")
-CURVES = ("estimate", "sd")
+
+
+def curves(settings: Settings) -> tuple[str, ...]:
+    return ("estimate", "sd", "lower", "upper") if settings.bands else ("estimate", "sd")
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,15 @@ class Table:
     def __call__(self, block: Block) -> pa.Table:
         schema = self.schema
         if self.method is not None and "band" in block.columns:
-            estimate = self.method.estimate(block["coefficients"])
-            block = block.plus(estimate=estimate, sd=self.method.sd(block["band"]))
+            estimate, sd = (
+                self.method.estimate(block["coefficients"]),
+                self.method.sd(block["band"]),
+            )
+            units = self.method.units.sparing(block["beyond"])
+            block = block.plus(estimate=units.restore(estimate), sd=units.spread(estimate, sd))
+            if "lower" in self.names:
+                lower, upper = units.band(estimate, sd)
+                block = block.plus(lower=lower, upper=upper)
         columns = [
             _column(block[name])
             if name in block.columns

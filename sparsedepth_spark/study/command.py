@@ -71,10 +71,10 @@ def add_to(verbs: Any) -> None:
     )
     own.add_argument(
         "--estimator",
-        choices=("moments", "likelihood"),
+        choices=("auto", "moments", "likelihood"),
         nargs="+",
         default=["moments"],
-        help="one or both (default: moments)",
+        help="one or several (default: moments)",
     )
     own.add_argument(
         "--bootstrap",

@@ -108,8 +108,10 @@ class Study:
                 cells.append(
                     Cell(f"thinned to {counts}", bounded, None, (curves, grid, fewest, most))
                 )
+        # None is each estimator's own default.
+        open_design: dict[str, Any] = dict.fromkeys(("transform", "knots", "basis_size"))
         return [
-            replace(cell, settings=replace(cell.settings, estimator=estimator))
+            replace(cell, settings=replace(cell.settings, estimator=estimator, **open_design))
             for estimator in dict.fromkeys(self.estimator)
             for cell in cells
         ], identity

@@ -10,7 +10,11 @@ from sparsedepth_spark import InputError, SparseDepth
 
 from ..helpers import CD4_FLAGS, QUICK, QUICK_FLAGS, by_id, job, same_depths, shared, simulated
 
-PLAIN = {"bootstrap": 0, "alpha": 0.3}  # with no resampling, the ids themselves do not matter
+PLAIN = {
+    "estimator": "moments",
+    "bootstrap": 0,
+    "alpha": 0.3,
+}  # with no resampling, the ids themselves do not matter
 
 
 @pytest.fixture(scope="module")

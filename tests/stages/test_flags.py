@@ -16,7 +16,7 @@ from ..helpers import by_id
 @pytest.mark.parametrize("subjects", [2_000, 40_000])
 @pytest.mark.parametrize("flag", ["outlier", "shape_outlier"])
 def test_planted_outliers_are_found_and_few_others_flagged(flag, subjects):
-    found, false = flag_rates(flag, 2, subjects, bootstrap=8, ranks="sketch")
+    found, false = flag_rates(flag, 2, subjects, estimator="moments", bootstrap=8, ranks="sketch")
     print(flag, subjects, found, false)
     assert found >= 0.9 and false < 0.01
 

@@ -1,10 +1,15 @@
 """Pointwise bands about curves, and the bounds that both keep to."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 
 from .. import Array
+from .transform import Transform
 
 Bounds = tuple[float | None, float | None]
 
@@ -24,3 +29,65 @@ def with_bands(
     np.subtract(estimate, layers[:, 2], out=layers[:, 1])
     layers[:, 2] += estimate
     return clip(layers, bounds)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The way back from the modelled scale to the data's own units, within the user's bounds."""
+
+    transform: Transform
+    bounds: Bounds
+    # An exponential turns a modest extrapolation into an absurd one. So beyond this range, the
+    # fitted values', a curve is drawn in and stays within the range's width of it. Its order among
+    # the curves, and so its depth, is kept.
+    taper: tuple[float, float] | None = None
+    exempt: Array | bool = False  # (n): subjects that were themselves seen beyond it
+
+    def sparing(self, exempt: Array) -> Units:
+        return replace(self, exempt=exempt)
+
+    @cached_property
+    def _ends(self) -> list[tuple[float, float] | None]:
+        """On each side, the tighter of the bound and the transform's end, as `Transform.ends`."""
+        ends = []
+        for tighter, bound, end in zip((max, min), self.bounds, self.transform.ends, strict=True):
+            found = [] if end is None else [end]
+            if bound is not None:
+                found.append((bound, float(self.transform.forward(np.array(bound)))))
+            ends.append(tighter(found, default=None))
+        return ends
+
+    @property
+    def modelled_bounds(self) -> Bounds:
+        lower, upper = (None if end is None else end[1] for end in self._ends)
+        return lower, upper
+
+    def restore(self, modelled: Array) -> Array:
+        """What lies at a bound comes back as exactly that bound."""
+        if self.transform.name == "none":
+            return modelled if self.bounds == (None, None) else np.clip(modelled, *self.bounds)
+        values = self.transform.inverse(modelled)
+        lower, upper = self._ends
+        assert lower is not None and upper is not None
+        np.clip(values, lower[0], upper[0], out=values)
+        values[modelled <= lower[1]], values[modelled >= upper[1]] = lower[0], upper[0]
+        if self.taper is not None:
+            low, high = self.taper
+            beyond = ((values < low) | (values > high)) & np.logical_not(self.exempt)
+            edge = np.clip(values[beyond], low, high)
+            excess = values[beyond] - edge
+            values[beyond] = edge + excess / (1 + np.abs(excess) / (high - low))
+        return values
+
+    def spread(self, estimate: Array, sd: Array) -> Array:
+        """The root mean square distance from the estimate, by three-point Gauss-Hermite."""
+        if self.transform.name == "none":
+            return sd
+        centre, reach = self.restore(estimate), np.sqrt(3) * sd
+        below, above = (self.restore(estimate + sign * reach) - centre for sign in (-1, 1))
+        return np.hypot(below, above) / np.sqrt(6)
+
+    def band(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
+        """The 95% limits."""
+        reach = NormalDist().inv_cdf(0.975) * sd
+        return self.restore(estimate - reach), self.restore(estimate + reach)

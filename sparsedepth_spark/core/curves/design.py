@@ -2,55 +2,112 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 
 import numpy as np
 
 from .. import Array
-from .basis import Basis
+from .basis import ORDER, Basis
 from .observations import Observations
+from .schedule import Warp
+from .transform import Log, NormalScores, Transform
 
 LARGEST_LATTICE = 201
 DEFAULT_GRID = 51
 MOST_FITTED = 200  # no subject gives the fit more observations than this
+GROSS_REACH = 5  # a value is gross this many widths of the bulk beyond it
 
 
 @dataclass(frozen=True)
 class Design:
-    """Times are mapped to [0, 1] and values centred and scaled, or an offset would cancel every
-    digit of the moments."""
+    """Times are mapped to [0, 1] and modelled values centred and scaled, or an offset would cancel
+    every digit of the moments."""
 
     grid: Array
     basis: Basis
     centre: float
     scale: float
     plausible: tuple[float, float]  # a value outside this range is gross
+    transform: Transform = field(default_factory=Transform)
+    warp: Warp | None = None  # None for equally spaced knots
 
     @property
     def unit_grid(self) -> Array:
         return np.linspace(0, 1, len(self.grid))
 
+    @property
+    def grid_positions(self) -> Array:
+        return self.positions(self.unit_grid)
+
+    def unit(self, times: Array) -> Array:
+        """Times as shares of the domain."""
+        return (times - self.grid[0]) / (self.grid[-1] - self.grid[0])
+
+    def positions(self, unit_times: Array) -> Array:
+        """Where the splines are read."""
+        return unit_times if self.warp is None else self.warp(unit_times)
+
     def standardise(self, data: Observations) -> Observations:
-        start, stop = self.grid[0], self.grid[-1]
+        modelled = self.transform.forward(data.values)
         with np.errstate(over="ignore"):  # a gross value's square must stay finite
-            values = np.clip((data.values - self.centre) / self.scale, -1e100, 1e100)
-        return replace(data, times=(data.times - start) / (stop - start), values=values)
+            values = np.clip((modelled - self.centre) / self.scale, -1e100, 1e100)
+        return replace(data, times=self.positions(self.unit(data.times)), values=values)
 
     def on_grid(self, coefficients: Array, points: slice = slice(None)) -> Array:
-        """Curves (G, n) in the data's units, from standardised coefficients (M, n)."""
-        curves = self.basis.evaluate(self.unit_grid[points], coefficients)
+        """Curves (G, n) on the modelled scale, from standardised coefficients (M, n)."""
+        curves = self.basis.evaluate(self.grid_positions[points], coefficients)
         curves *= self.scale
         curves += self.centre
         return curves
 
     def gross(self, data: Observations) -> Array:
         """Which subjects have a gross value."""
-        beyond = (data.values < self.plausible[0]) | (data.values > self.plausible[1])
-        return np.bincount(data.owners[beyond], minlength=len(data)) > 0
+        return data.outside(self.plausible)
 
     def for_fit(self, data: Observations, most: int) -> Observations:
         """Standardised, without the gross subjects, and thinned to `most` observations each."""
         return self.standardise(data.take(~self.gross(data), most))
+
+
+@dataclass(frozen=True)
+class Designer:
+    """Makes the design for any value scale, knots and number of splines, from one sample."""
+
+    sample: Observations
+    grid: Array
+    value_range: tuple[float, float]  # of all subjects
+    keep_gross: bool
+
+    def designs(self, options: Iterable[tuple[str, str, int]]) -> list[Design]:
+        scaled = cache(self._scaled)
+        return [
+            replace(scaled(scale), basis=Basis(size), warp=None if knots == "equal" else self._warp)
+            for scale, knots, size in options
+        ]
+
+    @cached_property
+    def _warp(self) -> Warp:
+        unit_times = (self.sample.times - self.grid[0]) / (self.grid[-1] - self.grid[0])
+        return Warp.of(replace(self.sample, times=unit_times))
+
+    def _scaled(self, name: str) -> Design:
+        transform = Transform()
+        if name == "log":
+            transform = Log.of(self.sample, self.value_range[0])
+        elif name == "normal" and np.ptp(self.sample.values) > 0:
+            transform = NormalScores.of(self.sample)
+        values = transform.forward(self.sample.values)
+        low, high = bulk(self.sample, values)
+        plausible = -np.inf, np.inf
+        if low == high:
+            low, high = transform.forward(np.array(self.value_range))
+        elif not self.keep_gross:
+            reach = GROSS_REACH * (high - low)
+            plausible = tuple(transform.inverse(np.array([low - reach, high + reach])).tolist())
+        centre = float(np.median(values))
+        return Design(self.grid, Basis(ORDER), centre, high - low, plausible, transform)
 
 
 def lattice_size(times: Array | None, start: float, stop: float) -> int:
@@ -70,10 +127,8 @@ def bulk(sample: Observations, of: Array) -> tuple[float, float]:
 
     Where they coincide, as with counts that are nearly all zero, the outer quantiles that differ.
     """
-    order = np.argsort(of, kind="stable")
-    mass = np.cumsum(np.repeat(1 / sample.counts, sample.counts)[order])
     for tail in (0.05, 0.01, 0.001):
-        low, high = of[order[np.searchsorted(mass, np.array([tail, 1 - tail]) * mass[-1] - 1e-7)]]
+        low, high = sample.quantiles(of, np.array([tail, 1 - tail]))
         if high > low:
             return float(low), float(high)
     return float(of.min()), float(of.max())

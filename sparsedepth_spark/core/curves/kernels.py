@@ -225,3 +225,58 @@ def draw(data: Any, fits: Any, normals: Array, out: Array) -> None:
                 shift = sqrt(load(noise, (c,))) * load(normals, (i, c, k))
                 store(work, (k, size), load(work, (k, size)) + shift)
             _solve(work, components, means, c, out[i])
+
+
+@inline
+def _evaluate(row: Array, data: Any, at: int, columns: Array) -> None:
+    """An observation's row of Φ, and then its distance from the mean."""
+    _, first, splines, values = data
+    a, last = first[at], len(row) - 1
+    for k in range(len(row)):
+        row[k] = (splines[at, 0] * columns[a, k] + splines[at, 1] * columns[a + 1, k]) + (
+            splines[at, 2] * columns[a + 2, k] + splines[at, 3] * columns[a + 3, k]
+        )
+    row[last] = values[at] - row[last]
+
+
+@kernel
+def residuals(
+    data: Any, columns: Array, noise: float, left: Array, leverages: Array, distances: Array
+) -> None:
+    """Under the one fit [L μ]: what each BLUP leaves of each observation, the observation's
+    leverage, and each subject's squared Mahalanobis distance."""
+    offsets, rank = data[0], columns.shape[1] - 1
+    row, system, scores = np.empty(rank + 1), np.empty((rank, rank + 1)), np.empty(rank)
+    for i in range(len(offsets) - 1):
+        system[:] = 0
+        for at in range(offsets[i], offsets[i + 1]):
+            _evaluate(row, data, at, columns)
+            for k in range(rank):
+                for other in range(k, rank + 1):
+                    system[k, other] += row[k] * row[other]
+        for k in range(rank):  # to U and U⁻ᵀ Φ'r, where U'U = Φ'Φ + σ²I; the diagonal inverted
+            for p in range(k):
+                for other in range(k, rank + 1):
+                    system[k, other] -= system[p, k] * system[p, other]
+            system[k, k] = 1 / np.sqrt(max(system[k, k], 0.0) + noise)
+            for other in range(k + 1, rank + 1):
+                system[k, other] *= system[k, k]
+        distance = 0.0
+        for k in range(rank - 1, -1, -1):
+            score = system[k, rank]
+            for other in range(k + 1, rank):
+                score -= system[k, other] * scores[other]
+            scores[k] = score * system[k, k]
+            distance += scores[k] * scores[k]
+        for at in range(offsets[i], offsets[i + 1]):
+            _evaluate(row, data, at, columns)
+            residual, leverage = row[rank], 0.0
+            for k in range(rank):
+                residual -= row[k] * scores[k]
+                for p in range(k):
+                    row[k] -= system[p, k] * row[p]
+                row[k] *= system[k, k]
+                leverage += row[k] * row[k]
+            left[at], leverages[at] = residual, leverage
+            distance += residual * residual / noise
+        distances[i] = distance

@@ -12,8 +12,9 @@ from .. import Array, hashing
 from .basis import Basis
 from .fits import Fits, principal_loadings
 from .likelihood import Problem
+from .moment_fit import smooth_mean
 from .observations import Observations
-from .predict import predict
+from .residuals import left_out
 
 # Prior precisions of the loadings, in units of the residual variance. They weigh third differences,
 # which spare a smooth bend, and a little of the second, so that the largest leave straight lines.
@@ -45,23 +46,36 @@ class Estimator:
     basis: Basis
     data: Observations
     statistics: Array
-    start: Fits  # the moment fit
+    start: Fits
     variance: float  # of the residuals from its mean
 
     @staticmethod
-    def of(data: Observations, basis: Basis, start: Fits) -> Estimator:
+    def of(data: Observations, basis: Basis, start: Fits | None = None) -> Estimator:
+        """With no moment fit to start from, EM starts from a smooth mean and a few slow waves."""
         statistics = data.sum_by_subject(basis.statistics(data.times, data.values))
+        rough = start is None
+        if start is None:
+            mean = smooth_mean(statistics.sum(axis=0), basis)
+            start = Fits(mean[None], _waves(basis.size, FIRST_RANK)[None], np.zeros(1))
         centring = np.append(-start.means[0], 1)
         squares = centring @ (basis.unpack @ statistics.sum(axis=0)) @ centring
-        return Estimator(basis, data, statistics, start, max(squares / len(data.times), 1e-10))
+        variance = max(squares / len(data.times), 1e-10)
+        if rough:
+            sizes = np.sqrt(variance / 2) / np.arange(1, FIRST_RANK + 1)
+            start = replace(start, loadings=start.loadings * sizes)
+        return Estimator(basis, data, statistics, start, variance)
+
+    def fits(self, weights: Array, penalties: Array, rank: int, steps: int) -> tuple[Problem, Fits]:
+        """A fit for each column of weights (n, R), and its penalty."""
+        problem = self._problem(weights, penalties)
+        first = self._first(rank)[np.zeros(len(penalties), dtype=int)]
+        return problem, problem.improve(first, steps)
 
     def trials(self, penalties: Sequence[float], rank: int) -> list[Trial]:
-        # Dealing the subjects out in the order of a hash makes folds of equal size.
-        dealt = np.argsort(np.argsort(hashing.mix(self.data.keys, hashing.FOLDS), kind="stable"))
-        inside = (dealt % FOLDS)[:, None] != np.arange(FOLDS + 1)  # the last fit has everyone
-        problem = self._problem(np.tile(inside, len(penalties)), np.repeat(penalties, FOLDS + 1))
-        first = self._first(rank)[np.zeros(problem.weights.shape[1], dtype=int)]
-        fits = problem.improve(first, TUNING_STEPS)
+        inside = folds_of(self.data)[:, None] != np.arange(FOLDS + 1)  # the last fit has everyone
+        problem, fits = self.fits(
+            np.tile(inside, len(penalties)), np.repeat(penalties, FOLDS + 1), rank, TUNING_STEPS
+        )
         expected = problem.expect(fits)
         held_out, distance = (
             (values * (1 - problem.weights)).reshape(len(inside), -1, FOLDS + 1).sum(axis=2).T
@@ -121,16 +135,11 @@ class Estimator:
         return trial._replace(fit=replace(trial.fit, loadings=loadings[None, :, : trial.rank]))
 
     def _errors(self, fits: Fits, inside: Array) -> Array:
-        """Leaving an observation out divides its residual by one less its leverage."""
         errors = np.zeros(len(self.data))
         for fold in range(FOLDS):
-            own, fit = self.data.take(~inside[:, fold]), fits[fold : fold + 1]
-            coefficients, band = predict(own, fit, self.basis)
-            splines = self.basis.matrix(own.times)
-            residuals = own.values - np.sum(splines * coefficients.T[own.owners], axis=1)
-            variances = np.sum(self.basis.band_weights(splines) * band.T[own.owners], axis=1)
-            left_out = residuals / np.maximum(1 - variances / fit.noise_variances[0], 1e-9)
-            errors[~inside[:, fold]] = np.bincount(own.owners, left_out**2, len(own)) / own.counts
+            held = self.data.take(~inside[:, fold])
+            squares = left_out(held, fits[fold : fold + 1], self.basis).errors ** 2
+            errors[~inside[:, fold]] = np.bincount(held.owners, squares, len(held)) / held.counts
         return errors
 
     def _problem(self, weights: Array, penalties: Array) -> Problem:
@@ -147,13 +156,21 @@ class Estimator:
 
     def _first(self, rank: int) -> Fits:
         """The moment fit, with a little variance in every direction: EM cannot grow a zero."""
-        size = self.basis.size
-        waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(rank)) / size)
+        waves = _waves(self.basis.size, rank)
         covariance = self.start.covariances[0] + 0.01 * self.variance * waves @ waves.T
         loadings = principal_loadings(covariance, self.basis, 1 - 1e-9)[:, :rank]
         loadings = np.pad(loadings, ((0, 0), (0, rank - loadings.shape[1])))
         noise = np.maximum(self.start.noise_variances, 0.1 * self.variance)
         return Fits(self.start.means, loadings[None], noise)
+
+
+def _waves(size: int, count: int) -> Array:
+    return np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(count)) / size)
+
+
+def folds_of(data: Observations) -> Array:
+    """Dealing the subjects out in the order of a hash makes folds of equal size."""
+    return np.argsort(np.argsort(hashing.mix(data.keys, hashing.FOLDS), kind="stable")) % FOLDS
 
 
 def choose(trials: Sequence[Trial], weights: Array | float = 1) -> int:

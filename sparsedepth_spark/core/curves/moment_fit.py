@@ -44,9 +44,7 @@ def fit_replicates(
 def _fit(
     singles: Array, middle: Array, pairs: Array, basis: Basis, pve: float
 ) -> tuple[Fits, bool]:
-    sums = basis.unpack @ singles
-    count = basis.counter @ singles
-    mean = smooth(sums[:-1, :-1], sums[:-1, -1], sums[-1, -1], count, basis.roughness(), 2)
+    count, mean = basis.counter @ singles, smooth_mean(singles, basis)
 
     # The residual r = y - b'mean makes r b and r² linear in an observation's statistics.
     centring = np.append(-mean, 1)
@@ -61,6 +59,11 @@ def _fit(
     noise = (residual_squared @ middle - explained) / (basis.counter @ middle)
     floor = max(NOISE_FLOOR * (residual_squared @ singles) / count, SMALLEST_VARIANCE)
     return Fits(mean[None], loadings[None], np.array([max(noise, floor)])), noise < floor
+
+
+def smooth_mean(singles: Array, basis: Basis) -> Array:
+    sums, count = basis.unpack @ singles, basis.counter @ singles
+    return smooth(sums[:-1, :-1], sums[:-1, -1], sums[-1, -1], count, basis.roughness(), 2)
 
 
 def _smooth_covariance(

@@ -37,6 +37,11 @@ class Observations:
         """The subject of each row."""
         return np.repeat(np.arange(len(self)), self.counts)
 
+    def outside(self, limits: tuple[float, float]) -> Array:
+        """Which subjects have a value beyond these limits."""
+        rows = np.flatnonzero((self.values < limits[0]) | (self.values > limits[1]))
+        return np.bincount(self.offsets.searchsorted(rows, "right") - 1, minlength=len(self)) > 0
+
     def sum_by_subject(self, rows: csr_matrix) -> Array:
         """(N, F) to (n, F). A sparse matrix adds up entries that share a place."""
         merged = rows.data, rows.indices, rows.indptr[self.offsets]
@@ -53,10 +58,29 @@ class Observations:
         rows = np.repeat(self.offsets[:-1][subjects], kept) + within
         return Observations(self.keys[subjects], offsets, self.times[rows], self.values[rows])
 
-    def __add__(self, other: Observations) -> Observations:
+    @staticmethod
+    def join(parts: Sequence[Observations]) -> Observations:
         return Observations(
-            np.concatenate([self.keys, other.keys]),
-            np.concatenate([self.offsets, self.offsets[-1] + other.offsets[1:]]),
-            np.concatenate([self.times, other.times]),
-            np.concatenate([self.values, other.values]),
+            np.concatenate([part.keys for part in parts]),
+            offsets_of(np.concatenate([part.counts for part in parts])),
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.values for part in parts]),
         )
+
+    def __add__(self, other: Observations) -> Observations:
+        return Observations.join([self, other])
+
+    def quantiles(self, of: Array, levels: Array) -> Array:
+        """Of a row quantity, each subject weighing the same."""
+        ordered, mass = self._distribution(of)
+        return ordered[np.searchsorted(mass, levels * mass[-1] - 1e-7)]
+
+    def shares(self, of: Array, points: Array) -> tuple[Array, Array]:
+        """The shares of a row quantity below each point, and at or below it, weighed likewise."""
+        ordered, mass = self._distribution(of)
+        share = np.r_[0, mass / mass[-1]]
+        return share[ordered.searchsorted(points)], share[ordered.searchsorted(points, "right")]
+
+    def _distribution(self, of: Array) -> tuple[Array, Array]:
+        order = np.argsort(of, kind="stable")
+        return of[order], np.cumsum(np.repeat(1 / self.counts, self.counts)[order])

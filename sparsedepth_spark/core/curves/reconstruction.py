@@ -1,11 +1,16 @@
-"""From observations to curves and their uncertainty, in the data's own units."""
+"""From observations to curves and their uncertainty.
+
+All is on the modelled scale, where curves are ranked; `Units` maps it back.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .. import Array
-from .bands import Bounds, clip, with_bands
+from .bands import Bounds, Units, clip, with_bands
+from .components import Components
 from .design import Design
 from .fits import Fits
 from .observations import Observations
@@ -18,7 +23,16 @@ _CACHE_VALUES = 90_000  # worked on at a time
 class Reconstruction:
     design: Design
     fits: Fits  # the sample's own fit, then the bootstrap replicates
-    bounds: Bounds
+    bounds: Bounds  # the user's, in the data's units
+    taper: tuple[float, float] | None = None  # see `Units`
+
+    @cached_property
+    def units(self) -> Units:
+        return Units(self.design.transform, self.bounds, self.taper)
+
+    @cached_property
+    def components(self) -> Components:
+        return Components.of(self.fits[:1], self.design)
 
     @property
     def replicates(self) -> Fits:
@@ -29,11 +43,15 @@ class Reconstruction:
         """Each subject's spline coefficients, and the band of their covariance."""
         return predict(self.design.standardise(data), self.replicates, self.design.basis)
 
+    def beyond(self, data: Observations) -> Array:
+        """Which subjects were seen outside the range at which curves start to taper."""
+        return data.outside(self.taper or (-np.inf, np.inf))
+
     def estimate(self, coefficients: Array, points: slice = slice(None)) -> Array:
-        return clip(self.design.on_grid(coefficients, points), self.bounds)
+        return clip(self.design.on_grid(coefficients, points), self.units.modelled_bounds)
 
     def sd(self, band: Array, points: slice = slice(None)) -> Array:
-        spread = self.design.basis.evaluate_variance(self.design.unit_grid[points], band)
+        spread = self.design.basis.evaluate_variance(self.design.grid_positions[points], band)
         np.sqrt(np.maximum(spread, 0, out=spread), out=spread)
         spread *= self.design.scale
         return spread
@@ -46,5 +64,18 @@ class Reconstruction:
         step = max(1, _CACHE_VALUES // max(band.shape[1], 1))
         for points in (slice(start, start + step) for start in range(0, len(layers), step)):
             estimate, sd = self.estimate(coefficients, points), self.sd(band, points)
-            with_bands(estimate, sd, alpha, self.bounds, layers[points])
+            with_bands(estimate, sd, alpha, self.units.modelled_bounds, layers[points])
         return layers
+
+    def at(
+        self, coefficients: Array, band: Array, times: Array, noise: bool
+    ) -> tuple[Array, Array]:
+        """The estimate and sd of each of n curves at its own time; with `noise`, the sd of a new
+        observation there."""
+        design = self.design
+        splines = design.basis.matrix(design.positions(design.unit(times)))
+        variance = np.einsum("nf,fn->n", design.basis.band_weights(splines), band)
+        variance += self.replicates.noise_variances.mean() if noise else 0
+        estimate = design.centre + design.scale * np.einsum("nm,mn->n", splines, coefficients)
+        sd = design.scale * np.sqrt(np.maximum(variance, 0))
+        return clip(estimate, self.units.modelled_bounds), sd

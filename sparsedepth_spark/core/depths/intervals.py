@@ -85,4 +85,4 @@ def _curves(data: Observations, method: Reconstruction) -> Iterator[Array]:
         normals = ndtri(hashing.uniforms(batch.keys, hashing.DRAWS, components * DRAWS))
         drawn = draw(batch, fits, basis, normals.reshape(len(batch), components, DRAWS))
         curves = design.on_grid(drawn.swapaxes(0, 1).reshape(basis.size, -1))
-        yield clip(curves, method.bounds).reshape(-1, len(batch), DRAWS)
+        yield clip(curves, method.units.modelled_bounds).reshape(-1, len(batch), DRAWS)

@@ -1,0 +1,141 @@
+"""The scale on which values are modelled: as they are, their logarithm, or their normal scores.
+
+Band depth is the same on any increasing scale, but a Gaussian model is not. So curves are fitted
+and ranked on the scale that suits them, and only what users read is mapped back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from .. import Array
+from .observations import Observations
+
+HEAVY_TIE = 0.02  # a least or greatest value with this share of the sample is a floor or ceiling
+_FEWEST_BEYOND = 8  # subjects' worth of values beyond the outermost quantile that is trusted
+_TAIL_END, _FAR = 8.0, 50.0  # normal scores: where a tail stops bending, and where it stops
+
+
+class Transform:
+    """No transform, and what every transform offers."""
+
+    name = "none"
+    # The least and greatest value that a curve can take, each with the modelled value at which it
+    # is reached.
+    ends: tuple[tuple[float, float] | None, tuple[float, float] | None] = (None, None)
+
+    def forward(self, values: Array) -> Array:
+        return values
+
+    def inverse(self, modelled: Array) -> Array:
+        return modelled
+
+
+@dataclass(frozen=True)
+class Log(Transform):
+    floor: float  # well below all fitted values. A new value below it, such as 0, counts as this
+
+    name = "log"
+    ends = ((1e-300, float(np.log(1e-300))), (1e300, float(np.log(1e300))))
+
+    @staticmethod
+    def of(sample: Observations, least: float) -> Log:
+        low, high = sample.quantiles(sample.values, np.array([0.05, 0.95]))
+        return Log(max(least * min(low / high, 0.5), 1e-300))
+
+    def forward(self, values: Array) -> Array:
+        return np.log(np.maximum(values, self.floor))
+
+    def inverse(self, modelled: Array) -> Array:
+        return np.exp(np.minimum(modelled, 700))
+
+
+@dataclass(frozen=True)
+class NormalScores(Transform):
+    """A broken line through the sample's quantiles and their normal scores.
+
+    A floor or ceiling stands in it twice, and so is flat: it is read as the middle of its stretch
+    of scores, and every score from the stretch's inner edge outwards maps back to it.
+    """
+
+    values: Array
+    scores: Array
+
+    name = "normal"
+
+    @staticmethod
+    def of(sample: Observations) -> NormalScores:
+        """The outer values decide nothing, or outliers would be given ordinary scores."""
+        reach = float(np.clip(-_score(min(_FEWEST_BEYOND / len(sample), 0.5)), 1.25, 2.25))
+        steps = np.linspace(-reach, reach, 9 if len(sample) < 500 else 19)
+        values = np.unique(sample.quantiles(sample.values, np.array([*map(_share, steps)])))
+        if len(values) == 1:
+            values = np.unique([sample.values.min(), values[0], sample.values.max()])
+        below, through = sample.shares(sample.values, values)
+        scores = np.array([*map(_score, (below + through) / 2)])
+        lower = _tail(
+            -values[::-1], -scores[::-1], 1 - through[0], 1 - below[0], -sample.values.min()
+        )
+        upper = _tail(values, scores, below[-1], through[-1], sample.values.max())
+        return NormalScores(
+            np.r_[-lower[0][::-1], values[1:-1], upper[0]],
+            np.r_[-lower[1][::-1], scores[1:-1], upper[1]],
+        )
+
+    @property
+    def ends(self) -> tuple[tuple[float, float], tuple[float, float]]:  # type: ignore[override]
+        tied = np.flatnonzero(np.diff(self.values) == 0)
+        low = 2 if 1 in tied else 0
+        high = -3 if len(self.values) - 3 in tied else -1
+        return (self.values[low], self.scores[low]), (self.values[high], self.scores[high])
+
+    def forward(self, values: Array) -> Array:
+        scores = np.interp(values, self.values, self.scores)
+        if self.values[1] == self.values[2]:  # of two equal knots, interp takes the later
+            return np.where(values == self.values[1], self.scores[1], scores)
+        return scores
+
+    def inverse(self, modelled: Array) -> Array:
+        return np.interp(modelled, self.scores, self.values)
+
+
+def _tail(
+    values: Array, scores: Array, below: float, through: float, most: float
+) -> tuple[Array, Array]:
+    """The knots from the last quantile upwards, which has these shares below and through it.
+
+    `most` is the greatest value of all.
+    """
+    step = min(1.0, (scores[-1] - scores[0]) / 2)
+    inner, middle, last = np.interp(scores[-1] - step * np.arange(2, -1, -1), scores, values)
+    if through > 1 - 1e-9 and below < 1 - HEAVY_TIE:
+        # Two ends that are all there is share an edge; they must not share a knot.
+        edge = _score(below) + 1e-3
+        far = last + (last - middle) / step * _FAR
+        return np.array([last, last, far]), np.array([edge, max(scores[-1], edge + 1e-3), _FAR])
+    if last < 0 == most:  # zeros are rare but real, and nothing is beyond them
+        edge = min(scores[-1] - last / (last - middle) * step, _TAIL_END)
+        return np.array([last, 0, 0, -inner * _FAR]), np.array(
+            [scores[-1], edge, edge + 1e-3, _FAR]
+        )
+    beyond = np.linspace(0, _TAIL_END - scores[-1], 25) / step
+    growth = min(np.log((last - middle) / (middle - inner)), 2 * step)
+    if growth > 1e-6:  # the gaps between quantiles widen, and go on doing so, as a log-normal's
+        tail = last + (last - middle) * np.expm1(growth * beyond) / -np.expm1(-growth)
+    elif most < 0:  # towards zero, which values of one sign near but do not cross
+        tail = last * np.maximum(last / middle, np.exp(-2 * step)) ** beyond
+    else:
+        tail = last + (last - middle) * beyond
+    far = tail[-1] + (tail[-1] - tail[-2]) * (_FAR - _TAIL_END) / (beyond[1] * step)
+    return np.r_[tail, far], np.r_[scores[-1] + beyond * step, _FAR]
+
+
+def _score(share: float) -> float:
+    return NormalDist().inv_cdf(share)
+
+
+def _share(score: float) -> float:
+    return NormalDist().cdf(score)

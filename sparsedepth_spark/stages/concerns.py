@@ -1,0 +1,103 @@
+"""Warnings about a fit: what is wrong with it, and what to try."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..core.curves.design import Design
+from ..core.curves.reconstruction import Reconstruction
+from ..settings import Settings
+from .block import Block
+from .choose import Chosen
+from .fit import Pooled
+from .group import Tally
+
+LEAST_COVERAGE = 0.85
+MOST_PATTERN = 0.15
+
+
+def of_check(chosen: Chosen, tally: Tally, settings: Settings) -> Iterator[str]:
+    """Each limit is widened by what chance does to a sample of this size."""
+    if chosen.visits is not None:
+        reading = (
+            "Curves therefore follow the observations, and their bands say little"
+            if settings.estimator == "auto"
+            else "Curves may smooth real changes away; --estimator auto follows the observations"
+        )
+        yield (
+            f"subjects are seen at only {len(chosen.visits)} common visits, near "
+            f"{' and '.join(map(tally.when, chosen.visits))}, so noise cannot be told from signal. "
+            + reading
+        )
+    if (check := chosen.verdict.check) is None:
+        yield "too few subjects are seen twice to check the fit on held-out ones"
+        return
+    faults, chance = [], 1 / np.sqrt(check.n_observations)
+    if check.clearly_worse and check.error > 1.05 * check.own_mean_error:
+        faults.append(
+            f"it predicts a visit worse than the subject's own mean does (error {check.error:.3g} "
+            f"against {check.own_mean_error:.3g})"
+        )
+    if check.coverage < LEAST_COVERAGE - chance:
+        faults.append(f"its 95% limits hold {check.coverage:.0%} of visits")
+    if check.pattern > MOST_PATTERN + 2 * chance:
+        faults.append(
+            f"it misses a pattern in time that subjects share ({check.pattern:.0%} of its errors' "
+            "variance)"
+        )
+    if faults:
+        yield f"the fit is poor on held-out subjects: {', and '.join(faults)}. {_advice(settings)}"
+
+
+def of_curves(
+    sample: Block, method: Reconstruction, tally: Tally, settings: Settings
+) -> Iterator[str]:
+    """From a sample's curves. A gross value would make any range wide enough."""
+    curves = method.estimate(sample["coefficients"][:, ~sample["gross"]])
+    least, most = method.units.restore(np.array([curves.min(), curves.max()]))
+    low, high = np.clip(tally.value_range, *method.design.plausible)
+    if max(low - least, most - high) > high - low:
+        yield (
+            f"curves run from {least:.4g} to {most:.4g}, far outside the data's {low:.4g} to "
+            f"{high:.4g}. {_advice(settings)}"
+        )
+
+
+def _advice(settings: Settings) -> str:
+    if (settings.estimator, settings.transform, settings.knots, settings.basis_size) != (
+        "auto",
+    ) * 4:
+        return "Try --estimator auto, with --transform, --knots and --basis-size left to it"
+    return (
+        "Try a shorter --domain, --align first if subjects start at different times, or a "
+        "separate fit for each kind of subject or measurement"
+    )
+
+
+def of_data(pooled: Pooled, design: Design, tally: Tally) -> list[str]:
+    def when(share: float) -> str:
+        time = design.grid[0] + share * (design.grid[-1] - design.grid[0])
+        return tally.when(time)
+
+    found = []
+    if empty := pooled.support.empty_stretches(design.unit_grid):
+        stretches = ", nor ".join(
+            f"between {when(start)} and {when(stop)}" for start, stop in empty
+        )
+        found.append(
+            f"no observation falls {stretches}: curves there are extrapolated (--domain sets the "
+            "range)"
+        )
+    if unpaired := pooled.support.unpaired():
+        found.append(
+            f"no subject is seen both near {when(unpaired[0][0])} and near {when(unpaired[0][1])}: "
+            f"the covariance is extrapolated for {len(unpaired)} of the 45 pairs of tenths of the "
+            "domain"
+        )
+    if pooled.gross:
+        low, high = design.plausible
+        found.append(
+            f"subjects with a gross value, outside {low:.6g} to {high:.6g}: {pooled.gross:,}. They "
+            "are kept out of the fit, and are ranked and flagged (--keep-gross lets them in)"
+        )
+    return found

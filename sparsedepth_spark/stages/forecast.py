@@ -1,0 +1,99 @@
+"""Subjects' curves at times of the caller's choosing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..core import Array
+from ..core.curves.observations import Observations, offsets_of
+from ..core.model import Model
+from ..engine import Blocks, Keyed, Source
+from ..errors import InputError
+from ..io import cells, ids
+from ..io.layout import Layout
+from ..io.rows import reader
+from ..settings import Settings
+from .block import Observed
+
+COLUMNS = ("estimate", "lower", "upper")
+_ROWS_A_GROUP = 400_000
+_BATCH = 20_000
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    model: Model
+    layout: Layout  # of the table of wanted times
+    settings: Settings
+    noise: bool
+
+    def tables(self, subjects: Blocks[Observed], observations: int, at: Source) -> Blocks[pa.Table]:
+        """A row for each wanted row. Subjects and their wanted rows meet by the hash of the id."""
+        rows = observations + at.rows
+        groups = np.uint64(1 + rows // _ROWS_A_GROUP)
+
+        def send_subjects(block: Observed) -> Iterator[Keyed]:
+            homes = block.data.keys % groups
+            yield from (Keyed(int(home), block.take(homes == home)) for home in np.unique(homes))
+
+        def send_wanted(table: pa.Table) -> Iterator[Keyed]:
+            homes = self._keys(table)[0] % groups
+            yield from (Keyed(int(home), table.filter(homes == home)) for home in np.unique(homes))
+
+        sent = subjects.flat_map(send_subjects).union(at.ungrouped().flat_map(send_wanted))
+        return sent.regroup(self._answer, 32 * rows)
+
+    def times(self, table: pa.Table) -> Array:
+        """The wanted times, as the observations' are before any origin is taken off."""
+        times, kind = reader("time", self.layout, self.settings).times(cells.flat(table["time"]))
+        if not self.settings.has_origin and kind not in (None, self.model.time_kind):
+            raise InputError(
+                f"the model's times are {self.model.time_kind}s, but those wanted are {kind}s"
+            )
+        return times
+
+    def _keys(self, table: pa.Table) -> tuple[Array, Array]:
+        """Each row's hash, and whether it has an id at all."""
+        subjects = ids.checked(table["id"], self.layout.labels["id"])
+        named = subjects.is_valid().to_numpy(zero_copy_only=False)
+        keys = np.zeros(len(table), dtype=np.uint64)
+        keys[named] = ids.keys(subjects.drop_null(), self.settings.seed)
+        return keys, named
+
+    def _answer(self, items: list[Any]) -> Iterator[pa.Table]:
+        # The last subject has no observations, and stands for every id that has none.
+        blocks = [item for item in items if isinstance(item, Observed)]
+        nobody = Observations(np.zeros(1, np.uint64), offsets_of([0]), np.empty(0), np.empty(0))
+        data = Observations.join([*(block.data for block in blocks), nobody])
+        origins = np.zeros(len(data))
+        if self.settings.has_origin:
+            origins = np.concatenate([*(block.origins for block in blocks), [np.nan]])
+        order = np.argsort(data.keys[:-1])
+        known = np.append(data.keys[order], np.uint64(0))
+        for table in (item for item in items if isinstance(item, pa.Table)):
+            for start in range(0, len(table), _BATCH):
+                wanted = table.slice(start, _BATCH)
+                keys, named = self._keys(wanted)
+                places = np.searchsorted(known[:-1], keys)
+                subjects = np.where(known[places] == keys, np.append(order, -1)[places], -1)
+                times = np.where(named, self.times(wanted) - origins[subjects], np.nan)
+                yield self._rows(wanted, data, subjects % len(data), times)
+
+    def _rows(
+        self, wanted: pa.Table, data: Observations, subjects: Array, times: Array
+    ) -> pa.Table:
+        method = self.model.method
+        start, stop = method.design.grid[[0, -1]]
+        inside = (times >= start) & (times <= stop)
+        distinct, subjects = np.unique(subjects, return_inverse=True)
+        seen = data.take(distinct)
+        coefficients, band = method.predict(seen)
+        units = method.units.sparing(method.beyond(seen)[subjects])
+        times = np.where(inside, times, start)
+        estimate, sd = method.at(coefficients[:, subjects], band[:, subjects], times, self.noise)
+        columns = units.restore(estimate), *units.band(estimate, sd)
+        found = [pa.array(column, mask=~inside) for column in columns]
+        return pa.table([wanted["id"], wanted["time"], *found], ["id", "time", *COLUMNS])

@@ -143,6 +143,7 @@ def _summary(record: dict[str, Any]) -> str:
         f"{len(record['grid'])} grid points",
         f"ranked by {measure}",
         f"outliers: {record['outliers']:,}, and {record['shape_outliers']:,} by shape",
+        f"to look at: {record['subjects_to_look_at']:,}, which have a reason in depth/",
     ]
     if fit := record.get("fit"):
         lines.append(f"fit: {fit_in_words(fit)}")

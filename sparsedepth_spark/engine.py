@@ -115,6 +115,10 @@ class Engine(ABC):
         """Read a Parquet folder that `write` made."""
 
     @abstractmethod
+    def select(self, frame: Frame, subjects: pa.Array) -> pa.Table:
+        """The rows of a few subjects, on the driver. Ids are compared as text."""
+
+    @abstractmethod
     def files(self, path: str) -> Files: ...
 
     @abstractmethod

@@ -6,7 +6,7 @@ import inspect
 import os
 import sys
 from dataclasses import fields, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,18 +90,23 @@ class SparseDepth:
         found = scoring.predict_at(engine, source, wanted, self._settings, model, noise)
         return _in_kind(found, not _is_spark(observations))
 
-    @cached_property
+    @property
     def depth(self) -> Any:
-        """A row a subject: `id`, `n_obs`, `mbd`, `mbd_u`, `depth`, `rank` and the outlier flags."""
-        return _in_kind(self._result.depth.frame(), self._as_pandas)
+        """A row a subject: `id`, `n_obs`, `mbd`, `mbd_u`, `depth`, `rank`, the outlier flags,
+        `p_value` and `reason`."""
+        return self._table("depth")
 
-    @cached_property
+    @property
     def curves(self) -> Any:
-        """A row a subject: `id`, and `estimate` and `sd` as arrays on `grid`; with
-        `bands`, `lower` and `upper` too."""
-        if self._result.curves is None:
-            raise InputError("this result was saved without curves")
-        return _in_kind(self._result.curves.frame(), self._as_pandas)
+        """A row a subject: `id`, and `estimate` and `sd` as arrays on `grid`; with `bands`, `lower`
+        and `upper` too."""
+        return self._table("curves")
+
+    @property
+    def observations(self) -> Any:
+        """A row an observation: `id`, `time`, `value`, what the subject's other visits make
+        `expected`, the standardised residual `z`, and whether it is `suspect`."""
+        return self._table("observations")
 
     @property
     def alpha(self) -> float | None:
@@ -131,6 +136,14 @@ class SparseDepth:
         from .report.figures import figures
 
         return figures(self._contents())
+
+    def plot(self, ids: Any) -> Any:
+        """A matplotlib figure of these fitted subjects: curve, 95% band and observations, with
+        suspect ones marked. A loaded model has observations if it was saved with them."""
+        from .report.figures import subject_panels
+        from .report.portraits import portraits
+
+        return subject_panels(self._contents(), portraits(self._result, ids))
 
     def report(self) -> str:
         """The report, one self-contained HTML page."""
@@ -167,8 +180,14 @@ class SparseDepth:
 
     def _become(self, result: Result, as_pandas: bool) -> None:
         self._fitted, self._as_pandas = result, as_pandas
-        for cached in ("depth", "curves"):
-            self.__dict__.pop(cached, None)
+        self._frames: dict[str, Any] = {}
+
+    def _table(self, name: str) -> Any:
+        if name not in self._result.tables:
+            raise InputError(f"this result was saved without {name}")
+        if name not in self._frames:
+            self._frames[name] = _in_kind(self._result.tables[name].frame(), self._as_pandas)
+        return self._frames[name]
 
     @property
     def _result(self) -> Result:
@@ -235,8 +254,7 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
         replace(loaded._settings, **stored, no_curves=False),
         Progress(record["timings"], record["warnings"]),
         {key: value for key, value in record.items() if key not in ("tool", "format_version")},
-        Stored(engine, str(place / "depth")),
-        Stored(engine, str(place / "curves")) if (place / "curves").exists() else None,
+        {n: Stored(engine, str(place / n)) for n in folder.TABLES if (place / n).exists()},
         model,
         folder.read_json(place / "summary.json"),
     )

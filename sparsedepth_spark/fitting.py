@@ -3,8 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .core.curves.design import MOST_FITTED
 from .core.curves.fits import Fits, following
+from .core.curves.observations import Observations
 from .core.curves.reconstruction import Reconstruction
+from .core.curves.screening import Screen
 from .core.curves.support import Support
 from .core.depths.intervals import DrawSketch
 from .engine import Blocks, Engine
@@ -15,11 +18,15 @@ from .stages.block import Observed
 from .stages.choose import choose_fit
 from .stages.group import Tally
 
+_PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
+
 
 @dataclass(frozen=True)
 class Fitted:
     method: Reconstruction
     draws: DrawSketch | None
+    screen: Screen
+    pilot: Observations
     support: Support
     facts: dict[str, Any]  # for run.json
 
@@ -53,6 +60,10 @@ def fit_model(
         taper = tally.value_range if tapers else None
         method = Reconstruction(design, as_read(fits), settings.bounds, taper)
 
+    with progress.stage("screen"):
+        sample, rank = design.for_fit(pilot, MOST_FITTED), int(method.fits.components[0])
+        screen = Screen.of(sample, design.basis, rank, tuning["penalty"] if tuning else _PENALTY)
+
     draws = None
     if settings.intervals:
         with progress.stage("intervals"):
@@ -69,4 +80,4 @@ def fit_model(
         "likelihood": tuning,
         "gross_subjects": pooled.gross,
     }
-    return Fitted(method, draws, pooled.support, facts)
+    return Fitted(method, draws, screen, pilot, pooled.support, facts)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from .engine import Blocks, Engine, Partial, Source, T, U, merging_partials
@@ -99,6 +100,9 @@ class MemoryEngine(Engine):
     def open(self, path: str) -> pa.Table:
         folder = ArrowFiles.at(path)
         return pq.read_table(folder.path, filesystem=folder.system, partitioning=None)
+
+    def select(self, frame: pa.Table, subjects: pa.Array) -> pa.Table:
+        return frame.filter(pc.is_in(frame["id"].cast(pa.string()), subjects.cast(pa.string())))
 
     def files(self, path: str) -> Files:
         return ArrowFiles.at(path)

@@ -1,5 +1,6 @@
 """The method from end to end, on either engine: `run`, and `depth` for dense curves."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,9 @@ from .core.depths.sketch import Sketch, SketchScorer
 from .core.model import Model
 from .engine import Blocks, Engine, Source
 from .fitting import fit_model
-from .result import Computed, Progress, Result
+from .result import Progress, Result, computed
 from .settings import Settings
-from .stages import concerns, dense, predict, rank, summary, tables
+from .stages import concerns, dense, flags, predict, rank, summary, tables
 from .stages.alpha import choose_alpha
 from .stages.block import Block
 from .stages.group import Grouper, group
@@ -34,7 +35,7 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         total = tally.subjects
 
     fitted = fit_model(engine, subjects, tally, settings, progress)
-    method, draws = fitted.method, fitted.draws
+    method, screen, draws = fitted.method, fitted.screen, fitted.draws
 
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, method, total)
@@ -45,7 +46,12 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         scorer = Scorer(total, np.ones(len(method.design.grid)), settings.ties)
         layers_of = partial(predict.layers_of, method=method, alpha=alpha)
         ranker = rank.Ranker.of(sample, layers_of, scorer, settings, _threads(engine))
-        each = partial(predict.predict_block, method=method, draws=draws, ties=settings.ties)
+        ranker = replace(
+            ranker, fences=flags.allow_for_visits(ranker.fences, fitted.pilot, method, settings)
+        )
+        each = partial(
+            predict.predict_block, method=method, screen=screen, draws=draws, ties=settings.ties
+        )
         predicted, counts = subjects.map(each).keep_with(ranker.count)
         counted = Sketch(ranker.cuts, counts)
 
@@ -56,18 +62,15 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
 
     with progress.stage("summary"):
         kind = str(tally.time_kind)
-        model = Model(method, alpha, settings.ties, kind, counted, depths, ranker.fences, draws)
+        model = Model(
+            method, alpha, settings.ties, kind, counted, depths, ranker.fences, draws, screen
+        )
         overview = summary.summarise(whole, subjects, model, fitted.support, settings.trim)
-        subjects.release()
 
     facts = record.of_input("run", tally, source, method.design.grid) | fitted.facts
     facts |= record.of_ranking(alpha, accuracy, whole.flags) | {"rho": rho}
-    names = tables.DEPTH + (tables.INTERVALS if settings.intervals else ())
-    depth = table_of(engine, ranked, tables.Table(tally.output_id_type, names))
-    curves = table_of(
-        engine, predicted, tables.Table(tally.output_id_type, tables.curves(settings), method)
-    )
-    return Result(engine, settings, progress, facts, depth, curves, model, overview)
+    parts = tables.of_subjects(ranked, predicted, subjects, model, tally, settings)
+    return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
 
 
 def depth(engine: Engine, source: Source, settings: Settings, progress: Progress) -> Result:
@@ -86,13 +89,13 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
         if settings.ranks == "sketch" or total > rank.CELL_VALUES:
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
         scored, accuracy = _depths(ranker, curves, counted, settings)
-        ranked, _, flags = rank.order_by_depth(
-            scored, total, engine.parallelism, summary.count_flags
-        )
+        ranked, _, flagged = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
 
-    facts = record.of_input("depth", tally, source, grid) | record.of_ranking(None, accuracy, flags)
-    depths = table_of(engine, ranked, tables.Table(tally.output_id_type, tables.DEPTH))
-    return Result(engine, settings, progress, facts, depths)
+    facts = record.of_input("depth", tally, source, grid) | record.of_ranking(
+        None, accuracy, flagged
+    )
+    parts: tables.Parts = {"depth": (ranked, tables.Table(tally.output_id_type, tables.DEPTH))}
+    return Result(engine, settings, progress, facts, computed(engine, parts))
 
 
 def _depths(
@@ -108,7 +111,3 @@ def _depths(
 def _threads(engine: Engine) -> Map:
     """For the little work on a sample that the driver does itself."""
     return partial(parallel_map, workers=min(engine.parallelism, cores(), 8))
-
-
-def table_of(engine: Engine, blocks: Blocks[Block], table: tables.Table) -> Computed:
-    return Computed(engine, blocks.map(table), table.schema)

@@ -27,6 +27,7 @@ def of_ranking(alpha: float | None, accuracy: dict[str, Any], flags: Array) -> d
         "ranks": accuracy,
         "outliers": int(flags[0]),
         "shape_outliers": int(flags[1]),
+        "subjects_to_look_at": int(flags[2]),
     }
 
 

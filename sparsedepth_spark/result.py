@@ -6,17 +6,19 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from .core.model import Model
 from .engine import Blocks, Engine, Frame
 from .errors import InputError
-from .io import folder, model_store
+from .io import folder, ids, model_store
 from .io.files import Files
 from .settings import Settings
+from .stages.tables import Parts, Table, VisitTable
 from .version import VERSION
 
 log = logging.getLogger("sparsedepth_spark")
@@ -50,14 +52,30 @@ class Computed:
     """A table of a result, still in blocks."""
 
     engine: Engine
-    tables: Blocks[pa.Table]
-    schema: pa.Schema
+    blocks: Blocks[Any]
+    table: Table | VisitTable
 
     def frame(self) -> Frame:
-        return self.engine.frame(self.tables, self.schema)
+        return self.engine.frame(self.blocks.map(self.table), self.table.schema)
 
     def write(self, path: str) -> None:
-        self.engine.save(self.tables, self.schema, path)
+        self.engine.save(self.blocks.map(self.table), self.table.schema, path)
+
+    def rows(self, subjects: pa.Array, seed: int) -> pa.Table:
+        """Of a few subjects, on the driver. Curves come with their bands."""
+        keys, table = ids.keys(subjects, seed), self.table
+        if isinstance(table, Table) and "estimate" in table.names:
+            table = replace(table, names=("estimate", "sd", "lower", "upper"))
+
+        def chosen(block: Any) -> list[pa.Table]:
+            found = np.flatnonzero(np.isin(block.keys, keys))
+            return [table(block.take(found))] if len(found) else []
+
+        return pa.concat_tables([table.schema.empty_table(), *self.blocks.map(chosen).sum()])
+
+
+def computed(engine: Engine, parts: Parts) -> dict[str, Computed | Stored]:
+    return {name: Computed(engine, *part) for name, part in parts.items()}
 
 
 @dataclass(frozen=True)
@@ -73,6 +91,9 @@ class Stored:
     def write(self, path: str) -> None:
         self.engine.write(self.frame(), path)
 
+    def rows(self, subjects: pa.Array, seed: int) -> pa.Table:
+        return self.engine.select(self.frame(), subjects)
+
 
 @dataclass(frozen=True)
 class Result:
@@ -80,8 +101,7 @@ class Result:
     settings: Settings
     progress: Progress
     facts: dict[str, Any]
-    depth: Computed | Stored
-    curves: Computed | Stored | None = None
+    tables: dict[str, Computed | Stored]  # by the name of the folder
     model: Model | None = None
     summary: dict[str, Any] | None = None
 
@@ -97,8 +117,8 @@ class Result:
         }
 
     def write(self, staged: Files) -> None:
-        for name, table in (("depth", self.depth), ("curves", self.curves)):
-            if table is not None and not (name == "curves" and self.settings.no_curves):
+        for name, table in self.tables.items():
+            if isinstance(table, Stored) or self.settings.writes(name):
                 with self.progress.stage(f"write {name}"):
                     table.write(str(staged / name))
                 if not (staged / name).names():

@@ -1,7 +1,10 @@
 """New subjects against a saved model: no refit, and no shuffle beyond grouping."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,10 +14,9 @@ from .core import Array
 from .core.model import Model
 from .engine import Blocks, Engine, Frame, Source
 from .errors import InputError
-from .pipeline import table_of
-from .result import Progress, Result
+from .result import Computed, Progress, Result, computed
 from .settings import Settings
-from .stages import forecast, predict, rank, summary, tables
+from .stages import flags, forecast, predict, rank, summary, tables
 from .stages.block import Block, Observed
 from .stages.group import Grouper, Tally, group
 from .threads import one_blas_thread
@@ -29,30 +31,30 @@ def score(
     with progress.stage("group"):
         subjects, tally = _group(source, settings, model, keep=True)
     with progress.stage("score"), one_blas_thread():
-        scored, counts = subjects.flat_map(_Scorer(model, settings.intervals)).keep_with(_count)
-        subjects.release()
+        scored, found = subjects.flat_map(_Scorer(model, settings.intervals)).keep_with(_Found.of)
+        noted = found.surprising[0] if found.surprising else None
+        shown = summary.portraits({"to_look_at": noted}, subjects, model) if noted else {}
+    accuracy = {"method": "sketch", "error_bound": model.lookup.error_bound()}
     facts = {
         **record.of_input("score", tally, source, model.method.design.grid),
+        **record.of_ranking(model.alpha, accuracy, found.flags),
         "n_subjects": tally.subjects + tally.empty_subjects,
         "n_reference": model.curves.size,
-        "alpha": model.alpha,
-        "ranks": {"method": "sketch", "error_bound": model.lookup.error_bound()},
-        "drift": _drift(counts[2:]),
-        "outliers": int(counts[0]),
-        "shape_outliers": int(counts[1]),
+        "drift": _drift(found.percentiles),
     }
-    id_type = tally.output_id_type
-    depths = table_of(engine, scored, tables.Table(id_type, _columns(settings)))
-    curves = table_of(engine, scored, tables.Table(id_type, tables.curves(settings), model.method))
-    return Result(engine, settings, progress, facts, depths, curves)
+    parts = tables.of_subjects(scored, scored, subjects, model, tally, settings, scored=True)
+    overview = {"boxplot": {"box": model.method.units.restore(model.fences.box).tolist()}, **shown}
+    return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
 
 
 def transform(engine: Engine, source: Source, settings: Settings, model: Model) -> Frame:
     """Depths and curves in one frame. The input is checked now; nothing stays cached."""
     subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
-    names = _columns(settings) + (() if settings.no_curves else tables.curves(settings))
+    names = tables.depth_columns(settings, scored=True) + (
+        () if settings.no_curves else tables.curves(settings)
+    )
     table = tables.Table(tally.output_id_type, names, None if settings.no_curves else model.method)
-    return table_of(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table).frame()
+    return Computed(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table).frame()
 
 
 def predict_at(
@@ -68,10 +70,6 @@ def predict_at(
     fields = [at.schema.field("id"), at.schema.field("time")]
     schema = pa.schema([*fields, *((name, pa.float64()) for name in forecast.COLUMNS)])
     return engine.frame(forecaster.tables(subjects, tally.observations, at), schema)
-
-
-def _columns(settings: Settings) -> tuple[str, ...]:
-    return (*tables.DEPTH, "percentile", *(tables.INTERVALS if settings.intervals else ()))
 
 
 def _group(
@@ -104,19 +102,30 @@ class _Scorer:
             own = own.take(seen)
         if seen.any():
             draws = model.draws if self.intervals else None
-            block = predict.predict_block(own, model.method, draws, model.ties)
-            layers = model.method.layers(block["coefficients"], block["band"], model.alpha)
-            scored = rank.look_up(block, layers, model.lookup, model.fences)
+            block = predict.predict_block(own, model.method, model.screen, draws, model.ties)
+            layers_of = partial(predict.layers_of, method=model.method, alpha=model.alpha)
+            scored = rank.look_up(block, layers_of, model.lookup, model.fences)
             share, deeper = model.depths.position(scored["depth"])
             yield scored.plus(band=block["band"], percentile=100 * share, rank=deeper + 1)
 
 
-def _count(block: Block) -> Array:
-    """The two flag counts, then a histogram of the percentiles."""
-    if "percentile" not in block.columns:
-        return np.zeros(2 + _DRIFT_BINS, dtype=np.int64)
-    histogram = np.histogram(block["percentile"], _DRIFT_BINS, range=(0, 100))[0]
-    return np.r_[summary.count_flags(block), histogram]
+@dataclass(frozen=True)
+class _Found:
+    flags: Array
+    percentiles: Array  # a histogram
+    surprising: list[Block]  # one, unless no subject was observed
+
+    @staticmethod
+    def of(block: Block) -> _Found:
+        if "percentile" not in block.columns:
+            return _Found(np.zeros(3, dtype=np.int64), np.zeros(_DRIFT_BINS, dtype=np.int64), [])
+        histogram = np.histogram(block["percentile"], _DRIFT_BINS, range=(0, 100))[0]
+        return _Found(flags.count(block), histogram, [summary.most_surprising(block)])
+
+    def __add__(self, other: _Found) -> _Found:
+        both = self.surprising + other.surprising
+        surprising = [summary.most_surprising(Block.join(both))] if both else []
+        return _Found(self.flags + other.flags, self.percentiles + other.percentiles, surprising)
 
 
 def _drift(histogram: Array) -> float | None:

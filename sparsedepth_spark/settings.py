@@ -163,6 +163,8 @@ class Settings:
         "do not write curves/")
     bands: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
         "add lower and upper, the pointwise 95 percent band, to curves/")
+    observations: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
+        "write observations/: each one with what was expected of it, and whether it is suspect")
     overwrite: bool = _setting(False, _switch, ALL, PLACES, None,
         "replace an earlier result")
 
@@ -264,6 +266,10 @@ class Settings:
     @property
     def bounds(self) -> tuple[float | None, float | None]:
         return self.lower_bound, self.upper_bound
+
+    def writes(self, part: str) -> bool:
+        """Does this table go into the output folder?"""
+        return {"curves": not self.no_curves, "observations": self.observations}.get(part, True)
 
     @property
     def has_origin(self) -> bool:

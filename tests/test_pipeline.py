@@ -123,8 +123,6 @@ def test_summaries_follow_their_definitions(model):
     central = estimate[depth["rank"] <= 150]
     low, high = central.min(axis=0), central.max(axis=0)
     assert np.array_equal(summary[["central_lower", "central_upper"]].T, [low, high])
-    outside = (estimate < low - 1.5 * (high - low)) | (estimate > high + 1.5 * (high - low))
-    assert np.array_equal(depth["outlier"], outside.any(axis=1))
 
 
 @pytest.mark.parametrize("estimator", ["auto", "moments", "likelihood"])

@@ -135,6 +135,8 @@ def test_format_version_1_opens_whole_and_scores_as_it_did(tmp_path):
     assert len(model.depth) == len(model.curves) == 40 and len(model.summary) == 5
     job("score", FIXTURE / "new.csv", tmp_path / "out", "--model", FIXTURE / "output")
     same_depths(pd.read_csv(FIXTURE / "new-scores.csv"), tmp_path / "out" / "depth")
+    assert by_id(tmp_path / "out" / "depth")["p_value"].isna().all()
+    assert len(model.plot(model.depth["id"][:3]).axes) == 3
     assert "40 subjects" in model.report()
     model.save(tmp_path / "again")
     same_depths(load(tmp_path / "again", engine="memory").depth, model.depth)

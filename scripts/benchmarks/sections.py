@@ -7,7 +7,6 @@ import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +21,11 @@ from sparsedepth_spark.core.curves.observations import Observations, offsets_of
 from sparsedepth_spark.core.depths.ranks import spearman
 from sparsedepth_spark.spark import direct
 from sparsedepth_spark.study.generators import Simulation
-from sparsedepth_spark.study.planted import flag_rates
 from sparsedepth_spark.threads import one_blas_thread
 
 from . import baselines
 from .baselines import best_of
+from .flags import flags
 from .measure import Measured, baseline, python, sparsedepth
 from .real import designs, paper, real
 
@@ -267,14 +266,6 @@ def startup(bench: Bench) -> Iterator[str]:
     require(bench.record("small-out")["n_subjects"] == 200, "all subjects were ranked")
     ours, bare = np.median(pairs[1:], axis=0)  # the first may have compiled
     yield f"run {ours:.2f} s, imports {bare:.2f} s, {ours / bare:.2f} times"
-
-
-def flags(bench: Bench) -> Iterator[str]:
-    """Not a timing: the shares of planted outliers, and of other subjects, that are flagged."""
-    for flag, setting, subjects in product(("outlier", "shape_outlier"), (2, 4), (2_000, 200_000)):
-        found, false = flag_rates(flag, setting, subjects, ranks="sketch")
-        rates = f"{found:.1%} of planted, {false:.2%} of others"
-        yield f"{flag}, setting {setting}, n = {subjects:,}: {rates}"
 
 
 def scale(bench: Bench) -> Iterator[str]:

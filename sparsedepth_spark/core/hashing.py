@@ -10,7 +10,7 @@ import numpy as np
 from . import Array
 
 # Each use draws from a stream of its own.
-BOOTSTRAP, GROUPS, FOLDS, DRAWS = range(1, 5)
+BOOTSTRAP, GROUPS, FOLDS, DRAWS, FENCES = range(1, 6)
 
 _POISSON_CDF = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(18)])
 

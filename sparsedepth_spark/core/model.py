@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .curves.reconstruction import Reconstruction
+from .curves.screening import Screen
 from .depths.depth import Scorer
 from .depths.intervals import DrawSketch
 from .depths.outliers import Fences
@@ -22,6 +23,7 @@ class Model:
     depths: Sketch  # of its depths
     fences: Fences
     draws: DrawSketch | None
+    screen: Screen
 
     @cached_property
     def lookup(self) -> SketchScorer:

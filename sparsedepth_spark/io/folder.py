@@ -24,7 +24,8 @@ from .files import Files
 FORMAT_VERSION = 2
 TOOL = "sparsedepth-spark"
 RECORD = "run.json"
-FOLDERS = ("depth", "curves", "model")
+TABLES = ("depth", "curves", "observations")
+FOLDERS = (*TABLES, "model")
 PARTS = (*FOLDERS, "summary.json", "report.html")
 STAGING, PREVIOUS, WHOLE = "_staging", "_previous", "_whole"
 

@@ -3,18 +3,21 @@
 import hashlib
 import io
 import json
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from ..core.curves.basis import Basis
+from ..core.curves.calibration import Calibration
 from ..core.curves.design import Design
 from ..core.curves.fits import Fits
 from ..core.curves.reconstruction import Reconstruction
 from ..core.curves.schedule import Warp
+from ..core.curves.screening import SUSPECT, Screen
 from ..core.curves.transform import Log, NormalScores, Transform
 from ..core.depths.intervals import DrawSketch
-from ..core.depths.outliers import Fences
+from ..core.depths.outliers import Crossing, Fences
 from ..core.depths.sketch import Sketch
 from ..core.model import Model
 from ..errors import InputError
@@ -54,10 +57,19 @@ def save(model: Model, settings: Settings, folder: Files) -> None:
             arrays |= {f"{name}_cuts": sketch.cuts, f"{name}_counts": narrow}
     if model.draws is not None:
         arrays |= {f"draw_{name}": array for name, array in vars(model.draws.fits).items()}
-    for prefix, part in (("transform", design.transform), ("warp", design.warp)):
-        arrays |= {
-            f"{prefix}_{name}": array for name, array in getattr(part, "__dict__", {}).items()
-        }
+    screen = model.screen
+    arrays["suspect_limit"] = screen.limit
+    for prefix, part in (
+        ("transform", design.transform),
+        ("warp", design.warp),
+        ("crossing", model.fences.crossing),
+        ("screen", screen.fit),
+        ("calibration", screen.calibration),
+    ):
+        if is_dataclass(part):
+            arrays |= {
+                f"{prefix}_{field.name}": getattr(part, field.name) for field in fields(part)
+            }
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     description = {
@@ -90,17 +102,25 @@ def load(folder: Files) -> tuple[Model, dict[str, Any]]:
     def fitted(prefix: str) -> Fits:
         return Fits(*(arrays[prefix + name] for name in ("means", "loadings", "noise_variances")))
 
+    def part(kind: Any, prefix: str) -> Any:
+        names = [f"{prefix}_{field.name}" for field in fields(kind)]
+        if names[0] not in arrays:
+            return None
+        return kind(*(array if array.ndim else array.item() for array in map(arrays.get, names)))
+
     fits = fitted("")
     centre, scale = arrays["standardisation"].tolist()
     plausible = tuple(arrays["plausible"].tolist())
     basis = Basis(fits.means.shape[1])
-    # Format 1 has neither a transform nor a warp.
-    transform = Transform()
-    if description.get("transform") == "log":
-        transform = Log(float(arrays["transform_floor"]))
-    elif description.get("transform") == "normal":
-        transform = NormalScores(arrays["transform_values"], arrays["transform_scores"])
-    warp = Warp(arrays["warp_times"], arrays["warp_positions"]) if "warp_times" in arrays else None
+    # Format 1 has none of these parts.
+    kind = {"log": Log, "normal": NormalScores}.get(description.get("transform"))
+    transform = part(kind, "transform") if kind else Transform()
+    warp, crossing = part(Warp, "warp"), part(Crossing, "crossing")
+    limit, calibration = (
+        float(arrays.get("suspect_limit", SUSPECT)),
+        part(Calibration, "calibration"),
+    )
+    screen = Screen(basis, part(Fits, "screen") or fits[:1], limit, calibration)
     design = Design(arrays["grid"], basis, centre, scale, plausible, transform, warp)
     taper = tuple(description["taper"]) if description.get("taper") else None
     model = Model(
@@ -110,8 +130,9 @@ def load(folder: Files) -> tuple[Model, dict[str, Any]]:
         description["time_kind"],
         Sketch(*sketched("curve")),
         Sketch(*sketched("depth")),
-        Fences(arrays["box"], arrays["fences"], float(arrays["shape_fence"])),
+        Fences(arrays["box"], arrays["fences"], float(arrays["shape_fence"]), crossing),
         DrawSketch(*sketched("draw"), fitted("draw_")) if "draw_cuts" in arrays else None,
+        screen,
     )
     return model, description["settings"]
 

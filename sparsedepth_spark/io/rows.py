@@ -14,6 +14,8 @@ from ..settings import Settings
 from . import cells
 from .layout import Layout
 
+STAMP_TYPES = {"number": (pa.int64(), pa.float64()), "date": (pa.date32(), pa.timestamp("us"))}
+
 
 class Rows(NamedTuple):
     parents: Array  # the table row that each observation came from
@@ -22,6 +24,8 @@ class Rows(NamedTuple):
     time_kind: str | None
     dropped: Counter[str]
     origins: Array | None = None  # of each table row, already taken off the times
+    stamps: pa.Array | None = None  # the times as they were given, unless `times` says it all
+    stamp_type: pa.DataType | None = None  # in which they are given back
 
 
 def reader(role: str, layout: Layout, settings: Settings) -> cells.Reader:
@@ -46,9 +50,11 @@ def long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     elif settings.layout == "array":
         rows = _from_arrays(table, layout, settings)
     else:
-        times, kind = reader("time", layout, settings).times(cells.flat(table["time"]))
+        given = cells.flat(table["time"])
+        times, kind = reader("time", layout, settings).times(given)
         values = reader("value", layout, settings).numbers(cells.flat(table["value"]))
-        rows = Rows(np.arange(len(table)), times, values, kind, Counter())
+        rows = Rows(np.arange(len(table)), times, values, kind, Counter(), stamps=given)
+    rows = _stamped(rows, layout, settings)
     if "origin" not in layout.positions:
         return rows
     origins, origin_kind = reader("origin", layout, settings).times(cells.flat(table["origin"]))
@@ -60,6 +66,28 @@ def long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     return rows._replace(
         times=rows.times - origins[rows.parents], time_kind="number", origins=origins
     )
+
+
+def _stamped(rows: Rows, layout: Layout, settings: Settings) -> Rows:
+    """Times that have no type of their own, as in CSV, get the plainest that holds them."""
+    if rows.stamps is not None and not layout.from_text:
+        stamps, kind = rows.stamps, rows.stamps.type
+    else:
+        stamps, known = pa.array(rows.times), rows.times[np.isfinite(rows.times)]
+        whole = np.all((known == np.rint(known)) & (np.abs(known) < 2**53))
+        plain, finer = STAMP_TYPES[rows.time_kind or "number"]
+        kind = (plain if whole else finer) if len(known) else None
+    needed = settings.has_origin or stamps.type != pa.float64()
+    return rows._replace(stamps=stamps if needed else None, stamp_type=kind)
+
+
+def as_stamps(times: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Stamps, or the numbers that stand for them, in the type in which they are given back."""
+    if times.type != pa.float64() or not pa.types.is_temporal(kind):
+        return times.cast(kind)
+    if kind == pa.date32():
+        return times.cast(pa.int32()).cast(kind)
+    return pa.array(np.rint(times.to_numpy() * 86_400e6).astype(np.int64)).cast(kind)
 
 
 def _from_wide(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
@@ -84,6 +112,7 @@ def _from_arrays(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     values = reader("value", layout, settings).numbers(elements)
     parents = np.repeat(np.arange(len(table)), lengths)
     kind: str | None = "number"
+    moments = None
     if "time" in layout.positions:
         moments, time_lengths = unpack_lists(table, "time", layout)
         if np.any(lengths != time_lengths):
@@ -96,4 +125,6 @@ def _from_arrays(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
             start, stop = settings.domain
             share = times / np.maximum(lengths - 1, 1)[parents]
             times = np.minimum(start + (stop - start) * share, stop)
-    return Rows(parents, times, values, kind, Counter(empty_row=int(np.sum(lengths == 0))))
+    return Rows(
+        parents, times, values, kind, Counter(empty_row=int(np.sum(lengths == 0))), stamps=moments
+    )

@@ -16,16 +16,16 @@ from ..io.files import Files
 @dataclass(frozen=True)
 class Contents:
     record: dict[str, Any]  # run.json
-    summary: dict[str, Any]  # summary.json; empty for `depth` and `score`
+    summary: dict[str, Any]  # summary.json; empty for `depth`
     model: Model | None
 
     @staticmethod
     def read(place: Files) -> Contents:
         record = folder.read_record(place)
-        if record["verb"] != "run":
-            return Contents(record, {}, None)
-        summary = folder.read_json(place / "summary.json")
-        return Contents(record, summary, model_store.load(place / "model")[0])
+        stored = place / "summary.json"
+        summary = folder.read_json(stored) if stored.exists() or record["verb"] == "run" else {}
+        model = model_store.load(place / "model")[0] if record["verb"] == "run" else None
+        return Contents(record, summary, model)
 
     def times(self, numbers: Any) -> Array:
         """Times as they are shown: dates where they are dates."""

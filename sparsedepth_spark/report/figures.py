@@ -9,18 +9,21 @@ from matplotlib.figure import Figure
 from ..core.depths.alpha import THRESHOLD
 from .contents import Contents
 
-BLUE, ORANGE, GREY = "#1f5fa8", "#d9622b", "#666666"
+BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9622b", "#666666", "#c0002a"
 _WIDE, _HALF = (9.6, 4.2), (4.8, 3.5)
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text of the user's
 
 
 def figures(contents: Contents) -> dict[str, Figure]:
+    noted, drawn = contents.summary.get("to_look_at"), {}
+    if noted:
+        drawn["to_look_at"] = subject_panels(contents, noted)
     if contents.model is None:
-        return {}
-    drawn = {
+        return drawn
+    drawn |= {
         "boxplot": _boxplot(contents),
-        "deepest": _subjects(contents, "deepest", BLUE),
-        "least_deep": _subjects(contents, "least_deep", ORANGE),
+        "deepest": subject_panels(contents, contents.summary["deepest"], BLUE, alike=True),
+        "least_deep": subject_panels(contents, contents.summary["least_deep"]),
     }
     if contents.record["alpha"] is not None:
         drawn["mbd_against_mbd_u"] = _scatter(contents)
@@ -72,27 +75,57 @@ def _boxplot(contents: Contents) -> Figure:
     return figure
 
 
-def _subjects(contents: Contents, which: str, colour: str) -> Figure:
-    assert contents.model is not None
-    subjects, box = contents.summary[which], contents.summary["boxplot"]["box"]
-    figure, panels = _panels((_WIDE[0], 2.9), len(subjects), sharey=which == "deepest")
-    for axes, subject in zip(panels, subjects, strict=True):
-        estimate, (lower, upper) = subject["estimate"], _band(subject, contents)
+def subject_panels(
+    contents: Contents, subjects: list[dict[str, Any]], colour: str = ORANGE, alike: bool = False
+) -> Figure:
+    """Four a row; with `alike`, on one scale."""
+    columns, rows = min(len(subjects), 4), -(-len(subjects) // 4)
+    figure = Figure((max(_WIDE[0] * columns / 4, 4), 0.4 + 2.4 * rows), layout="constrained")
+    box = contents.summary["boxplot"]["box"]
+    for place, subject in enumerate(subjects):
+        shared = figure.axes[0] if alike and place else None
+        axes = figure.add_subplot(rows, columns, place + 1, sharey=shared)
+        axes.spines[["top", "right"]].set_visible(False)
         axes.fill_between(contents.grid, *box, color=GREY, alpha=0.15, linewidth=0)
-        axes.fill_between(contents.grid, lower, upper, color=colour, alpha=0.25, linewidth=0)
-        axes.plot(contents.grid, estimate, color=colour)
-        axes.plot(contents.times(subject["times"]), subject["values"], "k.", markersize=5)
+        axes.fill_between(
+            contents.grid, *_band(subject, contents), color=colour, alpha=0.25, linewidth=0
+        )
+        axes.plot(contents.grid, subject["estimate"], color=colour)
+        times, values = contents.times(subject["times"]), np.asarray(subject["values"])
+        axes.plot(times, values, "k.", markersize=5)
+        if (suspect := np.array(subject.get("suspect", []), dtype=bool)).any():
+            axes.plot(
+                times[suspect],
+                values[suspect],
+                "o",
+                color=RED,
+                fillstyle="none",
+                markersize=11,
+                label="suspect",
+            )
         name = subject["id"] if len(subject["id"]) <= 24 else f"{subject['id'][:23]}…"
-        axes.set_title(f"{name}\nrank {subject['rank']:,}", fontsize=10, **AS_TYPED)
-        _over_time(axes, contents, contents.value_label if axes is panels[0] else None, ticks=4)
+        axes.set_title(f"{name}\n{_verdict(subject)}", fontsize=10, **AS_TYPED)
+        _over_time(axes, contents, None if place % 4 else contents.value_label, ticks=4)
     return figure
 
 
+def _verdict(subject: dict[str, Any]) -> str:
+    if not subject.get("reason"):
+        return f"rank {subject['rank']:,}"
+    p_value = subject.get("p_value")
+    return subject["reason"] + ("" if p_value is None else f", p = {p_value:.1g}")
+
+
 def _band(subject: dict[str, Any], contents: Contents) -> tuple[Any, Any]:
+    """Where none was stored it is made from the sd, which under a transform is only near."""
     if "lower" in subject:
         return subject["lower"], subject["upper"]
-    assert contents.model is not None  # of format 1, which stores no band and has no transform
-    return contents.model.method.units.band(np.array(subject["estimate"]), np.array(subject["sd"]))
+    assert contents.model is not None
+    method, estimate = contents.model.method, np.array(subject["estimate"])
+    forward = method.design.transform.forward
+    return method.units.band(
+        forward(estimate), forward(estimate + subject["sd"]) - forward(estimate)
+    )
 
 
 def _scatter(contents: Contents) -> Figure:

@@ -10,6 +10,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from ..core.curves.screening import SURPRISING
 from ..record import fit_in_words
 from .contents import Contents
 from .figures import figures
@@ -34,6 +35,13 @@ _DROPPED = {
     "outside_domain": "a time outside the domain",
     "empty_row": "no value at any time",
 }
+_REASONS = {
+    "high": "above the others",
+    "low": "below the others",
+    "shape": "changes unlike the others",
+    "visit": "a value does not fit the subject's others",
+    "gross": "values far beyond everyone's",
+}
 
 
 def page(contents: Contents) -> str:
@@ -44,12 +52,13 @@ def page(contents: Contents) -> str:
 
 
 def fragment(contents: Contents) -> str:
-    record = contents.record
+    record, drawn = contents.record, figures(contents)
     parts = [
         f"<h1>Typical and unusual curves of {escape(contents.value_label)}</h1>",
         *map(_paragraph, _in_words(contents)),
         *(f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"]),
-        *(_plots(contents) if contents.model is not None else []),
+        *_to_look_at(contents, drawn),
+        *(_plots(contents, drawn) if contents.model is not None else []),
         "<h2>Rows used and dropped</h2>",
         _table(["", "count"], _accounts(record)),
     ]
@@ -93,8 +102,36 @@ def _in_words(contents: Contents) -> Iterable[str]:
         yield f"Depths were read from a sketch, and are within {bound:.1e} of exact."
 
 
-def _plots(contents: Contents) -> Iterable[str]:
-    drawn, summary = figures(contents), contents.summary
+def _to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
+    if (total := contents.record.get("subjects_to_look_at")) is None or not contents.summary:
+        return  # format 1, or `depth`
+    yield "<h2>Subjects to look at</h2>"
+    if not (subjects := contents.summary.get("to_look_at")):
+        yield _paragraph(f"No subject is flagged, or has a p-value below {SURPRISING}.")
+        return
+    yield _paragraph(
+        f"{total:,} subjects are flagged or have a p-value below {SURPRISING}, as one ordinary "
+        f"subject in {1 / SURPRISING:.0f} does by chance. These are the {len(subjects)} most "
+        "surprising. Dots are observations, and a ring marks a suspect one. The line and its shade "
+        "are the estimated curve and its 95% band, grey the central region."
+    )
+    yield _table(
+        ["id", "reason", "p-value", "observations"],
+        [
+            (
+                subject["id"],
+                f"{subject['reason']}: {_REASONS[subject['reason']]}",
+                f"{subject['p_value']:.1g}" if "p_value" in subject else "",
+                f"{subject['n_obs']:,}",
+            )
+            for subject in subjects
+        ],
+    )
+    yield _image(drawn["to_look_at"], "Subjects to look at")
+
+
+def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
+    summary = contents.summary
     yield "<h2>The sample at a glance</h2>"
     yield _paragraph(
         "The functional boxplot. The central region is where the deepest half of the curves lie, "

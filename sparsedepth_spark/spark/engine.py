@@ -61,6 +61,11 @@ class SparkEngine(Engine):
     def open(self, path: str) -> DataFrame:
         return self.cluster.open(path)
 
+    def select(self, frame: DataFrame, subjects: pa.Array) -> pa.Table:
+        as_text = subjects.cast(pa.string()).to_pylist()
+        rows = frame.where(frame["id"].cast("string").isin(as_text))
+        return pa.Table.from_pandas(rows.toPandas(), preserve_index=False)
+
     def files(self, path: str) -> Files:
         return self.cluster.files(path)
 

@@ -31,12 +31,18 @@ class Observed:
     ids: pa.Array
     data: Observations
     origins: Array | None = None  # what was taken off each subject's times, if anything was
+    stamps: pa.Array | None = None  # each observation's time as given, unless `data` says it all
+
+    @property
+    def keys(self) -> Array:
+        return self.data.keys
 
     def take(self, subjects: Array) -> Observed:
         """By position, or by a mask."""
         chosen = np.flatnonzero(subjects) if subjects.dtype == bool else subjects
         origins = None if self.origins is None else self.origins[chosen]
-        return Observed(self.ids.take(chosen), self.data.take(chosen), origins)
+        stamps = None if self.stamps is None else self.stamps.take(self.data.rows(chosen)[0])
+        return Observed(self.ids.take(chosen), self.data.take(chosen), origins, stamps)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ..engine import Blocks, Partial, Source
 from ..errors import InputError
 from ..io import cells, ids
 from ..io.layout import Layout
-from ..io.rows import long_rows
+from ..io.rows import STAMP_TYPES, long_rows
 from ..settings import MOST_GRID_POINTS, Settings
 from .block import MOST_OBSERVATIONS, Observed, subjects_per_block
 
@@ -41,6 +41,7 @@ class Tally:
     value_range: tuple[float, float] = _NO_RANGE
     times: Array = field(default_factory=lambda: np.empty(0))  # distinct; only the first, if many
     not_positive: int = 0  # observations
+    stamp_type: pa.DataType | None = None  # in which times are given back
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -59,6 +60,7 @@ class Tally:
             span(np.array([self.value_range, other.value_range]).T),
             np.union1d(self.times, other.times)[: MOST_GRID_POINTS + 1],
             self.not_positive + other.not_positive,
+            _finer(self.stamp_type, other.stamp_type),
         )
 
     @property
@@ -81,6 +83,11 @@ class Tally:
             )
         if self.value_range[0] == self.value_range[1]:
             raise InputError(f"the values are constant: every one is {self.value_range[0]:g}")
+
+
+def _finer(one: pa.DataType | None, other: pa.DataType | None) -> pa.DataType | None:
+    plain = one is None or any(one == pair[0] for pair in STAMP_TYPES.values())
+    return other if plain and other is not None else one
 
 
 def span(ends: Array) -> tuple[float, float]:
@@ -133,9 +140,11 @@ class Grouper:
         if self.domain is not None:
             inside = (times >= self.domain[0]) & (times <= self.domain[1])
             dropped["outside_domain"] += int(np.count_nonzero(~inside))
-            owners, times, values = owners[inside], times[inside], values[inside]
+            used, owners = used[inside], owners[inside]
+            times, values = times[inside], values[inside]
         before = len(owners)
-        owners, times, values = _average_repeats(owners, times, values)
+        starts, values = _average_repeats(owners, times, values)
+        used, owners, times = used[starts], owners[starts], times[starts]
 
         counts = np.bincount(owners, minlength=len(subjects))
         tally = Tally(
@@ -152,13 +161,15 @@ class Grouper:
             value_range=span(values[None]),
             times=np.unique(times)[: MOST_GRID_POINTS + 1],
             not_positive=int(np.count_nonzero(values <= 0)),
+            stamp_type=rows.stamp_type,
         )
         yield Partial(tally)
         data = Observations(
             ids.keys(subjects, self.settings.seed), offsets_of(counts), times, values
         )
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
-        yield from self._blocks(Observed(subjects, data, origins), kept)
+        stamps = None if rows.stamps is None else rows.stamps.take(used)
+        yield from self._blocks(Observed(subjects, data, origins, stamps), kept)
 
     def _blocks(self, whole: Observed, kept: Array) -> Iterator[Observed]:
         start, offsets = 0, offsets_of(whole.data.counts[kept])
@@ -175,13 +186,14 @@ def _order(owners: Array, times: Array, values: Array) -> Array:
     return pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy()
 
 
-def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:
+def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array | slice, Array]:
+    """The first row of each subject and time, and the mean of the values there."""
     repeats = (owners[1:] == owners[:-1]) & (times[1:] == times[:-1])
     if not repeats.any():
-        return owners, times, values
+        return slice(None), values
     starts = np.flatnonzero(np.r_[True, ~repeats])
     sizes = np.diff(starts, append=len(values))
-    return owners[starts], times[starts], np.add.reduceat(values / np.repeat(sizes, sizes), starts)
+    return starts, np.add.reduceat(values / np.repeat(sizes, sizes), starts)
 
 
 def group(source: Source, grouper: Grouper, keep: bool = True) -> tuple[Blocks[Observed], Tally]:

@@ -5,6 +5,7 @@ import numpy as np
 from ..core import Array, hashing
 from ..core.curves.observations import Observations
 from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.screening import Screen
 from ..core.depths import intervals
 from ..core.depths.intervals import DrawSketch
 from ..engine import Blocks
@@ -23,22 +24,31 @@ def sketch_draws(
 
 
 def predict_block(
-    own: Observed, method: Reconstruction, draws: DrawSketch | None = None, ties: str = "midrank"
+    block: Observed,
+    method: Reconstruction,
+    screen: Screen | None = None,
+    draws: DrawSketch | None = None,
+    ties: str = "midrank",
 ) -> Block:
-    coefficients, band = method.predict(own.data)
-    block = Block(own.ids, own.data.keys, {"n_obs": own.data.counts.astype(np.int64)}).plus(
+    data = block.data
+    coefficients, band = method.predict(data)
+    predicted = Block(block.ids, data.keys, {"n_obs": data.counts.astype(np.int64)}).plus(
         coefficients=coefficients,
         band=band,
-        gross=method.design.gross(own.data),
-        beyond=method.beyond(own.data),
+        gross=method.design.gross(data),
+        beyond=method.beyond(data),
     )
-    if draws is None:
-        return block
-    low, high = draws.limits(own.data, method, ties)
-    return block.plus(depth_lo=low, depth_hi=high)
+    if screen is not None:
+        predicted = predicted.plus(**screen.findings(method.design.standardise(data))._asdict())
+    if draws is not None:
+        low, high = draws.limits(data, method, ties)
+        predicted = predicted.plus(depth_lo=low, depth_hi=high)
+    return predicted
 
 
 def layers_of(block: Block, method: Reconstruction, alpha: float | None) -> Array:
+    if "band" not in block.columns:
+        return method.estimate(block["coefficients"])[:, None]
     return method.layers(block["coefficients"], block["band"], alpha)
 
 

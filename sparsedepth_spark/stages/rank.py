@@ -16,12 +16,15 @@ from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
 from ..engine import Blocks, Keyed
 from ..settings import Settings
+from . import flags
 from .block import Block, sample_size
 
 CELL_VALUES = 4_000_000  # values that one task ranks at a time
 _SMALLEST_CELL = 50_000
 
-Layers = Callable[[Block], Array]  # a block's values to rank, (G, L, n)
+Layers = Callable[
+    [Block], Array
+]  # a block's values to rank, (G, L, n); L is 1 once its band is gone
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Ranker:
 
     def sketched(self, blocks: Blocks[Block], counted: Sketch) -> Blocks[Block]:
         lookup, layers_of, fences = SketchScorer(counted, self.scorer), self.layers_of, self.fences
-        return blocks.map(lambda block: look_up(block, layers_of(block), lookup, fences))
+        return blocks.map(lambda block: look_up(block, layers_of, lookup, fences))
 
     def exact(self, blocks: Blocks[Block], counted: Sketch | None) -> Blocks[Block]:
         """`counted` may be None where all of a grid point's values fit one task."""
@@ -57,34 +60,27 @@ class Ranker:
 
         def prepare(block: Block) -> tuple[Block, Array]:
             layers = layers_of(block)
-            return flagged(block, layers, fences), layers
+            return flags.fenced(block, layers[:, 0], fences), layers
 
         def finish(block: Block, ranks: Gathered) -> Block:
             scores = scorer.scores(lambda points: scorer.terms(*ranks.counts(points)), len(block))
-            return scored(block, scores, fences)
+            return scored(block, scores, fences, layers_of)
 
         plan = _plan(counted, scorer.size, self.layers, len(self.cuts), CELL_VALUES)
         return _exchange(blocks, prepare, plan, finish)
 
 
-def flagged(block: Block, layers: Array, fences: Fences) -> Block:
-    """The block with its `outlier` flag, and without the bulky columns that are done with."""
-    outlier = fences.outside(layers[:, 0]) | block.columns.get("gross", False)
-    return block.without("band", "values", "gross").plus(outlier=outlier)
+def scored(block: Block, scores: Scores, fences: Fences, layers_of: Layers) -> Block:
+    judged = flags.judged(block, scores, fences, lambda some: layers_of(some)[:, 0])
+    return judged.plus(mbd=scores.mbd, mbd_u=scores.mbd_u, depth=scores.depth)
 
 
-def scored(block: Block, scores: Scores, fences: Fences) -> Block:
-    return block.plus(
-        mbd=scores.mbd,
-        mbd_u=scores.mbd_u,
-        depth=scores.depth,
-        shape_outlier=fences.misshapen(scores),
-    )
-
-
-def look_up(block: Block, layers: Array, lookup: SketchScorer, fences: Fences) -> Block:
+def look_up(block: Block, layers_of: Layers, lookup: SketchScorer, fences: Fences) -> Block:
     """A block's depths and flags from a sketch, with no shuffle."""
-    return scored(flagged(block, layers, fences), lookup.scores(layers), fences)
+    layers = layers_of(block)
+    return scored(
+        flags.fenced(block, layers[:, 0], fences), lookup.scores(layers), fences, layers_of
+    )
 
 
 def _plan(counted: Sketch | None, size: int, layers: int, points: int, capacity: int) -> Plan:

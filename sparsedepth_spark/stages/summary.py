@@ -12,12 +12,17 @@ from ..core import Array
 from ..core.curves.design import MOST_FITTED
 from ..core.curves.observations import Observations
 from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.screening import Screen
 from ..core.curves.support import Support
+from ..core.depths.outliers import REASONS
 from ..core.model import Model
 from ..engine import Blocks
+from . import flags
 from .block import Block, Observed
 
 EXAMPLES = 4  # subjects shown from each end of the ranking
+TO_LOOK_AT = 12
+_SAID = ("rank", "depth", "n_obs", "outlier", "p_value", "reason")
 _SCATTER = 2_000
 _OUTLIER_CURVES = 30
 
@@ -28,9 +33,10 @@ class Overview:
     trimmed_count: int
     central: Array  # (2, G): least and greatest
     whiskers: Array
-    flags: Array  # the numbers of outliers and shape outliers
+    flags: Array  # as `flags.count` gives them
     ends: Block
     scatter: Block
+    surprising: Block
 
     def __add__(self, other: Overview) -> Overview:
         return Overview(
@@ -41,6 +47,7 @@ class Overview:
             self.flags + other.flags,
             _ends(Block.join([self.ends, other.ends])),
             Block.join([self.scatter, other.scatter]),
+            most_surprising(Block.join([self.surprising, other.surprising])),
         )
 
 
@@ -66,10 +73,6 @@ def _ends(block: Block) -> Block:
     return block.take(order[chosen])
 
 
-def count_flags(block: Block) -> Array:
-    return np.array([np.sum(block["outlier"]), np.sum(block["shape_outlier"])])
-
-
 def overview(block: Block, method: Reconstruction, total: int, trim: float) -> Overview:
     """One ranked block's part."""
     block = block.take(np.argsort(block["rank"], kind="stable"))  # the deepest are then a slice
@@ -83,9 +86,10 @@ def overview(block: Block, method: Reconstruction, total: int, trim: float) -> O
         int(kept),
         envelope,
         _extremes(curves),
-        count_flags(block),
+        flags.count(block),
         _ends(block),
         block.having("mbd", "mbd_u", "n_obs").sample(_SCATTER, total),
+        most_surprising(block),
     )
 
 
@@ -98,6 +102,11 @@ def summarise(
     curves = method.units.restore(method.estimate(ends["coefficients"]))
     box = method.units.restore(model.fences.box)
     whiskers = _envelope(whole.whiskers, box)
+    shown = {
+        "to_look_at": whole.surprising,
+        "deepest": ends.take(np.arange(EXAMPLES)),
+        "least_deep": ends.take(len(ends) - 1 - np.arange(EXAMPLES)),
+    }
     return {
         "outliers": int(whole.flags[0]),
         "shape_outliers": int(whole.flags[1]),
@@ -113,34 +122,55 @@ def summarise(
             "whiskers": whiskers.tolist(),
             "outliers": curves[:, ends["outlier"]][:, -_OUTLIER_CURVES:].T.tolist(),
         },
-        **_examples(ends, subjects, model),
+        **portraits(shown, subjects, model),
         "scatter": {name: column.tolist() for name, column in scatter.columns.items()},
         "time_histogram": support.histogram.tolist(),
     }
 
 
-def _examples(ends: Block, subjects: Blocks[Observed], model: Model) -> dict[str, Any]:
-    shown = ends.take(np.r_[:EXAMPLES, len(ends) - 1 : len(ends) - 1 - EXAMPLES : -1])
-    method, keys = model.method, shown.keys
+def most_surprising(block: Block) -> Block:
+    """The first few of the subjects that have a reason: by p-value, and then the least deep."""
+    noted = block.having(*_SAID).take(np.flatnonzero(block["reason"]))
+    p_values = noted.columns.get("p_value", np.zeros(len(noted)))
+    return noted.take(np.lexsort((noted.keys, noted["depth"], p_values))[:TO_LOOK_AT])
 
-    def own(block: Observed) -> list[tuple[Observations, Array]]:
-        data = block.data.take(np.isin(block.data.keys, keys))
-        spread = method.sd(method.predict(data)[1]) if len(data) else np.empty(0)
-        return [(data.take(slice(i, i + 1), MOST_FITTED), spread[:, i]) for i in range(len(data))]
 
-    found = {int(data.keys[0]): (data, sd) for data, sd in subjects.map(own).sum()}
-    curves, units = method.estimate(shown["coefficients"]), method.units
-    sd = np.stack([found[key][1] for key in keys.tolist()], axis=1)
-    drawn = {"estimate": units.restore(curves), "sd": units.spread(curves, sd)}
-    drawn["lower"], drawn["upper"] = units.band(curves, sd)
-    examples = [
-        {
-            "id": str(shown.ids[index].as_py()),
-            **{name: shown[name][index].item() for name in ("rank", "depth", "n_obs", "outlier")},
-            "times": found[key][0].times.tolist(),
-            "values": found[key][0].values.tolist(),
-            **{name: values[:, index].tolist() for name, values in drawn.items()},
-        }
-        for index, key in enumerate(keys.tolist())
-    ]
-    return {"deepest": examples[:EXAMPLES], "least_deep": examples[EXAMPLES:]}
+def portraits(
+    groups: dict[str, Block], subjects: Blocks[Observed], model: Model
+) -> dict[str, list[dict[str, Any]]]:
+    """What the report draws of these few subjects, by one pass over the observations."""
+    method, screen = model.method, model.screen
+    keys = np.concatenate([block.keys for block in groups.values()])
+
+    def drawn(block: Observed) -> list[tuple[int, dict[str, Any]]]:
+        found = np.flatnonzero(np.isin(block.keys, keys))
+        return [
+            (int(block.keys[i]), _drawn(block.data.take(np.array([i])), method, screen))
+            for i in found
+        ]
+
+    found = dict(subjects.map(drawn).sum()) if len(keys) else {}
+    return {
+        name: [_said(block, index) | found[key] for index, key in enumerate(block.keys.tolist())]
+        for name, block in groups.items()
+    }
+
+
+def _said(block: Block, index: int) -> dict[str, Any]:
+    said = {name: block[name][index].item() for name in _SAID if name in block.columns}
+    return said | {"id": str(block.ids[index].as_py()), "reason": REASONS[said["reason"]]}
+
+
+def _drawn(data: Observations, method: Reconstruction, screen: Screen) -> dict[str, Any]:
+    """Of one subject. A dense one is thinned, but keeps its suspect observations."""
+    coefficients, band = method.predict(data)
+    estimate, sd = method.estimate(coefficients), method.sd(band)
+    units = method.units.sparing(method.beyond(data))
+    curves = units.restore(estimate), units.spread(estimate, sd), *units.band(estimate, sd)
+    suspect = screen.visits(method.design.standardise(data)).suspect
+    rows = np.union1d(data.rows(slice(None), MOST_FITTED)[0], np.flatnonzero(suspect))
+    seen = {"times": data.times, "values": data.values, "suspect": suspect}
+    return {name: column[rows].tolist() for name, column in seen.items()} | {
+        name: curve[:, 0].tolist()
+        for name, curve in zip(("estimate", "sd", "lower", "upper"), curves, strict=True)
+    }

@@ -1,24 +1,32 @@
 """Blocks as the rows that users read."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..core import Array
 from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.screening import Screen
+from ..core.depths.outliers import REASONS
+from ..core.model import Model
+from ..engine import Blocks
+from ..io.rows import as_stamps
 from ..settings import Settings
-from .block import Block
+from .block import Block, Observed
+from .group import Tally
 
 _TYPES = {
     "n_obs": pa.int64(),
     "rank": pa.int64(),
+    "reason": pa.string(),
     "outlier": pa.bool_(),
     "shape_outlier": pa.bool_(),
     **dict.fromkeys(("estimate", "sd", "lower", "upper"), pa.list_(pa.float64())),
 }
 
-DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier")
+DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier", "p_value", "reason")
 INTERVALS = ("depth_lo", "depth_hi")
 
 
@@ -53,7 +61,7 @@ class Table:
                 lower, upper = units.band(estimate, sd)
                 block = block.plus(lower=lower, upper=upper)
         columns = [
-            _column(block[name])
+            _column(name, block[name])
             if name in block.columns
             else pa.nulls(len(block), schema.field(name).type)
             for name in self.names
@@ -61,8 +69,75 @@ class Table:
         return pa.table([block.ids.cast(self.id_type), *columns], schema=schema)
 
 
-def _column(values: Array) -> pa.Array:
+def _column(name: str, values: Array) -> pa.Array:
+    if name == "reason":
+        return pa.array(REASONS, pa.string()).take(values)
     if values.ndim == 1:
         return pa.array(values)
     offsets = np.arange(0, values.size + 1, len(values), dtype=np.int32)
     return pa.ListArray.from_arrays(offsets, values.T.ravel())
+
+
+@dataclass(frozen=True)
+class VisitTable:
+    """A row an observation. `elapsed` is its time on the grid, where that has an origin."""
+
+    id_type: pa.DataType
+    time_type: pa.DataType
+    method: Reconstruction
+    screen: Screen
+    has_origin: bool
+
+    @property
+    def schema(self) -> pa.Schema:
+        numbers = [(name, pa.float64()) for name in ("value", "expected", "z")]
+        elapsed = [("elapsed", pa.float64())] if self.has_origin else []
+        given = [("id", self.id_type), ("time", self.time_type)]
+        return pa.schema([*given, *numbers, ("suspect", pa.bool_()), *elapsed])
+
+    def __call__(self, block: Observed) -> pa.Table:
+        block = block if block.data.counts.all() else block.take(block.data.counts > 0)
+        data, method = block.data, self.method
+        if not len(data):
+            return self.schema.empty_table()
+        standard = method.design.standardise(data)
+        errors, z, suspect = self.screen.visits(standard)
+        expected = method.design.centre + method.design.scale * (standard.values - errors)
+        units = method.units.sparing(method.beyond(data)[data.owners])
+        stamps = pa.array(data.times) if block.stamps is None else block.stamps
+        columns = [
+            block.ids.cast(self.id_type).take(data.owners),
+            as_stamps(stamps, self.time_type),
+            *(data.values, units.restore(expected), z, suspect),
+        ]
+        return pa.table(columns + [data.times] * self.has_origin, schema=self.schema)
+
+
+Parts = dict[str, tuple[Blocks[Any], Table | VisitTable]]  # by the name of the folder
+
+
+def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
+    """Later columns come last, so that a released one keeps its place."""
+    percentile, intervals = ("percentile",) * scored, INTERVALS * settings.intervals
+    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:])
+
+
+def of_subjects(
+    ranked: Blocks[Block],
+    predicted: Blocks[Block],
+    subjects: Blocks[Observed],
+    model: Model,
+    tally: Tally,
+    settings: Settings,
+    scored: bool = False,
+) -> Parts:
+    """Every table of `run` or `score`. None is computed until it is asked for."""
+    id_type, time_type = tally.output_id_type, tally.stamp_type or pa.float64()
+    return {
+        "depth": (ranked, Table(id_type, depth_columns(settings, scored))),
+        "curves": (predicted, Table(id_type, curves(settings), model.method)),
+        "observations": (
+            subjects,
+            VisitTable(id_type, time_type, model.method, model.screen, settings.has_origin),
+        ),
+    }

@@ -22,8 +22,7 @@ def reconstruct(sample: Sample, settings: Settings) -> dict[str, Any]:
     engine = MemoryEngine(workers=1)
     source = engine.adopt(sample.observations(), settings)
     result = pipeline.run(engine, source, settings, Progress(quiet=True))
-    assert result.curves is not None
-    depths, curves = result.depth.frame().sort_by("id"), result.curves.frame().sort_by("id")
+    depths, curves = (result.tables[name].frame().sort_by("id") for name in ("depth", "curves"))
     found: dict[str, Any] = {name: depths[name].to_numpy() for name in ("mbd", "depth", "n_obs")}
     for name in ("estimate", "sd"):
         found[name] = curves[name].combine_chunks().flatten().to_numpy().reshape(len(curves), -1).T

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from sparsedepth_spark.core.curves import predict
+from sparsedepth_spark.core.curves import predict, residuals
 from sparsedepth_spark.core.curves.basis import Basis
 from sparsedepth_spark.core.curves.fits import Fits
 
@@ -88,3 +88,22 @@ def test_without_numba_or_pyspark_the_memory_engine_says_so_and_agrees(tmp_path)
     assert "Numba is not available" in done.stderr
     job("run", EXAMPLE, tmp_path / "b", *QUICK_FLAGS)
     same_depths(tmp_path / "a" / "depth", tmp_path / "b" / "depth")
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_leave_one_out_residuals_are_those_of_the_inverse_covariance(compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(residuals, "kernels", lambda *_: None)
+    basis, data, random = Basis(7), observations([1, 2, 5, 30]), np.random.default_rng(0)
+    fit = Fits(random.normal(size=(1, 7)), random.normal(size=(1, 7, 3)), np.array([0.3]))
+    found = residuals.left_out(data, fit, basis)
+    for subject in range(4):
+        rows = data.owners == subject
+        splines = basis.matrix(data.times[rows])
+        centred = data.values[rows] - splines @ fit.means[0]
+        precision = np.linalg.inv(
+            splines @ fit.covariances[0] @ splines.T + 0.3 * np.eye(rows.sum())
+        )
+        assert found.z[rows] == pytest.approx(precision @ centred / np.sqrt(np.diag(precision)))
+        assert found.distances[subject] == pytest.approx(centred @ precision @ centred)
+        assert found.lean[subject] == pytest.approx(centred.mean() / np.sqrt(np.mean(centred**2)))

@@ -7,7 +7,7 @@ subject's other observations, under the fit to the other folds.
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from statistics import NormalDist
 from typing import NamedTuple
@@ -73,9 +73,8 @@ class Trials:
     @cached_property
     def _scored(self) -> tuple[Array, Array]:
         """The rows that are scored, and their subjects."""
-        numbered = replace(self._judges, values=np.arange(len(self._judges.values)))
-        thinned = numbered.take(slice(None), _MOST_SCORED)
-        return thinned.values, thinned.owners
+        rows = self._judges.rows(slice(None), _MOST_SCORED)[0]
+        return rows, self._judges.owners[rows]
 
     @cached_property
     def _centiles(self) -> tuple[Array, Array]:
@@ -140,10 +139,10 @@ class Trials:
         for fold, fits in enumerate(by_fold):
             held, rows = data.take(folds == fold), np.repeat(folds == fold, data.counts)
             each = [left_out(held, fits[r : r + 1], design.basis) for r in range(len(fits))]
-            errors, variances, distance = (np.array(column) for column in zip(*each, strict=True))
+            errors, variances = (np.array([found[part] for found in each]) for part in (0, 1))
             mean[rows] = held.values - errors.mean(axis=0)
             variance[rows] = variances.mean(axis=0) + errors.var(axis=0)
-            distances[folds == fold] = distance[0]
+            distances[folds == fold] = each[0].distances
         if inflate:  # as the likelihood estimator does
             plain = ~design.gross(self._judges)
             variance *= np.clip(distances[plain].sum() / data.counts[plain].sum(), 1, 2)

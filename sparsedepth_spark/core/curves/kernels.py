@@ -241,16 +241,19 @@ def _evaluate(row: Array, data: Any, at: int, columns: Array) -> None:
 
 @kernel
 def residuals(
-    data: Any, columns: Array, noise: float, left: Array, leverages: Array, distances: Array
+    data: Any, columns: Array, noise: float, left: Array, leverages: Array, totals: Array
 ) -> None:
     """Under the one fit [L μ]: what each BLUP leaves of each observation, the observation's
-    leverage, and each subject's squared Mahalanobis distance."""
+    leverage, and for each subject (n, 4) the `totals` that `residuals.py` names."""
     offsets, rank = data[0], columns.shape[1] - 1
     row, system, scores = np.empty(rank + 1), np.empty((rank, rank + 1)), np.empty(rank)
     for i in range(len(offsets) - 1):
         system[:] = 0
+        plain = squared = 0.0
         for at in range(offsets[i], offsets[i + 1]):
             _evaluate(row, data, at, columns)
+            plain += row[rank]
+            squared += row[rank] * row[rank]
             for k in range(rank):
                 for other in range(k, rank + 1):
                     system[k, other] += row[k] * row[other]
@@ -268,6 +271,7 @@ def residuals(
                 score -= system[k, other] * scores[other]
             scores[k] = score * system[k, k]
             distance += scores[k] * scores[k]
+        totals[i, 1], totals[i, 2], totals[i, 3] = distance, plain, squared
         for at in range(offsets[i], offsets[i + 1]):
             _evaluate(row, data, at, columns)
             residual, leverage = row[rank], 0.0
@@ -279,4 +283,4 @@ def residuals(
                 leverage += row[k] * row[k]
             left[at], leverages[at] = residual, leverage
             distance += residual * residual / noise
-        distances[i] = distance
+        totals[i, 0] = distance

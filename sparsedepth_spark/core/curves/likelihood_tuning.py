@@ -35,6 +35,7 @@ class Trial(NamedTuple):
     held_out: Array  # (n): each subject's log likelihood under the fit that left it out
     errors: Array  # (n): its squared errors, each observation predicted from its others
     inflation: float  # held-out squared distances, over what the fits expect of them
+    distances: Array  # (n): those distances
 
     @property
     def rank(self) -> int:
@@ -90,6 +91,7 @@ class Estimator:
                 held_out[i],
                 self._errors(fits[i * (FOLDS + 1) : (i + 1) * (FOLDS + 1)], inside),
                 float(distance[i].sum() / observations),
+                distance[i],
             )
             for i, penalty in enumerate(penalties)
         ]

@@ -47,16 +47,25 @@ class Observations:
         merged = rows.data, rows.indices, rows.indptr[self.offsets]
         return csr_matrix(merged, shape=(len(self), rows.shape[1])).toarray()
 
-    def take(self, subjects: Array | slice, most: int | None = None) -> Observations:
-        """The chosen subjects, each thinned evenly to `most` observations if that is given."""
+    def rows(self, subjects: Array | slice, most: int | None = None) -> tuple[Array, Array]:
+        """The rows that `take` takes, and their new offsets."""
         counts = self.counts[subjects]
         kept = counts if most is None else np.minimum(counts, most)
         offsets = offsets_of(kept)
         within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], kept)
         if most is not None:
             within = (2 * within + 1) * np.repeat(counts, kept) // (2 * np.repeat(kept, kept))
-        rows = np.repeat(self.offsets[:-1][subjects], kept) + within
+        return np.repeat(self.offsets[:-1][subjects], kept) + within, offsets
+
+    def take(self, subjects: Array | slice, most: int | None = None) -> Observations:
+        """The chosen subjects, each thinned evenly to `most` observations if that is given."""
+        rows, offsets = self.rows(subjects, most)
         return Observations(self.keys[subjects], offsets, self.times[rows], self.values[rows])
+
+    def where(self, rows: Array) -> Observations:
+        """The same subjects, with only the rows of this mask."""
+        offsets = offsets_of(rows)[self.offsets]
+        return Observations(self.keys, offsets, self.times[rows], self.values[rows])
 
     @staticmethod
     def join(parts: Sequence[Observations]) -> Observations:

@@ -15,6 +15,8 @@ class Residuals(NamedTuple):
     errors: Array  # (N): the observation less its prediction from the subject's others
     variances: Array  # (N): of those errors
     distances: Array  # (n): each subject's squared Mahalanobis distance from the mean
+    score_squares: Array  # (n): the part of it that is the subject's curve, and not its noise
+    lean: Array  # (n): from -1, if all observations are equally far below the mean, to 1
 
     @property
     def z(self) -> Array:
@@ -27,16 +29,16 @@ def left_out(data: Observations, fit: Fits, basis: Basis) -> Residuals:
     columns = np.column_stack([fit.loadings[0][:, : max(fit.components[0], 1)], fit.means[0]])
     noise = float(fit.noise_variances[0])
     if (compiled := kernels(__package__)) is None:
-        residuals, leverages, distances = _reference(data, basis, columns, noise)
+        residuals, leverages, totals = _reference(data, basis, columns, noise)
     else:
         residuals, leverages = np.empty((2, len(data.times)))
-        distances = np.empty(len(data))
+        totals = np.empty((len(data), 4))
         rows = data.offsets.copy(), *basis.local(data.times), data.values.copy()
-        compiled.residuals(
-            rows, np.ascontiguousarray(columns), noise, residuals, leverages, distances
-        )
+        compiled.residuals(rows, np.ascontiguousarray(columns), noise, residuals, leverages, totals)
     rest = np.maximum(1 - leverages, 1e-12)
-    return Residuals(residuals / rest, noise / rest, distances)
+    distances, score_squares, plain, squared = totals.T
+    lean = plain / np.sqrt(np.maximum(squared * data.counts, 1e-300))
+    return Residuals(residuals / rest, noise / rest, distances, score_squares, lean)
 
 
 def _reference(
@@ -49,5 +51,7 @@ def _reference(
     inverse = np.linalg.inv(gram + noise * np.eye(phi.shape[1]))
     scores = np.einsum("nkl,nl->nk", inverse, np.add.reduceat(phi * centred[:, None], starts))
     residuals = centred - np.sum(phi * scores[owners], axis=1)
-    distances = np.add.reduceat(residuals**2, starts) / noise + np.sum(scores**2, axis=1)
-    return residuals, np.einsum("jk,jkl,jl->j", phi, inverse[owners], phi), distances
+    left, plain, squared = np.add.reduceat([residuals**2, centred, centred**2], starts, axis=1)
+    score_squares = np.sum(scores**2, axis=1)
+    totals = np.column_stack([left / noise + score_squares, score_squares, plain, squared])
+    return residuals, np.einsum("jk,jkl,jl->j", phi, inverse[owners], phi), totals

@@ -69,8 +69,8 @@ class NormalScores(Transform):
     @staticmethod
     def of(sample: Observations) -> NormalScores:
         """The outer values decide nothing, or outliers would be given ordinary scores."""
-        reach = float(np.clip(-_score(min(_FEWEST_BEYOND / len(sample), 0.5)), 1.25, 2.25))
-        steps = np.linspace(-reach, reach, 9 if len(sample) < 500 else 19)
+        reach = float(np.clip(-_score(min(_FEWEST_BEYOND / len(sample), 0.5)), 1.25, 1.75))
+        steps = np.linspace(-reach, reach, 9 if len(sample) < 500 else 15)
         values = np.unique(sample.quantiles(sample.values, np.array([*map(_share, steps)])))
         if len(values) == 1:
             values = np.unique([sample.values.min(), values[0], sample.values.max()])

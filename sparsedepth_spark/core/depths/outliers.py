@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +15,30 @@ from .depth import Scores
 # each side at each grid point: the original rule up to 400 subjects, a fixed quantile in the limit.
 CLASSICAL = 200
 TRIM = 0.05
+# The central region of a few curves pinches wherever they cross, and their quartiles are rough.
+SMALL_SAMPLE = 50
+
+REASONS = (None, "high", "low", "shape", "visit", "gross")
+HIGH, LOW, SHAPE, VISIT, GROSS = range(1, 6)
+_LEVELS = np.linspace(0, 1, 41)
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """The outliergram's rule among some other curves than the estimates."""
+
+    quantiles: Array  # (G, levels): of those curves
+    limit: float
+
+    @staticmethod
+    def of(curves: Array, factor: float) -> Crossing:
+        unlimited = Crossing(np.quantile(curves, _LEVELS, axis=1).T, np.inf)
+        # Half the fence, since an estimate is smoother than the curve that it estimates.
+        return replace(unlimited, limit=_wiggle_fence(unlimited.wiggle(curves), factor) / 2)
+
+    def wiggle(self, curves: Array) -> Array:
+        pairs = zip(curves, self.quantiles, strict=True)
+        return np.var([np.interp(row, quantiles, _LEVELS) for row, quantiles in pairs], axis=0)
 
 
 @dataclass(frozen=True)
@@ -23,6 +48,7 @@ class Fences:
     box: Array  # (2, G): the edges of the central region
     limits: Array  # (2, G): the box, widened
     wiggle: float
+    crossing: Crossing | None = None  # a second test that a misshapen curve must fail
 
     @staticmethod
     def of(estimate: Array, scores: Scores, factor: float, shape_factor: float) -> Fences:
@@ -32,16 +58,61 @@ class Fences:
         low, high = central[:, aside], central[:, -1 - aside]
         # Where the central curves all coincide, as at a bound, there is no scale to judge by.
         reach = np.where(high > low, factor * (high - low), np.inf)
-        # The wiggle is a variance, and as skewed as one: a boxplot of it flags some 5% of ordinary
-        # curves. Its cube root is close to normal.
-        first, third = np.quantile(np.cbrt(scores.wiggle), [0.25, 0.75])
-        wiggle = float(third + shape_factor * (third - first)) ** 3
-        return Fences(np.stack([low, high]), np.stack([low - reach, high + reach]), wiggle)
+        limits = np.stack([low - reach, high + reach])
+        if estimate.shape[1] < SMALL_SAMPLE:
+            limits = _widened(limits, estimate, factor)
+        return Fences(np.stack([low, high]), limits, _wiggle_fence(scores.wiggle, shape_factor))
+
+    def allowing(self, drawn: Array, factor: float, shape_factor: float) -> Fences:
+        """Widened to flag no curve that would be ordinary among the true ones.
+
+        An estimate from few visits is drawn to the centre, so among estimates a subject that was
+        seen often stands out for that alone. One curve drawn from each subject's conditional law
+        gives a sample with the spread of the true curves, whoever was seen how often.
+        """
+        limits = _widened(self.limits, drawn, factor)
+        return replace(self, limits=limits, crossing=Crossing.of(drawn, shape_factor))
 
     def outside(self, estimate: Array) -> Array:
-        """Which curves (G, n) cross a fence anywhere."""
+        """For each curve (G, n): 0, or HIGH or LOW if it crosses that fence, or SHAPE if both."""
         lower, upper = self.limits[..., None]
-        return np.any((estimate < lower) | (estimate > upper), axis=0)
+        return (HIGH * np.any(estimate > upper, 0) + LOW * np.any(estimate < lower, 0)).astype("u1")
 
-    def misshapen(self, scores: Scores) -> Array:
-        return scores.wiggle > self.wiggle + 1e-12  # rounding alone must flag no parallel curve
+    def misshapen(self, scores: Scores, curves_of: Callable[[Array], Array]) -> Array:
+        """`curves_of` gives the estimates (G, n) of the subjects at some positions."""
+        found = scores.wiggle > self.wiggle + 1e-12  # rounding alone must flag no parallel curve
+        if self.crossing is not None and found.any():
+            found[found] = (
+                self.crossing.wiggle(curves_of(np.flatnonzero(found))) > self.crossing.limit
+            )
+        return found
+
+
+def _widened(limits: Array, curves: Array, factor: float) -> Array:
+    """To as many standard deviations from the median as these curves seldom go."""
+    centre, sd, size = np.median(curves, axis=1), _sd(curves), curves.shape[1]
+    if size < SMALL_SAMPLE:  # too few for quantiles
+        reach = factor * (2 + 4 / size) * sd
+    else:
+        furthest = np.abs((curves.T - centre)[:, sd > 0] / sd[sd > 0]).max(axis=1, initial=0)
+        # At the usual factor, one Gaussian curve in 200 goes further, whatever its rank.
+        middle, high = np.quantile(furthest, [0.5, 0.9])
+        reach = (middle + 1.5 * factor * (high - middle)) * sd
+    return np.stack([np.minimum(limits[0], centre - reach), np.maximum(limits[1], centre + reach)])
+
+
+def _wiggle_fence(wiggle: Array, factor: float) -> float:
+    """The wiggle is a variance, and as skewed as one: a boxplot of it flags some 5% of ordinary
+    curves. Its cube root is close to normal."""
+    first, third = np.quantile(np.cbrt(wiggle), [0.25, 0.75])
+    if len(wiggle) < SMALL_SAMPLE:
+        factor *= 1 + 12 / len(wiggle) + (10 / len(wiggle)) ** 2
+    return float(third + factor * (third - first)) ** 3
+
+
+def _sd(curves: Array) -> Array:
+    """At each grid point, with the outer values moved in to the rest, as they may be outliers."""
+    trim = np.clip(1 / (curves.shape[1] - 1), 0.025, 0.06)
+    held = np.clip(curves, *np.quantile(curves, [trim, 1 - trim], axis=1, keepdims=True))
+    size = np.maximum(np.abs(held).max(axis=1), 1e-300)  # so that no square overflows
+    return size * np.std(held / size[:, None], axis=1, ddof=1)

@@ -1,0 +1,82 @@
+"""What is said of each subject: its two flags, its p-value, and the reason."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..core import Array, hashing
+from ..core.curves.observations import Observations
+from ..core.curves.predict import draw_reference
+from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.screening import SURPRISING
+from ..core.depths.depth import Scores
+from ..core.depths.outliers import GROSS, HIGH, LOW, SHAPE, VISIT, Fences
+from ..settings import Settings
+from .block import Block
+
+_DRAWN = 4_000  # subjects
+_DENSE_VISITS = 10, 20  # that nine subjects in ten have: the fewer on a grid as short
+_ORDINARY = 0.1
+_ONE_SIDED = 0.7  # a lean beyond this is high or low
+
+
+def allow_for_visits(
+    fences: Fences, pilot: Observations, method: Reconstruction, settings: Settings
+) -> Fences:
+    """The fences of the estimates, widened unless the curves are dense."""
+    design, fit = method.design, method.fits[:1]
+    if np.quantile(pilot.counts, 0.1) >= np.clip(len(design.grid), *_DENSE_VISITS):
+        return fences
+    plain = np.flatnonzero(~design.gross(pilot))
+    data = design.standardise(pilot.take(plain[: min(_DRAWN, 10**6 // len(design.grid))]))
+    normals = ndtri(hashing.uniforms(data.keys, hashing.FENCES, fit.loadings.shape[2]))
+    drawn = method.estimate(draw_reference(data, fit, design.basis, normals[..., None])[..., 0].T)
+    return fences.allowing(drawn, settings.outlier_factor, settings.shape_factor)
+
+
+def _borne_out(block: Block, fences: Fences) -> Array | bool:
+    """A sparse subject whose observations are ordinary owes an odd curve to its estimate alone."""
+    return fences.crossing is None or block["p_value"] < _ORDINARY
+
+
+def fenced(block: Block, estimate: Array, fences: Fences) -> Block:
+    """The block with its `outlier` flag, and without the bulky columns that are done with."""
+    side = fences.outside(estimate)
+    outlier = ((side > 0) & _borne_out(block, fences)) | block.columns.get("gross", False)
+    return block.without("band", "values").plus(outlier=outlier, side=side)
+
+
+def judged(
+    block: Block, scores: Scores, fences: Fences, estimate_of: Callable[[Block], Array]
+) -> Block:
+    """A fenced block with `shape_outlier` and `reason`."""
+    misshapen = fences.misshapen(scores, lambda subjects: estimate_of(block.take(subjects)))
+
+    def column(name: str, absent: float) -> Array:
+        return block.columns.get(name, np.full(len(block), absent))
+
+    misshapen &= _borne_out(block, fences)
+    lean, noted = (
+        column("lean", 0),
+        block["outlier"] | misshapen | (column("p_value", 1) < SURPRISING),
+    )
+    reasons: list[tuple[Array, Any]] = [
+        (~noted, 0),
+        (column("by_visit", False), VISIT),
+        (column("gross", False), GROSS),
+        (misshapen & ~block["outlier"], SHAPE),
+        (lean > _ONE_SIDED, HIGH),
+        (lean < -_ONE_SIDED, LOW),
+        (misshapen, SHAPE),
+        (block["side"] > 0, block["side"].astype(int)),
+    ]
+    reason = np.select([when for when, _ in reasons], [why for _, why in reasons], SHAPE)
+    done = block.without("side", "lean", "by_visit", "gross")
+    return done.plus(shape_outlier=misshapen, reason=reason.astype(np.uint8))
+
+
+def count(block: Block) -> Array:
+    """The numbers of outliers, of shape outliers, and of subjects with a reason."""
+    return np.array([np.count_nonzero(block[n]) for n in ("outlier", "shape_outlier", "reason")])

@@ -16,6 +16,7 @@ dbutils.widgets.text("table", "main.default.observations")
 dbutils.widgets.text("id_col", "id")
 dbutils.widgets.text("time_col", "time")
 dbutils.widgets.text("value_col", "value")
+dbutils.widgets.text("by", "")  # columns such as "test,sex": a model and a ranking for each group
 dbutils.widgets.text("folder", "/Volumes/main/default/depth")
 
 # COMMAND ----------
@@ -28,6 +29,7 @@ model = SparseDepth(
     id_col=dbutils.widgets.get("id_col"),
     time_col=dbutils.widgets.get("time_col"),
     value_col=dbutils.widgets.get("value_col"),
+    by=[name.strip() for name in dbutils.widgets.get("by").split(",") if name.strip()] or None,
     scratch=f"{folder}/scratch",  # serverless compute has no cache
 ).fit(observations)
 displayHTML(model.report())

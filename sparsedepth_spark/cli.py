@@ -101,7 +101,10 @@ def _add_settings(parser: argparse.ArgumentParser, verb: str) -> None:
             options["action"] = "store_true"
         else:
             options["metavar"] = about["metavar"] or "|".join(about["check"])
-            options["nargs"] = 2 if isinstance(about["metavar"], tuple) else None
+            if isinstance(about["metavar"], tuple):
+                options["nargs"] = 2
+            elif isinstance(about["metavar"], list):
+                options |= {"nargs": "+", "metavar": about["metavar"][0]}
             if setting.default is not None:
                 inherited = verb == "score" and about["group"] == "columns"
                 options["help"] += f" (default: {'as fitted' if inherited else setting.default})"
@@ -135,12 +138,16 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
 def _summary(record: dict[str, Any]) -> str:
     from .record import fit_in_words
 
+    size = f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations"
     measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"
-    if record["verb"] == "run" and record["alpha"] is None:
-        measure += " (no alpha* exists: uncertainty does not change the order)"
+    if "n_groups" in record:
+        size, measure = f"{size}, {record['n_groups']:,} groups", "depth within each group"
+    else:
+        size += f", {len(record['grid'])} grid points"
+        if record["verb"] == "run" and record["alpha"] is None:
+            measure += " (no alpha* exists: uncertainty does not change the order)"
     lines = [
-        f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations, "
-        f"{len(record['grid'])} grid points",
+        size,
         f"ranked by {measure}",
         f"outliers: {record['outliers']:,}, and {record['shape_outliers']:,} by shape",
         f"to look at: {record['subjects_to_look_at']:,}, which have a reason in depth/",
@@ -158,7 +165,13 @@ def _summary(record: dict[str, Any]) -> str:
         lines.append(f"drift from the reference sample: {record['drift']:.3f}")
     if dropped := record["rows_dropped"]:
         lines.append("rows dropped: " + ", ".join(f"{n:,} {why}" for why, n in dropped.items()))
-    for name in ("rows_averaged", "subjects_without_observations", "gross_subjects"):
+    for name in (
+        "rows_averaged",
+        "subjects_without_observations",
+        "gross_subjects",
+        "groups_not_ranked",
+        "subjects_not_ranked",
+    ):
         if record.get(name):
             lines.append(f"{name.replace('_', ' ')}: {record[name]:,}")
     return "\n".join([*lines, f"written to {record['settings']['output']}"])

@@ -51,11 +51,19 @@ class Blocks(ABC, Generic[T]):
 
     @abstractmethod
     def sum(self) -> T:
-        """Add up all items. The caller sees to it that the sum is of bounded size."""
+        """Add up all items; None if there are none. The caller sees to it that it is bounded."""
 
     @abstractmethod
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
         """Apply `function` to each group of `Keyed` items, about `size` bytes in all."""
+
+    @abstractmethod
+    def deal(self, function: Callable[[list[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
+        """`regroup` of items whose keys are below `tasks`, with a task for each key."""
+
+    @abstractmethod
+    def under(self, key: int) -> Blocks[Any]:
+        """Of kept `Keyed` items, those with this key, unwrapped. The others are not loaded."""
 
     @abstractmethod
     def union(self, other: Blocks[U]) -> Blocks[T | U]: ...
@@ -113,6 +121,13 @@ class Engine(ABC):
     @abstractmethod
     def open(self, path: str) -> Frame:
         """Read a Parquet folder that `write` made."""
+
+    @abstractmethod
+    def scan(self, frame: Frame) -> Blocks[pa.Table]: ...
+
+    @abstractmethod
+    def within(self, frame: Frame, group: pa.Table) -> Frame:
+        """The rows whose leading columns are the one row of `group`, without those columns."""
 
     @abstractmethod
     def select(self, frame: Frame, subjects: pa.Array) -> pa.Table:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import os
 import sys
@@ -13,15 +14,17 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from . import job, pipeline, scoring
+from . import job, scoring
 from .core import Array
 from .core.depths.depth import Scorer, grid_weights
 from .core.model import Model
 from .engine import Engine, Frame, Source
 from .errors import InputError
-from .io import folder, local
+from .groups import verbs
+from .groups.lookup import one_group
+from .io import folder, local, model_store
 from .memory import MemoryEngine
-from .result import Progress, Result, Stored
+from .result import MODELS, Progress, Result
 from .settings import Settings
 from .threads import cores, parallel_map
 
@@ -55,12 +58,14 @@ class SparseDepth:
         self._engine_chosen = "engine" in settings
         self._fitted: Result | None = None
         self._as_pandas = True
+        self._scoring: list[Engine] = []  # that keep blocks behind an answer
 
     def fit(self, frame: Any) -> SparseDepth:
         """Reconstruct and rank the subjects of a DataFrame. Returns the model itself."""
+        verbs.check_names(self._settings)
         engine, progress = self._engine_for(frame), Progress()
         try:
-            result = pipeline.run(engine, self._open(engine, frame), self._settings, progress)
+            result = job.compute(engine, "run", self._open(engine, frame), self._settings, progress)
         except BaseException:
             engine.close()
             raise
@@ -74,8 +79,10 @@ class SparseDepth:
         """
         engine = self._engine_for(frame)
         source = self._open(engine, frame)
+        if self._settings.by:
+            return self._by_group(engine, "transform", [source], frame)
         scored = scoring.transform(engine, source, self._settings, self._model)
-        return _in_kind(scored, not _is_spark(frame))
+        return _in_kind(scored.frame(), not _is_spark(frame))
 
     def predict(self, observations: Any, at: Any, *, noise: bool = False) -> Any:
         """The curves of the subjects in `observations`, at the ids and times in `at`.
@@ -84,11 +91,36 @@ class SparseDepth:
         `lower` and `upper`. With `noise` they are the limits of a new observation. A subject with
         no observations gets the mean curve, and a time outside the domain nulls.
         """
-        model, engine = self._model, self._engine_for(observations)
+        engine = self._engine_for(observations)
         plain = replace(self._settings, layout="long", origin_col=None, where=None, partitions=None)
         source, wanted = self._open(engine, observations), self._open(engine, at, plain)
-        found = scoring.predict_at(engine, source, wanted, self._settings, model, noise)
-        return _in_kind(found, not _is_spark(observations))
+        if self._settings.by:
+            return self._by_group(engine, "predict", [source, wanted], observations, noise)
+        found = scoring.predict_at(engine, source, wanted, self._settings, self._model, noise)
+        return _in_kind(found.frame(), not _is_spark(observations))
+
+    def _by_group(
+        self, engine: Engine, verb: str, sources: list[Source], like: Any, noise: bool = False
+    ) -> Any:
+        models = self._result.tables[MODELS].on(engine)
+        self._scoring.append(engine)
+        result = verbs.carry_out(engine, verb, sources, self._settings, Progress(), models, noise)
+        return _in_kind(result.tables[verbs.ANSWER].frame(), not _is_spark(like))
+
+    @property
+    def groups(self) -> Any:
+        """With `by`, a row a group: its status, size, grid, fit, α, flags and warnings."""
+        if not self._result.settings.by:
+            raise InputError("there are no groups: the model was fitted without `by`")
+        return self._table("groups")
+
+    def group(self, *values: Any) -> SparseDepth:
+        """With `by`, the model of the group with these values, as if it were fitted alone."""
+        result = one_group(self._result, values)
+        alone = copy.copy(self)
+        alone._settings = replace(self._settings, by=None)
+        alone._become(result, self._as_pandas)
+        return alone
 
     @property
     def depth(self) -> Any:
@@ -143,7 +175,8 @@ class SparseDepth:
         from .report.figures import subject_panels
         from .report.portraits import portraits
 
-        return subject_panels(self._contents(), portraits(self._result, ids))
+        contents = replace(self._contents(), model=self._model)
+        return subject_panels(contents, portraits(self._result, ids))
 
     def report(self) -> str:
         """The report, one self-contained HTML page."""
@@ -167,6 +200,8 @@ class SparseDepth:
         """
         if self._fitted is not None:
             self._fitted.engine.close()
+        while self._scoring:
+            self._scoring.pop().close()
 
     def _repr_html_(self) -> str | None:
         from .report.page import fragment
@@ -197,13 +232,14 @@ class SparseDepth:
 
     @property
     def _model(self) -> Model:
-        assert self._result.model is not None
+        if self._result.model is None:
+            raise InputError("each group has its own: see `groups`, or pick one with `group(...)`")
         return self._result.model
 
     def _contents(self) -> Any:
         from .report.contents import Contents
 
-        return Contents(self.info, self._result.summary or {}, self._model)
+        return Contents.of(self._result)
 
     def _engine_for(self, frame: Any) -> Engine:
         if not _is_spark(frame) and not hasattr(frame, "iloc"):
@@ -241,23 +277,19 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
     name = settings.get("engine", "memory" if active is None else "spark")
     engine = _engine(name, None, active)
     place = engine.files(os.fspath(path))
-    record = folder.read_record(place)
-    model, fitted_with = job.model_beside(place, record)
-    stored = {n: v for n, v in record["settings"].items() if n in _FITTED} | fitted_with
-    for own in fields(Settings):
-        if own.name in settings and "score" not in own.metadata["verbs"]:
-            raise InputError(f"{own.name!r} is fixed by the saved model")
+    if (verb := folder.read_record(place)["verb"]) != "run":
+        raise InputError(
+            f"{place} holds the result of `{verb}`, which has no model: only `run` fits one"
+        )
+    result = job.open_result(engine, place)
+    for field in fields(Settings):
+        if field.name in settings and "score" not in field.metadata["verbs"]:
+            raise InputError(f"{field.name!r} is fixed by the saved model")
 
+    stored = {name: getattr(result.settings, name) for name in (*_FITTED, *model_store.READING)}
     loaded = SparseDepth(**(stored | settings))
-    result = Result(
-        engine,
-        replace(loaded._settings, **stored, no_curves=False),
-        Progress(record["timings"], record["warnings"]),
-        {key: value for key, value in record.items() if key not in ("tool", "format_version")},
-        {n: Stored(engine, str(place / n)) for n in folder.TABLES if (place / n).exists()},
-        model,
-        folder.read_json(place / "summary.json"),
-    )
+    job.check_groups(stored["by"], loaded._settings.by)
+    result = replace(result, settings=replace(loaded._settings, **stored, no_curves=False))
     loaded._become(result, as_pandas=name == "memory")
     return loaded
 

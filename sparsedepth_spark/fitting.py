@@ -63,6 +63,7 @@ def fit_model(
     with progress.stage("screen"):
         sample, rank = design.for_fit(pilot, MOST_FITTED), int(method.fits.components[0])
         screen = Screen.of(sample, design.basis, rank, tuning["penalty"] if tuning else _PENALTY)
+        progress.warn(*concerns.of_repeats(tally, design, screen))
 
     draws = None
     if settings.intervals:

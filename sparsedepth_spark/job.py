@@ -1,17 +1,19 @@
 """One batch job: open an engine, read, compute, and publish."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import fields
 from typing import Any
 
 from . import pipeline, scoring
 from .core.model import Model
-from .engine import Engine
+from .engine import Engine, Source
 from .errors import InputError
+from .groups import verbs
 from .io import folder, model_store
 from .io.files import Files
 from .memory import MemoryEngine
-from .result import Progress, Result, tables_of
+from .result import MODELS, Progress, Result, Stored, tables_of
 from .settings import Settings
 
 
@@ -27,20 +29,59 @@ def open_engine(name: str, scratch: str | None = None) -> Iterator[Engine]:
         yield SparkEngine(spark, scratch)
 
 
-def read_model(place: Files) -> tuple[Model, dict[str, Any]]:
-    """From an output folder, or from its `model/` alone."""
-    if (place / "model.json").exists():
-        return model_store.load(place)
-    return model_beside(place, folder.read_record(place))
+def read_model(engine: Engine, place: Files) -> tuple[Model | Stored, dict[str, Any]]:
+    """From an output folder, or from its `model/` alone. With `by`, the table of models."""
+    if not (place / "model.json").exists():
+        if (verb := folder.read_record(place).get("verb")) != "run":
+            raise InputError(
+                f"{place} holds the result of `{verb}`, which has no model: only `run` fits one"
+            )
+        place = place / "model"
+    model, fitted_with = model_store.load(place)
+    return model or Stored.at(engine, place / model_store.GROUPS), fitted_with
 
 
-def model_beside(place: Files, record: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
-    """From the output folder whose `run.json` is `record`."""
-    if (verb := record.get("verb")) != "run":
-        raise InputError(
-            f"{place} holds the result of `{verb}`, which has no model: only `run` fits one"
-        )
-    return model_store.load(place / "model")
+def open_result(engine: Engine, place: Files) -> Result:
+    """An output folder of any verb. Its tables are not read."""
+    record = folder.read_record(place)
+    known = {field.name for field in fields(Settings)}
+    stored = {name: value for name, value in record["settings"].items() if name in known}
+    model, tables = None, (*folder.TABLES, MODELS)
+    if record["verb"] == "run":
+        model, fitted_with = model_store.load(place / "model")
+        stored |= fitted_with
+    has_summary = record["verb"] == "run" or (place / "summary.json").exists()
+    return Result(
+        engine,
+        Settings.of(stored),
+        Progress(record["timings"], record["warnings"]),
+        {key: value for key, value in record.items() if key not in ("tool", "format_version")},
+        {name: Stored.at(engine, place / name) for name in tables if (place / name).exists()},
+        model,
+        folder.read_json(place / "summary.json") if has_summary else None,
+    )
+
+
+def check_groups(fitted: Sequence[str] | None, given: Sequence[str] | None) -> None:
+    """New data may call the columns otherwise, but must have as many."""
+    if len(fitted or ()) != len(given or ()):
+        how = f"--by {' '.join(fitted)}" if fitted else "no --by"
+        raise InputError(f"the model was fitted with {how}, and --by must name as many columns")
+
+
+def compute(
+    engine: Engine,
+    verb: str,
+    source: Source,
+    settings: Settings,
+    progress: Progress,
+    model: Model | Stored | None = None,
+) -> Result:
+    if isinstance(model, Model):
+        return scoring.score(engine, source, settings, progress, model)
+    if settings.by:
+        return verbs.carry_out(engine, verb, [source], settings, progress, model)
+    return (pipeline.run if verb == "run" else pipeline.depth)(engine, source, settings, progress)
 
 
 def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: bool) -> None:
@@ -70,23 +111,21 @@ def execute(verb: str, given: Mapping[str, Any]) -> Result:
     if verb == "score" and settings.model is None:
         raise InputError("give --model, the output folder of an earlier run")
 
-    progress = Progress()
+    verbs.check_names(settings)
+    progress, model = Progress(), None
     with open_engine(settings.engine, settings.scratch) as engine:
         output = engine.files(settings.output)
         if verb == "score":
-            model, fitted_with = read_model(engine.files(str(settings.model)))
+            model, fitted_with = read_model(engine, engine.files(str(settings.model)))
             fixed = {name: fitted_with[name] for name in ("seed", "domain")}
             settings = Settings.of({**fitted_with, **given, **fixed})
+            check_groups(fitted_with.get("by"), settings.by)
         check_outputs(engine, settings, output, settings.overwrite)
         with folder.publishing(output, settings.overwrite) as staged, closing(engine):
             engine.offer_scratch(str(staged / "scratch"))
             with progress.stage("read"):
                 source = engine.read(settings)
-            if verb == "score":
-                result = scoring.score(engine, source, settings, progress, model)
-            else:
-                compute = pipeline.run if verb == "run" else pipeline.depth
-                result = compute(engine, source, settings, progress)
+            result = compute(engine, verb, source, settings, progress, model)
             result.write(staged)
         result.write_tables(output)
     return result

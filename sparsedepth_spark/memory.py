@@ -6,6 +6,7 @@ import functools
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -46,7 +47,8 @@ class MemoryBlocks(Blocks[T]):
         self._seeds.clear()
 
     def sum(self) -> T:
-        return functools.reduce(operator.add, self)
+        items = iter(self)
+        return functools.reduce(operator.add, items, next(items, None))  # type: ignore[return-value]
 
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
         groups = defaultdict(list)
@@ -54,6 +56,13 @@ class MemoryBlocks(Blocks[T]):
         for keyed in self:
             groups[keyed.key].append(keyed.item)
         return MemoryBlocks(list(groups.values()), self._workers, function)
+
+    def deal(self, function: Callable[[list[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
+        return self.regroup(function, 0)
+
+    def under(self, key: int) -> Blocks[Any]:
+        items: list[Any] = list(self)
+        return MemoryBlocks([keyed.item for keyed in items if keyed.key == key], self._workers)
 
     def union(self, other: Blocks[U]) -> Blocks[T | U]:
         assert isinstance(other, MemoryBlocks)
@@ -68,18 +77,14 @@ class MemoryEngine(Engine):
         self.parallelism = workers or cores()
 
     def read(self, settings: Settings) -> Source:
-        return self._source(*local.read(settings))
+        return self.source(*local.read(settings))
 
     def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
-        return self._source(*local.adopt(frame, settings, valued))
+        return self.source(*local.adopt(frame, settings, valued))
 
-    def _source(self, table: pa.Table, layout: Layout, warnings: tuple[str, ...]) -> Source:
-        def batches() -> Blocks[pa.Table]:
-            return self.spread([table.slice(at, 20_000) for at in range(0, len(table), 20_000)])
-
-        return Source(
-            layout, len(table), lambda: self.spread([table]), batches, table.schema, warnings
-        )
+    def source(self, table: pa.Table, layout: Layout, warnings: tuple[str, ...] = ()) -> Source:
+        whole, batches = partial(self.spread, [table]), partial(self.scan, table)
+        return Source(layout, len(table), whole, batches, table.schema, warnings)
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
         return MemoryBlocks(list(items), self.parallelism)
@@ -100,6 +105,14 @@ class MemoryEngine(Engine):
     def open(self, path: str) -> pa.Table:
         folder = ArrowFiles.at(path)
         return pq.read_table(folder.path, filesystem=folder.system, partitioning=None)
+
+    def scan(self, frame: pa.Table) -> Blocks[pa.Table]:
+        return self.spread([frame.slice(at, 20_000) for at in range(0, len(frame), 20_000)])
+
+    def within(self, frame: pa.Table, group: pa.Table) -> pa.Table:
+        for place, column in enumerate(group.columns):
+            frame = frame.filter(pc.is_in(frame[place], column.combine_chunks()))
+        return frame.select(range(group.num_columns, frame.num_columns))
 
     def select(self, frame: pa.Table, subjects: pa.Array) -> pa.Table:
         return frame.filter(pc.is_in(frame["id"].cast(pa.string()), subjects.cast(pa.string())))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from .errors import InputError
 from .io import folder, ids, model_store
 from .io.files import Files
 from .settings import Settings
-from .stages.tables import Parts, Table, VisitTable
+from .stages.tables import Parts, Ready, Renderer, Table
 from .version import VERSION
 
+MODELS = f"model/{model_store.GROUPS}"  # the table of the groups' models
 log = logging.getLogger("sparsedepth_spark")
 
 
@@ -53,13 +55,19 @@ class Computed:
 
     engine: Engine
     blocks: Blocks[Any]
-    table: Table | VisitTable
+    table: Renderer
+
+    def arrow(self) -> Blocks[pa.Table]:
+        return self.blocks.map(self.table)
 
     def frame(self) -> Frame:
-        return self.engine.frame(self.blocks.map(self.table), self.table.schema)
+        return self.engine.frame(self.arrow(), self.table.schema)
+
+    def on(self, engine: Engine) -> Computed | Stored:
+        return _moved(self, engine)
 
     def write(self, path: str) -> None:
-        self.engine.save(self.blocks.map(self.table), self.table.schema, path)
+        self.engine.save(self.arrow(), self.table.schema, path)
 
     def rows(self, subjects: pa.Array, seed: int) -> pa.Table:
         """Of a few subjects, on the driver. Curves come with their bands."""
@@ -80,19 +88,34 @@ def computed(engine: Engine, parts: Parts) -> dict[str, Computed | Stored]:
 
 @dataclass(frozen=True)
 class Stored:
-    """A table of a result that was loaded."""
+    """A table of a result that the engine has already, as a folder that was loaded."""
 
     engine: Engine
-    path: str
+    frame: Callable[[], Frame]
 
-    def frame(self) -> Frame:
-        return self.engine.open(self.path)
+    @staticmethod
+    def at(engine: Engine, place: Files) -> Stored:
+        return Stored(engine, partial(engine.open, str(place)))
+
+    def arrow(self) -> Blocks[pa.Table]:
+        return self.engine.scan(self.frame())
+
+    def on(self, engine: Engine) -> Computed | Stored:
+        return _moved(self, engine)
 
     def write(self, path: str) -> None:
         self.engine.write(self.frame(), path)
 
     def rows(self, subjects: pa.Array, seed: int) -> pa.Table:
         return self.engine.select(self.frame(), subjects)
+
+
+def _moved(table: Computed | Stored, engine: Engine) -> Computed | Stored:
+    """For data that comes on another engine than the model did. One of them is the driver."""
+    if table.engine.name == engine.name:
+        return table
+    parts = table.arrow().map(lambda rows: [rows]).sum()
+    return Computed(engine, engine.spread(parts), Ready(parts[0].schema))
 
 
 @dataclass(frozen=True)
@@ -126,7 +149,7 @@ class Result:
                         f"Spark wrote {staged / name}, but this program cannot see it there: "
                         "the output must be on storage that both reach"
                     )
-        if self.model is not None:
+        if self.model is not None or MODELS in self.tables:
             model_store.save(self.model, self.settings, staged / "model")
         if self.summary is not None:
             (staged / "summary.json").write(folder.versioned(self.summary))

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from . import record
 from .core import Array
 from .core.model import Model
-from .engine import Blocks, Engine, Frame, Source
-from .errors import InputError
+from .engine import Blocks, Engine, Source
+from .errors import InputError, Unfittable
 from .result import Computed, Progress, Result, computed
 from .settings import Settings
 from .stages import flags, forecast, predict, rank, summary, tables
@@ -47,29 +46,29 @@ def score(
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
 
 
-def transform(engine: Engine, source: Source, settings: Settings, model: Model) -> Frame:
-    """Depths and curves in one frame. The input is checked now; nothing stays cached."""
+def transform(engine: Engine, source: Source, settings: Settings, model: Model) -> Computed:
+    """Depths and curves in one table. The input is checked now; nothing stays cached."""
     subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
-    names = tables.depth_columns(settings, scored=True) + (
-        () if settings.no_curves else tables.curves(settings)
-    )
+    names = tables.scored_columns(settings)
     table = tables.Table(tally.output_id_type, names, None if settings.no_curves else model.method)
-    return Computed(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table).frame()
+    return Computed(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table)
 
 
 def predict_at(
     engine: Engine, source: Source, at: Source, settings: Settings, model: Model, noise: bool
-) -> Frame:
+) -> Computed:
     """The curves of the subjects of `source`, at the ids and times of `at`."""
-    subjects, tally = _group(
-        source, replace(settings, intervals=False), model, keep=engine.name == "memory"
-    )
+    subjects, observations = None, 0
+    if source.rows:
+        plain = replace(settings, intervals=False)
+        subjects, tally = _group(source, plain, model, keep=engine.name == "memory")
+        observations = tally.observations
     forecaster = forecast.Forecaster(model, at.layout, settings, noise)
     if at.rows:  # bad times are refused now, and not when the caller comes to use the frame
         at.ungrouped().map(lambda table: len(forecaster.times(table))).sum()
-    fields = [at.schema.field("id"), at.schema.field("time")]
-    schema = pa.schema([*fields, *((name, pa.float64()) for name in forecast.COLUMNS)])
-    return engine.frame(forecaster.tables(subjects, tally.observations, at), schema)
+    return Computed(
+        engine, forecaster.tables(subjects, observations, at), tables.Ready(forecast.schema_of(at))
+    )
 
 
 def _group(
@@ -85,7 +84,7 @@ def _group(
             f"the model's times are {model.time_kind}s, but the input's are {tally.time_kind}s"
         )
     if not tally.subjects + tally.empty_subjects:
-        raise InputError("no row of the input has an id")
+        raise Unfittable("no row of the input has an id")
     return subjects, tally
 
 
@@ -94,15 +93,14 @@ class _Scorer:
     model: Model
     intervals: bool
 
-    def __call__(self, own: Observed) -> Iterator[Block]:
-        model, seen = self.model, own.data.counts > 0
+    def __call__(self, observed: Observed) -> Iterator[Block]:
+        model, seen = self.model, observed.data.counts > 0
         if not seen.all():
-            nothing = {"n_obs": np.zeros(int(np.sum(~seen)), dtype=np.int64)}
-            yield Block(own.ids.filter(~seen), own.data.keys[~seen], nothing)
-            own = own.take(seen)
+            yield tables.unranked(observed.take(~seen))
+            observed = observed.take(seen)
         if seen.any():
             draws = model.draws if self.intervals else None
-            block = predict.predict_block(own, model.method, model.screen, draws, model.ties)
+            block = predict.predict_block(observed, model.method, model.screen, draws, model.ties)
             layers_of = partial(predict.layers_of, method=model.method, alpha=model.alpha)
             scored = rank.look_up(block, layers_of, model.lookup, model.fences)
             share, deeper = model.depths.position(scored["depth"])

@@ -16,6 +16,7 @@ from .errors import InputError
 MOST_GRID_POINTS = 2_000
 MOST_REPLICATES = 1_000
 MOST_SPLINES = 48
+MOST_GROUPS = 100_000
 
 ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")
@@ -34,6 +35,13 @@ def _path(value: Any) -> str:
     if not _text(value):
         raise ValueError("a path, not empty")
     return _text(value)
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+        raise ValueError("one or more names")
+    return tuple(names)
 
 
 def _switch(value: Any) -> bool:
@@ -176,6 +184,8 @@ class Settings:
         "when it was measured: a number, date or timestamp")
     value_col: str = _setting("value", _text, ALL, COLUMNS, "NAME",
         "what was measured")
+    by: tuple[str, ...] | None = _setting(None, _names, ALL, COLUMNS, ["COL"],
+        "a model and a ranking for each group of rows that agree in these columns")
     align: str = _setting("none", ("none", "first"), ALL, COLUMNS, None,
         "first: measure time from each subject's first observation")
     origin_col: str | None = _setting(None, _text, ALL, COLUMNS, "NAME",

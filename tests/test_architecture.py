@@ -9,7 +9,7 @@ ALLOWED = {
     "core": {"core"},
     "io": {"core", "io", "errors", "settings"},
     "stages": {"core", "io", "stages", "errors", "settings", "engine"},
-    "spark": {"io", "spark", "errors", "settings", "engine", "threads"},
+    "spark": {"core", "io", "spark", "errors", "settings", "engine", "threads"},
 }
 
 

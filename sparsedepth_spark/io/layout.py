@@ -30,6 +30,11 @@ class Layout:
     point_is_decimal: bool = True  # in a file with semicolons, 1.234 may be a thousand and more
     warnings: tuple[str, ...] = ()
 
+    @property
+    def by(self) -> list[str]:
+        """The roles of the columns that make groups."""
+        return [role for role in self.positions if role.startswith("by")]
+
 
 def plain(name: str) -> str:
     """A column's name as it is compared."""
@@ -51,6 +56,12 @@ def find_layout(
     positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")
+    for number, name in enumerate(settings.by or ()):
+        position = _find(names, settings, "by", name)
+        if role := next((role for role, taken in positions.items() if taken == position), None):
+            what = f"the {role} column" if role in wanted else "named twice"
+            raise InputError(f"--by cannot take {name!r}, which is {what}")
+        positions[f"by{number}"] = position
 
     times, kind, warnings = None, "number", list[str]()
     if settings.layout == "wide":
@@ -66,8 +77,8 @@ def find_layout(
     )
 
 
-def _find(names: Sequence[str], settings: Settings, setting: str) -> int:
-    wanted = getattr(settings, setting)
+def _find(names: Sequence[str], settings: Settings, setting: str, name: str | None = None) -> int:
+    wanted = getattr(settings, setting) if name is None else name
     found = [index for index, name in enumerate(names) if name == wanted]
     found = found or [index for index, name in enumerate(names) if plain(name) == plain(wanted)]
     if len(found) > 1:

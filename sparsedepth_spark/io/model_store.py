@@ -28,6 +28,7 @@ from .folder import read_json, versioned
 # The settings that say what the data's columns and times mean; scoring starts from them.
 READING = (
     "layout",
+    "by",
     "id_col",
     "time_col",
     "value_col",
@@ -40,7 +41,45 @@ READING = (
 )
 
 
-def save(model: Model, settings: Settings, folder: Files) -> None:
+GROUPS = "groups"  # with `by`, a Parquet folder of the groups' models, each as its two files
+
+
+def save(model: Model | None, settings: Settings, folder: Files) -> None:
+    """With `by` there is no one model, and this writes only the settings."""
+    description, arrays = encode(model, settings)
+    folder.make()
+    if arrays:
+        (folder / "arrays.npz").write(arrays)
+    (folder / "model.json").write(description)
+
+
+def load(folder: Files) -> tuple[Model | None, dict[str, Any]]:
+    """The model, or None with `by`; and the `READING` settings that it was fitted with."""
+    arrays = (folder / "arrays.npz").read() if (folder / "arrays.npz").exists() else b""
+    model, settings = decode(read_json(folder / "model.json"), arrays, str(folder))
+    if model is None and not (folder / GROUPS).names():
+        raise InputError(f"the model in {folder} is damaged: it has no {GROUPS}/")
+    return model, settings
+
+
+def encode(model: Model | None, settings: Settings) -> tuple[bytes, bytes]:
+    """The content of `model.json` and of `arrays.npz`."""
+    description: dict[str, Any] = {"settings": {name: getattr(settings, name) for name in READING}}
+    arrays = b""
+    if model is not None:
+        arrays = _arrays(model)
+        description |= {
+            "alpha": model.alpha,
+            "ties": model.ties,
+            "transform": model.method.design.transform.name,
+            "bounds": list(model.method.bounds),
+            "taper": model.method.taper,
+            "time_kind": model.time_kind,
+        }
+    return versioned({"model": description, "sha256": _checksum(description, arrays)}), arrays
+
+
+def _arrays(model: Model) -> bytes:
     design = model.method.design
     arrays: dict[str, Any] = {
         "grid": design.grid,
@@ -72,28 +111,17 @@ def save(model: Model, settings: Settings, folder: Files) -> None:
             }
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
-    description = {
-        "alpha": model.alpha,
-        "ties": model.ties,
-        "transform": design.transform.name,
-        "bounds": list(model.method.bounds),
-        "taper": model.method.taper,
-        "time_kind": model.time_kind,
-        "settings": {name: getattr(settings, name) for name in READING},
-    }
-    checksum = _checksum(description, buffer.getvalue())
-    folder.make()
-    (folder / "arrays.npz").write(buffer.getvalue())
-    (folder / "model.json").write(versioned({"model": description, "sha256": checksum}))
+    return buffer.getvalue()
 
 
-def load(folder: Files) -> tuple[Model, dict[str, Any]]:
-    """The model, and the `READING` settings that it was fitted with."""
-    document = read_json(folder / "model.json")
-    content = (folder / "arrays.npz").read() if (folder / "arrays.npz").exists() else b""
+def decode(
+    document: dict[str, Any], content: bytes, place: str
+) -> tuple[Model | None, dict[str, Any]]:
     description = document.get("model")
     if description is None or _checksum(description, content) != document.get("sha256"):
-        raise InputError(f"the model in {folder} is damaged: its files do not match their checksum")
+        raise InputError(f"the model in {place} is damaged: its files do not match their checksum")
+    if not content:
+        return None, description["settings"]
     arrays = np.load(io.BytesIO(content), allow_pickle=False)
 
     def sketched(name: str) -> tuple[Any, Any]:

@@ -81,6 +81,12 @@ def _stamped(rows: Rows, layout: Layout, settings: Settings) -> Rows:
     return rows._replace(stamps=stamps if needed else None, stamp_type=kind)
 
 
+def finer(one: pa.DataType | None, other: pa.DataType | None) -> pa.DataType | None:
+    """Of the types that two parts of one input gave a column, the one that holds both."""
+    plain = one is None or any(one == pair[0] for pair in STAMP_TYPES.values())
+    return other if plain and other is not None else one
+
+
 def as_stamps(times: pa.Array, kind: pa.DataType) -> pa.Array:
     """Stamps, or the numbers that stand for them, in the type in which they are given back."""
     if times.type != pa.float64() or not pa.types.is_temporal(kind):

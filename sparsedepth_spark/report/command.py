@@ -14,18 +14,29 @@ def add_to(verbs: Any) -> None:
         choices=("spark", "memory"),
         help="whose file systems to use (default: spark for a URI, and no JVM for a path)",
     )
+    own.add_argument(
+        "--group",
+        nargs="+",
+        metavar="VALUE",
+        help="of a result with --by, also show this group in full: a value a column, '' for a null",
+    )
     own.set_defaults(command=_report)
 
 
-def _report(input: str, engine: str | None) -> str:
-    from ..job import open_engine
+def _report(input: str, engine: str | None, group: list[str] | None) -> str:
+    from ..groups.lookup import one_group
+    from ..job import open_engine, open_result
     from .contents import Contents
     from .page import page
 
     remote = ":/" in input and not input.startswith("file:")
     with open_engine(engine or ("spark" if remote else "memory")) as opened:
         place = opened.files(input)
-        html = page(Contents.read(place))
+        result, shown = open_result(opened, place), None
+        if group is not None:
+            values = [value or None for value in group]
+            shown = values, Contents.of(one_group(result, values))
+        html = page(Contents.of(result), shown)
         try:
             (place / "report.html").write(html.encode())
         except OSError as error:

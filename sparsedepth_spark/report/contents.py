@@ -9,8 +9,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.model import Model
-from ..io import folder, model_store
-from ..io.files import Files
+from ..result import Result
 
 
 @dataclass(frozen=True)
@@ -20,12 +19,8 @@ class Contents:
     model: Model | None
 
     @staticmethod
-    def read(place: Files) -> Contents:
-        record = folder.read_record(place)
-        stored = place / "summary.json"
-        summary = folder.read_json(stored) if stored.exists() or record["verb"] == "run" else {}
-        model = model_store.load(place / "model")[0] if record["verb"] == "run" else None
-        return Contents(record, summary, model)
+    def of(result: Result) -> Contents:
+        return Contents(result.record, result.summary or {}, result.model)
 
     def times(self, numbers: Any) -> Array:
         """Times as they are shown: dates where they are dates."""

@@ -7,6 +7,7 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 from ..core.depths.alpha import THRESHOLD
+from ..groups.outcome import name_of
 from .contents import Contents
 
 BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9622b", "#666666", "#c0002a"
@@ -18,6 +19,8 @@ def figures(contents: Contents) -> dict[str, Figure]:
     noted, drawn = contents.summary.get("to_look_at"), {}
     if noted:
         drawn["to_look_at"] = subject_panels(contents, noted)
+    if fitted := [group for group in contents.summary.get("groups", ()) if group["curves"]]:
+        drawn["groups"] = _groups(contents, fitted[:24])
     if contents.model is None:
         return drawn
     drawn |= {
@@ -103,10 +106,31 @@ def subject_panels(
                 markersize=11,
                 label="suspect",
             )
-        name = subject["id"] if len(subject["id"]) <= 24 else f"{subject['id'][:23]}…"
+        name = _short(subject["id"])
         axes.set_title(f"{name}\n{_verdict(subject)}", fontsize=10, **AS_TYPED)
         _over_time(axes, contents, None if place % 4 else contents.value_label, ticks=4)
     return figure
+
+
+def _groups(contents: Contents, groups: list[dict[str, Any]]) -> Figure:
+    rows = -(-len(groups) // 4)
+    figure = Figure((_WIDE[0], 0.2 + 2.1 * rows), layout="constrained")
+    for place, group in enumerate(groups, 1):
+        axes, curves = figure.add_subplot(rows, 4, place), group["curves"]
+        axes.spines[["top", "right"]].set_visible(False)
+        grid, region = (
+            contents.times(curves["grid"]),
+            (curves["central_lower"], curves["central_upper"]),
+        )
+        axes.fill_between(grid, *region, color=BLUE, alpha=0.25, linewidth=0)
+        axes.plot(grid, curves["median"], color=BLUE)
+        axes.set_title(_short(name_of(group["values"])), fontsize=10, **AS_TYPED)
+        _over_time(axes, contents, None, ticks=4)
+    return figure
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 24 else f"{name[:23]}…"
 
 
 def _verdict(subject: dict[str, Any]) -> str:

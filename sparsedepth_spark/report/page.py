@@ -1,28 +1,27 @@
 """The report as HTML that needs no script, font or other file."""
 
-import base64
-import io
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from html import escape
 from typing import Any
 
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from ..core.curves.screening import SURPRISING
+from ..groups.outcome import name_of
 from ..record import fit_in_words
+from . import groups
 from .contents import Contents
 from .figures import figures
+from .html import image, paragraph, table
 
 # Scoped to one class, since a notebook shows the report inside its own page.
 _STYLE = """
 .sparsedepth {font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-  max-width: 920px; margin: 0 auto; padding: 8px 20px 24px; overflow-wrap: anywhere}
+  max-width: 920px; margin: 0 auto; padding: 8px 20px 24px; overflow-wrap: break-word}
 .sparsedepth h1 {font-size: 1.7em} .sparsedepth h2 {font-size: 1.2em; margin: 1.8em 0 .3em}
 .sparsedepth img {width: 100%} .sparsedepth img.half {width: 50%; min-width: 320px}
 .sparsedepth table {border-collapse: collapse; margin: .6em 0}
-.sparsedepth th, .sparsedepth td {text-align: left; padding: 3px 28px 3px 0;
+.sparsedepth th, .sparsedepth td {text-align: left; padding: 3px 20px 3px 0;
   border-bottom: 1px solid #ddd; font-variant-numeric: tabular-nums; white-space: pre-wrap}
 .sparsedepth .warning {border-left: 4px solid #d9622b; background: #fdf3ee; padding: 6px 12px}
 """
@@ -44,25 +43,33 @@ _REASONS = {
 }
 
 
-def page(contents: Contents) -> str:
+Shown = tuple[list[str | None], Contents]  # one group, and its values
+
+
+def page(contents: Contents, group: Shown | None = None) -> str:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     title = f"<title>Depth of {escape(contents.value_label)}</title>"
-    body = f"<body>{fragment(contents)}</body>"
+    body = f"<body>{fragment(contents, group)}</body>"
     return f'<!doctype html>\n<html lang="en"><head>{head}{title}</head>{body}</html>\n'
 
 
-def fragment(contents: Contents) -> str:
-    record, drawn = contents.record, figures(contents)
-    parts = [
-        f"<h1>Typical and unusual curves of {escape(contents.value_label)}</h1>",
-        *map(_paragraph, _in_words(contents)),
-        *(f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"]),
-        *_to_look_at(contents, drawn),
-        *(_plots(contents, drawn) if contents.model is not None else []),
-        "<h2>Rows used and dropped</h2>",
-        _table(["", "count"], _accounts(record)),
-    ]
+def fragment(contents: Contents, group: Shown | None = None) -> str:
+    parts = [f"<h1>Typical and unusual curves of {escape(contents.value_label)}</h1>"]
+    parts += _body(contents)
+    if group is not None:
+        parts += [f"<h1>The group {escape(name_of(group[0]))}</h1>", *_body(group[1])]
     return f'<style>{_STYLE}</style><div class="sparsedepth">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _body(contents: Contents) -> Iterable[str]:
+    record, drawn, by_group = contents.record, figures(contents), "groups" in contents.summary
+    yield from map(paragraph, groups.in_words(contents) if by_group else _in_words(contents))
+    yield from (f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"])
+    yield from groups.compared(contents, drawn) if by_group else _to_look_at(contents, drawn)
+    if contents.model is not None:
+        yield from _plots(contents, drawn)
+    yield "<h2>Rows used and dropped</h2>"
+    yield table(["", "count"], _accounts(record))
 
 
 def _in_words(contents: Contents) -> Iterable[str]:
@@ -107,15 +114,15 @@ def _to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         return  # format 1, or `depth`
     yield "<h2>Subjects to look at</h2>"
     if not (subjects := contents.summary.get("to_look_at")):
-        yield _paragraph(f"No subject is flagged, or has a p-value below {SURPRISING}.")
+        yield paragraph(f"No subject is flagged, or has a p-value below {SURPRISING}.")
         return
-    yield _paragraph(
+    yield paragraph(
         f"{total:,} subjects are flagged or have a p-value below {SURPRISING}, as one ordinary "
         f"subject in {1 / SURPRISING:.0f} does by chance. These are the {len(subjects)} most "
         "surprising. Dots are observations, and a ring marks a suspect one. The line and its shade "
         "are the estimated curve and its 95% band, grey the central region."
     )
-    yield _table(
+    yield table(
         ["id", "reason", "p-value", "observations"],
         [
             (
@@ -127,29 +134,29 @@ def _to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
             for subject in subjects
         ],
     )
-    yield _image(drawn["to_look_at"], "Subjects to look at")
+    yield image(drawn["to_look_at"], "Subjects to look at")
 
 
 def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     summary = contents.summary
     yield "<h2>The sample at a glance</h2>"
-    yield _paragraph(
+    yield paragraph(
         "The functional boxplot. The central region is where the deepest half of the curves lie, "
         f"and the median curve is the deepest subject's. The trimmed mean leaves out the least "
         f"deep {summary['trim']:.0%}."
     )
-    yield _image(drawn["boxplot"], "Functional boxplot")
+    yield image(drawn["boxplot"], "Functional boxplot")
     for name, title in (
         ("deepest", "The most typical subjects"),
         ("least_deep", "The least typical subjects"),
     ):
         yield f"<h2>{title}</h2>"
-        yield _paragraph(
+        yield paragraph(
             "Dots are observations, the line and its shade the estimate and its 95% band, "
             "grey the central region."
         )
-        yield _image(drawn[name], title)
-        yield _table(
+        yield image(drawn[name], title)
+        yield table(
             ["id", "rank", "depth", "observations", "outlier"],
             [
                 (
@@ -170,29 +177,29 @@ def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         "largest α at which it is at most 0.95.",
     }
     shown = {name: caption for name, caption in captions.items() if name in drawn}
-    yield _paragraph(" ".join(shown.values()))
-    yield "".join(_image(drawn[name], caption, "half") for name, caption in shown.items())
+    yield paragraph(" ".join(shown.values()))
+    yield "".join(image(drawn[name], caption, "half") for name, caption in shown.items())
     yield "<h2>The fitted model</h2>"
     yield from _fit(contents.record)
-    yield _image(drawn["components"], "Mean and eigenfunctions")
+    yield image(drawn["components"], "Mean and eigenfunctions")
     yield "<h2>When subjects were observed</h2>"
-    yield _image(drawn["times"], "Histogram of the observation times")
+    yield image(drawn["times"], "Histogram of the observation times")
 
 
 def _fit(record: dict[str, Any]) -> Iterable[str]:
     fit = record.get("fit")  # format 1 has none
     scale = "" if not fit or fit["transform"] == "none" else ", on that scale"
-    yield _paragraph(
+    yield paragraph(
         (f"The fit is by {fit_in_words(fit)}. " if fit else "")
         + f"Each curve is the mean plus a mix of {record['components']} eigenfunctions{scale}. An "
         f"observation has noise of standard deviation {record['noise_variance'] ** 0.5:.3g}{scale}."
     )
     if fit and (check := fit["check"]):
-        yield _paragraph(
+        yield paragraph(
             f"As a check, {check['n_subjects']:,} subjects were held out of the fit in turn, and "
             "each of their visits predicted from their others."
         )
-        yield _table(
+        yield table(
             ["held-out visits", ""],
             [
                 ("mean error of the curves", f"{check['error']:.4g}"),
@@ -215,28 +222,3 @@ def _accounts(record: dict[str, Any]) -> list[tuple[str, str]]:
     ):
         counts += [(label, record[name])] if record.get(name) else []
     return [(label, f"{count:,}") for label, count in counts]
-
-
-def _paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"
-
-
-def _image(figure: Figure, description: str, css_class: str = "") -> str:
-    """As SVG whose text stays text, so that the browser's fonts draw ids in any script."""
-    picture = io.BytesIO()
-    with (
-        rc_context({"svg.fonttype": "none", "svg.hashsalt": "sparsedepth"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
-    encoded = base64.b64encode(picture.getvalue()).decode()
-    source = f"data:image/svg+xml;base64,{encoded}"
-    return f'<img class="{css_class}" alt="{escape(description)}" src="{source}">'

@@ -29,6 +29,7 @@ from ..engine import Blocks, Keyed, Partial, T, U, merging_partials
 from ..errors import InputError
 from ..threads import one_blas_thread
 from .cluster import Cluster
+from .placement import keys_by_partition
 
 SCHEMA = "key long, side boolean, item binary"
 _PARTITION_BYTES = 128 << 20
@@ -95,9 +96,24 @@ class SparkBlocks(Blocks[T]):
 
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
         parts = self.cluster.partitions_for(size, _PARTITION_BYTES)
-        shuffled = self._packed().repartition(parts, "key")
+        return self._shuffled(self._packed(), function, parts)
+
+    def deal(self, function: Callable[[list[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
+        keys = sql.split(sql.lit(",".join(map(str, keys_by_partition(tasks)))), ",")
+        addressed = self._packed().withColumn("key", keys[sql.col("key").cast("int")].cast("long"))
+        return self._shuffled(addressed, function, tasks)
+
+    def _shuffled(
+        self, frame: DataFrame, function: Callable[[list[Any]], Iterable[U]], parts: int
+    ) -> Blocks[U]:
+        shuffled = frame.repartition(parts, "key")
         return SparkBlocks(
             self.cluster, shuffled, parts, lambda items: iter(function(list(items))), GROUPS
+        )
+
+    def under(self, key: int) -> Blocks[Any]:
+        return SparkBlocks(
+            self.cluster, self._packed().where(sql.col("key") == key), self.partitions
         )
 
     def union(self, other: Blocks[U]) -> Blocks[T | U]:

@@ -18,7 +18,7 @@ PARQUET_OPTIONS = {
     "parquet.block.size": str(32 << 20),
 }
 # A reader holds a whole row group, and a writer looks at its size only every hundred rows.
-_BLOCK_ROWS = {"parquet.page.size.row.check.min": "1", "parquet.page.size.row.check.max": "1"}
+BULKY_ROWS = {"parquet.page.size.row.check.min": "1", "parquet.page.size.row.check.max": "1"}
 _CONNECT_PARALLELISM = 8  # a Connect client cannot ask, and the server may scale
 
 
@@ -61,7 +61,7 @@ class Cluster:
                 self._must_spill = True
         folder = self.files(str(self.scratch)) / f"sparsedepth-{uuid.uuid4().hex}"
         try:
-            frame.write.options(**PARQUET_OPTIONS, **_BLOCK_ROWS).parquet(str(folder))
+            frame.write.options(**PARQUET_OPTIONS, **BULKY_ROWS).parquet(str(folder))
         except BaseException:
             folder.delete()
             raise

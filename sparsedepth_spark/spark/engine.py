@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sql
+from pyspark.sql.types import BinaryType
 
 from ..engine import Blocks, Engine, Source, T
 from ..errors import InputError
@@ -14,7 +16,7 @@ from ..io.files import Files
 from ..settings import Settings
 from . import blocks, direct, reading, source
 from .blocks import SparkBlocks
-from .cluster import PARQUET_OPTIONS, Cluster
+from .cluster import BULKY_ROWS, PARQUET_OPTIONS, Cluster
 from .files import first_line
 from .inputs import Input
 
@@ -51,7 +53,10 @@ class SparkEngine(Engine):
         return tables.to_frame(schema)
 
     def write(self, frame: DataFrame, path: str) -> None:
-        frame.write.options(**PARQUET_OPTIONS).parquet(path)
+        bulky = any(
+            isinstance(field.dataType, BinaryType) and field.name != "id" for field in frame.schema
+        )
+        frame.write.options(**PARQUET_OPTIONS, **(BULKY_ROWS if bulky else {})).parquet(path)
 
     def save(self, tables: Blocks[pa.Table], schema: pa.Schema, path: str) -> None:
         assert isinstance(tables, SparkBlocks)
@@ -60,6 +65,16 @@ class SparkEngine(Engine):
 
     def open(self, path: str) -> DataFrame:
         return self.cluster.open(path)
+
+    def scan(self, frame: DataFrame) -> Blocks[pa.Table]:
+        return source.scan(self.cluster, frame)
+
+    def within(self, frame: DataFrame, group: pa.Table) -> DataFrame:
+        names, width = frame.columns, group.num_columns
+        frame = frame.toDF(*(f"c{index}" for index in range(len(names))))
+        for place, column in enumerate(group.columns):
+            frame = frame.where(sql.col(f"c{place}").eqNullSafe(sql.lit(column[0].as_py())))
+        return frame.select(*frame.columns[width:]).toDF(*names[width:])
 
     def select(self, frame: DataFrame, subjects: pa.Array) -> pa.Table:
         as_text = subjects.cast(pa.string()).to_pylist()
@@ -73,10 +88,10 @@ class SparkEngine(Engine):
         try:
             if not self.spark.catalog.tableExists(name):
                 return
-            first = self.spark.table(name).schema.fields[0]
+            columns = self.spark.table(name).schema.fields
         except AnalysisException as error:
             raise InputError(f"cannot use the table {name!r}: {first_line(error)}") from None
-        if first.metadata.get("comment") != _TABLE_MARK:
+        if all(column.metadata.get("comment") != _TABLE_MARK for column in columns):
             raise InputError(
                 f"the table {name!r} was not written by sparsedepth and is not replaced"
             )

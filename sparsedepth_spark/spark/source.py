@@ -28,8 +28,9 @@ _TABLE_BYTES = 12 << 20
 def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool = True) -> Source:
     layout = find_layout(given.names, settings, given.delimiter, valued)
     frame = _select(given, layout, settings)
-    if isinstance(frame.schema["id"].dataType, ArrayType | MapType | StructType):
-        raise InputError(f"the id column {layout.labels['id']!r} must hold single values")
+    for role in ("id", *layout.by):
+        if isinstance(frame.schema[role].dataType, ArrayType | MapType | StructType):
+            raise InputError(f"the column {layout.labels[role]!r} must hold single values")
     whole = settings.where is None
     with unreadable(settings):
         files = direct.footers(cluster, given.frame) if given.is_parquet and whole else None
@@ -56,6 +57,14 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
     except TypeError as error:
         raise InputError(f"a column's type cannot be read: {first_line(error)}") from None
     return Source(layout, rows, grouped, ungrouped, schema, given.warnings)
+
+
+def scan(cluster: Cluster, frame: DataFrame) -> Blocks[pa.Table]:
+    """Spark's UDFs would read the columns' names as SQL, so they get them by position."""
+    names = frame.columns
+    numbered = frame.toDF(*(f"c{index}" for index in range(len(names))))
+    tables = SparkBlocks[pa.Table](cluster, numbered, cluster.parallelism, _bounded, ROWS)
+    return tables.map(lambda table: table.rename_columns(names))
 
 
 def _select(given: Input, layout: Layout, settings: Settings) -> DataFrame:

@@ -13,7 +13,7 @@ from ..core.curves.held_out import Trials, Verdict
 from ..core.curves.observations import Observations
 from ..core.curves.schedule import few_visits, is_uneven
 from ..engine import Engine
-from ..errors import InputError
+from ..errors import Unfittable
 from ..settings import Settings
 from .group import Tally
 
@@ -45,7 +45,7 @@ class Chosen:
 def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Settings) -> Chosen:
     """All from the pilot sample, which neither row order nor partitioning changes."""
     if settings.transform == "log" and tally.not_positive:
-        raise InputError(
+        raise Unfittable(
             f"--transform log needs positive values, but {tally.not_positive:,} of the "
             f"{tally.observations:,} are zero or negative: --transform normal takes any"
         )
@@ -84,7 +84,7 @@ def _grid(pilot: Observations, tally: Tally, settings: Settings) -> Array:
     if settings.domain is None:
         early, late = bulk(pilot, pilot.times)
         if stop - start > STRAY_REACH * (late - early) > 0:
-            raise InputError(
+            raise Unfittable(
                 f"times run from {tally.when(start)} to {tally.when(stop)}, but most lie "
                 f"between {tally.when(early)} and {tally.when(late)}. There may be a stray "
                 "time: give --domain A B with the range that you mean"

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.curves.design import Design
 from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.screening import Screen
 from ..settings import Settings
 from .block import Block
 from .choose import Chosen
@@ -47,6 +48,22 @@ def of_check(chosen: Chosen, tally: Tally, settings: Settings) -> Iterator[str]:
         )
     if faults:
         yield f"the fit is poor on held-out subjects: {', and '.join(faults)}. {_advice(settings)}"
+
+
+def of_repeats(tally: Tally, design: Design, screen: Screen) -> Iterator[str]:
+    """The fit sees means of rows, whose noise is the less the more rows they have."""
+    _, least, greatest, rows = tally.repeats.T
+    spread = (design.transform.forward(greatest) - design.transform.forward(least)) / np.sqrt(rows)
+    each = 1 + tally.averaged / tally.observations
+    noise = design.scale * np.sqrt(screen.fit.noise_variances[0] * each)
+    apart = spread > 1.6 * noise  # as noise alone makes one in nine
+    if apart.sum() >= 6 and apart.mean() > 0.4:
+        widest = int(np.argmax(apart))
+        yield (
+            f"rows of one subject and time disagree far beyond the noise, as {least[widest]:.6g} "
+            f"and {greatest[widest]:.6g} do, and {tally.averaged:,} were averaged. If the table "
+            "mixes quantities, give --by the column that tells them apart"
+        )
 
 
 def of_curves(

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..core import Array
 from ..engine import Blocks, Keyed, Source
-from ..errors import InputError
+from ..errors import InputError, Unfittable
 from ..io import ids
 from ..io.layout import Layout
 from ..io.rows import reader, unpack_lists
@@ -78,7 +78,7 @@ def _check_dense(tally: Tally) -> None:
 
 
 def _not_dense(finding: str) -> NoReturn:
-    raise InputError(
+    raise Unfittable(
         f"`depth` needs every subject at every time of one grid, but {finding}. "
         "For sparse or irregular observations use `run`"
     )

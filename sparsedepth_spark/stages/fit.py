@@ -14,7 +14,7 @@ from ..core.curves.moments import Moments, pooled_moments
 from ..core.curves.observations import Observations
 from ..core.curves.support import Support
 from ..engine import Blocks, Engine
-from ..errors import InputError
+from ..errors import Unfittable
 from .block import Observed
 from .group import Tally
 
@@ -33,7 +33,7 @@ def pilot_sample(subjects: Blocks[Observed], total: int) -> Observations:
 def check_fittable(tally: Tally) -> None:
     tally.require(FEWEST_SUBJECTS)
     if not tally.seen_twice:
-        raise InputError(
+        raise Unfittable(
             "no subject is seen twice, at different times, so no covariance can be estimated"
         )
 
@@ -63,7 +63,7 @@ def pool(
 
     pooled = subjects.map(own).sum()
     if design.basis.counter @ pooled.moments.pairs[0] @ design.basis.counter < 1:
-        raise InputError("every subject that is seen twice has a gross value: see --keep-gross")
+        raise Unfittable("every subject that is seen twice has a gross value: see --keep-gross")
     return pooled
 
 

@@ -23,6 +23,24 @@ _ROWS_A_GROUP = 400_000
 _BATCH = 20_000
 
 
+def schema_of(at: Source) -> pa.Schema:
+    given = [(name, _spelled_out(at.schema.field(name).type)) for name in ("id", "time")]
+    return pa.schema([*given, *((name, pa.float64()) for name in COLUMNS)])
+
+
+def _spelled_out(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def rows_of(wanted: pa.Table, columns: list[pa.Array]) -> pa.Table:
+    given = [cells.flat(wanted[name]) for name in ("id", "time")]
+    return pa.table([*given, *columns], ["id", "time", *COLUMNS])
+
+
+def unanswered(wanted: pa.Table) -> pa.Table:
+    return rows_of(wanted, [pa.nulls(len(wanted), pa.float64())] * len(COLUMNS))
+
+
 @dataclass(frozen=True)
 class Forecaster:
     model: Model
@@ -30,7 +48,9 @@ class Forecaster:
     settings: Settings
     noise: bool
 
-    def tables(self, subjects: Blocks[Observed], observations: int, at: Source) -> Blocks[pa.Table]:
+    def tables(
+        self, subjects: Blocks[Observed] | None, observations: int, at: Source
+    ) -> Blocks[pa.Table]:
         """A row for each wanted row. Subjects and their wanted rows meet by the hash of the id."""
         rows = observations + at.rows
         groups = np.uint64(1 + rows // _ROWS_A_GROUP)
@@ -43,7 +63,9 @@ class Forecaster:
             homes = self._keys(table)[0] % groups
             yield from (Keyed(int(home), table.filter(homes == home)) for home in np.unique(homes))
 
-        sent = subjects.flat_map(send_subjects).union(at.ungrouped().flat_map(send_wanted))
+        sent = at.ungrouped().flat_map(send_wanted)
+        if subjects is not None:
+            sent = sent.union(subjects.flat_map(send_subjects))
         return sent.regroup(self._answer, 32 * rows)
 
     def times(self, table: pa.Table) -> Array:
@@ -59,9 +81,7 @@ class Forecaster:
         """Each row's hash, and whether it has an id at all."""
         subjects = ids.checked(table["id"], self.layout.labels["id"])
         named = subjects.is_valid().to_numpy(zero_copy_only=False)
-        keys = np.zeros(len(table), dtype=np.uint64)
-        keys[named] = ids.keys(subjects.drop_null(), self.settings.seed)
-        return keys, named
+        return ids.row_keys(subjects, self.settings.seed), named
 
     def _answer(self, items: list[Any]) -> Iterator[pa.Table]:
         # The last subject has no observations, and stands for every id that has none.
@@ -95,5 +115,4 @@ class Forecaster:
         times = np.where(inside, times, start)
         estimate, sd = method.at(coefficients[:, subjects], band[:, subjects], times, self.noise)
         columns = units.restore(estimate), *units.band(estimate, sd)
-        found = [pa.array(column, mask=~inside) for column in columns]
-        return pa.table([wanted["id"], wanted["time"], *found], ["id", "time", *COLUMNS])
+        return rows_of(wanted, [pa.array(column, mask=~inside) for column in columns])

@@ -6,22 +6,25 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core import Array
+from ..core import Array, hashing
 from ..core.curves.observations import Observations, offsets_of
 from ..engine import Blocks, Partial, Source
-from ..errors import InputError
+from ..errors import InputError, Unfittable
 from ..io import cells, ids
 from ..io.layout import Layout
-from ..io.rows import STAMP_TYPES, long_rows
+from ..io.rows import finer, long_rows
 from ..settings import MOST_GRID_POINTS, Settings
 from .block import MOST_OBSERVATIONS, Observed, subjects_per_block
 
 _NO_RANGE = (np.inf, -np.inf)
+_NO_REPEATS = np.empty((0, 4))
+_MOST_REPEATS = 500
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Tally:
     times: Array = field(default_factory=lambda: np.empty(0))  # distinct; only the first, if many
     not_positive: int = 0  # observations
     stamp_type: pa.DataType | None = None  # in which times are given back
+    repeats: Array = field(default_factory=lambda: _NO_REPEATS)  # see `_repeats`
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -60,7 +64,8 @@ class Tally:
             span(np.array([self.value_range, other.value_range]).T),
             np.union1d(self.times, other.times)[: MOST_GRID_POINTS + 1],
             self.not_positive + other.not_positive,
-            _finer(self.stamp_type, other.stamp_type),
+            finer(self.stamp_type, other.stamp_type),
+            _first_repeats(np.vstack([self.repeats, other.repeats])),
         )
 
     @property
@@ -77,17 +82,12 @@ class Tally:
         """Refuse a sample that cannot be ranked."""
         if self.subjects < least:
             why = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
-            raise InputError(
+            raise Unfittable(
                 f"too few subjects: {self.subjects} with a usable observation, and at least "
                 f"{least} are needed" + (f" (rows dropped: {why})" if why else "")
             )
         if self.value_range[0] == self.value_range[1]:
-            raise InputError(f"the values are constant: every one is {self.value_range[0]:g}")
-
-
-def _finer(one: pa.DataType | None, other: pa.DataType | None) -> pa.DataType | None:
-    plain = one is None or any(one == pair[0] for pair in STAMP_TYPES.values())
-    return other if plain and other is not None else one
+            raise Unfittable(f"the values are constant: every one is {self.value_range[0]:g}")
 
 
 def span(ends: Array) -> tuple[float, float]:
@@ -143,7 +143,10 @@ class Grouper:
             used, owners = used[inside], owners[inside]
             times, values = times[inside], values[inside]
         before = len(owners)
-        starts, values = _average_repeats(owners, times, values)
+        starts, averaged = _average_repeats(owners, times, values)
+        keys = ids.keys(subjects, self.settings.seed)
+        repeats = _repeats(keys[owners], values, starts) if len(averaged) < before else _NO_REPEATS
+        values = averaged
         used, owners, times = used[starts], owners[starts], times[starts]
 
         counts = np.bincount(owners, minlength=len(subjects))
@@ -162,11 +165,10 @@ class Grouper:
             times=np.unique(times)[: MOST_GRID_POINTS + 1],
             not_positive=int(np.count_nonzero(values <= 0)),
             stamp_type=rows.stamp_type,
+            repeats=repeats,
         )
         yield Partial(tally)
-        data = Observations(
-            ids.keys(subjects, self.settings.seed), offsets_of(counts), times, values
-        )
+        data = Observations(keys, offsets_of(counts), times, values)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
         yield from self._blocks(Observed(subjects, data, origins, stamps), kept)
@@ -194,6 +196,21 @@ def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array 
     starts = np.flatnonzero(np.r_[True, ~repeats])
     sizes = np.diff(starts, append=len(values))
     return starts, np.add.reduceat(values / np.repeat(sizes, sizes), starts)
+
+
+def _repeats(keys: Array, values: Array, starts: Any) -> Array:
+    """A hash sample of the times at which a subject has different values: for each a hash, the
+    least and the greatest value, and the number of rows."""
+    sizes = np.diff(starts, append=len(values))
+    differ = values[starts] < values[starts + sizes - 1]
+    starts, sizes = starts[differ], sizes[differ]
+    least, greatest = values[starts], values[starts + sizes - 1]
+    hashes = hashing.mix(keys[starts], (least + 0.0).view(np.uint64))
+    return _first_repeats(np.column_stack([hashes, least, greatest, sizes]))
+
+
+def _first_repeats(repeats: Array) -> Array:
+    return repeats[np.lexsort(repeats.T[::-1])[:_MOST_REPEATS]]
 
 
 def group(source: Source, grouper: Grouper, keep: bool = True) -> tuple[Blocks[Observed], Tally]:

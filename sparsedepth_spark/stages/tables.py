@@ -1,12 +1,13 @@
 """Blocks as the rows that users read."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from ..core import Array
+from ..core.curves.observations import Observations
 from ..core.curves.reconstruction import Reconstruction
 from ..core.curves.screening import Screen
 from ..core.depths.outliers import REASONS
@@ -28,6 +29,10 @@ _TYPES = {
 
 DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier", "p_value", "reason")
 INTERVALS = ("depth_lo", "depth_hi")
+ALL_COLUMNS = (
+    *("id", *DEPTH, "percentile", *INTERVALS, "estimate", "sd", "lower", "upper"),
+    *("time", "value", "expected", "z", "suspect", "elapsed"),
+)
 
 
 def curves(settings: Settings) -> tuple[str, ...]:
@@ -84,9 +89,9 @@ class VisitTable:
 
     id_type: pa.DataType
     time_type: pa.DataType
-    method: Reconstruction
-    screen: Screen
     has_origin: bool
+    method: Reconstruction | None = None  # without these, nothing is expected or suspect
+    screen: Screen | None = None
 
     @property
     def schema(self) -> pa.Schema:
@@ -97,23 +102,43 @@ class VisitTable:
 
     def __call__(self, block: Observed) -> pa.Table:
         block = block if block.data.counts.all() else block.take(block.data.counts > 0)
-        data, method = block.data, self.method
+        data = block.data
         if not len(data):
             return self.schema.empty_table()
-        standard = method.design.standardise(data)
-        errors, z, suspect = self.screen.visits(standard)
-        expected = method.design.centre + method.design.scale * (standard.values - errors)
-        units = method.units.sparing(method.beyond(data)[data.owners])
         stamps = pa.array(data.times) if block.stamps is None else block.stamps
-        columns = [
-            block.ids.cast(self.id_type).take(data.owners),
-            as_stamps(stamps, self.time_type),
-            *(data.values, units.restore(expected), z, suspect),
-        ]
-        return pa.table(columns + [data.times] * self.has_origin, schema=self.schema)
+        given = block.ids.cast(self.id_type).take(data.owners), as_stamps(stamps, self.time_type)
+        columns = [*given, data.values, *self._judged(data), *[data.times] * self.has_origin]
+        return pa.table(columns, schema=self.schema)
+
+    def _judged(self, data: Observations) -> list[Any]:
+        if self.method is None or self.screen is None:
+            return [pa.nulls(len(data.times), kind) for kind in self.schema.types[3:6]]
+        design = self.method.design
+        standard = design.standardise(data)
+        errors, z, suspect = self.screen.visits(standard)
+        expected = design.centre + design.scale * (standard.values - errors)
+        units = self.method.units.sparing(self.method.beyond(data)[data.owners])
+        return [units.restore(expected), z, suspect]
 
 
-Parts = dict[str, tuple[Blocks[Any], Table | VisitTable]]  # by the name of the folder
+@dataclass(frozen=True)
+class Ready:
+    """For blocks that are tables already."""
+
+    schema: pa.Schema
+
+    def __call__(self, table: pa.Table) -> pa.Table:
+        return table
+
+
+class Renderer(Protocol):
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    def __call__(self, block: Any, /) -> pa.Table: ...
+
+
+Parts = dict[str, tuple[Blocks[Any], Renderer]]  # by the name of the folder
 
 
 def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
@@ -122,22 +147,34 @@ def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
     return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:])
 
 
+def scored_columns(settings: Settings) -> tuple[str, ...]:
+    """Of `transform`, which gives one table."""
+    columns = depth_columns(settings, scored=True)
+    return (*columns[:-2], *(() if settings.no_curves else curves(settings)), *columns[-2:])
+
+
 def of_subjects(
     ranked: Blocks[Block],
     predicted: Blocks[Block],
     subjects: Blocks[Observed],
-    model: Model,
+    model: Model | None,
     tally: Tally,
     settings: Settings,
     scored: bool = False,
 ) -> Parts:
     """Every table of `run` or `score`. None is computed until it is asked for."""
     id_type, time_type = tally.output_id_type, tally.stamp_type or pa.float64()
+    method, screen = (None, None) if model is None else (model.method, model.screen)
     return {
         "depth": (ranked, Table(id_type, depth_columns(settings, scored))),
-        "curves": (predicted, Table(id_type, curves(settings), model.method)),
+        "curves": (predicted, Table(id_type, curves(settings), method)),
         "observations": (
             subjects,
-            VisitTable(id_type, time_type, model.method, model.screen, settings.has_origin),
+            VisitTable(id_type, time_type, settings.has_origin, method, screen),
         ),
     }
+
+
+def unranked(block: Observed) -> Block:
+    """Subjects that keep their rows, with nulls."""
+    return Block(block.ids, block.keys, {"n_obs": block.data.counts.astype(np.int64)})

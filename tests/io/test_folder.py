@@ -4,12 +4,13 @@ import itertools
 import os
 import shutil
 
+import pandas as pd
 import pytest
 
 from sparsedepth_spark.io import folder
 from sparsedepth_spark.io.files import ArrowFiles
 
-from ..helpers import EXAMPLE, QUICK_FLAGS, contents, job, refusal, same_depths
+from ..helpers import EXAMPLE, QUICK_FLAGS, contents, job, refusal
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -17,7 +18,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     old, new = tmp_path_factory.mktemp("old"), tmp_path_factory.mktemp("new")
-    job("run", EXAMPLE, old, *QUICK_FLAGS, "--grid-size", 5, "--seed", 1)
+    # The earlier result has groups, and so every kind of part.
+    source = tmp_path_factory.mktemp("in") / "in.parquet"
+    pd.read_csv(EXAMPLE).eval("site = id % 2").to_parquet(source)
+    job("run", source, old, *QUICK_FLAGS, "--grid-size", 5, "--by", "site", "--observations")
     job("run", EXAMPLE, new, *QUICK_FLAGS, "--grid-size", 5, "--no-curves")
     return old, new
 
@@ -49,8 +53,9 @@ def visible(output):
 
 
 @pytest.mark.parametrize("renames_folders", [True, False])
-def test_dying_at_each_step_loses_nothing(results, renames_folders, tmp_path):
-    old, new = results
+@pytest.mark.parametrize("groups", ["replaced", "replacing"])
+def test_dying_at_each_step_loses_nothing(results, renames_folders, groups, tmp_path):
+    old, new = results if groups == "replaced" else results[::-1]
     incomplete = 0
     for step in itertools.count():
         shutil.copytree(old, output := tmp_path / f"{step}")
@@ -65,8 +70,9 @@ def test_dying_at_each_step_loses_nothing(results, renames_folders, tmp_path):
             with pytest.raises(KeyError), folder.publishing(ArrowFiles.at(str(output)), True):
                 raise KeyError
             assert contents(output) == contents(old)
-        job("run", EXAMPLE, output, *QUICK_FLAGS, "--grid-size", 5, "--no-curves", "--overwrite")
-        same_depths(output / "depth", new / "depth")
+        with folder.publishing(ArrowFiles.at(str(output)), overwrite=True) as staged:
+            shutil.copytree(new, str(staged), dirs_exist_ok=True)
+        assert contents(output) == contents(new)
         assert sorted(os.listdir(output)) == sorted(os.listdir(new))
     assert incomplete > 8 and contents(output) == contents(new)
 

@@ -1,0 +1,1 @@
+"""`--by`: the one pipeline, once for each group of a table."""

@@ -1,0 +1,188 @@
+"""`run`, `depth`, `score`, `transform` and `predict` for each group, gathered into one result."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .. import pipeline, record, scoring
+from ..core.model import Model
+from ..engine import Blocks, Engine, Keyed, Partial, Source
+from ..errors import InputError, Unfittable
+from ..io import model_store
+from ..io.layout import plain
+from ..memory import MemoryBlocks
+from ..result import MODELS, Computed, Progress, Result, Stored, computed
+from ..settings import Settings
+from ..stages import forecast, tables
+from ..stages.group import Grouper, group
+from ..threads import one_blas_thread
+from .keys import KEY
+from .outcome import GROUPS, KEYED, OK, Led, Piece, Totals, name_of, rows_about
+from .routing import Group, Routes
+
+ANSWER = "answer"  # the one table of `transform` and of `predict`
+_TABLES = ("depth", "curves", "observations", "scores", "groups", "summaries", MODELS, ANSWER)
+
+
+def check_names(settings: Settings) -> None:
+    """Before anything is read."""
+    taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch"}
+    for name in settings.by or ():
+        for role in ("id", "time", "value"):
+            if plain(name) == plain(getattr(settings, f"{role}_col")):
+                raise InputError(f"--by cannot take {name!r}, which is the {role} column")
+        if plain(name) in taken:
+            raise InputError(f"--by cannot take {name!r}, the name of an output column: rename it")
+
+
+def carry_out(
+    engine: Engine,
+    verb: str,
+    sources: Sequence[Source],
+    settings: Settings,
+    progress: Progress,
+    models: Computed | Stored | None = None,
+    noise: bool = False,
+) -> Result:
+    check_names(settings)
+    progress.warn(*sources[0].warnings, *sources[0].layout.warnings)
+    work, found = _Work(verb, replace(settings, by=None), noise), defaultdict(list)
+    with one_blas_thread():
+        with progress.stage("find groups"):
+            routes = Routes.of(engine, sources, models.arrow() if models else None, settings)
+        totals = []
+        if (small := routes.small(work.whole)) is not None:
+            with progress.stage("small groups"):
+                kept, total = small.keep()
+            totals.append(total)
+            for name in total.schemas:
+                found[name].append(kept.under(_TABLES.index(name)))
+        for number, large in enumerate(routes.large(), 1):
+            with progress.stage(f"large group {number}"):
+                pieces, total = work(engine, large)
+            totals.append(total)
+            for name, blocks in pieces.items():
+                found[name].append(blocks)
+
+    total = reduce(Totals.__add__, totals)
+    progress.warn(*_warnings(verb, total))
+    names = [sources[0].layout.labels[role] for role in sources[0].layout.by]
+    leading = routes.values.rename_columns(names).schema
+    parts: tables.Parts = {
+        name: (
+            reduce(lambda one, other: one.union(other), blocks),
+            Led(pa.schema([]) if name in KEYED else leading, total.schemas[name]),
+        )
+        for name, blocks in found.items()
+    }
+    facts = total.facts(verb, "sketch" if models else settings.ranks)
+    summary = {"by": names, "groups": total.listed}
+    return Result(engine, settings, progress, facts, computed(engine, parts), None, summary)
+
+
+def _warnings(verb: str, total: Totals) -> Iterator[str]:
+    counts = total.counts
+    if counts["groups_not_ranked"]:
+        some = "; ".join(f"{name_of(e['values'])}: {e['status']}" for e in total.failed)
+        if verb in ("run", "depth") and counts["groups_not_ranked"] == counts["n_groups"]:
+            raise InputError(f"none of the {counts['n_groups']:,} groups can be fitted ({some})")
+        yield (
+            f"groups without depths: {counts['groups_not_ranked']:,}, with "
+            f"{counts['subjects_not_ranked']:,} subjects ({some})"
+        )
+    if counts["groups_with_warnings"]:
+        yield f"groups with warnings of their own, in groups/: {counts['groups_with_warnings']:,}"
+
+
+def row_of(table: Computed | Stored, key: int) -> dict[str, Any] | None:
+    """One group's row of the summaries or of the models, on the driver."""
+    found = (
+        table.arrow()
+        .map(lambda rows: rows.filter(pa.array(rows[KEY].to_numpy() == key)).to_pylist())
+        .sum()
+    )
+    return found[0] if found else None
+
+
+def model_of(row: dict[str, Any]) -> Model:
+    model = model_store.decode(json.loads(row["model"]), row["arrays"], MODELS)[0]
+    assert model is not None
+    return model
+
+
+@dataclass(frozen=True)
+class _Work:
+    """One group's, on whichever engine it is given."""
+
+    verb: str
+    settings: Settings
+    noise: bool
+
+    def __call__(self, engine: Engine, group: Group) -> tuple[dict[str, Blocks[Piece]], Totals]:
+        try:
+            result, status = self._result(engine, group), OK
+        except Unfittable as error:
+            prefix = "not fitted: " if self.verb in ("run", "depth") else ""
+            result, status = self._unranked(engine, group), f"{prefix}{error}"
+        parts = {
+            n: (t.blocks, t.table) for n, t in result.tables.items() if isinstance(t, Computed)
+        }
+        if ANSWER not in parts:
+            for name, row in rows_about(group, result, status).items():
+                parts[name] = engine.spread([row]), tables.Ready(row.schema)
+        pieces = {n: b.map(partial(Piece, group.values, table)) for n, (b, table) in parts.items()}
+        schemas = {name: table.schema for name, (_, table) in parts.items()}
+        return pieces, Totals.of(group, result, status, schemas)
+
+    def whole(self, engine: Engine, group: Group) -> Iterator[Keyed | Partial]:
+        pieces, total = self(engine, group)
+        yield Partial(total)
+        for name, blocks in pieces.items():
+            assert isinstance(blocks, MemoryBlocks)
+            yield from (Keyed(_TABLES.index(name), piece) for piece in blocks)
+
+    def _result(self, engine: Engine, group: Group) -> Result:
+        settings, progress, source = self.settings, Progress(quiet=True), group.sources[0]
+        if self.verb in ("run", "depth"):
+            compute = pipeline.run if self.verb == "run" else pipeline.depth
+            return compute(engine, source, settings, progress)
+        if group.model is None:
+            raise Unfittable("no model was fitted for this group")
+        model = model_of(group.model.to_pylist()[0])
+        if self.verb == "score":
+            return scoring.score(engine, source, settings, progress, model)
+        if self.verb == "transform":
+            return self._answer(scoring.transform(engine, source, settings, model))
+        at = group.sources[1]
+        return self._answer(scoring.predict_at(engine, source, at, settings, model, self.noise))
+
+    def _answer(self, table: Computed, subjects: int = 0) -> Result:
+        facts = {"n_subjects": subjects, "rows_dropped": {}, "time_kind": None, "grid": []}
+        return Result(table.engine, self.settings, Progress(), facts, {ANSWER: table})
+
+    def _unranked(self, engine: Engine, given: Group) -> Result:
+        """Every subject keeps its rows, with nulls."""
+        settings, source = self.settings, given.sources[0]
+        if self.verb == "predict":
+            at = given.sources[1]
+            nulls = at.ungrouped().map(forecast.unanswered)
+            return self._answer(Computed(engine, nulls, tables.Ready(forecast.schema_of(at))))
+        scored = self.verb in ("score", "transform")
+        domain = None if scored else settings.domain
+        subjects, tally = group(source, Grouper(source.layout, settings, domain, None, scored))
+        nulls, count = subjects.map(tables.unranked), tally.subjects + scored * tally.empty_subjects
+        if self.verb == "transform":
+            table = tables.Table(tally.output_id_type, tables.scored_columns(settings))
+            return self._answer(Computed(engine, nulls, table), count)
+        parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
+        parts = {"depth": parts["depth"]} if self.verb == "depth" else parts
+        facts = record.of_input(self.verb, tally, source, np.empty(0)) | {"n_subjects": count}
+        return Result(engine, settings, Progress(), facts, computed(engine, parts))

@@ -2,13 +2,17 @@
 # MAGIC %md
 # MAGIC # Typical and unusual subjects
 # MAGIC Ranks the subjects of a table that has one row for each observation.
-# MAGIC The next cell installs the wheel that `scripts/package` builds. `--no-deps` leaves the
-# MAGIC cluster's own pyspark in place.
+# MAGIC The next cell installs the wheel that `scripts/package` puts in `dist/without-pyspark`.
+# MAGIC The runtime's libraries meet all that it needs but Numba, and the pin keeps pip from
+# MAGIC replacing NumPy for it: leave it out from Runtime 17 on, which has NumPy 2.
 
 # COMMAND ----------
 
-# MAGIC %pip install --no-deps /Volumes/main/default/lib/sparsedepth_spark-0.1.0-py3-none-any.whl
-# MAGIC %pip install numba threadpoolctl
+# MAGIC %pip install /Volumes/main/default/lib/sparsedepth_spark-0.1.0-py3-none-any.whl "numpy<2"
+
+# COMMAND ----------
+
+dbutils.library.restartPython()
 
 # COMMAND ----------
 

@@ -54,6 +54,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         log.setLevel(level)
 
 
+def console() -> None:
+    """The installed command. A Databricks wheel task drops what its entry point returns, and takes
+    any exit for a failure, so this raises on failure and only then."""
+    if status := main():
+        raise SystemExit(status)
+
+
 class _Elapsed(logging.Formatter):
     def __init__(self) -> None:
         super().__init__()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -66,7 +67,8 @@ class Blocks(ABC, Generic[T]):
         """Of kept `Keyed` items, those with this key, unwrapped. The others are not loaded."""
 
     @abstractmethod
-    def union(self, other: Blocks[U]) -> Blocks[T | U]: ...
+    def union(self, other: Blocks[U]) -> Blocks[T | U]:
+        """Of `Keyed` items, it must be kept or regrouped next."""
 
     def map(self, function: Callable[[T], U]) -> Blocks[U]:
         return self.flat_map(lambda item: [function(item)])
@@ -94,6 +96,10 @@ class Engine(ABC):
 
     def offer_scratch(self, folder: str) -> None:  # noqa: B027
         """Where to keep blocks, should the engine need a folder for it and have none."""
+
+    def labelling(self, stage: str) -> AbstractContextManager[Any]:
+        """Within this, the engine's jobs are shown under the stage's name."""
+        return nullcontext()
 
     @abstractmethod
     def read(self, settings: Settings) -> Source:
@@ -137,11 +143,11 @@ class Engine(ABC):
     def files(self, path: str) -> Files: ...
 
     @abstractmethod
-    def check_table(self, name: str, overwrite: bool) -> None:
+    def check_table(self, name: str, overwrite: bool, batched: bool) -> None:
         """Refuse a catalog table that may not be written."""
 
     @abstractmethod
-    def write_table(self, frame: Frame, name: str) -> None: ...
+    def write_table(self, frame: Frame, name: str, batch: str | None) -> None: ...
 
     @abstractmethod
     def close(self) -> None:

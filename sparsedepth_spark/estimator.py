@@ -63,7 +63,8 @@ class SparseDepth:
     def fit(self, frame: Any) -> SparseDepth:
         """Reconstruct and rank the subjects of a DataFrame. Returns the model itself."""
         verbs.check_names(self._settings)
-        engine, progress = self._engine_for(frame), Progress()
+        engine = self._engine_for(frame)
+        progress = Progress(labelling=engine.labelling)
         try:
             result = job.compute(engine, "run", self._open(engine, frame), self._settings, progress)
         except BaseException:

@@ -18,14 +18,14 @@ from .settings import Settings
 
 
 @contextmanager
-def open_engine(name: str, scratch: str | None = None) -> Iterator[Engine]:
+def open_engine(name: str, scratch: str | None = None, catalog: bool = False) -> Iterator[Engine]:
     if name == "memory":
         yield MemoryEngine()
         return
     from .spark.engine import SparkEngine
     from .spark.session import session
 
-    with session() as spark:
+    with session(catalog) as spark:
         yield SparkEngine(spark, scratch)
 
 
@@ -98,7 +98,7 @@ def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: 
     if len(set(tables)) < len(tables):
         raise InputError("--input-table, --depth-table and --curves-table must all differ")
     for name in tables_of(settings).values():
-        engine.check_table(name, overwrite)
+        engine.check_table(name, overwrite, settings.batch is not None)
 
 
 def execute(verb: str, given: Mapping[str, Any]) -> Result:
@@ -111,9 +111,13 @@ def execute(verb: str, given: Mapping[str, Any]) -> Result:
     if verb == "score" and settings.model is None:
         raise InputError("give --model, the output folder of an earlier run")
 
+    if settings.batch is not None and not tables_of(settings):
+        raise InputError("--batch labels the rows of a catalog table: give --depth-table too")
     verbs.check_names(settings)
     progress, model = Progress(), None
-    with open_engine(settings.engine, settings.scratch) as engine:
+    catalog = bool(settings.input_table or tables_of(settings))
+    with open_engine(settings.engine, settings.scratch, catalog) as engine:
+        progress.labelling = engine.labelling
         output = engine.files(settings.output)
         if verb == "score":
             model, fitted_with = read_model(engine, engine.files(str(settings.model)))
@@ -122,7 +126,7 @@ def execute(verb: str, given: Mapping[str, Any]) -> Result:
             check_groups(fitted_with.get("by"), settings.by)
         check_outputs(engine, settings, output, settings.overwrite)
         with folder.publishing(output, settings.overwrite) as staged, closing(engine):
-            engine.offer_scratch(str(staged / "scratch"))
+            engine.offer_scratch(str(folder.scratch_in(output)))
             with progress.stage("read"):
                 source = engine.read(settings)
             result = compute(engine, verb, source, settings, progress, model)

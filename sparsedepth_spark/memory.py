@@ -120,11 +120,11 @@ class MemoryEngine(Engine):
     def files(self, path: str) -> Files:
         return ArrowFiles.at(path)
 
-    def check_table(self, name: str, overwrite: bool) -> None:
+    def check_table(self, name: str, overwrite: bool, batched: bool) -> None:
         raise InputError(f"the catalog table {name!r} needs --engine spark")
 
-    def write_table(self, frame: pa.Table, name: str) -> None:
-        self.check_table(name, overwrite=True)
+    def write_table(self, frame: pa.Table, name: str, batch: str | None) -> None:
+        self.check_table(name, overwrite=True, batched=False)
 
     def close(self) -> None:
         """Nothing outlives the blocks themselves."""

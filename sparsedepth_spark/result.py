@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -33,13 +33,15 @@ class Progress:
     timings: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     quiet: bool = False
+    labelling: Callable[[str], AbstractContextManager[Any]] = nullcontext  # names a stage's jobs
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         if not self.quiet:
             log.info("%s ...", name)
         start = time.perf_counter()
-        yield
+        with self.labelling(name):
+            yield
         self.timings[name] = round(time.perf_counter() - start, 3)
 
     def warn(self, *messages: str) -> None:
@@ -158,7 +160,7 @@ class Result:
     def write_tables(self, output: Files) -> None:
         """Copy the published folders into the catalog tables that the settings name."""
         for part, name in tables_of(self.settings).items():
-            self.engine.write_table(self.engine.open(str(output / part)), name)
+            self.engine.write_table(self.engine.open(str(output / part)), name, self.settings.batch)
 
 
 def tables_of(settings: Settings) -> dict[str, str]:

@@ -167,6 +167,8 @@ class Settings:
         "also write the depths to this catalog table")
     curves_table: str | None = _setting(None, _text, ("run", "score"), PLACES, "NAME",
         "also write the curves to this catalog table")
+    batch: str | None = _setting(None, _text, ALL, PLACES, "LABEL",
+        "label the rows of those tables, and replace only the rows with this label")
     no_curves: bool = _setting(False, _switch, ALL, PLACES, None,
         "do not write curves/")
     bands: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
@@ -263,6 +265,8 @@ class Settings:
         for name, papers in _PAPERS_DESIGN.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, "auto" if self.estimator == "auto" else papers)
+        if self.estimator == "moments" and self.basis_size not in ("auto", *range(25)):
+            raise InputError("--estimator moments takes a --basis-size of at most 24")
         lower, upper = self.bounds
         if lower is not None and upper is not None and lower >= upper:
             raise InputError("--lower-bound must be below --upper-bound")

@@ -4,12 +4,12 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -38,10 +38,14 @@ def parallel_map(function: Callable[[T], U], items: Iterable[T], workers: int) -
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _controller() -> Any:
+    return threadpoolctl.ThreadpoolController()
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     """The matrices here are tiny and tasks already fill the cores, so BLAS threads only contend."""
+    # Version 2 cannot steer NumPy's BLAS, and prints tracebacks if asked to. Spark's workers start
+    # with one thread anyway.
+    if not hasattr(threadpoolctl, "ThreadpoolController"):
+        return nullcontext()
     return _controller().limit(limits=1, user_api="blas")

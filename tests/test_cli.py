@@ -1,6 +1,7 @@
 import json
 import subprocess
 from dataclasses import fields
+from importlib.metadata import entry_points
 
 import pandas as pd
 import pytest
@@ -167,3 +168,21 @@ def test_the_readmes_example_runs_on_a_spark_of_its_own(tmp_path):
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith("300 subjects") and "predict ..." in done.stderr
     assert json.loads((tmp_path / "run.json").read_text())["settings"]["engine"] == "spark"
+
+
+def test_the_installed_command_raises_on_failure_alone(tmp_path, monkeypatch):
+    (entry,) = entry_points(group="console_scripts", name="sparsedepth")
+    run = [
+        "sparsedepth",
+        "run",
+        "--engine",
+        "memory",
+        "--output",
+        str(tmp_path),
+        "--bootstrap",
+        "0",
+    ]
+    monkeypatch.setattr("sys.argv", [*run, "--input", str(EXAMPLE)])
+    assert entry.load()() is None
+    with pytest.raises(SystemExit, match="2"):
+        entry.load()()

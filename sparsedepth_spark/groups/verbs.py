@@ -34,7 +34,7 @@ _TABLES = ("depth", "curves", "observations", "scores", "groups", "summaries", M
 
 def check_names(settings: Settings) -> None:
     """Before anything is read."""
-    taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch"}
+    taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch", "batch_key"}
     for name in settings.by or ():
         for role in ("id", "time", "value"):
             if plain(name) == plain(getattr(settings, f"{role}_col")):

@@ -6,11 +6,14 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import unquote
 
 from pyarrow import ArrowException, fs
 
 from ..errors import InputError
+
+_MOVERS = 16  # files moved at a time, where each is a copy
 
 
 class Files(ABC):
@@ -50,17 +53,32 @@ class Files(ABC):
     def rename(self, target: Files) -> bool:
         """Move in one step, where `target` is absent. False if the file system cannot."""
 
+    @property
+    @abstractmethod
+    def renames_by_copying(self) -> bool:
+        """As an object store does. There, a file also appears only once it is whole."""
+
     def move(self, target: Files) -> None:
         """Move a file or folder. An interrupted move can be repeated, or reversed, without loss."""
         if not self.is_folder():
-            target.delete()
-            if not self.rename(target):
-                raise OSError(f"cannot move {self} to {target}")
-        elif target.exists() or not self.rename(target):
-            target.make()
-            for name in self.names():
-                (self / name).move(target / name)
+            self._move_file(target)
+        elif target.exists() or self.renames_by_copying or not self.rename(target):
+            pairs = list(self._paired(target))
+            with ThreadPoolExecutor(_MOVERS) as pool:
+                list(pool.map(lambda pair: pair[0]._move_file(pair[1]), pairs))
             self.delete()
+
+    def _move_file(self, target: Files) -> None:
+        target.delete()
+        if not self.rename(target):
+            raise OSError(f"cannot move {self} to {target}")
+
+    def _paired(self, target: Files) -> Iterator[tuple[Files, Files]]:
+        """Each file below this folder with its place below the target, whose folders it makes."""
+        target.make()
+        for name in self.names():
+            pair = self / name, target / name
+            yield from pair[0]._paired(pair[1]) if pair[0].is_folder() else [pair]
 
     def walk(self) -> Iterator[tuple[str, Files]]:
         """The name and place of each file below a folder."""
@@ -70,7 +88,11 @@ class Files(ABC):
 
     def holds(self, other: Files) -> bool:
         """Is `other` this place, or below it?"""
-        return f"{other}/".startswith(f"{str(self).rstrip('/')}/")
+        return f"{other._identity}/".startswith(f"{self._identity.rstrip('/')}/")
+
+    @property
+    def _identity(self) -> str:
+        return str(self)
 
 
 class ArrowFiles(Files):
@@ -81,25 +103,43 @@ class ArrowFiles(Files):
 
     @staticmethod
     def at(location: str) -> ArrowFiles:
+        """A local place keeps `file:` where it had it, as Spark's default may be elsewhere."""
+        location, scheme = re.sub(r"^dbfs:/+(?=Volumes/)", "/", location), ""
         if location.startswith("file:"):
-            location = unquote(re.sub(r"^file:(//(localhost)?(?=/))?", "", location))
+            location, scheme = (
+                unquote(re.sub(r"^file:(//(localhost)?(?=/))?", "", location)),
+                "file:",
+            )
         elif re.match(r"[A-Za-z][\w+.-]+:/", location):
             try:
                 system, path = fs.FileSystem.from_uri(location)
+                system.get_file_info(path)  # credentials and the network fail here, and not later
                 return ArrowFiles(system, path, location.rstrip("/"))
             except (ArrowException, OSError) as error:
                 raise InputError(f"cannot reach {location} from Python: {error}") from None
         path = os.path.realpath(os.path.expanduser(location))
-        return ArrowFiles(fs.LocalFileSystem(), path, path)
+        return ArrowFiles(
+            fs.LocalFileSystem(), path, scheme + path.replace("%", "%25") if scheme else path
+        )
+
+    @property
+    def renames_by_copying(self) -> bool:
+        return not self.is_local or self.path.startswith(("/Volumes/", "/dbfs/"))
+
+    @property
+    def _identity(self) -> str:
+        return self.path if self.is_local else self._location.partition("?")[0]
 
     @property
     def is_local(self) -> bool:
         return isinstance(self.system, fs.LocalFileSystem)
 
     def __truediv__(self, name: str) -> ArrowFiles:
-        return ArrowFiles(
-            self.system, f"{self.path.rstrip('/')}/{name}", f"{self._location}/{name}"
+        base, mark, options = (
+            (self._location, "", "") if self.is_local else self._location.partition("?")
         )
+        path = f"{self.path.rstrip('/')}/{name}"
+        return ArrowFiles(self.system, path, f"{base.rstrip('/')}/{name}{mark}{options}")
 
     def __str__(self) -> str:
         return self._location
@@ -136,7 +176,5 @@ class ArrowFiles(Files):
 
     def rename(self, target: Files) -> bool:
         assert isinstance(target, ArrowFiles)
-        if self.is_folder() and not self.is_local:  # object stores have no folders to rename
-            return False
         self.system.move(self.path, target.path)
         return True

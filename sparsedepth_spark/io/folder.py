@@ -9,6 +9,9 @@ A result is written under `_staging/`, and then swapped in:
 
 So `run.json` is there only when every part beside it belongs to it. After a death between 1 and 3
 the next job first puts the old result back.
+
+Where a move is a copy and there is no old result, the parts are written in place after the mark of
+step 2, and `run.json` last.
 """
 
 import json
@@ -88,19 +91,28 @@ def publishing(folder: Files, overwrite: bool) -> Iterator[Files]:
     existed = folder.exists()
     _recover(folder)
     _check_replaceable(folder, overwrite)
-    staged = folder / STAGING / f"sparsedepth-{uuid.uuid4().hex}"
+    staged = scratch_in(folder)
+    in_place = folder.renames_by_copying and not (folder / RECORD).exists()
     try:
         staged.make()
+        if in_place:
+            (folder / PREVIOUS).make()
+            (folder / PREVIOUS / WHOLE).write(b"")
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error}") from None
     try:
-        yield staged
+        yield folder if in_place else staged
     except BaseException:
-        (folder / STAGING).delete()
+        _recover(folder)
         if not existed and not folder.names():
             folder.delete()
         raise
-    _swap(folder, staged)
+    _tidy(folder) if in_place else _swap(folder, staged)
+
+
+def scratch_in(folder: Files) -> Files:
+    """A place that publishing, or the next job after a death, deletes."""
+    return folder / STAGING / f"sparsedepth-{uuid.uuid4().hex}"
 
 
 def _check_replaceable(folder: Files, overwrite: bool) -> None:

@@ -49,8 +49,8 @@ def keys(ids: pa.Array, seed: int) -> Array:
     text = as_text(ids)
     numeric = integral(text)
     hashes = np.empty(len(text), dtype=np.uint64)
-    hashes[numeric] = text.filter(numeric).cast(pa.int64()).to_numpy().astype(np.uint64)
-    words = text.filter(~numeric).to_numpy(zero_copy_only=False)
+    hashes[numeric] = text.filter(pa.array(numeric)).cast(pa.int64()).to_numpy().astype(np.uint64)
+    words = text.filter(pa.array(~numeric)).to_numpy(zero_copy_only=False)
     hashes[~numeric] = hash_array(words, categorize=False)
     return hashing.mix(hashes, seed)
 

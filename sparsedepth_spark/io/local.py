@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from ..errors import InputError
 from ..settings import Settings
-from . import delimited
+from . import delimited, table_formats
 from .files import ArrowFiles
 from .layout import Layout, find_layout
 
@@ -27,8 +27,8 @@ def read(settings: Settings) -> Input:
     if not root.exists():
         raise InputError(f"the input {settings.input} does not exist")
     form = settings.input_format
-    if root.is_folder() and (root / "_delta_log").exists():
-        form = form or "delta"
+    probe = table_formats.probe_by(ArrowFiles.at)
+    form = form or table_formats.format_at(str(root), probe)
     if form not in (None, "parquet", "csv"):
         raise InputError(f"the {form} format needs --engine spark")
     files = _data_files(root) if root.is_folder() else [root]
@@ -37,6 +37,8 @@ def read(settings: Settings) -> Input:
     if form is None:
         with root.system.open_input_stream(files[0].path, compression=None) as stream:
             form = "parquet" if stream.read(4) == b"PAR1" else "csv"
+    if form == "parquet":
+        table_formats.refuse_parts_of_tables(str(root), map(str, files), probe)
     return (_read_parquet if form == "parquet" else _read_csv)(root, files, settings)
 
 

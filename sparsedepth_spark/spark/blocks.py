@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import gc
 import pickle
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -30,11 +29,14 @@ from ..errors import InputError
 from ..threads import one_blas_thread
 from .cluster import Cluster
 from .placement import keys_by_partition
+from .shipping import ship
 
 SCHEMA = "key long, side boolean, item binary"
 _PARTITION_BYTES = 128 << 20
 _BATCH_BYTES = 8 << 20
-_FAN_IN = 16  # partial results that one task, or the driver, merges
+_FAN_IN = 16  # partial results that one task merges
+_DIRECT = 2
+_COMPRESSED_FROM = 1 << 20  # bytes of a partial result; a sketch's counts shrink tenfold
 
 # What a frame holds, and so what its pending functions are given.
 ITEMS = "items"  # a partition's items
@@ -52,6 +54,12 @@ class SparkBlocks(Blocks[T]):
     stream: Stream | None = None  # still to be applied to the frame's items
     holds: str = ITEMS
     kept: DataFrame | None = None
+    exact: bool = False  # `partitions` is known, and not guessed
+    disjoint: bool = False  # the partitions' sums are no larger apart than together
+
+    def _on(self, frame: DataFrame) -> SparkBlocks[Any]:
+        """Other items in the same partitions."""
+        return SparkBlocks(self.cluster, frame, self.partitions, exact=self.exact)
 
     def then(self, stream: Stream) -> SparkBlocks[Any]:
         """Apply a function to all of a partition's items, or of a group's."""
@@ -62,16 +70,11 @@ class SparkBlocks(Blocks[T]):
         return self.then(lambda items: (out for item in items for out in function(item)))
 
     def keep(self) -> tuple[SparkBlocks[Any], Any]:
-        # Spark matches cached data by plan. The token stops a later job on changed files from
-        # matching this one.
-        token = uuid.uuid4()
-        kept = self.cluster.keep(
-            self.then(lambda items: (merging_partials(items), token)[0])._packed()
-        )
+        # A union is packed already, and would lose its keys if it were unpacked again.
+        merged = self if self.stream is None else self.then(merging_partials)
+        kept = self.cluster.keep(merged._packed())
         total = self._add_up(kept.where(sql.col("side")))
-        return SparkBlocks(
-            self.cluster, kept.where(~sql.col("side")), self.partitions, kept=kept
-        ), total
+        return replace(self._on(kept.where(~sql.col("side"))), kept=kept), total
 
     def release(self) -> None:
         if self.kept is not None:
@@ -83,14 +86,15 @@ class SparkBlocks(Blocks[T]):
         )
 
     def _add_up(self, partials: DataFrame) -> Any:
-        """Merge the `Partial` items by a tree, so that the driver gets few partitions' worth."""
+        """Merge the `Partial` items by a tree. It ends in one task, so that the driver gets one
+        sum however many partitions there turn out to be; only a known few go to it directly."""
         parts = self.partitions
-        while parts > _FAN_IN:
+        direct = (self.exact and parts <= _DIRECT) or self.disjoint
+        while not direct:
             parts = -(-parts // _FAN_IN)
             fewer = partials.withColumn("key", sql.spark_partition_id().cast("long"))
-            partials = SparkBlocks[Any](
-                self.cluster, fewer.repartition(parts, "key"), parts, merging_partials
-            )._packed()
+            merging = SparkBlocks[Any](self.cluster, fewer.repartition(parts, "key"), parts)
+            partials, direct = merging.then(merging_partials)._packed(), parts == 1
         merged = list(merging_partials(_unpack(_collect(partials))))
         return merged[0].value if merged else None
 
@@ -108,7 +112,12 @@ class SparkBlocks(Blocks[T]):
     ) -> Blocks[U]:
         shuffled = frame.repartition(parts, "key")
         return SparkBlocks(
-            self.cluster, shuffled, parts, lambda items: iter(function(list(items))), GROUPS
+            self.cluster,
+            shuffled,
+            parts,
+            lambda items: iter(function(list(items))),
+            GROUPS,
+            exact=True,
         )
 
     def under(self, key: int) -> Blocks[Any]:
@@ -118,19 +127,20 @@ class SparkBlocks(Blocks[T]):
 
     def union(self, other: Blocks[U]) -> Blocks[T | U]:
         assert isinstance(other, SparkBlocks)
-        both = self._packed().unionByName(other._packed())
+        one, two = (b if b.stream is None else b.then(merging_partials) for b in (self, other))
+        both = one._packed().unionByName(two._packed())
         return SparkBlocks(self.cluster, both, self.partitions + other.partitions)
 
     def by_partition(self) -> SparkBlocks[T]:
         """The same items, such that a further function is given a whole partition's at once."""
         if self.holds != GROUPS:
             return self
-        return SparkBlocks(self.cluster, self._packed(), self.partitions)
+        return self._on(self._packed())
 
     def to_frame(self, schema: pa.Schema) -> DataFrame:
         """Of items that are Arrow tables."""
         blocks = self.by_partition()
-        stream, of_rows = blocks.stream or iter, blocks.holds == ROWS
+        stream, of_rows = ship(self.cluster, blocks.stream or iter), blocks.holds == ROWS
 
         def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             items = (
@@ -146,9 +156,9 @@ class SparkBlocks(Blocks[T]):
 
     def _packed(self) -> DataFrame:
         """The frame with the pending functions applied."""
-        stream = self.stream
-        if stream is None:
+        if self.stream is None:
             return self.frame
+        stream = ship(self.cluster, self.stream)
 
         def from_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for rows in _pack(_lazily(stream, iter(batches))):
@@ -175,7 +185,7 @@ def spread(cluster: Cluster, items: Sequence[T]) -> Blocks[T]:
     # A row's item is its own number, spelled as pickle spells an integer.
     number = sql.format_string("I%d\n.", "id").cast("binary").alias("item")
     tasks = cluster.spark.range(0, len(items), numPartitions=len(items)).select(number)
-    return SparkBlocks[int](cluster, tasks, len(items)).map(items.__getitem__)
+    return SparkBlocks[int](cluster, tasks, len(items), disjoint=True).map(items.__getitem__)
 
 
 def struct_of(schema: pa.Schema) -> StructType:
@@ -230,7 +240,24 @@ def _spare_the_next_task() -> None:
 
 
 def _row(key: int, item: Any) -> Row:
-    return key, isinstance(item, Partial | InputError), pickle.dumps(item, protocol=5)
+    side, content = isinstance(item, Partial | InputError), pickle.dumps(item, protocol=5)
+    if side and len(content) > _COMPRESSED_FROM:
+        content = pickle.dumps(_Compressed(content))
+    return key, side, content
+
+
+class _Compressed:
+    """Unpickles as the item itself."""
+
+    def __init__(self, content: bytes) -> None:
+        self._arguments = pa.compress(content, "zstd", asbytes=True), len(content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _decompressed, self._arguments
+
+
+def _decompressed(packed: bytes, size: int) -> Any:
+    return pickle.loads(pa.decompress(packed, size, "zstd"))
 
 
 def _as_pandas(rows: list[Row]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from ..errors import InputError
 from ..io.files import Files
-from .files import files_at, first_line
+from .files import files_at, first_line, for_hadoop
 from .inputs import literal
 from .session import is_classic
 
@@ -44,7 +44,7 @@ class Cluster:
         return files_at(self.spark, path)
 
     def open(self, path: str) -> DataFrame:
-        return self.spark.read.parquet(literal(path))
+        return self.spark.read.parquet(literal(for_hadoop(path)))
 
     def keep(self, frame: DataFrame) -> DataFrame:
         """Cache a frame or, where that is refused as on serverless compute, write it to scratch."""
@@ -61,7 +61,7 @@ class Cluster:
                 self._must_spill = True
         folder = self.files(str(self.scratch)) / f"sparsedepth-{uuid.uuid4().hex}"
         try:
-            frame.write.options(**PARQUET_OPTIONS, **BULKY_ROWS).parquet(str(folder))
+            frame.write.options(**PARQUET_OPTIONS, **BULKY_ROWS).parquet(for_hadoop(str(folder)))
         except BaseException:
             folder.delete()
             raise

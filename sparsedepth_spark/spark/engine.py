@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import pyarrow as pa
-from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import BinaryType
 
 from ..engine import Blocks, Engine, Source, T
-from ..errors import InputError
 from ..io.files import Files
 from ..settings import Settings
-from . import blocks, direct, reading, source
+from . import blocks, catalog, direct, reading, source
 from .blocks import SparkBlocks
 from .cluster import BULKY_ROWS, PARQUET_OPTIONS, Cluster
-from .files import first_line
+from .files import for_hadoop
 from .inputs import Input
-
-_TABLE_MARK = "subject (written by sparsedepth)"
+from .session import is_classic
 
 
 class SparkEngine(Engine):
@@ -35,6 +33,23 @@ class SparkEngine(Engine):
 
     def offer_scratch(self, folder: str) -> None:
         self.cluster.scratch = self.cluster.scratch or folder
+
+    @contextmanager
+    def labelling(self, stage: str) -> Iterator[None]:
+        """The caller's own description is put back. Spark Connect has none to set."""
+        try:
+            context = self.spark.sparkContext if is_classic(self.spark) else None
+            before = context and context.getLocalProperty("spark.job.description")
+        except Exception:  # a shared cluster closes the context, each in its own way
+            context = None
+        if context is None:
+            yield
+            return
+        context.setJobDescription(f"{before + ' / ' if before else ''}sparsedepth: {stage}")
+        try:
+            yield
+        finally:
+            context.setJobDescription(before)  # type: ignore[arg-type]
 
     def read(self, settings: Settings) -> Source:
         return source.from_input(self.cluster, reading.read(self.cluster, settings), settings)
@@ -56,7 +71,9 @@ class SparkEngine(Engine):
         bulky = any(
             isinstance(field.dataType, BinaryType) and field.name != "id" for field in frame.schema
         )
-        frame.write.options(**PARQUET_OPTIONS, **(BULKY_ROWS if bulky else {})).parquet(path)
+        frame.write.options(**PARQUET_OPTIONS, **(BULKY_ROWS if bulky else {})).parquet(
+            for_hadoop(path)
+        )
 
     def save(self, tables: Blocks[pa.Table], schema: pa.Schema, path: str) -> None:
         assert isinstance(tables, SparkBlocks)
@@ -84,29 +101,11 @@ class SparkEngine(Engine):
     def files(self, path: str) -> Files:
         return self.cluster.files(path)
 
-    def check_table(self, name: str, overwrite: bool) -> None:
-        try:
-            if not self.spark.catalog.tableExists(name):
-                return
-            columns = self.spark.table(name).schema.fields
-        except AnalysisException as error:
-            raise InputError(f"cannot use the table {name!r}: {first_line(error)}") from None
-        if all(column.metadata.get("comment") != _TABLE_MARK for column in columns):
-            raise InputError(
-                f"the table {name!r} was not written by sparsedepth and is not replaced"
-            )
-        if not overwrite:
-            raise InputError(f"the table {name!r} already exists: give --overwrite to replace it")
+    def check_table(self, name: str, overwrite: bool, batched: bool) -> None:
+        catalog.check(self.cluster, name, overwrite, batched)
 
-    def write_table(self, frame: DataFrame, name: str) -> None:
-        marked = frame.withMetadata("id", {"comment": _TABLE_MARK})
-        try:
-            marked.write.mode("overwrite").option("overwriteSchema", "true").saveAsTable(name)
-        except AnalysisException as error:
-            raise InputError(
-                f"the output folder is complete, but the table {name!r} could not be written: "
-                f"{first_line(error)}"
-            ) from None
+    def write_table(self, frame: DataFrame, name: str, batch: str | None) -> None:
+        catalog.write(self.cluster, frame, name, batch)
 
 
 def to_spark(spark: SparkSession, table: pa.Table) -> DataFrame:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from py4j.protocol import Py4JError
 
@@ -11,10 +13,14 @@ from ..errors import InputError
 from ..io.files import ArrowFiles, Files
 from .session import is_classic
 
+_OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "wasb", "wasbs", "oss", "cos", "cosn", "obs", "dbfs"}
+
 
 def files_at(spark: Any, location: str) -> Files:
     """Spark Connect lends no file system to its client, which must then reach the place itself."""
-    if not is_classic(spark) or location.startswith(("file:", "~")):
+    if location.startswith("~"):
+        location = Path(location).expanduser().as_uri()
+    if not is_classic(spark) or location.startswith("file:"):
         return ArrowFiles.at(location)
     try:
         path = spark._jvm.org.apache.hadoop.fs.Path(location)
@@ -27,6 +33,11 @@ def files_at(spark: Any, location: str) -> Files:
     if scheme == "file":  # Hadoop would add checksum files, which other programs leave stale
         return ArrowFiles.at(location)
     return HadoopFiles(spark._jvm, system, system.makeQualified(path))
+
+
+def for_hadoop(location: str) -> str:
+    """Hadoop takes the path of a URI as it stands, with no escapes."""
+    return unquote(location) if location.startswith("file:") else location
 
 
 def first_line(error: Exception) -> str:
@@ -50,6 +61,10 @@ class HadoopFiles(Files):
 
     def __str__(self) -> str:
         return self._path.toString()
+
+    @property
+    def renames_by_copying(self) -> bool:
+        return str(self).partition(":")[0] in _OBJECT_STORES
 
     def exists(self) -> bool:
         return self._call(self._system.exists)

@@ -73,7 +73,7 @@ def read_csv(cluster: Cluster, path: str, files: DataFrame, settings: Settings) 
                 )
             return given._replace(delimiter=dialect.delimiter)
     _check_size(largest, "UTF-16 text", settings)
-    text = delimited.decode(_content(files, first), name, settings)[0]
+    text = delimited.decode(_part_of(cluster, first, 1, 32 << 20), name, settings)[0]
     dialect = delimited.sniff(text, name, settings)
 
     def parse(content: bytes, name: str) -> tuple[pa.Table, _Counted]:
@@ -90,10 +90,7 @@ def read_parquet(cluster: Cluster, files: DataFrame, settings: Settings) -> Inpu
     first, _, largest, total = _sizes(files)
     _check_size(largest, "Parquet with nanosecond timestamps", settings)
     # The footer alone gives the schema.
-    footer = files.where(sql.col("path") == first).select(
-        sql.substring("content", -(8 << 20), 8 << 20)
-    )
-    stored = pq.read_schema(pa.BufferReader(bytes(footer.collect()[0][0])))
+    stored = pq.read_schema(pa.BufferReader(_part_of(cluster, first, -(8 << 20), 8 << 20)))
     schema = pa.schema([(f"c{i}", _for_spark(field.type)) for i, field in enumerate(stored)])
     names = tuple(stored.names)
 
@@ -135,9 +132,10 @@ def _check_size(largest: int, kind: str, settings: Settings) -> None:
         raise InputError(f"{settings.input} is {kind}, which is read in files of at most 2 GB")
 
 
-def _content(files: DataFrame, path: str) -> bytes:
-    own = files.where(sql.col("path") == path).select(sql.substring("content", 1, 32 << 20))
-    return bytes(own.collect()[0][0])
+def _part_of(cluster: Cluster, path: str, start: int, size: int) -> bytes:
+    """Of one file, opened alone: a filter on the path would have Spark read them all."""
+    file = cluster.spark.read.format("binaryFile").load(literal(path))
+    return bytes(file.select(sql.substring("content", start, size)).collect()[0][0])
 
 
 def _text_schema(dialect: Dialect) -> pa.Schema:
@@ -189,7 +187,7 @@ def _parse(
             for start in range(0, len(table), 200_000):  # `take` copies; a slice would pickle whole
                 yield table.take(pa.array(range(start, min(start + 200_000, len(table)))))
 
-    parts = 1 + size // (128 << 20)
+    parts = max(cluster.parallelism, 1 + size // (128 << 20))
     batches = SparkBlocks[pa.RecordBatch](cluster, pieces, parts, None, ROWS)
     parsed, counted = batches.flat_map(parse).keep()
     frame = parsed.to_frame(schema)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 from urllib.parse import unquote
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 
 from ..errors import InputError
+from ..io import table_formats
 from ..settings import Settings
 from . import python_files
 from .cluster import Cluster
-from .files import first_line
+from .files import first_line, for_hadoop
 from .inputs import Input, literal, unreadable
 
 _TEXT = re.compile(r"(?i)\.(csv|tsv|txt|tab)(\.gz)?$")
@@ -28,34 +30,32 @@ def read(cluster: Cluster, settings: Settings) -> Input:
 
 
 def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
-    form = settings.input_format
+    probe = table_formats.probe_by(cluster.files)
     try:
-        root = cluster.files(path)
-        path = str(root)
-        if form is None and root.is_folder() and (root / "_delta_log").exists():
-            form = "delta"  # its Parquet files hold rows of every version
+        path = for_hadoop(location := str(cluster.files(path)))
     except InputError:
-        if "://" not in path:  # a Connect server may reach a URI that its client cannot
+        if not re.match(r"[A-Za-z][\w+.-]+:/", path):
             raise
-    if form in (None, "csv", "parquet"):
-        files = cluster.spark.read.format("binaryFile").load(literal(path))
-        listed = sorted(map(unquote, files.inputFiles()))
+        location, probe = path, partial(_probe, cluster)  # a Connect server may reach it
+    form = settings.input_format or table_formats.format_at(location, probe)
+    if form in (None, "csv", "parquet", "orc", "avro"):
+        try:
+            files = cluster.spark.read.format("binaryFile").load(literal(path))
+        except (PySparkException, Py4JJavaError):  # a table's folders are no partitions
+            reader = cluster.spark.read.format("binaryFile").option("recursiveFileLookup", "true")
+            _refuse_tables(location, reader.load(literal(path)).inputFiles(), probe)
+            raise
+        listed = sorted(files.inputFiles())
         if not listed:
             raise InputError(f"the input {settings.input} is empty, or holds no data files")
-        if form is None:
-            form = (
-                "csv"
-                if _TEXT.search(listed[0])
-                else "parquet"
-                if _PARQUET.search(listed[0])
-                else None
-            )
-        if form is None:
-            form = "parquet" if python_files.head(cluster, listed[0]).startswith(b"PAR1") else "csv"
+        form = form or _detect(cluster, unquote(listed[0]))
         if form == "csv":
             return python_files.read_csv(cluster, path, files, settings)
+        _refuse_tables(location, listed, probe)
     try:
-        frame = cluster.spark.read.format(form).load(path if form == "delta" else literal(path))
+        frame = cluster.spark.read.format(form).load(
+            path if form in table_formats.MARKS else literal(path)
+        )
         return Input(frame, frame.columns, is_parquet=form == "parquet")
     except (PySparkException, Py4JJavaError) as error:
         if form == "parquet" and "NANOS" in str(error):
@@ -63,3 +63,24 @@ def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
         if "DATA_SOURCE_NOT_FOUND" in str(error):
             raise InputError(f"this Spark has no {form!r} source: {first_line(error)}") from None
         raise
+
+
+def _refuse_tables(location: str, uris: list[str], probe: table_formats.Probe) -> None:
+    spelled = (uri if uri.startswith("file:") else unquote(uri) for uri in uris)
+    table_formats.refuse_parts_of_tables(location, spelled, probe)
+
+
+def _detect(cluster: Cluster, file: str) -> str:
+    if _TEXT.search(file):
+        return "csv"
+    is_parquet = _PARQUET.search(file) or python_files.head(cluster, file).startswith(b"PAR1")
+    return "parquet" if is_parquet else "csv"
+
+
+def _probe(cluster: Cluster, folder: str, pattern: str) -> bool:
+    """Through Spark, for a place that this process cannot reach."""
+    try:
+        found = cluster.spark.read.format("binaryFile").load(f"{literal(folder)}/{pattern}")
+        return bool(found.inputFiles())
+    except (PySparkException, Py4JJavaError):
+        return False

@@ -66,13 +66,33 @@ def is_classic(spark: Any) -> bool:
     return "connect" not in type(spark).__module__
 
 
-def current() -> SparkSession | None:
+def current(catalog: bool = False) -> SparkSession | None:
     """The session that this process has, or was submitted to."""
     active = SparkSession.getActiveSession()
-    submitted = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
-    if active is None and any(name in os.environ for name in submitted):
+    if active is not None:
+        return active
+    if "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return SparkSession.builder.getOrCreate()
-    return active
+    if "PYSPARK_GATEWAY_PORT" not in os.environ:
+        return None
+    return (_with_catalog() if catalog else SparkSession.builder).getOrCreate()
+
+
+def _with_catalog() -> SparkSession.Builder:
+    """spark-submit, unlike Spark's shells, leaves Hive off, and its catalog dies with the job."""
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()  # only then does a SparkConf hold what was submitted
+    conf, classes = SparkConf(), SparkContext._jvm.org.apache.hadoop.hive.conf.HiveConf  # type: ignore[union-attr]
+    has_hive = type(classes).__name__ == "JavaClass"
+    if conf.get("spark.sql.catalogImplementation", "hive") == "hive" and has_hive:
+        return SparkSession.builder.enableHiveSupport()
+    if not any(key.startswith("spark.sql.catalog.") for key, _ in conf.getAll()):
+        raise InputError(
+            "this Spark's catalog is in memory, so it has no tables and would forget a new one: "
+            "submit with Hive support or a spark.sql.catalog.*, or use paths"
+        )
+    return SparkSession.builder
 
 
 def start_local(properties: dict[str, str] | None = None) -> SparkSession:
@@ -89,12 +109,16 @@ def start_local(properties: dict[str, str] | None = None) -> SparkSession:
 
 
 @contextmanager
-def session() -> Iterator[SparkSession]:
-    """A session for one job. Only one that is started here is stopped."""
-    if (joined := current()) is not None:
+def session(catalog: bool = False) -> Iterator[SparkSession]:
+    """A session for one job. Only one that is started here is stopped.
+
+    With `catalog`, a new session gets one that outlives the job.
+    """
+    if (joined := current(catalog)) is not None:
         yield joined
         return
-    with start_local() as spark, ThreadPoolExecutor(1) as background:
+    hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
+    with start_local(hive) as spark, ThreadPoolExecutor(1) as background:
         # Opening the input keeps one core busy for seconds, and Python workers take as long to
         # start. Should they fail to, the job's own first task says why.
         background.submit(_start_workers, spark)

@@ -44,13 +44,18 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         parts = settings.partitions or cluster.partitions_for(observations, PARTITION_OBSERVATIONS)
         # Rows without an id are only counted, and are scattered lest they all meet in one task.
         scatter = sql.when(sql.col("id").isNull(), sql.hash(*frame.columns))
-        return SparkBlocks(cluster, frame.repartition(parts, "id", scatter), parts, _whole, ROWS)
+        return SparkBlocks(
+            cluster, frame.repartition(parts, "id", scatter), parts, _whole, ROWS, exact=True
+        )
 
     def ungrouped() -> Blocks[pa.Table]:
         if files and not settings.partitions and (tables := direct.read(cluster, files, layout)):
             return tables
-        own = frame.repartition(settings.partitions) if settings.partitions else frame
-        return SparkBlocks(cluster, own, settings.partitions or 1 + rows // 100_000, _bounded, ROWS)
+        if settings.partitions and not layout.by:
+            # Sorted, or a retry would form other blocks from the order in which rows were fetched.
+            ordered = frame.repartition(settings.partitions, "id").sortWithinPartitions("id")
+            return SparkBlocks(cluster, ordered, settings.partitions, _bounded, ROWS)
+        return SparkBlocks(cluster, frame, cluster.parallelism + rows // 100_000, _bounded, ROWS)
 
     try:
         schema = to_arrow_schema(frame.schema)

@@ -51,12 +51,14 @@ def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, l
             return
         yield Keyed(item.name % groups, item.sample(sample_size(len(item["values"])), rows))
         owners = item.keys % np.uint64(groups)
-        yield from (Keyed(int(own), item.ids.filter(owners == own)) for own in np.unique(owners))
+        yield from (
+            Keyed(int(own), item.ids.filter(pa.array(owners == own))) for own in np.unique(owners)
+        )
 
     def check(items: list[Any]) -> Iterator[list[Any]]:
         if subjects := [item for item in items if isinstance(item, pa.Array)]:
             values, counts = pa.concat_arrays(subjects).value_counts().flatten()
-            if repeated := values.filter(counts.to_numpy() > 1)[:1].to_pylist():
+            if repeated := values.filter(pa.array(counts.to_numpy() > 1))[:1].to_pylist():
                 raise InputError(
                     f"subject {repeated[0]!r} has several rows; --layout array takes one"
                 )
@@ -102,7 +104,7 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
     usable = named & (lengths > 0)
     dropped = Counter(missing_id=int(np.sum(~named)), empty_row=int(np.sum(named & ~usable)))
     if not usable.all():
-        values, subjects = values[np.repeat(usable, lengths)], subjects.filter(usable)
+        values, subjects = values[np.repeat(usable, lengths)], subjects.filter(pa.array(usable))
         lengths = lengths[usable]
     points, value_range = int(lengths.max(initial=0)), span(values[None])
     if np.any(lengths != points):

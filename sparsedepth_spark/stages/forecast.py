@@ -61,7 +61,9 @@ class Forecaster:
 
         def send_wanted(table: pa.Table) -> Iterator[Keyed]:
             homes = self._keys(table)[0] % groups
-            yield from (Keyed(int(home), table.filter(homes == home)) for home in np.unique(homes))
+            yield from (
+                Keyed(int(home), table.filter(pa.array(homes == home))) for home in np.unique(homes)
+            )
 
         sent = at.ungrouped().flat_map(send_wanted)
         if subjects is not None:

@@ -40,9 +40,13 @@ def publish_and_die(source, output, at_step, renames_folders):
 
         for name in ("rename", "delete", "write", "make"):
             setattr(ArrowFiles, name, mortal(getattr(ArrowFiles, name)))
-        ArrowFiles.is_local = renames_folders  # an object store moves a file at a time
+        ArrowFiles.renames_by_copying = (
+            not renames_folders
+        )  # an object store moves a file at a time
         with folder.publishing(ArrowFiles.at(str(output)), overwrite=True) as staged:
-            shutil.copytree(source, str(staged), dirs_exist_ok=True)
+            last = shutil.ignore_patterns("run.json")
+            shutil.copytree(source, str(staged), ignore=last, dirs_exist_ok=True)
+            (staged / "run.json").write((source / "run.json").read_bytes())
         os._exit(0)
     finally:
         os._exit(1)
@@ -77,15 +81,16 @@ def test_dying_at_each_step_loses_nothing(results, renames_folders, groups, tmp_
     assert incomplete > 8 and contents(output) == contents(new)
 
 
-def test_a_first_run_that_died_runs_again_without_overwrite(results, tmp_path):
+@pytest.mark.parametrize("renames_folders", [True, False])
+def test_a_first_run_that_died_runs_again_without_overwrite(results, renames_folders, tmp_path):
     for step in itertools.count():
-        publish_and_die(results[1], output := tmp_path / f"{step}", step, True)
+        publish_and_die(results[1], output := tmp_path / f"{step}", step, renames_folders)
         if (output / "run.json").exists():
             break
         with folder.publishing(ArrowFiles.at(str(output)), overwrite=False) as staged:
             shutil.copytree(results[0], str(staged), dirs_exist_ok=True)
         assert contents(output) == contents(results[0])
-    assert step > 8
+    assert step > 4
 
 
 def test_overwrite_spares_what_it_did_not_write(results, tmp_path, capsys):

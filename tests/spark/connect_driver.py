@@ -1,6 +1,7 @@
 """Run by test_deployments.py in a process of its own, since a process has one kind of session."""
 
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 from pyspark.sql import SparkSession
@@ -8,6 +9,7 @@ from pyspark.sql.connect.dataframe import DataFrame
 
 from sparsedepth_spark import InputError, SparseDepth
 from sparsedepth_spark.cli import main
+from sparsedepth_spark.spark import shipping
 
 
 def refuse(*_):
@@ -15,33 +17,50 @@ def refuse(*_):
 
 
 if __name__ == "__main__":
-    source, notebook, folder = sys.argv[1:]
+    source, notebook, folder, delta = sys.argv[1:]
     spark = (
         SparkSession.builder.remote("local[2]")
         .config("spark.connect.grpc.binding.address", "127.0.0.1")
         .config("spark.ui.enabled", "false")
+        .config("spark.hadoop.fs.viewfs.mounttable.lake.link./delta", Path(delta).as_uri())
         .getOrCreate()
     )
-    DataFrame.persist = DataFrame.cache = DataFrame.localCheckpoint = refuse
-    spark.read.csv(source, "id long, month int, cd4 int", header=True).createTempView("cd4")
-
+    rows = spark.read.csv(source, "id long, time double, value double", header=True)
+    rows.selectExpr("*", "'a' AS site").createTempView("visits")
+    DataFrame.persist, persist = refuse, DataFrame.persist
     try:
-        SparseDepth(time_col="month", value_col="cd4").fit(spark.table("cd4"))
+        SparseDepth().fit(spark.table("visits"))
     except InputError as error:
         print(error)
 
-    flags = ["--time-col", "month", "--value-col", "cd4", "--output", f"{folder}/job"]
-    assert main(["run", "--input", source, *flags]) == 0
-
-    given = {"table": "cd4", "time_col": "month", "value_col": "cd4", "folder": folder}
-    widgets = SimpleNamespace(text=given.setdefault, get=given.get)
+    given = {"table": "visits", "folder": folder, "by": "site"}
     names = {
         "spark": spark,
-        "dbutils": SimpleNamespace(widgets=widgets),
+        "dbutils": SimpleNamespace(
+            widgets=SimpleNamespace(text=given.setdefault, get=given.get),
+            library=SimpleNamespace(restartPython=lambda: None),
+        ),
         "display": lambda frame: print("shown", len(frame.collect())),
-        "displayHTML": lambda html: print("page", "366 subjects" in html),
+        "displayHTML": lambda html: print("page", "300 subjects" in html),
     }
-    with open(notebook) as cells:
-        for cell in cells.read().split("# COMMAND ----------"):
-            exec(cell, names)
+    for cell in Path(notebook).read_text().split("# COMMAND ----------"):
+        exec(cell, names)
+    assert main(["run", "--input", source, "--output", f"{folder}/job"]) == 0
+
+    # With a cache, and with every sizeable function sent as a file. Each scoring leaves a mark.
+    DataFrame.persist, shipping.MOST_IN_PLAN = persist, 100_000
+    from sparsedepth_spark import scoring
+
+    class Marking(scoring._Scorer):
+        def __call__(self, block):
+            with open(f"{folder}/marks", "a") as marks:
+                marks.write("x")
+            return super().__call__(block)
+
+    scoring._Scorer = Marking
+    score = ["score", "--model", f"{folder}/job", "--output", f"{folder}/scores"]
+    assert main([*score, "--input-table", "visits"]) == 0
+
+    # Only the server reaches this place.
+    assert main([*score, "--overwrite", "--input", "viewfs://lake/delta/day=a"]) == 2
     spark.stop()

@@ -6,12 +6,18 @@ import subprocess
 import sys
 import sysconfig
 import time
+import zipfile
 from pathlib import Path
 
+import pandas as pd
 import psutil
 import pyspark
+import pytest
+from deltalake import write_deltalake
 
-from ..helpers import CD4_FLAGS, ROOT, same_depths, shared
+from sparsedepth_spark import SparseDepth
+
+from ..helpers import EXAMPLE, QUICK_FLAGS, ROOT, same_depths
 
 LOOPBACK = {**os.environ, "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
 
@@ -26,18 +32,25 @@ def executors_of(driver):
     return found
 
 
-def test_connect_without_a_cache_runs_the_job_and_the_notebook(cd4_model, tmp_path):
+@pytest.fixture(scope="module")
+def expected():
+    return SparseDepth().fit(pd.read_csv(EXAMPLE)).depth
+
+
+def test_connect_runs_the_jobs_and_the_notebook_with_a_cache_and_without(expected, tmp_path):
     notebook = ROOT / "jobs" / "databricks_notebook.py"
     program = Path(__file__).with_name("connect_driver.py")
-    command = [sys.executable, program, shared("data/cd4.csv"), notebook, tmp_path]
+    write_deltalake(tmp_path / "delta", pd.read_csv(EXAMPLE).assign(day="a"), partition_by="day")
+    command = [sys.executable, program, EXAMPLE, notebook, tmp_path, tmp_path / "delta"]
     done = subprocess.run(
         command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=900
     )
     assert done.returncode == 0, done.stderr[-5000:]
-    assert "give a scratch folder" in done.stdout
-    assert done.stdout.splitlines()[-3:] == ["page True", "shown 20", "shown 366"]
+    assert "give a scratch folder" in done.stdout and "belong to the delta table" in done.stderr
+    assert "page True\nshown 20\nshown 300" in done.stdout
+    assert (tmp_path / "marks").read_text() == "x"
     for name in ("job", "result"):
-        same_depths(tmp_path / name / "depth", cd4_model.depth)
+        same_depths(expected, tmp_path / name / "depth")
     assert sorted(os.listdir(tmp_path / "job")) == [
         "curves",
         "depth",
@@ -48,8 +61,12 @@ def test_connect_without_a_cache_runs_the_job_and_the_notebook(cd4_model, tmp_pa
     assert os.listdir(tmp_path / "scratch") == []
 
 
-def test_submit_with_py_files_survives_a_killed_executor(cd4_model, tmp_path):
+def test_submit_with_py_files_survives_a_killed_executor(expected, tmp_path):
     subprocess.run([ROOT / "scripts" / "package", tmp_path], check=True, capture_output=True)
+    for wheels, needs_it in ((tmp_path, True), (tmp_path / "without-pyspark", False)):
+        with zipfile.ZipFile(next(wheels.glob("*.whl"))) as wheel:
+            about = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA")))
+        assert (b"Requires-Dist: pyspark>=" in about) == needs_it
     # With -S this Python finds the libraries, but not the editable install of the project.
     python = tmp_path / "python"
     libraries = sysconfig.get_path("purelib")
@@ -78,7 +95,7 @@ def test_submit_with_py_files_survives_a_killed_executor(cd4_model, tmp_path):
         *(home / "bin" / "spark-submit", "--master", "local-cluster[2,1,2048]"),
         *("--conf", "spark.ui.enabled=false", "--conf", "spark.executor.memory=2g"),
         *("--py-files", tmp_path / "sparsedepth_spark.zip", ROOT / "jobs" / "run.py"),
-        *("--input", shared("data/cd4.csv"), *CD4_FLAGS, "--partitions", "4", "--output", "out"),
+        *("--input", EXAMPLE, "--partitions", "4", "--output", "out"),
     ]
     log = []
     with subprocess.Popen(
@@ -97,4 +114,32 @@ def test_submit_with_py_files_survives_a_killed_executor(cd4_model, tmp_path):
     text = "".join(log)
     assert job.returncode == 0, text[-5000:]
     assert "Lost executor" in text
-    same_depths(tmp_path / "out" / "depth", cd4_model.depth)
+    same_depths(tmp_path / "out" / "depth", expected)
+
+
+def test_submit_keeps_tables_between_jobs_and_local_files_local(tmp_path):
+    """The default file system is another, and a sketch for each partition would pass the driver's
+    limit."""
+    (tmp_path / "lake").mkdir()
+    settings = {
+        "spark.ui.enabled": "false",
+        "spark.driver.maxResultSize": "12m",
+        "spark.hadoop.fs.defaultFS": "viewfs://lake/",
+        "spark.hadoop.fs.viewfs.mounttable.lake.linkFallback": (tmp_path / "lake").as_uri(),
+        "spark.sql.warehouse.dir": (tmp_path / "warehouse").as_uri(),
+    }
+
+    def submit(verb, *flags):
+        confs = [word for pair in settings.items() for word in ("--conf", "=".join(pair))]
+        command = [Path(pyspark.__file__).parent / "bin" / "spark-submit", "--master", "local[2]"]
+        command += [*confs, ROOT / "jobs" / f"{verb}.py", *map(str, flags)]
+        done = subprocess.run(command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True)
+        assert done.returncode == 0, (done.stdout + done.stderr)[-5000:]
+
+    output = tmp_path / "a 100%"
+    places = "--input", EXAMPLE.as_uri(), "--output", output.as_uri(), "--curves-table", "curves"
+    submit("run", *places, *QUICK_FLAGS, "--grid-size", 150, "--partitions", 5)
+    dense = "--layout", "array", "--value-col", "estimate", "--partitions", 2
+    submit("depth", "--input-table", "curves", *dense, "--output", (tmp_path / "dense").as_uri())
+    same_depths(pd.read_parquet(output / "depth")[["id", "mbd"]], tmp_path / "dense" / "depth")
+    assert not list((tmp_path / "lake").rglob("*.parquet"))

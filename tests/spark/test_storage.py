@@ -1,15 +1,18 @@
 """Catalog tables, other formats, and file systems that only the session reaches."""
 
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from deltalake import DeltaTable, write_deltalake
 
 from sparsedepth_spark import SparseDepth, load
 from sparsedepth_spark.engine import Keyed
-from sparsedepth_spark.spark import direct
+from sparsedepth_spark.settings import Settings
+from sparsedepth_spark.spark import blocks, direct
 from sparsedepth_spark.spark.engine import SparkEngine
 
 from ..helpers import (
@@ -94,8 +97,77 @@ def test_tables_saved_straight_after_a_regroup_keep_every_group(spark, writer, t
     assert by_id(tmp_path / "out")["id"].tolist() == [0, 1, 2, 3, 4]
 
 
-def test_a_delta_folder_is_never_read_as_plain_parquet(engine, rows, tmp_path, capsys):
-    (tmp_path / "in" / "_delta_log").mkdir(parents=True)
-    rows.to_parquet(tmp_path / "in" / "old-version.parquet")
-    flags = "--engine", engine, "--input", tmp_path / "in", "--output", tmp_path / "out"
-    assert "delta" in refusal(capsys, "run", *flags)
+@pytest.mark.parametrize("form", ["delta", "iceberg", "hudi"])
+def test_a_table_formats_files_are_never_read_as_plain_parquet(
+    engine, form, rows, tmp_path, capsys
+):
+    table = tmp_path / "lake" / "table"
+    if form == "delta":
+        write_deltalake(table, rows, partition_by="day")
+        DeltaTable(table).delete("id < 10")
+    else:
+        mark = (
+            table
+            / {"iceberg": "metadata/v1.metadata.json", "hudi": ".hoodie/hoodie.properties"}[form]
+        )
+        mark.parent.mkdir(parents=True), mark.touch()
+        rows.to_parquet(table / "data", partition_cols=["day"])
+    file = next(table.rglob("day=0/*.parquet"))
+    run = "run", "--engine", engine, "--output", tmp_path / "out", "--input"
+    for given in (
+        [table],
+        [table, "--input-format", "parquet"],
+        [file.parent],
+        [file],
+        [table.parent],
+    ):
+        message = refusal(capsys, *run, *given).replace(str(tmp_path), "")
+        assert form in message
+
+
+def test_a_batch_replaces_only_itself(spark, rows, tmp_path, capsys):
+    rows.to_parquet(tmp_path / "in.parquet")
+    job("run", tmp_path / "in.parquet", tmp_path / "fit", *QUICK_FLAGS, "--grid-size", 3)
+    score = "score", "--model", tmp_path / "fit", "--input", tmp_path / "in.parquet", "--no-curves"
+    score += ("--output", tmp_path / "out", "--overwrite", "--depth-table", "days")
+    odd = "../猫's `day`; ${x} 100%"
+    spark.sparkContext.setJobDescription("the caller's")
+    for label, most in ((odd, 9), ("", 5), (odd, 7)):
+        assert cli(*score, "--batch", label, "--where", f"id <= {most}") == 0
+    assert spark.sparkContext.getLocalProperty("spark.job.description") == "the caller's"
+    spark.sparkContext.setJobDescription(None)
+    last = spark._jsc.sc().statusStore().jobsList(None)
+    assert "the caller's / sparsedepth: score" in {
+        last.apply(i).description().toString()[5:-1] for i in range(20)
+    }
+    assert dict(spark.table("days").groupBy("batch").count().collect()) == {odd: 7, "": 5}
+    assert "holds batches" in refusal(capsys, *score)
+    left = Path(spark.conf.get("spark.sql.warehouse.dir").removeprefix("file:")) / "left"
+    left.mkdir(), (left / "part-0.parquet").touch()
+    assert "its folder" in refusal(capsys, *score[:-1], "left")
+
+
+def test_the_driver_gets_one_sum_even_where_the_partitions_were_guessed(spark, monkeypatch):
+    collected, collect = [], blocks._collect
+    monkeypatch.setattr(
+        blocks, "_collect", lambda frame: collected.extend(collect(frame)) or collected
+    )
+    tables = SparkEngine(spark).scan(spark.range(100, numPartitions=6))
+    assert tables.map(lambda table: np.full(500_000, len(table))).sum()[0] == 100
+    assert len(collected) == 1 and len(collected[0]) < 100_000
+
+
+def test_a_csv_header_is_found_without_reading_every_file(spark, rows, tmp_path, monkeypatch):
+    for day in range(3):
+        rows.to_csv(tmp_path / f"{day}.csv", index=False)
+    opened, collect = [], type(spark.range(1)).collect
+
+    def noting(frame):
+        if "content" in frame.columns[0]:
+            opened.extend(frame.inputFiles())
+        return collect(frame)
+
+    monkeypatch.setattr(type(spark.range(1)), "collect", noting)
+    with closing(SparkEngine(spark)) as engine:
+        assert engine.read(Settings(input=tmp_path)).rows == 3 * len(rows)
+    assert len(opened) == 1

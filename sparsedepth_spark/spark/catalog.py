@@ -1,0 +1,93 @@
+"""Copying results into catalog tables, whole or a batch at a time."""
+
+import hashlib
+import uuid
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+
+from ..errors import InputError
+from .cluster import Cluster
+from .files import first_line
+
+_MARK = "subject (written by sparsedepth)"
+# A partition's value becomes a folder's name, which not every label could be; its hash can.
+_BATCH, _PARTITION = "batch", "batch_key"
+
+
+def check(cluster: Cluster, name: str, overwrite: bool, batched: bool) -> None:
+    """Refuse, before any work, a table that may not or cannot be written."""
+    try:
+        if not cluster.spark.catalog.tableExists(name):
+            _check_room(cluster, name)
+            return
+        columns = cluster.spark.table(name).schema
+    except AnalysisException as error:
+        raise InputError(f"cannot use the table {name!r}: {first_line(error)}") from None
+    if all(column.metadata.get("comment") != _MARK for column in columns):
+        raise InputError(f"the table {name!r} was not written by sparsedepth and is not replaced")
+    if batched != (_PARTITION in columns.names):
+        how = "was written without --batch" if batched else "holds batches, so give --batch"
+        raise InputError(f"the table {name!r} {how}; or name another table")
+    if not (overwrite or batched):
+        raise InputError(f"the table {name!r} already exists: give --overwrite to replace it")
+
+
+def _check_room(cluster: Cluster, name: str) -> None:
+    """A catalog that died with its job leaves the table's folder behind."""
+    *database, table = name.split(".")
+    if "`" in name or len(database) > 1:
+        return
+    catalog = cluster.spark.catalog
+    location = catalog.getDatabase(
+        database[0] if database else catalog.currentDatabase()
+    ).locationUri
+    try:
+        place = cluster.files(location) / table.lower() if location else None
+        taken = place is not None and place.names()
+    except (InputError, OSError):  # a managed location is closed to clients
+        return
+    if taken:
+        raise InputError(
+            f"the catalog has no table {name!r}, but its folder {place} holds files: delete them, "
+            "or name another table"
+        )
+
+
+def write(cluster: Cluster, frame: DataFrame, name: str, batch: str | None) -> None:
+    marked = frame.withMetadata("id", {"comment": _MARK})
+    try:
+        if batch is None:
+            marked.write.mode("overwrite").option("overwriteSchema", "true").saveAsTable(name)
+        else:
+            _write_batch(cluster, marked.withColumn(_BATCH, sql.lit(batch)), name, batch)
+    except AnalysisException as error:
+        raise InputError(
+            f"the output folder is complete, but the table {name!r} could not be written: "
+            f"{first_line(error)}"
+        ) from None
+
+
+def _write_batch(cluster: Cluster, frame: DataFrame, name: str, batch: str) -> None:
+    spark, key = (
+        cluster.spark,
+        "b" + hashlib.sha256(batch.encode(errors="replace")).hexdigest()[:24],
+    )
+    if not spark.catalog.tableExists(name):
+        frame.withColumn(_PARTITION, sql.lit(key)).write.partitionBy(_PARTITION).saveAsTable(name)
+        return
+    if (columns := spark.table(name).columns[:-1]) != frame.columns:
+        raise InputError(
+            f"the output folder is complete, but the table {name!r} has the columns {columns} and "
+            f"this batch {frame.columns}: give the flags of the earlier batches, or another table"
+        )
+    view = f"sparsedepth_{uuid.uuid4().hex}"
+    frame.createTempView(view)
+    try:
+        # The name has passed Spark's parser as an identifier, and the rest is hexadecimal.
+        spark.sql(
+            f"INSERT OVERWRITE TABLE {name} PARTITION ({_PARTITION} = '{key}') SELECT * FROM {view}"
+        )
+    finally:
+        spark.catalog.dropTempView(view)

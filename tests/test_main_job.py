@@ -1,0 +1,37 @@
+"""The main jobs from end to end. `scripts/test-oldest` runs this on the oldest libraries too."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sparsedepth_spark import band_depth, load
+
+from .helpers import EXAMPLE, by_id, cli, job, matrices
+
+
+def test_run_score_predict_report_and_depth(engine, tmp_path):
+    fit, new = tmp_path / "fit", tmp_path / "new"
+    job("run", EXAMPLE, fit, "--estimator", "likelihood", "--observations", engine=engine)
+    released = pd.read_csv(Path(__file__).parent / "fixtures" / "released-example.csv")
+    expected = released.query("estimator == 'likelihood'")["mbd_u"].to_numpy()
+    assert by_id(fit / "depth")["depth"][::5].to_numpy() == pytest.approx(expected, abs=1e-8)
+
+    rows = pd.read_csv(EXAMPLE)
+    rows = rows.assign(
+        id="p" + rows["id"].astype(str), value=np.exp(rows["value"]), site=rows["id"] % 2
+    )
+    rows.to_parquet(tmp_path / "in.parquet")
+    job("run", tmp_path / "in.parquet", by := tmp_path / "by", "--by", "site", "--bootstrap", 2)
+    assert pd.read_parquet(by / "groups")["transform"].tolist() == ["log", "log"]
+    job("score", tmp_path / "in.parquet", new, "--model", by, engine=engine)
+    gaps = by_id(new / "depth")["depth"] - by_id(by / "depth")["depth"]
+    assert gaps.abs().max(skipna=False) < 0.01
+    assert load(by, engine="memory").predict(rows, rows)["estimate"].gt(0).all()
+    assert cli("report", "--input", by, "--group", 1) == 0
+
+    flags = "--layout", "array", "--value-col", "estimate"
+    job("depth", fit / "curves", tmp_path / "dense", *flags, engine=engine)
+    mbd = band_depth(matrices(fit / "curves")[0])
+    assert by_id(tmp_path / "dense" / "depth")["mbd"].to_numpy() == pytest.approx(mbd, abs=1e-14)

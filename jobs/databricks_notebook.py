@@ -46,7 +46,7 @@ displayHTML(model.report())
 
 model.save(f"{folder}/result", overwrite=True)
 model.close()
-saved = load(f"{folder}/result")
+saved = load(f"{folder}/result", scratch=f"{folder}/scratch")
 display(saved.depth.orderBy("depth").limit(20))
 
 # COMMAND ----------
@@ -56,3 +56,4 @@ display(saved.depth.orderBy("depth").limit(20))
 # COMMAND ----------
 
 display(saved.transform(observations).select("id", "depth", "percentile", "outlier"))
+saved.close()

@@ -174,6 +174,7 @@ def _summary(record: dict[str, Any]) -> str:
         lines.append("rows dropped: " + ", ".join(f"{n:,} {why}" for why, n in dropped.items()))
     for name in (
         "rows_averaged",
+        "rows_bounded",
         "subjects_without_observations",
         "gross_subjects",
         "groups_not_ranked",

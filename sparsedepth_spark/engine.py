@@ -88,6 +88,7 @@ class Source:
     ungrouped: Callable[[], Blocks[pa.Table]]  # as they come, for a layout with a row a subject
     schema: pa.Schema  # of those tables
     warnings: tuple[str, ...] = ()
+    file_of: Callable[[str, str], str | None] = lambda role, cell: None  # one that has this cell
 
 
 class Engine(ABC):

@@ -7,3 +7,14 @@ class InputError(ValueError):
 
 class Unfittable(InputError):
     """The rows were read, but cannot be ranked. Among groups, this stops only its own."""
+
+
+class BadCell(InputError):
+    """A cell that cannot be read. Each floor that it passes adds what it knows of its place."""
+
+    def __init__(self, message: str, cell: str, role: str | None = None) -> None:
+        super().__init__(message, cell, role)
+        self.message, self.cell, self.role = message, cell, role
+
+    def __str__(self) -> str:
+        return self.message

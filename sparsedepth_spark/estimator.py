@@ -2,31 +2,23 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 import os
-import sys
-from dataclasses import fields, replace
-from functools import partial
+from dataclasses import asdict, fields, replace
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-from numpy.typing import ArrayLike
 
-from . import job, scoring
+from . import frames, job, scoring
 from .core import Array
-from .core.depths.depth import Scorer, grid_weights
 from .core.model import Model
-from .engine import Engine, Frame, Source
+from .engine import Engine, Source
 from .errors import InputError
 from .groups import verbs
 from .groups.lookup import one_group
-from .io import folder, local, model_store
-from .memory import MemoryEngine
+from .io import folder, model_store
 from .result import MODELS, Progress, Result
 from .settings import Settings
-from .threads import cores, parallel_map
 
 _PLACES = ("input", "input_table", "input_format", "model", "output")  # the command line's alone
 
@@ -37,8 +29,8 @@ class SparseDepth:
 
     Each subject's curve and its uncertainty are reconstructed by bootstrapped functional PCA, and
     the curves are ranked by modified band depth: plain (MBD), and with their confidence bands
-    (MBD_U). The keywords are the names of the flags of `sparsedepth run`. A Spark DataFrame is
-    answered with Spark DataFrames, and a pandas one with pandas.
+    (MBD_U). The keywords are the names of the flags of `sparsedepth run`. Spark, pandas, Polars
+    and Arrow tables are each answered in kind. A fitted model can be pickled.
 
     >>> import pandas as pd
     >>> visits = pd.DataFrame(
@@ -54,24 +46,41 @@ class SparseDepth:
         for name in _PLACES:
             if name in settings:
                 raise InputError(f"{name!r} is not a keyword: pass data to fit(), a path to save()")
-        self._settings = Settings.of(settings)
-        self._engine_chosen = "engine" in settings
+        self._settings = Settings.of(_without_open_engine(settings))
+        self._given = settings
         self._fitted: Result | None = None
-        self._as_pandas = True
+        self._kind = frames.PANDAS
+        self._frames: dict[str, Any] = {}
         self._scoring: list[Engine] = []  # that keep blocks behind an answer
 
-    def fit(self, frame: Any) -> SparseDepth:
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Every keyword, as scikit-learn expects. `engine` is None where the data decides."""
+        names = (field.name for field in fields(Settings) if field.name not in _PLACES)
+        return {name: getattr(Settings, name) for name in names} | {"engine": None} | self._given
+
+    def set_params(self, **settings: Any) -> SparseDepth:
+        """Change keywords. What was fitted stays as it is until the next `fit`."""
+        changed = SparseDepth(**(self._given | settings))
+        self._settings, self._given = changed._settings, changed._given
+        return self
+
+    def fit(self, frame: Any, y: Any = None) -> SparseDepth:
         """Reconstruct and rank the subjects of a DataFrame. Returns the model itself."""
         verbs.check_names(self._settings)
         engine = self._engine_for(frame)
         progress = Progress(labelling=engine.labelling)
         try:
-            result = job.compute(engine, "run", self._open(engine, frame), self._settings, progress)
+            source = frames.source_of(engine, frame, self._settings)
+            result = job.compute(engine, "run", source, self._settings, progress)
         except BaseException:
             engine.close()
             raise
-        self._become(result, as_pandas=not _is_spark(frame))
+        self._become(result, frames.kind_of(frame))
         return self
+
+    def fit_transform(self, frame: Any, y: Any = None) -> Any:
+        """`fit`, and then `transform` of the same subjects."""
+        return self.fit(frame).transform(frame)
 
     def transform(self, frame: Any) -> Any:
         """Score new subjects against the fitted ones, with no refit.
@@ -79,11 +88,12 @@ class SparseDepth:
         A row a subject: the columns of `depth`, then `percentile`, `estimate` and `sd`.
         """
         engine = self._engine_for(frame)
-        source = self._open(engine, frame)
+        source = frames.source_of(engine, frame, self._settings)
+        job.check_groups(self._result.settings.by, self._settings.by)
         if self._settings.by:
             return self._by_group(engine, "transform", [source], frame)
         scored = scoring.transform(engine, source, self._settings, self._model)
-        return _in_kind(scored.frame(), not _is_spark(frame))
+        return frames.in_kind(scored.frame(), frames.kind_of(frame))
 
     def predict(self, observations: Any, at: Any, *, noise: bool = False) -> Any:
         """The curves of the subjects in `observations`, at the ids and times in `at`.
@@ -94,11 +104,13 @@ class SparseDepth:
         """
         engine = self._engine_for(observations)
         plain = replace(self._settings, layout="long", origin_col=None, where=None, partitions=None)
-        source, wanted = self._open(engine, observations), self._open(engine, at, plain)
+        source = frames.source_of(engine, observations, self._settings)
+        wanted = frames.source_of(engine, at, plain, valued=False)
+        job.check_groups(self._result.settings.by, self._settings.by)
         if self._settings.by:
             return self._by_group(engine, "predict", [source, wanted], observations, noise)
         found = scoring.predict_at(engine, source, wanted, self._settings, self._model, noise)
-        return _in_kind(found.frame(), not _is_spark(observations))
+        return frames.in_kind(found.frame(), frames.kind_of(observations))
 
     def _by_group(
         self, engine: Engine, verb: str, sources: list[Source], like: Any, noise: bool = False
@@ -106,7 +118,7 @@ class SparseDepth:
         models = self._result.tables[MODELS].on(engine)
         self._scoring.append(engine)
         result = verbs.carry_out(engine, verb, sources, self._settings, Progress(), models, noise)
-        return _in_kind(result.tables[verbs.ANSWER].frame(), not _is_spark(like))
+        return frames.in_kind(result.tables[verbs.ANSWER].frame(), frames.kind_of(like))
 
     @property
     def groups(self) -> Any:
@@ -118,9 +130,8 @@ class SparseDepth:
     def group(self, *values: Any) -> SparseDepth:
         """With `by`, the model of the group with these values, as if it were fitted alone."""
         result = one_group(self._result, values)
-        alone = copy.copy(self)
-        alone._settings = replace(self._settings, by=None)
-        alone._become(result, self._as_pandas)
+        alone = SparseDepth(**(self._given | {"by": None}))
+        alone._become(result, self._kind)
         return alone
 
     @property
@@ -140,6 +151,24 @@ class SparseDepth:
         """A row an observation: `id`, `time`, `value`, what the subject's other visits make
         `expected`, the standardised residual `z`, and whether it is `suspect`."""
         return self._table("observations")
+
+    @property
+    def scores(self) -> Any:
+        """A row a subject: `id`, and `scores`, an array with one for each of the `components`."""
+        return self._table("scores")
+
+    @property
+    def components(self) -> Any:
+        """A row for each `time` of the grid: the `mean`, and the eigenfunctions `component_1`, ….
+
+        They are of the whole sample's fit, on the modelled scale, and orthonormal over the domain
+        taken as [0, 1]. A Spark model answers in pandas.
+        """
+        method = self._model.method
+        mean = method.design.on_grid(method.fits.means[:1].T)[:, 0]
+        functions = {f"component_{k}": f for k, f in enumerate(method.components.on_grid.T, 1)}
+        table = pa.table({"time": self.grid, "mean": mean, **functions})
+        return frames.in_kind(table, frames.PANDAS if self._kind == frames.SPARK else self._kind)
 
     @property
     def alpha(self) -> float | None:
@@ -188,6 +217,8 @@ class SparseDepth:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the output folder that `sparsedepth run` would, and any tables that were named."""
         result, overwrite = self._result, overwrite or self._settings.overwrite
+        if result.detached:
+            raise result.lacking("depth")
         output = result.engine.files(Settings(output=path).output or "")  # type: ignore[arg-type]
         job.check_outputs(result.engine, self._settings, output, overwrite)
         with folder.publishing(output, overwrite) as staged:
@@ -204,25 +235,38 @@ class SparseDepth:
         while self._scoring:
             self._scoring.pop().close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        fitted = self._fitted and self._fitted.portable()
+        kind = frames.PANDAS if self._kind == frames.SPARK else self._kind
+        return vars(self) | {"_fitted": fitted, "_kind": kind, "_frames": {}, "_scoring": []}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags, TransformerTags  # only scikit-learn asks
+
+        return Tags(None, TargetTags(required=False), TransformerTags(preserves_dtype=[]))
+
     def _repr_html_(self) -> str | None:
         from .report.page import fragment
 
         return None if self._fitted is None else fragment(self._contents())
 
     def __repr__(self) -> str:
-        chosen = {own.name: getattr(self._settings, own.name) for own in fields(Settings)}
-        changed = (f"{n}={v!r}" for n, v in chosen.items() if v != getattr(Settings, n))
+        usual = Settings(estimator=self._settings.estimator), Settings
+        chosen = asdict(self._settings).items()
+        changed = (f"{n}={v!r}" for n, v in chosen if v != getattr(usual[n == "estimator"], n))
         return f"SparseDepth({', '.join(changed)})"
 
-    def _become(self, result: Result, as_pandas: bool) -> None:
-        self._fitted, self._as_pandas = result, as_pandas
-        self._frames: dict[str, Any] = {}
+    def _become(self, result: Result, kind: str) -> None:
+        self._fitted, self._kind, self._frames = result, kind, {}
 
     def _table(self, name: str) -> Any:
         if name not in self._result.tables:
-            raise InputError(f"this result was saved without {name}")
+            raise self._result.lacking(name)
         if name not in self._frames:
-            self._frames[name] = _in_kind(self._result.tables[name].frame(), self._as_pandas)
+            self._frames[name] = frames.in_kind(self._result.tables[name].frame(), self._kind)
         return self._frames[name]
 
     @property
@@ -243,20 +287,17 @@ class SparseDepth:
         return Contents.of(self._result)
 
     def _engine_for(self, frame: Any) -> Engine:
-        if not _is_spark(frame) and not hasattr(frame, "iloc"):
-            raise InputError(f"expected a Spark or pandas DataFrame, not {type(frame).__name__}")
-        name = self._settings.engine if self._engine_chosen or _is_spark(frame) else "memory"
-        return _engine(
-            name, self._settings.scratch, frame.sparkSession if _is_spark(frame) else None
+        on_spark = frames.kind_of(frame) == frames.SPARK
+        name = self._given.get("engine") or ("spark" if on_spark else "memory")
+        return frames.engine_named(
+            name, self._settings.scratch, frame.sparkSession if on_spark else None
         )
 
-    def _open(self, engine: Engine, frame: Any, times_only: Settings | None = None) -> Source:
-        if isinstance(engine, MemoryEngine) and _is_spark(frame):
-            local.check_size(frame.count())
-            frame = frame.toArrow() if hasattr(type(frame), "toArrow") else frame.toPandas()
-        elif not isinstance(engine, MemoryEngine) and not _is_spark(frame):
-            frame = engine.spark.createDataFrame(frame)  # type: ignore[attr-defined]
-        return engine.adopt(frame, times_only or self._settings, valued=times_only is None)
+
+def _without_open_engine(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value for name, value in settings.items() if name != "engine" or value is not None
+    }
 
 
 SparseDepth.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
@@ -274,9 +315,9 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
     Keywords say how new data differs from the fitted data, as in `value_col="count"`. `depth` and
     `curves` are Spark DataFrames where this process has a Spark session, and otherwise pandas.
     """
-    active = _active_session()
-    name = settings.get("engine", "memory" if active is None else "spark")
-    engine = _engine(name, None, active)
+    active = frames.active_session()
+    name = settings.get("engine") or ("memory" if active is None else "spark")
+    engine = frames.engine_named(name, None, active)
     place = engine.files(os.fspath(path))
     if (verb := folder.read_record(place)["verb"]) != "run":
         raise InputError(
@@ -288,69 +329,12 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
             raise InputError(f"{field.name!r} is fixed by the saved model")
 
     stored = {name: getattr(result.settings, name) for name in (*_FITTED, *model_store.READING)}
+    stored |= {"date_order": "ymd"} if result.settings.date_order == "ymd" else {}
     loaded = SparseDepth(**(stored | settings))
     job.check_groups(stored["by"], loaded._settings.by)
     result = replace(result, settings=replace(loaded._settings, **stored, no_curves=False))
-    loaded._become(result, as_pandas=name == "memory")
+    loaded._become(result, frames.PANDAS if name == "memory" else frames.SPARK)
     return loaded
 
 
 _FITTED = {own.name for own in fields(Settings) if "score" not in own.metadata["verbs"]}
-
-
-def band_depth(curves: ArrayLike, *, grid: ArrayLike | None = None, ties: str = "midrank") -> Array:
-    """The modified band depth of dense curves, one a row (López-Pintado and Romo 2009).
-
-    It is the share of the time that a curve spends inside the band between two curves of the
-    sample, averaged over all pairs. On an unequal `grid`, a point weighs as much as its spacing.
-
-    >>> band_depth([[0, 0], [1, 1], [2, 2], [3, 3]]).round(3)
-    array([0.5  , 0.833, 0.833, 0.5  ])
-    """
-    try:
-        matrix = np.asarray(curves, dtype=np.float64)
-        times = np.arange(matrix.shape[-1]) if grid is None else np.asarray(grid, dtype=np.float64)
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(f"curves must be a matrix of numbers: {error}") from None
-    if matrix.ndim != 2 or len(matrix) < 2 or not matrix.size:
-        raise InputError(
-            f"curves must be a matrix with 2 rows or more, not of shape {matrix.shape}"
-        )
-    if not np.isfinite([matrix.min(), matrix.max()]).all():
-        raise InputError("curves hold missing or infinite values; for sparse data use SparseDepth")
-    if times.shape != matrix.shape[1:] or not (
-        np.all(np.diff(times) > 0) and np.isfinite(times).all()
-    ):
-        raise InputError(f"grid must be {matrix.shape[1]} increasing times, one for each column")
-    scorer = Scorer(len(matrix), grid_weights(times), Settings(ties=ties).ties)
-    workers = cores() if matrix.size > 100_000 else 1
-    return scorer.within(matrix.T[:, None], partial(parallel_map, workers=workers)).mbd
-
-
-def _is_spark(frame: Any) -> bool:
-    return hasattr(type(frame), "mapInArrow")
-
-
-def _active_session() -> Any:
-    if "pyspark.sql" not in sys.modules:
-        return None
-    return sys.modules["pyspark.sql"].SparkSession.getActiveSession()
-
-
-def _engine(name: str, scratch: str | None, spark: Any) -> Engine:
-    if name == "memory":
-        return MemoryEngine()
-    from .spark import session
-    from .spark.engine import SparkEngine
-
-    return SparkEngine(spark or session.current() or session.start_local(), scratch)
-
-
-def _in_kind(frame: Frame, as_pandas: bool) -> Any:
-    if isinstance(frame, pa.Table):
-        if as_pandas:
-            return frame.to_pandas()
-        from .spark.engine import to_spark
-
-        return to_spark(_active_session(), frame)
-    return frame.toPandas() if as_pandas else frame

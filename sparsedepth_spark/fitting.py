@@ -76,6 +76,7 @@ def fit_model(
     facts = {
         "fit": chosen.facts,
         "components": int(method.fits.components[0]),
+        "eigenvalues": method.components.variances.tolist(),
         "noise_variance": float(method.fits.noise_variances[0]) * design.scale**2,
         "replicates_repaired": {why: repairs[why] for why in ("noise_floor", "empty_resample")},
         "likelihood": tuning,

@@ -8,7 +8,7 @@ from typing import Any
 from . import pipeline, scoring
 from .core.model import Model
 from .engine import Engine, Source
-from .errors import InputError
+from .errors import BadCell, InputError
 from .groups import verbs
 from .io import folder, model_store
 from .io.files import Files
@@ -129,7 +129,13 @@ def execute(verb: str, given: Mapping[str, Any]) -> Result:
             engine.offer_scratch(str(folder.scratch_in(output)))
             with progress.stage("read"):
                 source = engine.read(settings)
-            result = compute(engine, verb, source, settings, progress, model)
+            try:
+                result = compute(engine, verb, source, settings, progress, model)
+            except BadCell as error:
+                file = error.role and source.file_of(error.role, error.cell)
+                raise InputError(
+                    f"{file or settings.input or settings.input_table}, {error}"
+                ) from None
             result.write(staged)
         result.write_tables(output)
     return result

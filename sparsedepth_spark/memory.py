@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import operator
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
@@ -18,6 +20,7 @@ from .errors import InputError
 from .io import local
 from .io.files import ArrowFiles, Files
 from .io.layout import Layout
+from .io.rows import row_holding
 from .settings import Settings
 from .threads import cores, parallel_map
 
@@ -82,9 +85,19 @@ class MemoryEngine(Engine):
     def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
         return self.source(*local.adopt(frame, settings, valued))
 
-    def source(self, table: pa.Table, layout: Layout, warnings: tuple[str, ...] = ()) -> Source:
+    def source(
+        self,
+        table: pa.Table,
+        layout: Layout,
+        warnings: tuple[str, ...] = (),
+        files: Sequence[tuple[str, int]] = (),
+    ) -> Source:
+        def file_of(role: str, cell: str) -> str | None:
+            row, ends = row_holding(table[role], cell), list(accumulate(rows for _, rows in files))
+            return files[bisect(ends, row)][0] if files and row is not None else None
+
         whole, batches = partial(self.spread, [table]), partial(self.scan, table)
-        return Source(layout, len(table), whole, batches, table.schema, warnings)
+        return Source(layout, len(table), whole, batches, table.schema, warnings, file_of)
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
         return MemoryBlocks(list(items), self.parallelism)

@@ -33,6 +33,7 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         grouper = Grouper(source.layout, settings, settings.domain, settings.grid_size)
         subjects, tally = group(source, grouper)
         total = tally.subjects
+        progress.warn(*tally.warnings)
 
     fitted = fit_model(engine, subjects, tally, settings, progress)
     method, screen, draws = fitted.method, fitted.screen, fitted.draws
@@ -43,7 +44,9 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         alpha, rho = choose_alpha(sample, method, settings, _threads(engine))
 
     with progress.stage("predict"):
-        scorer = Scorer(total, np.ones(len(method.design.grid)), settings.ties)
+        scorer = Scorer(
+            total, np.ones(len(method.design.grid)), settings.ties, settings.depths or ()
+        )
         layers_of = partial(predict.layers_of, method=method, alpha=alpha)
         ranker = rank.Ranker.of(sample, layers_of, scorer, settings, _threads(engine))
         ranker = replace(
@@ -75,13 +78,15 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
 
 def depth(engine: Engine, source: Source, settings: Settings, progress: Progress) -> Result:
     """Curves on a common grid in; their MBD out."""
+    settings = replace(settings, intervals=False)
     progress.warn(*source.warnings, *source.layout.warnings)
     with progress.stage("group"):
         curves, tally, grid, sample = dense.read_curves(source, settings)
         total = tally.subjects
+        progress.warn(*tally.warnings)
 
     with progress.stage("rank"):
-        scorer = Scorer(total, grid_weights(grid), settings.ties)
+        scorer = Scorer(total, grid_weights(grid), settings.ties, settings.depths or ())
         ranker = rank.Ranker.of(
             sample, lambda own: own["values"][:, None], scorer, settings, _threads(engine)
         )
@@ -94,7 +99,12 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
     facts = record.of_input("depth", tally, source, grid) | record.of_ranking(
         None, accuracy, flagged
     )
-    parts: tables.Parts = {"depth": (ranked, tables.Table(tally.output_id_type, tables.DEPTH))}
+    parts: tables.Parts = {
+        "depth": (
+            ranked,
+            tables.Table(tally.output_id_type, tables.depth_columns(settings, scored=False)),
+        )
+    }
     return Result(engine, settings, progress, facts, computed(engine, parts))
 
 

@@ -18,6 +18,7 @@ from .engine import Blocks, Engine, Frame
 from .errors import InputError
 from .io import folder, ids, model_store
 from .io.files import Files
+from .memory import MemoryEngine
 from .settings import Settings
 from .stages.tables import Parts, Ready, Renderer, Table
 from .version import VERSION
@@ -129,6 +130,26 @@ class Result:
     tables: dict[str, Computed | Stored]  # by the name of the folder
     model: Model | None = None
     summary: dict[str, Any] | None = None
+    detached: bool = False  # its subjects' tables were left on Spark
+
+    def portable(self) -> Result:
+        """With no engine behind it, so that it can be pickled."""
+        detached, engine = self.detached or self.engine.name == "spark", MemoryEngine()
+        tables: dict[str, Computed | Stored] = {}
+        for name, table in self.tables.items():
+            if not detached or name in (MODELS, "groups", "summaries"):
+                parts = table.arrow().map(lambda rows: [rows]).sum()
+                tables[name] = Stored(engine, partial(pa.concat_tables, parts))
+        progress = Progress(self.progress.timings, self.progress.warnings)
+        return replace(self, engine=engine, progress=progress, tables=tables, detached=detached)
+
+    def lacking(self, table: str) -> InputError:
+        if self.detached:
+            return InputError(
+                "this model's tables stayed behind on Spark when it was pickled. It can transform, "
+                "predict and report; to keep the tables, use save() before pickling, and load()"
+            )
+        return InputError(f"this result was saved without {table}")
 
     @property
     def record(self) -> dict[str, Any]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from . import record
 from .core import Array
+from .core.depths.sketch import SketchScorer
 from .core.model import Model
 from .engine import Blocks, Engine, Source
 from .errors import InputError, Unfittable
@@ -29,11 +30,12 @@ def score(
     progress.warn(*source.warnings, *source.layout.warnings)
     with progress.stage("group"):
         subjects, tally = _group(source, settings, model, keep=True)
+        progress.warn(*tally.warnings)
     with progress.stage("score"), one_blas_thread():
-        scored, found = subjects.flat_map(_Scorer(model, settings.intervals)).keep_with(_Found.of)
+        scored, found = subjects.flat_map(_Scorer(model, settings)).keep_with(_Found.of)
         noted = found.surprising[0] if found.surprising else None
         shown = summary.portraits({"to_look_at": noted}, subjects, model) if noted else {}
-    accuracy = {"method": "sketch", "error_bound": model.lookup.error_bound()}
+    accuracy = {"method": "sketch", "error_bound": model.lookup(settings.depths).error_bound()}
     facts = {
         **record.of_input("score", tally, source, model.method.design.grid),
         **record.of_ranking(model.alpha, accuracy, found.flags),
@@ -51,7 +53,7 @@ def transform(engine: Engine, source: Source, settings: Settings, model: Model) 
     subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
     names = tables.scored_columns(settings)
     table = tables.Table(tally.output_id_type, names, None if settings.no_curves else model.method)
-    return Computed(engine, subjects.flat_map(_Scorer(model, settings.intervals)), table)
+    return Computed(engine, subjects.flat_map(_Scorer(model, settings)), table)
 
 
 def predict_at(
@@ -91,7 +93,11 @@ def _group(
 @dataclass(frozen=True)
 class _Scorer:
     model: Model
-    intervals: bool
+    settings: Settings
+
+    @cached_property
+    def lookup(self) -> SketchScorer:
+        return self.model.lookup(self.settings.depths)
 
     def __call__(self, observed: Observed) -> Iterator[Block]:
         model, seen = self.model, observed.data.counts > 0
@@ -99,11 +105,13 @@ class _Scorer:
             yield tables.unranked(observed.take(~seen))
             observed = observed.take(seen)
         if seen.any():
-            draws = model.draws if self.intervals else None
+            draws = model.draws if self.settings.intervals else None
             block = predict.predict_block(observed, model.method, model.screen, draws, model.ties)
             layers_of = partial(predict.layers_of, method=model.method, alpha=model.alpha)
-            scored = rank.look_up(block, layers_of, model.lookup, model.fences)
+            scored = rank.look_up(block, layers_of, self.lookup, model.fences)
             share, deeper = model.depths.position(scored["depth"])
+            if self.settings.scores:
+                scored = scored.plus(scores=model.method.scores(observed.data))
             yield scored.plus(band=block["band"], percentile=100 * share, rank=deeper + 1)
 
 

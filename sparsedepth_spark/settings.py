@@ -6,6 +6,7 @@ import difflib
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from datetime import date, datetime, timezone
@@ -17,6 +18,8 @@ MOST_GRID_POINTS = 2_000
 MOST_REPLICATES = 1_000
 MOST_SPLINES = 48
 MOST_GROUPS = 100_000
+
+OTHER_DEPTHS = ("fraiman_muniz", "half_region")
 
 ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")
@@ -42,6 +45,20 @@ def _names(value: Any) -> tuple[str, ...]:
     if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
         raise ValueError("one or more names")
     return tuple(names)
+
+
+def _codes(value: Any) -> tuple[str, ...]:
+    codes = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(code, str | numbers.Real) for code in codes):
+        raise ValueError("numbers or text")
+    return tuple(str(code).strip() for code in codes)
+
+
+def _depths(value: Any) -> tuple[str, ...]:
+    names = _names(value) if value not in ([], ()) else ()
+    if not set(names) <= set(OTHER_DEPTHS):
+        raise ValueError(" or ".join(OTHER_DEPTHS))
+    return tuple(dict.fromkeys(names))
 
 
 def _switch(value: Any) -> bool:
@@ -175,6 +192,8 @@ class Settings:
         "add lower and upper, the pointwise 95 percent band, to curves/")
     observations: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
         "write observations/: each one with what was expected of it, and whether it is suspect")
+    scores: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
+        "write scores/: each subject's principal component scores")
     overwrite: bool = _setting(False, _switch, ALL, PLACES, None,
         "replace an earlier result")
 
@@ -199,8 +218,12 @@ class Settings:
         "the field separator (default: detected)")
     decimal: str | None = _setting(None, ("point", "comma"), ALL, TEXT, None,
         "the decimal mark (default: detected)")
-    date_order: str | None = _setting(None, ("dmy", "mdy"), ALL, TEXT, None,
-        "how to read 01/02/2024 (default: detected)")
+    date_order: str | None = _setting(None, ("dmy", "mdy", "ymd"), ALL, TEXT, None,
+        "how to read 01/02/2024 (default: detected); ymd reads numbers like 20240131 as dates")
+    missing: tuple[str, ...] | None = _setting(None, _codes, ALL, TEXT, ["CODE"],
+        "more spellings of a missing value, such as -99 or .a")
+    limits: str = _setting("refuse", ("refuse", "bound", "drop"), ALL, TEXT, None,
+        "what to do with values such as <0.5 and >90: bound takes the number")
 
     domain: tuple[float, float] | None = _setting(None, _domain, RANKING, METHOD, ("A", "B"),
         "the time range; observations outside it are dropped (default: the observed range)")
@@ -228,6 +251,8 @@ class Settings:
         "keep estimates and bands at or below this")
     ties: str = _setting("midrank", ("midrank", "inclusive"), RANKING, METHOD, None,
         "midrank gives ties their average rank; inclusive counts closed bands")
+    depths: tuple[str, ...] | None = _setting(None, _depths, ALL, METHOD, ["NAME"],
+        "also give these depths: fraiman_muniz, half_region")
     ranks: str = _setting("exact", ("exact", "sketch"), RANKING, METHOD, None,
         "sketch is faster, and reports a bound on its error")
     intervals: bool = _setting(False, _switch, ("run", "score"), METHOD, None,
@@ -267,6 +292,13 @@ class Settings:
                 object.__setattr__(self, name, "auto" if self.estimator == "auto" else papers)
         if self.estimator == "moments" and self.basis_size not in ("auto", *range(25)):
             raise InputError("--estimator moments takes a --basis-size of at most 24")
+        if (
+            self.date_order == "ymd"
+            and self.domain
+            and 1e7 <= self.domain[0] < self.domain[1] < 1e8
+        ):
+            days = [re.sub(r"(....)(..)(..)", r"\1-\2-\3", f"{end:.0f}") for end in self.domain]
+            object.__setattr__(self, "domain", Settings(domain=days).domain)  # type: ignore[arg-type]
         lower, upper = self.bounds
         if lower is not None and upper is not None and lower >= upper:
             raise InputError("--lower-bound must be below --upper-bound")
@@ -283,7 +315,8 @@ class Settings:
 
     def writes(self, part: str) -> bool:
         """Does this table go into the output folder?"""
-        return {"curves": not self.no_curves, "observations": self.observations}.get(part, True)
+        optional = {"observations": self.observations, "scores": self.scores}
+        return (optional | {"curves": not self.no_curves}).get(part, True)
 
     @property
     def has_origin(self) -> bool:

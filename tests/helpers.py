@@ -90,7 +90,8 @@ def matrices(curves):
 
 def same_depths(one, other, ids=True):
     one, other = by_id(one), by_id(other)
-    columns = list(one.columns if ids else one.columns[1:])
+    # Other ids are dealt into other folds, which the p-values' own fit is checked on.
+    columns = list(one.columns if ids else one.columns.drop(["id", "p_value", "reason"]))
     pd.testing.assert_frame_equal(one[columns], other[columns], rtol=0, atol=1e-12)
 
 

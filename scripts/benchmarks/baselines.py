@@ -16,9 +16,9 @@ POINTS = 75
 
 
 def _session() -> Any:
-    from sparsedepth_spark.spark.session import start_local
+    from sparsedepth_spark.spark.session import current, start_local
 
-    return start_local()
+    return current() or start_local()
 
 
 def _write(frame: Any, output: str) -> None:

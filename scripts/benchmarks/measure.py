@@ -8,8 +8,13 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
+
+from . import events
+
+ROOT = Path(__file__).parents[2]
 
 
 @dataclass(frozen=True)
@@ -22,11 +27,33 @@ class Measured:
 def python(
     *arguments: object, environment: dict[str, str] | None = None, limit: float = math.inf
 ) -> Measured:
-    """Run this Python with the arguments, and stop the benchmark if it fails.
+    return measured([sys.executable, *map(str, arguments)], environment, limit)
+
+
+def submitted(script: Path, *arguments: object, log: Path | None = None) -> Measured:
+    """By spark-submit, with Spark's own Parquet as on a cluster. `log` takes Spark's events."""
+    settings = {"spark.sparsedepth.directParquet": "false"} | (
+        events.logging_to(log) if log else {}
+    )
+    command = [
+        Path(sys.executable).with_name("spark-submit"),
+        *("--properties-file", ROOT / "conf" / "laptop.properties"),
+        *(word for pair in settings.items() for word in ("--conf", "=".join(pair))),
+        *(script, *arguments),
+    ]
+    environment = {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
+    return measured(
+        list(map(str, command)), environment | {"PYSPARK_DRIVER_PYTHON": sys.executable}
+    )
+
+
+def measured(
+    command: list[str], environment: dict[str, str] | None, limit: float = math.inf
+) -> Measured:
+    """Run the command, and stop the benchmark if it fails.
 
     A process that passes `limit` seconds is killed, and its time is infinite.
     """
-    command = [sys.executable, *map(str, arguments)]
     peaks: dict[int, float] = {}
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()

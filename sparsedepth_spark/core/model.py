@@ -1,7 +1,6 @@
 """All that scoring a new subject needs. None of it grows with the number of subjects."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +24,6 @@ class Model:
     draws: DrawSketch | None
     screen: Screen
 
-    @cached_property
-    def lookup(self) -> SketchScorer:
+    def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.method.design.grid))
-        return SketchScorer(self.curves, Scorer(self.curves.size, weights, self.ties))
+        return SketchScorer(self.curves, Scorer(self.curves.size, weights, self.ties, others or ()))

@@ -53,6 +53,7 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
         },
         model_of(model) if model else None,
         json.loads(documents["summary"]),
+        whole.detached,
     )
 
 

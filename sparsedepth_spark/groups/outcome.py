@@ -22,7 +22,13 @@ LISTED = 200  # groups in the report
 _SKETCHED_POINTS = 40
 _COUNTS = (
     *("n_subjects", "n_observations", "outliers", "shape_outliers", "subjects_to_look_at"),
-    *("rows_read", "rows_averaged", "subjects_without_observations", "gross_subjects"),
+    *(
+        "rows_read",
+        "rows_averaged",
+        "rows_bounded",
+        "subjects_without_observations",
+        "gross_subjects",
+    ),
 )
 GROUPS = pa.schema(
     [

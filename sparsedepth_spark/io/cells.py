@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core import Array
-from ..errors import InputError
+from ..errors import BadCell, InputError
 
 MISSING = ["", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "-nan", "nat", "null", "none"]
 MISSING += [".", "-", "--", "–", "—", "?", r"\n", "#null!", "missing"]
@@ -27,6 +28,8 @@ _NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", "."
 _YEAR_LAST = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d),?(.*)")
 _YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}")
 _MONTH_NAME = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
+_LIMIT = r"^(?:[<>]=?|≤|≥) *([-+−.,0-9])"
+_PLAIN_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _PER_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000}
 
 
@@ -52,6 +55,12 @@ def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
+class Values(NamedTuple):
+    numbers: Array  # NaN where missing
+    coded: Array  # missing by one of the user's codes
+    limited: Array  # given as beyond a limit
+
+
 @dataclass(frozen=True)
 class Reader:
     """Reads one column. Missing cells become NaN."""
@@ -60,11 +69,30 @@ class Reader:
     decimal: str | None = None
     date_order: str | None = None
     point_is_decimal: bool = True
+    missing: tuple[str, ...] = ()  # the user's codes
+    limits: str = "refuse"
+
+    def values(self, column: pa.Array) -> Values:
+        """A number among the codes is missing only here: -99 may well be a time."""
+        limited = coded = np.zeros(len(column), dtype=bool)
+        if is_text(column.type) and (self.missing or self.limits != "refuse"):
+            column = _cleaned(column)
+            coded = _mask(pc.is_in(pc.utf8_lower(column), _lower(self.missing)))
+            if self.limits != "refuse":
+                limited = _mask(pc.match_substring_regex(column, _LIMIT)) & ~coded
+                bare = pc.replace_substring_regex(column, _LIMIT, r"\1")
+                column = pc.if_else(pa.array(limited), bare, column)
+        numbers = self.numbers(column)
+        if codes := [float(code) for code in self.missing if re.fullmatch(_PLAIN_NUMBER, code)]:
+            stored = np.float32 if column.type == pa.float32() else np.float64
+            coded = coded | (np.isin(numbers, np.array(codes, dtype=stored)) & ~limited)
+        gone = coded | (limited & (self.limits == "drop"))
+        return Values(np.where(gone, np.nan, numbers) if gone.any() else numbers, coded, limited)
 
     def numbers(self, column: pa.Array) -> Array:
         kind = column.type
         if is_text(kind):
-            column = self._parse_numbers(_cleaned(column))
+            column = self._parse_numbers(_cleaned(column, self._words))
         elif pa.types.is_decimal(kind):
             column = column.cast(pa.string())  # rounds to the nearest float; a direct cast may not
         elif not (
@@ -79,7 +107,7 @@ class Reader:
     def times(self, column: pa.Array) -> tuple[Array, str | None]:
         """The times and their kind: "date" for days since 1970 UTC, "number", or None if empty."""
         if is_text(column.type):
-            column = _cleaned(column)
+            column = _cleaned(column, self._words)
             first = column.drop_null()[:1].to_pylist()
             if first and not is_number(first[0]) and is_date(first[0]):
                 column = self._parse_dates(column)
@@ -88,12 +116,25 @@ class Reader:
         if pa.types.is_date(column.type):
             column = column.cast(pa.timestamp("ms"))
         if not (pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type)):
-            return self.numbers(column), "number"
+            numbers = self.numbers(column)
+            return (
+                (self._packed(numbers), "date") if self.date_order == "ymd" else (numbers, "number")
+            )
         ticks, unit = column.cast(pa.int64()), column.type.unit
         if unit == "ns":  # Spark keeps microseconds, and both engines must see the same
             ticks, unit = pc.divide(ticks, 1000), "us"
         kind = "date" if pa.types.is_timestamp(column.type) else "number"
         return self.numbers(ticks) / _PER_DAY[unit], kind
+
+    @property
+    def _words(self) -> tuple[str, ...]:
+        return tuple(code for code in self.missing if not re.fullmatch(_PLAIN_NUMBER, code))
+
+    def _packed(self, numbers: Array) -> Array:
+        days = packed_dates(numbers)
+        if len(wrong := numbers[np.isnan(days) & ~np.isnan(numbers)]):
+            self._refuse(f"{wrong[0]:.15g}", "which is not a date such as 20240131 or 202401")
+        return days
 
     def _parse_numbers(self, text: pa.Array) -> pa.Array:
         if self.decimal == "point" or (self.decimal is None and self.point_is_decimal):
@@ -110,7 +151,13 @@ class Reader:
             strays = text.filter(pc.invert(pc.or_(fits[marks[0]], fits[marks[-1]])))
             if len(strays):
                 under = f" with --decimal {self.decimal}" if self.decimal else ""
-                self._refuse(strays[0].as_py(), f"which is not a number{under}")
+                stray = strays[0].as_py()
+                advice = (
+                    "--limits bound or drop"
+                    if re.match(_LIMIT, stray)
+                    else "--missing if it means none"
+                )
+                self._refuse(stray, f"which is not a number{under}: give {advice}")
             self._refuse(
                 text.filter(pc.invert(fits["point"]))[0].as_py(),
                 f"and also {text.filter(pc.invert(fits['comma']))[0].as_py()!r}: "
@@ -141,7 +188,7 @@ class Reader:
         return pa.array(moments, pa.timestamp("us", "UTC")).take(encoded.indices)
 
     def _day_first(self, matches: list[re.Match[str]]) -> bool:
-        if self.date_order is not None:
+        if self.date_order in ("dmy", "mdy"):
             return self.date_order == "dmy"
         if any(int(match[1]) > 12 for match in matches):
             return True
@@ -174,7 +221,7 @@ class Reader:
         return moment.replace(tzinfo=moment.tzinfo or timezone.utc)
 
     def _refuse(self, cell: str, reason: str) -> NoReturn:
-        raise InputError(f"{self.label} holds {cell[:60]!r}, {reason}")
+        raise BadCell(f"{self.label} holds {cell[:60]!r}, {reason}", cell)
 
 
 def _fixed_offset(name: str | None, offset: int | None) -> int:
@@ -184,7 +231,27 @@ def _fixed_offset(name: str | None, offset: int | None) -> int:
     return offset or 0
 
 
-def _cleaned(text: pa.Array) -> pa.Array:
+def packed_dates(numbers: Array) -> Array:
+    """Numbers such as 20240131 or 202401 as days since 1970; NaN for any other."""
+    full = np.where(numbers < 1e6, numbers * 100 + 1, numbers)
+    plausible = (full >= 1800_01_01) & (full <= 2200_12_31) & (numbers == np.floor(numbers))
+    year, rest = np.divmod(np.where(plausible, full, 0).astype(np.int64), 10_000)
+    month, day = np.divmod(rest, 100)
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    dates = months.astype("datetime64[D]") + (day - 1)
+    valid = plausible & (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
+    return np.where(valid, dates.astype(np.int64), np.nan)
+
+
+def _mask(found: pa.Array) -> Array:
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _lower(codes: Sequence[str]) -> pa.Array:
+    return pa.array([code.lower() for code in codes], pa.string())
+
+
+def _cleaned(text: pa.Array, codes: tuple[str, ...] = ()) -> pa.Array:
     text = pc.utf8_trim_whitespace(text.cast(pa.string()))
-    missing = pc.is_in(pc.utf8_lower(text), pa.array(MISSING))
+    missing = pc.is_in(pc.utf8_lower(text), _lower([*MISSING, *codes]))
     return pc.if_else(missing, pa.scalar(None, pa.string()), text)

@@ -30,10 +30,15 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?")
+LONGEST_LINE = 8_000_000  # characters
+# How other kinds of file begin, and the pandas function that reads them.
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive or a workbook",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"PAR1": "Parquet",
+    rb"PK\x03\x04": ("a zip archive or an Excel workbook", "read_excel"),
+    rb"\xd0\xcf\x11\xe0": ("an Excel workbook", "read_excel"),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("a Stata file", "read_stata"),
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", "read_sas"),
+    rb"\$FL[23]": ("an SPSS file", "read_spss"),
+    rb"PAR1": ("Parquet", "read_parquet"),
 }
 
 
@@ -79,9 +84,12 @@ def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[st
             content = gzip.decompress(content)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{name} is a damaged gzip file: {error}") from None
-    for magic, kind in _FOREIGN.items():
-        if content.startswith(magic):
-            raise InputError(f"{name} is {kind}, not CSV")
+    for magic, (kind, function) in _FOREIGN.items():
+        if re.match(magic, content):
+            raise InputError(
+                f"{name} is {kind}, not CSV. Read it with pandas.{function}(), and give the frame "
+                "to SparseDepth.fit() or save it with to_parquet()"
+            )
     known = marked_encoding(content) or settings.encoding
     for encoding in [known] if known else ["utf-8", "cp1252"]:
         try:
@@ -95,11 +103,24 @@ def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[st
                 ) from None
             continue
         if "\0" not in text:
+            _check_lines(text, name)
             note = (
                 "the input is not UTF-8 and was read as cp1252; give --encoding if ids look wrong"
             )
             return text, (note,) if not known and encoding == "cp1252" else ()
     raise InputError(f"{name} is not text in {known or 'UTF-8 or cp1252'}: give --encoding")
+
+
+def _check_lines(text: str, name: str) -> None:
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        end = max(text.rfind(mark, start, start + LONGEST_LINE + 1) for mark in "\n\r")
+        if end < 0:
+            line = text.count("\n", 0, start) + 1
+            raise InputError(
+                f"{name}: line {line} is longer than the limit of {LONGEST_LINE:,} characters"
+            )
+        start = end + 1
 
 
 def _mostly_utf_8(content: bytes) -> bool:
@@ -154,6 +175,7 @@ def _lines(text: str) -> io.StringIO:
 
 def _records(lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:
     """The records that are not blank or comments, each with the line on which it ends."""
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
     try:
         records = [([field.strip() for field in row], reader.line_num) for row in reader]

@@ -27,7 +27,7 @@ from .files import Files
 FORMAT_VERSION = 2
 TOOL = "sparsedepth-spark"
 RECORD = "run.json"
-TABLES = ("depth", "curves", "observations", "groups", "summaries")
+TABLES = ("depth", "curves", "observations", "scores", "groups", "summaries")
 FOLDERS = (*TABLES, "model")
 PARTS = (*FOLDERS, "summary.json", "report.html")
 STAGING, PREVIOUS, WHOLE = "_staging", "_previous", "_whole"

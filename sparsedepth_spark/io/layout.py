@@ -15,7 +15,8 @@ from ..settings import Settings, flag
 from . import cells
 
 # What R, pandas and Spark call a column that has no name.
-_UNNAMED = {"", "unnamed: 0", "_c0", "x", "...1", "__index_level_0__"}
+_NO_NAMES = {"", "unnamed: 0", "_c0", "...1", "__index_level_0__"}
+_UNNAMED = {*_NO_NAMES, "x"}
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,11 @@ def find_layout(
         others = [index for index in range(len(names)) if index not in positions.values()]
         chosen, times, kind = _header_times([names[index] for index in others], settings)
         positions |= {f"v{number}": others[index] for number, index in enumerate(chosen)}
-        ignored = [names[i] for i in others if i not in positions.values() and names[i]]
+        ignored = [
+            names[i]
+            for i in others
+            if i not in positions.values() and plain(names[i]) not in _NO_NAMES
+        ]
         if ignored:
             warnings.append(f"ignored these columns, whose names are not times: {_some(ignored)}")
     labels = {role: names[index] for role, index in positions.items()}

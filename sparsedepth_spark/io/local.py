@@ -1,7 +1,6 @@
 """Files read and written with pyarrow, and pandas DataFrames: the memory engine's input."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -15,11 +14,11 @@ from .layout import Layout, find_layout
 
 MOST_ROWS = 50_000_000
 
-Input = tuple[pa.Table, Layout, tuple[str, ...]]
+Input = tuple[pa.Table, Layout, tuple[str, ...], Sequence[tuple[str, int]]]
 
 
 def read(settings: Settings) -> Input:
-    """The layout's columns, the layout, and warnings."""
+    """The layout's columns, the layout, warnings, and each file with its number of rows."""
     _refuse_sql(settings)
     if settings.input is None:
         raise InputError("--input-table needs --engine spark")
@@ -42,33 +41,12 @@ def read(settings: Settings) -> Input:
     return (_read_parquet if form == "parquet" else _read_csv)(root, files, settings)
 
 
-def adopt(frame: Any, settings: Settings, valued: bool = True) -> Input:
-    """The same from a pandas DataFrame or an Arrow table."""
+def adopt(table: pa.Table, settings: Settings, valued: bool = True) -> Input:
+    """The same from an Arrow table."""
     _refuse_sql(settings)
-    check_size(len(frame))
-    if isinstance(frame, pa.Table):
-        layout = find_layout(frame.column_names, settings, valued=valued)
-        return select(frame, layout), layout, ()
-    names = [str(name) for name in frame.columns]
-    columns = [frame.iloc[:, index] for index in range(len(names))]
-    for level, name in enumerate(frame.index.names):  # as pivot() and set_index() leave it
-        if str(name) not in names and (name is not None or settings.layout == "wide"):
-            names.append("__index_level_0__" if name is None else str(name))
-            columns.append(frame.index.get_level_values(level))
-    layout = find_layout(names, settings, valued=valued)
-    chosen = {role: _to_arrow(columns[index], role) for role, index in layout.positions.items()}
-    return pa.table(chosen), layout, ()
-
-
-def _to_arrow(column: Any, role: str) -> pa.Array:
-    try:
-        return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        if role == "id" and len(set(map(type, column.dropna()))) > 1:
-            raise InputError(
-                "the id column mixes types: make all ids text, or all numbers"
-            ) from None
-        return pa.array(column.map(str, na_action="ignore"), from_pandas=True)
+    check_size(len(table))
+    layout = find_layout(table.column_names, settings, valued=valued)
+    return select(table, layout), layout, (), ()
 
 
 def write_parquet(
@@ -136,9 +114,10 @@ def _read_parquet(root: ArrowFiles, files: list[ArrowFiles], settings: Settings)
         layout = find_layout(dataset.schema.names, settings)
         check_size(dataset.count_rows())
         table = dataset.to_table(columns=list(layout.labels.values()))
+        sizes = [(part.path, part.count_rows()) for part in dataset.get_fragments()]
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"cannot read {settings.input} as Parquet: {error}") from None
-    return table.rename_columns(list(layout.positions)), layout, ()
+    return table.rename_columns(list(layout.positions)), layout, (), sizes
 
 
 def _read_csv(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> Input:
@@ -163,4 +142,5 @@ def _read_csv(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> 
         tables.append(select(table, layout))
         warnings.update(parsed.warnings)
         check_size(sum(map(len, tables)))
-    return pa.concat_tables(tables), layout, tuple(warnings)
+    sizes = [(str(file), len(table)) for file, table in zip(files, tables, strict=True)]
+    return pa.concat_tables(tables), layout, tuple(warnings), sizes

@@ -38,6 +38,9 @@ READING = (
     "domain",
     "intervals",
     "bands",
+    "depths",
+    "missing",
+    "limits",
 )
 
 
@@ -65,6 +68,8 @@ def load(folder: Files) -> tuple[Model | None, dict[str, Any]]:
 def encode(model: Model | None, settings: Settings) -> tuple[bytes, bytes]:
     """The content of `model.json` and of `arrays.npz`."""
     description: dict[str, Any] = {"settings": {name: getattr(settings, name) for name in READING}}
+    if settings.date_order == "ymd":  # the other orders are a file's own, and detected afresh
+        description["settings"]["date_order"] = "ymd"
     arrays = b""
     if model is not None:
         arrays = _arrays(model)

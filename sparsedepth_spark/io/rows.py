@@ -1,6 +1,9 @@
 """A table in any layout as one row an observation."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +12,7 @@ import pyarrow.compute as pc
 
 from ..core import Array
 from ..core.curves.observations import offsets_of
-from ..errors import InputError
+from ..errors import BadCell, InputError
 from ..settings import Settings
 from . import cells
 from .layout import Layout
@@ -26,11 +29,20 @@ class Rows(NamedTuple):
     origins: Array | None = None  # of each table row, already taken off the times
     stamps: pa.Array | None = None  # the times as they were given, unless `times` says it all
     stamp_type: pa.DataType | None = None  # in which they are given back
+    limited: Array | None = None  # which values were given as beyond a limit
+    look_dated: bool = False  # the times are numbers such as 20240131
 
 
 def reader(role: str, layout: Layout, settings: Settings) -> cells.Reader:
     label = f"the column {layout.labels[role]!r}"
-    return cells.Reader(label, settings.decimal, settings.date_order, layout.point_is_decimal)
+    return cells.Reader(
+        label,
+        settings.decimal,
+        settings.date_order,
+        layout.point_is_decimal,
+        settings.missing or (),
+        settings.limits,
+    )
 
 
 def unpack_lists(table: pa.Table, role: str, layout: Layout) -> tuple[pa.Array, Array]:
@@ -45,6 +57,31 @@ def unpack_lists(table: pa.Table, role: str, layout: Layout) -> tuple[pa.Array, 
 
 
 def long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
+    with naming_subject(table):
+        return _long_rows(table, layout, settings)
+
+
+@contextmanager
+def naming_subject(table: pa.Table) -> Iterator[None]:
+    try:
+        yield
+    except BadCell as error:
+        for role in (name for name in table.column_names if name != "id" and name[:2] != "by"):
+            if (row := row_holding(table[role], error.cell)) is not None:
+                message = f"subject {table['id'][row].as_py()!r}: {error}"
+                raise BadCell(message, error.cell, role) from None
+        raise
+
+
+def row_holding(column: pa.ChunkedArray, cell: str) -> int | None:
+    found, rows = cells.flat(column), None
+    if pa.types.is_nested(found.type):
+        found, rows = found.flatten(), pc.list_parent_indices(found)
+    place = pc.index(pc.utf8_trim_whitespace(found.cast(pa.string())), cell).as_py()
+    return None if place < 0 else place if rows is None else rows[place].as_py()
+
+
+def _long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     if settings.layout == "wide":
         rows = _from_wide(table, layout, settings)
     elif settings.layout == "array":
@@ -52,8 +89,10 @@ def long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     else:
         given = cells.flat(table["time"])
         times, kind = reader("time", layout, settings).times(given)
-        values = reader("value", layout, settings).numbers(cells.flat(table["value"]))
-        rows = Rows(np.arange(len(table)), times, values, kind, Counter(), stamps=given)
+        values, _, limited = reader("value", layout, settings).values(cells.flat(table["value"]))
+        rows = Rows(
+            np.arange(len(table)), times, values, kind, Counter(), stamps=given, limited=limited
+        )
     rows = _stamped(rows, layout, settings)
     if "origin" not in layout.positions:
         return rows
@@ -78,7 +117,14 @@ def _stamped(rows: Rows, layout: Layout, settings: Settings) -> Rows:
         plain, finer = STAMP_TYPES[rows.time_kind or "number"]
         kind = (plain if whole else finer) if len(known) else None
     needed = settings.has_origin or stamps.type != pa.float64()
-    return rows._replace(stamps=stamps if needed else None, stamp_type=kind)
+    dated = (
+        rows.time_kind != "date"
+        and all(  # a few suffice to tell that they are not
+            np.array_equal(np.isnan(cells.packed_dates(times)), np.isnan(times))
+            for times in (rows.times[:100], rows.times)
+        )
+    )
+    return rows._replace(stamps=stamps if needed else None, stamp_type=kind, look_dated=dated)
 
 
 def finer(one: pa.DataType | None, other: pa.DataType | None) -> pa.DataType | None:
@@ -101,21 +147,32 @@ def _from_wide(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     columns = [cells.flat(table[f"v{index}"]) for index in range(len(layout.wide_times))]
     if all(column.type == pa.string() for column in columns):
         # Read as one, so that any column's evidence of the decimal mark serves them all.
-        together = cells.Reader("a time column", settings.decimal, None, layout.point_is_decimal)
-        matrix = together.numbers(pa.concat_arrays(columns)).reshape(len(columns), -1)
+        together = replace(reader("v0", layout, settings), label="a time column")
+        read = [together.values(pa.concat_arrays(columns))]
     else:
-        matrix = np.stack(
-            [reader(f"v{i}", layout, settings).numbers(column) for i, column in enumerate(columns)]
-        )
-    present = ~np.isnan(matrix)  # an empty cell is a time not observed, and no dropped row
+        read = [
+            reader(f"v{i}", layout, settings).values(column) for i, column in enumerate(columns)
+        ]
+    matrix, coded, limited = (
+        np.concatenate(parts).reshape(len(columns), -1) for parts in zip(*read, strict=True)
+    )
+    # An empty cell is a time not observed, and no dropped row.
+    present = ~np.isnan(matrix) | coded | limited
     points, parents = np.nonzero(present)
     dropped = Counter(empty_row=int(np.sum(~present.any(axis=0))))
-    return Rows(parents, layout.wide_times[points], matrix[present], layout.wide_kind, dropped)
+    return Rows(
+        parents,
+        layout.wide_times[points],
+        matrix[present],
+        layout.wide_kind,
+        dropped,
+        limited=limited[present],
+    )
 
 
 def _from_arrays(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     elements, lengths = unpack_lists(table, "value", layout)
-    values = reader("value", layout, settings).numbers(elements)
+    values, _, limited = reader("value", layout, settings).values(elements)
     parents = np.repeat(np.arange(len(table)), lengths)
     kind: str | None = "number"
     moments = None
@@ -132,5 +189,11 @@ def _from_arrays(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
             share = times / np.maximum(lengths - 1, 1)[parents]
             times = np.minimum(start + (stop - start) * share, stop)
     return Rows(
-        parents, times, values, kind, Counter(empty_row=int(np.sum(lengths == 0))), stamps=moments
+        parents,
+        times,
+        values,
+        kind,
+        Counter(empty_row=int(np.sum(lengths == 0))),
+        stamps=moments,
+        limited=limited,
     )

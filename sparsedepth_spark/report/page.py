@@ -30,6 +30,7 @@ _DROPPED = {
     "missing_id": "no id",
     "missing_time": "no time",
     "missing_value": "no value",
+    "beyond_limit": "a value beyond a limit, such as <0.5",
     "infinite": "an infinite time or value",
     "outside_domain": "a time outside the domain",
     "empty_row": "no value at any time",
@@ -217,6 +218,7 @@ def _accounts(record: dict[str, Any]) -> list[tuple[str, str]]:
     ]
     for name, label in (
         ("rows_averaged", "averaged with another row of the same subject and time"),
+        ("rows_bounded", "values beyond a limit, taken at it"),
         ("subjects_without_observations", "subjects left with no observation"),
         ("gross_subjects", "subjects with a gross value, kept out of the fit"),
     ):

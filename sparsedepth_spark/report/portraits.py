@@ -19,7 +19,7 @@ def portraits(result: Result, ids: Any) -> list[dict[str, Any]]:
     if not 0 < len(wanted) <= MOST_SUBJECTS:
         raise InputError(f"give 1 to {MOST_SUBJECTS} ids to plot, not {len(wanted):,}")
     if "curves" not in result.tables:
-        raise InputError("this result was saved without curves")
+        raise result.lacking("curves")
     try:
         subjects = pa.array(wanted)
     except pa.ArrowException as error:

@@ -26,6 +26,7 @@ from pyspark.sql.types import StructField, StructType
 
 from ..engine import Blocks, Keyed, Partial, T, U, merging_partials
 from ..errors import InputError
+from ..io.cells import is_text
 from ..threads import one_blas_thread
 from .cluster import Cluster
 from .placement import keys_by_partition
@@ -186,6 +187,21 @@ def spread(cluster: Cluster, items: Sequence[T]) -> Blocks[T]:
     number = sql.format_string("I%d\n.", "id").cast("binary").alias("item")
     tasks = cluster.spark.range(0, len(items), numPartitions=len(items)).select(number)
     return SparkBlocks[int](cluster, tasks, len(items), disjoint=True).map(items.__getitem__)
+
+
+def for_spark(kind: pa.DataType) -> pa.DataType:
+    """The nearest type that Spark has."""
+    if pa.types.is_dictionary(kind):
+        return for_spark(kind.value_type)
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return pa.list_(for_spark(kind.value_type))
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", kind.tz and "UTC")
+    if pa.types.is_duration(kind):
+        return pa.duration("us")
+    if pa.types.is_unsigned_integer(kind):
+        return pa.decimal128(20) if kind == pa.uint64() else pa.int64()
+    return pa.string() if is_text(kind) or kind == pa.null() or pa.types.is_time(kind) else kind
 
 
 def struct_of(schema: pa.Schema) -> StructType:

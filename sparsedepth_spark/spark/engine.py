@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -54,7 +55,20 @@ class SparkEngine(Engine):
     def read(self, settings: Settings) -> Source:
         return source.from_input(self.cluster, reading.read(self.cluster, settings), settings)
 
-    def adopt(self, frame: DataFrame, settings: Settings, valued: bool = True) -> Source:
+    def distribute(self, table: pa.Table) -> DataFrame:
+        """A table that is on the driver, as a DataFrame."""
+        schema = pa.schema(
+            [(f"c{i}", blocks.for_spark(t)) for i, t in enumerate(table.schema.types)]
+        )
+        cast = table.rename_columns(schema.names).cast(schema, safe=False)
+        if int(self.spark.version.split(".")[0]) >= 4:
+            frame = self.spark.createDataFrame(cast)
+        else:
+            frame = self.frame(self.spread([cast]), schema)
+        return frame.toDF(*table.column_names)
+
+    def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
+        frame = self.distribute(frame) if isinstance(frame, pa.Table) else frame
         return source.from_input(self.cluster, Input(frame, frame.columns), settings, valued)
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
@@ -106,8 +120,3 @@ class SparkEngine(Engine):
 
     def write_table(self, frame: DataFrame, name: str, batch: str | None) -> None:
         catalog.write(self.cluster, frame, name, batch)
-
-
-def to_spark(spark: SparkSession, table: pa.Table) -> DataFrame:
-    """A table that is already on the driver, as a DataFrame."""
-    return spark.createDataFrame(table.to_pylist(), blocks.struct_of(table.schema))

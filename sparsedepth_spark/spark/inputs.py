@@ -27,6 +27,7 @@ class Input(NamedTuple):
     rows: int | None = None  # where already counted
     warnings: tuple[str, ...] = ()
     is_parquet: bool = False  # the frame is a plain read of Parquet files
+    named: DataFrame | None = None  # the frame with one more column: the file of each row
 
 
 def literal(path: str) -> str:

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..io import delimited
 from ..io.delimited import Dialect
 from ..settings import Settings
-from .blocks import ROWS, SparkBlocks
+from .blocks import ROWS, SparkBlocks, for_spark
 from .cluster import Cluster
 from .inputs import Input, literal
 
@@ -48,7 +48,10 @@ def head(cluster: Cluster, path: str) -> bytes:
     """A file's first lines, decompressed but not decoded."""
     lines = cluster.spark.read.text(literal(path)).limit(delimited.HEAD_LINES)
     return b"\n".join(
-        bytes(row[0]) for row in lines.select(sql.col("value").cast("binary")).collect()
+        bytes(row[0])
+        for row in lines.select(
+            sql.substring(sql.col("value").cast("binary"), 1, delimited.LONGEST_LINE + 9)
+        ).collect()
     )
 
 
@@ -91,7 +94,7 @@ def read_parquet(cluster: Cluster, files: DataFrame, settings: Settings) -> Inpu
     _check_size(largest, "Parquet with nanosecond timestamps", settings)
     # The footer alone gives the schema.
     stored = pq.read_schema(pa.BufferReader(_part_of(cluster, first, -(8 << 20), 8 << 20)))
-    schema = pa.schema([(f"c{i}", _for_spark(field.type)) for i, field in enumerate(stored)])
+    schema = pa.schema([(f"c{i}", for_spark(field.type)) for i, field in enumerate(stored)])
     names = tuple(stored.names)
 
     def parse(content: bytes, name: str) -> tuple[pa.Table, _Counted]:
@@ -102,20 +105,6 @@ def read_parquet(cluster: Cluster, files: DataFrame, settings: Settings) -> Inpu
             raise InputError(f"cannot read {name} as Parquet: {error}") from None
 
     return _parse(cluster, files, parse, schema, names, total, settings)[0]
-
-
-def _for_spark(kind: pa.DataType) -> pa.DataType:
-    if pa.types.is_dictionary(kind):
-        return _for_spark(kind.value_type)
-    if pa.types.is_list(kind):
-        return pa.list_(_for_spark(kind.value_type))
-    if pa.types.is_timestamp(kind):
-        return pa.timestamp("us", "UTC")
-    if pa.types.is_duration(kind):
-        return pa.duration("us")
-    if pa.types.is_unsigned_integer(kind):
-        return pa.decimal128(20) if kind == pa.uint64() else pa.int64()
-    return pa.string() if kind == pa.large_string() or pa.types.is_time(kind) else kind
 
 
 def _sizes(files: DataFrame) -> tuple[str, int, int, int]:
@@ -171,8 +160,8 @@ def _parse(
         for i, key in enumerate(keys)
     ]
     pieces = pieces.select("content", label.alias("name"), *partition)
-    for index in range(len(keys)):
-        schema = schema.append(pa.field(f"k{index}", pa.string()))
+    for name in (*(f"k{index}" for index in range(len(keys))), "file"):
+        schema = schema.append(pa.field(name, pa.string()))
 
     def parse(batch: pa.RecordBatch) -> Iterator[pa.Table | Partial]:
         runs: dict[tuple[str | None, ...], list[bytes]] = {}
@@ -182,6 +171,7 @@ def _parse(
         for (name, *values), contents in runs.items():
             table, counted = parser(b"\n".join(contents), str(name).removeprefix("file:"))
             yield Partial(counted + _Counted(len(table)))
+            values.append(str(name).rpartition("/")[2] if whole else None)
             constants = [pa.repeat(pa.scalar(value, pa.string()), len(table)) for value in values]
             table = pa.table([*table.columns, *constants], schema=schema)
             for start in range(0, len(table), 200_000):  # `take` copies; a slice would pickle whole
@@ -190,7 +180,7 @@ def _parse(
     parts = max(cluster.parallelism, 1 + size // (128 << 20))
     batches = SparkBlocks[pa.RecordBatch](cluster, pieces, parts, None, ROWS)
     parsed, counted = batches.flat_map(parse).keep()
-    frame = parsed.to_frame(schema)
+    frame, warnings = parsed.to_frame(schema), tuple(sorted(counted.warnings))
     return Input(
-        frame, [*names, *keys], None, counted.rows, tuple(sorted(counted.warnings))
+        frame.drop("file"), [*names, *keys], None, counted.rows, warnings, named=frame
     ), counted

@@ -56,7 +56,8 @@ def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
         frame = cluster.spark.read.format(form).load(
             path if form in table_formats.MARKS else literal(path)
         )
-        return Input(frame, frame.columns, is_parquet=form == "parquet")
+        named = frame.select("*", "_metadata.file_path") if form == "parquet" else None
+        return Input(frame, frame.columns, is_parquet=form == "parquet", named=named)
     except (PySparkException, Py4JJavaError) as error:
         if form == "parquet" and "NANOS" in str(error):
             return python_files.read_parquet(cluster, files, settings)

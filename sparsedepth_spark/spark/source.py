@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from inspect import signature
+from typing import Any
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -22,6 +24,10 @@ from .files import first_line
 from .inputs import Input, unreadable
 
 PARTITION_OBSERVATIONS = 600_000
+# Later releases of PySpark ask for the zone that the earlier ones take for granted.
+_ZONE: dict[str, Any] = dict.fromkeys(
+    {"timezone"} & signature(to_arrow_schema).parameters.keys(), "UTC"
+)
 _TABLE_BYTES = 12 << 20
 
 
@@ -57,11 +63,20 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
             return SparkBlocks(cluster, ordered, settings.partitions, _bounded, ROWS)
         return SparkBlocks(cluster, frame, cluster.parallelism + rows // 100_000, _bounded, ROWS)
 
+    def file_of(role: str, cell: str) -> str | None:
+        if given.named is None:
+            return None
+        named = given.named.toDF(*(f"c{index}" for index in range(len(given.names))), "file")
+        holding = named.where(
+            sql.trim(sql.col(f"c{layout.positions[role]}").cast("string")) == cell
+        )
+        return next((row[0] for row in holding.select("file").take(1)), None)
+
     try:
-        schema = to_arrow_schema(frame.schema)
+        schema = to_arrow_schema(frame.schema, **_ZONE)
     except TypeError as error:
         raise InputError(f"a column's type cannot be read: {first_line(error)}") from None
-    return Source(layout, rows, grouped, ungrouped, schema, given.warnings)
+    return Source(layout, rows, grouped, ungrouped, schema, given.warnings, file_of)
 
 
 def scan(cluster: Cluster, frame: DataFrame) -> Blocks[pa.Table]:

@@ -13,7 +13,7 @@ from ..engine import Blocks, Keyed, Source
 from ..errors import InputError, Unfittable
 from ..io import ids
 from ..io.layout import Layout
-from ..io.rows import reader, unpack_lists
+from ..io.rows import naming_subject, reader, unpack_lists
 from ..settings import MOST_GRID_POINTS, Settings
 from .block import Block, Observed, sample_size, subjects_per_block
 from .group import Grouper, Tally, group, span, text_ids_are_integers
@@ -99,7 +99,8 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
     """A row is already a whole curve, so nothing is shuffled or sorted."""
     subjects = ids.checked(table["id"], layout.labels["id"])
     elements, lengths = unpack_lists(table, "value", layout)
-    values = reader("value", layout, settings).numbers(elements)
+    with naming_subject(table):
+        values, _, limited = reader("value", layout, settings).values(elements)
     named = subjects.is_valid().to_numpy(zero_copy_only=False)
     usable = named & (lengths > 0)
     dropped = Counter(missing_id=int(np.sum(~named)), empty_row=int(np.sum(named & ~usable)))
@@ -122,6 +123,7 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
         subjects=len(subjects),
         observations=len(values),
         dropped=+dropped,
+        bounded=int(limited.sum()),
         value_range=value_range,
         times=np.arange(min(points, MOST_GRID_POINTS + 1), dtype=np.float64),
     )

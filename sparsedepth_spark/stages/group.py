@@ -46,6 +46,8 @@ class Tally:
     not_positive: int = 0  # observations
     stamp_type: pa.DataType | None = None  # in which times are given back
     repeats: Array = field(default_factory=lambda: _NO_REPEATS)  # see `_repeats`
+    bounded: int = 0  # values such as <0.5 that were taken at their limit
+    look_dated: bool = False
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -66,11 +68,21 @@ class Tally:
             self.not_positive + other.not_positive,
             finer(self.stamp_type, other.stamp_type),
             _first_repeats(np.vstack([self.repeats, other.repeats])),
+            self.bounded + other.bounded,
+            self.look_dated and other.look_dated,
         )
 
     @property
     def output_id_type(self) -> pa.DataType:
         return pa.int64() if self.ids_are_integers else self.id_type
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        dated = (
+            "the times look like dates such as 20240131, but were read as plain numbers, which "
+            "leaves gaps between months and years: give --date-order ymd"
+        )
+        return (dated,) if self.look_dated and self.observations else ()
 
     def when(self, time: float) -> str:
         """A time as messages show it."""
@@ -116,10 +128,12 @@ class Grouper:
         numbering = np.append(np.argsort(by_id), -1)
         owners = numbering[encoded.indices.fill_null(-1).to_numpy()][rows.parents]
 
+        limited = np.zeros(len(owners), dtype=bool) if rows.limited is None else rows.limited
         dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
         for reason, bad in (
             ("missing_id", owners < 0),
             ("missing_time", np.isnan(rows.times)),
+            ("beyond_limit", limited & np.isnan(rows.values)),
             ("missing_value", np.isnan(rows.values)),
             ("infinite", np.isinf(rows.times) | np.isinf(rows.values)),
         ):
@@ -142,7 +156,7 @@ class Grouper:
             dropped["outside_domain"] += int(np.count_nonzero(~inside))
             used, owners = used[inside], owners[inside]
             times, values = times[inside], values[inside]
-        before = len(owners)
+        before, bounded = len(owners), int(np.count_nonzero(limited[used]))
         starts, averaged = _average_repeats(owners, times, values)
         keys = ids.keys(subjects, self.settings.seed)
         repeats = _repeats(keys[owners], values, starts) if len(averaged) < before else _NO_REPEATS
@@ -166,6 +180,8 @@ class Grouper:
             not_positive=int(np.count_nonzero(values <= 0)),
             stamp_type=rows.stamp_type,
             repeats=repeats,
+            bounded=bounded,
+            look_dated=rows.look_dated,
         )
         yield Partial(tally)
         data = Observations(keys, offsets_of(counts), times, values)

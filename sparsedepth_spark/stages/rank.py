@@ -42,7 +42,7 @@ class Ranker:
         sample: Block, layers_of: Layers, scorer: Scorer, settings: Settings, each: Map
     ) -> Ranker:
         layers = layers_of(sample)
-        within = replace(scorer, size=len(sample)).within(layers, each)
+        within = replace(scorer, size=len(sample), others=()).within(layers, each)
         fences = Fences.of(layers[:, 0], within, settings.outlier_factor, settings.shape_factor)
         return Ranker(layers_of, layers.shape[1], scorer, sketch.choose_cuts(layers), fences)
 
@@ -72,7 +72,7 @@ class Ranker:
 
 def scored(block: Block, scores: Scores, fences: Fences, layers_of: Layers) -> Block:
     judged = flags.judged(block, scores, fences, lambda some: layers_of(some)[:, 0])
-    return judged.plus(mbd=scores.mbd, mbd_u=scores.mbd_u, depth=scores.depth)
+    return judged.plus(mbd=scores.mbd, mbd_u=scores.mbd_u, depth=scores.depth, **scores.others)
 
 
 def look_up(block: Block, layers_of: Layers, lookup: SketchScorer, fences: Fences) -> Block:

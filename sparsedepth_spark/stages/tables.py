@@ -1,6 +1,8 @@
 """Blocks as the rows that users read."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,7 +16,7 @@ from ..core.depths.outliers import REASONS
 from ..core.model import Model
 from ..engine import Blocks
 from ..io.rows import as_stamps
-from ..settings import Settings
+from ..settings import OTHER_DEPTHS, Settings
 from .block import Block, Observed
 from .group import Tally
 
@@ -24,14 +26,15 @@ _TYPES = {
     "reason": pa.string(),
     "outlier": pa.bool_(),
     "shape_outlier": pa.bool_(),
-    **dict.fromkeys(("estimate", "sd", "lower", "upper"), pa.list_(pa.float64())),
+    **dict.fromkeys(("estimate", "sd", "lower", "upper", "scores"), pa.list_(pa.float64())),
 }
 
 DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier", "p_value", "reason")
 INTERVALS = ("depth_lo", "depth_hi")
 ALL_COLUMNS = (
     *("id", *DEPTH, "percentile", *INTERVALS, "estimate", "sd", "lower", "upper"),
-    *("time", "value", "expected", "z", "suspect", "elapsed"),
+    *("time", "value", "expected", "z", "suspect", "elapsed", "scores"),
+    *(name + suffix for name in OTHER_DEPTHS for suffix in ("", "_u")),
 )
 
 
@@ -79,7 +82,7 @@ def _column(name: str, values: Array) -> pa.Array:
         return pa.array(REASONS, pa.string()).take(values)
     if values.ndim == 1:
         return pa.array(values)
-    offsets = np.arange(0, values.size + 1, len(values), dtype=np.int32)
+    offsets = np.arange(values.shape[1] + 1, dtype=np.int32) * len(values)
     return pa.ListArray.from_arrays(offsets, values.T.ravel())
 
 
@@ -144,13 +147,16 @@ Parts = dict[str, tuple[Blocks[Any], Renderer]]  # by the name of the folder
 def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
     """Later columns come last, so that a released one keeps its place."""
     percentile, intervals = ("percentile",) * scored, INTERVALS * settings.intervals
-    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:])
+    others = (name + suffix for name in settings.depths or () for suffix in ("", "_u"))
+    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:], *others)
 
 
 def scored_columns(settings: Settings) -> tuple[str, ...]:
     """Of `transform`, which gives one table."""
     columns = depth_columns(settings, scored=True)
-    return (*columns[:-2], *(() if settings.no_curves else curves(settings)), *columns[-2:])
+    later = columns.index("p_value")
+    arrays = () if settings.no_curves else curves(settings)
+    return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores)
 
 
 def of_subjects(
@@ -168,6 +174,10 @@ def of_subjects(
     return {
         "depth": (ranked, Table(id_type, depth_columns(settings, scored))),
         "curves": (predicted, Table(id_type, curves(settings), method)),
+        "scores": (
+            subjects.flat_map(partial(with_scores, method=method)),
+            Table(id_type, ("scores",)),
+        ),
         "observations": (
             subjects,
             VisitTable(id_type, time_type, settings.has_origin, method, screen),
@@ -178,3 +188,12 @@ def of_subjects(
 def unranked(block: Observed) -> Block:
     """Subjects that keep their rows, with nulls."""
     return Block(block.ids, block.keys, {"n_obs": block.data.counts.astype(np.int64)})
+
+
+def with_scores(block: Observed, method: Reconstruction | None) -> Iterator[Block]:
+    seen = (block.data.counts > 0) & (method is not None)
+    if not seen.all():
+        yield unranked(block.take(~seen))
+    if method is not None and seen.any():
+        block = block.take(seen)
+        yield Block(block.ids, block.keys, {"scores": method.scores(block.data)})

@@ -43,6 +43,12 @@ class Reconstruction:
         """Each subject's spline coefficients, and the band of their covariance."""
         return predict(self.design.standardise(data), self.replicates, self.design.basis)
 
+    def scores(self, data: Observations) -> Array:
+        """(K, n), under the whole sample's fit."""
+        fit = self.fits[:1]
+        coefficients = predict(self.design.standardise(data), fit, self.design.basis)[0]
+        return self.components.projection @ (coefficients - fit.means.T)
+
     def beyond(self, data: Observations) -> Array:
         """Which subjects were seen outside the range at which curves start to taper."""
         return data.outside(self.taper or (-np.inf, np.inf))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import Array
+from . import others
 from .ranks import rank_rows
 
 Counts = tuple[Array, Array]  # the numbers of values below and above
@@ -46,12 +47,15 @@ class Terms(NamedTuple):
     bands: Array  # bands of the n estimates that hold the estimate
     gap: Array  # estimates below it less estimates above it
     pooled_bands: Array | None  # bands of all 3n curves, summed over the subject's three
+    shares: Array | None = None  # for the other depths, (g, 3, n); and then the same of all layers
+    pooled_shares: Array | None = None
 
 
 class Scores(NamedTuple):
     mbd: Array
     mbd_u: Array | None
     wiggle: Array  # how far MBD falls below the outliergram's parabola
+    others: dict[str, Array]  # by column
 
     @property
     def depth(self) -> Array:
@@ -65,13 +69,17 @@ class Scorer:
     size: int
     weights: Array  # (G)
     ties: str
+    others: tuple[str, ...] = ()  # the depths that are wanted beside MBD
 
     def terms(self, plain: Counts, pooled: Counts | None) -> Terms:
         """From counts among the estimates (g, n), and among all three layers (g, 3n)."""
         bands, gap = band_count(*plain, self.size, self.ties), plain[0] - plain[1]
+        shares = others.shares(*plain, self.size) if self.others else None
         if pooled is None:
-            return Terms(bands, gap, None)
-        return Terms(bands, gap, sum_layers(band_count(*pooled, 3 * self.size, self.ties)))
+            return Terms(bands, gap, None, shares)
+        pooled_bands = sum_layers(band_count(*pooled, 3 * self.size, self.ties))
+        pooled_shares = others.shares(*pooled, 3 * self.size) if self.others else None
+        return Terms(bands, gap, pooled_bands, shares, pooled_shares)
 
     def scores(self, terms_at: Callable[[slice], Terms], subjects: int, each: Map = map) -> Scores:
         """Average the terms over the grid, in one order whatever the size of the block.
@@ -79,19 +87,26 @@ class Scorer:
         The outliergram's parabola is MBD at a curve's mean rank, which its epigraph index gives.
         MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks.
         """
-        sums = np.zeros((4, subjects))
+        sums: dict[int, Array] = {}
         step = max(1, _CACHE_VALUES // max(subjects, 1))
         runs = [slice(start, start + step) for start in range(0, len(self.weights), step)]
-        for points, (bands, gap, pooled) in zip(runs, each(terms_at, runs), strict=True):
-            for total, terms in zip(sums, (bands, gap, gap * gap, pooled), strict=True):
+        for points, found in zip(runs, each(terms_at, runs), strict=True):
+            for place, terms in enumerate((found.gap * found.gap, *found)):
                 if terms is not None:
+                    if place not in sums:
+                        sums[place] = np.zeros(terms.shape[1:])
                     for weight, row in zip(self.weights[points], terms, strict=True):
-                        total += row if weight == 1 else weight * row
-        bands, gap, squared_gap, pooled_bands = sums / self.weights.sum()
+                        sums[place] += row if weight == 1 else weight * row
+        means = {place: total / self.weights.sum() for place, total in sums.items()}
+        squared_gap, mean = means[0], Terms(*map(means.get, range(1, 6)))  # type: ignore[arg-type]
+        pooled = mean.pooled_bands
         return Scores(
-            bands / pairs_of(self.size),
-            None if pooled is None else pooled_bands / (3 * pairs_of(3 * self.size)),
-            (squared_gap - gap * gap) / (4 * pairs_of(self.size)),
+            mean.bands / pairs_of(self.size),
+            None if pooled is None else pooled / (3 * pairs_of(3 * self.size)),
+            (squared_gap - mean.gap * mean.gap) / (4 * pairs_of(self.size)),
+            {}
+            if mean.shares is None
+            else others.depths(self.others, mean.shares, mean.pooled_shares),
         )
 
     def within(self, layers: Array, each: Map = map) -> Scores:

@@ -14,6 +14,7 @@ import numpy as np
 from .. import Array
 from ..compiled import kernels
 from .depth import Scorer, Scores, Terms, band_count, pairs_of, sum_layers
+from .others import shares
 
 CUTS = 4096
 _WORTH_COMPILED = 100_000  # values; for fewer, loading the kernel takes longer than it saves
@@ -65,6 +66,13 @@ def count(cuts: Array, layers: Array) -> Array:
     return counts
 
 
+def _unknown(counts: Array) -> Array:
+    """How many others in its slot may be on either side of a value."""
+    unknown = np.maximum(counts - 1.0, 0)
+    unknown[..., 1::2] = 0
+    return unknown
+
+
 def slot_bands(counts: Array, size: int, ties: str) -> tuple[Array, Array]:
     """For each slot (last axis), the band count given to its values and the most it can be off.
 
@@ -75,8 +83,7 @@ def slot_bands(counts: Array, size: int, ties: str) -> tuple[Array, Array]:
     """
     through = np.cumsum(counts, axis=-1, dtype=np.float64)
     below, above = through - counts, size - through
-    unknown = np.maximum(counts - 1.0, 0)
-    unknown[..., 1::2] = 0
+    unknown = _unknown(counts)
     least = np.minimum(
         band_count(below + unknown, above, size, ties),
         band_count(below, above + unknown, size, ties),
@@ -131,6 +138,13 @@ class SketchScorer:
         pooled_bands = slot_bands(pooled, 3 * size, ties)[0] if self.sketch.has_bands else None
         return slot_bands(plain, size, ties)[0], gap, pooled_bands
 
+    @cached_property
+    def _counts(self) -> tuple[Array, Array]:
+        """Below and above a value of each slot, (2, G, slots), were it in the slot's middle."""
+        counts = self.sketch.counts
+        through, half = np.cumsum(counts, axis=-1), _unknown(counts) / 2
+        return through - counts + half, through[..., -1:] - through + half
+
     def scores(self, layers: Array) -> Scores:
         bands, gap, pooled = self._tables
         slots = locate(self.sketch.cuts, layers)
@@ -141,15 +155,26 @@ class SketchScorer:
             index = own.reshape(len(own), -1) + starts[points]
             first = index[:, : own.shape[2]]
             pooled_bands = None if pooled is None else sum_layers(pooled.take(index))
-            return Terms(bands.take(first), gap.take(first), pooled_bands)
+            terms = Terms(bands.take(first), gap.take(first), pooled_bands)
+            if not self.scorer.others:
+                return terms
+            (below, above), size = self._counts, self.scorer.size
+            terms = terms._replace(shares=shares(below[0].take(first), above[0].take(first), size))
+            if pooled is None:
+                return terms
+            return terms._replace(
+                pooled_shares=shares(below[1].take(index), above[1].take(index), 3 * size)
+            )
 
         return self.scorer.scores(terms_at, layers.shape[2])
 
     def error_bound(self) -> float:
-        """No MBD or MBD_U of a sketched subject is further than this from the exact one."""
+        """No depth of a sketched subject is further than this from the exact one."""
         bounds = []
         for counts in self.sketch.counts:
             size = int(counts[0].sum())
             worst = slot_bands(counts, size, self.scorer.ties)[1].max(axis=1) / pairs_of(size)
+            if self.scorer.others:
+                worst = np.maximum(worst, _unknown(counts).max(axis=1) / (2 * size))
             bounds.append(np.average(worst, weights=self.scorer.weights))
         return float(max(bounds))

@@ -1,0 +1,30 @@
+"""Fraiman-Muniz depth and modified half-region depth, from the counts that MBD is made of.
+
+With F the share of the curves at or below a value, and F' the share at or above it, the first is
+the mean over the grid of 1 - |1/2 - F|, and the second the smaller of the means of F and of F'.
+"""
+
+import numpy as np
+
+from .. import Array
+
+
+def shares(below: Array, above: Array, size: int) -> Array:
+    """The three terms whose means the depths need, (g, 3, n), from counts (g, n)."""
+    at_or_below = 1 - above / size
+    return np.stack([1 - np.abs(0.5 - at_or_below), at_or_below, 1 - below / size], axis=1)
+
+
+def depths(names: tuple[str, ...], plain: Array, pooled: Array | None) -> dict[str, Array]:
+    """From those means among the estimates (3, n), and among all layers (3, 3n).
+
+    Under uncertainty a subject has the mean depth of its three curves, as in MBD_U.
+    """
+    found = {name: _depth(name, plain) for name in names}
+    if pooled is not None:
+        found |= {f"{name}_u": _depth(name, pooled).reshape(3, -1).mean(axis=0) for name in names}
+    return found
+
+
+def _depth(name: str, means: Array) -> Array:
+    return means[0] if name == "fraiman_muniz" else np.minimum(means[1], means[2])

@@ -1,0 +1,73 @@
+"""Callers' DataFrames: which kind one is, the engine for it, and answers in that kind."""
+
+import sys
+from typing import Any
+
+import pyarrow as pa
+
+from .engine import Engine, Frame, Source
+from .errors import InputError
+from .io import local, pandas_frames
+from .memory import MemoryEngine
+from .settings import Settings
+
+SPARK, PANDAS, ARROW, POLARS = "spark", "pandas", "arrow", "polars"
+
+
+def kind_of(frame: Any) -> str:
+    if hasattr(type(frame), "mapInArrow"):
+        return SPARK
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return ARROW
+    if type(frame).__module__.startswith("polars") and hasattr(type(frame), "select"):
+        return POLARS
+    if hasattr(frame, "iloc"):
+        return PANDAS
+    raise InputError(f"expected a Spark, pandas, Polars or Arrow table, not {type(frame).__name__}")
+
+
+def active_session() -> Any:
+    if "pyspark.sql" not in sys.modules:
+        return None
+    return sys.modules["pyspark.sql"].SparkSession.getActiveSession()
+
+
+def engine_named(name: str, scratch: str | None, spark: Any) -> Engine:
+    if name == "memory":
+        return MemoryEngine()
+    from .spark import session
+    from .spark.engine import SparkEngine
+
+    return SparkEngine(spark or session.current() or session.start_local(), scratch)
+
+
+def source_of(engine: Engine, frame: Any, settings: Settings, valued: bool = True) -> Source:
+    kind = kind_of(frame)
+    if kind == SPARK and isinstance(engine, MemoryEngine):
+        local.check_size(frame.count())
+        frame = frame.toArrow() if hasattr(type(frame), "toArrow") else frame.toPandas()
+        kind = kind_of(frame)
+    if kind == PANDAS:
+        frame = pandas_frames.as_table(frame, settings, valued)
+    elif kind == POLARS:
+        frame = frame.lazy().collect().to_arrow()
+    elif isinstance(frame, pa.RecordBatch):
+        frame = pa.Table.from_batches([frame])
+    return engine.adopt(frame, settings, valued)
+
+
+def in_kind(frame: Frame, kind: str) -> Any:
+    if not isinstance(frame, pa.Table):
+        if kind in (SPARK, PANDAS):
+            return frame if kind == SPARK else frame.toPandas()
+        has_arrow = hasattr(type(frame), "toArrow")
+        frame = frame.toArrow() if has_arrow else pa.Table.from_pandas(frame.toPandas())
+    if kind == SPARK:
+        from .spark.engine import SparkEngine
+
+        return SparkEngine(active_session()).distribute(frame)
+    if kind == POLARS:
+        import polars
+
+        return polars.from_arrow(frame)
+    return frame.to_pandas() if kind == PANDAS else frame

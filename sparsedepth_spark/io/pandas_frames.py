@@ -1,0 +1,48 @@
+"""A pandas DataFrame or Series as an Arrow table, for either engine."""
+
+from typing import Any
+
+import pyarrow as pa
+
+from ..errors import InputError
+from ..settings import Settings
+from .layout import find_layout
+
+
+def as_table(frame: Any, settings: Settings, valued: bool = True) -> pa.Table:
+    """With the index as columns. Only those that are used are converted, and can be at fault."""
+    if frame.ndim == 1:
+        frame = frame.to_frame(settings.value_col)
+        if list(frame.index.names) == [None, None]:
+            frame = frame.rename_axis([settings.id_col, settings.time_col])
+    names = [str(name) for name in frame.columns]
+    columns = [frame.iloc[:, index] for index in range(len(names))]
+    for level, name in enumerate(frame.index.names):  # as pivot() and set_index() leave it
+        if str(name) not in names and (name is not None or settings.layout == "wide"):
+            names.append("__index_level_0__" if name is None else str(name))
+            columns.append(frame.index.get_level_values(level).to_series())
+    positions = find_layout(names, settings, valued=valued).positions
+    roles = {position: role for role, position in positions.items()}
+    arrays = [
+        _to_arrow(column, roles.get(index, ""))
+        if index in roles or settings.where
+        else pa.nulls(len(frame), pa.bool_())
+        for index, column in enumerate(columns)
+    ]
+    return pa.table(arrays, names)
+
+
+def _to_arrow(column: Any, role: str) -> pa.Array:
+    kind = type(column.dtype).__name__
+    if kind == "SparseDtype":
+        column = column.sparse.to_dense()
+    elif kind == "PeriodDtype":
+        column = column.dt.start_time
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        if role == "id" and len(set(map(type, column.dropna()))) > 1:
+            raise InputError(
+                "the id column mixes types: make all ids text, or all numbers"
+            ) from None
+        return pa.array(column.map(str, na_action="ignore"), from_pandas=True)

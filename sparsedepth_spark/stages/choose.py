@@ -58,6 +58,7 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
         not tally.not_positive,
         len(tally.times),
         len(tally.times) > 9 and is_uneven(pilot.times, grid[0], grid[-1]),
+        tally.subjects > 2 * len(pilot),
     )
     designer = Designer(pilot, grid, tally.value_range, settings.keep_gross)
     designs = designer.designs(option[1:] for option in options)

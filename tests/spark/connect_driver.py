@@ -7,7 +7,8 @@ from types import SimpleNamespace
 from pyspark.sql import SparkSession
 from pyspark.sql.connect.dataframe import DataFrame
 
-from sparsedepth_spark import InputError, SparseDepth
+from sparsedepth_spark import InputError, SparseDepth, scoring
+from sparsedepth_spark.spark.blocks import SparkBlocks
 from sparsedepth_spark.cli import main
 from sparsedepth_spark.spark import shipping
 
@@ -49,15 +50,17 @@ if __name__ == "__main__":
 
     # With a cache, and with every sizeable function sent as a file. Each scoring leaves a mark.
     DataFrame.persist, shipping.MOST_IN_PLAN = persist, 100_000
-    from sparsedepth_spark import scoring
+    flat_map = SparkBlocks.flat_map
 
-    class Marking(scoring._Scorer):
-        def __call__(self, block):
+    def marking(blocks, function):
+        def marked(block):
             with open(f"{folder}/marks", "a") as marks:
                 marks.write("x")
-            return super().__call__(block)
+            return function(block)
 
-    scoring._Scorer = Marking
+        return flat_map(blocks, marked if isinstance(function, scoring._Scorer) else function)
+
+    SparkBlocks.flat_map = marking
     score = ["score", "--model", f"{folder}/job", "--output", f"{folder}/scores"]
     assert main([*score, "--input-table", "visits"]) == 0
 

@@ -29,13 +29,14 @@ def candidates(
     size: int | str,
     positive: bool,
     times: int,
-    uneven: bool,
+    uneven: bool, large: bool,
 ) -> list[Choice]:
     """What the settings leave open: the paper's fit, then the others, the nearest to it first.
 
     `times` is the number of distinct times, beyond which more splines have nothing to fit. Where
     they are `uneven`, equal knots are the departure: curves wander where knots have no data, and
-    there no held-out observation can show it.
+    there no held-out observation can show it. A `large` sample has more subjects than the likelihood
+    estimator uses, so the paper's comes first on every scale.
     """
     transforms = [name for name in TRANSFORMS if positive or name != "log"]
     most = MOST_BY_MOMENTS if estimator == "moments" else SIZES[-1]
@@ -53,9 +54,12 @@ def candidates(
     designs = sorted(product(*axes), key=departure)
     if estimator != "auto":
         return [Choice(estimator, *design) for design in designs]
-    papers = Choice("moments", axes[0][0], "equal" if knots == "auto" else knots, axes[2][0])
+    papers = [
+        Choice("moments", scale, "equal" if knots == "auto" else knots, axes[2][0])
+        for scale in (axes[0] if large else axes[0][:1])
+    ]
     others = [Choice("likelihood", *design) for design in designs]
-    return [papers, *others] if papers.basis_size <= MOST_BY_MOMENTS else others
+    return papers + others if papers[0].basis_size <= MOST_BY_MOMENTS else others
 
 
 def choose(verdicts: Sequence[Verdict]) -> int:

@@ -114,6 +114,14 @@ class Engine(ABC):
     def spread(self, items: Sequence[T]) -> Blocks[T]:
         """A task for each of a few small items."""
 
+    def each(self, function: Callable[[T], U], items: Iterable[T]) -> list[U]:
+        """`map` of a few small items, shared among tasks."""
+        numbered = list(enumerate(items))
+        tasks = min(self.parallelism, len(numbered))
+        shares = self.spread([numbered[task::tasks] for task in range(tasks)])
+        found = dict(shares.map(lambda share: [(i, function(item)) for i, item in share]).sum())
+        return [found[index] for index in range(len(numbered))]
+
     @abstractmethod
     def frame(self, tables: Blocks[pa.Table], schema: pa.Schema) -> Frame: ...
 

@@ -1,6 +1,8 @@
 """The first half of the method: from grouped subjects to the fits that predict their curves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from .core.curves.design import MOST_FITTED
@@ -25,7 +27,7 @@ _PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
 class Fitted:
     method: Reconstruction
     draws: DrawSketch | None
-    screen: Screen
+    screening: Callable[[], Screen]  # to be run as a task, beside others
     pilot: Observations
     support: Support
     facts: dict[str, Any]  # for run.json
@@ -60,10 +62,10 @@ def fit_model(
         taper = tally.value_range if tapers else None
         method = Reconstruction(design, as_read(fits), settings.bounds, taper)
 
-    with progress.stage("screen"):
-        sample, rank = design.for_fit(pilot, MOST_FITTED), int(method.fits.components[0])
-        screen = Screen.of(sample, design.basis, rank, tuning["penalty"] if tuning else _PENALTY)
-        progress.warn(*concerns.of_repeats(tally, design, screen))
+    sample, rank = design.for_fit(pilot, MOST_FITTED), int(method.fits.components[0])
+    screening = partial(
+        Screen.of, sample, design.basis, rank, tuning["penalty"] if tuning else _PENALTY
+    )
 
     draws = None
     if settings.intervals:
@@ -71,7 +73,8 @@ def fit_model(
             # The moment estimate of σ² is too rough for intervals to hold their level.
             if by_moments:
                 fits = likelihood.fit(engine, pilot, pooled.moments, design, settings)[0]
-            draws = predict.sketch_draws(subjects, pilot, replace(method, fits=as_read(fits)))
+            law = replace(method, fits=as_read(fits))
+            draws = predict.sketch_draws(subjects, pilot, law, total, settings.estimator == "auto")
 
     facts = {
         "fit": chosen.facts,
@@ -79,7 +82,8 @@ def fit_model(
         "eigenvalues": method.components.variances.tolist(),
         "noise_variance": float(method.fits.noise_variances[0]) * design.scale**2,
         "replicates_repaired": {why: repairs[why] for why in ("noise_floor", "empty_resample")},
+        "interval_subjects": draws and int(draws.counts[0, 0].sum()),
         "likelihood": tuning,
         "gross_subjects": pooled.gross,
     }
-    return Fitted(method, draws, screen, pilot, pooled.support, facts)
+    return Fitted(method, draws, screening, pilot, pooled.support, facts)

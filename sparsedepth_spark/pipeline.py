@@ -7,18 +7,24 @@ from typing import Any
 import numpy as np
 
 from . import record
+from .core.curves.screening import Screen
+from .core.depths import sketch
 from .core.depths.depth import Map, Scorer, grid_weights
+from .core.depths.outliers import Fences
 from .core.depths.sketch import Sketch, SketchScorer
 from .core.model import Model
 from .engine import Blocks, Engine, Source
-from .fitting import fit_model
+from .fitting import Fitted, fit_model
 from .result import Progress, Result, computed
 from .settings import Settings
 from .stages import concerns, dense, flags, predict, rank, summary, tables
 from .stages.alpha import choose_alpha
 from .stages.block import Block
 from .stages.group import Grouper, group
+from .stages.layers import Given, Predicted
 from .threads import cores, one_blas_thread, parallel_map
+
+_WORTH_TASKS = 3_000  # subjects
 
 
 def run(engine: Engine, source: Source, settings: Settings, progress: Progress) -> Result:
@@ -33,25 +39,21 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         grouper = Grouper(source.layout, settings, settings.domain, settings.grid_size)
         subjects, tally = group(source, grouper)
         total = tally.subjects
-        progress.warn(*tally.warnings)
+        progress.warn(*tally.warnings, *rank.size_warnings(total, 3, settings))
 
     fitted = fit_model(engine, subjects, tally, settings, progress)
-    method, screen, draws = fitted.method, fitted.screen, fitted.draws
+    method, draws = fitted.method, fitted.draws
 
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, method, total)
         progress.warn(*concerns.of_curves(sample, method, tally, settings))
-        alpha, rho = choose_alpha(sample, method, settings, _threads(engine))
+        alpha, rho = choose_alpha(sample, method, settings, _on_sample(engine, total))
+
+    with progress.stage("screen"):
+        ranker, screen = _settle(engine, sample, fitted, alpha, total, settings)
+        progress.warn(*concerns.of_repeats(tally, method.design, screen))
 
     with progress.stage("predict"):
-        scorer = Scorer(
-            total, np.ones(len(method.design.grid)), settings.ties, settings.depths or ()
-        )
-        layers_of = partial(predict.layers_of, method=method, alpha=alpha)
-        ranker = rank.Ranker.of(sample, layers_of, scorer, settings, _threads(engine))
-        ranker = replace(
-            ranker, fences=flags.allow_for_visits(ranker.fences, fitted.pilot, method, settings)
-        )
         each = partial(
             predict.predict_block, method=method, screen=screen, draws=draws, ties=settings.ties
         )
@@ -59,7 +61,7 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         counted = Sketch(ranker.cuts, counts)
 
     with progress.stage("rank"):
-        scored, accuracy = _depths(ranker, predicted, counted, settings)
+        scored, accuracy = _depths(engine, ranker, predicted, counted, settings)
         part = partial(summary.overview, method=method, total=total, trim=settings.trim)
         ranked, depths, whole = rank.order_by_depth(scored, total, engine.parallelism, part)
 
@@ -83,17 +85,17 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
     with progress.stage("group"):
         curves, tally, grid, sample = dense.read_curves(source, settings)
         total = tally.subjects
-        progress.warn(*tally.warnings)
+        progress.warn(*tally.warnings, *rank.size_warnings(total, 1, settings))
 
     with progress.stage("rank"):
         scorer = Scorer(total, grid_weights(grid), settings.ties, settings.depths or ())
-        ranker = rank.Ranker.of(
-            sample, lambda own: own["values"][:, None], scorer, settings, _threads(engine)
-        )
+        layers = Given()(sample)
+        fences = rank.fences_of(layers, scorer, settings, _threads(engine))
+        ranker = rank.Ranker(Given(), 1, scorer, sketch.choose_cuts(layers), fences)
         counted = None
         if settings.ranks == "sketch" or total > rank.CELL_VALUES:
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
-        scored, accuracy = _depths(ranker, curves, counted, settings)
+        scored, accuracy = _depths(engine, ranker, curves, counted, settings)
         ranked, _, flagged = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
 
     facts = record.of_input("depth", tally, source, grid) | record.of_ranking(
@@ -108,12 +110,45 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
     return Result(engine, settings, progress, facts, computed(engine, parts))
 
 
+def _settle(
+    engine: Engine,
+    sample: Block,
+    fitted: Fitted,
+    alpha: float | None,
+    total: int,
+    settings: Settings,
+) -> tuple[rank.Ranker, Screen]:
+    """The fences, the screen and the sketch's cuts, each from a sample, side by side."""
+    method, pilot, layers_of = fitted.method, fitted.pilot, Predicted(fitted.method, alpha)
+    scorer = Scorer(total, np.ones(len(method.design.grid)), settings.ties, settings.depths or ())
+
+    def fences() -> Fences:
+        plain = rank.fences_of(layers_of(sample), scorer, settings)
+        return flags.allow_for_visits(plain, pilot, method, settings)
+
+    tasks = fences, fitted.screening, lambda: sketch.choose_cuts(layers_of(sample))
+    limits, screen, cuts = _on_sample(engine, total)(lambda task: task(), tasks)
+    return rank.Ranker(layers_of, 1 if alpha is None else 3, scorer, cuts, limits), screen
+
+
+def _on_sample(engine: Engine, total: int) -> Map:
+    """Tasks, unless the work is less than it takes to start them."""
+    return engine.each if total > _WORTH_TASKS else _threads(engine)
+
+
 def _depths(
-    ranker: rank.Ranker, blocks: Blocks[Block], counted: Sketch | None, settings: Settings
+    engine: Engine,
+    ranker: rank.Ranker,
+    blocks: Blocks[Block],
+    counted: Sketch | None,
+    settings: Settings,
 ) -> tuple[Blocks[Block], dict[str, Any]]:
     """The blocks with their depths and flags, and how far those depths can be from exact."""
     if settings.ranks == "exact" or counted is None:
-        return ranker.exact(blocks, counted), {"method": "exact", "error_bound": 0.0}
+        return ranker.exact(blocks, counted, engine.parallelism), {
+            "method": "exact",
+            "error_bound": 0.0,
+        }
     bound = SketchScorer(counted, ranker.scorer).error_bound()
     return ranker.sketched(blocks, counted), {"method": "sketch", "error_bound": bound}
 

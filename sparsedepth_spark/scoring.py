@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .settings import Settings
 from .stages import flags, forecast, predict, rank, summary, tables
 from .stages.block import Block, Observed
 from .stages.group import Grouper, Tally, group
+from .stages.layers import Predicted
 from .threads import one_blas_thread
 
 _DRIFT_BINS = 10_000
@@ -107,7 +108,7 @@ class _Scorer:
         if seen.any():
             draws = model.draws if self.settings.intervals else None
             block = predict.predict_block(observed, model.method, model.screen, draws, model.ties)
-            layers_of = partial(predict.layers_of, method=model.method, alpha=model.alpha)
+            layers_of = Predicted(model.method, model.alpha)
             scored = rank.look_up(block, layers_of, self.lookup, model.fences)
             share, deeper = model.depths.position(scored["depth"])
             if self.settings.scores:

@@ -6,7 +6,9 @@ import pytest
 from scipy.stats import spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth
-from sparsedepth_spark.stages import block, rank
+from sparsedepth_spark.core.depths.exchange import Plan
+from sparsedepth_spark.settings import Settings
+from sparsedepth_spark.stages import block, predict, rank
 from sparsedepth_spark.study.generators import Simulation
 
 from .helpers import QUICK, by_id, job, matrices, mbd_by_ranks, mbd_u_of, same_depths, simulated
@@ -46,8 +48,8 @@ def test_units_and_offsets_leave_the_ranking(rows, model, column, scale, offset)
 
 def test_several_ranges_a_grid_point_with_heavy_ties_rank_exactly(engine, request, monkeypatch):
     monkeypatch.setattr(rank, "CELL_VALUES", 4_000)
-    plans, plan = [], rank._plan
-    monkeypatch.setattr(rank, "_plan", lambda *given: plans.append(plan(*given)) or plans[-1])
+    plans, plan = [], Plan.from_sketch
+    monkeypatch.setattr(Plan, "from_sketch", lambda *given: plans.append(plan(*given)) or plans[-1])
     rows = simulated(6_000)
     twins = (
         rows[rows["id"] == 1]
@@ -195,3 +197,30 @@ def test_the_answer_is_in_kind_whichever_engine_is_asked_for(spark):
     ]
     same_depths(on_spark.depth, in_memory.depth)
     on_spark.close()
+
+
+def test_grid_points_that_are_ranked_in_several_tasks_add_up(rows, monkeypatch):
+    options = QUICK | {"depths": ["half_region"]}
+    whole = SparseDepth(**options).fit(rows).depth
+    monkeypatch.setattr(rank, "_POINTS_BYTES", 40_000)
+    monkeypatch.setattr(block, "MOST_SUBJECTS", 70)
+    same_depths(SparseDepth(**options).fit(rows).depth, whole)
+
+
+def test_exact_ranks_in_tiny_pieces_are_warned_of():
+    (warning,) = rank.size_warnings(10**9, 3, Settings())
+    assert "only 84 values" in warning and "--ranks sketch" in warning
+    assert not [*rank.size_warnings(10**7, 3, Settings())]
+    assert not [*rank.size_warnings(10**9, 3, Settings(ranks="sketch"))]
+
+
+def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch):
+    rows, options = (
+        simulated(4_000),
+        {"bootstrap": 4, "alpha": 0.3, "grid_size": 6, "intervals": True},
+    )
+    model = SparseDepth(**options, basis_size=12, knots="equal", transform="none")
+    whole = by_id(model.fit(rows).depth)
+    monkeypatch.setattr(predict, "DRAWN_SUBJECTS", 2_000)
+    gaps = (by_id(model.fit(rows).depth)["depth_lo"] - whole["depth_lo"]).abs()
+    assert model.info["interval_subjects"] < 2_200 and 0 < gaps.mean() < 0.005

@@ -5,12 +5,13 @@ import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from pyspark.sql import SparkSession
 
+from ..core.depths.sketch import warm_up
 from ..errors import InputError
 from ..threads import cores
 
@@ -114,21 +115,25 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
 
     With `catalog`, a new session gets one that outlives the job.
     """
-    if (joined := current(catalog)) is not None:
-        yield joined
-        return
-    hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
-    with start_local(hive) as spark, ThreadPoolExecutor(1) as background:
-        # Opening the input keeps one core busy for seconds, and Python workers take as long to
-        # start. Should they fail to, the job's own first task says why.
-        background.submit(_start_workers, spark)
+    is_new = SparkSession.getActiveSession() is None
+    with ExitStack() as stack:
+        spark = current(catalog)
+        if spark is None:
+            hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
+            spark = stack.enter_context(start_local(hive))
+        if is_new and is_classic(spark):
+            # Opening the input keeps one core busy for seconds, and Python workers take as long to
+            # start. Should they fail to, the job's own first task says why.
+            stack.enter_context(ThreadPoolExecutor(1)).submit(_start_workers, spark)
         yield spark
 
 
 def _start_workers(spark: SparkSession) -> None:
-    spark.range(cores(), numPartitions=cores()).mapInArrow(_unchanged, "id long").collect()
+    tasks = spark.sparkContext.defaultParallelism
+    spark.range(tasks, numPartitions=tasks).mapInArrow(_unchanged, "id long").collect()
 
 
 def _unchanged(batches: Iterable[Any]) -> Iterator[Any]:
-    """A worker imports this package to find this function."""
+    """A worker imports this package to find this function. Numba takes a second to get ready."""
+    warm_up()
     yield from batches

@@ -12,6 +12,7 @@ from ..core.curves.design import Design, Designer, bulk, lattice_size, most_fitt
 from ..core.curves.held_out import Trials, Verdict
 from ..core.curves.observations import Observations
 from ..core.curves.schedule import few_visits, is_uneven
+from ..core.depths.depth import Map
 from ..engine import Engine
 from ..errors import Unfittable
 from ..settings import Settings
@@ -68,13 +69,9 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
         pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve, followed
     )
 
-    def judge(share: range) -> list[tuple[int, Verdict]]:
-        return [(i, trials.verdict(options[i].estimator, designs[i])) for i in share]
-
-    tasks = min(engine.parallelism, len(options))
-    shares = [range(task, len(options), tasks) for task in range(tasks)]
-    found = dict(engine.spread(shares).map(judge).sum() if tasks > 1 else judge(shares[0]))
-    verdicts = [found[index] for index in range(len(options))]
+    each: Map = engine.each if len(options) > 1 else map
+    pairs = zip((option.estimator for option in options), designs, strict=True)
+    verdicts = list(each(lambda pair: trials.verdict(*pair), pairs))
     best = choice.choose(verdicts)
     tried = dict(zip(options, verdicts, strict=True))
     return Chosen(options[best], designs[best], verdicts[best], visits, tried)

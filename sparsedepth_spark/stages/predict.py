@@ -12,15 +12,26 @@ from ..engine import Blocks
 from .block import Block, Observed, sample_size
 
 _DRAW_PILOT = 2_000
+DRAWN_SUBJECTS = 50_000  # under `auto`, in the sample that draws are ranked against
 
 
 def sketch_draws(
-    subjects: Blocks[Observed], pilot: Observations, method: Reconstruction
+    subjects: Blocks[Observed],
+    pilot: Observations,
+    method: Reconstruction,
+    total: int,
+    sampled: bool,
 ) -> DrawSketch:
     """The reference against which the ends of depth intervals are looked up."""
     cuts = intervals.choose_cuts(pilot.take(slice(_DRAW_PILOT)), method)
-    counts = subjects.map(lambda own: intervals.count(own.data, method, cuts)).sum()
-    return DrawSketch(cuts, counts, method.fits)
+    size = DRAWN_SUBJECTS if sampled else total
+
+    def count(block: Observed) -> Array:
+        return intervals.count(
+            block.data.take(hashing.in_sample(block.keys, size, total)), method, cuts
+        )
+
+    return DrawSketch(cuts, subjects.map(count).sum(), method.fits)
 
 
 def predict_block(
@@ -44,12 +55,6 @@ def predict_block(
         low, high = draws.limits(data, method, ties)
         predicted = predicted.plus(depth_lo=low, depth_hi=high)
     return predicted
-
-
-def layers_of(block: Block, method: Reconstruction, alpha: float | None) -> Array:
-    if "band" not in block.columns:
-        return method.estimate(block["coefficients"])[:, None]
-    return method.layers(block["coefficients"], block["band"], alpha)
 
 
 def predict_sample(subjects: Blocks[Observed], method: Reconstruction, total: int) -> Block:

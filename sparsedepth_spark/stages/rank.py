@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,20 +13,20 @@ import numpy as np
 from ..core import Array
 from ..core.depths import sketch
 from ..core.depths.depth import Map, Scorer, Scores
-from ..core.depths.exchange import Gathered, Plan, rank_cell
+from ..core.depths.exchange import CHANGED, Gathered, Plan
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
 from ..engine import Blocks, Keyed
 from ..settings import Settings
 from . import flags
-from .block import Block, sample_size
+from .block import Block, sample_size, subjects_per_block
+from .exchange import CARRIED_BYTES, exchange
+from .layers import Layers
 
 CELL_VALUES = 4_000_000  # values that one task ranks at a time
 _SMALLEST_CELL = 50_000
-
-Layers = Callable[
-    [Block], Array
-]  # a block's values to rank, (G, L, n); L is 1 once its band is gone
+_POINTS_BYTES = 80_000_000  # of whole grid points, in one task
+_SMALL_PIECE = 1_000  # values
 
 
 @dataclass(frozen=True)
@@ -37,15 +39,6 @@ class Ranker:
     cuts: Array
     fences: Fences
 
-    @staticmethod
-    def of(
-        sample: Block, layers_of: Layers, scorer: Scorer, settings: Settings, each: Map
-    ) -> Ranker:
-        layers = layers_of(sample)
-        within = replace(scorer, size=len(sample), others=()).within(layers, each)
-        fences = Fences.of(layers[:, 0], within, settings.outlier_factor, settings.shape_factor)
-        return Ranker(layers_of, layers.shape[1], scorer, sketch.choose_cuts(layers), fences)
-
     def count(self, block: Block) -> Array:
         """The block's part of the sketch."""
         return sketch.count(self.cuts, self.layers_of(block))
@@ -54,20 +47,85 @@ class Ranker:
         lookup, layers_of, fences = SketchScorer(counted, self.scorer), self.layers_of, self.fences
         return blocks.map(lambda block: look_up(block, layers_of, lookup, fences))
 
-    def exact(self, blocks: Blocks[Block], counted: Sketch | None) -> Blocks[Block]:
+    def exact(
+        self, blocks: Blocks[Block], counted: Sketch | None, parallelism: int
+    ) -> Blocks[Block]:
         """`counted` may be None where all of a grid point's values fit one task."""
         layers_of, scorer, fences = self.layers_of, self.scorer, self.fences
+        if counted is None or scorer.size * self.layers <= CELL_VALUES:
+            return self._by_points(blocks, parallelism)
 
         def prepare(block: Block) -> tuple[Block, Array]:
             layers = layers_of(block)
             return flags.fenced(block, layers[:, 0], fences), layers
 
         def finish(block: Block, ranks: Gathered) -> Block:
-            scores = scorer.scores(lambda points: scorer.terms(*ranks.counts(points)), len(block))
-            return scored(block, scores, fences, layers_of)
+            sums = scorer.sums(lambda points: scorer.terms(*ranks.counts(points)), len(block))
+            return scored(block, scorer.scores(sums), fences, layers_of)
 
-        plan = _plan(counted, scorer.size, self.layers, len(self.cuts), CELL_VALUES)
-        return _exchange(blocks, prepare, plan, finish)
+        return exchange(blocks, prepare, Plan.from_sketch(counted, CELL_VALUES), finish)
+
+    def _by_points(self, blocks: Blocks[Block], parallelism: int) -> Blocks[Block]:
+        """A task takes a few grid points whole. It can then be sent less than the layers, and send
+        back sums over its points in place of ranks: half the bytes of an exchange by ranges."""
+        layers_of, scorer, fences = self.layers_of, self.scorer, self.fences
+        points, size = len(scorer.weights), scorer.size
+        # Other weights than 1 round, and their sums must not depend on the number of cores.
+        wanted = min(parallelism, 1 + size // 20_000) if np.all(scorer.weights == 1) else 1
+        tasks = wanted * math.ceil(
+            points * size * 8 * min(self.layers, 2) / (wanted * _POINTS_BYTES)
+        )
+        edges = np.linspace(0, points, min(tasks, points) + 1).astype(int)
+        runs = [slice(*pair) for pair in pairwise(edges)]
+
+        def send(block: Block) -> Iterator[Keyed]:
+            name, packed = block.name, [layers_of.packed(block, run) for run in runs]
+            estimate = np.concatenate([part[:, 0] for part in packed])
+            yield Keyed(name % len(runs), flags.fenced(block, estimate, fences))
+            yield from (Keyed(task, (task, name, part)) for task, part in enumerate(packed))
+
+        def rank(items: list[Any]) -> Iterator[Keyed]:
+            yield from (Keyed(item.name, item) for item in items if isinstance(item, Block))
+            tasks, names, parts = zip(*(i for i in items if not isinstance(i, Block)), strict=True)
+            ends = np.cumsum([part.shape[2] for part in parts])
+            if ends[-1] != size:
+                raise RuntimeError(CHANGED)
+            sums = replace(scorer, weights=scorer.weights[runs[tasks[0]]]).sums_within(
+                lambda some: layers_of.unpacked(np.concatenate([part[some] for part in parts], 2))
+            )
+            for name, start, stop in zip(names, [0, *ends], ends, strict=False):
+                yield Keyed(
+                    name, (tasks[0], {term: s[..., start:stop] for term, s in sums.items()})
+                )
+
+        def receive(items: list[Any]) -> Iterator[Block]:
+            parts = dict(item for item in items if not isinstance(item, Block))
+            if len(parts) != len(runs) or len(items) != len(runs) + 1:
+                raise RuntimeError(CHANGED)
+            (block,) = (item for item in items if isinstance(item, Block))
+            sums: Any = {
+                term: sum(parts[run][term] for run in range(len(runs))) for term in parts[0]
+            }
+            yield scored(block, scorer.scores(sums), fences, layers_of)
+
+        ranked = blocks.flat_map(send).deal(rank, len(runs))
+        return ranked.regroup(receive, size * (32 * len(runs) + CARRIED_BYTES))
+
+
+def fences_of(layers: Array, scorer: Scorer, settings: Settings, each: Map = map) -> Fences:
+    """From a sample's layers."""
+    within = replace(scorer, size=layers.shape[2], others=()).within(layers, each)
+    return Fences.of(layers[:, 0], within, settings.outlier_factor, settings.shape_factor)
+
+
+def size_warnings(subjects: int, layers: int, settings: Settings) -> Iterator[str]:
+    """Each block sends a piece to each range, and both grow in number with the sample."""
+    values = subjects_per_block(settings.grid_size) * CELL_VALUES // max(subjects, 1)
+    if settings.ranks == "exact" and subjects * layers > CELL_VALUES and values < _SMALL_PIECE:
+        yield (
+            f"exact ranks of {subjects:,} subjects are shuffled in pieces of only {values:,} "
+            "values, which is slow: --ranks sketch shuffles none, and bounds its own error"
+        )
 
 
 def scored(block: Block, scores: Scores, fences: Fences, layers_of: Layers) -> Block:
@@ -81,13 +139,6 @@ def look_up(block: Block, layers_of: Layers, lookup: SketchScorer, fences: Fence
     return scored(
         flags.fenced(block, layers[:, 0], fences), lookup.scores(layers), fences, layers_of
     )
-
-
-def _plan(counted: Sketch | None, size: int, layers: int, points: int, capacity: int) -> Plan:
-    """One range a grid point if that fits a task; only otherwise are the counts needed."""
-    if counted is None or size * layers <= capacity:
-        return Plan(size, layers, points)
-    return Plan.from_sketch(counted, capacity)
 
 
 def order_by_depth(
@@ -106,59 +157,14 @@ def order_by_depth(
         return block.plus(rank=deeper[0].astype(np.int64) + 1)
 
     unordered, sampled = blocks.keep_with(
-        lambda own: [own.having("depth").sample(sample_size(1), total)]
+        lambda block: [block.having("depth").sample(sample_size(1), total)]
     )
     cuts = sketch.choose_cuts(depths(Block.join(sampled)))
     counted = Sketch(cuts, unordered.map(lambda block: sketch.count(cuts, depths(block))).sum())
     capacity = min(CELL_VALUES, max(total // (2 * parallelism), _SMALLEST_CELL))
-    plan = _plan(counted, total, 1, 1, capacity)
-    ordered, summary = _exchange(unordered, lambda own: (own, depths(own)), plan, finish).keep_with(
-        summarise
-    )
+    plan = Plan.from_sketch(counted, capacity)
+    ordered, summary = exchange(
+        unordered, lambda block: (block, depths(block)), plan, finish
+    ).keep_with(summarise)
     unordered.release()
     return ordered, counted, summary
-
-
-@dataclass(frozen=True)
-class _Carried:
-    """What a block keeps of itself while its values are away being ranked."""
-
-    block: Block
-
-
-_CARRIED_BYTES = 200  # about, a subject
-
-
-def _exchange(
-    blocks: Blocks[Block],
-    prepare: Callable[[Block], tuple[Block, Array]],
-    plan: Plan,
-    finish: Callable[[Block, Gathered], Block],
-) -> Blocks[Block]:
-    """Two shuffles: values go out to their cells, and ranks come back to their blocks."""
-
-    def send(block: Block) -> Iterator[Keyed]:
-        kept, layers = prepare(block)
-        name = block.name
-        # What needs no ranking passes through a group of the block's own, so it makes no skew.
-        yield Keyed(~name, _Carried(kept))
-        for piece in plan.split(name, layers):
-            cell = piece.part * plan.points + piece.point
-            yield Keyed(~name if piece.values is None else cell, piece)
-
-    def rank(items: list[Any]) -> Iterator[Keyed]:
-        yield from (Keyed(item.block.name, item) for item in items if isinstance(item, _Carried))
-        pieces = [item for item in items if not isinstance(item, _Carried)]
-        yield from (Keyed(reply.piece.block, reply) for reply in rank_cell(pieces, plan.layers))
-
-    def receive(items: list[Any]) -> Iterator[Block]:
-        (block,) = (item.block for item in items if isinstance(item, _Carried))
-        replies = [item for item in items if not isinstance(item, _Carried)]
-        yield finish(block, plan.gather(replies, len(block)))
-
-    values, carried = plan.size * plan.layers * plan.points, plan.size * _CARRIED_BYTES
-    return (
-        blocks.flat_map(send)
-        .regroup(rank, 8 * values + carried)
-        .regroup(receive, 6 * values + carried)
-    )

@@ -8,9 +8,9 @@ from pyspark.sql import SparkSession
 from pyspark.sql.connect.dataframe import DataFrame
 
 from sparsedepth_spark import InputError, SparseDepth, scoring
-from sparsedepth_spark.spark.blocks import SparkBlocks
 from sparsedepth_spark.cli import main
 from sparsedepth_spark.spark import shipping
+from sparsedepth_spark.spark.blocks import SparkBlocks
 
 
 def refuse(*_):

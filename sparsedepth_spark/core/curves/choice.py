@@ -29,14 +29,15 @@ def candidates(
     size: int | str,
     positive: bool,
     times: int,
-    uneven: bool, large: bool,
+    uneven: bool,
+    large: bool,
 ) -> list[Choice]:
     """What the settings leave open: the paper's fit, then the others, the nearest to it first.
 
     `times` is the number of distinct times, beyond which more splines have nothing to fit. Where
     they are `uneven`, equal knots are the departure: curves wander where knots have no data, and
-    there no held-out observation can show it. A `large` sample has more subjects than the likelihood
-    estimator uses, so the paper's comes first on every scale.
+    there no held-out observation can show it. A `large` sample has more subjects than the
+    likelihood estimator uses, so the paper's comes first on every scale.
     """
     transforms = [name for name in TRANSFORMS if positive or name != "log"]
     most = MOST_BY_MOMENTS if estimator == "moments" else SIZES[-1]

@@ -11,6 +11,7 @@ from . import others
 from .ranks import rank_rows
 
 Counts = tuple[Array, Array]  # the numbers of values below and above
+Sums = dict[str, Array]  # of each term over grid points, for each subject
 Map = Callable[[Any, Any], Iterable[Any]]  # `map`, or a parallel one that keeps the order
 
 _CACHE_VALUES = 20_000  # values worked on at a time, so that temporaries stay in cache
@@ -47,8 +48,8 @@ class Terms(NamedTuple):
     bands: Array  # bands of the n estimates that hold the estimate
     gap: Array  # estimates below it less estimates above it
     pooled_bands: Array | None  # bands of all 3n curves, summed over the subject's three
-    shares: Array | None = None  # for the other depths, (g, 3, n); and then the same of all layers
-    pooled_shares: Array | None = None
+    shares: Array | None = None  # for the other depths, (g, 3, 1, n)
+    pooled_shares: Array | None = None  # (g, 3, 3, n)
 
 
 class Scores(NamedTuple):
@@ -78,48 +79,53 @@ class Scorer:
         if pooled is None:
             return Terms(bands, gap, None, shares)
         pooled_bands = sum_layers(band_count(*pooled, 3 * self.size, self.ties))
-        pooled_shares = others.shares(*pooled, 3 * self.size) if self.others else None
+        pooled_shares = others.shares(*pooled, 3 * self.size, layers=3) if self.others else None
         return Terms(bands, gap, pooled_bands, shares, pooled_shares)
 
-    def scores(self, terms_at: Callable[[slice], Terms], subjects: int, each: Map = map) -> Scores:
-        """Average the terms over the grid, in one order whatever the size of the block.
+    def sums(self, terms_at: Callable[[slice], Terms], subjects: int, each: Map = map) -> Sums:
+        """Add up the terms over the grid, in one order whatever the size of the block."""
+        sums: Sums = {}
+        step = max(1, _CACHE_VALUES // max(subjects, 1))
+        runs = [slice(start, start + step) for start in range(0, len(self.weights), step)]
+        for points, found in zip(runs, each(terms_at, runs), strict=True):
+            for name, terms in (*found._asdict().items(), ("squared_gap", found.gap * found.gap)):
+                if terms is not None:
+                    if name not in sums:
+                        sums[name] = np.zeros(terms.shape[1:])
+                    for weight, row in zip(self.weights[points], terms, strict=True):
+                        sums[name] += row if weight == 1 else weight * row
+        return sums
+
+    def scores(self, sums: Sums) -> Scores:
+        """From the sums over the whole grid.
 
         The outliergram's parabola is MBD at a curve's mean rank, which its epigraph index gives.
         MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks.
         """
-        sums: dict[int, Array] = {}
-        step = max(1, _CACHE_VALUES // max(subjects, 1))
-        runs = [slice(start, start + step) for start in range(0, len(self.weights), step)]
-        for points, found in zip(runs, each(terms_at, runs), strict=True):
-            for place, terms in enumerate((found.gap * found.gap, *found)):
-                if terms is not None:
-                    if place not in sums:
-                        sums[place] = np.zeros(terms.shape[1:])
-                    for weight, row in zip(self.weights[points], terms, strict=True):
-                        sums[place] += row if weight == 1 else weight * row
-        means = {place: total / self.weights.sum() for place, total in sums.items()}
-        squared_gap, mean = means[0], Terms(*map(means.get, range(1, 6)))  # type: ignore[arg-type]
-        pooled = mean.pooled_bands
+        mean = {name: total / self.weights.sum() for name, total in sums.items()}
+        pooled, shares = mean.get("pooled_bands"), mean.get("shares")
         return Scores(
-            mean.bands / pairs_of(self.size),
+            mean["bands"] / pairs_of(self.size),
             None if pooled is None else pooled / (3 * pairs_of(3 * self.size)),
-            (squared_gap - mean.gap * mean.gap) / (4 * pairs_of(self.size)),
-            {}
-            if mean.shares is None
-            else others.depths(self.others, mean.shares, mean.pooled_shares),
+            (mean["squared_gap"] - mean["gap"] * mean["gap"]) / (4 * pairs_of(self.size)),
+            {} if shares is None else others.depths(self.others, shares, mean.get("pooled_shares")),
         )
 
-    def within(self, layers: Array, each: Map = map) -> Scores:
-        """The exact scores of a whole sample (G, L, n) that is in memory."""
+    def sums_within(self, layers_at: Callable[[slice], Array], each: Map = map) -> Sums:
+        """Of a whole sample that is at hand: `layers_at` gives (g, L, n) for some grid points."""
 
         def terms_at(points: slice) -> Terms:
-            part = layers[points]
+            part = layers_at(points)
             plain = rank_rows(part[:, 0]).counts(self.size)
             if part.shape[1] == 1:
                 return self.terms(plain, None)
             return self.terms(plain, rank_rows(part.reshape(len(part), -1)).counts(3 * self.size))
 
-        return self.scores(terms_at, self.size, each)
+        return self.sums(terms_at, self.size, each)
+
+    def within(self, layers: Array, each: Map = map) -> Scores:
+        """The exact scores of a whole sample (G, L, n) that is in memory."""
+        return self.scores(self.sums_within(layers.__getitem__, each))
 
 
 def sum_layers(values: Array) -> Array:

@@ -20,12 +20,14 @@ from .depth import Counts
 from .ranks import Ranks, rank_rows
 from .sketch import Sketch, locate
 
+CHANGED = "a block's ranks are incomplete: the input changed during the run"
+
 
 class Piece(NamedTuple):
     block: int
     point: int
     part: int  # which of the point's ranges
-    places: Array | None  # where the values stand in the block's layers; None if it is all of them
+    places: Array  # where the values stand in the block's layers
     values: Array | None  # None in a range of one tied value
     estimates: int  # so many of the values, the first, are estimates
 
@@ -43,14 +45,14 @@ class Plan:
     size: int  # subjects
     layers: int
     points: int
-    cuts: Array | None = None  # None where each point is a single range
-    part_of_slot: Array | None = None  # (G, slots)
-    below: tuple[Array, ...] = ()  # for each point (2, ranges + 1): estimates, and all values
-    tied: tuple[Array, ...] = ()  # for each point (ranges): is this one tied value?
+    cuts: Array
+    part_of_slot: Array  # (G, slots)
+    below: tuple[Array, ...]  # for each point (2, ranges + 1): estimates, and all values
+    tied: tuple[Array, ...]  # for each point (ranges): is this one tied value?
 
     @property
     def cells(self) -> int:
-        return sum(len(tied) for tied in self.tied) or self.points
+        return sum(len(tied) for tied in self.tied)
 
     @staticmethod
     def from_sketch(sketch: Sketch, capacity: int) -> Plan:
@@ -77,10 +79,6 @@ class Plan:
         """The pieces of one block's layers (G, L, n)."""
         subjects = layers.shape[2]
         flat = layers.reshape(len(layers), -1)
-        if self.cuts is None or self.part_of_slot is None:
-            for point, values in enumerate(flat):
-                yield Piece(block, point, 0, None, values, subjects)
-            return
         for point, slots in enumerate(locate(self.cuts, flat)):
             parts = self.part_of_slot[point].take(slots)
             order = np.argsort(parts, kind="stable")
@@ -145,19 +143,11 @@ class Gathered:
             filled = 0
             for reply in self.replies[point]:
                 piece, ranks = reply.piece, reply.pooled if pooled else reply.plain
-                if piece.places is None and ranks is not None:
-                    below[row], above[row] = ranks.counts(size)
-                    filled += len(ranks.below)
-                elif piece.places is not None:
-                    index = (piece.places if pooled else piece.places[: piece.estimates]).astype(
-                        int
-                    )
-                    start, stop = self.plan.below[point][pooled, piece.part : piece.part + 2]
-                    lower, higher = (0, 0) if ranks is None else ranks.counts(stop - start)
-                    below[row][index], above[row][index] = start + lower, size - stop + higher
-                    filled += len(index)
+                index = (piece.places if pooled else piece.places[: piece.estimates]).astype(int)
+                start, stop = self.plan.below[point][pooled, piece.part : piece.part + 2]
+                lower, higher = (0, 0) if ranks is None else ranks.counts(stop - start)
+                below[row][index], above[row][index] = start + lower, size - stop + higher
+                filled += len(index)
             if filled != below.shape[1]:
-                raise RuntimeError(
-                    "a block's ranks are incomplete: the input changed during the run"
-                )
+                raise RuntimeError(CHANGED)
         return below, above

@@ -9,20 +9,21 @@ import numpy as np
 from .. import Array
 
 
-def shares(below: Array, above: Array, size: int) -> Array:
-    """The three terms whose means the depths need, (g, 3, n), from counts (g, n)."""
+def shares(below: Array, above: Array, size: int, layers: int = 1) -> Array:
+    """The three terms whose means the depths need, (g, 3, L, n), from counts (g, Ln)."""
     at_or_below = 1 - above / size
-    return np.stack([1 - np.abs(0.5 - at_or_below), at_or_below, 1 - below / size], axis=1)
+    terms = np.stack([1 - np.abs(0.5 - at_or_below), at_or_below, 1 - below / size], axis=1)
+    return terms.reshape(len(terms), 3, layers, -1)
 
 
 def depths(names: tuple[str, ...], plain: Array, pooled: Array | None) -> dict[str, Array]:
-    """From those means among the estimates (3, n), and among all layers (3, 3n).
+    """From those means among the estimates (3, 1, n), and among all layers (3, 3, n).
 
     Under uncertainty a subject has the mean depth of its three curves, as in MBD_U.
     """
-    found = {name: _depth(name, plain) for name in names}
+    found = {name: _depth(name, plain)[0] for name in names}
     if pooled is not None:
-        found |= {f"{name}_u": _depth(name, pooled).reshape(3, -1).mean(axis=0) for name in names}
+        found |= {f"{name}_u": _depth(name, pooled).mean(axis=0) for name in names}
     return found
 
 

@@ -47,6 +47,11 @@ def locate(cuts: Array, values: Array) -> Array:
     return slots.reshape(values.shape)
 
 
+def warm_up() -> None:
+    """Load Numba and a first kernel, while there is nothing else to do."""
+    locate(np.zeros((1, 1)), np.zeros((1, _WORTH_COMPILED)))
+
+
 def locate_reference(cuts: Array, values: Array) -> Array:
     """`locate` in plain NumPy."""
     slots = np.empty(values.shape, dtype=np.uint16)
@@ -163,10 +168,10 @@ class SketchScorer:
             if pooled is None:
                 return terms
             return terms._replace(
-                pooled_shares=shares(below[1].take(index), above[1].take(index), 3 * size)
+                pooled_shares=shares(below[1].take(index), above[1].take(index), 3 * size, 3)
             )
 
-        return self.scorer.scores(terms_at, layers.shape[2])
+        return self.scorer.scores(self.scorer.sums(terms_at, layers.shape[2]))
 
     def error_bound(self) -> float:
         """No depth of a sketched subject is further than this from the exact one."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import Array
 
-LANES = 4  # replicates that a kernel works on at once
+LANES = 8  # replicates that a kernel works on at once
 
 
 def kernels(package: str | None, name: str = "kernels") -> ModuleType | None:

@@ -10,7 +10,7 @@ from ..jit import inline, kernel
 from .lanes import load, splat, store
 
 # Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.
-assert LANES == 4
+assert LANES == 8
 
 
 @inline

@@ -15,7 +15,7 @@ from ..jit import inline, kernel
 from .lanes import load, splat, sqrt, store, total
 
 # Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.
-assert LANES == 4
+assert LANES == 8
 
 # Replicates come in chunks of LANES; `c` is the chunk. Both forms of a subject's linear system live
 # in one array `work` (rows, M + 1 + rows). The first M columns map a solution to coefficients, the

@@ -140,3 +140,15 @@ def test_format_version_1_opens_whole_and_scores_as_it_did(tmp_path):
     assert "40 subjects" in model.report()
     model.save(tmp_path / "again")
     same_depths(load(tmp_path / "again", engine="memory").depth, model.depth)
+
+
+@pytest.mark.parametrize("name", ["output", "by-site"])
+def test_format_version_2_opens_whole_and_scores_as_it_did(name, tmp_path):
+    """Nor is this one ever regenerated."""
+    fixture = FIXTURE.with_name("format-2")
+    model = load(fixture / name, engine="memory")
+    assert len(model.depth) == len(model.curves) == len(model.scores) == 40
+    assert model.observations["id"].nunique() == 40 and "40 subjects" in model.report()
+    job("score", fixture / "new.csv", tmp_path / "out", "--model", fixture / name)
+    expected = pd.read_csv(fixture / f"{name}-scores.csv").drop(columns="reason")
+    same_depths(expected, tmp_path / "out" / "depth")

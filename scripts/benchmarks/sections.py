@@ -2,7 +2,7 @@
 
 import json
 import math
-import os
+import pickle
 import shutil
 import time
 from collections.abc import Iterator
@@ -19,15 +19,18 @@ import pyarrow.parquet as pq
 from sparsedepth_spark import SparseDepth, band_depth
 from sparsedepth_spark.core.curves import predict
 from sparsedepth_spark.core.curves.observations import Observations, offsets_of
+from sparsedepth_spark.core.depths import sketch
+from sparsedepth_spark.core.depths.exchange import Plan, rank_cell
 from sparsedepth_spark.core.depths.ranks import spearman
-from sparsedepth_spark.spark import direct
+from sparsedepth_spark.stages.block import MOST_SUBJECTS
+from sparsedepth_spark.stages.rank import CELL_VALUES
 from sparsedepth_spark.study.generators import Simulation
 from sparsedepth_spark.threads import cores, one_blas_thread
 
 from . import baselines, events
 from .baselines import best_of
 from .flags import flags
-from .measure import Measured, baseline, python, sparsedepth
+from .measure import ROOT, Measured, baseline, python, sparsedepth, submitted
 from .real import designs, paper, real
 
 
@@ -73,6 +76,13 @@ class Bench:
     def run(self, name: str, *flags: object) -> Measured:
         return self.job(name, "run", "--input", self.data(self.subjects), *flags)
 
+    def submit(self, name: str, *flags: object, source: Path | None = None) -> Measured:
+        if name not in self.done:
+            places = "--input", source or self.data(self.subjects), "--output", self.work / name
+            log = self.work / f"{name}-events"
+            self.done[name] = submitted(ROOT / "jobs" / "run.py", *places, *flags, log=log)
+        return self.done[name]
+
     def record(self, name: str) -> dict[str, Any]:
         return json.loads((self.work / name / "run.json").read_text())
 
@@ -87,27 +97,24 @@ class Bench:
 
 
 def run(bench: Bench) -> Iterator[str]:
-    """`run`, exact and sketched, against the floor."""
+    """`run`, exact and sketched, against the floor: all by spark-submit, with Spark's Parquet."""
     source = bench.data(bench.subjects)
 
     def floor_by(name: str) -> float:
-        seconds = baseline(name, source, bench.work / name).seconds
+        seconds = submitted(Path(baselines.__file__), name, source, bench.work / name).seconds
         require(ds.dataset(bench.work / name).count_rows() == bench.subjects, "the floor wrote all")
         shutil.rmtree(bench.work / name)
         return seconds
 
     # A shared machine's speed drifts, so the faster floor is taken both before and after.
     floors = {name: floor_by(name) for name in ("floor_arrow", "floor_sql")}
-    measured = {"sketch": bench.run("sketch", "--ranks", "sketch"), "exact": bench.run("exact")}
+    measured = {
+        "sketch": bench.submit("sketch", "--ranks", "sketch"),
+        "exact": bench.submit("exact"),
+    }
     faster = min(floors, key=floors.__getitem__)
     floors[f"{faster} again"] = floor_by(faster)
     floor = (floors[faster] + floors[f"{faster} again"]) / 2
-    measured["as-on-a-cluster"] = sparsedepth(
-        *("run", "--input", source, "--ranks", "sketch"),
-        *("--output", bench.work / "as-on-a-cluster"),
-        SPARK_SUBMIT_OPTS=f"{os.environ.get('SPARK_SUBMIT_OPTS', '')} -D{direct.SWITCH}=false",
-    )
-    require(bench.gap("sketch", "as-on-a-cluster") == 0, "both Parquet writers agree")
 
     curves = ds.dataset(bench.work / "exact" / "curves").to_table(["id", "estimate"]).sort_by("id")
     matrix = curves["estimate"].combine_chunks().flatten().to_numpy().reshape(len(curves), -1)
@@ -122,10 +129,67 @@ def run(bench: Bench) -> Iterator[str]:
 
     yield "floor: " + ", ".join(f"{name} {seconds:.1f} s" for name, seconds in floors.items())
     for name, own in measured.items():
+        used = events.usage(bench.work / f"{name}-events")
         yield f"{name}: {own.seconds:.1f} s, {own.seconds / floor:.2f} times the floor"
-        yield f"  driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
+        yield f"  {used.jobs} Spark jobs; {used.serial_seconds:.1f} s with no task running, or one"
         yield bench.stages(name)
     yield f"sketch error {error:.1e}, bound {bound:.1e}"
+
+
+def options(bench: Bench) -> Iterator[str]:
+    """What a transform, `--observations` and `--intervals` add to `run`, by spark-submit."""
+    plain, skewed = bench.submit("exact"), bench.work / "exponentiated"
+    skewed.mkdir()
+    for file in bench.data(bench.subjects).iterdir():
+        pd.read_parquet(file).eval("value = exp(value)").to_parquet(skewed / file.name)
+    for name, flags in (
+        ("exp", ()),
+        ("observations", ["--observations"]),
+        ("intervals", ["--intervals"]),
+    ):
+        own = bench.submit(name, *flags, source=skewed if name == "exp" else None)
+        require(bench.gap("exact", name) < 1e-4, "the depths are those of the plain run")
+        scale = bench.record(name)["fit"]["transform"]
+        yield f"{name} ({scale}): {own.seconds:.1f} s, {own.seconds / plain.seconds:.2f} times"
+        yield bench.stages(name)
+        shutil.rmtree(bench.work / name)
+
+
+def local(bench: Bench) -> Iterator[str]:
+    """`run` on a session of its own, where pyarrow writes the Parquet."""
+    for name, ranks in (("local-exact", "exact"), ("local-sketch", "sketch")):
+        own = bench.run(name, "--ranks", ranks)
+        require(bench.gap(name, "local-exact") < 1e-3, "exact and sketched depths agree")
+        yield f"{ranks}: {own.seconds:.1f} s; driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
+
+
+def auto(bench: Bench) -> Iterator[str]:
+    """`auto` against `moments` on 200 subjects, in one process."""
+    rows = Simulation().chunk().observations().to_pandas()
+    ours, papers = (
+        best_of(partial(SparseDepth(estimator=e).fit, rows), 5) for e in ("auto", "moments")
+    )
+    yield f"auto {ours:.2f} s, moments {papers:.2f} s, {ours / papers:.1f} times"
+
+
+def billion(bench: Bench) -> Iterator[str]:
+    """Not a timing: the planner's counts for exact ranks of a billion subjects on 75 points."""
+    size, points, subjects = 10**9, 75, MOST_SUBJECTS
+    layers = np.random.default_rng(0).normal(size=(1, 3, 2_000_000))
+    cuts = sketch.choose_cuts(layers[..., :32_768])
+    counts = sketch.count(cuts, layers) * (size // layers.shape[2])
+    plan = Plan.from_sketch(sketch.Sketch(cuts, counts), CELL_VALUES)
+    pieces = list(plan.split(2**62, layers[..., :subjects]))
+    replies = [reply for piece in pieces for reply in rank_cell([piece], 3)]
+    times = points * size / subjects
+    # A shuffled row has 48 bytes beside its item.
+    out, back = (
+        times * sum(len(pickle.dumps(i, 5)) + 48 for i in items) for items in (pieces, replies)
+    )
+    yield (
+        f"{plan.cells * points:,} cells; {times * len(pieces):.2g} pieces of "
+        f"{3 * subjects / len(pieces):.0f} values; {out / 1e12:.1f} TB out, {back / 1e12:.1f} TB back"
+    )
 
 
 def tied(bench: Bench) -> Iterator[str]:
@@ -141,8 +205,8 @@ def tied(bench: Bench) -> Iterator[str]:
 
 def score(bench: Bench) -> Iterator[str]:
     """Scoring the training subjects, and the size of the model and the report."""
-    fitted = bench.run("sketch", "--ranks", "sketch")
-    bench.run("exact")
+    fitted = bench.run("local-sketch", "--ranks", "sketch")
+    bench.submit("exact")
     scored = bench.job(
         "scored", "score", "--input", bench.data(bench.subjects), "--model", bench.work / "exact"
     )
@@ -158,9 +222,9 @@ def score(bench: Bench) -> Iterator[str]:
 
 def likelihood(bench: Bench) -> Iterator[str]:
     """The likelihood estimator against the moment estimator."""
-    moments, own = bench.run("exact"), bench.run("likelihood", "--estimator", "likelihood")
+    moments, own = bench.run("local-exact"), bench.run("likelihood", "--estimator", "likelihood")
     agreement = spearman(
-        *(by_id(bench.work / n / "depth")["mbd"].to_numpy() for n in ("exact", "likelihood"))
+        *(by_id(bench.work / n / "depth")["mbd"].to_numpy() for n in ("local-exact", "likelihood"))
     )
     require(agreement > 0.99, "the two estimators rank alike on a large sample")
     yield f"likelihood: {own.seconds:.1f} s, {own.seconds / moments.seconds:.2f} times moments"
@@ -347,6 +411,10 @@ SECTIONS = {
     section.__name__: section
     for section in (
         run,
+        options,
+        local,
+        auto,
+        billion,
         score,
         likelihood,
         tied,

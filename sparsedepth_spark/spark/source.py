@@ -55,7 +55,11 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         )
 
     def ungrouped() -> Blocks[pa.Table]:
-        if files and not settings.partitions and (tables := direct.read(cluster, files, layout)):
+        if (
+            files
+            and not (settings.partitions or layout.by)
+            and (tables := direct.read(cluster, files, layout))
+        ):
             return tables
         if settings.partitions and not layout.by:
             # Sorted, or a retry would form other blocks from the order in which rows were fetched.

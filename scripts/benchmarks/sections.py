@@ -142,12 +142,12 @@ def options(bench: Bench) -> Iterator[str]:
     skewed.mkdir()
     for file in bench.data(bench.subjects).iterdir():
         pd.read_parquet(file).eval("value = exp(value)").to_parquet(skewed / file.name)
-    for name, flags in (
+    for name, given in (
         ("exp", ()),
         ("observations", ["--observations"]),
         ("intervals", ["--intervals"]),
     ):
-        own = bench.submit(name, *flags, source=skewed if name == "exp" else None)
+        own = bench.submit(name, *given, source=skewed if name == "exp" else None)
         require(bench.gap("exact", name) < 1e-4, "the depths are those of the plain run")
         scale = bench.record(name)["fit"]["transform"]
         yield f"{name} ({scale}): {own.seconds:.1f} s, {own.seconds / plain.seconds:.2f} times"
@@ -160,7 +160,8 @@ def local(bench: Bench) -> Iterator[str]:
     for name, ranks in (("local-exact", "exact"), ("local-sketch", "sketch")):
         own = bench.run(name, "--ranks", ranks)
         require(bench.gap(name, "local-exact") < 1e-3, "exact and sketched depths agree")
-        yield f"{ranks}: {own.seconds:.1f} s; driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
+        memory = f"driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
+        yield f"{ranks}: {own.seconds:.1f} s; {memory}"
 
 
 def auto(bench: Bench) -> Iterator[str]:
@@ -188,7 +189,8 @@ def billion(bench: Bench) -> Iterator[str]:
     )
     yield (
         f"{plan.cells * points:,} cells; {times * len(pieces):.2g} pieces of "
-        f"{3 * subjects / len(pieces):.0f} values; {out / 1e12:.1f} TB out, {back / 1e12:.1f} TB back"
+        f"{3 * subjects / len(pieces):.0f} values; {out / 1e12:.1f} TB out, "
+        f"{back / 1e12:.1f} TB back"
     )
 
 

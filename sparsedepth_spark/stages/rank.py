@@ -25,7 +25,7 @@ from .layers import Layers
 
 CELL_VALUES = 4_000_000  # values that one task ranks at a time
 _SMALLEST_CELL = 50_000
-_POINTS_BYTES = 80_000_000  # of whole grid points, in one task
+_POINTS_BYTES = 64_000_000  # of whole grid points, in one task
 _SMALL_PIECE = 1_000  # values
 
 
@@ -77,16 +77,20 @@ class Ranker:
         )
         edges = np.linspace(0, points, min(tasks, points) + 1).astype(int)
         runs = [slice(*pair) for pair in pairwise(edges)]
+        # What needs no ranking passes through tasks of its own, which keeps the others small.
+        carriers = math.ceil(size * CARRIED_BYTES / _POINTS_BYTES)
 
         def send(block: Block) -> Iterator[Keyed]:
             name, packed = block.name, [layers_of.packed(block, run) for run in runs]
             estimate = np.concatenate([part[:, 0] for part in packed])
-            yield Keyed(name % len(runs), flags.fenced(block, estimate, fences))
+            yield Keyed(len(runs) + name % carriers, flags.fenced(block, estimate, fences))
             yield from (Keyed(task, (task, name, part)) for task, part in enumerate(packed))
 
         def rank(items: list[Any]) -> Iterator[Keyed]:
-            yield from (Keyed(item.name, item) for item in items if isinstance(item, Block))
-            tasks, names, parts = zip(*(i for i in items if not isinstance(i, Block)), strict=True)
+            if isinstance(items[0], Block):
+                yield from (Keyed(block.name, block) for block in items)
+                return
+            tasks, names, parts = zip(*items, strict=True)
             ends = np.cumsum([part.shape[2] for part in parts])
             if ends[-1] != size:
                 raise RuntimeError(CHANGED)
@@ -108,7 +112,7 @@ class Ranker:
             }
             yield scored(block, scorer.scores(sums), fences, layers_of)
 
-        ranked = blocks.flat_map(send).deal(rank, len(runs))
+        ranked = blocks.flat_map(send).deal(rank, len(runs) + carriers)
         return ranked.regroup(receive, size * (32 * len(runs) + CARRIED_BYTES))
 
 

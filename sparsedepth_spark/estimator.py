@@ -17,7 +17,7 @@ from .errors import InputError
 from .groups import verbs
 from .groups.lookup import one_group
 from .io import folder, model_store
-from .result import MODELS, Progress, Result
+from .result import MODELS, Progress, Result, moved
 from .settings import Settings
 
 _PLACES = ("input", "input_table", "input_format", "model", "output")  # the command line's alone
@@ -115,7 +115,7 @@ class SparseDepth:
     def _by_group(
         self, engine: Engine, verb: str, sources: list[Source], like: Any, noise: bool = False
     ) -> Any:
-        models = self._result.tables[MODELS].on(engine)
+        models = moved(self._result.tables[MODELS], engine)
         self._scoring.append(engine)
         result = verbs.carry_out(engine, verb, sources, self._settings, Progress(), models, noise)
         return frames.in_kind(result.tables[verbs.ANSWER].frame(), frames.kind_of(like))
@@ -319,10 +319,7 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
     name = settings.get("engine") or ("memory" if active is None else "spark")
     engine = frames.engine_named(name, None, active)
     place = engine.files(os.fspath(path))
-    if (verb := folder.read_record(place)["verb"]) != "run":
-        raise InputError(
-            f"{place} holds the result of `{verb}`, which has no model: only `run` fits one"
-        )
+    job.require_model(place)
     result = job.open_result(engine, place)
     for field in fields(Settings):
         if field.name in settings and "score" not in field.metadata["verbs"]:

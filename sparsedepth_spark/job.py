@@ -29,13 +29,17 @@ def open_engine(name: str, scratch: str | None = None, catalog: bool = False) ->
         yield SparkEngine(spark, scratch)
 
 
+def require_model(place: Files) -> None:
+    if (verb := folder.read_record(place).get("verb")) != "run":
+        raise InputError(
+            f"{place} holds the result of `{verb}`, which has no model: only `run` fits one"
+        )
+
+
 def read_model(engine: Engine, place: Files) -> tuple[Model | Stored, dict[str, Any]]:
     """From an output folder, or from its `model/` alone. With `by`, the table of models."""
     if not (place / "model.json").exists():
-        if (verb := folder.read_record(place).get("verb")) != "run":
-            raise InputError(
-                f"{place} holds the result of `{verb}`, which has no model: only `run` fits one"
-            )
+        require_model(place)
         place = place / "model"
     model, fitted_with = model_store.load(place)
     return model or Stored.at(engine, place / model_store.GROUPS), fitted_with

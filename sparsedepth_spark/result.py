@@ -66,9 +66,6 @@ class Computed:
     def frame(self) -> Frame:
         return self.engine.frame(self.arrow(), self.table.schema)
 
-    def on(self, engine: Engine) -> Computed | Stored:
-        return _moved(self, engine)
-
     def write(self, path: str) -> None:
         self.engine.save(self.arrow(), self.table.schema, path)
 
@@ -103,9 +100,6 @@ class Stored:
     def arrow(self) -> Blocks[pa.Table]:
         return self.engine.scan(self.frame())
 
-    def on(self, engine: Engine) -> Computed | Stored:
-        return _moved(self, engine)
-
     def write(self, path: str) -> None:
         self.engine.write(self.frame(), path)
 
@@ -113,7 +107,7 @@ class Stored:
         return self.engine.select(self.frame(), subjects)
 
 
-def _moved(table: Computed | Stored, engine: Engine) -> Computed | Stored:
+def moved(table: Computed | Stored, engine: Engine) -> Computed | Stored:
     """For data that comes on another engine than the model did. One of them is the driver."""
     if table.engine.name == engine.name:
         return table

@@ -9,7 +9,8 @@ import psutil
 
 from sparsedepth_spark.threads import cores
 
-from .sections import SECTIONS, Bench
+from .bench import Bench
+from .sections import SECTIONS
 
 
 def main() -> None:

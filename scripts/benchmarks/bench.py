@@ -1,0 +1,75 @@
+"""What the measurements share: the workload, and jobs that are each run once."""
+
+import json
+import shutil
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+
+from .measure import ROOT, Measured, sparsedepth, submitted
+
+
+def require(holds: Any, claim: str) -> None:
+    if not holds:
+        raise SystemExit(f"the answers disagree; it is not true that {claim}")
+
+
+def by_id(path: Path) -> pd.DataFrame:
+    return pd.read_parquet(path).sort_values("id", ignore_index=True)
+
+
+@dataclass
+class Bench:
+    work: Path
+    subjects: int
+    scale_grid: int
+    patience: float
+    done: dict[str, Measured] = field(default_factory=dict)
+
+    def data(self, subjects: int) -> Path:
+        """Model 1, setting 4, rows in random order."""
+        path = self.work / f"rows-{subjects}"
+        if not path.exists():
+            ordered = self.work / "ordered"
+            sparsedepth(
+                "simulate", "--subjects", subjects, "--output", ordered, "--engine", "memory"
+            )
+            rows = pq.read_table(ordered)
+            shutil.rmtree(ordered)
+            path.mkdir()
+            order = np.random.default_rng(0).permutation(len(rows))
+            for number, part in enumerate(np.array_split(order, max(4, len(rows) // 2_000_000))):
+                pq.write_table(rows.take(part), path / f"{number}.parquet")
+        return path
+
+    def job(self, name: str, verb: str, *flags: object) -> Measured:
+        """Measure a job, once however many sections use it."""
+        if name not in self.done:
+            self.done[name] = sparsedepth(verb, "--output", self.work / name, *flags)
+        return self.done[name]
+
+    def run(self, name: str, *flags: object) -> Measured:
+        return self.job(name, "run", "--input", self.data(self.subjects), *flags)
+
+    def submit(self, name: str, *flags: object, source: Path | None = None) -> Measured:
+        if name not in self.done:
+            places = "--input", source or self.data(self.subjects), "--output", self.work / name
+            log = self.work / f"{name}-events"
+            self.done[name] = submitted(ROOT / "jobs" / "run.py", *places, *flags, log=log)
+        return self.done[name]
+
+    def record(self, name: str) -> dict[str, Any]:
+        return json.loads((self.work / name / "run.json").read_text())
+
+    def gap(self, first: str, second: str) -> float:
+        one, other = (by_id(self.work / name / "depth") for name in (first, second))
+        require(one["id"].equals(other["id"]), f"{first} and {second} have the same subjects")
+        return float((one[["mbd", "depth"]] - other[["mbd", "depth"]]).abs().to_numpy().max())
+
+    def stages(self, name: str) -> str:
+        timings = self.record(name)["timings"]
+        return "  stages: " + ", ".join(f"{stage} {time:.1f}" for stage, time in timings.items())

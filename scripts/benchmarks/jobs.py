@@ -1,0 +1,178 @@
+"""Whole jobs on a large sample. Each checks that the answers agree before it reports a time."""
+
+import pickle
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.dataset as ds
+
+from sparsedepth_spark import band_depth
+from sparsedepth_spark.core.depths import sketch
+from sparsedepth_spark.core.depths.exchange import Plan, rank_cell
+from sparsedepth_spark.core.depths.ranks import spearman
+from sparsedepth_spark.stages.block import MOST_SUBJECTS
+from sparsedepth_spark.stages.rank import CELL_VALUES
+
+from . import baselines, events
+from .bench import Bench, by_id, require
+from .measure import sparsedepth, submitted
+
+
+def run(bench: Bench) -> Iterator[str]:
+    """`run`, exact and sketched, against the floor: all by spark-submit, with Spark's Parquet."""
+    source = bench.data(bench.subjects)
+
+    def floor_by(name: str) -> float:
+        seconds = submitted(Path(baselines.__file__), name, source, bench.work / name).seconds
+        require(ds.dataset(bench.work / name).count_rows() == bench.subjects, "the floor wrote all")
+        shutil.rmtree(bench.work / name)
+        return seconds
+
+    # A shared machine's speed drifts, so the faster floor is taken both before and after.
+    floors = {name: floor_by(name) for name in ("floor_arrow", "floor_sql")}
+    measured = {
+        "sketch": bench.submit("sketch", "--ranks", "sketch"),
+        "exact": bench.submit("exact"),
+    }
+    faster = min(floors, key=floors.__getitem__)
+    floors[f"{faster} again"] = floor_by(faster)
+    floor = (floors[faster] + floors[f"{faster} again"]) / 2
+
+    curves = ds.dataset(bench.work / "exact" / "curves").to_table(["id", "estimate"]).sort_by("id")
+    matrix = curves["estimate"].combine_chunks().flatten().to_numpy().reshape(len(curves), -1)
+    written = by_id(bench.work / "exact" / "depth")
+    require(np.abs(band_depth(matrix) - written["mbd"]).max() < 1e-12, "MBD is that of curves/")
+    require(
+        written["rank"].eq(written["depth"].rank(method="min", ascending=False)).all(),
+        "rank orders depth",
+    )
+    error, bound = bench.gap("exact", "sketch"), bench.record("sketch")["ranks"]["error_bound"]
+    require(error <= bound, "the sketch is within its bound")
+
+    yield "floor: " + ", ".join(f"{name} {seconds:.1f} s" for name, seconds in floors.items())
+    for name, own in measured.items():
+        used = events.usage(bench.work / f"{name}-events")
+        yield f"{name}: {own.seconds:.1f} s, {own.seconds / floor:.2f} times the floor"
+        yield f"  {used.jobs} Spark jobs; {used.serial_seconds:.1f} s with no task running, or one"
+        yield bench.stages(name)
+    yield f"sketch error {error:.1e}, bound {bound:.1e}"
+
+
+def options(bench: Bench) -> Iterator[str]:
+    """What a transform, `--observations` and `--intervals` add to `run`, by spark-submit."""
+    plain, skewed = bench.submit("exact"), bench.work / "exponentiated"
+    skewed.mkdir()
+    for file in bench.data(bench.subjects).iterdir():
+        pd.read_parquet(file).eval("value = exp(value)").to_parquet(skewed / file.name)
+    for name, given in (
+        ("exp", ()),
+        ("observations", ["--observations"]),
+        ("intervals", ["--intervals"]),
+    ):
+        own = bench.submit(name, *given, source=skewed if name == "exp" else None)
+        require(bench.gap("exact", name) < 1e-4, "the depths are those of the plain run")
+        scale = bench.record(name)["fit"]["transform"]
+        yield f"{name} ({scale}): {own.seconds:.1f} s, {own.seconds / plain.seconds:.2f} times"
+        yield bench.stages(name)
+        shutil.rmtree(bench.work / name)
+
+
+def local(bench: Bench) -> Iterator[str]:
+    """`run` on a session of its own, where pyarrow writes the Parquet."""
+    for name, ranks in (("local-exact", "exact"), ("local-sketch", "sketch")):
+        own = bench.run(name, "--ranks", ranks)
+        require(bench.gap(name, "local-exact") < 1e-3, "exact and sketched depths agree")
+        memory = f"driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
+        yield f"{ranks}: {own.seconds:.1f} s; {memory}"
+
+
+def billion(bench: Bench) -> Iterator[str]:
+    """Not a timing: the planner's counts for exact ranks of a billion subjects on 75 points."""
+    size, points, subjects = 10**9, 75, MOST_SUBJECTS
+    layers = np.random.default_rng(0).normal(size=(1, 3, 2_000_000))
+    cuts = sketch.choose_cuts(layers[..., :32_768])
+    counts = sketch.count(cuts, layers) * (size // layers.shape[2])
+    plan = Plan.from_sketch(sketch.Sketch(cuts, counts), CELL_VALUES)
+    pieces = list(plan.split(2**62, layers[..., :subjects]))
+    replies = [reply for piece in pieces for reply in rank_cell([piece], 3)]
+    times = points * size / subjects
+    # A shuffled row has 48 bytes beside its item.
+    out, back = (
+        times * sum(len(pickle.dumps(i, 5)) + 48 for i in items) for items in (pieces, replies)
+    )
+    yield (
+        f"{plan.cells * points:,} cells; {times * len(pieces):.2g} pieces of "
+        f"{3 * subjects / len(pieces):.0f} values; {out / 1e12:.1f} TB out, "
+        f"{back / 1e12:.1f} TB back"
+    )
+
+
+def tied(bench: Bench) -> Iterator[str]:
+    """The sketch's error with about 40% of all values tied at a bound."""
+    shared = "--lower-bound", -0.3, "--no-curves", "--engine", "memory"
+    bench.run("tied", *shared)
+    bench.run("tied-sketch", *shared, "--ranks", "sketch")
+    error = bench.gap("tied", "tied-sketch")
+    bound = bench.record("tied-sketch")["ranks"]["error_bound"]
+    require(error <= bound, "the sketch is within its bound")
+    yield f"sketch error {error:.1e}, bound {bound:.1e}"
+
+
+def score(bench: Bench) -> Iterator[str]:
+    """Scoring the training subjects, and the size of the model and the report."""
+    fitted = bench.run("local-sketch", "--ranks", "sketch")
+    bench.submit("exact")
+    scored = bench.job(
+        "scored", "score", "--input", bench.data(bench.subjects), "--model", bench.work / "exact"
+    )
+    error, bound = bench.gap("exact", "scored"), bench.record("scored")["ranks"]["error_bound"]
+    require(error <= bound + 3 / bench.subjects, "scores are within the bound of the exact depths")
+    ratio = scored.seconds / fitted.seconds
+    yield f"score: {scored.seconds:.1f} s, {ratio:.2f} times run --ranks sketch"
+    yield f"error {error:.1e}, bound {bound:.1e}, drift {bench.record('scored')['drift']:.1e}"
+    sparsedepth("report", "--input", bench.work / "exact")
+    for name in ("report.html", "model/arrays.npz"):
+        yield f"{name}: {(bench.work / 'exact' / name).stat().st_size / 1e6:.2f} MB"
+
+
+def likelihood(bench: Bench) -> Iterator[str]:
+    """The likelihood estimator against the moment estimator."""
+    moments, own = bench.run("local-exact"), bench.run("likelihood", "--estimator", "likelihood")
+    agreement = spearman(
+        *(by_id(bench.work / n / "depth")["mbd"].to_numpy() for n in ("local-exact", "likelihood"))
+    )
+    require(agreement > 0.99, "the two estimators rank alike on a large sample")
+    yield f"likelihood: {own.seconds:.1f} s, {own.seconds / moments.seconds:.2f} times moments"
+    yield bench.stages("likelihood")
+
+
+def scale(bench: Bench) -> Iterator[str]:
+    """Ten times the subjects, with exact ranks."""
+    each = []
+    for subjects in (bench.subjects, 10 * bench.subjects):
+        name = f"scale-{subjects}"
+        own = bench.job(
+            name, "run", "--input", bench.data(subjects), "--grid-size", bench.scale_grid
+        )
+        written = pd.read_parquet(bench.work / name / "depth", columns=["mbd", "depth", "rank"])
+        require(len(written) == subjects, "all subjects were ranked")
+        # Without ties, the ranks at each grid point are 1 to n, which fixes the mean MBD.
+        require(
+            abs(written["mbd"].mean() - (subjects + 4) / (3 * subjects)) < 1e-11, "ranks are exact"
+        )
+        require(
+            written["rank"].eq(written["depth"].rank(method="min", ascending=False)).all(),
+            "rank orders depth",
+        )
+        each.append(own.seconds / subjects)
+        yield (
+            f"{subjects:,} subjects, {bench.scale_grid} grid points: {own.seconds:.0f} s, "
+            f"{each[-1] * 1e6:.0f} µs a subject, driver {own.driver_mb:.0f} MB, "
+            f"largest worker {own.worker_mb:.0f} MB"
+        )
+        yield bench.stages(name)
+        shutil.rmtree(bench.work / name)
+    yield f"time a subject changes by {each[1] / each[0] - 1:+.0%}"

@@ -1,6 +1,7 @@
 """Access to the Numba kernels, which an executor may lack."""
 
 import logging
+import sys
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -10,11 +11,18 @@ import numpy as np
 from . import Array
 
 LANES = 8  # replicates that a kernel works on at once
+WORTH_LOADING = 100_000  # values; for fewer, importing Numba takes longer than it saves
 
 
 def kernels(package: str | None, name: str = "kernels") -> ModuleType | None:
     """A module of kernels, or None where Numba does not import."""
     return import_module(f".{name}", package) if _numba_imports() else None
+
+
+def kernels_worth(package: str | None, values: int) -> ModuleType | None:
+    """`kernels` whose results are exactly NumPy's, or None if NumPy will be done sooner."""
+    least = WORTH_LOADING // 20 if "numba" in sys.modules else WORTH_LOADING
+    return kernels(package) if values >= least else None
 
 
 @cache  # so that it is logged once a process

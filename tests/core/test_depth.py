@@ -9,7 +9,7 @@ from sparsedepth_spark import InputError, band_depth
 from sparsedepth_spark.core.curves.bands import with_bands
 from sparsedepth_spark.core.depths import alpha
 from sparsedepth_spark.core.depths.depth import Scorer
-from sparsedepth_spark.core.depths.ranks import rank_rows, spearman
+from sparsedepth_spark.core.depths.ranks import rank_rows, rank_with_first, sort_rows, spearman
 
 from ..helpers import mbd_by_pairs, mbd_by_ranks, mbd_u_of
 
@@ -30,6 +30,32 @@ def test_ranks_count_the_values_below_and_above(values):
     below, above = rank_rows(values).counts(values.shape[1])
     assert (below == (values[:, None, :] < values[:, :, None]).sum(axis=2)).all()
     assert (above == (values[:, None, :] > values[:, :, None]).sum(axis=2)).all()
+
+
+@pytest.mark.parametrize(
+    "spread",
+    [
+        lambda normal: normal,
+        lambda normal: np.round(normal, 1) * np.sign(normal[:, ::-1]),  # ties, and both zeros
+        lambda normal: np.maximum(normal, 0),
+        lambda normal: np.exp(100 * normal),
+        lambda normal: 1 + np.round(100 * normal) * 2.0**-52,
+        lambda normal: normal * 1e-320,
+        lambda normal: np.tanh(normal) * 1.7e308,
+        lambda normal: np.where(np.abs(normal) > 2, normal * np.inf, normal),
+        lambda normal: np.where(normal > 2, np.inf, 1.0),
+        np.zeros_like,
+    ],
+)
+@pytest.mark.parametrize("shape", [(2, 60_000), (40, 3_000), (20_000, 6)])
+def test_the_compiled_sort_ranks_any_spread_of_values_as_scipy_does(spread, shape):
+    values = spread(np.random.default_rng(0).normal(size=shape))
+    first = shape[1] // 3
+    assert (sort_rows(values) == np.sort(values)).all()
+    for ranks, own in zip(rank_with_first(values, first), (values[:, :first], values), strict=True):
+        below, above = ranks.counts(own.shape[1])
+        assert (below == rankdata(own, "min", axis=1) - 1).all()
+        assert (above == own.shape[1] - rankdata(own, "max", axis=1)).all()
 
 
 @seeded

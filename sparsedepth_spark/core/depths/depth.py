@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import Array
 from . import others
-from .ranks import rank_rows
+from .ranks import rank_rows, rank_with_first
 
 Counts = tuple[Array, Array]  # the numbers of values below and above
 Sums = dict[str, Array]  # of each term over grid points, for each subject
@@ -24,8 +24,11 @@ def band_count(below: Array, above: Array, size: int, ties: str) -> Array:
     pairs those wholly below or wholly above. They agree where there are no ties.
     """
     if ties == "midrank":
-        gap = below - above
-        return ((size - 1.0) * (size + 3.0) - gap * gap) / 4
+        count = np.subtract(below, above, dtype=np.float64)
+        count *= count
+        count -= (size - 1.0) * (size + 3.0)
+        count *= -0.25
+        return count
     return (size * (size - 1.0) - below * (below - 1) - above * (above - 1)) / 2
 
 
@@ -116,10 +119,10 @@ class Scorer:
 
         def terms_at(points: slice) -> Terms:
             part = layers_at(points)
-            plain = rank_rows(part[:, 0]).counts(self.size)
             if part.shape[1] == 1:
-                return self.terms(plain, None)
-            return self.terms(plain, rank_rows(part.reshape(len(part), -1)).counts(3 * self.size))
+                return self.terms(rank_rows(part[:, 0]).counts(self.size), None)
+            plain, pooled = rank_with_first(part.reshape(len(part), -1), self.size)
+            return self.terms(plain.counts(self.size), pooled.counts(3 * self.size))
 
         return self.sums(terms_at, self.size, each)
 

@@ -1,4 +1,4 @@
-"""The hot loops of ranking. `sketch.py` holds the NumPy versions that define them."""
+"""The hot loops of ranking. `ranks.py` and `sketch.py` hold the NumPy versions that define them."""
 
 from typing import Any
 
@@ -7,10 +7,103 @@ import numpy as np
 from .. import Array
 from ..jit import inline, kernel
 
+_FEW = 16  # values that are left to an insertion sort
+_CACHED = 30_000  # values; more are dealt into few buckets, lest every write miss the cache
+_FEW_BUCKETS = 512
+_LARGEST = float(np.finfo(np.float64).max)
+
 
 @inline
 def _bucket(value: float, low: float, scale: float, buckets: int) -> Any:
     return np.uint32(min(max(0.0, (value - low) * scale), buckets - 1.0))
+
+
+@inline
+def _deal(values: Array, order: Array, ends: Array, room: Any) -> int:
+    """Move the values into buckets of equal width. Returns their number, and fills in `ends`.
+
+    The least and the greatest never share a bucket, so dealing a bucket again comes to an end.
+    """
+    homes, moved, moved_order = room
+    low, high = np.inf, -np.inf
+    for i in range(len(values)):
+        low, high = min(low, values[i]), max(high, values[i])
+    if not low < high:
+        return 0
+    buckets = _FEW_BUCKETS if len(values) > _CACHED else len(values)
+    if high - low <= _LARGEST:
+        for i in range(len(values)):
+            homes[i] = _bucket((values[i] - low) / (high - low), 0.0, buckets - 1.0, buckets)
+    else:
+        edge = low if low == -np.inf else _LARGEST if high == np.inf else 0.0
+        for i in range(len(values)):
+            homes[i] = values[i] > edge
+    ends[: buckets + 1] = 0
+    for i in range(len(values)):
+        ends[homes[i] + 1] += 1
+    for bucket in range(buckets):
+        ends[bucket + 1] += ends[bucket]
+    for i in range(len(values)):
+        at = np.uint32(ends[homes[i]])
+        moved[at], moved_order[at], ends[homes[i]] = values[i], order[i], at + 1
+    for i in range(len(values)):
+        values[i], order[i] = moved[i], moved_order[i]
+    return buckets
+
+
+@kernel
+def sort(rows: Array, orders: Array, room: Any) -> None:
+    """Sort each row in place, and fill in where its values were. `room` is three arrays as long.
+
+    NumPy's sort gives no positions, and with AVX-512 it is six times slower on AMD's Zen 4.
+    """
+    ends, one = np.empty(_CACHED + 1, np.int32), np.uint64(1)
+    for g in range(len(rows)):
+        values, order = rows[g], orders[g]
+        for i in range(len(order)):
+            order[i] = i
+        pending = [(0, len(values))]
+        while pending:
+            start, stop = pending.pop()
+            last = 0
+            for bucket in range(_deal(values[start:stop], order[start:stop], ends, room)):
+                if ends[bucket] - last > _FEW:
+                    pending.append((start + last, start + ends[bucket]))
+                last = ends[bucket]
+        for i in range(1, len(values)):
+            at, value, place = np.uint64(i), values[i], order[i]
+            while at and values[at - one] > value:
+                values[at], order[at] = values[at - one], order[at - one]
+                at -= one
+            values[at], order[at] = value, place
+
+
+@kernel
+def rank(values: Array, order: Array, own: Array, whole: Array) -> None:
+    """From what `sort` gives (G, N), fill the zeros of `whole` (2, G, N) with the numbers below and
+    tied. `own` (2, G, n + 1) gets those among the first n values, and a last column of waste."""
+    size, first = values.shape[1], np.uint32(own.shape[2] - 1)
+    for g in range(len(values)):
+        # As if there were no ties. Scattered writes are quickest in loops that do nothing else.
+        for i in range(size):
+            whole[0, g, order[g, i]] = i
+        passed = 0
+        for i in range(size if first else 0):
+            own[0, g, min(order[g, i], first)] = passed
+            passed += order[g, i] < first
+        start = 0
+        for stop in range(1, size + 1):
+            if stop < size and values[g, stop] == values[g, start]:
+                continue
+            if stop > start + 1:
+                below, count = np.uint32(size), 0
+                for at in order[g, start:stop]:
+                    if at < first:
+                        below, count = min(below, own[0, g, at]), count + 1
+                for at in order[g, start:stop]:
+                    whole[0, g, at], whole[1, g, at] = start, stop - start - 1
+                    own[0, g, min(at, first)], own[1, g, min(at, first)] = below, count - 1
+            start = stop
 
 
 @kernel

@@ -1,10 +1,12 @@
 """Exact ranks of floating-point values, with their ties."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import Array
+from ..compiled import kernels_worth
 
 
 class Ranks(NamedTuple):
@@ -21,68 +23,53 @@ class Ranks(NamedTuple):
 
 
 def rank_rows(values: Array) -> Ranks:
-    """Rank each row of a matrix of finite values.
-
-    Sorting is several times faster than `argsort`. So a value's leading bits and its
-    position share one integer, and only values whose leading bits agree are compared in full.
+    """Rank each row of a matrix of numbers.
 
     >>> rank_rows(np.array([[5.0, 1.0, 5.0]]))
     Ranks(below=array([[1, 0, 1]], dtype=uint32), tied=array([[1, 0, 1]], dtype=uint32))
     """
+    return rank_with_first(values, 0)[1]
+
+
+def rank_with_first(values: Array, first: int) -> tuple[Ranks, Ranks]:
+    """The ranks of each row's `first` values among themselves, and those of the whole row."""
+    compiled = kernels_worth(__package__, values.size)
+    if compiled is None:
+        return rank_reference(values[:, :first]), rank_reference(values)
+    own, whole = (np.zeros((2, len(values), n), np.uint32) for n in (first + 1, values.shape[1]))
+    compiled.rank(*_sorted(compiled, values), own, whole)
+    return _ranks(*own[..., :first]), _ranks(*whole)
+
+
+def rank_reference(values: Array) -> Ranks:
+    """`rank_rows` in plain NumPy."""
     rows, size = values.shape
-    values = np.add(values, 0.0, dtype=np.float64, order="C")  # -0.0 becomes 0.0
-    position_bits = np.uint64(max(size - 1, 1).bit_length())
-    keys = _ordered_integers(values)
-    keys -= keys.min(axis=1, keepdims=True)
-    excess = int(keys.max()).bit_length() + int(position_bits) - 61
-    keys >>= np.uint64(max(excess, 0))
-    keys <<= position_bits
-    # With bit 61 set a key is also a normal positive float, and those NumPy sorts fastest.
-    keys |= np.arange(1 << 61, (1 << 61) + size, dtype=np.uint64)
-    keys.view(np.float64).sort(axis=1)
-
-    order = (keys & ((np.uint64(1) << position_bits) - np.uint64(1))).view(np.int64)
-    if rows > 1:
-        order += np.arange(rows)[:, None] * size
-    keys >>= position_bits
-    below = np.empty(rows * size, dtype=np.uint32)
-    below[order.ravel()] = np.tile(np.arange(size, dtype=np.uint32), rows)
-
-    like_next = keys[:, 1:] == keys[:, :-1]
-    unsettled = np.zeros((rows, size), dtype=bool)
-    unsettled[:, 1:] = like_next
-    unsettled[:, :-1] |= like_next
-    places = np.flatnonzero(unsettled)
-    tied = _settle(values.ravel(), order.ravel()[places], places, below, size)
-    return Ranks(below.reshape(rows, size), None if tied is None else tied.reshape(rows, size))
+    order = (np.argsort(values, axis=1) + size * np.arange(rows)[:, None]).ravel()
+    ordered = values.take(order).reshape(rows, size)
+    opens = np.ones((rows, size), dtype=bool)
+    opens[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(opens)
+    lengths = np.diff(starts, append=values.size)
+    below, tied = np.empty((2, values.size), np.uint32)
+    below[order], tied[order] = np.repeat(starts % size, lengths), np.repeat(lengths - 1, lengths)
+    return _ranks(below.reshape(rows, size), tied.reshape(rows, size))
 
 
-def _ordered_integers(values: Array) -> Array:
-    """Unsigned integers in the same order as the floats."""
-    bits = values.view(np.int64)
-    keys = bits >> 63
-    keys |= np.int64(-(2**63))
-    keys ^= bits
-    return keys.view(np.uint64)
+def _ranks(below: Array, tied: Array) -> Ranks:
+    return Ranks(below, tied if tied.any() else None)
 
 
-def _settle(values: Array, members: Array, places: Array, below: Array, size: int) -> Array | None:
-    """Correct `below` for the `members` at the given sorted `places`, and count their ties."""
-    if not len(members):
-        return None
-    row, exact = places // size, values[members]
-    same_row = row[1:] == row[:-1]
-    if np.any((exact[1:] < exact[:-1]) & same_row):
-        order = np.lexsort((exact, row))
-        members, exact = members[order], exact[order]
-    starts = np.flatnonzero(np.r_[True, (exact[1:] != exact[:-1]) | ~same_row])
-    lengths = np.diff(starts, append=len(members))
-    below[members] = np.repeat(places[starts] % size, lengths)
-    if len(starts) == len(members):
-        return None
-    tied = np.zeros_like(below)
-    tied[members] = np.repeat(lengths - 1, lengths)
-    return tied
+def sort_rows(values: Array) -> Array:
+    """`np.sort` of each row."""
+    compiled = kernels_worth(__package__, values.size)
+    return np.sort(values, axis=1) if compiled is None else _sorted(compiled, values)[0]
+
+
+def _sorted(compiled: ModuleType, values: Array) -> tuple[Array, Array]:
+    ordered, order = np.array(values, np.float64, order="C"), np.empty(values.shape, np.uint32)
+    room = tuple(np.empty(values.shape[1], kind) for kind in (np.uint16, np.float64, np.uint32))
+    compiled.sort(ordered, order, room)
+    return ordered, order
 
 
 def spearman(first: Array, second: Array) -> float:

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from .. import Array
-from ..compiled import kernels
+from ..compiled import WORTH_LOADING, kernels_worth
 from .depth import Scorer, Scores, Terms, band_count, pairs_of, sum_layers
 from .others import shares
+from .ranks import sort_rows
 
 CUTS = 4096
-_WORTH_COMPILED = 100_000  # values; for fewer, loading the kernel takes longer than it saves
 
 
 def choose_cuts(sample: Array, levels: Array | None = None) -> Array:
@@ -33,12 +33,12 @@ def choose_cuts(sample: Array, levels: Array | None = None) -> Array:
     if sample.shape[1] > 1:
         values = np.hstack([values, sample[:, 0]])
     chosen = np.rint(levels * (values.shape[1] - 1)).astype(np.int64)
-    return np.ascontiguousarray(np.sort(values, axis=1)[:, chosen])
+    return np.ascontiguousarray(sort_rows(values)[:, chosen])
 
 
 def locate(cuts: Array, values: Array) -> Array:
     """The slot of each value. Both arrays have the grid as first axis."""
-    compiled = kernels(__package__) if values.size >= _WORTH_COMPILED else None
+    compiled = kernels_worth(__package__, values.size)
     if compiled is None:
         return locate_reference(cuts, values)
     flat = np.require(values.reshape(len(values), -1), requirements=["C", "W"])
@@ -49,7 +49,7 @@ def locate(cuts: Array, values: Array) -> Array:
 
 def warm_up() -> None:
     """Load Numba and a first kernel, while there is nothing else to do."""
-    locate(np.zeros((1, 1)), np.zeros((1, _WORTH_COMPILED)))
+    locate(np.zeros((1, 1)), np.zeros((1, WORTH_LOADING)))
 
 
 def locate_reference(cuts: Array, values: Array) -> Array:

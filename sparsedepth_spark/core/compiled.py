@@ -37,11 +37,23 @@ def _numba_imports() -> bool:
     return True
 
 
+def aligned(shape: tuple[int, ...]) -> Array:
+    """Zeros that start a cache line. Lanes that straddle two take twice as long to load."""
+    size = 1
+    for extent in shape:
+        size *= extent
+    room = np.zeros(size + LANES)
+    start = (LANES - np.int64(room.ctypes.data) // 8 % LANES) % LANES
+    return room[start : start + size].reshape(shape)
+
+
 def in_lanes(array: Array, padding: float = 0) -> Array:
     """(R, ...) as (chunks, ..., LANES)."""
     extra = np.full((-len(array) % LANES, *array.shape[1:]), padding, dtype=np.float64)
     chunked = np.concatenate([array, extra]).reshape(-1, LANES, *array.shape[1:])
-    return np.moveaxis(chunked, 1, -1).copy()
+    lanes = aligned((len(chunked), *array.shape[1:], LANES))
+    lanes[:] = np.moveaxis(chunked, 1, -1)
+    return lanes
 
 
 def from_lanes(array: Array, count: int) -> Array:

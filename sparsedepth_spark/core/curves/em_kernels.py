@@ -7,7 +7,7 @@ import numpy as np
 from .. import Array
 from ..compiled import LANES
 from ..jit import inline, kernel
-from .lanes import load, splat, store
+from .lanes import load, splat, store, zeros
 
 # Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.
 assert LANES == 8
@@ -80,8 +80,8 @@ def expect(
         for b in range(a, order):
             place[a, b] = place[b, a] = entry
             entry += 1
-    maps, system = np.zeros((last, width, LANES)), np.zeros((width, LANES))
-    column = np.empty((order, LANES))
+    maps, system = zeros((last, width, LANES)), zeros((width, LANES))
+    column = zeros((order, LANES))
     for c in range(len(columns)):
         _fill_maps(maps, entries, columns, c, place)
         for i in range(len(starts) - 1):

@@ -12,7 +12,7 @@ import numpy as np
 from .. import Array
 from ..compiled import LANES
 from ..jit import inline, kernel
-from .lanes import load, splat, sqrt, store, total
+from .lanes import load, splat, sqrt, store, total, zeros
 
 # Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.
 assert LANES == 8
@@ -167,9 +167,9 @@ def predict(
     offsets, (means, columns, noise) = data[0], fits
     (chunks, size, _), components = means.shape, columns.shape[1] - 1
     replicates, few = real.sum(), components + 3  # up to `few`, the J×J form is the quicker
-    work, curves = np.zeros((few, size + 1 + few, LANES)), np.zeros((chunks, size + 3, LANES))
-    band, prior = np.empty((size, 4, LANES)), np.zeros((size, 4, LANES))
-    sums, products = np.empty((size, 8)), np.empty((components + 1, size, LANES))
+    work, curves = zeros((few, size + 1 + few, LANES)), zeros((chunks, size + 3, LANES))
+    band, prior = zeros((size, 4, LANES)), zeros((size, 4, LANES))
+    sums, products = np.empty((size, 8)), zeros((components + 1, size, LANES))
     for c in range(chunks):
         for a in range(size):
             for d in range(min(4, size - a)):
@@ -214,8 +214,8 @@ def draw(data: Any, fits: Any, normals: Array, out: Array) -> None:
     """Fill in coefficients (n, chunks, M) drawn with the given normals (n, chunks, K)."""
     means, columns, noise = fits
     (chunks, size, _), components = means.shape, columns.shape[1] - 1
-    work = np.empty((components, size + 1 + components, LANES))
-    sums, products = np.empty((size, 8)), np.empty((components + 1, size, LANES))
+    work = zeros((components, size + 1 + components, LANES))
+    sums, products = np.empty((size, 8)), zeros((components + 1, size, LANES))
     for i in range(len(out)):
         _sum_observations(sums, data, i)
         for c in range(chunks):

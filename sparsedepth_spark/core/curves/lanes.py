@@ -10,12 +10,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-from ..compiled import LANES
+from ..compiled import LANES, aligned
 
 _intrinsic: Any = intrinsic  # its own annotations keep the first parameter, which callers omit
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+zeros = register_jitable(aligned)
 
 
 class _Lanes(types.Type):

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .. import Array
-from ..compiled import LANES, from_lanes, in_lanes, kernels
+from ..compiled import LANES, aligned, from_lanes, in_lanes, kernels
 from .basis import Basis
 from .fits import Fits
 from .moment_fit import SMALLEST_VARIANCE
@@ -91,7 +91,7 @@ class Problem:
         statistics, weights = self._for_kernel
         entries = order * (order + 1) // 2
         # The last row of `cross` takes `scores`, and the kernel works on four entries at a time.
-        cross = np.zeros((len(weights), len(self.basis.counter) + 1, entries + -entries % 4, LANES))
+        cross = aligned((len(weights), len(self.basis.counter) + 1, entries + -entries % 4, LANES))
         distance, determinant = np.empty((2, *weights.shape))
         compiled.expect(
             statistics, self.basis.entries, in_lanes(columns), weights, cross, distance, determinant

@@ -18,8 +18,6 @@ from ..threads import cores
 _JAVA_OPTIONS = (
     "-XX:+UseParallelGC",
     "-XX:+UseTransparentHugePages" if sys.platform == "linux" else "",
-    # In a job of minutes the optimising compiler would spend a fifth of all CPU time on code that
-    # is only lukewarm.
     "-XX:Tier4InvocationThreshold=100000",
     "-XX:Tier4MinInvocationThreshold=12000",
     "-XX:Tier4CompileThreshold=200000",

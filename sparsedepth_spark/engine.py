@@ -55,6 +55,10 @@ class Blocks(ABC, Generic[T]):
         """Add up all items; None if there are none. The caller sees to it that it is bounded."""
 
     @abstractmethod
+    def collect(self) -> list[T]:
+        """All items, in order. The caller sees to it that they are bounded together."""
+
+    @abstractmethod
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
         """Apply `function` to each group of `Keyed` items, about `size` bytes in all."""
 
@@ -116,11 +120,11 @@ class Engine(ABC):
 
     def each(self, function: Callable[[T], U], items: Iterable[T]) -> list[U]:
         """`map` of a few small items, shared among tasks."""
-        numbered = list(enumerate(items))
-        tasks = min(self.parallelism, len(numbered))
-        shares = self.spread([numbered[task::tasks] for task in range(tasks)])
-        found = dict(shares.map(lambda share: [(i, function(item)) for i, item in share]).sum())
-        return [found[index] for index in range(len(numbered))]
+        given = list(items)
+        tasks = min(self.parallelism, len(given))
+        shares = self.spread([given[task::tasks] for task in range(tasks)])
+        found = shares.map(lambda share: list(map(function, share))).collect()
+        return [found[index % tasks][index // tasks] for index in range(len(given))]
 
     @abstractmethod
     def frame(self, tables: Blocks[pa.Table], schema: pa.Schema) -> Frame: ...

@@ -53,6 +53,9 @@ class MemoryBlocks(Blocks[T]):
         items = iter(self)
         return functools.reduce(operator.add, items, next(items, None))  # type: ignore[return-value]
 
+    def collect(self) -> list[T]:
+        return list(self)
+
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
         groups = defaultdict(list)
         keyed: Any

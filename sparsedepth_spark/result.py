@@ -79,7 +79,9 @@ class Computed:
             found = np.flatnonzero(np.isin(block.keys, keys))
             return [table(block.take(found))] if len(found) else []
 
-        return pa.concat_tables([table.schema.empty_table(), *self.blocks.map(chosen).sum()])
+        return pa.concat_tables(
+            [table.schema.empty_table(), *self.blocks.flat_map(chosen).collect()]
+        )
 
 
 def computed(engine: Engine, parts: Parts) -> dict[str, Computed | Stored]:
@@ -111,7 +113,7 @@ def moved(table: Computed | Stored, engine: Engine) -> Computed | Stored:
     """For data that comes on another engine than the model did. One of them is the driver."""
     if table.engine.name == engine.name:
         return table
-    parts = table.arrow().map(lambda rows: [rows]).sum()
+    parts = table.arrow().collect()
     return Computed(engine, engine.spread(parts), Ready(parts[0].schema))
 
 
@@ -132,7 +134,7 @@ class Result:
         tables: dict[str, Computed | Stored] = {}
         for name, table in self.tables.items():
             if not detached or name in (MODELS, "groups", "summaries"):
-                parts = table.arrow().map(lambda rows: [rows]).sum()
+                parts = table.arrow().collect()
                 tables[name] = Stored(engine, partial(pa.concat_tables, parts))
         progress = Progress(self.progress.timings, self.progress.warnings)
         return replace(self, engine=engine, progress=progress, tables=tables, detached=detached)

@@ -28,7 +28,7 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
         leading = zip(*(column.to_pylist() for column in rows.columns[: len(by)]), strict=True)
         return [rows.take([i]) for i, row in enumerate(leading) if all(map(_same, row, values))]
 
-    if not (found := whole.tables["groups"].arrow().map(matching).sum()):
+    if not (found := whole.tables["groups"].arrow().flat_map(matching).collect()):
         raise InputError(f"there is no group {name_of(texts)}")
     if (status := found[0]["status"][0].as_py()) != OK:
         raise InputError(f"the group {name_of(texts)} has no depths: {status}")

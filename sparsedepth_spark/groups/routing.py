@@ -142,7 +142,7 @@ class Routes:
             ]
             stored, model = first + len(self.shapes), None
             if slots > len(self.shapes) and rows[stored]:
-                (model,) = sorted_out.under(stored).map(lambda row: [row]).sum()
+                (model,) = sorted_out.under(stored).collect()
             yield Group(int(self.census.keys[place]), self.values.take([place]), sources, model)
 
     def _sent(

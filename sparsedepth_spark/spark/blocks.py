@@ -56,7 +56,6 @@ class SparkBlocks(Blocks[T]):
     holds: str = ITEMS
     kept: DataFrame | None = None
     exact: bool = False  # `partitions` is known, and not guessed
-    disjoint: bool = False  # the partitions' sums are no larger apart than together
 
     def _on(self, frame: DataFrame) -> SparkBlocks[Any]:
         """Other items in the same partitions."""
@@ -86,11 +85,14 @@ class SparkBlocks(Blocks[T]):
             self.then(lambda items: merging_partials(map(Partial, items)))._packed()
         )
 
+    def collect(self) -> list[T]:
+        return list(_unpack(_collect(self._packed())))
+
     def _add_up(self, partials: DataFrame) -> Any:
         """Merge the `Partial` items by a tree. It ends in one task, so that the driver gets one
         sum however many partitions there turn out to be; only a known few go to it directly."""
         parts = self.partitions
-        direct = (self.exact and parts <= _DIRECT) or self.disjoint
+        direct = self.exact and parts <= _DIRECT
         while not direct:
             parts = -(-parts // _FAN_IN)
             fewer = partials.withColumn("key", sql.spark_partition_id().cast("long"))
@@ -186,7 +188,7 @@ def spread(cluster: Cluster, items: Sequence[T]) -> Blocks[T]:
     # A row's item is its own number, spelled as pickle spells an integer.
     number = sql.format_string("I%d\n.", "id").cast("binary").alias("item")
     tasks = cluster.spark.range(0, len(items), numPartitions=len(items)).select(number)
-    return SparkBlocks[int](cluster, tasks, len(items), disjoint=True).map(items.__getitem__)
+    return SparkBlocks[int](cluster, tasks, len(items), exact=True).map(items.__getitem__)
 
 
 def for_spark(kind: pa.DataType) -> pa.DataType:

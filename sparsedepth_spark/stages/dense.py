@@ -37,7 +37,7 @@ def read_curves(source: Source, settings: Settings) -> tuple[Blocks[Block], Tall
     _check_dense(tally)
     points = len(tally.times)
     blocks = subjects.map(lambda own: _from_observations(own, points))
-    sampled = blocks.map(lambda block: [block.sample(sample_size(points), tally.subjects)]).sum()
+    sampled = blocks.map(lambda block: block.sample(sample_size(points), tally.subjects)).collect()
     return blocks, tally, tally.times, Block.join(sampled)
 
 
@@ -55,16 +55,16 @@ def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, l
             Keyed(int(own), item.ids.filter(pa.array(owners == own))) for own in np.unique(owners)
         )
 
-    def check(items: list[Any]) -> Iterator[list[Any]]:
+    def check(items: list[Any]) -> Iterator[Any]:
         if subjects := [item for item in items if isinstance(item, pa.Array)]:
             values, counts = pa.concat_arrays(subjects).value_counts().flatten()
             if repeated := values.filter(pa.array(counts.to_numpy() > 1))[:1].to_pylist():
                 raise InputError(
                     f"subject {repeated[0]!r} has several rows; --layout array takes one"
                 )
-        yield [item for item in items if not isinstance(item, pa.Array)]
+        yield from (item for item in items if not isinstance(item, pa.Array))
 
-    seen = found.flat_map(send).regroup(check, 16 * rows).sum()
+    seen = found.flat_map(send).regroup(check, 16 * rows).collect()
     tallies = [item for item in seen if isinstance(item, Tally)]
     return sum(tallies[1:], tallies[0]), [item for item in seen if isinstance(item, Block)]
 

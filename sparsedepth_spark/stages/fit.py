@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def pilot_sample(subjects: Blocks[Observed], total: int) -> Observations:
     def own(block: Observed) -> Observations:
         return block.data.take(hashing.in_sample(block.data.keys, PILOT, total), MOST_FITTED)
 
-    sample = subjects.map(own).sum()
+    sample = Observations.join(subjects.map(own).collect())
     return sample.take(np.argsort(sample.keys, kind="stable"))
 
 
@@ -73,8 +74,6 @@ def fit_by_moments(
     replicates = np.arange(len(moments.singles))
     shares = np.array_split(replicates, min(engine.parallelism, -(-len(replicates) // 10)))
 
-    def own(share: np.ndarray) -> list[tuple[int, Fits, Counter[str]]]:
-        return [(int(share[0]), *moment_fit.fit_replicates(moments, share, basis, pve))]
-
-    parts = sorted(engine.spread(shares).map(own).sum(), key=lambda part: part[0])
-    return Fits.join([part[1] for part in parts]), sum((part[2] for part in parts), Counter())
+    fit = partial(moment_fit.fit_replicates, moments, basis=basis, pve=pve)
+    fits, repairs = zip(*engine.each(fit, shares), strict=True)
+    return Fits.join(fits), sum(repairs, Counter())

@@ -40,7 +40,7 @@ def fit(
 
     def trials(penalties: list[float], rank: int) -> list[Trial]:
         tasks = engine.spread(shares(penalties))
-        return tasks.map(lambda own: estimator.trials(own.tolist(), rank)).sum()
+        return tasks.flat_map(lambda own: estimator.trials(own.tolist(), rank)).collect()
 
     rank, most = min(FIRST_RANK, basis.size), min(basis.size, MOST_COMPONENTS)
     tried = sorted(trials(list(PENALTIES), rank), key=lambda trial: trial.penalty)
@@ -51,20 +51,14 @@ def fit(
         tried += trials([chosen.penalty], rank)
         chosen = tried[choose(tried)]
 
-    def own(which: Any) -> list[tuple[int, Fits]]:
-        return [
-            (int(which[0]), estimator.replicates(tried, which, settings.bootstrap, settings.pve))
-        ]
-
-    parts = engine.spread(shares(np.arange(settings.bootstrap + 1))).map(own).sum()
+    parts = engine.each(
+        lambda which: estimator.replicates(tried, which, settings.bootstrap, settings.pve),
+        shares(np.arange(settings.bootstrap + 1)),
+    )
     tuning = {
         "n_subjects": len(data),
         "penalty": chosen.penalty,
         "rank": estimator.pruned(chosen, settings.pve).rank,
         "inflation": chosen.inflation,
     }
-    return (
-        Fits.join([fits for _, fits in sorted(parts, key=lambda part: part[0])]),
-        Counter(),
-        tuning,
-    )
+    return Fits.join(parts), Counter(), tuning

@@ -61,8 +61,8 @@ def predict_sample(subjects: Blocks[Observed], method: Reconstruction, total: in
     """A hash sample's curves, on the driver."""
     size = sample_size(len(method.design.grid))
 
-    def own(block: Observed) -> list[Block]:
+    def own(block: Observed) -> Block:
         chosen = hashing.in_sample(block.data.keys, size, total)
-        return [predict_block(block.take(chosen), method)]
+        return predict_block(block.take(chosen), method)
 
-    return Block.join(subjects.map(own).sum())
+    return Block.join(subjects.map(own).collect())

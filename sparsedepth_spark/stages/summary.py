@@ -149,7 +149,7 @@ def portraits(
             for i in found
         ]
 
-    found = dict(subjects.map(drawn).sum()) if len(keys) else {}
+    found = dict(subjects.flat_map(drawn).collect()) if len(keys) else {}
     return {
         name: [_said(block, index) | found[key] for index, key in enumerate(block.keys.tolist())]
         for name, block in groups.items()

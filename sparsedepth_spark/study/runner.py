@@ -70,7 +70,11 @@ class Study:
                 batch[task :: engine.parallelism]
                 for task in range(min(engine.parallelism, len(batch)))
             ]
-            found = engine.spread(shares).map(lambda own: [cell.row(i) for cell, i in own]).sum()
+            found = (
+                engine.spread(shares)
+                .flat_map(lambda own: [cell.row(i) for cell, i in own])
+                .collect()
+            )
             _save(place / ROWS, found)
             rows += found
             log.info("%d of %d data sets (%s)", start + len(batch), len(waiting), batch[-1][0].name)
@@ -157,6 +161,6 @@ def _read_dense(engine: Engine, reading: Settings) -> tuple[Array, Array]:
     blocks, tally, grid, _ = dense.read_curves(engine.read(reading), reading)
     if tally.subjects > CHUNK:
         raise InputError(f"a data set is one task, so the input may have at most {CHUNK:,} curves")
-    curves = Block.join(blocks.map(lambda block: [block]).sum())["values"].T
+    curves = Block.join(blocks.collect())["values"].T
     engine.close()
     return np.ascontiguousarray(curves), grid

@@ -76,9 +76,6 @@ class Observations:
             np.concatenate([part.values for part in parts]),
         )
 
-    def __add__(self, other: Observations) -> Observations:
-        return Observations.join([self, other])
-
     def quantiles(self, of: Array, levels: Array) -> Array:
         """Of a row quantity, each subject weighing the same."""
         ordered, mass = self._distribution(of)

@@ -53,6 +53,15 @@ def test_the_compiled_search_finds_the_same_slots(kind):
     assert np.array_equal(sketch.locate(cuts, values), sketch.locate_reference(cuts, values))
 
 
+@pytest.mark.parametrize("subjects", [40, 20_000])  # by NumPy, and compiled
+def test_slots_are_counted_and_looked_up_row_by_row(subjects):
+    random = np.random.default_rng(0)
+    slots = random.integers(0, 5, (2, 3, subjects)).astype(np.uint16)
+    tables, is_in = random.integers(0, 99, (2, 3, 5)) / 8, slots[..., None] == np.arange(5)
+    assert np.array_equal(sketch.tally(slots, np.zeros((2, 2))), is_in.sum(axis=2))
+    assert np.array_equal(sketch.look_up(slots, tables), np.einsum("grns,grs->rn", is_in, tables))
+
+
 @seeded
 @given(st.integers(0, 10**6), st.integers(4, 60))
 def test_ranges_give_exact_counts_with_ties_at_their_edges(seed, capacity):

@@ -23,23 +23,21 @@ LEVEL = 0.9
 
 # Quantiles to cut at: closest in the tails, where depth changes fastest with rank.
 _LEVELS = (1 - np.cos(np.linspace(0, np.pi, 128))) / 2
-_SLOTS = 2 * len(_LEVELS) + 1
 _BATCH_POINTS = 30_000  # subjects × grid points at a time
 
 
 def choose_cuts(sample: Observations, method: Reconstruction) -> Array:
     """Cuts (G, C) that all draws share."""
-    drawn = np.concatenate([curves[:, :, :2] for curves in _curves(sample, method)], axis=1)
+    drawn = np.concatenate([curves[:, :2] for curves in _curves(sample, method)], axis=2)
     return sketch.choose_cuts(drawn.reshape(len(drawn), 1, -1), _LEVELS)
 
 
 def count(data: Observations, method: Reconstruction, cuts: Array) -> Array:
     """Slot counts (G, D, slots) of these subjects' draws."""
-    counts = np.zeros((len(cuts), DRAWS * _SLOTS), dtype=np.int64)
+    counts = np.zeros((len(cuts), DRAWS, 2 * cuts.shape[1] + 1), dtype=np.int64)
     for curves in _curves(data, method):
-        for total, index in zip(counts, _cells(cuts, curves), strict=True):
-            total += np.bincount(index.ravel(), minlength=len(total))
-    return counts.reshape(len(cuts), DRAWS, _SLOTS)
+        counts += sketch.tally(sketch.locate(cuts, curves), cuts)
+    return counts
 
 
 @dataclass(frozen=True)
@@ -54,26 +52,18 @@ class DrawSketch:
         """The interval's two ends (2, n)."""
         method = replace(method, fits=self.fits)
         size = int(self.counts[0, 0].sum())
-        tables = [sketch.slot_bands(counts, size, ties)[0].ravel() for counts in self.counts]
+        tables = np.array([sketch.slot_bands(counts, size, ties)[0] for counts in self.counts])
         limits = [np.empty((2, 0))]
         for curves in _curves(data, method):
-            bands = np.zeros(curves.shape[1:])
-            for table, index in zip(tables, _cells(self.cuts, curves), strict=True):
-                bands += table.take(index)
+            bands = sketch.look_up(sketch.locate(self.cuts, curves), tables)
             # At these plotting positions one more draw falls inside with probability LEVEL.
             levels = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
-            limits.append(np.quantile(bands, levels, axis=1, method="weibull"))
+            limits.append(np.quantile(bands, levels, axis=0, method="weibull"))
         return np.hstack(limits) / (len(tables) * pairs_of(size))
 
 
-def _cells(cuts: Array, curves: Array) -> Iterator[Array]:
-    """For each grid point, each drawn value's place (n, D) in a flat table of draws by slots."""
-    for slots in sketch.locate(cuts, curves):
-        yield slots + np.arange(DRAWS) * _SLOTS
-
-
 def _curves(data: Observations, method: Reconstruction) -> Iterator[Array]:
-    """Drawn curves (G, n, D), a batch of subjects at a time."""
+    """Drawn curves (G, D, n), a batch of subjects at a time."""
     from scipy.special import ndtri  # slow to import, and needed only here
 
     design, basis = method.design, method.design.basis
@@ -84,5 +74,5 @@ def _curves(data: Observations, method: Reconstruction) -> Iterator[Array]:
         batch = data.take(slice(start, start + step))
         normals = ndtri(hashing.uniforms(batch.keys, hashing.DRAWS, components * DRAWS))
         drawn = draw(batch, fits, basis, normals.reshape(len(batch), components, DRAWS))
-        curves = design.on_grid(drawn.swapaxes(0, 1).reshape(basis.size, -1))
-        yield clip(curves, method.units.modelled_bounds).reshape(-1, len(batch), DRAWS)
+        curves = design.on_grid(drawn.transpose(1, 2, 0).reshape(basis.size, -1))
+        yield clip(curves, method.units.modelled_bounds).reshape(-1, DRAWS, len(batch))

@@ -15,7 +15,7 @@ _LARGEST = float(np.finfo(np.float64).max)
 
 @inline
 def _bucket(value: float, low: float, scale: float, buckets: int) -> Any:
-    return np.uint32(min(max(0.0, (value - low) * scale), buckets - 1.0))
+    return np.uint16(np.int32(min(max(0.0, (value - low) * scale), buckets - 1.0)))
 
 
 @inline
@@ -113,9 +113,9 @@ def locate(cuts: Array, values: Array, slots: Array) -> None:
     Equal-width buckets narrow the search to a cut or two; bisection finishes it.
     """
     size = cuts.shape[1]
-    buckets = 4 * size
+    buckets, one, two = 8 * size, np.uint64(1), np.uint64(2)
     guide = np.empty(buckets + 1, np.uint16)
-    own = np.full(size + 1, np.nan)  # the last is neither below nor equal to any value
+    own = np.full(size + 2, np.nan)  # the last two are neither below nor equal to any value
     for g in range(len(cuts)):
         own[:size] = cuts[g]
         low, high = own[size // 500], own[size - 1 - size // 500]
@@ -123,18 +123,39 @@ def locate(cuts: Array, values: Array, slots: Array) -> None:
         guide[:] = 0
         for cut in cuts[g]:
             guide[_bucket(cut, low, scale, buckets) + 1] += 1
-        for bucket in range(buckets):
-            guide[bucket + 1] += guide[bucket]
-        for i in range(values.shape[1]):
-            value = values[g, i]
-            bucket = _bucket(value, low, scale, buckets)
-            start, stop = np.uint64(guide[bucket]), np.uint64(guide[bucket + 1])
-            while stop > start + np.uint64(2):  # seldom, and so well predicted
-                middle = (start + stop) >> np.uint64(1)
-                if own[middle - np.uint64(1)] < value:
+        for b in range(buckets):
+            guide[b + 1] += guide[b]
+        row, found = values[g], slots[g]
+        for i in range(len(row)):  # on its own, so that it is vectorised
+            found[i] = _bucket(row[i], low, scale, buckets)
+        for i in range(len(row)):
+            value, bucket = row[i], np.uint64(found[i])
+            start, stop = np.uint64(guide[bucket]), np.uint64(guide[bucket + one])
+            while stop > start + two:  # seldom, and so well predicted
+                middle = (start + stop) >> one
+                if own[middle - one] < value:
                     start = middle
                 else:
                     stop = middle
-            start += np.uint64(own[start] < value)
-            start += np.uint64(own[start] < value)
-            slots[g, i] = np.uint64(2) * start + np.uint64(own[start] == value)
+            start += np.uint64(own[start] < value) + np.uint64(own[start + one] < value)
+            found[i] = two * start + np.uint64(own[start] == value)
+
+
+@kernel
+def tally(slots: Array, counts: Array) -> None:
+    """Add the slots (G, R, n) to their rows' counts (G, R, slots)."""
+    for g in range(len(slots)):
+        for r in range(slots.shape[1]):
+            row, own = slots[g, r], counts[g, r]
+            for i in range(len(row)):
+                own[row[i]] += 1
+
+
+@kernel
+def look_up(slots: Array, tables: Array, sums: Array) -> None:
+    """Add to `sums` (R, n) what the slots (G, R, n) have in their rows' tables (G, R, slots)."""
+    for g in range(len(slots)):
+        for r in range(slots.shape[1]):
+            row, table, own = slots[g, r], tables[g, r], sums[r]
+            for i in range(len(row)):
+                own[i] += table[row[i]]

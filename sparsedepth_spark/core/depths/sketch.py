@@ -63,12 +63,30 @@ def locate_reference(cuts: Array, values: Array) -> Array:
 
 def count(cuts: Array, layers: Array) -> Array:
     """Slot counts (2, G, 2C + 1) of the estimates alone, and of all the layers (G, L, n)."""
-    size = 2 * cuts.shape[1] + 1
-    counts = np.empty((2, len(cuts), size), dtype=np.int64)
-    for point, slots in enumerate(locate(cuts, layers)):
-        counts[0, point] = np.bincount(slots[0], minlength=size)
-        counts[1, point] = counts[0, point] + np.bincount(slots[1:].ravel(), minlength=size)
+    by_layer = tally(locate(cuts, layers), cuts)
+    return np.stack([by_layer[:, 0], by_layer.sum(axis=1)])
+
+
+def tally(slots: Array, cuts: Array) -> Array:
+    """The counts (G, R, 2C + 1) of each row of slots (G, R, n)."""
+    counts = np.zeros((*slots.shape[:2], 2 * cuts.shape[1] + 1), dtype=np.int64)
+    if compiled := kernels_worth(__package__, slots.size):
+        compiled.tally(slots, counts)
+        return counts
+    for row in np.ndindex(slots.shape[:2]):
+        counts[row] = np.bincount(slots[row], minlength=counts.shape[2])
     return counts
+
+
+def look_up(slots: Array, tables: Array) -> Array:
+    """Over the grid, the sums (R, n) of what slots (G, R, n) have in tables (G, R, 2C + 1)."""
+    sums = np.zeros(slots.shape[1:])
+    if compiled := kernels_worth(__package__, slots.size):
+        compiled.look_up(slots, tables, sums)
+        return sums
+    for table, own in zip(tables, slots, strict=True):
+        sums += np.take_along_axis(table, own, axis=1)
+    return sums
 
 
 def _unknown(counts: Array) -> Array:

@@ -36,7 +36,10 @@ def test_bootstrap_weights_are_independent_poisson_counts():
     assert np.mean(weights[:, 1:] == 0) == pytest.approx(np.exp(-1), abs=0.01)
 
 
-def test_moments_are_weighted_sums_over_pairs():
+@pytest.mark.parametrize("compiled", [True, False])
+def test_moments_are_weighted_sums_over_pairs(compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr("sparsedepth_spark.core.curves.moments.kernels", lambda *_: None)
     data = observations([1, 2, 5, 3])
     augmented = np.column_stack([BASIS.matrix(data.times), data.values])
     each = np.array([np.outer(row, row)[BASIS.entries] for row in augmented])

@@ -67,16 +67,21 @@ class Basis:
         """The (F) vector that reads the number of observations off statistics: splines sum to 1."""
         return self.unpack[:-1, :-1].sum(axis=(0, 1))
 
+    @cached_property
+    def places(self) -> Array:
+        """For each knot interval, where an observation's non-zero statistics stand among the F."""
+        left, right = np.triu_indices(ORDER + 1)
+        # The rows of the outer product that the four splines and the value stand in.
+        rows = np.arange(self.size - ORDER + 1)[:, None] + np.arange(ORDER + 1)
+        rows[:, ORDER] = self.size
+        return self.unpack.argmax(axis=2)[rows[:, left], rows[:, right]].astype(np.int32, order="C")
+
     def statistics(self, times: Array, values: Array) -> csr_matrix:
         """Each observation's statistics, (N, F)."""
         first, splines = self.local(times)
         factors = np.vstack([splines.T, values])
         left, right = np.triu_indices(ORDER + 1)
-        # The rows of the outer product that the five factors stand in, for each knot interval.
-        rows = np.arange(self.size - ORDER + 1)[:, None] + np.arange(ORDER + 1)
-        rows[:, ORDER] = self.size
-        places = self.unpack.argmax(axis=2)[rows[:, left], rows[:, right]].astype(np.int32)
-        entries = (factors[left] * factors[right]).T.ravel(), places[first].ravel()
+        entries = (factors[left] * factors[right]).T.ravel(), self.places[first].ravel()
         starts = np.arange(len(times) + 1) * NON_ZERO
         return csr_matrix((*entries, starts), shape=(len(times), self.unpack.shape[2]))
 

@@ -1,4 +1,4 @@
-"""The hot loops of prediction. `predict.py` holds the NumPy versions that define them.
+"""The hot loops of `predict.py`, `residuals.py` and `moments.py`, which define them in NumPy.
 
 The replicate axis is innermost, so each step of a tiny Cholesky factorisation serves several
 replicates at once. There is no fast-math: every operation rounds as IEEE 754 says and sums run in
@@ -284,3 +284,30 @@ def residuals(
             left[at], leverages[at] = residual, leverage
             distance += residual * residual / noise
         totals[i, 0] = distance
+
+
+@kernel
+def moments(data: Any, central: Array, places: Array, edges: Array, sums: Array) -> None:
+    """Add to the sums (units, F + 2, F). An observation pairs with the sum of those before it."""
+    offsets, first, splines, values = data
+    factors, z, before = np.empty(5), np.empty(15), np.empty(sums.shape[2])
+    for unit in range(len(sums)):
+        for i in range(edges[unit], edges[unit + 1]):
+            before[:] = 0
+            for at in range(offsets[i], offsets[i + 1]):
+                for a in range(4):
+                    factors[a] = splines[at, a]
+                factors[4], entry = values[at], 0
+                for a in range(5):
+                    for b in range(a, 5):
+                        z[entry], entry = factors[a] * factors[b], entry + 1
+                for e in range(15 if at > offsets[i] else 0):
+                    row, factor = np.uint32(2 + places[first[at], e]), z[e]
+                    for f in range(len(before)):
+                        sums[unit, row, f] += factor * before[f]
+                for e in range(15):
+                    place = np.uint32(places[first[at], e])
+                    before[place] += z[e]
+                    sums[unit, 1, place] += z[e] if central[at] else 0.0
+            for f in range(len(before)):
+                sums[unit, 0, f] += before[f]

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import Array, hashing
-from .basis import NON_ZERO, Basis
+from ..compiled import kernels
+from .basis import Basis
 from .observations import Observations
+from .predict import kernel_rows
 
 # Up to this many subjects each is resampled on its own. Beyond it, hashing deals them into random
 # groups and the groups are resampled. Sums of independent subjects are independent too, so this is
@@ -39,38 +41,35 @@ class Moments:
 
 
 def pooled_moments(data: Observations, basis: Basis, replicates: int, total: int) -> Moments:
-    """The moments of standardised `data`, one block of a sample of `total` subjects.
-
-    The sum over a subject's pairs is (Σz)(Σz)' - Σzz', so J observations cost J and not J².
-    """
+    """The moments of standardised `data`, one block of a sample of `total` subjects."""
     units = data.keys
     if total > SINGLY_RESAMPLED:
-        units = hashing.mix(units, hashing.GROUPS) % np.uint64(GROUPS)
+        units = (hashing.mix(units, hashing.GROUPS) % np.uint64(GROUPS)).astype(np.uint16)
     order = np.argsort(units, kind="stable")
-    data = data.take(order)
     units, starts = np.unique(units[order], return_index=True)
     edges = np.append(starts, len(data))
+    weights = hashing.bootstrap_weights(units.astype(np.uint64), replicates)
+    totals = np.zeros((replicates + 1, len(basis.counter) + 2, len(basis.counter)))
+    for batch in range(0, len(units), GROUPS):
+        own = edges[batch : batch + GROUPS + 1]
+        sums = _unit_sums(data.take(order[own[0] : own[-1]]), own - own[0], basis)
+        totals += np.tensordot(weights[batch : batch + GROUPS].T, sums, axes=1)
+    return Moments(totals[:, 0], totals[:, 1], totals[:, 2:] + totals[:, 2:].swapaxes(1, 2))
+
+
+def _unit_sums(data: Observations, edges: Array, basis: Basis) -> Array:
+    """For the subjects between each two edges (F + 2, F): `singles`, `middle`, and a matrix that
+    gives `pairs` when added to its transpose."""
     central = np.abs(data.times - 0.5) <= MIDDLE_HALF_WIDTH
+    sums = np.zeros((len(edges) - 1, len(basis.counter) + 2, len(basis.counter)))
+    if compiled := kernels(__package__):
+        compiled.moments(kernel_rows(data, basis), central, basis.places, edges, sums)
+        return sums
     statistics = basis.statistics(data.times, data.values)
     by_subject = data.sum_by_subject(statistics)
-    size = len(basis.counter)
-    entries, places = (
-        statistics.data.reshape(-1, NON_ZERO),
-        statistics.indices.reshape(-1, NON_ZERO),
-    )
-
-    weights = hashing.bootstrap_weights(units, replicates)
-    totals = np.zeros((replicates + 1, size + 2, size))
-    for batch in range(0, len(units), GROUPS):
-        sums = np.empty((len(units[batch : batch + GROUPS]), size + 2, size))
-        for unit, unit_sums in enumerate(sums, batch):
-            subjects = by_subject[edges[unit] : edges[unit + 1]]
-            rows = slice(data.offsets[edges[unit]], data.offsets[edges[unit + 1]])
-            # statistics[rows].toarray(), without the checks that would cost more than the sums.
-            each = np.zeros((rows.stop - rows.start, size))
-            each.ravel()[places[rows] + size * np.arange(len(each))[:, None]] = entries[rows]
-            unit_sums[0] = subjects.sum(axis=0)
-            unit_sums[1] = central[rows] @ each
-            unit_sums[2:] = subjects.T @ subjects - each.T @ each
-        totals += np.tensordot(weights[batch : batch + GROUPS].T, sums, axes=1)
-    return Moments(totals[:, 0], totals[:, 1], totals[:, 2:])
+    for own, start, stop in zip(sums, edges, edges[1:], strict=False):
+        rows = slice(data.offsets[start], data.offsets[stop])
+        subjects, each = by_subject[start:stop], statistics[rows].toarray()
+        own[0], own[1] = subjects.sum(axis=0), central[rows] @ each
+        own[2:] = (subjects.T @ subjects - each.T @ each) / 2  # J observations cost J, and not J²
+    return sums

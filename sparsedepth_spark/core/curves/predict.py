@@ -23,7 +23,7 @@ def predict(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]
         return predict_reference(data, fits, basis)
     mean, band = np.empty((len(data), basis.size)), np.empty((len(data), len(basis.band[0])))
     covariances, real = in_lanes(fits.covariances), in_lanes(np.ones(len(fits)))
-    compiled.predict(_rows(data, basis), _fits_in_lanes(fits), covariances, real, mean, band)
+    compiled.predict(kernel_rows(data, basis), _fits_in_lanes(fits), covariances, real, mean, band)
     return mean.T.copy(), band.T.copy()
 
 
@@ -34,7 +34,7 @@ def draw(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
         return draw_reference(data, fits, basis, normals)
     normals = in_lanes(np.moveaxis(normals, 2, 0)).swapaxes(0, 1).copy()
     draws = np.empty((*normals.shape[:2], basis.size, LANES))
-    compiled.draw(_rows(data, basis), _fits_in_lanes(fits), normals, draws)
+    compiled.draw(kernel_rows(data, basis), _fits_in_lanes(fits), normals, draws)
     return draws.swapaxes(1, 2).reshape(len(data), basis.size, -1)[..., : len(fits)]
 
 
@@ -84,8 +84,8 @@ def _conditional_laws(
         yield slice(start, start + step), blup, np.sqrt(noise) * root
 
 
-def _rows(data: Observations, basis: Basis) -> tuple[Array, ...]:
-    # Copies are writable, which spares Numba a second compilation for read-only arrays.
+def kernel_rows(data: Observations, basis: Basis) -> tuple[Array, ...]:
+    """As the kernels read them. Copies are writable, which spares Numba a second compilation."""
     return data.offsets.copy(), *basis.local(data.times), data.values.copy()
 
 

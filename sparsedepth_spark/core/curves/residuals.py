@@ -9,6 +9,7 @@ from ..compiled import kernels
 from .basis import Basis
 from .fits import Fits
 from .observations import Observations
+from .predict import kernel_rows
 
 
 class Residuals(NamedTuple):
@@ -33,7 +34,7 @@ def left_out(data: Observations, fit: Fits, basis: Basis) -> Residuals:
     else:
         residuals, leverages = np.empty((2, len(data.times)))
         totals = np.empty((len(data), 4))
-        rows = data.offsets.copy(), *basis.local(data.times), data.values.copy()
+        rows = kernel_rows(data, basis)
         compiled.residuals(rows, np.ascontiguousarray(columns), noise, residuals, leverages, totals)
     rest = np.maximum(1 - leverages, 1e-12)
     distances, score_squares, plain, squared = totals.T

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from ..core import Array
 from ..core.curves.bands import with_bands
 from ..core.curves.reconstruction import Reconstruction
@@ -15,8 +13,8 @@ class Layers(Protocol):
     def __call__(self, block: Block) -> Array:
         """(G, L, n)."""
 
-    def packed(self, block: Block, points: slice) -> Array:
-        """The least (g, ·, n) from which `unpacked` makes the layers at these points."""
+    def packed(self, block: Block) -> Array:
+        """The least (G, ·, n) from which `unpacked` makes the layers, at any of the points."""
 
     def unpacked(self, packed: Array) -> Array: ...
 
@@ -27,8 +25,8 @@ class Given:
     def __call__(self, block: Block) -> Array:
         return block["values"][:, None]
 
-    def packed(self, block: Block, points: slice) -> Array:
-        return block["values"][points, None]
+    def packed(self, block: Block) -> Array:
+        return self(block)
 
     def unpacked(self, packed: Array) -> Array:
         return packed
@@ -45,11 +43,10 @@ class Predicted:
             return self.method.estimate(block["coefficients"])[:, None]
         return self.method.layers(block["coefficients"], block["band"], self.alpha)
 
-    def packed(self, block: Block, points: slice) -> Array:
-        estimate = self.method.estimate(block["coefficients"], points)
+    def packed(self, block: Block) -> Array:
         if self.alpha is None:
-            return estimate[:, None]
-        return np.stack([estimate, self.method.sd(block["band"], points)], axis=1)
+            return self(block)
+        return self.method.with_sd(block["coefficients"], block["band"])
 
     def unpacked(self, packed: Array) -> Array:
         if self.alpha is None:

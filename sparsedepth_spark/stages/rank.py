@@ -16,7 +16,7 @@ from ..core.depths.depth import Map, Scorer, Scores
 from ..core.depths.exchange import CHANGED, Gathered, Plan
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
-from ..engine import Blocks, Keyed
+from ..engine import Blocks, Keyed, Partial
 from ..settings import Settings
 from . import flags
 from .block import Block, sample_size, subjects_per_block
@@ -81,10 +81,9 @@ class Ranker:
         carriers = math.ceil(size * CARRIED_BYTES / _POINTS_BYTES)
 
         def send(block: Block) -> Iterator[Keyed]:
-            name, packed = block.name, [layers_of.packed(block, run) for run in runs]
-            estimate = np.concatenate([part[:, 0] for part in packed])
-            yield Keyed(len(runs) + name % carriers, flags.fenced(block, estimate, fences))
-            yield from (Keyed(task, (task, name, part)) for task, part in enumerate(packed))
+            name, packed = block.name, layers_of.packed(block)
+            yield Keyed(len(runs) + name % carriers, flags.fenced(block, packed[:, 0], fences))
+            yield from (Keyed(task, (task, name, packed[run])) for task, run in enumerate(runs))
 
         def rank(items: list[Any]) -> Iterator[Keyed]:
             if isinstance(items[0], Block):
@@ -150,7 +149,7 @@ def order_by_depth(
 ) -> tuple[Blocks[Block], Sketch, Any]:
     """Add `rank`: one more than the number of deeper subjects.
 
-    Returns the kept blocks, a sketch of their depths, and the sum of `summarise` over them.
+    Returns the kept blocks less their curves, a sketch of their depths, and the sum of `summarise`.
     """
 
     def depths(block: Block) -> Array:
@@ -167,8 +166,9 @@ def order_by_depth(
     counted = Sketch(cuts, unordered.map(lambda block: sketch.count(cuts, depths(block))).sum())
     capacity = min(CELL_VALUES, max(total // (2 * parallelism), _SMALLEST_CELL))
     plan = Plan.from_sketch(counted, capacity)
-    ordered, summary = exchange(
-        unordered, lambda block: (block, depths(block)), plan, finish
-    ).keep_with(summarise)
+    ranked = exchange(unordered, lambda block: (block, depths(block)), plan, finish)
+    ordered, summary = ranked.flat_map(
+        lambda block: [block.without("coefficients"), Partial(summarise(block))]
+    ).keep()
     unordered.release()
     return ordered, counted, summary

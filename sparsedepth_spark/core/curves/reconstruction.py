@@ -67,11 +67,22 @@ class Reconstruction:
         if alpha is None:
             return self.estimate(coefficients)[:, None]
         layers = np.empty((len(self.design.grid), 3, band.shape[1]))
-        step = max(1, _CACHE_VALUES // max(band.shape[1], 1))
-        for points in (slice(start, start + step) for start in range(0, len(layers), step)):
+        for points in self._runs(band.shape[1]):
             estimate, sd = self.estimate(coefficients, points), self.sd(band, points)
             with_bands(estimate, sd, alpha, self.units.modelled_bounds, layers[points])
         return layers
+
+    def with_sd(self, coefficients: Array, band: Array) -> Array:
+        """The estimates and their standard deviations, (G, 2, n)."""
+        both = np.empty((len(self.design.grid), 2, band.shape[1]))
+        for points in self._runs(band.shape[1]):
+            both[points, 0] = self.estimate(coefficients, points)
+            both[points, 1] = self.sd(band, points)
+        return both
+
+    def _runs(self, subjects: int) -> list[slice]:
+        step = max(1, _CACHE_VALUES // max(subjects, 1))
+        return [slice(start, start + step) for start in range(0, len(self.design.grid), step)]
 
     def at(
         self, coefficients: Array, band: Array, times: Array, noise: bool

@@ -54,6 +54,15 @@ class Terms(NamedTuple):
     shares: Array | None = None  # for the other depths, (g, 3, 1, n)
     pooled_shares: Array | None = None  # (g, 3, 3, n)
 
+    @staticmethod
+    def join(parts: list["Terms"]) -> "Terms":
+        """Of several runs of subjects."""
+        joined: Any = (
+            None if each[0] is None else np.concatenate(each, axis=-1)
+            for each in zip(*parts, strict=True)
+        )
+        return Terms(*joined)
+
 
 class Scores(NamedTuple):
     mbd: Array
@@ -119,10 +128,15 @@ class Scorer:
 
         def terms_at(points: slice) -> Terms:
             part = layers_at(points)
-            if part.shape[1] == 1:
-                return self.terms(rank_rows(part[:, 0]).counts(self.size), None)
-            plain, pooled = rank_with_first(part.reshape(len(part), -1), self.size)
-            return self.terms(plain.counts(self.size), pooled.counts(3 * self.size))
+            flat, banded = part.reshape(len(part), -1), part.shape[1] > 1
+            plain, pooled = rank_with_first(flat, self.size) if banded else (rank_rows(flat), None)
+
+            def of_subjects(own: slice) -> Terms:
+                layers = pooled and pooled.of_each_layer(3, own).counts(3 * self.size)
+                return self.terms(plain.of_each_layer(1, own).counts(self.size), layers)
+
+            starts = range(0, self.size, _CACHE_VALUES)
+            return Terms.join([of_subjects(slice(at, at + _CACHE_VALUES)) for at in starts])
 
         return self.sums(terms_at, self.size, each)
 

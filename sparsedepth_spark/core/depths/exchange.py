@@ -17,7 +17,7 @@ import numpy as np
 from .. import Array
 from ..curves.observations import offsets_of
 from .depth import Counts
-from .ranks import Ranks, rank_rows
+from .ranks import Ranks, rank_with_first
 from .sketch import Sketch, locate
 
 CHANGED = "a block's ranks are incomplete: the input changed during the run"
@@ -104,22 +104,23 @@ def rank_cell(pieces: list[Piece], layers: int) -> Iterator[Reply]:
     if not sent:
         yield from (Reply(piece, None, None) for piece in pieces)
         return
-    plain = _rank_together([v[: piece.estimates] for v, piece in zip(sent, pieces, strict=True)])
-    pooled = _rank_together(sent) if layers > 1 else [None] * len(pieces)
-    for piece, own_plain, own_pooled in zip(pieces, plain, pooled, strict=True):
-        yield Reply(piece._replace(values=None), own_plain, own_pooled)
+    pairs = list(zip(sent, pieces, strict=True))
+    runs = [own[: p.estimates] for own, p in pairs] + [own[p.estimates :] for own, p in pairs]
+    edges = offsets_of([len(run) for run in runs])
+    spans, estimates = list(map(slice, edges[:-1], edges[1:])), edges[len(pieces)]
+    plain, pooled = rank_with_first(np.concatenate(runs)[None], estimates if layers > 1 else 0)
+    for piece, first, bands in zip(pieces, spans, spans[len(pieces) :], strict=False):
+        ranks = _part(pooled, first, bands)
+        own = (_part(plain, first), ranks) if layers > 1 else (ranks, None)
+        yield Reply(piece._replace(values=None), *own)
 
 
-def _rank_together(arrays: list[Array]) -> list[Ranks]:
-    values = np.concatenate(arrays)
-    if not len(values):
-        return [Ranks(np.empty(0, np.uint32), None)] * len(arrays)
-    below, tied = rank_rows(values[None])
-    edges = offsets_of([len(array) for array in arrays])
-    return [
-        Ranks(below[0, own], tied[0, own] if tied is not None and tied[0, own].any() else None)
-        for own in map(slice, edges[:-1], edges[1:])
-    ]
+def _part(ranks: Ranks, *spans: slice) -> Ranks:
+    below, tied = (
+        None if row is None else np.concatenate([row[0, span] for span in spans]) for row in ranks
+    )
+    assert below is not None
+    return Ranks(below, tied if tied is not None and tied.any() else None)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,14 @@ class Ranks(NamedTuple):
     below: Array
     tied: Array | None
 
+    def of_each_layer(self, layers: int, subjects: slice) -> "Ranks":
+        """Some subjects' part of rows that hold several layers, one after another."""
+
+        def part(rows: Array) -> Array:
+            return rows.reshape(len(rows), layers, -1)[..., subjects].reshape(len(rows), -1)
+
+        return Ranks(part(self.below), None if self.tied is None else part(self.tied))
+
     def counts(self, size: int) -> tuple[Array, Array]:
         """The numbers below and above each value, in a sample of `size`, as floats."""
         below = self.below.astype(np.float64)

@@ -15,6 +15,8 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import pandas as pd
@@ -42,7 +44,9 @@ _COMPRESSED_FROM = 1 << 20  # bytes of a partial result; a sketch's counts shrin
 # What a frame holds, and so what its pending functions are given.
 ITEMS = "items"  # a partition's items
 ROWS = "rows"  # Arrow batches of ordinary rows
-GROUPS = "groups"  # the items of one key
+KEYED = "keyed"  # a partition's items, each as (key, item)
+
+_KEY = itemgetter(0)
 
 Stream = Callable[[Iterator[Any]], Iterator[Any]]
 
@@ -62,7 +66,7 @@ class SparkBlocks(Blocks[T]):
         return SparkBlocks(self.cluster, frame, self.partitions, exact=self.exact)
 
     def then(self, stream: Stream) -> SparkBlocks[Any]:
-        """Apply a function to all of a partition's items, or of a group's."""
+        """Apply a function to all of a partition's items."""
         first = self.stream or iter
         return replace(self, stream=lambda items: stream(first(items)))
 
@@ -103,25 +107,17 @@ class SparkBlocks(Blocks[T]):
 
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
         parts = self.cluster.partitions_for(size, _PARTITION_BYTES)
-        return self._shuffled(self._packed(), function, parts)
+        shuffled = self._packed().repartition(parts, "key").sortWithinPartitions("key")
+        return SparkBlocks(self.cluster, shuffled, parts, _by_key(function), KEYED, exact=True)
 
     def deal(self, function: Callable[[list[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
         keys = sql.split(sql.lit(",".join(map(str, keys_by_partition(tasks)))), ",")
         addressed = self._packed().withColumn("key", keys[sql.col("key").cast("int")].cast("long"))
-        return self._shuffled(addressed, function, tasks)
-
-    def _shuffled(
-        self, frame: DataFrame, function: Callable[[list[Any]], Iterable[U]], parts: int
-    ) -> Blocks[U]:
-        shuffled = frame.repartition(parts, "key")
-        return SparkBlocks(
-            self.cluster,
-            shuffled,
-            parts,
-            lambda items: iter(function(list(items))),
-            GROUPS,
-            exact=True,
+        # A task holds its one group anyway, so Spark need not copy it to sort it.
+        whole = SparkBlocks[Any](
+            self.cluster, addressed.repartition(tasks, "key"), tasks, holds=KEYED, exact=True
         )
+        return whole.then(lambda pairs: iter(sorted(pairs, key=_KEY))).then(_by_key(function))
 
     def under(self, key: int) -> Blocks[Any]:
         return SparkBlocks(
@@ -134,34 +130,23 @@ class SparkBlocks(Blocks[T]):
         both = one._packed().unionByName(two._packed())
         return SparkBlocks(self.cluster, both, self.partitions + other.partitions)
 
-    def by_partition(self) -> SparkBlocks[T]:
-        """The same items, such that a further function is given a whole partition's at once."""
-        if self.holds != GROUPS:
-            return self
-        return self._on(self._packed())
-
     def to_frame(self, schema: pa.Schema) -> DataFrame:
         """Of items that are Arrow tables."""
-        blocks = self.by_partition()
-        stream, of_rows = ship(self.cluster, blocks.stream or iter), blocks.holds == ROWS
+        stream, holds = ship(self.cluster, self.stream or iter), self.holds
 
         def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            items = (
-                iter(batches)
-                if of_rows
-                else _unpack(i.as_buffer() for b in batches for i in b["item"])
-            )
+            items = iter(batches) if holds == ROWS else _items(batches, holds)
             with one_blas_thread():
                 for table in stream(items):
                     yield from table.to_batches(max_chunksize=4096)
 
-        return blocks.frame.mapInArrow(apply, struct_of(schema))
+        return self.frame.mapInArrow(apply, struct_of(schema))
 
     def _packed(self) -> DataFrame:
         """The frame with the pending functions applied."""
         if self.stream is None:
             return self.frame
-        stream = ship(self.cluster, self.stream)
+        stream, holds = ship(self.cluster, self.stream), self.holds
 
         def from_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for rows in _pack(_lazily(stream, iter(batches))):
@@ -169,16 +154,9 @@ class SparkBlocks(Blocks[T]):
             _drain(batches)
 
         def from_items(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-            items = _unpack(item for frame in frames for item in frame["item"])
-            yield from map(_as_pandas, _pack(_lazily(stream, items)))
+            yield from map(_as_pandas, _pack(_lazily(stream, _items(frames, holds))))
             _drain(frames)
 
-        def from_group(group: pd.DataFrame) -> pd.DataFrame:
-            batches = _pack(_lazily(stream, _unpack(group["item"])))
-            return _as_pandas([row for rows in batches for row in rows])
-
-        if self.holds == GROUPS:
-            return self.frame.groupBy("key").applyInPandas(from_group, SCHEMA)
         if self.holds == ROWS:
             return self.frame.mapInArrow(from_rows, SCHEMA)
         return self.frame.mapInPandas(from_items, SCHEMA)
@@ -219,6 +197,23 @@ def _collect(frame: DataFrame) -> Iterable[Any]:
     if hasattr(type(frame), "toArrow"):  # from Spark 4; far quicker for large binary values
         return (item.as_buffer() for item in frame.toArrow()["item"])
     return (row.item for row in frame.collect())
+
+
+def _items(batches: Iterable[pd.DataFrame | pa.RecordBatch], holds: str) -> Iterator[Any]:
+    for batch in batches:
+        is_arrow = isinstance(batch, pa.RecordBatch)
+        items = _unpack(item.as_buffer() if is_arrow else item for item in batch["item"])
+        yield from zip(batch["key"].tolist(), items, strict=True) if holds == KEYED else items
+
+
+def _by_key(function: Callable[[list[Any]], Iterable[Any]]) -> Stream:
+    """For pairs in the order of their keys. `applyInPandas` would hold a group three times over."""
+
+    def stream(pairs: Iterator[Any]) -> Iterator[Any]:
+        for _, group in groupby(pairs, _KEY):
+            yield from function([item for _, item in group])
+
+    return stream
 
 
 def _lazily(stream: Stream, items: Iterator[Any]) -> Iterator[Any]:

@@ -65,7 +65,7 @@ def write(cluster: Cluster, tables: SparkBlocks[pa.Table], schema: pa.Schema, pa
         yield write_parquet(items, schema, folder, context.partitionId())
 
     folder.make()
-    tables.by_partition().then(own).sum()
+    tables.then(own).sum()
     return True
 
 

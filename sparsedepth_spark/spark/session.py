@@ -37,7 +37,7 @@ def local_properties() -> dict[str, str]:
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(64 << 20),
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(256 << 20),
         "spark.buffer.size": str(1 << 20),
-        "spark.sql.execution.arrow.maxBytesPerBatch": "1m",
+        "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
         "spark.shuffle.checksum.enabled": "false",
         "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",
         "spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch": "false",

@@ -25,7 +25,7 @@ from .layers import Layers
 
 CELL_VALUES = 4_000_000  # values that one task ranks at a time
 _SMALLEST_CELL = 50_000
-_POINTS_BYTES = 64_000_000  # of whole grid points, in one task
+_POINTS_BYTES = 160_000_000  # of whole grid points, in one task
 _SMALL_PIECE = 1_000  # values
 
 

@@ -21,7 +21,7 @@ def choose_alpha(
     if settings.alpha != "auto":
         return float(settings.alpha), None
     scanned = sample.take(np.arange(min(len(sample), ALPHA_SUBJECTS)))
-    estimate, sd = method.estimate(scanned["coefficients"]), method.sd(scanned["band"])
+    estimate, sd = method.with_sd(scanned["coefficients"], scanned["band"])
     rho = alpha_rule.correlations(estimate, sd, method.units.modelled_bounds, settings.ties, each)
     return alpha_rule.alpha_star(rho), {
         "alpha": list(alpha_rule.ALPHAS),

@@ -46,7 +46,7 @@ class Predicted:
     def packed(self, block: Block) -> Array:
         if self.alpha is None:
             return self(block)
-        return self.method.with_sd(block["coefficients"], block["band"])
+        return self.method.with_sd(block["coefficients"], block["band"]).swapaxes(0, 1)
 
     def unpacked(self, packed: Array) -> Array:
         if self.alpha is None:

@@ -163,8 +163,7 @@ def _said(block: Block, index: int) -> dict[str, Any]:
 
 def _drawn(data: Observations, method: Reconstruction, screen: Screen) -> dict[str, Any]:
     """Of one subject. A dense one is thinned, but keeps its suspect observations."""
-    coefficients, band = method.predict(data)
-    estimate, sd = method.estimate(coefficients), method.sd(band)
+    estimate, sd = method.with_sd(*method.predict(data))
     units = method.units.sparing(method.beyond(data))
     curves = units.restore(estimate), units.spread(estimate, sd), *units.band(estimate, sd)
     suspect = screen.visits(method.design.standardise(data)).suspect

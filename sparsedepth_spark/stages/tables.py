@@ -59,10 +59,7 @@ class Table:
     def __call__(self, block: Block) -> pa.Table:
         schema = self.schema
         if self.method is not None and "band" in block.columns:
-            estimate, sd = (
-                self.method.estimate(block["coefficients"]),
-                self.method.sd(block["band"]),
-            )
+            estimate, sd = self.method.with_sd(block["coefficients"], block["band"])
             units = self.method.units.sparing(block["beyond"])
             block = block.plus(estimate=units.restore(estimate), sd=units.spread(estimate, sd))
             if "lower" in self.names:

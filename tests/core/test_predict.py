@@ -3,9 +3,11 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
-from sparsedepth_spark.core.curves import predict, residuals
+from sparsedepth_spark.core.curves import predict, reconstruction, residuals
 from sparsedepth_spark.core.curves.basis import Basis
+from sparsedepth_spark.core.curves.design import Design
 from sparsedepth_spark.core.curves.fits import Fits
 
 from ..helpers import EXAMPLE, QUICK_FLAGS, job, observations, same_depths
@@ -64,6 +66,26 @@ def test_draws_follow_the_conditional_law():
         mean, covariance = conditional(data.take(slice(i, i + 1)), fits[:1])
         assert own.mean(axis=1) == pytest.approx(mean, abs=0.03 * np.sqrt(covariance.max()))
         assert np.cov(own) == pytest.approx(covariance, abs=0.04 * covariance.max())
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("bounds", [(None, None), (0.0, 7.0)])
+def test_curves_on_the_grid_are_the_splines_times_the_coefficients(compiled, bounds, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(reconstruction, "kernels", lambda *_: None)
+    random, grid = np.random.default_rng(0), np.linspace(0, 1, 14)
+    coefficients, roots = random.normal(size=(9, 2_500)), random.normal(size=(2_500, 9, 2))
+    band = (roots @ roots.swapaxes(1, 2))[:, BASIS.band[0], BASIS.band[1]].T
+    design = Design(grid, BASIS, 3.0, 2.0, (-np.inf, np.inf))
+    method = reconstruction.Reconstruction(design, random_fits(1), bounds)
+
+    limits = (-np.inf, np.inf) if bounds[0] is None else bounds
+    estimate = np.clip(3 + 2 * BASIS.matrix(grid) @ coefficients, *limits)
+    sd = 2 * np.linalg.norm(BASIS.matrix(grid) @ roots, axis=2).T
+    layers = np.stack([estimate + z * sd for z in norm.ppf([0.5, 0.1, 0.9])], axis=1)
+    assert np.allclose(method.estimate(coefficients), estimate)
+    assert np.allclose(method.with_sd(coefficients, band), [estimate, sd])
+    assert np.allclose(method.layers(coefficients, band, 0.2), np.clip(layers, *limits))
 
 
 def test_without_numba_or_pyspark_the_memory_engine_says_so_and_agrees(tmp_path):

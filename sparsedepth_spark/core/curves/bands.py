@@ -19,13 +19,16 @@ def clip(values: Array, bounds: Bounds) -> Array:
     return values if bounds == (None, None) else np.clip(values, *bounds, out=values)
 
 
-def with_bands(
-    estimate: Array, sd: Array, alpha: float, bounds: Bounds, out: Array | None = None
-) -> Array:
+def reach_of(alpha: float) -> float:
+    """Of 100(1 - α)% limits, in standard deviations."""
+    return NormalDist().inv_cdf(1 - alpha / 2)
+
+
+def with_bands(estimate: Array, sd: Array, alpha: float, bounds: Bounds) -> Array:
     """Layers (G, 3, n): the estimate, then its lower and upper 100(1 - α)% limits."""
-    layers = np.empty((len(estimate), 3, estimate.shape[1])) if out is None else out
+    layers = np.empty((len(estimate), 3, estimate.shape[1]))
     layers[:, 0] = estimate
-    np.multiply(sd, NormalDist().inv_cdf(1 - alpha / 2), out=layers[:, 2])
+    np.multiply(sd, reach_of(alpha), out=layers[:, 2])
     np.subtract(estimate, layers[:, 2], out=layers[:, 1])
     layers[:, 2] += estimate
     return clip(layers, bounds)

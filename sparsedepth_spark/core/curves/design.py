@@ -55,9 +55,9 @@ class Design:
             values = np.clip((modelled - self.centre) / self.scale, -1e100, 1e100)
         return replace(data, times=self.positions(self.unit(data.times)), values=values)
 
-    def on_grid(self, coefficients: Array, points: slice = slice(None)) -> Array:
+    def on_grid(self, coefficients: Array) -> Array:
         """Curves (G, n) on the modelled scale, from standardised coefficients (M, n)."""
-        curves = self.basis.evaluate(self.grid_positions[points], coefficients)
+        curves = self.basis.evaluate(self.grid_positions, coefficients)
         curves *= self.scale
         curves += self.centre
         return curves

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from .. import Array
-from .bands import Bounds, Units, clip, with_bands
+from ..compiled import kernels
+from .bands import Bounds, Units, clip, reach_of, with_bands
 from .components import Components
 from .design import Design
 from .fits import Fits
 from .observations import Observations
 from .predict import predict
-
-_CACHE_VALUES = 90_000  # worked on at a time
 
 
 @dataclass(frozen=True)
@@ -53,36 +53,44 @@ class Reconstruction:
         """Which subjects were seen outside the range at which curves start to taper."""
         return data.outside(self.taper or (-np.inf, np.inf))
 
-    def estimate(self, coefficients: Array, points: slice = slice(None)) -> Array:
-        return clip(self.design.on_grid(coefficients, points), self.units.modelled_bounds)
+    def estimate(self, coefficients: Array) -> Array:
+        """(G, n)."""
+        return self._on_grid(1, coefficients, coefficients[:0])[:, 0]
 
-    def sd(self, band: Array, points: slice = slice(None)) -> Array:
-        spread = self.design.basis.evaluate_variance(self.design.grid_positions[points], band)
-        np.sqrt(np.maximum(spread, 0, out=spread), out=spread)
-        spread *= self.design.scale
-        return spread
+    def with_sd(self, coefficients: Array, band: Array) -> Array:
+        """The estimates and their standard deviations, (2, G, n)."""
+        return self._on_grid(2, coefficients, band).swapaxes(0, 1)
 
     def layers(self, coefficients: Array, band: Array, alpha: float | None) -> Array:
         """What is ranked, (G, L, n): the estimates, with their bands if there is an α."""
-        if alpha is None:
-            return self.estimate(coefficients)[:, None]
-        layers = np.empty((len(self.design.grid), 3, band.shape[1]))
-        for points in self._runs(band.shape[1]):
-            estimate, sd = self.estimate(coefficients, points), self.sd(band, points)
-            with_bands(estimate, sd, alpha, self.units.modelled_bounds, layers[points])
-        return layers
+        return self._on_grid(1 if alpha is None else 3, coefficients, band, alpha or 1.0)
 
-    def with_sd(self, coefficients: Array, band: Array) -> Array:
-        """The estimates and their standard deviations, (G, 2, n)."""
-        both = np.empty((len(self.design.grid), 2, band.shape[1]))
-        for points in self._runs(band.shape[1]):
-            both[points, 0] = self.estimate(coefficients, points)
-            both[points, 1] = self.sd(band, points)
-        return both
+    def _on_grid(self, layers: int, coefficients: Array, band: Array, alpha: float = 1.0) -> Array:
+        design, bounds = self.design, self.units.modelled_bounds
+        if (compiled := kernels(__package__, "grid_kernels")) is None:
+            estimate = clip(design.on_grid(coefficients), bounds)
+            if layers == 1:
+                return estimate[:, None]
+            variance = design.basis.evaluate_variance(design.grid_positions, band)
+            sd = np.sqrt(np.maximum(variance, 0)) * design.scale
+            if layers == 2:
+                return np.stack([estimate, sd], axis=1)
+            return with_bands(estimate, sd, alpha, bounds)
+        low = -np.inf if bounds[0] is None else bounds[0]
+        high = np.inf if bounds[1] is None else bounds[1]
+        numbers = tuple(map(float, (design.centre, design.scale, low, high, reach_of(alpha))))
+        splines, squares = self._grid_weights
+        coefficients, band = (np.require(a, np.float64, ["C", "W"]) for a in (coefficients, band))
+        out = np.empty((len(design.grid), layers, coefficients.shape[1]))
+        compiled.curves(splines, coefficients, squares, band, numbers, out)
+        return out
 
-    def _runs(self, subjects: int) -> list[slice]:
-        step = max(1, _CACHE_VALUES // max(subjects, 1))
-        return [slice(start, start + step) for start in range(0, len(self.design.grid), step)]
+    @cached_property
+    def _grid_weights(self) -> list[tuple[Array, Array, Array]]:
+        """Of the coefficients and of their band, as sparse rows."""
+        splines = self.design.basis.matrix(self.design.grid_positions)
+        both = map(csr_matrix, (splines, self.design.basis.band_weights(splines)))
+        return [(matrix.indptr, matrix.indices, matrix.data) for matrix in both]
 
     def at(
         self, coefficients: Array, band: Array, times: Array, noise: bool

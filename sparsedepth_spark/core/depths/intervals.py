@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array, hashing
-from ..curves.bands import clip
 from ..curves.fits import Fits
 from ..curves.observations import Observations
 from ..curves.predict import draw
@@ -74,5 +73,5 @@ def _curves(data: Observations, method: Reconstruction) -> Iterator[Array]:
         batch = data.take(slice(start, start + step))
         normals = ndtri(hashing.uniforms(batch.keys, hashing.DRAWS, components * DRAWS))
         drawn = draw(batch, fits, basis, normals.reshape(len(batch), components, DRAWS))
-        curves = design.on_grid(drawn.transpose(1, 2, 0).reshape(basis.size, -1))
-        yield clip(curves, method.units.modelled_bounds).reshape(-1, DRAWS, len(batch))
+        curves = method.estimate(drawn.transpose(1, 2, 0).reshape(basis.size, -1))
+        yield curves.reshape(-1, DRAWS, len(batch))

@@ -153,9 +153,9 @@ def tally(slots: Array, counts: Array) -> None:
 
 @kernel
 def look_up(slots: Array, tables: Array, sums: Array) -> None:
-    """Add to `sums` (R, n) what the slots (G, R, n) have in their rows' tables (G, R, slots)."""
+    """Add to `sums` (R, n) what the slots (G, R or 1, n) have in the tables (G, R, slots)."""
     for g in range(len(slots)):
-        for r in range(slots.shape[1]):
-            row, table, own = slots[g, r], tables[g, r], sums[r]
+        for r in range(len(sums)):
+            row, table, own = slots[g, r % slots.shape[1]], tables[g, r], sums[r]
             for i in range(len(row)):
                 own[i] += table[row[i]]

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import Array
 from ..compiled import WORTH_LOADING, kernels_worth
-from .depth import Scorer, Scores, Terms, band_count, pairs_of, sum_layers
+from .depth import Scorer, Scores, Sums, band_count, pairs_of
 from .others import shares
 from .ranks import sort_rows
 
@@ -79,8 +79,8 @@ def tally(slots: Array, cuts: Array) -> Array:
 
 
 def look_up(slots: Array, tables: Array) -> Array:
-    """Over the grid, the sums (R, n) of what slots (G, R, n) have in tables (G, R, 2C + 1)."""
-    sums = np.zeros(slots.shape[1:])
+    """Over the grid, the sums (R, n) of what slots (G, R or 1, n) have in tables (G, R, 2C + 1)."""
+    sums = np.zeros((tables.shape[1], slots.shape[2]))
     if compiled := kernels_worth(__package__, slots.size):
         compiled.look_up(slots, tables, sums)
         return sums
@@ -94,6 +94,12 @@ def _unknown(counts: Array) -> Array:
     unknown = np.maximum(counts - 1.0, 0)
     unknown[..., 1::2] = 0
     return unknown
+
+
+def _slot_shares(counts: Array) -> Array:
+    """`shares` (G, 3, slots) of a value in the middle of each slot."""
+    through, half, size = np.cumsum(counts, axis=1), _unknown(counts) / 2, int(counts[0].sum())
+    return shares(through - counts + half, size - through + half, size)[:, :, 0]
 
 
 def slot_bands(counts: Array, size: int, ties: str) -> tuple[Array, Array]:
@@ -154,42 +160,28 @@ class SketchScorer:
         return {"sketch": self.sketch, "scorer": self.scorer}  # tables are quicker made than sent
 
     @cached_property
-    def _tables(self) -> tuple[Array, Array, Array | None]:
-        size, ties = self.scorer.size, self.scorer.ties
-        plain, pooled = self.sketch.counts
-        gap = 2.0 * np.cumsum(plain, axis=1) - plain - size
-        pooled_bands = slot_bands(pooled, 3 * size, ties)[0] if self.sketch.has_bands else None
-        return slot_bands(plain, size, ties)[0], gap, pooled_bands
-
-    @cached_property
-    def _counts(self) -> tuple[Array, Array]:
-        """Below and above a value of each slot, (2, G, slots), were it in the slot's middle."""
-        counts = self.sketch.counts
-        through, half = np.cumsum(counts, axis=-1), _unknown(counts) / 2
-        return through - counts + half, through[..., -1:] - through + half
+    def _tables(self) -> Sums:
+        """What a value in each slot adds to each sum, (G, terms, slots)."""
+        scorer, (plain, pooled) = self.scorer, self.sketch.counts[:, :, None]
+        gap = 2.0 * np.cumsum(plain, axis=-1) - plain - scorer.size
+        tables = {"bands": slot_bands(plain, scorer.size, scorer.ties)[0]}
+        tables |= {"gap": gap, "squared_gap": gap * gap}
+        if scorer.others:
+            tables["shares"] = _slot_shares(plain[:, 0])
+        if self.sketch.has_bands:
+            tables["pooled_bands"] = slot_bands(pooled, 3 * scorer.size, scorer.ties)[0]
+            if scorer.others:
+                tables["pooled_shares"] = _slot_shares(pooled[:, 0])
+        return {name: scorer.weights[:, None, None] * table for name, table in tables.items()}
 
     def scores(self, layers: Array) -> Scores:
-        bands, gap, pooled = self._tables
-        slots = locate(self.sketch.cuts, layers)
-        starts = np.arange(len(slots))[:, None] * bands.shape[1]
-
-        def terms_at(points: slice) -> Terms:
-            own = slots[points]
-            index = own.reshape(len(own), -1) + starts[points]
-            first = index[:, : own.shape[2]]
-            pooled_bands = None if pooled is None else sum_layers(pooled.take(index))
-            terms = Terms(bands.take(first), gap.take(first), pooled_bands)
-            if not self.scorer.others:
-                return terms
-            (below, above), size = self._counts, self.scorer.size
-            terms = terms._replace(shares=shares(below[0].take(first), above[0].take(first), size))
-            if pooled is None:
-                return terms
-            return terms._replace(
-                pooled_shares=shares(below[1].take(index), above[1].take(index), 3 * size, 3)
-            )
-
-        return self.scorer.scores(self.scorer.sums(terms_at, layers.shape[2]))
+        slots = locate(self.sketch.cuts, layers).swapaxes(0, 1).copy()[:, :, None]
+        sums = {}
+        for name, table in self._tables.items():
+            counted = slots if name.startswith("pooled") else slots[:1]
+            found = np.stack([look_up(own, table) for own in counted], axis=1)
+            sums[name] = found if name.endswith("shares") else found[0].sum(axis=0)
+        return self.scorer.scores(sums)
 
     def error_bound(self) -> float:
         """No depth of a sketched subject is further than this from the exact one."""

@@ -117,7 +117,8 @@ def locate(cuts: Array, values: Array, slots: Array) -> None:
     guide = np.empty(buckets + 1, np.uint16)
     own = np.full(size + 2, np.nan)  # the last two are neither below nor equal to any value
     for g in range(len(cuts)):
-        own[:size] = cuts[g]
+        for i in range(size):  # assigning to a slice takes Numba seconds to compile
+            own[i] = cuts[g, i]
         low, high = own[size // 500], own[size - 1 - size // 500]
         scale = buckets / (high - low) if high > low else 0.0
         guide[:] = 0

@@ -1,15 +1,16 @@
-"""What the measurements share: the workload, and jobs that are each run once."""
+"""What the measurements share: the workload, and the jobs on it."""
 
 import json
 import shutil
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
+from . import events
 from .measure import ROOT, Measured, sparsedepth, submitted
 
 
@@ -22,12 +23,20 @@ def by_id(path: Path) -> pd.DataFrame:
     return pd.read_parquet(path).sort_values("id", ignore_index=True)
 
 
+class Submitted(NamedTuple):
+    seconds: float
+    jobs: int
+    serial_seconds: float
+    timings: dict[str, float]
+
+
 @dataclass
 class Bench:
     work: Path
     subjects: int
     scale_grid: int
     patience: float
+    rounds: int
     done: dict[str, Measured] = field(default_factory=dict)
 
     def data(self, subjects: int) -> Path:
@@ -55,12 +64,14 @@ class Bench:
     def run(self, name: str, *flags: object) -> Measured:
         return self.job(name, "run", "--input", self.data(self.subjects), *flags)
 
-    def submit(self, name: str, *flags: object, source: Path | None = None) -> Measured:
-        if name not in self.done:
-            places = "--input", source or self.data(self.subjects), "--output", self.work / name
-            log = self.work / f"{name}-events"
-            self.done[name] = submitted(ROOT / "jobs" / "run.py", *places, *flags, log=log)
-        return self.done[name]
+    def submit(self, name: str, *flags: object, source: Path | None = None) -> Submitted:
+        """`run` by spark-submit, afresh each time."""
+        output, log = self.work / name, self.work / "events"
+        for folder in (output, log):
+            shutil.rmtree(folder, ignore_errors=True)
+        places = "--input", source or self.data(self.subjects), "--output", output
+        seconds = submitted(ROOT / "jobs" / "run.py", *places, *flags, log=log).seconds
+        return Submitted(seconds, *events.usage(log), self.record(name)["timings"])
 
     def record(self, name: str) -> dict[str, Any]:
         return json.loads((self.work / name / "run.json").read_text())
@@ -71,5 +82,9 @@ class Bench:
         return float((one[["mbd", "depth"]] - other[["mbd", "depth"]]).abs().to_numpy().max())
 
     def stages(self, name: str) -> str:
-        timings = self.record(name)["timings"]
-        return "  stages: " + ", ".join(f"{stage} {time:.1f}" for stage, time in timings.items())
+        return stages([self.record(name)["timings"]])
+
+
+def stages(timings: list[dict[str, float]]) -> str:
+    means = pd.DataFrame(timings).mean()
+    return "  stages: " + ", ".join(f"{stage} {time:.1f}" for stage, time in means.items())

@@ -2,8 +2,10 @@
 
 import pickle
 import shutil
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import mean
 
 import numpy as np
 import pandas as pd
@@ -16,8 +18,8 @@ from sparsedepth_spark.core.depths.ranks import spearman
 from sparsedepth_spark.stages.block import MOST_SUBJECTS
 from sparsedepth_spark.stages.rank import CELL_VALUES
 
-from . import baselines, events
-from .bench import Bench, by_id, require
+from . import baselines
+from .bench import Bench, by_id, require, stages
 from .measure import sparsedepth, submitted
 
 
@@ -31,15 +33,16 @@ def run(bench: Bench) -> Iterator[str]:
         shutil.rmtree(bench.work / name)
         return seconds
 
-    # A shared machine's speed drifts, so the faster floor is taken both before and after.
-    floors = {name: floor_by(name) for name in ("floor_arrow", "floor_sql")}
-    measured = {
-        "sketch": bench.submit("sketch", "--ranks", "sketch"),
-        "exact": bench.submit("exact"),
-    }
-    faster = min(floors, key=floors.__getitem__)
-    floors[f"{faster} again"] = floor_by(faster)
-    floor = (floors[faster] + floors[f"{faster} again"]) / 2
+    # The first run after installing compiles the kernels.
+    bench.submit("sketch", "--ranks", "sketch", source=bench.data(20_000))
+    # A shared machine's speed drifts, so the faster floor is taken before and after each round.
+    first = {name: floor_by(name) for name in ("floor_arrow", "floor_sql")}
+    faster = min(first, key=first.__getitem__)
+    floors, measured = [first[faster]], defaultdict(list)
+    for _ in range(bench.rounds):
+        for name in ("sketch", "exact"):
+            measured[name].append(bench.submit(name, "--ranks", name))
+        floors.append(floor_by(faster))
 
     curves = ds.dataset(bench.work / "exact" / "curves").to_table(["id", "estimate"]).sort_by("id")
     matrix = curves["estimate"].combine_chunks().flatten().to_numpy().reshape(len(curves), -1)
@@ -52,32 +55,41 @@ def run(bench: Bench) -> Iterator[str]:
     error, bound = bench.gap("exact", "sketch"), bench.record("sketch")["ranks"]["error_bound"]
     require(error <= bound, "the sketch is within its bound")
 
-    yield "floor: " + ", ".join(f"{name} {seconds:.1f} s" for name, seconds in floors.items())
+    yield ", ".join(f"{name} {seconds:.1f} s" for name, seconds in first.items())
+    yield f"the floor is {faster}: {_seconds(floors)}"
     for name, own in measured.items():
-        used = events.usage(bench.work / f"{name}-events")
-        yield f"{name}: {own.seconds:.1f} s, {own.seconds / floor:.2f} times the floor"
-        yield f"  {used.jobs} Spark jobs; {used.serial_seconds:.1f} s with no task running, or one"
-        yield bench.stages(name)
+        seconds, jobs, serial, timings = zip(*own, strict=True)
+        yield f"{name}: {_seconds(seconds)}, {mean(seconds) / mean(floors):.2f} times the floor"
+        yield f"  {max(jobs)} Spark jobs; {_seconds(serial)} with no task running, or one"
+        yield stages(list(timings))
     yield f"sketch error {error:.1e}, bound {bound:.1e}"
 
 
 def options(bench: Bench) -> Iterator[str]:
     """What a transform, `--observations` and `--intervals` add to `run`, by spark-submit."""
-    plain, skewed = bench.submit("exact"), bench.work / "exponentiated"
+    skewed = bench.work / "exponentiated"
     skewed.mkdir()
     for file in bench.data(bench.subjects).iterdir():
         pd.read_parquet(file).eval("value = exp(value)").to_parquet(skewed / file.name)
-    for name, given in (
-        ("exp", ()),
-        ("observations", ["--observations"]),
-        ("intervals", ["--intervals"]),
-    ):
-        own = bench.submit(name, *given, source=skewed if name == "exp" else None)
-        require(bench.gap("exact", name) < 1e-4, "the depths are those of the plain run")
-        scale = bench.record(name)["fit"]["transform"]
-        yield f"{name} ({scale}): {own.seconds:.1f} s, {own.seconds / plain.seconds:.2f} times"
-        yield bench.stages(name)
-        shutil.rmtree(bench.work / name)
+    plain, measured = [bench.submit("exact").seconds], defaultdict(list)
+    for _ in range(bench.rounds):
+        for name in ("exp", "observations", "intervals"):
+            flags, source = ([], skewed) if name == "exp" else ([f"--{name}"], None)
+            measured[name].append(bench.submit("option", *flags, source=source))
+            require(bench.gap("exact", "option") < 1e-4, "the depths are those of the plain run")
+            scale = bench.record("option")["fit"]["transform"]
+            require((scale != "none") == (name == "exp"), "exponentials alone are transformed")
+        plain.append(bench.submit("exact").seconds)
+    shutil.rmtree(bench.work / "option")
+    yield f"plain: {_seconds(plain)}"
+    for name, own in measured.items():
+        seconds, _, _, timings = zip(*own, strict=True)
+        yield f"{name}: {_seconds(seconds)}, {mean(seconds) / mean(plain):.2f} times"
+        yield stages(list(timings))
+
+
+def _seconds(each: Sequence[float]) -> str:
+    return f"{mean(each):.1f} s ({', '.join(f'{seconds:.1f}' for seconds in each)})"
 
 
 def local(bench: Bench) -> Iterator[str]:

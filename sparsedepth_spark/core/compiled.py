@@ -19,9 +19,13 @@ def kernels(package: str | None, name: str = "kernels") -> ModuleType | None:
     return import_module(f".{name}", package) if _numba_imports() else None
 
 
+def is_loaded() -> bool:
+    return "numba" in sys.modules
+
+
 def kernels_worth(package: str | None, values: int) -> ModuleType | None:
     """`kernels` whose results are exactly NumPy's, or None if NumPy will be done sooner."""
-    least = WORTH_LOADING // 20 if "numba" in sys.modules else WORTH_LOADING
+    least = WORTH_LOADING // 20 if is_loaded() else WORTH_LOADING
     return kernels(package) if values >= least else None
 
 

@@ -68,11 +68,8 @@ def test_draws_follow_the_conditional_law():
         assert np.cov(own) == pytest.approx(covariance, abs=0.04 * covariance.max())
 
 
-@pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize("bounds", [(None, None), (0.0, 7.0)])
-def test_curves_on_the_grid_are_the_splines_times_the_coefficients(compiled, bounds, monkeypatch):
-    if not compiled:
-        monkeypatch.setattr(reconstruction, "kernels", lambda *_: None)
+def test_curves_on_the_grid_are_right_and_the_same_with_or_without_numba(bounds, monkeypatch):
     random, grid = np.random.default_rng(0), np.linspace(0, 1, 14)
     coefficients, roots = random.normal(size=(9, 2_500)), random.normal(size=(2_500, 9, 2))
     band = (roots @ roots.swapaxes(1, 2))[:, BASIS.band[0], BASIS.band[1]].T
@@ -83,9 +80,14 @@ def test_curves_on_the_grid_are_the_splines_times_the_coefficients(compiled, bou
     estimate = np.clip(3 + 2 * BASIS.matrix(grid) @ coefficients, *limits)
     sd = 2 * np.linalg.norm(BASIS.matrix(grid) @ roots, axis=2).T
     layers = np.stack([estimate + z * sd for z in norm.ppf([0.5, 0.1, 0.9])], axis=1)
-    assert np.allclose(method.estimate(coefficients), estimate)
-    assert np.allclose(method.with_sd(coefficients, band), [estimate, sd])
-    assert np.allclose(method.layers(coefficients, band, 0.2), np.clip(layers, *limits))
+    found = []
+    for loaded in (True, False):
+        monkeypatch.setattr(reconstruction, "is_loaded", lambda loaded=loaded: loaded)
+        both, banded = method.with_sd(coefficients, band), method.layers(coefficients, band, 0.2)
+        assert np.allclose(both, [estimate, sd]) and np.allclose(banded, np.clip(layers, *limits))
+        assert np.array_equal(method.estimate(coefficients), both[0])
+        found.append(np.hstack([*both, *banded.swapaxes(0, 1)]))
+    assert np.array_equal(*found)
 
 
 def test_without_numba_or_pyspark_the_memory_engine_says_so_and_agrees(tmp_path):

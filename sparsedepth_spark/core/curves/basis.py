@@ -98,18 +98,24 @@ class Basis:
         differences = np.diff(np.eye(self.size), order, axis=0)
         return differences.T @ differences
 
-    # Sparse products add a column's terms in one fixed order, whatever its neighbours. A dense
-    # BLAS product does not, and would split ties between equal subjects by rounding.
-
     def evaluate(self, times: Array, coefficients: Array) -> Array:
         """Curves (G, n) from their coefficients (M, n)."""
-        return csr_matrix(self.matrix(times)) @ coefficients
+        return _product(self.matrix(times), coefficients)
 
     def evaluate_variance(self, times: Array, band: Array) -> Array:
         """Pointwise variances (G, n) from the band of each coefficient covariance."""
-        return csr_matrix(self.band_weights(self.matrix(times))) @ band
+        return _product(self.band_weights(self.matrix(times)), band)
 
     def band_weights(self, matrix: Array) -> Array:
         """For each row b of `matrix`, the weights that turn a covariance's band into b'Cb."""
         rows, columns = self.band
         return matrix[:, rows] * matrix[:, columns] * np.where(rows == columns, 1, 2)
+
+
+def _product(sparse: Array, array: Array) -> Array:
+    """`sparse @ array`, with a column's terms added in one fixed order, whatever its neighbours. A
+    library's product does not promise that, and would split ties between equal subjects."""
+    product = np.zeros((len(sparse), array.shape[1]))
+    for row, column in zip(*np.nonzero(sparse), strict=True):
+        product[row] += sparse[row, column] * array[column]
+    return product

@@ -12,7 +12,7 @@ _TILE = 1024  # subjects at a time, so that their coefficients stay in cache for
 
 @inline
 def _product(sums: Array, matrix: Any, g: int, array: Array, start: int) -> None:
-    """Row g of a sparse matrix times some columns of `array`, added up in SciPy's order."""
+    """Row g of a sparse matrix times some columns of `array`, added up as `basis.py` does."""
     starts, indices, weights = matrix
     for i in range(len(sums)):
         sums[i] = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .. import Array
-from ..compiled import kernels
+from ..compiled import is_loaded, kernels
 from .bands import Bounds, Units, clip, reach_of, with_bands
 from .components import Components
 from .design import Design
@@ -67,7 +67,8 @@ class Reconstruction:
 
     def _on_grid(self, layers: int, coefficients: Array, band: Array, alpha: float = 1.0) -> Array:
         design, bounds = self.design, self.units.modelled_bounds
-        if (compiled := kernels(__package__, "grid_kernels")) is None:
+        # Both ways give the same bits, and a driver does too little of this to load Numba for it.
+        if (compiled := kernels(__package__, "grid_kernels") if is_loaded() else None) is None:
             estimate = clip(design.on_grid(coefficients), bounds)
             if layers == 1:
                 return estimate[:, None]

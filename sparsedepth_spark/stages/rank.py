@@ -60,7 +60,7 @@ class Ranker:
             return flags.fenced(block, layers[:, 0], fences), layers
 
         def finish(block: Block, ranks: Gathered) -> Block:
-            sums = scorer.sums(lambda points: scorer.terms(*ranks.counts(points)), len(block))
+            sums = scorer.sums(lambda points: [scorer.terms(*ranks.counts(points))], len(block))
             return scored(block, scorer.scores(sums), fences, layers_of)
 
         return exchange(blocks, prepare, Plan.from_sketch(counted, CELL_VALUES), finish)

@@ -54,15 +54,6 @@ class Terms(NamedTuple):
     shares: Array | None = None  # for the other depths, (g, 3, 1, n)
     pooled_shares: Array | None = None  # (g, 3, 3, n)
 
-    @staticmethod
-    def join(parts: list["Terms"]) -> "Terms":
-        """Of several runs of subjects."""
-        joined: Any = (
-            None if each[0] is None else np.concatenate(each, axis=-1)
-            for each in zip(*parts, strict=True)
-        )
-        return Terms(*joined)
-
 
 class Scores(NamedTuple):
     mbd: Array
@@ -94,18 +85,27 @@ class Scorer:
         pooled_shares = others.shares(*pooled, 3 * self.size, layers=3) if self.others else None
         return Terms(bands, gap, pooled_bands, shares, pooled_shares)
 
-    def sums(self, terms_at: Callable[[slice], Terms], subjects: int, each: Map = map) -> Sums:
-        """Add up the terms over the grid, in one order whatever the size of the block."""
+    def sums(
+        self, terms_at: Callable[[slice], Iterable[Terms]], subjects: int, each: Map = map
+    ) -> Sums:
+        """Add up the terms over the grid, in one order whatever the size of the block.
+
+        `terms_at` gives some grid points' terms, for one run of the subjects after another.
+        """
         sums: Sums = {}
         step = max(1, _CACHE_VALUES // max(subjects, 1))
         runs = [slice(start, start + step) for start in range(0, len(self.weights), step)]
-        for points, found in zip(runs, each(terms_at, runs), strict=True):
-            for name, terms in (*found._asdict().items(), ("squared_gap", found.gap * found.gap)):
-                if terms is not None:
+        for points, parts in zip(runs, each(terms_at, runs), strict=True):
+            own = slice(0, 0)
+            for found in parts:
+                own = slice(own.stop, own.stop + found.gap.shape[1])
+                for name, terms in (*found._asdict().items(), ("squared_gap", found.gap**2)):
+                    if terms is None:
+                        continue
                     if name not in sums:
-                        sums[name] = np.zeros(terms.shape[1:])
+                        sums[name] = np.zeros((*terms.shape[1:-1], subjects))
                     for weight, row in zip(self.weights[points], terms, strict=True):
-                        sums[name] += row if weight == 1 else weight * row
+                        sums[name][..., own] += row if weight == 1 else weight * row
         return sums
 
     def scores(self, sums: Sums) -> Scores:
@@ -126,7 +126,7 @@ class Scorer:
     def sums_within(self, layers_at: Callable[[slice], Array], each: Map = map) -> Sums:
         """Of a whole sample that is at hand: `layers_at` gives (g, L, n) for some grid points."""
 
-        def terms_at(points: slice) -> Terms:
+        def terms_at(points: slice) -> Iterable[Terms]:
             part = layers_at(points)
             flat, banded = part.reshape(len(part), -1), part.shape[1] > 1
             plain, pooled = rank_with_first(flat, self.size) if banded else (rank_rows(flat), None)
@@ -136,7 +136,7 @@ class Scorer:
                 return self.terms(plain.of_each_layer(1, own).counts(self.size), layers)
 
             starts = range(0, self.size, _CACHE_VALUES)
-            return Terms.join([of_subjects(slice(at, at + _CACHE_VALUES)) for at in starts])
+            return (of_subjects(slice(at, at + _CACHE_VALUES)) for at in starts)
 
         return self.sums(terms_at, self.size, each)
 

@@ -28,7 +28,7 @@ def main() -> None:
         default=float("inf"),
         help="in `depth`, stop scikit-fda after this many times our time on Spark",
     )
-    parser.add_argument("--rounds", type=int, default=3, help="of the jobs in `run` and `options`")
+    parser.add_argument("--rounds", type=int, default=3, help="of each job by spark-submit")
     parser.add_argument("--work", help="where the temporary data goes")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -2,15 +2,15 @@
 
 import json
 import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from . import events
 from .measure import ROOT, Measured, sparsedepth, submitted
 
 
@@ -21,13 +21,6 @@ def require(holds: Any, claim: str) -> None:
 
 def by_id(path: Path) -> pd.DataFrame:
     return pd.read_parquet(path).sort_values("id", ignore_index=True)
-
-
-class Submitted(NamedTuple):
-    seconds: float
-    jobs: int
-    serial_seconds: float
-    timings: dict[str, float]
 
 
 @dataclass
@@ -64,14 +57,14 @@ class Bench:
     def run(self, name: str, *flags: object) -> Measured:
         return self.job(name, "run", "--input", self.data(self.subjects), *flags)
 
-    def submit(self, name: str, *flags: object, source: Path | None = None) -> Submitted:
-        """`run` by spark-submit, afresh each time."""
-        output, log = self.work / name, self.work / "events"
-        for folder in (output, log):
-            shutil.rmtree(folder, ignore_errors=True)
-        places = "--input", source or self.data(self.subjects), "--output", output
-        seconds = submitted(ROOT / "jobs" / "run.py", *places, *flags, log=log).seconds
-        return Submitted(seconds, *events.usage(log), self.record(name)["timings"])
+    def submit(
+        self, name: str, *flags: object, source: Path | None = None, log: Path | None = None
+    ) -> tuple[float, dict[str, float]]:
+        """The seconds of `run` by spark-submit, afresh each time, and those of its stages."""
+        shutil.rmtree(self.work / name, ignore_errors=True)
+        places = "--input", source or self.data(self.subjects), "--output", self.work / name
+        measured = submitted(ROOT / "jobs" / "run.py", *places, *flags, log=log)
+        return measured.seconds, self.record(name)["timings"]
 
     def record(self, name: str) -> dict[str, Any]:
         return json.loads((self.work / name / "run.json").read_text())
@@ -85,6 +78,6 @@ class Bench:
         return stages([self.record(name)["timings"]])
 
 
-def stages(timings: list[dict[str, float]]) -> str:
-    means = pd.DataFrame(timings).mean()
+def stages(timings: Iterable[dict[str, float]]) -> str:
+    means = pd.DataFrame(list(timings)).mean()
     return "  stages: " + ", ".join(f"{stage} {time:.1f}" for stage, time in means.items())

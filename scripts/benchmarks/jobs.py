@@ -18,7 +18,7 @@ from sparsedepth_spark.core.depths.ranks import spearman
 from sparsedepth_spark.stages.block import MOST_SUBJECTS
 from sparsedepth_spark.stages.rank import CELL_VALUES
 
-from . import baselines
+from . import baselines, events
 from .bench import Bench, by_id, require, stages
 from .measure import sparsedepth, submitted
 
@@ -58,11 +58,20 @@ def run(bench: Bench) -> Iterator[str]:
     yield ", ".join(f"{name} {seconds:.1f} s" for name, seconds in first.items())
     yield f"the floor is {faster}: {_seconds(floors)}"
     for name, own in measured.items():
-        seconds, jobs, serial, timings = zip(*own, strict=True)
+        seconds, timings = zip(*own, strict=True)
         yield f"{name}: {_seconds(seconds)}, {mean(seconds) / mean(floors):.2f} times the floor"
-        yield f"  {max(jobs)} Spark jobs; {_seconds(serial)} with no task running, or one"
-        yield stages(list(timings))
+        yield stages(timings)
     yield f"sketch error {error:.1e}, bound {bound:.1e}"
+
+
+def serial(bench: Bench) -> Iterator[str]:
+    """The Spark jobs of `run`, and the seconds that more cores would not shorten."""
+    for name in ("sketch", "exact"):
+        logs = [bench.work / f"{name}-events-{number}" for number in range(bench.rounds)]
+        for log in logs:  # apart from the timed runs, as the log itself takes time
+            bench.submit(name, "--ranks", name, log=log)
+        jobs, seconds = zip(*map(events.usage, logs), strict=True)
+        yield f"{name}: {max(jobs)} Spark jobs; {_seconds(seconds)} with no task running, or one"
 
 
 def options(bench: Bench) -> Iterator[str]:
@@ -71,7 +80,7 @@ def options(bench: Bench) -> Iterator[str]:
     skewed.mkdir()
     for file in bench.data(bench.subjects).iterdir():
         pd.read_parquet(file).eval("value = exp(value)").to_parquet(skewed / file.name)
-    plain, measured = [bench.submit("exact").seconds], defaultdict(list)
+    plain, measured = [bench.submit("exact")[0]], defaultdict(list)
     for _ in range(bench.rounds):
         for name in ("exp", "observations", "intervals"):
             flags, source = ([], skewed) if name == "exp" else ([f"--{name}"], None)
@@ -79,13 +88,13 @@ def options(bench: Bench) -> Iterator[str]:
             require(bench.gap("exact", "option") < 1e-4, "the depths are those of the plain run")
             scale = bench.record("option")["fit"]["transform"]
             require((scale != "none") == (name == "exp"), "exponentials alone are transformed")
-        plain.append(bench.submit("exact").seconds)
+        plain.append(bench.submit("exact")[0])
     shutil.rmtree(bench.work / "option")
     yield f"plain: {_seconds(plain)}"
     for name, own in measured.items():
-        seconds, _, _, timings = zip(*own, strict=True)
+        seconds, timings = zip(*own, strict=True)
         yield f"{name}: {_seconds(seconds)}, {mean(seconds) / mean(plain):.2f} times"
-        yield stages(list(timings))
+        yield stages(timings)
 
 
 def _seconds(each: Sequence[float]) -> str:

@@ -55,6 +55,7 @@ def measured(
     A process that passes `limit` seconds is killed, and its time is infinite.
     """
     peaks: dict[int, float] = {}
+    os.sync()  # or this process would pay for writing out the last one's files
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         process = subprocess.Popen(

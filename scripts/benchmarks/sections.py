@@ -3,7 +3,7 @@
 from .dense import depth, matrix
 from .flags import flags
 from .groups import groups, many
-from .jobs import billion, likelihood, local, options, run, scale, score, tied
+from .jobs import billion, likelihood, local, options, run, scale, score, serial, tied
 from .real import designs, paper, real
 from .small import auto, kernel, startup
 
@@ -11,6 +11,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         run,
+        serial,
         options,
         local,
         auto,

@@ -67,7 +67,7 @@ class Ranker:
 
     def _by_points(self, blocks: Blocks[Block], parallelism: int) -> Blocks[Block]:
         """A task takes a few grid points whole. It can then be sent less than the layers, and send
-        back sums over its points in place of ranks: half the bytes of an exchange by ranges."""
+        back sums over its points in place of ranks: far fewer bytes than an exchange by ranges."""
         layers_of, scorer, fences = self.layers_of, self.scorer, self.fences
         points, size = len(scorer.weights), scorer.size
         # Other weights than 1 round, and their sums must not depend on the number of cores.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import Array
 from . import others
-from .ranks import rank_rows, rank_with_first
+from .ranks import rank_with_first
 
 Counts = tuple[Array, Array]  # the numbers of values below and above
 Sums = dict[str, Array]  # of each term over grid points, for each subject
@@ -128,11 +128,11 @@ class Scorer:
 
         def terms_at(points: slice) -> Iterable[Terms]:
             part = layers_at(points)
-            flat, banded = part.reshape(len(part), -1), part.shape[1] > 1
-            plain, pooled = rank_with_first(flat, self.size) if banded else (rank_rows(flat), None)
+            plain, pooled = rank_with_first(part.reshape(len(part), -1), self.size)
+            banded = part.shape[1] > 1
 
             def of_subjects(own: slice) -> Terms:
-                layers = pooled and pooled.of_each_layer(3, own).counts(3 * self.size)
+                layers = pooled.of_each_layer(3, own).counts(3 * self.size) if banded else None
                 return self.terms(plain.of_each_layer(1, own).counts(self.size), layers)
 
             starts = range(0, self.size, _CACHE_VALUES)

@@ -108,11 +108,10 @@ def rank_cell(pieces: list[Piece], layers: int) -> Iterator[Reply]:
     runs = [own[: p.estimates] for own, p in pairs] + [own[p.estimates :] for own, p in pairs]
     edges = offsets_of([len(run) for run in runs])
     spans, estimates = list(map(slice, edges[:-1], edges[1:])), edges[len(pieces)]
-    plain, pooled = rank_with_first(np.concatenate(runs)[None], estimates if layers > 1 else 0)
+    plain, pooled = rank_with_first(np.concatenate(runs)[None], estimates)
     for piece, first, bands in zip(pieces, spans, spans[len(pieces) :], strict=False):
-        ranks = _part(pooled, first, bands)
-        own = (_part(plain, first), ranks) if layers > 1 else (ranks, None)
-        yield Reply(piece._replace(values=None), *own)
+        with_bands = _part(pooled, first, bands) if layers > 1 else None
+        yield Reply(piece._replace(values=None), _part(plain, first), with_bands)
 
 
 def _part(ranks: Ranks, *spans: slice) -> Ranks:

@@ -41,6 +41,8 @@ def rank_rows(values: Array) -> Ranks:
 
 def rank_with_first(values: Array, first: int) -> tuple[Ranks, Ranks]:
     """The ranks of each row's `first` values among themselves, and those of the whole row."""
+    if 0 < first == values.shape[1]:
+        return (ranks := rank_rows(values)), ranks
     compiled = kernels_worth(__package__, values.size)
     if compiled is None:
         return rank_reference(values[:, :first]), rank_reference(values)

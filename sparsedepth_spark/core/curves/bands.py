@@ -92,5 +92,5 @@ class Units:
 
     def band(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
         """The 95% limits."""
-        reach = NormalDist().inv_cdf(0.975) * sd
+        reach = reach_of(0.05) * sd
         return self.restore(estimate - reach), self.restore(estimate + reach)

@@ -42,7 +42,7 @@ def _numba_imports() -> bool:
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
-    """Zeros that start a cache line. Lanes that straddle two take twice as long to load."""
+    """Zeros that start a cache line. Lanes that straddle two are slower to load."""
     size = 1
     for extent in shape:
         size *= extent

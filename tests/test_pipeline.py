@@ -202,7 +202,7 @@ def test_the_answer_is_in_kind_whichever_engine_is_asked_for(spark):
 def test_grid_points_that_are_ranked_in_several_tasks_add_up(rows, monkeypatch):
     options = QUICK | {"depths": ["half_region"]}
     whole = SparseDepth(**options).fit(rows).depth
-    monkeypatch.setattr(rank, "_POINTS_BYTES", 40_000)
+    monkeypatch.setattr(rank, "_POINTS_BYTES", 20_000)
     monkeypatch.setattr(block, "MOST_SUBJECTS", 70)
     same_depths(SparseDepth(**options).fit(rows).depth, whole)
 

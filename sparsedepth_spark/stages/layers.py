@@ -1,22 +1,35 @@
 """What is ranked of a block: its curves at the grid points, with their bands if there is an α."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from ..core import Array
-from ..core.curves.bands import with_bands
+from ..core.curves.basis import ordered_product
 from ..core.curves.reconstruction import Reconstruction
 from .block import Block
+
+
+class Packing(NamedTuple):
+    """How the layers at a run of grid points travel, in as few rows as can be."""
+
+    rows: int
+    pack: Callable[[Block], Array]  # (rows, n)
+    unpack: Callable[
+        [Sequence[Array], slice], Array
+    ]  # of many blocks, (g, L, n) at some of the run
 
 
 class Layers(Protocol):
     def __call__(self, block: Block) -> Array:
         """(G, L, n)."""
 
-    def packed(self, block: Block) -> Array:
-        """The least (G, ·, n) from which `unpacked` makes the layers, at any of the points."""
+    def estimate(self, block: Block) -> Array:
+        """The first layer, (G, n)."""
 
-    def unpacked(self, packed: Array) -> Array: ...
+    def packing(self, run: slice) -> Packing: ...
 
 
 class Given:
@@ -25,11 +38,14 @@ class Given:
     def __call__(self, block: Block) -> Array:
         return block["values"][:, None]
 
-    def packed(self, block: Block) -> Array:
-        return self(block)
+    def estimate(self, block: Block) -> Array:
+        return block["values"]
 
-    def unpacked(self, packed: Array) -> Array:
-        return packed
+    def packing(self, run: slice) -> Packing:
+        def unpack(parts: Sequence[Array], points: slice) -> Array:
+            return np.hstack([part[points] for part in parts])[:, None]
+
+        return Packing(run.stop - run.start, lambda block: block["values"][run], unpack)
 
 
 @dataclass(frozen=True)
@@ -38,17 +54,22 @@ class Predicted:
     alpha: float | None
 
     def __call__(self, block: Block) -> Array:
-        """The estimates alone, once the block's band is gone."""
-        if "band" not in block.columns:
-            return self.method.estimate(block["coefficients"])[:, None]
         return self.method.layers(block["coefficients"], block["band"], self.alpha)
 
-    def packed(self, block: Block) -> Array:
-        if self.alpha is None:
-            return self(block)
-        return self.method.with_sd(block["coefficients"], block["band"]).swapaxes(0, 1)
+    def estimate(self, block: Block) -> Array:
+        return self.method.estimate(block["coefficients"])
 
-    def unpacked(self, packed: Array) -> Array:
-        if self.alpha is None:
-            return packed
-        return with_bands(packed[:, 0], packed[:, 1], self.alpha, self.method.units.modelled_bounds)
+    def packing(self, run: slice) -> Packing:
+        (first, second), on_grid = self.method.on_grid[run].in_two_steps()
+        layers, alpha, edge = 1 if self.alpha is None else 3, self.alpha or 1.0, len(first)
+        second = second if layers > 1 else second[:0]
+
+        def pack(block: Block) -> Array:
+            coefficients = ordered_product(first, block["coefficients"])
+            return np.vstack([coefficients, ordered_product(second, block["band"])])
+
+        def unpack(parts: Sequence[Array], points: slice) -> Array:
+            some = on_grid[points]
+            return np.concatenate([some(layers, p[:edge], p[edge:], alpha) for p in parts], axis=2)
+
+        return Packing(edge + len(second), pack, unpack)

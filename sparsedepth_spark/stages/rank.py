@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -21,11 +22,11 @@ from ..settings import Settings
 from . import flags
 from .block import Block, sample_size, subjects_per_block
 from .exchange import CARRIED_BYTES, exchange
-from .layers import Layers
+from .layers import Layers, Packing
 
 CELL_VALUES = 4_000_000  # values that one task ranks at a time
 _SMALLEST_CELL = 50_000
-_POINTS_BYTES = 160_000_000  # of whole grid points, in one task
+_POINTS_BYTES = 280_000_000  # of whole grid points, in one task
 _SMALL_PIECE = 1_000  # values
 
 
@@ -69,32 +70,29 @@ class Ranker:
         """A task takes a few grid points whole. It can then be sent less than the layers, and send
         back sums over its points in place of ranks: far fewer bytes than an exchange by ranges."""
         layers_of, scorer, fences = self.layers_of, self.scorer, self.fences
-        points, size = len(scorer.weights), scorer.size
+        size = scorer.size
         # Other weights than 1 round, and their sums must not depend on the number of cores.
         wanted = min(parallelism, 1 + size // 20_000) if np.all(scorer.weights == 1) else 1
-        tasks = wanted * math.ceil(
-            points * size * 8 * min(self.layers, 2) / (wanted * _POINTS_BYTES)
-        )
-        edges = np.linspace(0, points, min(tasks, points) + 1).astype(int)
-        runs = [slice(*pair) for pair in pairwise(edges)]
+        runs, packings = self._runs(wanted)
         # What needs no ranking passes through tasks of its own, which keeps the others small.
-        carriers = math.ceil(size * CARRIED_BYTES / _POINTS_BYTES)
+        carriers = wanted * math.ceil(size * CARRIED_BYTES / (wanted * _POINTS_BYTES))
 
         def send(block: Block) -> Iterator[Keyed]:
-            name, packed = block.name, layers_of.packed(block)
-            yield Keyed(len(runs) + name % carriers, flags.fenced(block, packed[:, 0], fences))
-            yield from (Keyed(task, (task, name, packed[run])) for task, run in enumerate(runs))
+            name, carried = block.name, flags.fenced(block, layers_of.estimate(block), fences)
+            yield Keyed(len(runs) + name % carriers, carried)
+            for task, packing in enumerate(packings):
+                yield Keyed(task, (task, name, packing.pack(block)))
 
         def rank(items: list[Any]) -> Iterator[Keyed]:
             if isinstance(items[0], Block):
                 yield from (Keyed(block.name, block) for block in items)
                 return
             tasks, names, parts = zip(*items, strict=True)
-            ends = np.cumsum([part.shape[2] for part in parts])
+            ends = np.cumsum([part.shape[1] for part in parts])
             if ends[-1] != size:
                 raise RuntimeError(CHANGED)
             sums = replace(scorer, weights=scorer.weights[runs[tasks[0]]]).sums_within(
-                lambda some: layers_of.unpacked(np.concatenate([part[some] for part in parts], 2))
+                partial(packings[tasks[0]].unpack, parts)
             )
             for name, start, stop in zip(names, [0, *ends], ends, strict=False):
                 yield Keyed(
@@ -114,6 +112,16 @@ class Ranker:
         ranked = blocks.flat_map(send).deal(rank, len(runs) + carriers)
         return ranked.regroup(receive, size * (32 * len(runs) + CARRIED_BYTES))
 
+    def _runs(self, wave: int) -> tuple[list[slice], list[Packing]]:
+        """The grid points of each task, in the fewest waves of tasks that fit their memory."""
+        points = len(self.scorer.weights)
+        for tasks in (*range(wave, points, wave), points):
+            runs = [slice(*pair) for pair in pairwise(np.arange(tasks + 1) * points // tasks)]
+            packings = list(map(self.layers_of.packing, runs))
+            if 8 * self.scorer.size * max(own.rows for own in packings) <= _POINTS_BYTES:
+                break
+        return runs, packings
+
 
 def fences_of(layers: Array, scorer: Scorer, settings: Settings, each: Map = map) -> Fences:
     """From a sample's layers."""
@@ -132,7 +140,7 @@ def size_warnings(subjects: int, layers: int, settings: Settings) -> Iterator[st
 
 
 def scored(block: Block, scores: Scores, fences: Fences, layers_of: Layers) -> Block:
-    judged = flags.judged(block, scores, fences, lambda some: layers_of(some)[:, 0])
+    judged = flags.judged(block, scores, fences, layers_of.estimate)
     return judged.plus(mbd=scores.mbd, mbd_u=scores.mbd_u, depth=scores.depth, **scores.others)
 
 

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from sparsedepth_spark.core.curves import predict, reconstruction, residuals
+from sparsedepth_spark.core.curves import on_grid, predict, reconstruction, residuals
 from sparsedepth_spark.core.curves.basis import Basis
 from sparsedepth_spark.core.curves.design import Design
 from sparsedepth_spark.core.curves.fits import Fits
+from sparsedepth_spark.stages.block import Block
+from sparsedepth_spark.stages.layers import Predicted
 
 from ..helpers import EXAMPLE, QUICK_FLAGS, job, observations, same_depths
 
@@ -82,12 +84,30 @@ def test_curves_on_the_grid_are_right_and_the_same_with_or_without_numba(bounds,
     layers = np.stack([estimate + z * sd for z in norm.ppf([0.5, 0.1, 0.9])], axis=1)
     found = []
     for loaded in (True, False):
-        monkeypatch.setattr(reconstruction, "is_loaded", lambda loaded=loaded: loaded)
+        monkeypatch.setattr(on_grid, "is_loaded", lambda loaded=loaded: loaded)
         both, banded = method.with_sd(coefficients, band), method.layers(coefficients, band, 0.2)
         assert np.allclose(both, [estimate, sd]) and np.allclose(banded, np.clip(layers, *limits))
         assert np.array_equal(method.estimate(coefficients), both[0])
         found.append(np.hstack([*both, *banded.swapaxes(0, 1)]))
     assert np.array_equal(*found)
+
+
+@pytest.mark.parametrize("alpha", [None, 0.2])
+@pytest.mark.parametrize(
+    ("run", "rows"),
+    [(slice(0, 30), (6, 18)), (slice(55, 63), (4, 8)), (slice(9, 10), (1, 1))],
+)
+def test_layers_travel_in_few_rows_and_arrive_bit_for_bit(alpha, run, rows):
+    design = Design(np.linspace(0, 1, 63), BASIS, 3.0, 2.0, (-np.inf, np.inf))
+    method = reconstruction.Reconstruction(design, random_fits(4), (0.0, 7.0))
+    coefficients, band = method.predict(observations(COUNTS))
+    block = Block(None, np.arange(len(COUNTS)), {"coefficients": coefficients, "band": band})
+    layers_of = Predicted(method, alpha)
+    packing = layers_of.packing(run)
+    packed = packing.pack(block)
+    assert len(packed) == packing.rows == (sum(rows) if alpha else rows[0])
+    arrived = packing.unpack([packed[:, :3], packed[:, 3:]], slice(0, 20))
+    assert np.array_equal(arrived, layers_of(block)[run][:20])
 
 
 def test_without_numba_or_pyspark_the_memory_engine_says_so_and_agrees(tmp_path):

@@ -100,11 +100,11 @@ class Basis:
 
     def evaluate(self, times: Array, coefficients: Array) -> Array:
         """Curves (G, n) from their coefficients (M, n)."""
-        return _product(self.matrix(times), coefficients)
+        return ordered_product(self.matrix(times), coefficients)
 
     def evaluate_variance(self, times: Array, band: Array) -> Array:
         """Pointwise variances (G, n) from the band of each coefficient covariance."""
-        return _product(self.band_weights(self.matrix(times)), band)
+        return ordered_product(self.band_weights(self.matrix(times)), band)
 
     def band_weights(self, matrix: Array) -> Array:
         """For each row b of `matrix`, the weights that turn a covariance's band into b'Cb."""
@@ -112,7 +112,7 @@ class Basis:
         return matrix[:, rows] * matrix[:, columns] * np.where(rows == columns, 1, 2)
 
 
-def _product(sparse: Array, array: Array) -> Array:
+def ordered_product(sparse: Array, array: Array) -> Array:
     """`sparse @ array`, with a column's terms added in one fixed order, whatever its neighbours. A
     library's product does not promise that, and would split ties between equal subjects."""
     product = np.zeros((len(sparse), array.shape[1]))

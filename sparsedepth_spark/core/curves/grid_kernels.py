@@ -1,4 +1,4 @@
-"""The hot loop that takes curves to the grid. `reconstruction.py` defines it in NumPy."""
+"""The hot loop that takes curves to the grid. `on_grid.py` defines it in NumPy."""
 
 from typing import Any
 

@@ -71,6 +71,10 @@ class Blocks(ABC, Generic[T]):
         """Of kept `Keyed` items, those with this key, unwrapped. The others are not loaded."""
 
     @abstractmethod
+    def besides(self, key: int) -> Blocks[Keyed]:
+        """Of kept `Keyed` items, those with other keys. They must be regrouped next."""
+
+    @abstractmethod
     def union(self, other: Blocks[U]) -> Blocks[T | U]:
         """Of `Keyed` items, it must be kept or regrouped next."""
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from .engine import Blocks, Engine, Partial, Source, T, U, merging_partials
+from .engine import Blocks, Engine, Keyed, Partial, Source, T, U, merging_partials
 from .errors import InputError
 from .io import local
 from .io.files import ArrowFiles, Files
@@ -69,6 +69,10 @@ class MemoryBlocks(Blocks[T]):
     def under(self, key: int) -> Blocks[Any]:
         items: list[Any] = list(self)
         return MemoryBlocks([keyed.item for keyed in items if keyed.key == key], self._workers)
+
+    def besides(self, key: int) -> Blocks[Keyed]:
+        items: list[Any] = list(self)
+        return MemoryBlocks([keyed for keyed in items if keyed.key != key], self._workers)
 
     def union(self, other: Blocks[U]) -> Blocks[T | U]:
         assert isinstance(other, MemoryBlocks)

@@ -120,9 +120,10 @@ class SparkBlocks(Blocks[T]):
         return whole.then(lambda pairs: iter(sorted(pairs, key=_KEY))).then(_by_key(function))
 
     def under(self, key: int) -> Blocks[Any]:
-        return SparkBlocks(
-            self.cluster, self._packed().where(sql.col("key") == key), self.partitions
-        )
+        return self._on(self._packed().where(sql.col("key") == key))
+
+    def besides(self, key: int) -> Blocks[Keyed]:
+        return self._on(self._packed().where(sql.col("key") != key))
 
     def union(self, other: Blocks[U]) -> Blocks[T | U]:
         assert isinstance(other, SparkBlocks)

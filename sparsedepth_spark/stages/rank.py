@@ -21,13 +21,14 @@ from ..engine import Blocks, Keyed, Partial
 from ..settings import Settings
 from . import flags
 from .block import Block, sample_size, subjects_per_block
-from .exchange import CARRIED_BYTES, exchange
+from .exchange import CARRIED_BYTES, block_among, exchange
 from .layers import Layers, Packing
 
 CELL_VALUES = 4_000_000  # values that one task ranks at a time
 _SMALLEST_CELL = 50_000
 _POINTS_BYTES = 280_000_000  # of whole grid points, in one task
 _SMALL_PIECE = 1_000  # values
+_DEPTHS = -1  # a key that is no block's name
 
 
 @dataclass(frozen=True)
@@ -56,15 +57,16 @@ class Ranker:
         if counted is None or scorer.size * self.layers <= CELL_VALUES:
             return self._by_points(blocks, parallelism)
 
-        def prepare(block: Block) -> tuple[Block, Array]:
-            layers = layers_of(block)
-            return flags.fenced(block, layers[:, 0], fences), layers
-
         def finish(block: Block, ranks: Gathered) -> Block:
             sums = scorer.sums(lambda points: [scorer.terms(*ranks.counts(points))], len(block))
             return scored(block, scorer.scores(sums), fences, layers_of)
 
-        return exchange(blocks, prepare, Plan.from_sketch(counted, CELL_VALUES), finish)
+        return exchange(
+            blocks.map(lambda block: (block.name, layers_of(block))),
+            blocks.map(lambda b: Keyed(b.name, flags.fenced(b, layers_of.estimate(b), fences))),
+            Plan.from_sketch(counted, CELL_VALUES),
+            finish,
+        )
 
     def _by_points(self, blocks: Blocks[Block], parallelism: int) -> Blocks[Block]:
         """A task takes a few grid points whole. It can then be sent less than the layers, and send
@@ -100,10 +102,10 @@ class Ranker:
                 )
 
         def receive(items: list[Any]) -> Iterator[Block]:
-            parts = dict(item for item in items if not isinstance(item, Block))
-            if len(parts) != len(runs) or len(items) != len(runs) + 1:
+            block, replies = block_among(items)
+            parts = dict(replies)
+            if not len(parts) == len(replies) == len(runs):
                 raise RuntimeError(CHANGED)
-            (block,) = (item for item in items if isinstance(item, Block))
             sums: Any = {
                 term: sum(parts[run][term] for run in range(len(runs))) for term in parts[0]
             }
@@ -160,21 +162,23 @@ def order_by_depth(
     Returns the kept blocks less their curves, a sketch of their depths, and the sum of `summarise`.
     """
 
-    def depths(block: Block) -> Array:
-        return block["depth"][None, None]
+    def apart(block: Block) -> Iterator[Keyed | Partial]:
+        """Most passes need only the depths, and are spared reading the rest."""
+        name = block.name
+        yield from (Keyed(name, block), Keyed(_DEPTHS, (name, block["depth"][None, None])))
+        yield Partial([block.having("depth").sample(sample_size(1), total)])
 
     def finish(block: Block, ranks: Gathered) -> Block:
         (_, deeper), _ = ranks.counts(slice(1))
         return block.plus(rank=deeper[0].astype(np.int64) + 1)
 
-    unordered, sampled = blocks.keep_with(
-        lambda block: [block.having("depth").sample(sample_size(1), total)]
-    )
-    cuts = sketch.choose_cuts(depths(Block.join(sampled)))
-    counted = Sketch(cuts, unordered.map(lambda block: sketch.count(cuts, depths(block))).sum())
+    unordered, sampled = blocks.flat_map(apart).keep()
+    depths = unordered.under(_DEPTHS)
+    cuts = sketch.choose_cuts(Block.join(sampled)["depth"][None, None])
+    counted = Sketch(cuts, depths.map(lambda named: sketch.count(cuts, named[1])).sum())
     capacity = min(CELL_VALUES, max(total // (2 * parallelism), _SMALLEST_CELL))
     plan = Plan.from_sketch(counted, capacity)
-    ranked = exchange(unordered, lambda block: (block, depths(block)), plan, finish)
+    ranked = exchange(depths, unordered.besides(_DEPTHS), plan, finish)
     ordered, summary = ranked.flat_map(
         lambda block: [block.without("coefficients"), Partial(summarise(block))]
     ).keep()

@@ -44,6 +44,8 @@ def test_ranks_count_the_values_below_and_above(values):
         lambda normal: np.tanh(normal) * 1.7e308,
         lambda normal: np.where(np.abs(normal) > 2, normal * np.inf, normal),
         lambda normal: np.where(normal > 2, np.inf, 1.0),
+        lambda normal: np.where(normal > 2.5, 1e9 * normal, normal),  # the rest in one bucket
+        lambda normal: np.round(normal, 2) + 1e-12 * np.round(normal[:, ::-1]),  # near ties
         np.zeros_like,
     ],
 )

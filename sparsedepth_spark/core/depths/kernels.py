@@ -7,9 +7,11 @@ import numpy as np
 from .. import Array
 from ..jit import inline, kernel
 
-_FEW = 16  # values that are left to an insertion sort
-_CACHED = 30_000  # values; more are dealt into few buckets, lest every write miss the cache
-_FEW_BUCKETS = 512
+# Values are sorted as *keys*: a grade that grows with the value, and below it the value's place.
+_HALF, _PLACE = np.uint64(32), np.uint64(2**32 - 1)
+_TOP_GRADE = 2.0**31 - 1
+_FEW = 32  # keys that are left to an insertion sort
+_CACHED = 15  # bits; more buckets than that, and every write would miss the cache
 _LARGEST = float(np.finfo(np.float64).max)
 
 
@@ -19,91 +21,165 @@ def _bucket(value: float, low: float, scale: float, buckets: int) -> Any:
 
 
 @inline
-def _deal(values: Array, order: Array, ends: Array, room: Any) -> int:
-    """Move the values into buckets of equal width. Returns their number, and fills in `ends`.
+def _grade(values: Array, keys: Array) -> bool:
+    """Grade the keys by equal steps of their values, unless those are all equal.
 
-    The least and the greatest never share a bucket, so dealing a bucket again comes to an end.
+    The least and the greatest never share a bucket, so grading a bucket again comes to an end.
     """
-    homes, moved, moved_order = room
-    low, high = np.inf, -np.inf
-    for i in range(len(values)):
-        low, high = min(low, values[i]), max(high, values[i])
+    low = high = other_low = other_high = values[-1]
+    for i in range(len(values) // 2):  # two at a time, so that neither waits for the last
+        low, high = min(low, values[2 * i]), max(high, values[2 * i])
+        other = values[2 * i + 1]
+        other_low, other_high = min(other_low, other), max(other_high, other)
+    low, high = min(low, other_low), max(high, other_high)
     if not low < high:
-        return 0
-    buckets = _FEW_BUCKETS if len(values) > _CACHED else len(values)
+        return False
     if high - low <= _LARGEST:
-        for i in range(len(values)):
-            homes[i] = _bucket((values[i] - low) / (high - low), 0.0, buckets - 1.0, buckets)
+        for i in range(len(keys)):
+            grade = np.int32((values[i] - low) / (high - low) * _TOP_GRADE)
+            keys[i] = np.uint64(grade) << np.uint64(33) | keys[i] & _PLACE
     else:
         edge = low if low == -np.inf else _LARGEST if high == np.inf else 0.0
-        for i in range(len(values)):
-            homes[i] = values[i] > edge
-    ends[: buckets + 1] = 0
-    for i in range(len(values)):
-        ends[homes[i] + 1] += 1
-    for bucket in range(buckets):
-        ends[bucket + 1] += ends[bucket]
-    for i in range(len(values)):
-        at = np.uint32(ends[homes[i]])
-        moved[at], moved_order[at], ends[homes[i]] = values[i], order[i], at + 1
-    for i in range(len(values)):
-        values[i], order[i] = moved[i], moved_order[i]
-    return buckets
+        for i in range(len(keys)):
+            keys[i] = np.uint64(values[i] > edge) << np.uint64(63) | keys[i] & _PLACE
+    return True
+
+
+@inline
+def _bits(count: int) -> int:
+    bits = 1
+    while 1 << bits < count:
+        bits += 1
+    return bits
+
+
+@inline
+def _deal(keys: Array, dealt: Array, done: int, bits: int, ends: Array) -> int:
+    """Into buckets, by the bits after the first `done`. Returns the size of the largest."""
+    if not bits:
+        for i in range(len(keys)):
+            dealt[i] = keys[i]
+        ends[0] = len(keys)
+        return len(keys)
+    shift, mask = np.uint64(64 - done - bits), np.uint64((1 << bits) - 1)
+    for bucket in range(1 << bits):
+        ends[bucket] = 0
+    for i in range(len(keys)):
+        ends[keys[i] >> shift & mask] += 1
+    total = largest = 0
+    for bucket in range(1 << bits):
+        size = ends[bucket]
+        ends[bucket], total, largest = total, total + size, max(largest, size)
+    for i in range(len(keys)):
+        key = keys[i]
+        at = ends[key >> shift & mask]
+        dealt[at], ends[key >> shift & mask] = key, at + 1
+    return largest
+
+
+@inline
+def _level(keys: Array, ends: Array) -> None:
+    """Give a crowded bucket's keys one grade, which leaves them to be graded again."""
+    start = 0
+    for stop in ends:
+        for i in range(start + 1, stop if stop > start + _FEW else 0):
+            keys[i] = keys[start] & ~_PLACE | keys[i] & _PLACE
+        start = stop
+
+
+@inline
+def _insert(keys: Array) -> None:
+    """Insertion sort, after a pass without branches that leaves it little to do."""
+    greatest, one = keys[0], np.uint64(1)
+    for i in range(len(keys) - 1):
+        keys[i], greatest = min(greatest, keys[i + 1]), max(greatest, keys[i + 1])
+    keys[-1] = greatest
+    for i in range(len(keys) - 1):
+        at, key = np.uint64(i + 1), keys[i + 1]
+        if keys[i] > key:
+            while at and keys[at - one] > key:
+                keys[at], at = keys[at - one], at - one
+            keys[at] = key
 
 
 @kernel
-def sort(rows: Array, orders: Array, room: Any) -> None:
-    """Sort each row in place, and fill in where its values were. `room` is three arrays as long.
+def sort(rows: Array, ordered: Array, room: Array, floats: Array) -> None:
+    """Fill in each row's keys, in order. `room` and `floats` are one spare row, as either type.
 
     NumPy's sort gives no positions, and with AVX-512 it is six times slower on AMD's Zen 4.
     """
-    ends, one = np.empty(_CACHED + 1, np.int32), np.uint64(1)
+    outer, inner = np.empty(1 << _CACHED, np.uint32), np.empty(1 << _CACHED, np.uint32)
     for g in range(len(rows)):
-        values, order = rows[g], orders[g]
-        for i in range(len(order)):
-            order[i] = i
-        pending = [(0, len(values))]
+        every = ordered[g]
+        for i in range(len(every)):
+            every[i] = i
+        pending, values = [(0, len(every))], rows[g]
         while pending:
             start, stop = pending.pop()
-            last = 0
-            for bucket in range(_deal(values[start:stop], order[start:stop], ends, room)):
-                if ends[bucket] - last > _FEW:
-                    pending.append((start + last, start + ends[bucket]))
-                last = ends[bucket]
-        for i in range(1, len(values)):
-            at, value, place = np.uint64(i), values[i], order[i]
-            while at and values[at - one] > value:
-                values[at], order[at] = values[at - one], order[at - one]
-                at -= one
-            values[at], order[at] = value, place
+            keys = every[start:stop]
+            if len(keys) < len(every):
+                values = floats[: len(keys)]
+                for i in range(len(keys)):
+                    values[i] = rows[g, keys[i] & _PLACE]
+            if not _grade(values, keys):
+                continue
+            first = 0 if len(keys) <= 1 << _CACHED else min(_bits(len(keys)) - 12, _CACHED)
+            _deal(keys, room, 0, first, outer)
+            begin = 0
+            for end in outer[: 1 << first]:
+                if end == begin:
+                    continue
+                part, bits = keys[begin:end], min(_bits(end - begin), _CACHED)
+                if _deal(room[begin:end], part, first, bits, inner) > _FEW:
+                    _level(part, inner[: 1 << bits])
+                _insert(part)
+                run = 0
+                for i in range(len(part) - 1):
+                    if part[i] ^ part[i + 1] > _PLACE:
+                        run = i + 1
+                    elif i + 2 == len(part) or part[i + 1] ^ part[i + 2] > _PLACE:
+                        pending.append((start + begin + run, start + begin + i + 2))
+                begin = end
+
+
+@inline
+def _tie(keys: Array, start: int, own: Array, whole: Array) -> None:
+    """Correct the ranks of one run of equal values, which has `start` values below it."""
+    first, below, count = np.uint64(own.shape[1] - 1), np.uint32(whole.shape[1]), 0
+    for key in keys:
+        if key & _PLACE < first:
+            below, count = min(below, own[0, key & _PLACE]), count + 1
+    for key in keys:
+        at = key & _PLACE
+        whole[0, at], whole[1, at] = start, len(keys) - 1
+        own[0, min(at, first)], own[1, min(at, first)] = below, count - 1
+
+
+@inline
+def _rank(values: Array, keys: Array, own: Array, whole: Array) -> None:
+    first, passed = np.uint64(own.shape[1] - 1), 0
+    # As if there were no ties. Scattered writes are quickest in loops that do nothing else.
+    for i in range(len(keys)):
+        whole[0, keys[i] & _PLACE] = i
+    for i in range(len(keys) if first else 0):
+        at = keys[i] & _PLACE
+        own[0, min(at, first)] = passed
+        passed += at < first
+    stop = 0
+    for i in range(len(keys) - 1):
+        if keys[i] ^ keys[i + 1] <= _PLACE and i >= stop:  # equal values have one grade
+            value, stop = values[keys[i] & _PLACE], i + 1
+            while stop < len(keys) and values[keys[stop] & _PLACE] == value:
+                stop += 1
+            _tie(keys[i:stop], i, own, whole)
 
 
 @kernel
-def rank(values: Array, order: Array, own: Array, whole: Array) -> None:
-    """From what `sort` gives (G, N), fill the zeros of `whole` (2, G, N) with the numbers below and
-    tied. `own` (2, G, n + 1) gets those among the first n values, and a last column of waste."""
-    size, first = values.shape[1], np.uint32(own.shape[2] - 1)
+def rank(values: Array, keys: Array, own: Array, whole: Array) -> None:
+    """From the keys (G, N) in order, fill the zeros of `whole` (G, 2, N) with the numbers below and
+    tied. `own` (G, 2, n + 1) gets those among the first n values, and a last column of waste."""
     for g in range(len(values)):
-        # As if there were no ties. Scattered writes are quickest in loops that do nothing else.
-        for i in range(size):
-            whole[0, g, order[g, i]] = i
-        passed = 0
-        for i in range(size if first else 0):
-            own[0, g, min(order[g, i], first)] = passed
-            passed += order[g, i] < first
-        start = 0
-        for stop in range(1, size + 1):
-            if stop < size and values[g, stop] == values[g, start]:
-                continue
-            if stop > start + 1:
-                below, count = np.uint32(size), 0
-                for at in order[g, start:stop]:
-                    if at < first:
-                        below, count = min(below, own[0, g, at]), count + 1
-                for at in order[g, start:stop]:
-                    whole[0, g, at], whole[1, g, at] = start, stop - start - 1
-                    own[0, g, min(at, first)], own[1, g, min(at, first)] = below, count - 1
-            start = stop
+        _rank(values[g], keys[g], own[g], whole[g])
 
 
 @kernel

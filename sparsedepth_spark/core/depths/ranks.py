@@ -46,9 +46,9 @@ def rank_with_first(values: Array, first: int) -> tuple[Ranks, Ranks]:
     compiled = kernels_worth(__package__, values.size)
     if compiled is None:
         return rank_reference(values[:, :first]), rank_reference(values)
-    own, whole = (np.zeros((2, len(values), n), np.uint32) for n in (first + 1, values.shape[1]))
+    own, whole = (np.zeros((len(values), 2, n), np.uint32) for n in (first + 1, values.shape[1]))
     compiled.rank(*_sorted(compiled, values), own, whole)
-    return _ranks(*own[..., :first]), _ranks(*whole)
+    return _ranks(own[:, 0, :first], own[:, 1, :first]), _ranks(whole[:, 0], whole[:, 1])
 
 
 def rank_reference(values: Array) -> Ranks:
@@ -72,14 +72,17 @@ def _ranks(below: Array, tied: Array) -> Ranks:
 def sort_rows(values: Array) -> Array:
     """`np.sort` of each row."""
     compiled = kernels_worth(__package__, values.size)
-    return np.sort(values, axis=1) if compiled is None else _sorted(compiled, values)[0]
+    if compiled is None:
+        return np.sort(values, axis=1)
+    return np.take_along_axis(values, _sorted(compiled, values)[1].astype(np.uint32), axis=1)
 
 
 def _sorted(compiled: ModuleType, values: Array) -> tuple[Array, Array]:
-    ordered, order = np.array(values, np.float64, order="C"), np.empty(values.shape, np.uint32)
-    room = tuple(np.empty(values.shape[1], kind) for kind in (np.uint16, np.float64, np.uint32))
-    compiled.sort(ordered, order, room)
-    return ordered, order
+    """The values as the kernels take them, and their keys in order."""
+    values = np.require(values, np.float64, ["C", "W"])
+    keys, room = np.empty(values.shape, np.uint64), np.empty(values.shape[1], np.uint64)
+    compiled.sort(values, keys, room, room.view(np.float64))
+    return values, keys
 
 
 def spearman(first: Array, second: Array) -> float:

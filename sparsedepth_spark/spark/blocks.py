@@ -38,7 +38,8 @@ SCHEMA = "key long, side boolean, item binary"
 _PARTITION_BYTES = 128 << 20
 _BATCH_BYTES = 8 << 20
 _FAN_IN = 16  # partial results that one task merges
-_DIRECT = 2
+_DIRECT = 2  # partial results that may go straight to the driver, whatever their size
+_DIRECT_BYTES = 16 << 20  # or up to _FAN_IN of them, of this size in all
 _COMPRESSED_FROM = 1 << 20  # bytes of a partial result; a sketch's counts shrink tenfold
 
 # What a frame holds, and so what its pending functions are given.
@@ -77,7 +78,7 @@ class SparkBlocks(Blocks[T]):
         # A union is packed already, and would lose its keys if it were unpacked again.
         merged = self if self.stream is None else self.then(merging_partials)
         kept = self.cluster.keep(merged._packed())
-        total = self._add_up(kept.where(sql.col("side")))
+        total = self._add_up(kept.where(sql.col("side")), is_kept=True)
         return replace(self._on(kept.where(~sql.col("side"))), kept=kept), total
 
     def release(self) -> None:
@@ -92,18 +93,23 @@ class SparkBlocks(Blocks[T]):
     def collect(self) -> list[T]:
         return list(_unpack(_collect(self._packed())))
 
-    def _add_up(self, partials: DataFrame) -> Any:
+    def _add_up(self, partials: DataFrame, is_kept: bool = False) -> Any:
         """Merge the `Partial` items by a tree. It ends in one task, so that the driver gets one
         sum however many partitions there turn out to be; only a known few go to it directly."""
         parts = self.partitions
+        if is_kept and self.exact and _DIRECT < parts <= _FAN_IN:
+            # Should they turn out too large, it costs little to read them again.
+            small = sql.when(sql.length("item") <= _DIRECT_BYTES // parts, sql.col("item"))
+            items = list(_collect(partials.select(small.alias("item"))))
+            if all(item is not None for item in items):
+                return _total(items)
         direct = self.exact and parts <= _DIRECT
         while not direct:
             parts = -(-parts // _FAN_IN)
             fewer = partials.withColumn("key", sql.spark_partition_id().cast("long"))
             merging = SparkBlocks[Any](self.cluster, fewer.repartition(parts, "key"), parts)
             partials, direct = merging.then(merging_partials)._packed(), parts == 1
-        merged = list(merging_partials(_unpack(_collect(partials))))
-        return merged[0].value if merged else None
+        return _total(_collect(partials))
 
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
         parts = self.cluster.partitions_for(size, _PARTITION_BYTES)
@@ -198,6 +204,10 @@ def _collect(frame: DataFrame) -> Iterable[Any]:
     if hasattr(type(frame), "toArrow"):  # from Spark 4; far quicker for large binary values
         return (item.as_buffer() for item in frame.toArrow()["item"])
     return (row.item for row in frame.collect())
+
+
+def _total(pickles: Iterable[Any]) -> Any:
+    return next((partial.value for partial in merging_partials(_unpack(pickles))), None)
 
 
 def _items(batches: Iterable[pd.DataFrame | pa.RecordBatch], holds: str) -> Iterator[Any]:

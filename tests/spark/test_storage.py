@@ -157,6 +157,20 @@ def test_the_driver_gets_one_sum_even_where_the_partitions_were_guessed(spark, m
     assert len(collected) == 1 and len(collected[0]) < 100_000
 
 
+@pytest.mark.parametrize(("limit", "sums"), [(1 << 20, 6), (1_000, 1)])
+def test_a_few_kept_sums_go_straight_to_the_driver_only_if_small(spark, monkeypatch, limit, sums):
+    collected, collect = [], blocks._collect
+    monkeypatch.setattr(blocks, "_DIRECT_BYTES", limit)
+    monkeypatch.setattr(
+        blocks, "_collect", lambda frame: collected.append([*collect(frame)]) or collected[-1]
+    )
+    kept, total = (
+        SparkEngine(spark).spread(range(6)).keep_with(lambda n: np.full(500 ** (n % 2), n))
+    )
+    kept.release()
+    assert total.tolist() == [15] * 500 and len(collected[-1]) == sums
+
+
 def test_a_csv_header_is_found_without_reading_every_file(spark, rows, tmp_path, monkeypatch):
     for day in range(3):
         rows.to_csv(tmp_path / f"{day}.csv", index=False)

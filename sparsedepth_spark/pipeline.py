@@ -126,8 +126,8 @@ def _settle(
         plain = rank.fences_of(layers_of(sample), scorer, settings)
         return flags.allow_for_visits(plain, pilot, method, settings)
 
-    tasks = fitted.screening, fences, lambda: sketch.choose_cuts(layers_of(sample))
-    screen, limits, cuts = _on_sample(engine, total)(lambda task: task(), tasks)
+    tasks = fitted.screening, lambda: sketch.choose_cuts(layers_of(sample)), fences
+    screen, cuts, limits = _on_sample(engine, total)(lambda task: task(), tasks)
     return rank.Ranker(layers_of, 1 if alpha is None else 3, scorer, cuts, limits), screen
 
 

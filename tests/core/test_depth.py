@@ -54,6 +54,7 @@ def test_the_compiled_sort_ranks_any_spread_of_values_as_scipy_does(spread, shap
     values = spread(np.random.default_rng(0).normal(size=shape))
     first = shape[1] // 3
     assert (sort_rows(values) == np.sort(values)).all()
+    assert (sort_rows(values, np.array([0, 3, 3])) == np.sort(values)[:, [0, 3, 3]]).all()
     for ranks, own in zip(rank_with_first(values, first), (values[:, :first], values), strict=True):
         below, above = ranks.counts(own.shape[1])
         assert (below == rankdata(own, "min", axis=1) - 1).all()

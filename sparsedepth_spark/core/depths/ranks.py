@@ -69,12 +69,13 @@ def _ranks(below: Array, tied: Array) -> Ranks:
     return Ranks(below, tied if tied.any() else None)
 
 
-def sort_rows(values: Array) -> Array:
-    """`np.sort` of each row."""
+def sort_rows(values: Array, chosen: Array | slice = slice(None)) -> Array:
+    """`np.sort(values)[:, chosen]`."""
     compiled = kernels_worth(__package__, values.size)
     if compiled is None:
-        return np.sort(values, axis=1)
-    return np.take_along_axis(values, _sorted(compiled, values)[1].astype(np.uint32), axis=1)
+        return np.sort(values, axis=1)[:, chosen]
+    places = _sorted(compiled, values)[1][:, chosen].astype(np.uint32)
+    return np.take_along_axis(values, places, axis=1)
 
 
 def _sorted(compiled: ModuleType, values: Array) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ def choose_cuts(sample: Array, levels: Array | None = None) -> Array:
     if sample.shape[1] > 1:
         values = np.hstack([values, sample[:, 0]])
     chosen = np.rint(levels * (values.shape[1] - 1)).astype(np.int64)
-    return np.ascontiguousarray(sort_rows(values)[:, chosen])
+    return np.ascontiguousarray(sort_rows(values, chosen))
 
 
 def locate(cuts: Array, values: Array) -> Array:

@@ -200,8 +200,11 @@ class Grouper:
 
 def _order(owners: Array, times: Array, values: Array) -> Array:
     """By value too, so that repeated times are averaged in one order."""
-    table = pa.table({"owner": owners, "time": times, "value": values})
-    return pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy()
+    # Arrow sorts by three keys far sooner once the first is in order.
+    near = np.sort(owners.astype(np.int64) << 32 | np.arange(len(owners))) & 0xFFFFFFFF
+    table = pa.table({"owner": owners[near], "time": times[near], "value": values[near]})
+    keys = [(name, "ascending") for name in table.column_names]
+    return near[pc.sort_indices(table, keys).to_numpy()]
 
 
 def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array | slice, Array]:

@@ -1,17 +1,18 @@
 """Joining the session that a job was submitted to, or starting one that fits this machine."""
 
+import gc
 import os
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from pyspark.sql import SparkSession
 
-from ..core.depths.sketch import warm_up
 from ..errors import InputError
 from ..threads import cores
 
@@ -119,10 +120,13 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
     """
     is_new = SparkSession.getActiveSession() is None
     with ExitStack() as stack:
-        spark = current(catalog)
-        if spark is None:
-            hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
-            spark = stack.enter_context(start_local(hive))
+        with ThreadPoolExecutor(1) as meanwhile:
+            if is_new:  # choosing the fit needs it, and every core would then wait for the import
+                meanwhile.submit(import_module, "scipy.interpolate")
+            spark = current(catalog)
+            if spark is None:
+                hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
+                spark = stack.enter_context(start_local(hive))
         if is_new and is_classic(spark):
             # Opening the input keeps one core busy for seconds, and Python workers take as long to
             # start. Should they fail to, the job's own first task says why.
@@ -131,11 +135,15 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
 
 
 def _start_workers(spark: SparkSession) -> None:
+    def load(batches: Iterable[Any]) -> Iterator[Any]:
+        """Nested, so that it travels whole and runs before the worker imports this package."""
+        gc.disable()  # imports leave little garbage, and it would be looked for again and again
+        try:
+            import_module("sparsedepth_spark.core.depths.sketch").warm_up()
+        finally:
+            gc.freeze()
+            gc.enable()
+        yield from batches
+
     tasks = spark.sparkContext.defaultParallelism
-    spark.range(tasks, numPartitions=tasks).mapInArrow(_unchanged, "id long").collect()
-
-
-def _unchanged(batches: Iterable[Any]) -> Iterator[Any]:
-    """A worker imports this package to find this function. Numba takes a second to get ready."""
-    warm_up()
-    yield from batches
+    spark.range(tasks, numPartitions=tasks).mapInArrow(load, "id long").collect()

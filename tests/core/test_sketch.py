@@ -44,12 +44,13 @@ def test_the_bound_is_below_a_thousandth(ties, floor):
 
 
 @pytest.mark.parametrize("kind", ["smooth", "tied", "constant", "wild"])
-def test_the_compiled_search_finds_the_same_slots(kind):
+@pytest.mark.parametrize("levels", [None, np.linspace(0, 1, 128)], ids=["many", "few"])
+def test_the_compiled_search_finds_the_same_slots(kind, levels):
     values = np.random.default_rng(0).standard_cauchy((2, 1, 60_000))
     values = {"smooth": values, "tied": values.round(), "constant": values * 0, "wild": values**31}[
         kind
     ]
-    cuts = sketch.choose_cuts(values[..., :9_000])
+    cuts = sketch.choose_cuts(values[..., :9_000], levels)
     assert np.array_equal(sketch.locate(cuts, values), sketch.locate_reference(cuts, values))
 
 

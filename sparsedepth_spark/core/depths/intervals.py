@@ -22,7 +22,7 @@ LEVEL = 0.9
 
 # Quantiles to cut at: closest in the tails, where depth changes fastest with rank.
 _LEVELS = (1 - np.cos(np.linspace(0, np.pi, 128))) / 2
-_BATCH_POINTS = 30_000  # subjects × grid points at a time
+_BATCH_POINTS = 60_000  # subjects × grid points at a time
 
 
 def choose_cuts(sample: Observations, method: Reconstruction) -> Array:
@@ -68,7 +68,8 @@ def _curves(data: Observations, method: Reconstruction) -> Iterator[Array]:
     design, basis = method.design, method.design.basis
     fits = method.replicates[np.arange(DRAWS) % len(method.replicates)]
     components, data = fits.loadings.shape[2], design.standardise(data)
-    step = max(1, _BATCH_POINTS // len(design.grid))
+    # On a short grid it is the coefficients, and their copies, that take the memory.
+    step = max(1, _BATCH_POINTS // max(len(design.grid), 4 * basis.size))
     for start in range(0, len(data), step):
         batch = data.take(slice(start, start + step))
         normals = ndtri(hashing.uniforms(batch.keys, hashing.DRAWS, components * DRAWS))

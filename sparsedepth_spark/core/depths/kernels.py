@@ -189,7 +189,8 @@ def locate(cuts: Array, values: Array, slots: Array) -> None:
     Equal-width buckets narrow the search to a cut or two; bisection finishes it.
     """
     size = cuts.shape[1]
-    buckets, one, two = 8 * size, np.uint64(1), np.uint64(2)
+    buckets, one, two = max(8 * size, min(values.shape[1] // 4, 8192)), np.uint64(1), np.uint64(2)
+    mostly_empty = buckets > 32 * size  # or a branch on an empty bucket would be mispredicted
     guide = np.empty(buckets + 1, np.uint16)
     own = np.full(size + 2, np.nan)  # the last two are neither below nor equal to any value
     for g in range(len(cuts)):
@@ -208,6 +209,9 @@ def locate(cuts: Array, values: Array, slots: Array) -> None:
         for i in range(len(row)):
             value, bucket = row[i], np.uint64(found[i])
             start, stop = np.uint64(guide[bucket]), np.uint64(guide[bucket + one])
+            if mostly_empty and start == stop:
+                found[i] = two * start
+                continue
             while stop > start + two:  # seldom, and so well predicted
                 middle = (start + stop) >> one
                 if own[middle - one] < value:

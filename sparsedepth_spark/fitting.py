@@ -74,7 +74,8 @@ def fit_model(
             if by_moments:
                 fits = likelihood.fit(engine, pilot, pooled.moments, design, settings)[0]
             law = replace(method, fits=as_read(fits))
-            draws = predict.sketch_draws(subjects, pilot, law, total, settings.estimator == "auto")
+            sampled = settings.estimator == "auto"
+            draws = predict.sketch_draws(engine, subjects, pilot, law, total, sampled)
 
     facts = {
         "fit": chosen.facts,

@@ -8,7 +8,7 @@ from ..core.curves.reconstruction import Reconstruction
 from ..core.curves.screening import Screen
 from ..core.depths import intervals
 from ..core.depths.intervals import DrawSketch
-from ..engine import Blocks
+from ..engine import Blocks, Engine
 from .block import Block, Observed, sample_size
 
 _DRAW_PILOT = 2_000
@@ -16,6 +16,7 @@ DRAWN_SUBJECTS = 50_000  # under `auto`, in the sample that draws are ranked aga
 
 
 def sketch_draws(
+    engine: Engine,
     subjects: Blocks[Observed],
     pilot: Observations,
     method: Reconstruction,
@@ -23,7 +24,10 @@ def sketch_draws(
     sampled: bool,
 ) -> DrawSketch:
     """The reference against which the ends of depth intervals are looked up."""
-    cuts = intervals.choose_cuts(pilot.take(slice(_DRAW_PILOT)), method)
+    # In a task, where the kernels are loaded already.
+    (cuts,) = engine.each(
+        lambda own: intervals.choose_cuts(own, method), [pilot.take(slice(_DRAW_PILOT))]
+    )
     size = DRAWN_SUBJECTS if sampled else total
 
     def count(block: Observed) -> Array:

@@ -1,20 +1,20 @@
 """Joining the session that a job was submitted to, or starting one that fits this machine."""
 
-import gc
 import os
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 from pyspark.sql import SparkSession
 
 from ..errors import InputError
 from ..threads import cores
+from .head_start import get_ready, load_arrow
 
 _JAVA_OPTIONS = (
     "-XX:+UseParallelGC",
@@ -118,32 +118,18 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
 
     With `catalog`, a new session gets one that outlives the job.
     """
-    is_new = SparkSession.getActiveSession() is None
     with ExitStack() as stack:
-        with ThreadPoolExecutor(1) as meanwhile:
-            if is_new:  # choosing the fit needs it, and every core would then wait for the import
-                meanwhile.submit(import_module, "scipy.interpolate")
+        meanwhile, started = ThreadPoolExecutor(1), Event()
+        if is_new := SparkSession.getActiveSession() is None:
+            meanwhile.submit(get_ready, started)  # should it fail, the job's own tasks say why
+        try:
             spark = current(catalog)
             if spark is None:
                 hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
                 spark = stack.enter_context(start_local(hive))
-        if is_new and is_classic(spark):
-            # Opening the input keeps one core busy for seconds, and Python workers take as long to
-            # start. Should they fail to, the job's own first task says why.
-            stack.enter_context(ThreadPoolExecutor(1)).submit(_start_workers, spark)
-        yield spark
-
-
-def _start_workers(spark: SparkSession) -> None:
-    def load(batches: Iterable[Any]) -> Iterator[Any]:
-        """Nested, so that it travels whole and runs before the worker imports this package."""
-        gc.disable()  # imports leave little garbage, and it would be looked for again and again
-        try:
-            import_module("sparsedepth_spark.core.depths.sketch").warm_up()
         finally:
-            gc.freeze()
-            gc.enable()
-        yield from batches
-
-    tasks = spark.sparkContext.defaultParallelism
-    spark.range(tasks, numPartitions=tasks).mapInArrow(load, "id long").collect()
+            started.set()
+            stack.enter_context(meanwhile)
+        if is_new and is_classic(spark):
+            meanwhile.submit(load_arrow, spark)
+        yield spark

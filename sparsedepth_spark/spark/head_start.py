@@ -45,5 +45,6 @@ def start_workers(context: SparkContext) -> None:
 
 
 def load_arrow(spark: SparkSession) -> None:
-    """Have the JVM load what a Python UDF needs, while the input is being opened."""
-    spark.range(1, numPartitions=1).mapInArrow(lambda batches: batches, "id long").collect()
+    """Have the executors load what a Python UDF needs, while the input is being opened."""
+    tasks = spark.sparkContext.defaultParallelism
+    spark.range(tasks, numPartitions=tasks).mapInArrow(lambda batches: batches, "id long").collect()

@@ -10,8 +10,9 @@ import pytest
 
 from sparsedepth_spark import band_depth, load
 from sparsedepth_spark.spark.head_start import start_workers
+from sparsedepth_spark.spark.session import planning_lightly, session
 
-from .helpers import EXAMPLE, by_id, cli, job, matrices
+from .helpers import EXAMPLE, QUICK_FLAGS, by_id, cli, job, matrices
 
 
 def test_run_score_predict_report_and_depth(engine, tmp_path):
@@ -47,3 +48,33 @@ def test_the_workers_that_are_started_early_are_those_that_run_udfs(spark):
     start_workers(spark.sparkContext)
     early = spark.sparkContext.range(1, numSlices=1).map(lambda _: os.getppid()).first()
     assert spark.range(1).mapInArrow(parent, "pid long").first().pid == early
+
+
+def test_light_planning_gives_the_same_depths_in_fewer_jobs(spark, tmp_path):
+    context = spark.sparkContext
+
+    def jobs_of(name):
+        context.setLocalProperty("spark.jobGroup.id", name)
+        try:
+            job("run", EXAMPLE, tmp_path / name, *QUICK_FLAGS, "--partitions", 3, engine="spark")
+        finally:
+            context.setLocalProperty("spark.jobGroup.id", None)
+        return len(context.statusTracker().getJobIdsForGroup(name))
+
+    with planning_lightly(spark):
+        light = jobs_of("light")
+    assert 0 < light < jobs_of("full") - 5
+    assert by_id(tmp_path / "light" / "depth").equals(by_id(tmp_path / "full" / "depth"))
+
+
+def test_a_callers_session_and_own_settings_are_left_alone(spark):
+    adaptive, compiled = "spark.sql.adaptive.enabled", "spark.sql.codegen.wholeStage"
+    with session() as joined:
+        assert joined.conf.get(adaptive) == "true"
+    spark.conf.set(adaptive, "true")
+    try:
+        with planning_lightly(spark):
+            assert (spark.conf.get(adaptive), spark.conf.get(compiled)) == ("true", "false")
+        assert (spark.conf.get(adaptive, None), spark.conf.get(compiled, None)) == ("true", None)
+    finally:
+        spark.conf.unset(adaptive)

@@ -13,13 +13,13 @@ from pyspark.sql import SparkSession
 def get_ready(started: Event) -> None:
     """For a thread beside the one that starts the session, and then sets `started`."""
     import_module("scipy.interpolate")  # the driver needs it to choose the fit
-    while _context() is None and not started.wait(0.05):
+    while active_context() is None and not started.wait(0.05):
         pass
-    if (context := _context()) is not None:  # Spark Connect has none
+    if (context := active_context()) is not None:  # Spark Connect has none
         start_workers(context)
 
 
-def _context() -> SparkContext | None:
+def active_context() -> SparkContext | None:
     with SparkContext._lock:  # which is held while one is made
         return SparkContext._active_spark_context
 

@@ -14,7 +14,7 @@ from pyspark.sql import SparkSession
 
 from ..errors import InputError
 from ..threads import cores
-from .head_start import get_ready, load_arrow
+from .head_start import active_context, get_ready, load_arrow
 
 _JAVA_OPTIONS = (
     "-XX:+UseParallelGC",
@@ -28,6 +28,10 @@ _JAVA_OPTIONS = (
     "-Darrow.enable_null_check_for_get=false",
     f"-Dlog4j2.configurationFile={Path(__file__).absolute().with_name('log4j2.properties').as_uri()}",
 )
+
+# The work is in Python, in partitions that the stages size themselves. Planning again after each
+# shuffle, and compiling each plan, would gain nothing and leave all cores idle meanwhile.
+_NEEDLESS = ("spark.sql.adaptive.enabled", "spark.sql.codegen.wholeStage")
 
 
 def local_properties() -> dict[str, str]:
@@ -113,14 +117,25 @@ def start_local(properties: dict[str, str] | None = None) -> SparkSession:
 
 
 @contextmanager
+def planning_lightly(spark: SparkSession) -> Iterator[None]:
+    """Within this, what is needless is off, unless the user or the platform has set it."""
+    with ExitStack() as stack:
+        for name in _NEEDLESS:
+            if spark.conf.get(name, None) is None:
+                spark.conf.set(name, "false")
+                stack.callback(spark.conf.unset, name)
+        yield
+
+
+@contextmanager
 def session(catalog: bool = False) -> Iterator[SparkSession]:
-    """A session for one job. Only one that is started here is stopped.
+    """A session for one job. One that the program had before is left as it is.
 
     With `catalog`, a new session gets one that outlives the job.
     """
     with ExitStack() as stack:
         meanwhile, started = ThreadPoolExecutor(1), Event()
-        if is_new := SparkSession.getActiveSession() is None:
+        if is_new := active_context() is None:
             meanwhile.submit(get_ready, started)  # should it fail, the job's own tasks say why
         try:
             spark = current(catalog)
@@ -129,7 +144,9 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
                 spark = stack.enter_context(start_local(hive))
         finally:
             started.set()
-            stack.enter_context(meanwhile)
+            stack.enter_context(meanwhile)  # after the session, so it ends before Spark stops
         if is_new and is_classic(spark):
+            if not catalog:  # a table may be a view, with joins that need Spark's planning
+                stack.enter_context(planning_lightly(spark))
             meanwhile.submit(load_arrow, spark)
         yield spark

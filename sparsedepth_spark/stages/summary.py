@@ -165,7 +165,7 @@ def _drawn(data: Observations, method: Reconstruction, screen: Screen) -> dict[s
     """Of one subject. A dense one is thinned, but keeps its suspect observations."""
     estimate, sd = method.with_sd(*method.predict(data))
     units = method.units.sparing(method.beyond(data))
-    curves = units.restore(estimate), units.spread(estimate, sd), *units.band(estimate, sd)
+    curves = *units.with_spread(estimate, sd), *units.band(estimate, sd)
     suspect = screen.visits(method.design.standardise(data)).suspect
     rows = np.union1d(data.rows(slice(None), MOST_FITTED)[0], np.flatnonzero(suspect))
     seen = {"times": data.times, "values": data.values, "suspect": suspect}

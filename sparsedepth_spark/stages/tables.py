@@ -61,7 +61,8 @@ class Table:
         if self.method is not None and "band" in block.columns:
             estimate, sd = self.method.with_sd(block["coefficients"], block["band"])
             units = self.method.units.sparing(block["beyond"])
-            block = block.plus(estimate=units.restore(estimate), sd=units.spread(estimate, sd))
+            centre, spread = units.with_spread(estimate, sd)
+            block = block.plus(estimate=centre, sd=spread)
             if "lower" in self.names:
                 lower, upper = units.band(estimate, sd)
                 block = block.plus(lower=lower, upper=upper)

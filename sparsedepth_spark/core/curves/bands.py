@@ -82,13 +82,16 @@ class Units:
             values[beyond] = edge + excess / (1 + np.abs(excess) / (high - low))
         return values
 
-    def spread(self, estimate: Array, sd: Array) -> Array:
-        """The root mean square distance from the estimate, by three-point Gauss-Hermite."""
+    def with_spread(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
+        """The estimate, and the root mean square distance from it by three-point Gauss-Hermite."""
+        centre = self.restore(estimate)
         if self.transform.name == "none":
-            return sd
-        centre, reach = self.restore(estimate), np.sqrt(3) * sd
-        below, above = (self.restore(estimate + sign * reach) - centre for sign in (-1, 1))
-        return np.hypot(below, above) / np.sqrt(6)
+            return centre, sd
+        # As a complex number's size: it overflows no sooner than `np.hypot`, and is far faster.
+        reach, distances = np.sqrt(3) * sd, np.empty(centre.shape, complex)
+        np.subtract(self.restore(estimate - reach), centre, out=distances.real)
+        np.subtract(self.restore(estimate + reach), centre, out=distances.imag)
+        return centre, np.abs(distances) / np.sqrt(6)
 
     def band(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
         """The 95% limits."""

@@ -126,6 +126,7 @@ def _settle(
         plain = rank.fences_of(layers_of(sample), scorer, settings)
         return flags.allow_for_visits(plain, pilot, method, settings)
 
+    # Tasks are dealt in turn, so on two cores the first and the last share one.
     tasks = fitted.screening, lambda: sketch.choose_cuts(layers_of(sample)), fences
     screen, cuts, limits = _on_sample(engine, total)(lambda task: task(), tasks)
     return rank.Ranker(layers_of, 1 if alpha is None else 3, scorer, cuts, limits), screen

@@ -73,7 +73,7 @@ def test_draws_follow_the_conditional_law():
 @pytest.mark.parametrize("bounds", [(None, None), (0.0, 7.0)])
 def test_curves_on_the_grid_are_right_and_the_same_with_or_without_numba(bounds, monkeypatch):
     random, grid = np.random.default_rng(0), np.linspace(0, 1, 14)
-    coefficients, roots = random.normal(size=(9, 2_500)), random.normal(size=(2_500, 9, 2))
+    coefficients, roots = random.normal(size=(9, 9_000)), random.normal(size=(9_000, 9, 2))
     band = (roots @ roots.swapaxes(1, 2))[:, BASIS.band[0], BASIS.band[1]].T
     design = Design(grid, BASIS, 3.0, 2.0, (-np.inf, np.inf))
     method = reconstruction.Reconstruction(design, random_fits(1), bounds)

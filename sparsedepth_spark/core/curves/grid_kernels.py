@@ -7,7 +7,7 @@ import numpy as np
 from .. import Array
 from ..jit import inline, kernel
 
-_TILE = 1024  # subjects at a time, so that their coefficients stay in cache for the whole grid
+_TILE = 4096  # subjects at a time, so that their coefficients stay in cache for the whole grid
 
 
 @inline
@@ -16,7 +16,14 @@ def _product(sums: Array, matrix: Any, g: int, array: Array, start: int) -> None
     starts, indices, weights = matrix
     for i in range(len(sums)):
         sums[i] = 0.0
-    for at in range(starts[g], starts[g + 1]):
+    rest = starts[g + 1] - (starts[g + 1] - starts[g]) % 4
+    for at in range(starts[g], rest, 4):  # a point's four splines in one pass
+        a, b = array[indices[at], start:], array[indices[at + 1], start:]
+        c, d = array[indices[at + 2], start:], array[indices[at + 3], start:]
+        w = weights[at], weights[at + 1], weights[at + 2], weights[at + 3]
+        for i in range(len(sums)):
+            sums[i] = sums[i] + w[0] * a[i] + w[1] * b[i] + w[2] * c[i] + w[3] * d[i]
+    for at in range(rest, starts[g + 1]):
         row, weight = array[indices[at], start:], weights[at]
         for i in range(len(sums)):
             sums[i] += weight * row[i]

@@ -35,7 +35,9 @@ def draw(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
     normals = in_lanes(np.moveaxis(normals, 2, 0)).swapaxes(0, 1).copy()
     draws = np.empty((*normals.shape[:2], basis.size, LANES))
     compiled.draw(kernel_rows(data, basis), _fits_in_lanes(fits), normals, draws)
-    return draws.swapaxes(1, 2).reshape(len(data), basis.size, -1)[..., : len(fits)]
+    # One copy, which puts the subjects innermost, as the next step wants them.
+    by_spline = draws.transpose(2, 1, 3, 0).reshape(basis.size, -1, len(data))
+    return by_spline[:, : len(fits)].transpose(2, 0, 1)
 
 
 def predict_reference(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import Array
-from ..compiled import LANES, in_lanes, kernels
+from ..compiled import LANES, from_lanes, in_lanes, kernels
 from .basis import Basis
 from .fits import Fits
 from .observations import Observations
@@ -35,9 +35,8 @@ def draw(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
     normals = in_lanes(np.moveaxis(normals, 2, 0)).swapaxes(0, 1).copy()
     draws = np.empty((*normals.shape[:2], basis.size, LANES))
     compiled.draw(kernel_rows(data, basis), _fits_in_lanes(fits), normals, draws)
-    # One copy, which puts the subjects innermost, as the next step wants them.
-    by_spline = draws.transpose(2, 1, 3, 0).reshape(basis.size, -1, len(data))
-    return by_spline[:, : len(fits)].transpose(2, 0, 1)
+    # The copy leaves the subjects innermost in memory, as the next step wants them.
+    return from_lanes(draws.transpose(1, 2, 0, 3), len(fits)).T
 
 
 def predict_reference(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]:

@@ -7,10 +7,10 @@ from typing import Any
 
 from .core.curves.design import MOST_FITTED
 from .core.curves.fits import Fits, following
+from .core.curves.judging.screening import Screen
+from .core.curves.judging.support import Support
 from .core.curves.observations import Observations
-from .core.curves.reconstruction import Reconstruction
-from .core.curves.screening import Screen
-from .core.curves.support import Support
+from .core.curves.predicting.reconstruction import Reconstruction
 from .core.depths.intervals import DrawSketch
 from .engine import Blocks, Engine
 from .result import Progress

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import record
-from .core.curves.screening import Screen
+from .core.curves.judging.screening import Screen
 from .core.depths import sketch
 from .core.depths.depth import Map, Scorer, grid_weights
 from .core.depths.outliers import Fences

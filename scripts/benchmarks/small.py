@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.core.curves import predict
 from sparsedepth_spark.core.curves.observations import Observations, offsets_of
+from sparsedepth_spark.core.curves.predicting import predict
 from sparsedepth_spark.study.generators import Simulation
 from sparsedepth_spark.threads import one_blas_thread
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .curves.reconstruction import Reconstruction
-from .curves.screening import Screen
+from .curves.judging.screening import Screen
+from .curves.predicting.reconstruction import Reconstruction
 from .depths.depth import Scorer
 from .depths.intervals import DrawSketch
 from .depths.outliers import Fences

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..core.curves.basis import Basis
-from ..core.curves.calibration import Calibration
 from ..core.curves.design import Design
 from ..core.curves.fits import Fits
-from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.judging.calibration import Calibration
+from ..core.curves.judging.screening import SUSPECT, Screen
+from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.curves.schedule import Warp
-from ..core.curves.screening import SUSPECT, Screen
 from ..core.curves.transform import Log, NormalScores, Transform
 from ..core.depths.intervals import DrawSketch
 from ..core.depths.outliers import Crossing, Fences

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..core.curves.screening import SURPRISING
+from ..core.curves.judging.screening import SURPRISING
 from ..groups.outcome import name_of
 from ..record import fit_in_words
 from . import groups

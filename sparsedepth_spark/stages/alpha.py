@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths import alpha as alpha_rule
 from ..core.depths.depth import Map
 from ..settings import Settings

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ..core.curves import choice
-from ..core.curves.choice import Choice
 from ..core.curves.design import Design, Designer, bulk, lattice_size, most_fitted
-from ..core.curves.held_out import Trials, Verdict
+from ..core.curves.judging import choice
+from ..core.curves.judging.choice import Choice
+from ..core.curves.judging.held_out import Trials, Verdict
 from ..core.curves.observations import Observations
 from ..core.curves.schedule import few_visits, is_uneven
 from ..core.depths.depth import Map

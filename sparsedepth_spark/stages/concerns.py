@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.curves.design import Design
-from ..core.curves.reconstruction import Reconstruction
-from ..core.curves.screening import Screen
+from ..core.curves.judging.screening import Screen
+from ..core.curves.predicting.reconstruction import Reconstruction
 from ..settings import Settings
 from .block import Block
 from .choose import Chosen

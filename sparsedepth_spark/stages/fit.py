@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from ..core import hashing
-from ..core.curves import moment_fit
 from ..core.curves.basis import Basis
 from ..core.curves.design import MOST_FITTED, Design, most_fitted
 from ..core.curves.fits import Fits
-from ..core.curves.moments import Moments, pooled_moments
+from ..core.curves.fitting import moment_fit
+from ..core.curves.fitting.moments import Moments, pooled_moments
+from ..core.curves.judging.support import Support
 from ..core.curves.observations import Observations
-from ..core.curves.support import Support
 from ..engine import Blocks, Engine
 from ..errors import Unfittable
 from .block import Observed

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..core import Array, hashing
+from ..core.curves.judging.screening import SURPRISING
 from ..core.curves.observations import Observations
-from ..core.curves.predict import draw_reference
-from ..core.curves.reconstruction import Reconstruction
-from ..core.curves.screening import SURPRISING
+from ..core.curves.predicting.predict import draw_reference
+from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.depth import Scores
 from ..core.depths.outliers import GROSS, HIGH, LOW, SHAPE, VISIT, Fences
 from ..settings import Settings

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.curves.basis import ordered_product
-from ..core.curves.reconstruction import Reconstruction
+from ..core.curves.predicting.reconstruction import Reconstruction
 from .block import Block
 
 

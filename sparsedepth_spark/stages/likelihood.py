@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.curves import moment_fit
-from ..core.curves.choice import MOST_BY_MOMENTS
 from ..core.curves.design import Design, most_fitted
 from ..core.curves.fits import Fits
-from ..core.curves.likelihood_tuning import (
+from ..core.curves.fitting import moment_fit
+from ..core.curves.fitting.likelihood_tuning import (
     FIRST_RANK,
     PENALTIES,
     RANK_STEP,
@@ -17,7 +16,8 @@ from ..core.curves.likelihood_tuning import (
     Trial,
     choose,
 )
-from ..core.curves.moments import Moments
+from ..core.curves.fitting.moments import Moments
+from ..core.curves.judging.choice import MOST_BY_MOMENTS
 from ..core.curves.observations import Observations
 from ..engine import Engine
 from ..settings import Settings

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..core import Array, hashing
+from ..core.curves.judging.screening import Screen
 from ..core.curves.observations import Observations
-from ..core.curves.reconstruction import Reconstruction
-from ..core.curves.screening import Screen
+from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths import intervals
 from ..core.depths.intervals import DrawSketch
 from ..engine import Blocks, Engine

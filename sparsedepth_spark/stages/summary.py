@@ -10,10 +10,10 @@ import numpy as np
 
 from ..core import Array
 from ..core.curves.design import MOST_FITTED
+from ..core.curves.judging.screening import Screen
+from ..core.curves.judging.support import Support
 from ..core.curves.observations import Observations
-from ..core.curves.reconstruction import Reconstruction
-from ..core.curves.screening import Screen
-from ..core.curves.support import Support
+from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.outliers import REASONS
 from ..core.model import Model
 from ..engine import Blocks

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..core import Array
+from ..core.curves.judging.screening import Screen
 from ..core.curves.observations import Observations
-from ..core.curves.reconstruction import Reconstruction
-from ..core.curves.screening import Screen
+from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.outliers import REASONS
 from ..core.model import Model
 from ..engine import Blocks

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..core.curves.bands import with_bands
+from ..core.curves.predicting.bands import with_bands
 from ..core.depths.depth import Scorer
 from ..io.files import Files
 from .cell import Cell

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import pipeline
 from ..core import Array
-from ..core.curves.bands import clip, with_bands
+from ..core.curves.predicting.bands import clip, with_bands
 from ..core.depths import alpha as alpha_rule
 from ..core.depths.depth import Scorer, grid_weights
 from ..core.depths.ranks import spearman

@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy.stats import rankdata, spearmanr
 
 from sparsedepth_spark import InputError, band_depth
-from sparsedepth_spark.core.curves.bands import with_bands
+from sparsedepth_spark.core.curves.predicting.bands import with_bands
 from sparsedepth_spark.core.depths import alpha
 from sparsedepth_spark.core.depths.depth import Scorer
 from sparsedepth_spark.core.depths.ranks import rank_rows, rank_with_first, sort_rows, spearman

@@ -7,12 +7,12 @@ from scipy.stats import multivariate_normal
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.core import hashing
-from sparsedepth_spark.core.curves import likelihood
 from sparsedepth_spark.core.curves.basis import Basis
 from sparsedepth_spark.core.curves.design import lattice_size
 from sparsedepth_spark.core.curves.fits import Fits
-from sparsedepth_spark.core.curves.likelihood import Problem
-from sparsedepth_spark.core.curves.moments import pooled_moments
+from sparsedepth_spark.core.curves.fitting import likelihood
+from sparsedepth_spark.core.curves.fitting.likelihood import Problem
+from sparsedepth_spark.core.curves.fitting.moments import pooled_moments
 from sparsedepth_spark.study.generators import Simulation
 
 from ..helpers import observations, simulated
@@ -39,7 +39,9 @@ def test_bootstrap_weights_are_independent_poisson_counts():
 @pytest.mark.parametrize("compiled", [True, False])
 def test_moments_are_weighted_sums_over_pairs(compiled, monkeypatch):
     if not compiled:
-        monkeypatch.setattr("sparsedepth_spark.core.curves.moments.kernels", lambda *_: None)
+        monkeypatch.setattr(
+            "sparsedepth_spark.core.curves.fitting.moments.kernels.load", lambda *_: None
+        )
     data = observations([1, 2, 5, 3])
     augmented = np.column_stack([BASIS.matrix(data.times), data.values])
     each = np.array([np.outer(row, row)[BASIS.entries] for row in augmented])
@@ -122,7 +124,7 @@ def test_the_compiled_em_is_the_numpy_one(count, rank, monkeypatch):
         random.normal(size=(count, 7)), random.normal(size=(count, 7, rank)), np.ones(count)
     )
     compiled = problem.improve(start, 3)
-    monkeypatch.setattr(likelihood, "kernels", lambda *_: None)
+    monkeypatch.setattr(likelihood.kernels, "load", lambda *_: None)
     reference = problem.improve(start, 3)
     for name in ("means", "covariances", "noise_variances"):
         assert getattr(compiled, name) == pytest.approx(getattr(reference, name), rel=1e-9)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from sparsedepth_spark.core.curves.bands import with_bands
+from sparsedepth_spark.core.curves.predicting.bands import with_bands
 from sparsedepth_spark.core.depths import sketch
 from sparsedepth_spark.core.depths.depth import Scorer
 from sparsedepth_spark.core.depths.sketch import Sketch, SketchScorer

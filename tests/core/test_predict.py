@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from sparsedepth_spark.core.curves import on_grid, predict, reconstruction, residuals
 from sparsedepth_spark.core.curves.basis import Basis
 from sparsedepth_spark.core.curves.design import Design
 from sparsedepth_spark.core.curves.fits import Fits
+from sparsedepth_spark.core.curves.predicting import on_grid, predict, reconstruction, residuals
 from sparsedepth_spark.stages.block import Block
 from sparsedepth_spark.stages.layers import Predicted
 
@@ -137,7 +137,7 @@ def test_without_numba_or_pyspark_the_memory_engine_says_so_and_agrees(tmp_path)
 @pytest.mark.parametrize("compiled", [True, False])
 def test_leave_one_out_residuals_are_those_of_the_inverse_covariance(compiled, monkeypatch):
     if not compiled:
-        monkeypatch.setattr(residuals, "kernels", lambda *_: None)
+        monkeypatch.setattr(residuals.kernels, "load", lambda *_: None)
     basis, data, random = Basis(7), observations([1, 2, 5, 30]), np.random.default_rng(0)
     fit = Fits(random.normal(size=(1, 7)), random.normal(size=(1, 7, 3)), np.array([0.3]))
     found = residuals.left_out(data, fit, basis)

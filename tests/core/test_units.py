@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sparsedepth_spark.core.curves.bands import Units
+from sparsedepth_spark.core.curves.predicting.bands import Units
 from sparsedepth_spark.core.curves.transform import Log
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .. import Array
-from ..curves.bands import Bounds, with_bands
+from ..curves.predicting.bands import Bounds, with_bands
 from .depth import Map, Scorer, band_count, sum_layers
 from .ranks import rank_rows, spearman
 

@@ -12,8 +12,8 @@ import numpy as np
 from .. import Array, hashing
 from ..curves.fits import Fits
 from ..curves.observations import Observations
-from ..curves.predict import draw
-from ..curves.reconstruction import Reconstruction
+from ..curves.predicting.predict import draw
+from ..curves.predicting.reconstruction import Reconstruction
 from . import sketch
 from .depth import pairs_of
 

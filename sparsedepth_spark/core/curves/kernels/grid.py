@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import Array
-from ..jit import inline, kernel
+from ... import Array
+from ...jit import inline, kernel
 
 _TILE = 4096  # subjects at a time, so that their coefficients stay in cache for the whole grid
 

@@ -7,18 +7,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import Array
-from ..compiled import LANES, from_lanes, in_lanes, kernels
-from .basis import Basis
-from .fits import Fits
-from .observations import Observations
+from ... import Array
+from ...compiled import LANES, from_lanes, in_lanes
+from .. import kernels
+from ..basis import Basis
+from ..fits import Fits
+from ..observations import Observations
 
 _REFERENCE_BATCH = 10_000  # subjects × replicates at a time
 
 
 def predict(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]:
     """The mean (M, n) of each subject's coefficients, and the band of their covariance."""
-    compiled = kernels(__package__)
+    compiled = kernels.load("subjects")
     if compiled is None:
         return predict_reference(data, fits, basis)
     mean, band = np.empty((len(data), basis.size)), np.empty((len(data), len(basis.band[0])))
@@ -29,7 +30,7 @@ def predict(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]
 
 def draw(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
     """Coefficients (n, M, R) from each replicate's conditional law, given normals (n, K, R)."""
-    compiled = kernels(__package__)
+    compiled = kernels.load("subjects")
     if compiled is None:
         return draw_reference(data, fits, basis, normals)
     normals = in_lanes(np.moveaxis(normals, 2, 0)).swapaxes(0, 1).copy()

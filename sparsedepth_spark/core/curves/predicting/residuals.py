@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import Array
-from ..compiled import kernels
-from .basis import Basis
-from .fits import Fits
-from .observations import Observations
+from ... import Array
+from .. import kernels
+from ..basis import Basis
+from ..fits import Fits
+from ..observations import Observations
 from .predict import kernel_rows
 
 
@@ -29,7 +29,7 @@ def left_out(data: Observations, fit: Fits, basis: Basis) -> Residuals:
     its leverage."""
     columns = np.column_stack([fit.loadings[0][:, : max(fit.components[0], 1)], fit.means[0]])
     noise = float(fit.noise_variances[0])
-    if (compiled := kernels(__package__)) is None:
+    if (compiled := kernels.load("subjects")) is None:
         residuals, leverages, totals = _reference(data, basis, columns, noise)
     else:
         residuals, leverages = np.empty((2, len(data.times)))

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .. import Array
-from ..compiled import LANES, aligned, from_lanes, in_lanes, kernels
-from .basis import Basis
-from .fits import Fits
+from ... import Array
+from ...compiled import LANES, aligned, from_lanes, in_lanes
+from .. import kernels
+from ..basis import Basis
+from ..fits import Fits
 from .moment_fit import SMALLEST_VARIANCE
 
 _BLOCK = 6_000  # subjects × fits at a time, so that the small matrices stay in cache
@@ -53,7 +54,7 @@ class Problem:
         columns[:, :size, 0], columns[:, size, 0] = fits.means, -1
         columns[:, :size, 1:] = fits.loadings
         columns /= np.sqrt(fits.noise_variances)[:, None, None]
-        compiled = kernels(__package__, "em_kernels")
+        compiled = kernels.load("em")
         sums = self._sums_reference(columns) if compiled is None else self._sums(compiled, columns)
         cross, scores, distance, determinant = sums
 
@@ -115,7 +116,7 @@ class Problem:
         penalties = np.stack([self.mean_penalty, self.loading_penalty], axis=1)
         penalties += _RIDGE * np.eye(self.basis.size)
         penalties *= fits.noise_variances[:, None, None, None]
-        if (compiled := kernels(__package__, "em_kernels")) is None:
+        if (compiled := kernels.load("em")) is None:
             squares = self._solve_reference(expected.cross, penalties, columns)
         else:
             squares, columns = np.empty(len(fits)), np.ascontiguousarray(columns)

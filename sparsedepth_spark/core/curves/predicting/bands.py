@@ -8,8 +8,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .. import Array
-from .transform import Transform
+from ... import Array
+from ..transform import Transform
 
 Bounds = tuple[float | None, float | None]
 

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import Array
+from ... import Array
+from ..design import Design
+from ..fits import Fits
+from ..observations import Observations
 from .bands import Bounds, Units, clip
 from .components import Components
-from .design import Design
-from .fits import Fits
-from .observations import Observations
 from .on_grid import OnGrid
 from .predict import predict
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh
 
-from .. import Array
-from .basis import Basis
-from .fits import Fits, principal_loadings
+from ... import Array
+from ..basis import Basis
+from ..fits import Fits, principal_loadings
 from .moments import Moments
 
 # On sparse data σ² is often estimated at or below zero; it is held to this share of the pooled

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import Array
-from .design import Design
-from .fits import Fits
+from ... import Array
+from ..design import Design
+from ..fits import Fits
 
 
 class Components(NamedTuple):

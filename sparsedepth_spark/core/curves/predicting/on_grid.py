@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .. import Array
-from ..compiled import is_loaded, kernels
+from ... import Array
+from ...compiled import is_loaded
+from .. import kernels
+from ..basis import ordered_product
+from ..design import Design
 from .bands import Bounds, clip, reach_of, with_bands
-from .basis import ordered_product
-from .design import Design
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class OnGrid:
     def __call__(self, layers: int, coefficients: Array, band: Array, alpha: float = 1.0) -> Array:
         """(G, L, n): the estimates; with their sd if L is 2, and their limits if it is 3."""
         # Both ways give the same bits, and a driver does too little of this to load Numba for it.
-        if (compiled := kernels(__package__, "grid_kernels") if is_loaded() else None) is None:
+        if (compiled := kernels.load("grid") if is_loaded() else None) is None:
             estimate = ordered_product(self.splines, coefficients) * self.scale + self.centre
             estimate = clip(estimate, self.bounds)
             if layers == 1:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import Array, hashing
-from .basis import Basis
-from .fits import Fits, principal_loadings
+from ... import Array, hashing
+from ..basis import Basis
+from ..fits import Fits, principal_loadings
+from ..observations import Observations
+from ..predicting.residuals import left_out
 from .likelihood import Problem
 from .moment_fit import smooth_mean
-from .observations import Observations
-from .residuals import left_out
 
 # Prior precisions of the loadings, in units of the residual variance. They weigh third differences,
 # which spare a smooth bend, and a little of the second, so that the largest leave straight lines.

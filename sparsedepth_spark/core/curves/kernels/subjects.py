@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import Array
-from ..compiled import LANES
-from ..jit import inline, kernel
+from ... import Array
+from ...compiled import LANES
+from ...jit import inline, kernel
 from .lanes import load, splat, sqrt, store, total, zeros
 
 # Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.

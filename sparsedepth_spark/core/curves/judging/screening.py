@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, log_ndtr
 
-from .. import Array
-from .basis import Basis
+from ... import Array
+from ..basis import Basis
+from ..fits import Fits
+from ..fitting.likelihood_tuning import FIRST_RANK, Estimator
+from ..observations import Observations
+from ..predicting.residuals import Residuals, left_out
 from .calibration import Calibration
-from .fits import Fits
-from .likelihood_tuning import FIRST_RANK, Estimator
-from .observations import Observations
-from .residuals import Residuals, left_out
 
 SUSPECT = 3.5  # the least |z| of a suspect observation; more where the sample's tails are heavy
 SURPRISING = 0.01  # a subject with a smaller p-value is given a reason

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import Array
+from ... import Array
 
 _FEWEST_IN_STRATUM = 300
 _STARTS = (2, 3, 4, 6, 10, 16, 25, 50, 100)  # numbers of visits at which a stratum may begin

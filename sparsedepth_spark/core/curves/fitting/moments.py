@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import Array, hashing
-from ..compiled import kernels
-from .basis import Basis
-from .observations import Observations
-from .predict import kernel_rows
+from ... import Array, hashing
+from .. import kernels
+from ..basis import Basis
+from ..observations import Observations
+from ..predicting.predict import kernel_rows
 
 # Up to this many subjects each is resampled on its own. Beyond it, hashing deals them into random
 # groups and the groups are resampled. Sums of independent subjects are independent too, so this is
@@ -62,7 +62,7 @@ def _unit_sums(data: Observations, edges: Array, basis: Basis) -> Array:
     gives `pairs` when added to its transpose."""
     central = np.abs(data.times - 0.5) <= MIDDLE_HALF_WIDTH
     sums = np.zeros((len(edges) - 1, len(basis.counter) + 2, len(basis.counter)))
-    if compiled := kernels(__package__):
+    if compiled := kernels.load("subjects"):
         compiled.moments(kernel_rows(data, basis), central, basis.places, edges, sums)
         return sums
     statistics = basis.statistics(data.times, data.values)

@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import Array
-from .bands import Bounds, Units
-from .design import Design
-from .fits import Fits, following
-from .likelihood_tuning import FIRST_RANK, FOLDS, Estimator, folds_of
-from .moment_fit import fit_replicates
-from .moments import pooled_moments
-from .observations import Observations
-from .predict import predict
-from .residuals import left_out
+from ... import Array
+from ..design import Design
+from ..fits import Fits, following
+from ..fitting.likelihood_tuning import FIRST_RANK, FOLDS, Estimator, folds_of
+from ..fitting.moment_fit import fit_replicates
+from ..fitting.moments import pooled_moments
+from ..observations import Observations
+from ..predicting.bands import Bounds, Units
+from ..predicting.predict import predict
+from ..predicting.residuals import left_out
 
 JUDGES = 2_000  # subjects whose predictions are scored
 _MOST_SCORED = 12  # observations of each

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import Array
-from .observations import Observations
+from ... import Array
+from ..observations import Observations
 
 BINS = 50
 STRETCHES = 10  # the covariance is checked on pairs of these

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-from ..compiled import LANES, aligned
+from ...compiled import LANES, aligned
 
 _intrinsic: Any = intrinsic  # its own annotations keep the first parameter, which callers omit
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

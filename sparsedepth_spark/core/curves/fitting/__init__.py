@@ -1,0 +1,1 @@
+"""From observations to fitted models: the moment and the likelihood estimator."""

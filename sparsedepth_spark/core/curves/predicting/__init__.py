@@ -1,0 +1,1 @@
+"""From a fitted model and a subject's observations to its curve, bands and residuals."""

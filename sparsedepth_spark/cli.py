@@ -143,7 +143,7 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
 
 
 def _summary(record: dict[str, Any]) -> str:
-    from .record import fit_in_words
+    from .method.record import fit_in_words
 
     size = f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations"
     measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"

@@ -9,15 +9,16 @@ from typing import Any
 
 import pyarrow as pa
 
-from . import frames, job, scoring
+from . import frames, job
 from .core import Array
 from .core.model import Model
-from .engine import Engine, Source
+from .engines.base import Engine, Source
 from .errors import InputError
 from .groups import verbs
 from .groups.lookup import one_group
 from .io import folder, model_store
-from .result import MODELS, Progress, Result, moved
+from .method import scoring
+from .method.result import MODELS, Progress, Result, moved
 from .settings import Settings
 
 _PLACES = ("input", "input_table", "input_format", "model", "output")  # the command line's alone

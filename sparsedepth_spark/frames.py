@@ -5,10 +5,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from .engine import Engine, Frame, Source
+from .engines.base import Engine, Frame, Source
+from .engines.memory import MemoryEngine
 from .errors import InputError
 from .io import local, pandas_frames
-from .memory import MemoryEngine
 from .settings import Settings
 
 SPARK, PANDAS, ARROW, POLARS = "spark", "pandas", "arrow", "polars"
@@ -35,8 +35,8 @@ def active_session() -> Any:
 def engine_named(name: str, scratch: str | None, spark: Any) -> Engine:
     if name == "memory":
         return MemoryEngine()
-    from .spark import session
-    from .spark.engine import SparkEngine
+    from .engines.spark import session
+    from .engines.spark.engine import SparkEngine
 
     return SparkEngine(spark or session.current() or session.start_local(), scratch)
 
@@ -63,7 +63,7 @@ def in_kind(frame: Frame, kind: str) -> Any:
         has_arrow = hasattr(type(frame), "toArrow")
         frame = frame.toArrow() if has_arrow else pa.Table.from_pandas(frame.toPandas())
     if kind == SPARK:
-        from .spark.engine import SparkEngine
+        from .engines.spark.engine import SparkEngine
 
         return SparkEngine(active_session()).distribute(frame)
     if kind == POLARS:

@@ -5,15 +5,15 @@ from contextlib import closing, contextmanager
 from dataclasses import fields
 from typing import Any
 
-from . import pipeline, scoring
 from .core.model import Model
-from .engine import Engine, Source
+from .engines.base import Engine, Source
+from .engines.memory import MemoryEngine
 from .errors import BadCell, InputError
 from .groups import verbs
 from .io import folder, model_store
 from .io.files import Files
-from .memory import MemoryEngine
-from .result import MODELS, Progress, Result, Stored, tables_of
+from .method import pipeline, scoring
+from .method.result import MODELS, Progress, Result, Stored, tables_of
 from .settings import Settings
 
 
@@ -22,8 +22,8 @@ def open_engine(name: str, scratch: str | None = None, catalog: bool = False) ->
     if name == "memory":
         yield MemoryEngine()
         return
-    from .spark.engine import SparkEngine
-    from .spark.session import session
+    from .engines.spark.engine import SparkEngine
+    from .engines.spark.session import session
 
     with session(catalog) as spark:
         yield SparkEngine(spark, scratch)

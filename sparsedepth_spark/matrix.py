@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from .core import Array
 from .core.depths.depth import Scorer, grid_weights
+from .engines.threads import cores, parallel_map
 from .errors import InputError
 from .settings import Settings
-from .threads import cores, parallel_map
 
 
 def band_depth(curves: ArrayLike, *, grid: ArrayLike | None = None, ties: str = "midrank") -> Array:

@@ -14,7 +14,7 @@ os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     """The one session of the test run, bound to loopback."""
-    from sparsedepth_spark.spark.session import start_local
+    from sparsedepth_spark.engines.spark.session import start_local
 
     mounted = tmp_path_factory.mktemp("mounted")
     properties = {

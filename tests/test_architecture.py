@@ -8,8 +8,9 @@ from .helpers import ROOT
 ALLOWED = {
     "core": {"core"},
     "io": {"core", "io", "errors", "settings"},
-    "stages": {"core", "io", "stages", "errors", "settings", "engine"},
-    "spark": {"core", "io", "spark", "errors", "settings", "engine", "threads"},
+    "stages": {"core", "io", "stages", "errors", "settings", "engines.base"},
+    "engines": {"core", "io", "engines", "errors", "settings"},
+    "method": {"core", "io", "stages", "engines", "errors", "settings", "version"},
 }
 
 
@@ -19,8 +20,8 @@ def test_imports_point_one_way(package):
         to_top = len(path.relative_to(ROOT / "sparsedepth_spark").parts)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == to_top:
-                assert node.module.split(".")[0] in ALLOWED[package], path
-            if isinstance(node, ast.Import | ast.ImportFrom) and package != "spark":
+                assert {node.module, node.module.split(".")[0]} & ALLOWED[package], path
+            if isinstance(node, ast.Import | ast.ImportFrom) and path.parent.name != "spark":
                 assert "pyspark" not in ast.unparse(node), path
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
+from sparsedepth_spark.engines.spark.placement import murmur3
 from sparsedepth_spark.groups import keys, routing
-from sparsedepth_spark.spark.placement import murmur3
 
 from .helpers import (
     QUICK,

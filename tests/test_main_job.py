@@ -9,8 +9,8 @@ import pyarrow as pa
 import pytest
 
 from sparsedepth_spark import band_depth, load
-from sparsedepth_spark.spark.head_start import start_workers
-from sparsedepth_spark.spark.session import planning_lightly, session
+from sparsedepth_spark.engines.spark.head_start import start_workers
+from sparsedepth_spark.engines.spark.session import planning_lightly, session
 
 from .helpers import EXAMPLE, QUICK_FLAGS, by_id, cli, job, matrices
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from sparsedepth_spark.threads import cores
+from sparsedepth_spark.engines.threads import cores
 
 from .bench import Bench
 from .sections import SECTIONS

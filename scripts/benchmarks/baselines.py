@@ -16,13 +16,13 @@ POINTS = 75
 
 
 def _session() -> Any:
-    from sparsedepth_spark.spark.session import current, start_local
+    from sparsedepth_spark.engines.spark.session import current, start_local
 
     return current() or start_local()
 
 
 def _write(frame: Any, output: str) -> None:
-    from sparsedepth_spark.spark.cluster import PARQUET_OPTIONS
+    from sparsedepth_spark.engines.spark.cluster import PARQUET_OPTIONS
 
     frame.write.options(**PARQUET_OPTIONS).parquet(output)
     frame.sparkSession.stop()

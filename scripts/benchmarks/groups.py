@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sparsedepth_spark import SparseDepth
+from sparsedepth_spark.engines.threads import cores
 from sparsedepth_spark.study.generators import Simulation
-from sparsedepth_spark.threads import cores
 
 from . import events
 from .bench import Bench, by_id, require

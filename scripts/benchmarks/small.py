@@ -8,8 +8,8 @@ import numpy as np
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.core.curves.observations import Observations, offsets_of
 from sparsedepth_spark.core.curves.predicting import predict
+from sparsedepth_spark.engines.threads import one_blas_thread
 from sparsedepth_spark.study.generators import Simulation
-from sparsedepth_spark.threads import one_blas_thread
 
 from .baselines import best_of
 from .bench import Bench, require

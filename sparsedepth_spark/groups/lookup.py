@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..io import ids
-from ..result import MODELS, Computed, Progress, Result, Stored
+from ..method.result import MODELS, Computed, Progress, Result, Stored
 from .keys import key_of
 from .outcome import OK, name_of
 from .verbs import model_of, row_of

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ..io import model_store
 from ..io.rows import finer
-from ..result import MODELS, Result
+from ..method.result import MODELS, Result
 from ..stages.tables import Renderer
 from .keys import KEY
 from .routing import Group

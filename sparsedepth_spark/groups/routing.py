@@ -16,11 +16,11 @@ import numpy as np
 import pyarrow as pa
 
 from ..core import Array
-from ..engine import Blocks, Engine, Keyed, Partial, Source
+from ..engines.base import Blocks, Engine, Keyed, Partial, Source
+from ..engines.memory import MemoryEngine
 from ..errors import InputError
 from ..io import ids
 from ..io.layout import Layout
-from ..memory import MemoryEngine
 from ..settings import Settings
 from .keys import KEY, Census, keyed, split
 

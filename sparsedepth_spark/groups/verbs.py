@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .. import pipeline, record, scoring
 from ..core.model import Model
-from ..engine import Blocks, Engine, Keyed, Partial, Source
+from ..engines.base import Blocks, Engine, Keyed, Partial, Source
+from ..engines.memory import MemoryBlocks
+from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..io import model_store
 from ..io.layout import plain
-from ..memory import MemoryBlocks
-from ..result import MODELS, Computed, Progress, Result, Stored, computed
+from ..method import pipeline, record, scoring
+from ..method.result import MODELS, Computed, Progress, Result, Stored, computed
 from ..settings import Settings
 from ..stages import forecast, tables
 from ..stages.group import Grouper, group
-from ..threads import one_blas_thread
 from .keys import KEY
 from .outcome import GROUPS, KEYED, OK, Led, Piece, Totals, name_of, rows_about
 from .routing import Group, Routes

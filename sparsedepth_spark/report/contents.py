@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.model import Model
-from ..result import Result
+from ..method.result import Result
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..core.curves.judging.screening import SURPRISING
 from ..groups.outcome import name_of
-from ..record import fit_in_words
+from ..method.record import fit_in_words
 from . import groups
 from .contents import Contents
 from .figures import figures

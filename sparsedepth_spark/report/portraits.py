@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..io import cells
-from ..result import Result
+from ..method.result import Result
 
 MOST_SUBJECTS = 100
 

@@ -13,7 +13,7 @@ from ..core.curves.judging.held_out import Trials, Verdict
 from ..core.curves.observations import Observations
 from ..core.curves.schedule import few_visits, is_uneven
 from ..core.depths.depth import Map
-from ..engine import Engine
+from ..engines.base import Engine
 from ..errors import Unfittable
 from ..settings import Settings
 from .group import Tally

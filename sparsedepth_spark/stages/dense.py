@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..core import Array
-from ..engine import Blocks, Keyed, Source
+from ..engines.base import Blocks, Keyed, Source
 from ..errors import InputError, Unfittable
 from ..io import ids
 from ..io.layout import Layout

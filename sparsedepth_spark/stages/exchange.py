@@ -5,7 +5,7 @@ from typing import Any
 
 from ..core import Array
 from ..core.depths.exchange import CHANGED, Gathered, Plan, rank_cell
-from ..engine import Blocks, Keyed
+from ..engines.base import Blocks, Keyed
 from .block import Block
 
 CARRIED_BYTES = 200  # about, a subject

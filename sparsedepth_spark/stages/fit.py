@@ -14,7 +14,7 @@ from ..core.curves.fitting import moment_fit
 from ..core.curves.fitting.moments import Moments, pooled_moments
 from ..core.curves.judging.support import Support
 from ..core.curves.observations import Observations
-from ..engine import Blocks, Engine
+from ..engines.base import Blocks, Engine
 from ..errors import Unfittable
 from .block import Observed
 from .group import Tally

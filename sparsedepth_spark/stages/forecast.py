@@ -10,7 +10,7 @@ import pyarrow as pa
 from ..core import Array
 from ..core.curves.observations import Observations, offsets_of
 from ..core.model import Model
-from ..engine import Blocks, Keyed, Source
+from ..engines.base import Blocks, Keyed, Source
 from ..errors import InputError
 from ..io import cells, ids
 from ..io.layout import Layout

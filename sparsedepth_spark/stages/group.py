@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ..core import Array, hashing
 from ..core.curves.observations import Observations, offsets_of
-from ..engine import Blocks, Partial, Source
+from ..engines.base import Blocks, Partial, Source
 from ..errors import InputError, Unfittable
 from ..io import cells, ids
 from ..io.layout import Layout

@@ -19,7 +19,7 @@ from ..core.curves.fitting.likelihood_tuning import (
 from ..core.curves.fitting.moments import Moments
 from ..core.curves.judging.choice import MOST_BY_MOMENTS
 from ..core.curves.observations import Observations
-from ..engine import Engine
+from ..engines.base import Engine
 from ..settings import Settings
 
 MOST_COMPONENTS = 24

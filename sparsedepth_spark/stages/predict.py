@@ -8,7 +8,7 @@ from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths import intervals
 from ..core.depths.intervals import DrawSketch
-from ..engine import Blocks, Engine
+from ..engines.base import Blocks, Engine
 from .block import Block, Observed, sample_size
 
 _DRAW_PILOT = 2_000

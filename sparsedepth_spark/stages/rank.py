@@ -17,7 +17,7 @@ from ..core.depths.depth import Map, Scorer, Scores
 from ..core.depths.exchange import CHANGED, Gathered, Plan
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
-from ..engine import Blocks, Keyed, Partial
+from ..engines.base import Blocks, Keyed, Partial
 from ..settings import Settings
 from . import flags
 from .block import Block, sample_size, subjects_per_block

@@ -16,7 +16,7 @@ from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.outliers import REASONS
 from ..core.model import Model
-from ..engine import Blocks
+from ..engines.base import Blocks
 from . import flags
 from .block import Block, Observed
 

@@ -14,7 +14,7 @@ from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.outliers import REASONS
 from ..core.model import Model
-from ..engine import Blocks
+from ..engines.base import Blocks
 from ..io.rows import as_stamps
 from ..settings import OTHER_DEPTHS, Settings
 from .block import Block, Observed

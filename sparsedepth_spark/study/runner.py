@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ..engine import Engine
+from ..engines.base import Engine
 from ..errors import InputError
 from ..io import folder
 from ..io.files import Files
-from ..result import log
+from ..method.result import log
 from ..settings import Settings
 from ..stages import dense
 from ..stages.block import Block

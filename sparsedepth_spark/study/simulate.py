@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pyarrow as pa
 
-from ..engine import Engine
+from ..engines.base import Engine
 from ..errors import InputError
 from ..io import folder
 from ..io.files import Files

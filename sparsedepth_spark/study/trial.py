@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import pipeline
 from ..core import Array
 from ..core.curves.predicting.bands import clip, with_bands
 from ..core.depths import alpha as alpha_rule
 from ..core.depths.depth import Scorer, grid_weights
 from ..core.depths.ranks import spearman
-from ..memory import MemoryEngine
-from ..result import Progress
+from ..engines.memory import MemoryEngine
+from ..method import pipeline
+from ..method.result import Progress
 from ..settings import Settings
 from .generators import Sample, Simulation
 

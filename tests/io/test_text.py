@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import InputError
-from sparsedepth_spark.memory import MemoryEngine
+from sparsedepth_spark.engines.memory import MemoryEngine
+from sparsedepth_spark.engines.spark import python_files
+from sparsedepth_spark.engines.spark.engine import SparkEngine
 from sparsedepth_spark.settings import Settings
-from sparsedepth_spark.spark import python_files
-from sparsedepth_spark.spark.engine import SparkEngine
 from sparsedepth_spark.stages.group import Grouper, group
 
 CLEAN = "id,time,value\n007,1,0.5\n7,2,1234.25\né,1,-3\n7,3,NA\n"

@@ -7,10 +7,11 @@ from types import SimpleNamespace
 from pyspark.sql import SparkSession
 from pyspark.sql.connect.dataframe import DataFrame
 
-from sparsedepth_spark import InputError, SparseDepth, scoring
+from sparsedepth_spark import InputError, SparseDepth
 from sparsedepth_spark.cli import main
-from sparsedepth_spark.spark import shipping
-from sparsedepth_spark.spark.blocks import SparkBlocks
+from sparsedepth_spark.engines.spark import shipping
+from sparsedepth_spark.engines.spark.blocks import SparkBlocks
+from sparsedepth_spark.method import scoring
 
 
 def refuse(*_):

@@ -10,10 +10,10 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from sparsedepth_spark import SparseDepth, load
-from sparsedepth_spark.engine import Keyed
+from sparsedepth_spark.engines.base import Keyed
+from sparsedepth_spark.engines.spark import blocks, direct
+from sparsedepth_spark.engines.spark.engine import SparkEngine
 from sparsedepth_spark.settings import Settings
-from sparsedepth_spark.spark import blocks, direct
-from sparsedepth_spark.spark.engine import SparkEngine
 
 from ..helpers import (
     QUICK,

@@ -81,7 +81,7 @@ def test_an_interrupted_thinning_study_resumes(tmp_path, monkeypatch, capsys):
     study = "study", *source, "--models", "--keep", "2", "--lower-bound", 0, "--engine", "memory"
     study += ("--output", tmp_path, "--datasets", 5, "--bootstrap", 10)
     monkeypatch.setattr(runner, "_DATASETS_A_TASK", 1)
-    monkeypatch.setattr("sparsedepth_spark.memory.cores", lambda: 1)
+    monkeypatch.setattr("sparsedepth_spark.engines.memory.cores", lambda: 1)
     computed, row = [], runner.Cell.row
 
     def interrupted_once(cell, index):

@@ -8,19 +8,19 @@ from functools import cached_property
 
 import numpy as np
 
+from ..core import Array
+from ..core.depths.sketch import SketchScorer
+from ..core.model import Model
+from ..engines.base import Blocks, Engine, Source
+from ..engines.threads import one_blas_thread
+from ..errors import InputError, Unfittable
+from ..settings import Settings
+from ..stages import flags, forecast, predict, rank, summary, tables
+from ..stages.block import Block, Observed
+from ..stages.group import Grouper, Tally, group
+from ..stages.layers import Predicted
 from . import record
-from .core import Array
-from .core.depths.sketch import SketchScorer
-from .core.model import Model
-from .engine import Blocks, Engine, Source
-from .errors import InputError, Unfittable
 from .result import Computed, Progress, Result, computed
-from .settings import Settings
-from .stages import flags, forecast, predict, rank, summary, tables
-from .stages.block import Block, Observed
-from .stages.group import Grouper, Tally, group
-from .stages.layers import Predicted
-from .threads import one_blas_thread
 
 _DRIFT_BINS = 10_000
 

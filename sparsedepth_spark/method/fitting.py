@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from .core.curves.design import MOST_FITTED
-from .core.curves.fits import Fits, following
-from .core.curves.judging.screening import Screen
-from .core.curves.judging.support import Support
-from .core.curves.observations import Observations
-from .core.curves.predicting.reconstruction import Reconstruction
-from .core.depths.intervals import DrawSketch
-from .engine import Blocks, Engine
+from ..core.curves.design import MOST_FITTED
+from ..core.curves.fits import Fits, following
+from ..core.curves.judging.screening import Screen
+from ..core.curves.judging.support import Support
+from ..core.curves.observations import Observations
+from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.depths.intervals import DrawSketch
+from ..engines.base import Blocks, Engine
+from ..settings import Settings
+from ..stages import concerns, fit, likelihood, predict
+from ..stages.block import Observed
+from ..stages.choose import choose_fit
+from ..stages.group import Tally
 from .result import Progress
-from .settings import Settings
-from .stages import concerns, fit, likelihood, predict
-from .stages.block import Observed
-from .stages.choose import choose_fit
-from .stages.group import Tally
 
 _PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
 

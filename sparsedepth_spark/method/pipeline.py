@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from ..core.curves.judging.screening import Screen
+from ..core.depths import sketch
+from ..core.depths.depth import Map, Scorer, grid_weights
+from ..core.depths.outliers import Fences
+from ..core.depths.sketch import Sketch, SketchScorer
+from ..core.model import Model
+from ..engines.base import Blocks, Engine, Source
+from ..engines.threads import cores, one_blas_thread, parallel_map
+from ..settings import Settings
+from ..stages import concerns, dense, flags, predict, rank, summary, tables
+from ..stages.alpha import choose_alpha
+from ..stages.block import Block
+from ..stages.group import Grouper, group
+from ..stages.layers import Given, Predicted
 from . import record
-from .core.curves.judging.screening import Screen
-from .core.depths import sketch
-from .core.depths.depth import Map, Scorer, grid_weights
-from .core.depths.outliers import Fences
-from .core.depths.sketch import Sketch, SketchScorer
-from .core.model import Model
-from .engine import Blocks, Engine, Source
 from .fitting import Fitted, fit_model
 from .result import Progress, Result, computed
-from .settings import Settings
-from .stages import concerns, dense, flags, predict, rank, summary, tables
-from .stages.alpha import choose_alpha
-from .stages.block import Block
-from .stages.group import Grouper, group
-from .stages.layers import Given, Predicted
-from .threads import cores, one_blas_thread, parallel_map
 
 _WORTH_TASKS = 3_000  # subjects
 

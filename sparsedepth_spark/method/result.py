@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .core.model import Model
-from .engine import Blocks, Engine, Frame
-from .errors import InputError
-from .io import folder, ids, model_store
-from .io.files import Files
-from .memory import MemoryEngine
-from .settings import Settings
-from .stages.tables import Parts, Ready, Renderer, Table
-from .version import VERSION
+from ..core.model import Model
+from ..engines.base import Blocks, Engine, Frame
+from ..engines.memory import MemoryEngine
+from ..errors import InputError
+from ..io import folder, ids, model_store
+from ..io.files import Files
+from ..settings import Settings
+from ..stages.tables import Parts, Ready, Renderer, Table
+from ..version import VERSION
 
 MODELS = f"model/{model_store.GROUPS}"  # the table of the groups' models
 log = logging.getLogger("sparsedepth_spark")

@@ -16,11 +16,11 @@ import pyarrow.parquet as pq
 from pyspark import TaskContext
 from pyspark.sql import DataFrame
 
-from ..engine import Blocks
-from ..errors import InputError
-from ..io.files import ArrowFiles
-from ..io.layout import Layout
-from ..io.local import write_parquet
+from ...errors import InputError
+from ...io.files import ArrowFiles
+from ...io.layout import Layout
+from ...io.local import write_parquet
+from ..base import Blocks
 from .blocks import SparkBlocks, spread
 from .cluster import Cluster
 from .session import is_classic

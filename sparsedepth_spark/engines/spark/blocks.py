@@ -26,9 +26,9 @@ from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import StructField, StructType
 
-from ..engine import Blocks, Keyed, Partial, T, U, merging_partials
-from ..errors import InputError
-from ..io.cells import is_text
+from ...errors import InputError
+from ...io.cells import is_text
+from ..base import Blocks, Keyed, Partial, T, U, merging_partials
 from ..threads import one_blas_thread
 from .cluster import Cluster
 from .placement import keys_by_partition

@@ -13,10 +13,10 @@ from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import ArrayType, MapType, StructType
 
-from ..engine import Blocks, Source
-from ..errors import InputError
-from ..io.layout import Layout, find_layout
-from ..settings import Settings
+from ...errors import InputError
+from ...io.layout import Layout, find_layout
+from ...settings import Settings
+from ..base import Blocks, Source
 from . import direct
 from .blocks import ROWS, SparkBlocks
 from .cluster import Cluster

@@ -9,8 +9,8 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
-from ..errors import InputError
-from ..settings import Settings
+from ...errors import InputError
+from ...settings import Settings
 
 # What Spark says when the fault is the input's. Any other failure is not passed off as that.
 _BAD_INPUT = re.compile(

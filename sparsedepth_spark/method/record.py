@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .core import Array
-from .engine import Source
-from .stages.group import Tally
+from ..core import Array
+from ..engines.base import Source
+from ..stages.group import Tally
 
 
 def of_input(verb: str, tally: Tally, source: Source, grid: Array) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import pyarrow as pa
 
-from .io.files import Files
-from .io.layout import Layout
-from .settings import Settings
+from ..io.files import Files
+from ..io.layout import Layout
+from ..settings import Settings
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -9,9 +9,9 @@ from urllib.parse import unquote
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 
-from ..errors import InputError
-from ..io import table_formats
-from ..settings import Settings
+from ...errors import InputError
+from ...io import table_formats
+from ...settings import Settings
 from . import python_files
 from .cluster import Cluster
 from .files import first_line, for_hadoop

@@ -5,8 +5,8 @@ import uuid
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
-from ..errors import InputError
-from ..io.files import Files
+from ...errors import InputError
+from ...io.files import Files
 from .files import files_at, first_line, for_hadoop
 from .inputs import literal
 from .session import is_classic

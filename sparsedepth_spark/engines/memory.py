@@ -15,13 +15,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from .engine import Blocks, Engine, Keyed, Partial, Source, T, U, merging_partials
-from .errors import InputError
-from .io import local
-from .io.files import ArrowFiles, Files
-from .io.layout import Layout
-from .io.rows import row_holding
-from .settings import Settings
+from ..errors import InputError
+from ..io import local
+from ..io.files import ArrowFiles, Files
+from ..io.layout import Layout
+from ..io.rows import row_holding
+from ..settings import Settings
+from .base import Blocks, Engine, Keyed, Partial, Source, T, U, merging_partials
 from .threads import cores, parallel_map
 
 

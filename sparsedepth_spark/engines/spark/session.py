@@ -12,7 +12,7 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from ..errors import InputError
+from ...errors import InputError
 from ..threads import cores
 from .head_start import active_context, get_ready, load_arrow
 

@@ -14,11 +14,11 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from ..engine import Partial
-from ..errors import InputError
-from ..io import delimited
-from ..io.delimited import Dialect
-from ..settings import Settings
+from ...errors import InputError
+from ...io import delimited
+from ...io.delimited import Dialect
+from ...settings import Settings
+from ..base import Partial
 from .blocks import ROWS, SparkBlocks, for_spark
 from .cluster import Cluster
 from .inputs import Input, literal

@@ -31,7 +31,7 @@ def start_workers(context: SparkContext) -> None:
         """Nested, so that it travels whole and runs before the worker imports this package."""
         gc.disable()  # imports leave little garbage, and it would be looked for again and again
         try:
-            import_module("sparsedepth_spark.spark.blocks")
+            import_module("sparsedepth_spark.engines.spark.blocks")
             import_module("sparsedepth_spark.core.depths.sketch").warm_up()
         finally:
             gc.freeze()

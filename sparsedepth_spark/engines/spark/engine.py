@@ -11,9 +11,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import BinaryType
 
-from ..engine import Blocks, Engine, Source, T
-from ..io.files import Files
-from ..settings import Settings
+from ...io.files import Files
+from ...settings import Settings
+from ..base import Blocks, Engine, Source, T
 from . import blocks, catalog, direct, reading, source
 from .blocks import SparkBlocks
 from .cluster import BULKY_ROWS, PARQUET_OPTIONS, Cluster

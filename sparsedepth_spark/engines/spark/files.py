@@ -9,8 +9,8 @@ from urllib.parse import unquote
 
 from py4j.protocol import Py4JError
 
-from ..errors import InputError
-from ..io.files import ArrowFiles, Files
+from ...errors import InputError
+from ...io.files import ArrowFiles, Files
 from .session import is_classic
 
 _OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "wasb", "wasbs", "oss", "cos", "cosn", "obs", "dbfs"}

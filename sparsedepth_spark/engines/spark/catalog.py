@@ -7,7 +7,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from ..errors import InputError
+from ...errors import InputError
 from .cluster import Cluster
 from .files import first_line
 

@@ -1,0 +1,1 @@
+"""The method from end to end, on either engine, and what it returns."""

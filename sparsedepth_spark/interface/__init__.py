@@ -1,0 +1,1 @@
+"""The parts of `SparseDepth`, a concern each: its keywords, its tables and its pictures."""

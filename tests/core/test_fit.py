@@ -82,7 +82,7 @@ def test_a_large_sample_recovers_the_true_model(estimator, subjects):
 def test_em_reports_the_gaussian_likelihood_and_never_lowers_the_penalised_one():
     data, random = observations([1, 2, 3, 6] * 10), np.random.default_rng(0)
     penalty = BASIS.roughness()[None]
-    statistics = data.sum_by_subject(BASIS.statistics(data.times, data.values))
+    statistics = data.statistics(BASIS)
     problem = Problem(BASIS, statistics, np.ones((40, 1)), penalty, 3 * penalty)
     fit = Fits(random.normal(size=(1, 7)), random.normal(size=(1, 7, 3)), np.array([0.5]))
 
@@ -118,7 +118,7 @@ def test_the_default_grid_is_the_datas_own_lattice(times, size):
 def test_the_compiled_em_is_the_numpy_one(count, rank, monkeypatch):
     data, random = observations([1, 2, 3, 20] * 10), np.random.default_rng(0)
     penalty = np.tile(BASIS.roughness(3) + BASIS.roughness(), (count, 1, 1))
-    statistics = data.sum_by_subject(BASIS.statistics(data.times, data.values))
+    statistics = data.statistics(BASIS)
     problem = Problem(BASIS, statistics, random.poisson(1, (40, count)) * 1.0, penalty, 2 * penalty)
     start = Fits(
         random.normal(size=(count, 7)), random.normal(size=(count, 7, rank)), np.ones(count)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy.stats import norm
 from sparsedepth_spark.core.curves.basis import Basis
 from sparsedepth_spark.core.curves.design import Design
 from sparsedepth_spark.core.curves.fits import Fits
+from sparsedepth_spark.core.curves.observations import Observations, offsets_of
 from sparsedepth_spark.core.curves.predicting import on_grid, predict, reconstruction, residuals
 from sparsedepth_spark.stages.block import Block
 from sparsedepth_spark.stages.layers import Predicted
@@ -151,3 +153,16 @@ def test_leave_one_out_residuals_are_those_of_the_inverse_covariance(compiled, m
         assert found.z[rows] == pytest.approx(precision @ centred / np.sqrt(np.diag(precision)))
         assert found.distances[subject] == pytest.approx(centred @ precision @ centred)
         assert found.lean[subject] == pytest.approx(centred.mean() / np.sqrt(np.mean(centred**2)))
+
+
+@pytest.mark.parametrize("function", [predict.predict, predict.predict_reference])
+def test_an_observation_of_weight_three_counts_as_three(function):
+    data, fits = observations(COUNTS), random_fits(4)
+    weights = np.random.default_rng(0).integers(1, 4, len(data.times))
+    offsets = offsets_of(weights)[data.offsets]
+    copied = Observations(
+        data.keys, offsets, data.times.repeat(weights), data.values.repeat(weights)
+    )
+    weighted = function(replace(data, weights=weights * 1.0), fits, BASIS)
+    for one, other in zip(weighted, function(copied, fits, BASIS), strict=True):
+        assert one == pytest.approx(other)

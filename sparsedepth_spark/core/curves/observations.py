@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .. import Array
+from .basis import NON_ZERO, Basis
 
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
@@ -24,6 +25,8 @@ class Observations:
     offsets: Array
     times: Array
     values: Array
+    sides: Array | None = None  # -1 where the value is only known to be below this one, 1 above
+    weights: Array | None = None  # σ² over each one's variance, where they are not all 1
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -42,9 +45,29 @@ class Observations:
         rows = np.flatnonzero((self.values < limits[0]) | (self.values > limits[1]))
         return np.bincount(self.offsets.searchsorted(rows, "right") - 1, minlength=len(self)) > 0
 
-    def sum_by_subject(self, rows: csr_matrix) -> Array:
-        """(N, F) to (n, F). A sparse matrix adds up entries that share a place."""
-        merged = rows.data, rows.indices, rows.indptr[self.offsets]
+    def totals(self, of: Array) -> Array:
+        """Each subject's sum of a row quantity."""
+        return self._reduced(np.add, of)
+
+    def greatest(self, of: Array) -> Array:
+        """Likewise; 0 for a subject with no rows."""
+        return self._reduced(np.maximum, of)
+
+    def _reduced(self, how: np.ufunc, of: Array) -> Array:
+        found, seen = np.zeros(len(self)), self.counts > 0
+        found[seen] = how.reduceat(of, self.offsets[:-1][seen], dtype=np.float64)
+        return found
+
+    def first_of(self, rows: Array) -> Array:
+        """The first row in this mask of each subject that has one."""
+        found = np.flatnonzero(rows)
+        return found[np.diff(self.offsets.searchsorted(found, "right"), prepend=0) > 0]
+
+    def statistics(self, basis: Basis) -> Array:
+        """Each subject's, (n, F). A sparse matrix adds up entries that share a place."""
+        rows = basis.statistics(self.times, self.values)
+        entries = rows.data if self.weights is None else rows.data * self.weights.repeat(NON_ZERO)
+        merged = entries, rows.indices, rows.indptr[self.offsets]
         return csr_matrix(merged, shape=(len(self), rows.shape[1])).toarray()
 
     def rows(self, subjects: Array | slice, most: int | None = None) -> tuple[Array, Array]:
@@ -60,20 +83,29 @@ class Observations:
     def take(self, subjects: Array | slice, most: int | None = None) -> Observations:
         """The chosen subjects, each thinned evenly to `most` observations if that is given."""
         rows, offsets = self.rows(subjects, most)
-        return Observations(self.keys[subjects], offsets, self.times[rows], self.values[rows])
+        return self._with(self.keys[subjects], offsets, rows)
 
     def where(self, rows: Array) -> Observations:
         """The same subjects, with only the rows of this mask."""
-        offsets = offsets_of(rows)[self.offsets]
-        return Observations(self.keys, offsets, self.times[rows], self.values[rows])
+        return self._with(self.keys, offsets_of(rows)[self.offsets], rows)
+
+    def _with(self, keys: Array, offsets: Array, rows: Array) -> Observations:
+        sides, weights = (None if of is None else of[rows] for of in (self.sides, self.weights))
+        return Observations(keys, offsets, self.times[rows], self.values[rows], sides, weights)
 
     @staticmethod
     def join(parts: Sequence[Observations]) -> Observations:
+        """Of unweighted ones."""
+        sides = None
+        if any(part.sides is not None for part in parts):
+            each = (np.zeros(len(p.times), np.int8) if p.sides is None else p.sides for p in parts)
+            sides = np.concatenate(list(each))
         return Observations(
             np.concatenate([part.keys for part in parts]),
             offsets_of(np.concatenate([part.counts for part in parts])),
             np.concatenate([part.times for part in parts]),
             np.concatenate([part.values for part in parts]),
+            sides,
         )
 
     def quantiles(self, of: Array, levels: Array) -> Array:

@@ -53,7 +53,7 @@ class Estimator:
     @staticmethod
     def of(data: Observations, basis: Basis, start: Fits | None = None) -> Estimator:
         """With no moment fit to start from, EM starts from a smooth mean and a few slow waves."""
-        statistics = data.sum_by_subject(basis.statistics(data.times, data.values))
+        statistics = data.statistics(basis)
         rough = start is None
         if start is None:
             mean = smooth_mean(statistics.sum(axis=0), basis)

@@ -66,7 +66,7 @@ def _unit_sums(data: Observations, edges: Array, basis: Basis) -> Array:
         compiled.moments(kernel_rows(data, basis), central, basis.places, edges, sums)
         return sums
     statistics = basis.statistics(data.times, data.values)
-    by_subject = data.sum_by_subject(statistics)
+    by_subject = data.statistics(basis)
     for own, start, stop in zip(sums, edges, edges[1:], strict=False):
         rows = slice(data.offsets[start], data.offsets[stop])
         subjects, each = by_subject[start:stop], statistics[rows].toarray()

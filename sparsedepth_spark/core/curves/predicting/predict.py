@@ -75,7 +75,7 @@ def _conditional_laws(
     step = max(1, _REFERENCE_BATCH // len(fits))
     for start in range(0, len(data), step):
         batch = data.take(slice(start, start + step))
-        statistics = batch.sum_by_subject(basis.statistics(batch.times, batch.values))
+        statistics = batch.statistics(basis)
         sums = np.tensordot(statistics, basis.unpack, axes=(1, 2))[:, None]
         gram, cross = sums[..., :-1, :-1], sums[..., :-1, -1:]
 
@@ -87,8 +87,16 @@ def _conditional_laws(
 
 
 def kernel_rows(data: Observations, basis: Basis) -> tuple[Array, ...]:
-    """As the kernels read them. Copies are writable, which spares Numba a second compilation."""
-    return data.offsets.copy(), *basis.local(data.times), data.values.copy()
+    """As the kernels read them. Copies are writable, which spares Numba a second compilation.
+
+    An observation of weight w is one of weight 1 whose value and splines are √w times as large.
+    """
+    (first, splines), values = basis.local(data.times), data.values.copy()
+    if data.weights is not None:
+        roots = np.sqrt(data.weights)
+        splines *= roots[:, None]
+        values *= roots
+    return data.offsets.copy(), first, splines, values
 
 
 def _fits_in_lanes(fits: Fits) -> tuple[Array, ...]:

@@ -26,7 +26,7 @@ class Residuals(NamedTuple):
 
 def left_out(data: Observations, fit: Fits, basis: Basis) -> Residuals:
     """Of standardised data. Leaving an observation out divides both its residual and σ² by one less
-    its leverage."""
+    its leverage. Those of weighted observations are multiplied by the roots of the weights."""
     columns = np.column_stack([fit.loadings[0][:, : max(fit.components[0], 1)], fit.means[0]])
     noise = float(fit.noise_variances[0])
     if (compiled := kernels.load("subjects")) is None:
@@ -47,6 +47,8 @@ def _reference(
 ) -> tuple[Array, Array, Array]:
     evaluated = basis.matrix(data.times) @ columns
     phi, centred = evaluated[:, :-1], data.values - evaluated[:, -1]
+    if data.weights is not None:
+        phi, centred = phi * np.sqrt(data.weights)[:, None], centred * np.sqrt(data.weights)
     starts, owners = data.offsets[:-1], data.owners
     gram = np.add.reduceat(phi[:, :, None] * phi[:, None, :], starts)
     inverse = np.linalg.inv(gram + noise * np.eye(phi.shape[1]))

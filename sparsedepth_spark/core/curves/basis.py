@@ -9,6 +9,7 @@ from scipy.sparse import csr_matrix
 from .. import Array
 
 ORDER = 4
+_NEAR, _HARDLY = 0.75, 0.01  # knot intervals; and of the times that one has on average
 NON_ZERO = 15  # statistics of one observation: the products of four splines and a value
 
 
@@ -97,6 +98,14 @@ class Basis:
         """The P-spline penalty (M, M): the squared differences of neighbouring coefficients."""
         differences = np.diff(np.eye(self.size), order, axis=0)
         return differences.T @ differences
+
+    def unseen_bends(self, times: Array) -> Array:
+        """The part of `roughness` that is at knots with hardly any of these times near."""
+        intervals = self.size - ORDER + 1
+        edges = (np.arange(intervals + 1) + np.array([[-_NEAR], [_NEAR]])) / intervals
+        near = np.diff(np.searchsorted(np.sort(times), edges), axis=0)[0]
+        differences = np.diff(np.eye(self.size), 2, axis=0)
+        return differences.T * (near <= _HARDLY * len(times) / intervals) @ differences
 
     def evaluate(self, times: Array, coefficients: Array) -> Array:
         """Curves (G, n) from their coefficients (M, n)."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from .. import Array
 from .observations import Observations
@@ -17,6 +18,7 @@ from .observations import Observations
 HEAVY_TIE = 0.02  # a least or greatest value with this share of the sample is a floor or ceiling
 _FEWEST_BEYOND = 8  # subjects' worth of values beyond the outermost quantile that is trusted
 _TAIL_END, _FAR = 8.0, 50.0  # normal scores: where a tail stops bending, and where it stops
+_CERTAIN = 5.0  # normal scores; beyond, a probability has too few digits to keep curves apart
 
 
 class Transform:
@@ -54,6 +56,44 @@ class Log(Transform):
 
 
 @dataclass(frozen=True)
+class Rate(Transform):
+    """The link of counts: a curve's mean count."""
+
+    shift: float  # what the noise in the log rate adds to the mean
+
+    name = "rate"
+    ends = ((0.0, -690.0), (1e300, 690.0))
+
+    def forward(self, values: Array) -> Array:
+        return np.log(np.maximum(values, 1e-300)) - self.shift
+
+    def inverse(self, modelled: Array) -> Array:
+        return np.exp(np.minimum(modelled + self.shift, 700))
+
+
+@dataclass(frozen=True)
+class Probability(Transform):
+    """The link of yes or no: the mean of the two values, which for 0 and 1 is the chance of 1."""
+
+    no: float
+    yes: float
+    sd: float  # of the noise
+
+    name = "probability"
+
+    @property
+    def ends(self) -> tuple[tuple[float, float], tuple[float, float]]:  # type: ignore[override]
+        return (self.no, -_CERTAIN * self.sd), (self.yes, _CERTAIN * self.sd)
+
+    def forward(self, values: Array) -> Array:
+        shares = np.clip((values - self.no) / (self.yes - self.no), 0, 1)
+        return self.sd * np.clip(ndtri(shares), -_CERTAIN, _CERTAIN)
+
+    def inverse(self, modelled: Array) -> Array:
+        return self.no + (self.yes - self.no) * ndtr(modelled / self.sd)
+
+
+@dataclass(frozen=True)
 class NormalScores(Transform):
     """A broken line through the sample's quantiles and their normal scores.
 
@@ -84,6 +124,23 @@ class NormalScores(Transform):
             np.r_[-lower[0][::-1], values[1:-1], upper[0]],
             np.r_[-lower[1][::-1], scores[1:-1], upper[1]],
         )
+
+    @staticmethod
+    def of_rounded(sample: Observations, step: float) -> Transform:
+        """Through the edges between the values, where the shares below are known exactly."""
+        edges = np.unique(sample.values)[:-1] + step / 2
+        shares, least = sample.shares(sample.values, edges)[0], min(4 / len(sample), 0.05)
+        trusted = (shares > least) & (shares < 1 - least)
+        shares, first = np.unique(shares[trusted], return_index=True)
+        edges, scores = edges[trusted][first], np.array([*map(_score, shares)])
+        if len(edges) < 2:
+            return Transform()
+        inner = min(2, len(edges) - 1)
+        low, high = (
+            edges[end] + (far - scores[end]) * np.ptp(edges[[end, by]]) / np.ptp(scores[[end, by]])
+            for end, by, far in ((0, inner, -_FAR), (-1, -1 - inner, _FAR))
+        )
+        return NormalScores(np.r_[low, edges, high], np.r_[-_FAR, scores, _FAR])
 
     @property
     def ends(self) -> tuple[tuple[float, float], tuple[float, float]]:  # type: ignore[override]

@@ -1,0 +1,109 @@
+"""A law's own parameters, from how well each observation is predicted by its subject's others.
+
+With the cavities held, the sum of the observations' log likelihoods has the gradient of the whole
+likelihood in the noise, its tail, its change with time and the share of wrong values. So it is
+maximised on a grid.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ... import Array
+from .cells import Cells
+from .families import RARELY, Law
+from .tilted import WIDE, core_variance, of_cell, of_count
+
+_TAILS = (0.02, 0.05, 0.1, 0.2, 0.3)
+_TO_WIDE = 4  # steps of the grid from the core's sd to the tail's
+_STEPS = np.arange(-3, 4)
+# The share of wrong values is that of the values which look wrong if this many are. Its maximum
+# likelihood estimate would stand in for any misfit, and call ordinary values wrong.
+_PRESUMED = 0.002
+_MOST_WRONG = 0.15
+_MAYBE_TAIL = 0.01  # so many of the values that are called wrong may be the end of the tail
+_PLACES = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)  # quantiles of time, between which the noise is a line
+_WIDEST = 6.0  # log factor of its variance
+_FIRST_PROFILE = 3  # times what a tail must gain
+_MOST_ROWS = 8_000
+# A tail must gain this much log likelihood, and this much more an observation.
+_CLEARLY, _WORTHWHILE = 5.0, 0.002
+# Less noise must gain this much an observation. Where it gains next to nothing it would else drift
+# to none, with the curves taking it up and running through every point.
+_SLIGHT = 5e-4
+
+
+def estimate(
+    law: Law, cells: Cells, mean: Array, variance: Array, noise: float, by_time: bool = True
+) -> tuple[Law, float]:
+    """The law and the noise's variance that best predict, given these cavities."""
+    rows = np.flatnonzero(np.isfinite(cells.chance))[:_MOST_ROWS]  # of a hash sample
+    if law.fixed_noise is not None or not len(rows):
+        return law, noise
+    tails = [0.0, *_TAILS] if not law.pinned else list(_TAILS) if law.tail else [0.0]
+    steps = np.arange(_STEPS[0], _STEPS[-1] + 1 + _TO_WIDE * (tails[-1] > 0))
+    now, times = core_variance(noise, law.tail), cells.data.times[rows]
+    cores = now * WIDE ** (2 * steps / _TO_WIDE)
+    total = variance[rows].clip(0) + cores[:, None] * law.noisiness(times)
+    ratios = _over_chance(cells, rows, mean[rows], total)
+
+    places = np.array(law.places) if law.places else np.unique(np.quantile(times, _PLACES))
+    nearest = np.searchsorted((places[1:] + places[:-1]) / 2, times)
+    stretches = (nearest[:, None] == np.arange(len(places))).astype(float)
+    toll = _CLEARLY + _WORTHWHILE * len(rows)
+
+    def peaks(tail: float) -> Iterator[tuple[float, float, Law]]:
+        mixed = ratios[: len(_STEPS)]
+        mixed = (1 - tail) * mixed + tail * ratios[_TO_WIDE:] if tail else mixed
+        blamed = _PRESUMED / (_PRESUMED + (1 - _PRESUMED) * mixed)
+        wrong = np.clip(blamed.mean(axis=1, keepdims=True), RARELY, _MOST_WRONG)
+        by_stretch = np.log(wrong + (1 - wrong) * mixed) @ stretches
+        heights = by_stretch.sum(axis=1)
+        height, core, at = _peak(cores, heights)
+        if tail == law.tail and core < now and height < heights[-_STEPS[0]] + _SLIGHT * len(rows):
+            core = now
+        found = replace(law, tail=tail, wrong=float(wrong[at, 0]))
+        yield height - toll * (tail > 0), core, found
+        if by_time and not law.pinned:
+            each = np.array([_peak(cores, own)[:2] for own in by_stretch.T])
+            # Half the step, as for the noise itself.
+            logs = np.log(law.noisiness(places)) + np.log(each[:, 1] / core) / 2
+            factors = tuple(np.clip(logs, -_WIDEST, _WIDEST).tolist())
+            found = replace(found, places=tuple(places.tolist()), log_factors=factors)
+            price = toll * (tail > 0) + (_CLEARLY if law.places else _FIRST_PROFILE * toll)
+            yield each[:, 0].sum() - price, core, found
+
+    _, core, law = max((peak for tail in tails for peak in peaks(tail)), key=lambda peak: peak[0])
+    return law, core / core_variance(1, law.tail)
+
+
+def _over_chance(cells: Cells, rows: Array, mean: Array, variances: Array) -> Array:
+    """Each observation's likelihood at each variance, over that of a wrong value."""
+    given = np.broadcast_arrays(cells.lower[rows], cells.upper[rows], mean, variances)
+    lower, upper, means, total = (array.ravel() for array in given)
+    tilted = of_count(lower, means, total) if cells.counted else of_cell(lower, upper, means, total)
+    return np.exp(np.maximum(tilted.log_z.reshape(variances.shape) - cells.chance[rows], -200))
+
+
+def with_limits(law: Law, cells: Cells, mean: Array, variance: Array, noise: float) -> Law:
+    """Two Gaussians are only near to a real heavy tail, so its 95% limits are read off the data."""
+    if not law.tail:
+        return law
+    sizes = np.abs(law.z(cells, mean, variance.clip(0) + noise * law.noisiness(cells.data.times)))
+    reach = np.quantile(sizes, 0.95 * (1 - max(law.wrong - _MAYBE_TAIL, 0)))
+    return replace(law, widening=float(np.clip(reach / ndtri(0.975), 1, 2)))
+
+
+def _peak(variances: Array, heights: Array) -> tuple[float, float, int]:
+    """Between the grid's points by a parabola in the cube root of the precision, in which a
+    Gaussian likelihood is nearly one."""
+    at = int(np.argmax(heights))
+    if at in (0, len(heights) - 1):
+        return float(heights[at]), float(variances[at]), at
+    x = (variances[at - 1 : at + 2] / variances[at]) ** (-1 / 3) - 1
+    slopes = (heights[[at - 1, at + 1]] - heights[at]) / x[[0, 2]]
+    bend = min((slopes[0] - slopes[1]) / (x[0] - x[2]), -1e-300)
+    best = (bend * x[0] - slopes[0]) / (2 * bend)
+    return float(heights[at] - bend * best**2), float(variances[at] * (1 + best) ** -3), at

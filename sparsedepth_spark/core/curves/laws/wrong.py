@@ -1,0 +1,105 @@
+"""Which observations are wrong values: the likeliest of three accounts of a surprising subject.
+
+Wrong values in a run vouch for each other, so leaving out the worst one at a time would blame the
+good visit among them. One search therefore starts without the values that nobody could have, and
+another with all. The third account is that nothing is wrong and the curve is an odd one, which
+keeps a true outlier from being tidied into an ordinary subject.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import Array
+from .cells import Cells
+from .propagation import Posterior, Solver
+
+# The log prior of an odd curve. It is generous, as losing an outlier is the worse mistake.
+_ODD = np.log(0.1)
+_NOBODYS = 10.0  # log odds of being wrong, with no regard to the subject's others: about six sds
+_OUTVOTED = 3  # of other values, one in so many may be called wrong
+_DOUBTFUL = -2.0  # log odds of being wrong
+_MOST_ROUNDS = 20
+
+
+class Sifted(NamedTuple):
+    posterior: Posterior
+    kept: Array  # (N): the observations that it is from
+    suspect: Array  # (N): the others; or, where all are kept, the worst if it is doubtful
+
+
+def sift(cells: Cells, solver: Solver, wrong: float) -> Sifted:
+    """`wrong` is the share of wrong values that is expected."""
+    kept, data = np.isfinite(cells.chance), cells.data
+    whole = solver.solve(cells, kept)
+    price = np.log(wrong) + np.where(kept, cells.chance, -np.inf)
+    odds = price - whole.log_z
+    if not (odds > _DOUBTFUL).any():
+        return Sifted(whole, kept, ~kept)
+
+    worst = data.greatest(odds)
+    if len(troubled := np.flatnonzero(worst > 0)):
+        rows, part = data.rows(troubled)[0], cells.take(troubled)
+        spread = np.clip(np.maximum(whole.score_squares / 2, worst + 8)[troubled], 4, 1e8)
+        accounts, kept[rows] = _best_account(part, solver, wrong, spread)
+        # Whatever the account, the subject is judged by the model itself.
+        whole.put(rows, troubled, solver.given(part, accounts.precision, accounts.pull))
+
+    suspect, owners = ~kept, data.owners
+    doubted = (worst > _DOUBTFUL) & (data.totals(suspect) == 0)
+    suspect[data.first_of(doubted[owners] & (odds == worst[owners]))] = True
+    return Sifted(whole, kept, suspect)
+
+
+def _best_account(
+    cells: Cells, solver: Solver, wrong: float, spread: Array
+) -> tuple[Posterior, Array]:
+    size, possible = len(cells.data), np.isfinite(cells.chance)
+    price = np.where(possible, np.log(wrong) + cells.chance, 0)
+    nobodys = price - solver.solve(cells, np.zeros_like(possible)).log_z > _NOBODYS
+    # A subject that has only such values is an odd one.
+    nobodys &= (cells.data.totals(possible & ~nobodys) > 0)[cells.data.owners]
+
+    all_three = cells.take(np.tile(np.arange(size), 3))
+    none = np.zeros_like(possible)
+    kept = np.r_[possible, possible & ~nobodys, possible]
+    free, price = np.r_[none, nobodys, none], np.tile(price, 3)
+    spreads = np.r_[np.ones(2 * size), spread]
+    found = solver.solve(all_three, kept, spreads)
+    _search(all_three, solver, found, kept, free, price, np.arange(2 * size))
+
+    worth = found.evidence + all_three.data.totals(np.where(kept, 0, price))
+    worth[2 * size :] += _ODD
+    best = np.argmax(worth.reshape(3, size), axis=0) * size + np.arange(size)
+    rows = all_three.data.rows(best)[0]
+    return found.take(rows, best), kept[rows]
+
+
+def _search(
+    cells: Cells,
+    solver: Solver,
+    found: Posterior,
+    kept: Array,
+    free: Array,
+    price: Array,
+    subjects: Array,
+) -> None:
+    """Leave out or take back the one observation that gains the most, while any does. It changes
+    `found` and `kept`. The `free` ones need not be outvoted."""
+    part = cells.take(subjects)
+    for _ in range(_MOST_ROUNDS):
+        rows, data = cells.data.rows(subjects)[0], part.data
+        odds, inside = price[rows] - found.log_z[rows], kept[rows]
+        voters = data.totals(~free[rows])
+        room = _OUTVOTED * (data.totals(~inside & ~free[rows]) + 1) <= voters
+        gains = np.where(inside, np.where(room[data.owners] | free[rows], odds, 0), -odds)
+        gains[~np.isfinite(part.chance)] = 0
+        most = data.greatest(gains)
+        if not (going_on := most > 0).any():
+            break
+        kept[rows[data.first_of((gains > 0) & (gains == most[data.owners]))]] ^= True
+        subjects, rows = subjects[going_on], rows[going_on[data.owners]]
+        part = part.take(going_on)
+        found.put(rows, subjects, solver.solve(part, kept[rows]))

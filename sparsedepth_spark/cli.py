@@ -143,7 +143,7 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
 
 
 def _summary(record: dict[str, Any]) -> str:
-    from .method.record import fit_in_words
+    from .method.record import fit_in_words, law_in_words
 
     size = f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations"
     measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"
@@ -161,6 +161,7 @@ def _summary(record: dict[str, Any]) -> str:
     ]
     if fit := record.get("fit"):
         lines.append(f"fit: {fit_in_words(fit)}")
+        lines.append(f"family {law_in_words(fit)}")
         if check := fit["check"]:
             lines.append(
                 f"held-out error {check['error']:.4g}, against {check['own_mean_error']:.4g} for a "

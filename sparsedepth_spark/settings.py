@@ -19,6 +19,8 @@ MOST_REPLICATES = 1_000
 MOST_SPLINES = 48
 MOST_GROUPS = 100_000
 
+FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary")
+BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
 OTHER_DEPTHS = ("fraiman_muniz", "half_region")
 
 ALL = ("run", "depth", "score")
@@ -153,7 +155,7 @@ def _setting(
     return field(default=default, metadata=described)
 
 
-_PAPERS_DESIGN = {"transform": "none", "knots": "equal", "basis_size": 12}
+_PAPERS_DESIGN = {"family": "gaussian", "transform": "none", "knots": "equal", "basis_size": 12}
 _POSITIVE = _number("a positive number", lambda value: value > 0)
 _SHARE = _number("a number above 0 and at most 1", lambda value: 0 < value <= 1)
 _TRIM = _number("a number from 0 to below 1", lambda value: 0 <= value < 1)
@@ -231,6 +233,8 @@ class Settings:
         "output grid points (default: the data's own lattice up to 201 points, else 51)")
     estimator: str = _setting("auto", ("auto", "moments", "likelihood"), RUN, METHOD, None,
         "moments is the paper's; auto keeps it unless held-out subjects clearly favour another fit")
+    family: str | None = _setting(None, ("auto", *FAMILIES), RUN, METHOD, None,
+        "the law of an observation (default: auto under --estimator auto, else gaussian)")
     transform: str | None = _setting(None, ("auto", "none", "log", "normal"), RUN, METHOD, None,
         "the scale on which curves are modelled (default: auto under --estimator auto, else none)")
     knots: str | None = _setting(None, ("auto", "equal", "quantile"), RUN, METHOD, None,
@@ -239,8 +243,8 @@ class Settings:
         "bootstrap replicates; 0 gives the plain conditional estimate")
     seed: int = _setting(0, whole_number(0, 2**63 - 1), RANKING, METHOD, "S",
         "fixes the bootstrap and the subsamples")
-    pve: float = _setting(0.99, _SHARE, RUN, METHOD, "P",
-        "share of variance that the components explain")
+    pve: float | None = _setting(None, _SHARE, RUN, METHOD, "P",
+        "share of variance to keep (default: all that helps under --estimator auto, else 0.99)")
     basis_size: int | str | None = _setting(None, _splines, RUN, METHOD, "auto|M",
         "cubic B-splines a curve (default: auto under --estimator auto, else 12)")
     alpha: str | float = _setting("auto", _alpha, RUN, METHOD, "auto|X",
@@ -290,6 +294,12 @@ class Settings:
         for name, papers in _PAPERS_DESIGN.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, "auto" if self.estimator == "auto" else papers)
+        if self.pve is None and self.as_published:
+            object.__setattr__(self, "pve", 0.99)
+        if self.estimator == "moments" and self.family not in ("auto", *BY_MOMENTS):
+            raise InputError(f"--family {self.family} needs --estimator likelihood or auto")
+        if self.family in ("counts", "binary") and self.transform not in ("auto", "none"):
+            raise InputError(f"--family {self.family} has its own scale, and takes no --transform")
         if self.estimator == "moments" and self.basis_size not in ("auto", *range(25)):
             raise InputError("--estimator moments takes a --basis-size of at most 24")
         if (
@@ -312,6 +322,11 @@ class Settings:
     @property
     def bounds(self) -> tuple[float | None, float | None]:
         return self.lower_bound, self.upper_bound
+
+    @property
+    def as_published(self) -> bool:
+        """A named estimator with Gaussian noise, which takes every value as it is."""
+        return self.estimator != "auto" and self.family == "gaussian"
 
     def writes(self, part: str) -> bool:
         """Does this table go into the output folder?"""

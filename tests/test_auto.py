@@ -82,15 +82,20 @@ def test_the_papers_fit_is_kept_where_nothing_is_clearly_better():
     rows = simulated(12_000)
     auto, papers = (SparseDepth(**given, grid_size=5).fit(rows) for given in (QUICK_AUTO, QUICK))
     assert [auto.info["fit"][name] for name in CHOICES] == ["moments", "none", "equal", 12]
-    same_depths(auto.depth, papers.depth)
+    # The p-values of a named estimator come from a second fit, and those of `auto` from this one.
+    assert auto.info["fit"]["family"] == "gaussian"
+    same_depths(auto.depth, papers.depth, ids=False)
 
 
 def test_what_was_chosen_can_be_pinned(skewed):
     auto = SparseDepth(**QUICK_AUTO).fit(skewed)
     assert auto.info["fit"]["transform"] == "log" and "on logarithms" in auto.report()
-    pinned = SparseDepth(**QUICK_AUTO, **{n: auto.info["fit"][n] for n in CHOICES}).fit(skewed)
-    assert len(pinned.info["fit"]["candidates"]) == 1
-    same_depths(pinned.depth, auto.depth)
+    chosen = {name: auto.info["fit"][name] for name in ("family", *CHOICES)}
+    # A named estimator with --family gaussian is the published one, so one of the two stays open.
+    for left_open, candidates in (("family", 1), ("estimator", 2)):
+        pinned = SparseDepth(**QUICK_AUTO, **chosen | {left_open: "auto"}).fit(skewed)
+        assert len(pinned.info["fit"]["candidates"]) == candidates
+        same_depths(pinned.depth, auto.depth)
     assert SparseDepth(**QUICK, transform="auto").fit(skewed).info["fit"]["transform"] != "none"
 
 

@@ -50,6 +50,8 @@ def test_bounded_depths_can_be_recomputed_from_the_curves(engine, tmp_path):
         *MEDFLY_FLAGS,
         "--lower-bound",
         0,
+        "--family",
+        "gaussian",
         "--transform",
         "none",
         engine=engine,

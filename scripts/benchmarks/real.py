@@ -46,8 +46,8 @@ DOTS = {
 
 
 def chosen(model: SparseDepth) -> str:
-    fit = model.info["fit"]
-    return "/".join(str(fit[name]) for name in ("estimator", "transform", "knots", "basis_size"))
+    fit, names = model.info["fit"], ("estimator", "family", "transform", "knots", "basis_size")
+    return "/".join(str(fit[name]) for name in names)
 
 
 def agreement(model: SparseDepth, truth: pd.DataFrame) -> float:

@@ -34,7 +34,7 @@ def kernel(bench: Bench) -> Iterator[str]:
         method = SparseDepth(alpha=0.3).fit(rows)._model.method
         offsets = offsets_of(sample.observed.sum(axis=1))
         data = Observations(sample.ids, offsets, rows["time"].to_numpy(), rows["value"].to_numpy())
-        given = method.design.standardise(data), method.replicates, method.design.basis
+        given = method.read(data).working, method.replicates, method.design.basis
         with one_blas_thread():
             for fast, slow in zip(
                 predict.predict(*given), predict.predict_reference(*given), strict=True

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .curves.judging.screening import Screen
+from .curves.judging.findings import Screening
 from .curves.predicting.reconstruction import Reconstruction
 from .depths.depth import Scorer
 from .depths.intervals import DrawSketch
@@ -22,7 +22,7 @@ class Model:
     depths: Sketch  # of its depths
     fences: Fences
     draws: DrawSketch | None
-    screen: Screen
+    screen: Screening
 
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.method.design.grid))

@@ -40,6 +40,7 @@ GROUPS = pa.schema(
         ("drift", pa.float64()),
         ("grid", pa.list_(pa.float64())),
         ("warnings", pa.list_(pa.string())),
+        ("family", pa.string()),
     ]
 )
 # These two are the program's own, and are found by key: JSON as in the files of the same names.

@@ -24,7 +24,7 @@ from typing import Any
 from ..errors import InputError
 from .files import Files
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TOOL = "sparsedepth-spark"
 RECORD = "run.json"
 TABLES = ("depth", "curves", "observations", "scores", "groups", "summaries")

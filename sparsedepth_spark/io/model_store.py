@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ from ..core.curves.basis import Basis
 from ..core.curves.design import Design
 from ..core.curves.fits import Fits
 from ..core.curves.judging.calibration import Calibration
+from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.screening import SUSPECT, Screen
+from ..core.curves.judging.surprise import Judge, Standards
+from ..core.curves.laws.families import Binary, Counts, Measured
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.curves.schedule import Warp
-from ..core.curves.transform import Log, NormalScores, Transform
+from ..core.curves.transform import Log, NormalScores, Probability, Rate, Transform
 from ..core.depths.intervals import DrawSketch
 from ..core.depths.outliers import Crossing, Fences
 from ..core.depths.sketch import Sketch
@@ -43,6 +46,10 @@ READING = (
     "limits",
 )
 
+
+_TRANSFORMS = {kind.name: kind for kind in (Log, NormalScores, Rate, Probability)}
+_LAWS = {"measured": Measured, "counts": Counts, "binary": Binary}
+_LAW_NAMES: dict[type, str] = {kind: name for name, kind in _LAWS.items()}
 
 GROUPS = "groups"  # with `by`, a Parquet folder of the groups' models, each as its two files
 
@@ -77,6 +84,7 @@ def encode(model: Model | None, settings: Settings) -> tuple[bytes, bytes]:
             "alpha": model.alpha,
             "ties": model.ties,
             "transform": model.method.design.transform.name,
+            "law": _LAW_NAMES.get(type(model.method.design.law)),
             "bounds": list(model.method.bounds),
             "taper": model.method.taper,
             "time_kind": model.time_kind,
@@ -102,14 +110,18 @@ def _arrays(model: Model) -> bytes:
     if model.draws is not None:
         arrays |= {f"draw_{name}": array for name, array in vars(model.draws.fits).items()}
     screen = model.screen
-    arrays["suspect_limit"] = screen.limit
-    for prefix, part in (
-        ("transform", design.transform),
-        ("warp", design.warp),
-        ("crossing", model.fences.crossing),
-        ("screen", screen.fit),
-        ("calibration", screen.calibration),
-    ):
+    parts: dict[str, Any] = {
+        "transform": design.transform,
+        "warp": design.warp,
+        "law": design.law,
+        "crossing": model.fences.crossing,
+    }
+    if isinstance(screen, Screen):
+        arrays["suspect_limit"] = screen.limit
+        parts |= {"screen": screen.fit, "calibration": screen.calibration}
+    elif isinstance(screen, Judge):
+        parts |= {"judge": screen.standards, "calibration": screen.calibration}
+    for prefix, part in parts.items():
         if is_dataclass(part):
             arrays |= {
                 f"{prefix}_{field.name}": getattr(part, field.name) for field in fields(part)
@@ -145,16 +157,20 @@ def decode(
     centre, scale = arrays["standardisation"].tolist()
     plausible = tuple(arrays["plausible"].tolist())
     basis = Basis(fits.means.shape[1])
-    # Format 1 has none of these parts.
-    kind = {"log": Log, "normal": NormalScores}.get(description.get("transform"))
+    # Format 1 has none of these parts, and format 2 no law.
+    kind = _TRANSFORMS.get(description.get("transform"))
     transform = part(kind, "transform") if kind else Transform()
     warp, crossing = part(Warp, "warp"), part(Crossing, "crossing")
-    limit, calibration = (
-        float(arrays.get("suspect_limit", SUSPECT)),
-        part(Calibration, "calibration"),
-    )
-    screen = Screen(basis, part(Fits, "screen") or fits[:1], limit, calibration)
-    design = Design(arrays["grid"], basis, centre, scale, plausible, transform, warp)
+    law = part(_LAWS[description["law"]], "law") if description.get("law") else None
+    law = law and replace(law, places=tuple(law.places), log_factors=tuple(law.log_factors))
+    calibration = part(Calibration, "calibration")
+    screen: Screening
+    if law is None:
+        limit = float(arrays.get("suspect_limit", SUSPECT))
+        screen = Screen(basis, part(Fits, "screen") or fits[:1], limit, calibration)
+    else:
+        screen = Judge(part(Standards, "judge"), calibration)
+    design = Design(arrays["grid"], basis, centre, scale, plausible, transform, warp, law)
     taper = tuple(description["taper"]) if description.get("taper") else None
     model = Model(
         Reconstruction(design, fits, tuple(description["bounds"]), taper),

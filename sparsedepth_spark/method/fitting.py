@@ -1,14 +1,18 @@
 """The first half of the method: from grouped subjects to the fits that predict their curves."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from ..core.curves.design import MOST_FITTED
-from ..core.curves.fits import Fits, following
+from ..core.curves.fitting.moment_fit import PAPERS_PVE
+from ..core.curves.judging.findings import Screening
+from ..core.curves.judging.held_out import Check
 from ..core.curves.judging.screening import Screen
 from ..core.curves.judging.support import Support
+from ..core.curves.judging.surprise import Judge
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.intervals import DrawSketch
@@ -27,7 +31,9 @@ _PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
 class Fitted:
     method: Reconstruction
     draws: DrawSketch | None
-    screening: Callable[[], Screen]  # to be run as a task, beside others
+    # To be run as tasks, beside others.
+    screening: Callable[[], Screening]
+    checking: Callable[[], Check | None]
     pilot: Observations
     support: Support
     facts: dict[str, Any]  # for run.json
@@ -41,44 +47,49 @@ def fit_model(
     with progress.stage("choose"):
         pilot = fit.pilot_sample(subjects, total)
         chosen = choose_fit(engine, pilot, tally, settings)
-        design, by_moments = chosen.design, chosen.choice.estimator == "moments"
+        verdict = chosen.verdict
+        design, by_moments = verdict.design, chosen.choice.estimator == "moments"
 
     with progress.stage("moments"):
         pooled = fit.pool(subjects, design, pilot, settings.bootstrap if by_moments else 0, total)
         progress.warn(*concerns.of_data(pooled, design, tally))
-        progress.warn(*concerns.of_check(chosen, tally, settings))
-
-    def as_read(fits: Fits) -> Fits:
-        follows = chosen.visits is not None and settings.estimator == "auto"
-        return following(fits, design, chosen.visits) if follows else fits  # type: ignore[arg-type]
+        progress.warn(*concerns.of_visits(pilot, tally, settings))
 
     with progress.stage("fit"):
+        repairs, tuning = Counter[str](), None
         if by_moments:
-            fits, repairs = fit.fit_by_moments(engine, pooled.moments, design.basis, settings.pve)
-            tuning = None
+            pve = settings.pve or PAPERS_PVE
+            fits, repairs = fit.fit_by_moments(engine, pooled.moments, design.basis, pve)
+            checking: Callable[[], Check | None] = partial(chosen.trials.check_moments, verdict)
         else:
-            fits, repairs, tuning = likelihood.fit(engine, pilot, pooled.moments, design, settings)
-        tapers = settings.transform == "auto" and chosen.choice.transform != "none"
-        taper = tally.value_range if tapers else None
-        method = Reconstruction(design, as_read(fits), settings.bounds, taper)
+            design, fits, tuning, checking = likelihood.fit(
+                engine, pilot, pooled.moments, verdict, settings
+            )
+        progress.warn(*concerns.of_law(design))
+        tapers = settings.transform == "auto" and design.transform.name != "none"
+        method = Reconstruction(
+            design, fits, settings.bounds, tally.value_range if tapers else None
+        )
 
-    sample, rank = design.for_fit(pilot, MOST_FITTED), int(method.fits.components[0])
-    screening = partial(
-        Screen.of, sample, design.basis, rank, tuning["penalty"] if tuning else _PENALTY
-    )
+    sample = design.for_fit(pilot, MOST_FITTED)
+    screening: Callable[[], Screening] = partial(Judge.of, method.read(sample))
+    if design.law is None:
+        rank, penalty = int(fits.components[0]), tuning["penalty"] if tuning else _PENALTY
+        screening = partial(Screen.of, design.standardise(sample), design.basis, rank, penalty)
 
     draws = None
     if settings.intervals:
         with progress.stage("intervals"):
             # The moment estimate of σ² is too rough for intervals to hold their level.
             if by_moments:
-                fits = likelihood.fit(engine, pilot, pooled.moments, design, settings)[0]
-            law = replace(method, fits=as_read(fits))
+                fits = likelihood.fit(engine, pilot, pooled.moments, verdict, settings).fits
             sampled = settings.estimator == "auto"
+            law = replace(method, fits=fits)
             draws = predict.sketch_draws(engine, subjects, pilot, law, total, sampled)
 
     facts = {
-        "fit": chosen.facts,
+        "fit": chosen.choice._replace(law=design.law).facts
+        | {"law": design.law and design.law.facts, "candidates": chosen.candidates},
         "components": int(method.fits.components[0]),
         "eigenvalues": method.components.variances.tolist(),
         "noise_variance": float(method.fits.noise_variances[0]) * design.scale**2,
@@ -87,4 +98,4 @@ def fit_model(
         "likelihood": tuning,
         "gross_subjects": pooled.gross,
     }
-    return Fitted(method, draws, screening, pilot, pooled.support, facts)
+    return Fitted(method, draws, screening, checking, pilot, pooled.support, facts)

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.curves.judging.screening import Screen
+from ..core import Array
+from ..core.curves.judging.findings import Screening
+from ..core.curves.judging.held_out import Check
 from ..core.depths import sketch
 from ..core.depths.depth import Map, Scorer, grid_weights
 from ..core.depths.outliers import Fences
@@ -46,12 +48,13 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
 
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, method, total)
-        progress.warn(*concerns.of_curves(sample, method, tally, settings))
         alpha, rho = choose_alpha(sample, method, settings, _on_sample(engine, total))
 
     with progress.stage("screen"):
-        ranker, screen = _settle(engine, sample, fitted, alpha, total, settings)
-        progress.warn(*concerns.of_repeats(tally, method.design, screen))
+        ranker, screen, check = _settle(engine, sample, fitted, alpha, total, settings)
+        progress.warn(*concerns.of_check(check, settings))
+        progress.warn(*concerns.of_curves(sample, method, tally, settings))
+        progress.warn(*concerns.of_repeats(tally, method, screen))
 
     with progress.stage("predict"):
         each = partial(
@@ -73,6 +76,7 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         overview = summary.summarise(whole, subjects, model, fitted.support, settings.trim)
 
     facts = record.of_input("run", tally, source, method.design.grid) | fitted.facts
+    facts["fit"]["check"] = check and check._asdict()
     facts |= record.of_ranking(alpha, accuracy, whole.flags) | {"rho": rho}
     parts = tables.of_subjects(ranked, predicted, subjects, model, tally, settings)
     return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
@@ -117,8 +121,8 @@ def _settle(
     alpha: float | None,
     total: int,
     settings: Settings,
-) -> tuple[rank.Ranker, Screen]:
-    """The fences, the screen and the sketch's cuts, each from a sample, side by side."""
+) -> tuple[rank.Ranker, Screening, Check | None]:
+    """From samples, side by side: the fences, the screen, the check and the sketch's cuts."""
     method, pilot, layers_of = fitted.method, fitted.pilot, Predicted(fitted.method, alpha)
     scorer = Scorer(total, np.ones(len(method.design.grid)), settings.ties, settings.depths or ())
 
@@ -126,10 +130,14 @@ def _settle(
         plain = rank.fences_of(layers_of(sample), scorer, settings)
         return flags.allow_for_visits(plain, pilot, method, settings)
 
-    # Tasks are dealt in turn, so on two cores the first and the last share one.
-    tasks = fitted.screening, lambda: sketch.choose_cuts(layers_of(sample)), fences
-    screen, cuts, limits = _on_sample(engine, total)(lambda task: task(), tasks)
-    return rank.Ranker(layers_of, 1 if alpha is None else 3, scorer, cuts, limits), screen
+    def cuts() -> Array:
+        return sketch.choose_cuts(layers_of(sample))
+
+    # Tasks are dealt in turn, so on two cores the first and the third share one.
+    tasks = fitted.screening, cuts, fences, fitted.checking
+    screen, chosen, limits, check = _on_sample(engine, total)(lambda task: task(), tasks)
+    layers = 1 if alpha is None else 3
+    return rank.Ranker(layers_of, layers, scorer, chosen, limits), screen, check
 
 
 def _on_sample(engine: Engine, total: int) -> Map:

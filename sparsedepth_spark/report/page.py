@@ -6,9 +6,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..core.curves.judging.screening import SURPRISING
+from ..core.curves.judging.findings import SURPRISING
 from ..groups.outcome import name_of
-from ..method.record import fit_in_words
+from ..method.record import fit_in_words, law_in_words
 from . import groups
 from .contents import Contents
 from .figures import figures
@@ -189,11 +189,17 @@ def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
 
 def _fit(record: dict[str, Any]) -> Iterable[str]:
     fit = record.get("fit")  # format 1 has none
-    scale = "" if not fit or fit["transform"] == "none" else ", on that scale"
+    family = fit.get("family") if fit else None
+    plain = not fit or (fit["transform"] == "none" and family not in ("counts", "binary"))
+    scale, sd = "" if plain else ", on that scale", record["noise_variance"] ** 0.5
+    noise = {
+        "counts": f" The overdispersion is noise in the log rate, of standard deviation {sd:.2g}.",
+        "binary": "",
+    }.get(str(family), f" An observation has noise of standard deviation {sd:.3g}{scale}.")
     yield paragraph(
-        (f"The fit is by {fit_in_words(fit)}. " if fit else "")
-        + f"Each curve is the mean plus a mix of {record['components']} eigenfunctions{scale}. An "
-        f"observation has noise of standard deviation {record['noise_variance'] ** 0.5:.3g}{scale}."
+        (f"The family is {law_in_words(fit)}. The fit is by {fit_in_words(fit)}. " if fit else "")
+        + f"Each curve is the mean plus a mix of {record['components']} eigenfunctions{scale}."
+        + noise
     )
     if fit and (check := fit["check"]):
         yield paragraph(

@@ -1,15 +1,18 @@
 """Step 2: settle the grid, and choose the estimator and its design on held-out subjects."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..core import Array
-from ..core.curves.design import Design, Designer, bulk, lattice_size, most_fitted
+from ..core.curves.design import Designer, bulk, lattice_size, most_fitted
 from ..core.curves.judging import choice
-from ..core.curves.judging.choice import Choice
-from ..core.curves.judging.held_out import Trials, Verdict
+from ..core.curves.judging.choice import Choice, Options
+from ..core.curves.judging.trials import Trials, Verdict
+from ..core.curves.laws.detection import laws_for
+from ..core.curves.laws.families import Law, Measured
 from ..core.curves.observations import Observations
 from ..core.curves.schedule import few_visits, is_uneven
 from ..core.depths.depth import Map
@@ -24,23 +27,21 @@ STRAY_REACH = 20  # the observed times may span this many widths of their bulk
 @dataclass(frozen=True)
 class Chosen:
     choice: Choice
-    design: Design
-    verdict: Verdict
-    visits: Array | None  # where there are only two or three
     tried: dict[Choice, Verdict]
+    trials: Trials
 
     @property
-    def facts(self) -> dict[str, Any]:
-        """`fit` in `run.json`."""
-        check = self.verdict.check
-        return {
-            **self.choice._asdict(),
-            "check": None if check is None else check._asdict(),
-            "candidates": [
-                {**tried._asdict(), "loss": float(verdict.losses.mean()), "wild": verdict.wild}
-                for tried, verdict in self.tried.items()
-            ],
-        }
+    def verdict(self) -> Verdict:
+        return self.tried[self.choice]
+
+    @property
+    def candidates(self) -> list[dict[str, Any]]:
+        """For `run.json`."""
+        return [
+            tried._replace(law=verdict.design.law).facts
+            | {"loss": float(verdict.losses.mean()), "wild": verdict.wild}
+            for tried, verdict in self.tried.items()
+        ]
 
 
 def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Settings) -> Chosen:
@@ -51,30 +52,64 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
             f"{tally.observations:,} are zero or negative: --transform normal takes any"
         )
     grid = _grid(pilot, tally, settings)
-    options = choice.candidates(
-        settings.estimator,
-        str(settings.transform),
-        str(settings.knots),
-        settings.basis_size or "auto",
-        not tally.not_positive,
-        len(tally.times),
-        len(tally.times) > 9 and is_uneven(pilot.times, grid[0], grid[-1]),
-        tally.subjects > 2 * len(pilot),
-    )
+    options = _options(pilot, tally, grid, settings)
     designer = Designer(pilot, grid, tally.value_range, settings.keep_gross)
-    designs = designer.designs(option[1:] for option in options)
-    visits = few_visits(pilot)
-    followed = visits if settings.estimator == "auto" else None
-    trials = Trials(
-        pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve, followed
-    )
+    trials = Trials(pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve)
 
-    each: Map = engine.each if len(options) > 1 else map
-    pairs = zip((option.estimator for option in options), designs, strict=True)
-    verdicts = list(each(lambda pair: trials.verdict(*pair), pairs))
-    best = choice.choose(verdicts)
-    tried = dict(zip(options, verdicts, strict=True))
-    return Chosen(options[best], designs[best], verdicts[best], visits, tried)
+    tried: dict[Choice, Verdict] = {}
+    each: Map = engine.each if len(options.ordered) > 1 else map
+    while wanted := options.next_to_try(tried):
+        pairs = [(option.estimator, designer.design(*option[1:])) for option in wanted]
+        tried |= zip(wanted, each(lambda pair: trials.verdict(*pair), pairs), strict=True)
+    tried = {option: tried[option] for option in options.ordered if option in tried}
+    return Chosen(options.best(tried), tried, trials)
+
+
+def _options(pilot: Observations, tally: Tally, grid: Array, settings: Settings) -> Options:
+    transforms = [str(settings.transform)]
+    if settings.transform == "auto":
+        transforms = [name for name in choice.TRANSFORMS if name != "log" or not tally.not_positive]
+    scales = [
+        (law, name)
+        for law in _laws(pilot, settings)
+        for name in (["none"] if law and law.link(1) else transforms)
+    ]
+    knots = [str(settings.knots)]
+    if settings.knots == "auto":
+        # Where times are uneven, equal knots are the departure: curves wander where knots have no
+        # data, and there no held-out observation can show it.
+        uneven = is_uneven(pilot.times, grid[0], grid[-1])
+        if settings.as_published:
+            uneven &= len(tally.times) > 9
+        else:  # between two or three visits a curve is to be straight in time
+            uneven &= few_visits(pilot) is None
+        knots = list(choice.KNOTS[:: -1 if uneven else 1])
+    most = choice.MOST_BY_MOMENTS if settings.estimator == "moments" else choice.SIZES[-1]
+    given = settings.basis_size
+    sizes = [given] if isinstance(given, int) else choice.sizes_for(len(tally.times), most)
+
+    papers = []
+    if settings.estimator == "auto" and sizes[0] <= choice.MOST_BY_MOMENTS:
+        # A large sample has more subjects than the likelihood estimator uses, so the paper's comes
+        # first on every scale.
+        large = tally.subjects > 2 * len(pilot)
+        papers = [
+            Choice("moments", law, name, knots[0] if len(knots) == 1 else "equal", sizes[0])
+            for law, name in (scales if large else scales[:1])
+            if law and law.name == "gaussian"
+        ]
+    return Options(settings.estimator, scales, knots, sizes, papers)
+
+
+def _laws(pilot: Observations, settings: Settings) -> Sequence[Law | None]:
+    if settings.as_published:
+        return [None]
+    if settings.estimator == "moments" and settings.family == "auto":
+        return [Measured(pinned=False)]
+    try:
+        return laws_for(pilot, str(settings.family), settings.transform in ("auto", "none"))
+    except ValueError as need:
+        raise Unfittable(f"--family {settings.family} {need}") from None
 
 
 def _grid(pilot: Observations, tally: Tally, settings: Settings) -> Array:

@@ -5,34 +5,56 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.curves.design import Design
+from ..core.curves.judging.findings import Screening
+from ..core.curves.judging.held_out import Check
 from ..core.curves.judging.screening import Screen
+from ..core.curves.observations import Observations, offsets_of
 from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.curves.schedule import few_visits
 from ..settings import Settings
 from .block import Block
-from .choose import Chosen
 from .fit import Pooled
 from .group import Tally
 
 LEAST_COVERAGE = 0.85
 MOST_PATTERN = 0.15
+MOST_WRONG = 0.02
+MOST_PVE_COST = 1.1
 
 
-def of_check(chosen: Chosen, tally: Tally, settings: Settings) -> Iterator[str]:
-    """Each limit is widened by what chance does to a sample of this size."""
-    if chosen.visits is not None:
-        reading = (
-            "Curves therefore follow the observations, and their bands say little"
-            if settings.estimator == "auto"
-            else "Curves may smooth real changes away; --estimator auto follows the observations"
-        )
+def of_visits(pilot: Observations, tally: Tally, settings: Settings) -> Iterator[str]:
+    if (visits := few_visits(pilot)) is not None:
         yield (
-            f"subjects are seen at only {len(chosen.visits)} common visits, near "
-            f"{' and '.join(map(tally.when, chosen.visits))}, so noise cannot be told from signal. "
-            + reading
+            f"subjects are seen at only {len(visits)} common visits, near "
+            f"{' and '.join(map(tally.when, visits))}, so noise can hardly be told from signal. "
+            + (
+                "Curves may smooth real changes away; --estimator auto keeps them"
+                if settings.as_published
+                else "Limits of a visit hold, but the curves' own bands say little"
+            )
         )
-    if (check := chosen.verdict.check) is None:
+
+
+def of_law(design: Design) -> Iterator[str]:
+    if design.law is not None and design.law.wrong > MOST_WRONG:
+        yield (
+            f"about {design.law.wrong:.0%} of the values do not fit their subjects' others. They "
+            "are taken to be wrong, and kept out of the fit and the curves: --observations names "
+            "them"
+        )
+
+
+def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
+    """Each limit is widened by what chance does to a sample of this size."""
+    if check is None:
         yield "too few subjects are seen twice to check the fit on held-out ones"
         return
+    if check.pve_cost > MOST_PVE_COST:
+        yield (
+            f"--pve {settings.pve:g} cuts components that matter: held-out visits are predicted "
+            f"with {check.pve_cost:.3g} times the error that they have with all. Give a larger "
+            "--pve, or none under --estimator auto"
+        )
     faults, chance = [], 1 / np.sqrt(check.n_observations)
     if check.clearly_worse and check.error > 1.05 * check.own_mean_error:
         faults.append(
@@ -41,6 +63,11 @@ def of_check(chosen: Chosen, tally: Tally, settings: Settings) -> Iterator[str]:
         )
     if check.coverage < LEAST_COVERAGE - chance:
         faults.append(f"its 95% limits hold {check.coverage:.0%} of visits")
+    elif check.least_coverage < LEAST_COVERAGE - 2 * chance:
+        faults.append(
+            f"its 95% limits hold {check.least_coverage:.0%} of visits in one stretch of time, "
+            "where the noise may be larger than elsewhere"
+        )
     if check.pattern > MOST_PATTERN + 2 * chance:
         faults.append(
             f"it misses a pattern in time that subjects share ({check.pattern:.0%} of its errors' "
@@ -50,12 +77,16 @@ def of_check(chosen: Chosen, tally: Tally, settings: Settings) -> Iterator[str]:
         yield f"the fit is poor on held-out subjects: {', and '.join(faults)}. {_advice(settings)}"
 
 
-def of_repeats(tally: Tally, design: Design, screen: Screen) -> Iterator[str]:
+def of_repeats(tally: Tally, method: Reconstruction, screen: Screening) -> Iterator[str]:
     """The fit sees means of rows, whose noise is the less the more rows they have."""
     _, least, greatest, rows = tally.repeats.T
-    spread = (design.transform.forward(greatest) - design.transform.forward(least)) / np.sqrt(rows)
+    design, ends = method.design, np.r_[least, greatest]
+    times = np.full(len(ends), design.grid[0])
+    cells = design.cells(Observations(np.zeros(1, np.uint64), offsets_of([len(ends)]), times, ends))
+    spread = np.diff(cells.data.values.reshape(2, -1), axis=0)[0] / np.sqrt(rows)
     each = 1 + tally.averaged / tally.observations
-    noise = design.scale * np.sqrt(screen.fit.noise_variances[0] * each)
+    fit = screen.fit if isinstance(screen, Screen) else method.fits
+    noise = np.sqrt(fit.noise_variances[0] * each + cells.vagueness.reshape(2, -1).mean(axis=0))
     apart = spread > 1.6 * noise  # as noise alone makes one in nine
     if apart.sum() >= 6 and apart.mean() > 0.4:
         widest = int(np.argmax(apart))
@@ -81,10 +112,12 @@ def of_curves(
 
 
 def _advice(settings: Settings) -> str:
-    if (settings.estimator, settings.transform, settings.knots, settings.basis_size) != (
-        "auto",
-    ) * 4:
-        return "Try --estimator auto, with --transform, --knots and --basis-size left to it"
+    choices = settings.family, settings.transform, settings.knots, settings.basis_size
+    if {settings.estimator, *choices} != {"auto"} or settings.pve is not None:
+        return (
+            "Try --estimator auto, with --family, --transform, --knots, --basis-size and --pve "
+            "left to it"
+        )
     return (
         "Try a shorter --domain, --align first if subjects start at different times, or a "
         "separate fit for each kind of subject or measurement"

@@ -57,7 +57,7 @@ def pool(
     most = most_fitted(pilot)
 
     def own(block: Observed) -> Pooled:
-        data = design.for_fit(block.data, most)
+        data = design.standardise(design.for_fit(block.data, most))
         moments = pooled_moments(data, design.basis, replicates, total)
         support = Support.of(replace(block.data, times=design.unit(block.data.times)))
         return Pooled(moments, support, len(block.data) - len(data))

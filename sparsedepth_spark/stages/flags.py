@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..core import Array, hashing
-from ..core.curves.judging.screening import SURPRISING
+from ..core.curves.judging.findings import SURPRISING
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.predict import draw_reference
 from ..core.curves.predicting.reconstruction import Reconstruction
@@ -30,7 +30,7 @@ def allow_for_visits(
     if np.quantile(pilot.counts, 0.1) >= np.clip(len(design.grid), *_DENSE_VISITS):
         return fences
     plain = np.flatnonzero(~design.gross(pilot))
-    data = design.standardise(pilot.take(plain[: min(_DRAWN, 10**6 // len(design.grid))]))
+    data = method.read(pilot.take(plain[: min(_DRAWN, 10**6 // len(design.grid))])).working
     normals = ndtri(hashing.uniforms(data.keys, hashing.FENCES, fit.loadings.shape[2]))
     drawn = method.estimate(draw_reference(data, fit, design.basis, normals[..., None])[..., 0].T)
     return fences.allowing(drawn, settings.outlier_factor, settings.shape_factor)

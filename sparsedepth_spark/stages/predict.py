@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core import Array, hashing
-from ..core.curves.judging.screening import Screen
+from ..core.curves.judging.findings import Screening
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths import intervals
@@ -41,12 +41,13 @@ def sketch_draws(
 def predict_block(
     block: Observed,
     method: Reconstruction,
-    screen: Screen | None = None,
+    screen: Screening | None = None,
     draws: DrawSketch | None = None,
     ties: str = "midrank",
 ) -> Block:
     data = block.data
-    coefficients, band = method.predict(data)
+    seen = method.read(data)
+    coefficients, band = method.predict(seen)
     predicted = Block(block.ids, data.keys, {"n_obs": data.counts.astype(np.int64)}).plus(
         coefficients=coefficients,
         band=band,
@@ -54,7 +55,7 @@ def predict_block(
         beyond=method.beyond(data),
     )
     if screen is not None:
-        predicted = predicted.plus(**screen.findings(method.design.standardise(data))._asdict())
+        predicted = predicted.plus(**screen.findings(seen)._asdict())
     if draws is not None:
         low, high = draws.limits(data, method, ties)
         predicted = predicted.plus(depth_lo=low, depth_hi=high)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.curves.design import MOST_FITTED
-from ..core.curves.judging.screening import Screen
+from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.support import Support
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
@@ -161,12 +161,13 @@ def _said(block: Block, index: int) -> dict[str, Any]:
     return said | {"id": str(block.ids[index].as_py()), "reason": REASONS[said["reason"]]}
 
 
-def _drawn(data: Observations, method: Reconstruction, screen: Screen) -> dict[str, Any]:
+def _drawn(data: Observations, method: Reconstruction, screen: Screening) -> dict[str, Any]:
     """Of one subject. A dense one is thinned, but keeps its suspect observations."""
-    estimate, sd = method.with_sd(*method.predict(data))
+    read = method.read(data)
+    estimate, sd = method.with_sd(*method.predict(read))
     units = method.units.sparing(method.beyond(data))
     curves = *units.with_spread(estimate, sd), *units.band(estimate, sd)
-    suspect = screen.visits(method.design.standardise(data)).suspect
+    suspect = screen.visits(read).suspect
     rows = np.union1d(data.rows(slice(None), MOST_FITTED)[0], np.flatnonzero(suspect))
     seen = {"times": data.times, "values": data.values, "suspect": suspect}
     return {name: column[rows].tolist() for name, column in seen.items()} | {

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..core import Array
-from ..core.curves.judging.screening import Screen
+from ..core.curves.judging.findings import Screening
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.outliers import REASONS
@@ -92,7 +92,7 @@ class VisitTable:
     time_type: pa.DataType
     has_origin: bool
     method: Reconstruction | None = None  # without these, nothing is expected or suspect
-    screen: Screen | None = None
+    screen: Screening | None = None
 
     @property
     def schema(self) -> pa.Schema:
@@ -115,9 +115,8 @@ class VisitTable:
         if self.method is None or self.screen is None:
             return [pa.nulls(len(data.times), kind) for kind in self.schema.types[3:6]]
         design = self.method.design
-        standard = design.standardise(data)
-        errors, z, suspect = self.screen.visits(standard)
-        expected = design.centre + design.scale * (standard.values - errors)
+        expected, z, suspect = self.screen.visits(self.method.read(data))
+        expected = design.centre + design.scale * expected
         units = self.method.units.sparing(self.method.beyond(data)[data.owners])
         return [units.restore(expected), z, suspect]
 

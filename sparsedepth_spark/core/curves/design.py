@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from .. import Array
 from .basis import ORDER, Basis
+from .laws.cells import Cells
+from .laws.families import Law, Measured
 from .observations import Observations
 from .schedule import Warp
 from .transform import Log, NormalScores, Transform
@@ -32,6 +33,7 @@ class Design:
     plausible: tuple[float, float]  # a value outside this range is gross
     transform: Transform = field(default_factory=Transform)
     warp: Warp | None = None  # None for equally spaced knots
+    law: Law | None = None  # None for the paper's: Gaussian noise, and no value is ever wrong
 
     @property
     def unit_grid(self) -> Array:
@@ -50,10 +52,26 @@ class Design:
         return unit_times if self.warp is None else self.warp(unit_times)
 
     def standardise(self, data: Observations) -> Observations:
-        modelled = self.transform.forward(data.values)
+        return self._placed(data, self._standard(data.values))
+
+    def cells(self, data: Observations) -> Cells:
+        law = self.law or Measured()
+        guess, lower, upper, vagueness, chance = law.read(data, self._standard)
+        return Cells(
+            self._placed(data, guess), self.basis, lower, upper, vagueness, chance, law.counted
+        )
+
+    def _standard(self, values: Array) -> Array:
+        modelled = self.transform.forward(values)
         with np.errstate(over="ignore"):  # a gross value's square must stay finite
-            values = np.clip((modelled - self.centre) / self.scale, -1e100, 1e100)
+            return np.clip((modelled - self.centre) / self.scale, -1e100, 1e100)
+
+    def _placed(self, data: Observations, values: Array) -> Observations:
         return replace(data, times=self.positions(self.unit(data.times)), values=values)
+
+    def under(self, law: Law | None, noise: float) -> Design:
+        """With the law as it was estimated, whose link may depend on the noise."""
+        return replace(self, law=law, transform=(law and law.link(noise)) or self.transform)
 
     def on_grid(self, coefficients: Array) -> Array:
         """Curves (G, n) on the modelled scale, from standardised coefficients (M, n)."""
@@ -66,36 +84,44 @@ class Design:
         """Which subjects have a gross value."""
         return data.outside(self.plausible)
 
-    def for_fit(self, data: Observations, most: int) -> Observations:
-        """Standardised, without the gross subjects, and thinned to `most` observations each."""
-        return self.standardise(data.take(~self.gross(data), most))
+    def for_fit(self, data: Observations, most: int | None = None) -> Observations:
+        """Without the gross subjects, and thinned to `most` observations each."""
+        return data.take(~self.gross(data), most)
 
 
 @dataclass(frozen=True)
 class Designer:
-    """Makes the design for any value scale, knots and number of splines, from one sample."""
+    """Makes the design for any law, value scale, knots and number of splines, from one sample."""
 
     sample: Observations
     grid: Array
     value_range: tuple[float, float]  # of all subjects
     keep_gross: bool
+    _scales: dict[tuple[Law | None, str], Design] = field(default_factory=dict)
 
-    def designs(self, options: Iterable[tuple[str, str, int]]) -> list[Design]:
-        scaled = cache(self._scaled)
-        return [
-            replace(scaled(scale), basis=Basis(size), warp=None if knots == "equal" else self._warp)
-            for scale, knots, size in options
-        ]
+    def design(self, law: Law | None, scale: str, knots: str, size: int) -> Design:
+        if (law, scale) not in self._scales:
+            self._scales[law, scale] = self._scaled(law, scale)
+        warp = None if knots == "equal" else self._warp
+        return replace(self._scales[law, scale], basis=Basis(size), warp=warp)
 
     @cached_property
     def _warp(self) -> Warp:
         unit_times = (self.sample.times - self.grid[0]) / (self.grid[-1] - self.grid[0])
         return Warp.of(replace(self.sample, times=unit_times))
 
-    def _scaled(self, name: str) -> Design:
+    def _scaled(self, law: Law | None, name: str) -> Design:
+        if law is not None and (link := law.link(1)) is not None:
+            low, high = bulk(self.sample, law.read(self.sample, link.forward).guess)
+            plausible = law.plausible(
+                np.inf if self.keep_gross else high + GROSS_REACH * (high - low)
+            )
+            return Design(self.grid, Basis(ORDER), 0.0, 1.0, plausible, link, law=law)
         transform = Transform()
         if name == "log":
             transform = Log.of(self.sample, self.value_range[0])
+        elif name == "normal" and law is not None and law.step:
+            transform = NormalScores.of_rounded(self.sample, law.step)
         elif name == "normal" and np.ptp(self.sample.values) > 0:
             transform = NormalScores.of(self.sample)
         values = transform.forward(self.sample.values)
@@ -107,7 +133,7 @@ class Designer:
             reach = GROSS_REACH * (high - low)
             plausible = tuple(transform.inverse(np.array([low - reach, high + reach])).tolist())
         centre = float(np.median(values))
-        return Design(self.grid, Basis(ORDER), centre, high - low, plausible, transform)
+        return Design(self.grid, Basis(ORDER), centre, high - low, plausible, transform, law=law)
 
 
 def lattice_size(times: Array | None, start: float, stop: float) -> int:

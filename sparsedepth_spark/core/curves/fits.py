@@ -9,9 +9,6 @@ import numpy as np
 
 from .. import Array
 from .basis import Basis
-from .design import Design
-
-_NOISE_KEPT = 0.05
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,10 @@ class Fits:
         columns = np.moveaxis(self.loadings, 2, 0)
         return np.add.reduce(columns[..., :, None] * columns[..., None, :], axis=0)
 
+    def inflated(self, factor: float) -> Fits:
+        """With all variances so many times as large, which moves no Gaussian estimate."""
+        return Fits(self.means, self.loadings * factor**0.5, self.noise_variances * factor)
+
     @staticmethod
     def join(parts: Sequence[Fits]) -> Fits:
         width = max(part.loadings.shape[2] for part in parts)
@@ -72,24 +73,3 @@ def principal_loadings(covariance: Array, basis: Basis, pve: float) -> Array:
     loadings = np.linalg.solve(root.T, vectors[:, :count]) * np.sqrt(variances[:count])
     peaks = np.take_along_axis(loadings, np.abs(loadings).argmax(axis=0)[None], axis=0)
     return loadings * np.where(peaks < 0, -1, 1)
-
-
-def following(fits: Fits, design: Design, visits: Array) -> Fits:
-    """The same law at these few visits, but with nearly all of the noise read as signal.
-
-    The data cannot tell the two readings apart, and under this one curves follow the observations.
-    """
-    fine = np.union1d(np.linspace(0, 1, 201), design.unit(visits))
-    splines = design.basis.matrix(design.positions(fine))
-    tents = np.stack([np.interp(fine, design.unit(visits), row) for row in np.eye(len(visits))], 1)
-    penalty = 1e-3 * design.basis.roughness()
-    tents = np.linalg.solve(splines.T @ splines + penalty, splines.T @ tents)
-    tents = tents @ np.linalg.pinv(splines[fine.searchsorted(design.unit(visits))] @ tents, 1e-3)
-    moved = (1 - _NOISE_KEPT) * fits.noise_variances[:, None, None] * (tents @ tents.T)
-    parts = [
-        Fits(mean[None], principal_loadings(covariance, design.basis, 1 - 1e-6)[None], noise[None])
-        for mean, covariance, noise in zip(
-            fits.means, fits.covariances + moved, _NOISE_KEPT * fits.noise_variances, strict=True
-        )
-    ]
-    return Fits.join(parts)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .. import Array
-from ..curves.predicting.bands import Bounds, with_bands
+from ..curves.predicting.bands import Bounds, clip, with_bands
 from .depth import Map, Scorer, band_count, sum_layers
 from .ranks import rank_rows, spearman
 
@@ -20,7 +20,7 @@ def correlations(
 ) -> list[float]:
     """ρ(α), the rank correlation of MBD with MBD_U, at each of `ALPHAS`. Curves are (G, n)."""
     points, size = estimate.shape
-    plain = Scorer(size, np.ones(points), ties).within(estimate[:, None]).mbd
+    plain = Scorer(size, np.ones(points), ties).within(clip(estimate.copy(), bounds)[:, None]).mbd
     step = max(1, 10_000 // size)
 
     def correlation(alpha: float) -> float:

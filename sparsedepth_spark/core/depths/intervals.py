@@ -67,7 +67,7 @@ def _curves(data: Observations, method: Reconstruction) -> Iterator[Array]:
 
     design, basis = method.design, method.design.basis
     fits = method.replicates[np.arange(DRAWS) % len(method.replicates)]
-    components, data = fits.loadings.shape[2], design.standardise(data)
+    components, data = fits.loadings.shape[2], method.read(data).working
     # On a short grid it is the coefficients, and their copies, that take the memory.
     step = max(1, _BATCH_POINTS // max(len(design.grid), 4 * basis.size))
     for start in range(0, len(data), step):

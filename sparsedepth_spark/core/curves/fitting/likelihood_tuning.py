@@ -25,6 +25,8 @@ FOLDS = 5
 # Fixed numbers of steps keep the fit a smooth function of the data, and so alike on every engine.
 TUNING_STEPS = 25
 REPLICATE_STEPS = 12
+_QUICK_PENALTIES = (0.4, 6.4, 400.0)
+_QUICK_STEPS = 15
 
 
 class Trial(NamedTuple):
@@ -36,6 +38,11 @@ class Trial(NamedTuple):
     errors: Array  # (n): its squared errors, each observation predicted from its others
     inflation: float  # held-out squared distances, over what the fits expect of them
     distances: Array  # (n): those distances
+    by_fold: Fits  # the fits that left each fold out
+
+    @property
+    def widening(self) -> float:
+        return float(np.clip(self.inflation, 1, 2))
 
     @property
     def rank(self) -> int:
@@ -48,7 +55,10 @@ class Estimator:
     data: Observations
     statistics: Array
     start: Fits
-    variance: float  # of the residuals from its mean
+    variance: float  # the unit of the penalties: by default, of the residuals from that mean
+    bends: float | None = None  # see `problem`
+    least: float = 0.0  # a component must add this much variance to the average observation
+    straightening: Array | float = 0.0  # (M, M): added to both penalties
 
     @staticmethod
     def of(data: Observations, basis: Basis, start: Fits | None = None) -> Estimator:
@@ -57,7 +67,7 @@ class Estimator:
         rough = start is None
         if start is None:
             mean = smooth_mean(statistics.sum(axis=0), basis)
-            start = Fits(mean[None], _waves(basis.size, FIRST_RANK)[None], np.zeros(1))
+            start = Fits(mean[None], waves(basis.size, FIRST_RANK)[None], np.zeros(1))
         centring = np.append(-start.means[0], 1)
         squares = centring @ (basis.unpack @ statistics.sum(axis=0)) @ centring
         variance = max(squares / len(data.times), 1e-10)
@@ -66,35 +76,54 @@ class Estimator:
             start = replace(start, loadings=start.loadings * sizes)
         return Estimator(basis, data, statistics, start, variance)
 
-    def fits(self, weights: Array, penalties: Array, rank: int, steps: int) -> tuple[Problem, Fits]:
-        """A fit for each column of weights (n, R), and its penalty."""
-        problem = self._problem(weights, penalties)
-        first = self._first(rank)[np.zeros(len(penalties), dtype=int)]
-        return problem, problem.improve(first, steps)
-
     def trials(self, penalties: Sequence[float], rank: int) -> list[Trial]:
-        inside = folds_of(self.data)[:, None] != np.arange(FOLDS + 1)  # the last fit has everyone
-        problem, fits = self.fits(
-            np.tile(inside, len(penalties)), np.repeat(penalties, FOLDS + 1), rank, TUNING_STEPS
-        )
+        return self._trials(penalties, rank, folds_of(self.data), FOLDS + 1, TUNING_STEPS)
+
+    def quick_trials(self, rank: int, folds: Array) -> list[Trial]:
+        """Fewer penalties and steps, and the last fold's fit stands for that of all subjects."""
+        return self._trials(_QUICK_PENALTIES, rank, folds, FOLDS, _QUICK_STEPS)
+
+    def _trials(
+        self, penalties: Sequence[float], rank: int, folds: Array, each: int, steps: int
+    ) -> list[Trial]:
+        """With `each` fits a penalty. One beyond the folds has everyone."""
+        inside = folds[:, None] != np.arange(each)
+        problem = self.problem(np.tile(inside, len(penalties)), np.repeat(penalties, each))
+        first = self._first(rank)[np.zeros(each * len(penalties), dtype=int)]
+        fits = problem.improve(first, steps, hold_noise=self._on_sites)
         expected = problem.expect(fits)
-        held_out, distance = (
-            (values * (1 - problem.weights)).reshape(len(inside), -1, FOLDS + 1).sum(axis=2).T
-            for values in (expected.log_likelihood, expected.distance)
-        )
-        observations = self.basis.counter @ self.statistics.sum(axis=0)
-        wholes = fits[FOLDS :: FOLDS + 1]
+
+        def summed(values: Array, weights: Array) -> Array:
+            return (values * weights).reshape(len(inside), -1, each).sum(axis=2).T
+
+        held_out = summed(expected.log_likelihood, 1 - problem.weights)
+        distance = summed(expected.distance, 1 - problem.weights)
+        # What a fit expects is 1 an observation; of sites, what it finds of its own subjects.
+        usual = np.full(len(penalties), self.basis.counter @ self.statistics.sum(axis=0))
+        if self._on_sites:
+            usual = summed(expected.distance, problem.weights).sum(axis=1) / (each - 1) + 1e-300
         return [
             Trial(
                 penalty,
-                wholes[i : i + 1],
+                fits[(i + 1) * each - 1 : (i + 1) * each],
                 held_out[i],
-                self._errors(fits[i * (FOLDS + 1) : (i + 1) * (FOLDS + 1)], inside),
-                float(distance[i].sum() / observations),
+                self._errors(fits[i * each : i * each + FOLDS], inside),
+                float(distance[i].sum() / usual[i]),
                 distance[i],
+                fits[i * each : i * each + FOLDS],
             )
             for i, penalty in enumerate(penalties)
         ]
+
+    @property
+    def _on_sites(self) -> bool:
+        """Their variances come from the law, so σ² is not this estimator's to change."""
+        return self.data.weights is not None
+
+    def as_delivered(self, trial: Trial, pve: float) -> list[Fits]:
+        """The trial's fit without each fold, cut and inflated as the replicates are."""
+        each = (trial._replace(fit=trial.by_fold[fold : fold + 1]) for fold in range(FOLDS))
+        return [self.pruned(own, pve).fit.inflated(trial.widening) for own in each]
 
     def replicates(self, trials: Sequence[Trial], which: Array, bootstrap: int, pve: float) -> Fits:
         """These of the fits 0 (the sample's own) to `bootstrap`.
@@ -103,8 +132,11 @@ class Estimator:
         uncertainty of the tuning too, and no single noisy choice decides the curves.
         """
         weights = hashing.bootstrap_weights(self.data.keys, bootstrap)[:, which]
-        weights[:, (self.statistics @ self.basis.counter) @ weights < 2] = 1  # an empty resample
+        counts = self.data.counts if self._on_sites else self.statistics @ self.basis.counter
+        weights[:, counts @ weights < 2] = 1  # an empty resample
         picks = np.array([choose(trials, own) for own in weights.T])
+        if self._on_sites:  # one set of sites serves every replicate, so they must share σ²
+            trials = [_on(self.start, trial, trials[choose(trials)]) for trial in trials]
         groups = [
             self._refit(self.pruned(trials[pick], pve), weights[:, picks == pick])
             for pick in np.unique(picks)
@@ -118,11 +150,11 @@ class Estimator:
         scaled by the held-out inflation. That widens the bands and moves no estimate.
         """
         count = weights.shape[1]
-        problem = self._problem(weights, np.full(count, trial.penalty))
+        problem = self.problem(weights, np.full(count, trial.penalty))
         fits = problem.improve(
             trial.fit[np.zeros(count, dtype=int)], REPLICATE_STEPS, hold_noise=True
         )
-        inflation = float(np.clip(trial.inflation, 1, 2))
+        inflation = trial.widening
         loadings = np.zeros_like(fits.loadings)
         for own, covariance in zip(loadings, fits.covariances, strict=True):
             principal = principal_loadings(inflation * covariance, self.basis, 1 - 1e-9)[
@@ -134,6 +166,11 @@ class Estimator:
     def pruned(self, trial: Trial, pve: float) -> Trial:
         """Without the components that the penalty has all but removed."""
         loadings = principal_loadings(trial.fit.covariances[0], self.basis, pve)
+        if self.least:
+            sums = self.statistics.sum(axis=0)
+            seen = (self.basis.unpack @ sums)[:-1, :-1] / (self.basis.counter @ sums)
+            added = np.einsum("mk,ml,lk->k", loadings, seen, loadings)
+            loadings = loadings[:, added >= min(self.least, added.max())]
         return trial._replace(fit=replace(trial.fit, loadings=loadings[None, :, : trial.rank]))
 
     def _errors(self, fits: Fits, inside: Array) -> Array:
@@ -141,32 +178,45 @@ class Estimator:
         for fold in range(FOLDS):
             held = self.data.take(~inside[:, fold])
             squares = left_out(held, fits[fold : fold + 1], self.basis).errors ** 2
-            errors[~inside[:, fold]] = np.bincount(held.owners, squares, len(held)) / held.counts
+            errors[~inside[:, fold]] = np.bincount(
+                held.owners, squares, len(held)
+            ) / held.counts.clip(1)
         return errors
 
-    def _problem(self, weights: Array, penalties: Array) -> Problem:
+    def problem(self, weights: Array, penalties: Array) -> Problem:
         roughness, mean = self.basis.roughness(), self.start.means[0]
-        # The mean may be about as rough as the moment fit's.
-        bends = max(mean @ roughness @ mean / (self.basis.size - 2), self.variance / PENALTIES[-1])
+        # The mean square of its second differences; by default about that of the moment fit's.
+        bends = self.bends or max(
+            mean @ roughness @ mean / (self.basis.size - 2), self.variance / PENALTIES[-1]
+        )
+        loading = self.basis.roughness(3) + roughness / 20 + self.straightening
         return Problem(
             self.basis,
             self.statistics,
             weights.astype(np.float64),
-            np.broadcast_to(roughness / bends, (len(penalties), *roughness.shape)),
-            penalties[:, None, None] * (self.basis.roughness(3) + roughness / 20) / self.variance,
+            np.broadcast_to(
+                (roughness + self.straightening) / bends, (len(penalties), *roughness.shape)
+            ),
+            penalties[:, None, None] * loading / self.variance,
         )
 
     def _first(self, rank: int) -> Fits:
         """The moment fit, with a little variance in every direction: EM cannot grow a zero."""
-        waves = _waves(self.basis.size, rank)
-        covariance = self.start.covariances[0] + 0.01 * self.variance * waves @ waves.T
+        slow = waves(self.basis.size, rank)
+        covariance = self.start.covariances[0] + 0.01 * self.variance * slow @ slow.T
         loadings = principal_loadings(covariance, self.basis, 1 - 1e-9)[:, :rank]
         loadings = np.pad(loadings, ((0, 0), (0, rank - loadings.shape[1])))
-        noise = np.maximum(self.start.noise_variances, 0.1 * self.variance)
+        noise = np.maximum(self.start.noise_variances, 0.1 * self.variance * (not self._on_sites))
         return Fits(self.start.means, loadings[None], noise)
 
 
-def _waves(size: int, count: int) -> Array:
+def _on(start: Fits, trial: Trial, chosen: Trial) -> Trial:
+    """The trial with the noise of `start`, and the inflation of the one that was chosen."""
+    fit = replace(trial.fit, noise_variances=start.noise_variances)
+    return trial._replace(fit=fit, inflation=chosen.inflation)
+
+
+def waves(size: int, count: int) -> Array:
     return np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(count)) / size)
 
 

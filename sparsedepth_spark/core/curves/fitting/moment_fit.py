@@ -17,6 +17,7 @@ from .moments import Moments
 # residual variance. The absolute floor serves data that its own mean fits exactly.
 NOISE_FLOOR = 0.01
 SMALLEST_VARIANCE = 1e-10
+PAPERS_PVE = 0.99
 
 _SMOOTHING = np.logspace(-6, 4, 41)[:, None]
 _DEPENDENCE = 1.1  # a subject's rows are not independent, so REML is told of a tenth fewer

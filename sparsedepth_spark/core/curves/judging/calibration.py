@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ... import Array
 
@@ -39,17 +40,14 @@ class Calibration:
         """Outliers would thicken the tail and hide in it. So the search starts without the top
         values, and takes back all that the tail so far could well have given, until none is left:
         a heavy tail comes back step by step, and what lies beyond a gap does not."""
-        starts = [1]
-        for start in _STARTS:
-            sizes = np.sum((visits >= starts[-1]) & (visits < start)), np.sum(visits >= start)
-            starts += [start] if min(sizes) >= _FEWEST_IN_STRATUM else []
-        stratum, size = np.searchsorted(starts, visits, "right") - 1, len(surprise)
+        starts, size = strata(visits), len(surprise)
+        stratum = stratum_of(starts, visits)
         caution = min(8 / size, 0.3) if size < _SMALL_SAMPLE else 0.0
         tops = [np.quantile(surprise[stratum == s], 0.96) for s in range(len(starts))]
         kept = surprise <= np.array(tops)[stratum]
         for _ in range(_MOST_ROUNDS):
             samples = [surprise[kept & (stratum == s)] for s in range(len(starts))]
-            found = Calibration(np.array(starts), *_fit(samples), caution)
+            found = Calibration(starts, *_fit(samples), caution)
             returning = ~kept & (found.p_values(surprise, visits) > _UNLIKELY / size)
             if not returning.any():
                 break
@@ -58,7 +56,7 @@ class Calibration:
 
     def p_values(self, surprise: Array, visits: Array) -> Array:
         """To six digits, since the last ones would only show the order in which sums were made."""
-        stratum, p = np.searchsorted(self.starts, visits, "right") - 1, np.empty(len(surprise))
+        stratum, p = stratum_of(self.starts, visits), np.empty(len(surprise))
         for s, (quantiles, shape) in enumerate(zip(self.quantiles, self.shapes, strict=True)):
             values = surprise[stratum == s]
             excess = np.maximum(values - quantiles[-1], 0) / self.scales[s]
@@ -70,6 +68,25 @@ class Calibration:
         p = np.maximum(p, 1e-300)
         shift = 10 ** (5 - np.floor(np.log10(p)))
         return np.minimum(np.rint(p * shift) / shift, 1)
+
+
+def strata(visits: Array) -> Array:
+    """The fewest visits of each."""
+    starts = [1]
+    for start in _STARTS:
+        sizes = np.sum((visits >= starts[-1]) & (visits < start)), np.sum(visits >= start)
+        starts += [start] if min(sizes) >= _FEWEST_IN_STRATUM else []
+    return np.array(starts)
+
+
+def stratum_of(starts: Array, visits: Array) -> Array:
+    return np.searchsorted(starts, visits, "right") - 1
+
+
+def chi_squared(values: Array, freedom: Array) -> Array:
+    """-log of the upper tail; where that underflows, of its leading term."""
+    tail = chdtrc(freedom, values)
+    return np.where(tail > 1e-300, -np.log(np.maximum(tail, 1e-300)), values / 2)
 
 
 def _fit(samples: list[Array]) -> tuple[Array, Array, Array]:

@@ -1,48 +1,33 @@
-"""How surprising a subject's observations are, given when they were made, and which are suspect."""
+"""p-values and suspect visits of a named Gaussian estimator, and of models of formats 1 and 2.
+
+They come from a fit of its own, since those estimators cut components and keep wrong values in.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, log_ndtr
+from scipy.special import log_ndtr
 
 from ... import Array
 from ..basis import Basis
 from ..fits import Fits
 from ..fitting.likelihood_tuning import FIRST_RANK, Estimator
 from ..observations import Observations
+from ..predicting.reading import Reading
 from ..predicting.residuals import Residuals, left_out
-from .calibration import Calibration
+from .calibration import Calibration, chi_squared
+from .findings import SURPRISING, Findings, Visits
 
 SUSPECT = 3.5  # the least |z| of a suspect observation; more where the sample's tails are heavy
-SURPRISING = 0.01  # a subject with a smaller p-value is given a reason
 _MOST_SUSPECTS = 10  # of one subject
 _FITTED = 3_000  # subjects
 _WILD, _ROUNDS = 5.0, 3  # observations beyond this |z| are taken out of the fit, so many times
 
 
-class Visits(NamedTuple):
-    """For each observation, what its subject's other unsuspected ones say of it."""
-
-    errors: Array
-    z: Array
-    suspect: Array
-
-
-class Findings(NamedTuple):
-    """For each subject."""
-
-    p_value: Array | None
-    lean: Array  # see `Residuals`
-    by_visit: Array  # it has suspect observations, and without them is ordinary
-
-
 @dataclass(frozen=True)
 class Screen:
-    """Judges standardised observations."""
-
     basis: Basis
     fit: Fits
     limit: float = SUSPECT
@@ -55,26 +40,26 @@ class Screen:
         fitted, rank = sample.take(slice(_FITTED)), min(max(rank, FIRST_RANK), basis.size)
         for _ in range(_ROUNDS):
             trial = Estimator.of(fitted, basis).trials([penalty], rank)[0]
-            fit, inflation = trial.fit, float(np.clip(trial.inflation, 1, 4))
-            fit = Fits(fit.means, fit.loadings * inflation**0.5, fit.noise_variances * inflation)
+            fit = trial.fit.inflated(float(np.clip(trial.inflation, 1, 4)))
             screen = Screen(basis, fit, _WILD)
             # A wild subject may show only while it is held out, as it would bend the fit.
             typical = max(np.median(trial.distances / (fitted.counts - 0.6)), 1)
-            wild = _chi_squared(trial.distances / typical, fitted.counts) > np.log(
+            wild = chi_squared(trial.distances / typical, fitted.counts) > np.log(
                 1000 * len(fitted)
             )
-            tame = fitted.where(~screen.visits(fitted).suspect & ~wild[fitted.owners])
+            tame = fitted.where(~screen._visits(fitted).suspect & ~wild[fitted.owners])
             tame = tame.take(tame.counts > 0)
             if not 0.8 * len(fitted.times) < len(tame.times) < len(fitted.times):
                 break
             fitted = tame
-        visits = screen.visits(sample)
+        visits = screen._visits(sample)
         heavy = np.quantile(np.abs(visits.z), 0.975) / 2.24  # 1 for a normal law
         surprise = screen._surprise(sample, left_out(sample, fit, basis))
         calibration = Calibration.of(surprise, sample.counts)
         return replace(screen, limit=SUSPECT * max(heavy, 1), calibration=calibration)
 
-    def findings(self, data: Observations) -> Findings:
+    def findings(self, seen: Reading) -> Findings:
+        data = seen.working
         whole = left_out(data, self.fit, self.basis)
         suspect = self._peel(data, whole).suspect
         by_visit = (np.add.reduceat(suspect, data.offsets[:-1]) > 0) & (data.counts > 1)
@@ -86,7 +71,10 @@ class Screen:
             return Findings(None, whole.lean, by_visit)
         return Findings(self._p_values(self._surprise(data, whole), data), whole.lean, by_visit)
 
-    def visits(self, data: Observations) -> Visits:
+    def visits(self, seen: Reading) -> Visits:
+        return self._visits(seen.working)
+
+    def _visits(self, data: Observations) -> Visits:
         return self._peel(data, left_out(data, self.fit, self.basis))
 
     def _peel(self, data: Observations, whole: Residuals) -> Visits:
@@ -102,9 +90,8 @@ class Screen:
                 break
             chosen = part.rows(going_on)[0]
             rows, part, allowed = rows[chosen], part.take(going_on), allowed[going_on]
-            at_worst = np.flatnonzero(size[chosen] == worst[going_on][part.owners])
             kept = np.ones(len(rows), dtype=bool)
-            kept[at_worst[at_worst.searchsorted(part.offsets[:-1])]] = False
+            kept[part.first_of(size[chosen] == worst[going_on][part.owners])] = False
             suspect[rows[~kept]] = True
             rows, part = rows[kept], part.where(kept)
             part, allowed = part.take(part.counts > 0), allowed[part.counts > 0]
@@ -112,7 +99,7 @@ class Screen:
                 break
             again = left_out(part, self.fit, self.basis)
             errors[rows], z[rows] = again.errors, again.z
-        return Visits(errors, z, suspect)
+        return Visits(data.values - errors, z, suspect)
 
     def _surprise(self, data: Observations, found: Residuals) -> Array:
         """-log of the least of three Gaussian p-values: of all the observations, of the curve, and
@@ -122,8 +109,8 @@ class Screen:
         rank = np.minimum(counts, max(self.fit.components[0], 1))
         return np.maximum.reduce(
             [
-                _chi_squared(found.distances, counts),
-                _chi_squared(found.score_squares, rank),
+                chi_squared(found.distances, counts),
+                chi_squared(found.score_squares, rank),
                 -log_ndtr(-worst) - np.log(2 * counts),
             ]
         )
@@ -132,9 +119,3 @@ class Screen:
         if self.calibration is None:
             return np.exp(-surprise)
         return self.calibration.p_values(surprise, data.counts)
-
-
-def _chi_squared(values: Array, freedom: Array) -> Array:
-    """-log of the upper tail; where that underflows, of its leading term."""
-    tail = chdtrc(freedom, values)
-    return np.where(tail > 1e-300, -np.log(np.maximum(tail, 1e-300)), values / 2)

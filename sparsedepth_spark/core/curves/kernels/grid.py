@@ -36,10 +36,17 @@ def _clip(value: float, low: float, high: float) -> float:
 
 @kernel
 def curves(
-    splines: Any, coefficients: Array, squares: Any, band: Array, numbers: Any, out: Array
+    splines: Any,
+    coefficients: Array,
+    squares: Any,
+    band: Array,
+    numbers: Any,
+    held: bool,
+    out: Array,
 ) -> None:
     """Fill in (G, L, n): the estimates; with their sd if L is 2, and their limits if it is 3."""
     centre, scale, low, high, reach = numbers
+    least, most = (low, high) if held else (-np.inf, np.inf)
     points, layers, subjects = out.shape
     for start in range(0, subjects, _TILE):
         stop = min(start + _TILE, subjects)
@@ -47,7 +54,7 @@ def curves(
             estimate = out[g, 0, start:stop]
             _product(estimate, splines, g, coefficients, start)
             for i in range(len(estimate)):
-                estimate[i] = _clip(estimate[i] * scale + centre, low, high)
+                estimate[i] = _clip(estimate[i] * scale + centre, least, most)
             if layers > 1:
                 sd = out[g, 1, start:stop]
                 _product(sd, squares, g, band, start)
@@ -58,3 +65,4 @@ def curves(
                 for i in range(len(lower)):
                     upper[i] = _clip(estimate[i] + lower[i] * reach, low, high)
                     lower[i] = _clip(estimate[i] - lower[i] * reach, low, high)
+                    estimate[i] = _clip(estimate[i], low, high)

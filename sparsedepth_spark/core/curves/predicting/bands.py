@@ -45,6 +45,9 @@ class Units:
     # the curves, and so its depth, is kept.
     taper: tuple[float, float] | None = None
     exempt: Array | bool = False  # (n): subjects that were themselves seen beyond it
+    # The bounds are the law's floor and ceiling, which the modelled curve passes through. Its band
+    # is then about the curve itself, and not about what is left of it within the bounds.
+    latent: bool = False
 
     def sparing(self, exempt: Array) -> Units:
         return replace(self, exempt=exempt)
@@ -64,6 +67,10 @@ class Units:
     def modelled_bounds(self) -> Bounds:
         lower, upper = (None if end is None else end[1] for end in self._ends)
         return lower, upper
+
+    def held(self, estimate: Array) -> Array:
+        """The modelled estimate that bands are put about, in place."""
+        return estimate if self.latent else clip(estimate, self.modelled_bounds)
 
     def restore(self, modelled: Array) -> Array:
         """What lies at a bound comes back as exactly that bound."""
@@ -85,7 +92,7 @@ class Units:
     def with_spread(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
         """The estimate, and the root mean square distance from it by three-point Gauss-Hermite."""
         centre = self.restore(estimate)
-        if self.transform.name == "none":
+        if self.transform.name == "none" and not self.latent:
             return centre, sd
         # As a complex number's size: it overflows no sooner than `np.hypot`, and is far faster.
         reach, distances = np.sqrt(3) * sd, np.empty(centre.shape, complex)

@@ -23,22 +23,27 @@ class OnGrid:
     centre: float
     scale: float
     bounds: Bounds
+    latent: bool = False  # see `Units`
 
     @staticmethod
-    def of(design: Design, bounds: Bounds) -> OnGrid:
+    def of(design: Design, bounds: Bounds, latent: bool = False) -> OnGrid:
         splines = design.basis.matrix(design.grid_positions)
         squares = design.basis.band_weights(splines)
-        return OnGrid(splines, squares, design.centre, design.scale, bounds)
+        return OnGrid(splines, squares, design.centre, design.scale, bounds, latent)
 
     def __getitem__(self, points: slice) -> OnGrid:
         return replace(self, splines=self.splines[points], squares=self.squares[points])
 
     def __call__(self, layers: int, coefficients: Array, band: Array, alpha: float = 1.0) -> Array:
-        """(G, L, n): the estimates; with their sd if L is 2, and their limits if it is 3."""
+        """(G, L, n): the estimates; with their sd if L is 2, and their limits if it is 3.
+
+        Latent estimates come with their sd unbounded, so that limits can be made of the two.
+        """
+        held = layers == 1 or not self.latent
         # Both ways give the same bits, and a driver does too little of this to load Numba for it.
         if (compiled := kernels.load("grid") if is_loaded() else None) is None:
             estimate = ordered_product(self.splines, coefficients) * self.scale + self.centre
-            estimate = clip(estimate, self.bounds)
+            estimate = clip(estimate, self.bounds) if held else estimate
             if layers == 1:
                 return estimate[:, None]
             sd = np.sqrt(np.maximum(ordered_product(self.squares, band), 0)) * self.scale
@@ -51,7 +56,7 @@ class OnGrid:
         splines, squares = self._sparse
         coefficients, band = (np.require(a, np.float64, ["C", "W"]) for a in (coefficients, band))
         out = np.empty((len(self.splines), layers, coefficients.shape[1]))
-        compiled.curves(splines, coefficients, squares, band, numbers, out)
+        compiled.curves(splines, coefficients, squares, band, numbers, held, out)
         return out
 
     @cached_property

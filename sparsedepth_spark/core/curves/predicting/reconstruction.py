@@ -3,7 +3,7 @@
 All is on the modelled scale, where curves are ranked; `Units` maps it back.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +11,13 @@ import numpy as np
 from ... import Array
 from ..design import Design
 from ..fits import Fits
+from ..laws.families import Measured
 from ..observations import Observations
-from .bands import Bounds, Units, clip
+from .bands import Bounds, Units, clip, reach_of
 from .components import Components
 from .on_grid import OnGrid
 from .predict import predict
+from .reading import Reading
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Reconstruction:
 
     @cached_property
     def units(self) -> Units:
-        return Units(self.design.transform, self.bounds, self.taper)
+        return replace(units_of(self.design, self.bounds), taper=self.taper)
 
     @cached_property
     def components(self) -> Components:
@@ -35,21 +37,25 @@ class Reconstruction:
 
     @cached_property
     def on_grid(self) -> OnGrid:
-        return OnGrid.of(self.design, self.units.modelled_bounds)
+        return OnGrid.of(self.design, self.units.modelled_bounds, self.units.latent)
 
     @property
     def replicates(self) -> Fits:
         """The fits that predictions average over: the sample's own only without a bootstrap."""
         return self.fits[1:] if len(self.fits) > 1 else self.fits
 
-    def predict(self, data: Observations) -> tuple[Array, Array]:
+    def read(self, data: Observations) -> Reading:
+        """Under the whole sample's fit, once for all the replicates."""
+        return Reading(data, self.design, self.fits[:1])
+
+    def predict(self, seen: Reading) -> tuple[Array, Array]:
         """Each subject's spline coefficients, and the band of their covariance."""
-        return predict(self.design.standardise(data), self.replicates, self.design.basis)
+        return predict(seen.working, self.replicates, self.design.basis)
 
     def scores(self, data: Observations) -> Array:
         """(K, n), under the whole sample's fit."""
         fit = self.fits[:1]
-        coefficients = predict(self.design.standardise(data), fit, self.design.basis)[0]
+        coefficients = predict(self.read(data).working, fit, self.design.basis)[0]
         return self.components.projection @ (coefficients - fit.means.T)
 
     def beyond(self, data: Observations) -> Array:
@@ -69,14 +75,50 @@ class Reconstruction:
         return self.on_grid(1 if alpha is None else 3, coefficients, band, alpha or 1.0)
 
     def at(
-        self, coefficients: Array, band: Array, times: Array, noise: bool
-    ) -> tuple[Array, Array]:
-        """The estimate and sd of each of n curves at its own time; with `noise`, the sd of a new
-        observation there."""
+        self, coefficients: Array, band: Array, times: Array, noise: bool, units: Units
+    ) -> tuple[Array, Array, Array]:
+        """In the data's units, the estimate of each of n curves at its own time, and its 95%
+        limits; with `noise`, those of a new observation there."""
         design = self.design
         splines = design.basis.matrix(design.positions(design.unit(times)))
-        variance = np.einsum("nf,fn->n", design.basis.band_weights(splines), band)
-        variance += self.replicates.noise_variances.mean() if noise else 0
-        estimate = design.centre + design.scale * np.einsum("nm,mn->n", splines, coefficients)
-        sd = design.scale * np.sqrt(np.maximum(variance, 0))
-        return clip(estimate, self.units.modelled_bounds), sd
+        variance = np.einsum("nf,fn->n", design.basis.band_weights(splines), band).clip(0)
+        mean = np.einsum("nm,mn->n", splines, coefficients)
+        estimate = units.held(design.centre + design.scale * mean)
+        if not noise:
+            return units.restore(estimate), *units.band(estimate, design.scale * np.sqrt(variance))
+        scores = limit_scores(design)[::2, None]
+        noise_variance = float(self.replicates.noise_variances.mean())
+        lower, upper = quantiles(design, units, scores, estimate, variance, noise_variance, times)
+        return units.restore(estimate), lower, upper
+
+
+def units_of(design: Design, bounds: Bounds) -> Units:
+    """Within the user's bounds, and the law's."""
+    own = (None, None) if design.law is None else design.law.bounds
+    lower, upper = (
+        tighter((end for end in ends if end is not None), default=None)
+        for tighter, ends in zip((max, min), zip(bounds, own, strict=True), strict=True)
+    )
+    latent = own != (None, None) or design.transform.name in ("rate", "probability")
+    return Units(design.transform, (lower, upper), latent=latent)
+
+
+def limit_scores(design: Design) -> Array:
+    """Of an observation's lower 95% limit, its median and its upper limit."""
+    return reach_of(0.05) * (design.law.widening if design.law else 1) * np.arange(-1, 2)
+
+
+def quantiles(
+    design: Design,
+    units: Units,
+    scores: Array,
+    mean: Array,
+    variance: Array,
+    noise: float,
+    times: Array,
+) -> Array:
+    """Of new observations, at normal scores (levels, 1). The mean is on the modelled scale, and the
+    variances on the standardised one."""
+    law = design.law or Measured()
+    sd = np.sqrt(variance + noise * law.noisiness(design.positions(design.unit(times))))
+    return clip(law.quantiles(scores, mean, design.scale * sd, units.restore), units.bounds)

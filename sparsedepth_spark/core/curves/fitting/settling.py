@@ -1,0 +1,129 @@
+"""The likelihood estimator under a law of observation.
+
+Rounds of expectation propagation, of EM on the sites that it gives, and of estimating the law
+settle the sites. Tuning and the bootstrap then work on those as on any Gaussian observations.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import Array
+from ..fits import Fits
+from ..laws.cells import Cells
+from ..laws.estimation import estimate, with_limits
+from ..laws.families import Law
+from ..laws.propagation import Solver
+from ..laws.wrong import sift
+from ..observations import Observations
+from ..predicting.reading import as_gaussian
+from .likelihood_tuning import FIRST_RANK, Estimator, waves
+from .moment_fit import SMALLEST_VARIANCE, smooth_mean
+
+FIRST_PENALTY = 6.4
+_STEPS = 4  # of EM in a round
+_UNSEEN_NOISE = 0.1  # of the variance within subjects, with the weight of 20 observations
+_LEAST_NOISE = 1e-4  # of the variance within subjects
+_FAINT = 0.25  # a component is dropped if below this share of the variance of a well-seen mean
+# Between visits that are far apart a smooth curve would swing wide, and no held-out observation
+# could show it. So bends there are penalised this many times as much, which joins the dots.
+_STRAIGHT = 100
+_ROUGH_ROUNDS = 2  # in which the curves are too rough to say when the noise is larger
+_SETTLED = 0.02  # of the noise's variance and the curves', in a round
+
+
+@dataclass(frozen=True)
+class Settled:
+    law: Law
+    fit: Fits
+    # Penalties are in units of how much subjects change, and not of how much they differ in level,
+    # which may be far more.
+    within: float
+    bends: float  # the mean square of the mean curve's second differences
+    rounds: int = 0
+
+    @staticmethod
+    def first(cells: Cells, law: Law) -> Settled:
+        """A smooth mean and a few slow waves, from the guesses at the latent values."""
+        data, basis = cells.data, cells.basis
+        sums = np.asarray(basis.statistics(data.times, data.values).sum(axis=0)).ravel()
+        mean = smooth_mean(sums, basis)
+        residuals = data.values - basis.matrix(data.times) @ mean
+        whole = max(float(np.mean(residuals**2)), SMALLEST_VARIANCE)
+        changes = residuals - (data.totals(residuals) / data.counts)[data.owners]
+        within = max(changes @ changes / max(len(changes) - len(data), 1), 1e-6 * whole)
+        rank = min(FIRST_RANK, basis.size)
+        sizes = np.sqrt(np.r_[whole, np.full(rank - 1, within)]) / np.arange(1, rank + 1)
+        noise = law.fixed_noise or max(_first_noise(data, changes, within), SMALLEST_VARIANCE)
+        fit = Fits(mean[None], (waves(basis.size, rank) * sizes)[None], np.array([noise]))
+        return Settled(law, fit, within, max(_bends(mean), within / 10))
+
+    def after(self, cells: Cells, penalty: float, rounds: int) -> Settled:
+        """So many more rounds, or fewer if nothing moves."""
+        state, everyone = self, np.ones((len(cells.data), 1))
+        for _ in range(rounds):
+            by_time = state.rounds >= _ROUGH_ROUNDS
+            solver = Solver(state.fit, state.law)
+            sifted = sift(cells, solver, state.law.wrong)
+            estimator = state._estimator(as_gaussian(cells, sifted, solver), cells)
+            problem = estimator.problem(everyone, np.array([penalty]))
+            fit = problem.improve(state.fit, _STEPS, hold_noise=True)
+            cavity = Solver(fit, state.law).given(cells, *sifted.posterior[:2])
+            law, best = estimate(
+                state.law, cells, cavity.mean, cavity.variance, solver.noise, by_time
+            )
+            # The cavities hold the noise too, so a whole step would overshoot.
+            least = max(_LEAST_NOISE * state.within, SMALLEST_VARIANCE)
+            noise = max((solver.noise * best) ** 0.5, least)
+            fit = replace(fit, noise_variances=np.array([noise]))
+            moved = np.abs(np.log(_sizes(fit) / _sizes(state.fit))).max()
+            still = by_time and moved < _SETTLED and law.shape == state.law.shape
+            bends = max(_bends(fit.means[0]), state.within / 400)
+            state = Settled(law, fit, state.within, bends, state.rounds + 1)
+            if still:
+                break
+        return replace(state, law=with_limits(law, cells, cavity.mean, cavity.variance, noise))
+
+    def estimator(self, cells: Cells) -> Estimator:
+        """On the settled sites. Its fits start afresh, so that none has seen a held-out subject."""
+        solver = Solver(self.fit, self.law)
+        working = as_gaussian(cells, sift(cells, solver, self.law.wrong), solver)
+        rough = Settled.first(cells, self.law).fit
+        start = replace(rough, noise_variances=self.fit.noise_variances)
+        return replace(self._estimator(working, cells), start=start)
+
+    def _estimator(self, working: Observations, cells: Cells) -> Estimator:
+        weights = np.ones(len(working.times)) if working.weights is None else working.weights
+        seen = max(float(np.quantile(working.totals(weights), 0.99)), 1e-12)
+        return Estimator(
+            cells.basis,
+            working,
+            working.statistics(cells.basis),
+            self.fit,
+            self.within,
+            self.bends,
+            _FAINT * float(self.fit.noise_variances[0]) / seen,
+            _STRAIGHT * cells.unseen_bends,
+        )
+
+
+def _first_noise(data: Observations, changes: Array, within: float) -> float:
+    """Half of what subjects' own straight lines leave.
+
+    At a few common visits the likelihood cannot tell noise from signal, and the estimate then stays
+    near this. Two visits leave nothing, so their change is read as real.
+    """
+    times = data.times - (data.totals(data.times) / data.counts)[data.owners]
+    slopes = data.totals(times * changes) / np.maximum(data.totals(times**2), 1e-300)
+    left, freedom = changes - slopes[data.owners] * times, np.maximum(data.counts - 2, 0).sum()
+    return float(left @ left / 2 + _UNSEEN_NOISE * within * 20) / (freedom + 20)
+
+
+def _bends(mean: Array) -> float:
+    return float(np.mean(np.diff(mean, 2) ** 2))
+
+
+def _sizes(fit: Fits) -> Array:
+    return np.array([fit.noise_variances[0], np.sum(fit.loadings**2) + 1e-300])

@@ -1,0 +1,30 @@
+"""What is said of subjects and of their visits, by whichever model judges them."""
+
+from typing import NamedTuple, Protocol
+
+from ... import Array
+from ..predicting.reading import Reading
+
+SURPRISING = 0.01  # a subject with a smaller p-value is given a reason
+
+
+class Visits(NamedTuple):
+    """For each observation, what its subject's other unsuspected ones say of it."""
+
+    expected: Array  # standardised
+    z: Array
+    suspect: Array
+
+
+class Findings(NamedTuple):
+    """For each subject."""
+
+    p_value: Array | None
+    lean: Array  # from -1, if all observations are equally far below the mean, to 1
+    by_visit: Array  # it has suspect observations, and without them is ordinary
+
+
+class Screening(Protocol):
+    def findings(self, seen: Reading) -> Findings: ...
+
+    def visits(self, seen: Reading) -> Visits: ...

@@ -1,0 +1,150 @@
+"""Quick fits of each estimator and design, all judged on the same subjects and folds."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import Array
+from ..design import Design
+from ..fits import Fits
+from ..fitting.likelihood_tuning import FIRST_RANK, FOLDS, Estimator, Trial, choose, folds_of
+from ..fitting.moment_fit import PAPERS_PVE, fit_replicates
+from ..fitting.moments import pooled_moments
+from ..fitting.settling import FIRST_PENALTY, Settled
+from ..laws.estimation import estimate, with_limits
+from ..observations import Observations
+from ..predicting.bands import Bounds
+from ..predicting.predict import predict
+from ..predicting.reading import Reading
+from .held_out import JUDGES, Check, Judges
+
+_REPLICATES = 4
+_ROUNDS = 6
+
+
+class Verdict(NamedTuple):
+    losses: Array  # (n): each subject's
+    wild: bool  # curves run far outside the data
+    design: Design  # with its law as estimated
+    by_fold: list[Fits]  # none where too few subjects are seen twice
+    settled: Settled | None = None  # for the likelihood estimator to go on from
+    penalty: float = FIRST_PENALTY
+
+    @property
+    def wrong(self) -> float:
+        """The share of the values that it calls wrong."""
+        return self.design.law.wrong if self.design.law else 0.0
+
+    @property
+    def varies(self) -> bool:
+        """Does its noise change with time?"""
+        return bool(self.design.law and self.design.law.places)
+
+
+@dataclass(frozen=True)
+class Trials:
+    sample: Observations  # in the order of the keys, so that its start is a random sample too
+    bounds: Bounds
+    pve: float | None
+
+    @cached_property
+    def judges(self) -> Judges:
+        data = self.sample.take(slice(JUDGES))
+        return Judges(data, folds_of(data), self.bounds)
+
+    def verdict(self, estimator: str, design: Design) -> Verdict:
+        size = len(self.sample) if estimator == "moments" else JUDGES
+        if (training := self._training(design, size)) is None:
+            return Verdict(np.ones(len(self.judges.data)), True, design, [])
+        if estimator == "moments":
+            return self._by_moments(design, *training)
+        if design.law is None:
+            return self._best(design, self._gaussian(design, *training)[1])
+        data, folds = training
+        cells = design.cells(data)
+        settled = Settled.first(cells, design.law).after(cells, FIRST_PENALTY, _ROUNDS)
+        on_sites = settled.estimator(cells)
+        each = on_sites.quick_trials(min(FIRST_RANK, design.basis.size), folds)
+        design = design.under(settled.law, float(settled.fit.noise_variances[0]))
+        return self._best(design, each)._replace(settled=settled)
+
+    def check_moments(self, verdict: Verdict) -> Check | None:
+        """The moment estimator's last components are mostly noise, so what `--pve` costs it is
+        read off a likelihood fit, with and without the cut."""
+        design, judges = verdict.design, self.judges
+        check = judges.check(judges.predict(design, verdict.by_fold)) if verdict.by_fold else None
+        if check is None or not self.pve or not (training := self._training(design, JUDGES)):
+            return check
+        estimator, each = self._gaussian(design, *training)
+        cut, whole = (
+            judges.predict(design, estimator.as_delivered(each[choose(each)], pve))
+            for pve in (self.pve, 1)
+        )
+        return check._replace(pve_cost=judges.cost(cut, whole))
+
+    def _training(self, design: Design, size: int) -> tuple[Observations, Array] | None:
+        """The subjects to fit and their folds, if each fold leaves a pair of observations."""
+        data = self.sample.take(slice(size))
+        plain = ~design.gross(data)
+        folds = np.r_[self.judges.folds, folds_of(data.take(slice(JUDGES, None)))][plain]
+        if len(np.unique(folds[data.counts[plain] > 1])) < 2:
+            return None
+        return data.take(plain), folds
+
+    def _by_moments(self, design: Design, data: Observations, folds: Array) -> Verdict:
+        """It is cheap, and its faults change with the sample's size, so it gets every subject."""
+        data, basis = design.standardise(data), design.basis
+        parts = [
+            pooled_moments(data.take(folds == fold), basis, _REPLICATES, FOLDS * len(data))
+            for fold in range(FOLDS)
+        ]
+        others = (reduce(operator.add, parts[:fold] + parts[fold + 1 :]) for fold in range(FOLDS))
+        replicates, pve = range(1, _REPLICATES + 1), self.pve or PAPERS_PVE
+        by_fold = [fit_replicates(sums, replicates, basis, pve)[0] for sums in others]
+        if design.law is not None:  # moments need no law, so it can be read off what they leave
+            _, mean, variance, noise = self.judges.predict(design, by_fold)
+            cells = design.cells(self.judges.data)
+            law = estimate(design.law, cells, mean, variance, noise)[0]
+            design = design.under(with_limits(law, cells, mean, variance, noise), noise)
+        return self._judged(
+            design, by_fold, self.judges.losses(self.judges.predict(design, by_fold))
+        )
+
+    @staticmethod
+    def _gaussian(
+        design: Design, data: Observations, folds: Array
+    ) -> tuple[Estimator, list[Trial]]:
+        estimator = Estimator.of(design.standardise(data), design.basis)
+        return estimator, estimator.quick_trials(min(FIRST_RANK, design.basis.size), folds)
+
+    def _best(self, design: Design, trials: list[Trial]) -> Verdict:
+        losses = [self.judges.losses(self.judges.predict(design, _by_fold(t))) for t in trials]
+        best = int(np.argmin([round(loss.mean(), 12) for loss in losses]))
+        verdict = self._judged(design, _by_fold(trials[best]), losses[best])
+        return verdict._replace(penalty=trials[best].penalty)
+
+    def _judged(self, design: Design, by_fold: list[Fits], losses: Array) -> Verdict:
+        some = design.for_fit(self.judges.data).take(slice(500))
+        return Verdict(losses, _runs_wild(some, by_fold[0], design), design, by_fold)
+
+
+def _by_fold(trial: Trial) -> list[Fits]:
+    fits = trial.by_fold.inflated(trial.widening)
+    return [fits[fold : fold + 1] for fold in range(FOLDS)]
+
+
+def _runs_wild(data: Observations, fits: Fits, design: Design) -> bool:
+    """Between observations, which no held-out one can show. Past a floor nothing is wild."""
+    seen = Reading(data, design, fits[:1])
+    positions, cells = design.positions(np.linspace(0, 1, 101)), seen.cells
+    curves = design.basis.evaluate(positions, predict(seen.working, fits, design.basis)[0])
+    low, high = cells.data.values.min(), cells.data.values.max()
+    under = (low - curves.min(axis=0)) * (not cells.counted and np.isfinite(cells.lower).all())
+    over = (curves.max(axis=0) - high) * np.isfinite(cells.upper).all()
+    beyond = np.maximum(under, over) > (high - low) / 2
+    return bool(beyond.sum() > max(3, 0.02 * len(data)))  # a few may only hold a wrong value

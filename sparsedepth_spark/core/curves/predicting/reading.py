@@ -1,0 +1,64 @@
+"""Subjects' observations, read under one fit and its law."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ... import Array
+from ..design import Design
+from ..fits import Fits
+from ..laws.cells import Cells
+from ..laws.propagation import Solver
+from ..laws.wrong import Sifted, sift
+from ..observations import Observations
+from .residuals import left_out
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Each part is worked out once, when it is first asked for."""
+
+    data: Observations  # in the data's units
+    design: Design
+    fit: Fits
+
+    @cached_property
+    def cells(self) -> Cells:
+        return self.design.cells(self.data)
+
+    @cached_property
+    def solver(self) -> Solver:
+        assert self.design.law is not None
+        return Solver(self.fit, self.design.law)
+
+    @cached_property
+    def sifted(self) -> Sifted:
+        assert self.design.law is not None
+        return sift(self.cells, self.solver, self.design.law.wrong)
+
+    @cached_property
+    def working(self) -> Observations:
+        """Standardised Gaussian observations, with weights if need be, that say of each curve what
+        the real ones do. Wrong values are not among them."""
+        if self.design.law is None:
+            return self.design.standardise(self.data)
+        return as_gaussian(self.cells, self.sifted, self.solver)
+
+    @property
+    def expected(self) -> tuple[Array, Array]:
+        """The curve's standardised mean and variance at each visit, from the subject's others."""
+        if self.design.law is None:
+            errors, variances = left_out(self.working, self.fit, self.design.basis)[:2]
+            return self.working.values - errors, variances - self.fit.noise_variances[0]
+        return self.sifted.posterior.mean, self.sifted.posterior.variance
+
+
+def as_gaussian(cells: Cells, sifted: Sifted, solver: Solver) -> Observations:
+    data, (posterior, kept, _) = cells.data, sifted
+    if any(solver.law.shape) or not cells.exact:
+        values = posterior.pull / np.where(kept, posterior.precision, 1)
+        data = replace(data, values=values, weights=posterior.precision * solver.noise)
+    return data if kept.all() else data.where(kept)

@@ -152,3 +152,15 @@ def test_format_version_2_opens_whole_and_scores_as_it_did(name, tmp_path):
     job("score", fixture / "new.csv", tmp_path / "out", "--model", fixture / name)
     expected = pd.read_csv(fixture / f"{name}-scores.csv").drop(columns="reason")
     same_depths(expected, tmp_path / "out" / "depth")
+
+
+@pytest.mark.parametrize(("name", "subjects"), [("output", 40), ("by-kind", 160)])
+def test_format_version_3_opens_whole_and_scores_as_it_did(name, subjects, tmp_path):
+    """Nor this one, whose groups have a law of each kind."""
+    fixture = FIXTURE.with_name("format-3")
+    model = load(fixture / name, engine="memory")
+    assert len(model.depth) == len(model.curves) == len(model.scores) == subjects
+    assert f"{subjects} subjects" in model.report() and "counts" in model.report()
+    job("score", fixture / "new.csv", tmp_path / "out", "--model", fixture / name)
+    expected = pd.read_csv(fixture / f"{name}-scores.csv").drop(columns="reason")
+    same_depths(expected, tmp_path / "out" / "depth")

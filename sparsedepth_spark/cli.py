@@ -176,6 +176,7 @@ def _summary(record: dict[str, Any]) -> str:
     for name in (
         "rows_averaged",
         "rows_bounded",
+        "rows_censored",
         "subjects_without_observations",
         "gross_subjects",
         "groups_not_ranked",

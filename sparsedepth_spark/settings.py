@@ -224,8 +224,8 @@ class Settings:
         "how to read 01/02/2024 (default: detected); ymd reads numbers like 20240131 as dates")
     missing: tuple[str, ...] | None = _setting(None, _codes, ALL, TEXT, ["CODE"],
         "more spellings of a missing value, such as -99 or .a")
-    limits: str = _setting("refuse", ("refuse", "bound", "drop"), ALL, TEXT, None,
-        "what to do with values such as <0.5 and >90: bound takes the number")
+    limits: str = _setting("refuse", ("refuse", "bound", "drop", "censor"), ALL, TEXT, None,
+        "values such as <0.5 and >90: bound takes the number, censor as somewhere beyond it")
 
     domain: tuple[float, float] | None = _setting(None, _domain, RANKING, METHOD, ("A", "B"),
         "the time range; observations outside it are dropped (default: the observed range)")
@@ -291,11 +291,17 @@ class Settings:
                     raise ValueError(" or ".join(check))
             except ValueError as wanted:
                 raise InputError(f"{flag(setting.name)} must be {wanted}, not {value!r}") from None
+        if self.limits == "censor" and self.family is None:
+            object.__setattr__(self, "family", "auto")
         for name, papers in _PAPERS_DESIGN.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, "auto" if self.estimator == "auto" else papers)
         if self.pve is None and self.as_published:
             object.__setattr__(self, "pve", 0.99)
+        if self.limits == "censor" and (self.as_published or self.estimator == "moments"):
+            raise InputError(
+                "--limits censor needs --estimator auto, or likelihood with --family auto"
+            )
         if self.estimator == "moments" and self.family not in ("auto", *BY_MOMENTS):
             raise InputError(f"--family {self.family} needs --estimator likelihood or auto")
         if self.family in ("counts", "binary") and self.transform not in ("auto", "none"):

@@ -26,6 +26,7 @@ _COUNTS = (
         "rows_read",
         "rows_averaged",
         "rows_bounded",
+        "rows_censored",
         "subjects_without_observations",
         "gross_subjects",
     ),

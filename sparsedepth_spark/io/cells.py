@@ -58,7 +58,7 @@ def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 class Values(NamedTuple):
     numbers: Array  # NaN where missing
     coded: Array  # missing by one of the user's codes
-    limited: Array  # given as beyond a limit
+    sides: Array  # -1 where it was given as below a limit, 1 as above one, else 0
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,13 @@ class Reader:
 
     def values(self, column: pa.Array) -> Values:
         """A number among the codes is missing only here: -99 may well be a time."""
-        limited = coded = np.zeros(len(column), dtype=bool)
+        limited = coded = below = np.zeros(len(column), dtype=bool)
         if is_text(column.type) and (self.missing or self.limits != "refuse"):
             column = _cleaned(column)
             coded = _mask(pc.is_in(pc.utf8_lower(column), _lower(self.missing)))
             if self.limits != "refuse":
                 limited = _mask(pc.match_substring_regex(column, _LIMIT)) & ~coded
+                below = _mask(pc.match_substring_regex(column, "^[<≤]"))
                 bare = pc.replace_substring_regex(column, _LIMIT, r"\1")
                 column = pc.if_else(pa.array(limited), bare, column)
         numbers = self.numbers(column)
@@ -87,7 +88,8 @@ class Reader:
             stored = np.float32 if column.type == pa.float32() else np.float64
             coded = coded | (np.isin(numbers, np.array(codes, dtype=stored)) & ~limited)
         gone = coded | (limited & (self.limits == "drop"))
-        return Values(np.where(gone, np.nan, numbers) if gone.any() else numbers, coded, limited)
+        sides = limited.view(np.int8) - 2 * (limited & below).view(np.int8)
+        return Values(np.where(gone, np.nan, numbers) if gone.any() else numbers, coded, sides)
 
     def numbers(self, column: pa.Array) -> Array:
         kind = column.type
@@ -153,7 +155,7 @@ class Reader:
                 under = f" with --decimal {self.decimal}" if self.decimal else ""
                 stray = strays[0].as_py()
                 advice = (
-                    "--limits bound or drop"
+                    "--limits bound or drop, or censor to model it"
                     if re.match(_LIMIT, stray)
                     else "--missing if it means none"
                 )

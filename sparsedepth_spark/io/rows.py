@@ -29,7 +29,7 @@ class Rows(NamedTuple):
     origins: Array | None = None  # of each table row, already taken off the times
     stamps: pa.Array | None = None  # the times as they were given, unless `times` says it all
     stamp_type: pa.DataType | None = None  # in which they are given back
-    limited: Array | None = None  # which values were given as beyond a limit
+    sides: Array | None = None  # see `cells.Values`
     look_dated: bool = False  # the times are numbers such as 20240131
 
 
@@ -89,9 +89,9 @@ def _long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     else:
         given = cells.flat(table["time"])
         times, kind = reader("time", layout, settings).times(given)
-        values, _, limited = reader("value", layout, settings).values(cells.flat(table["value"]))
+        values, _, sides = reader("value", layout, settings).values(cells.flat(table["value"]))
         rows = Rows(
-            np.arange(len(table)), times, values, kind, Counter(), stamps=given, limited=limited
+            np.arange(len(table)), times, values, kind, Counter(), stamps=given, sides=sides
         )
     rows = _stamped(rows, layout, settings)
     if "origin" not in layout.positions:
@@ -153,11 +153,11 @@ def _from_wide(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
         read = [
             reader(f"v{i}", layout, settings).values(column) for i, column in enumerate(columns)
         ]
-    matrix, coded, limited = (
+    matrix, coded, sides = (
         np.concatenate(parts).reshape(len(columns), -1) for parts in zip(*read, strict=True)
     )
     # An empty cell is a time not observed, and no dropped row.
-    present = ~np.isnan(matrix) | coded | limited
+    present = ~np.isnan(matrix) | coded | (sides != 0)
     points, parents = np.nonzero(present)
     dropped = Counter(empty_row=int(np.sum(~present.any(axis=0))))
     return Rows(
@@ -166,13 +166,13 @@ def _from_wide(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
         matrix[present],
         layout.wide_kind,
         dropped,
-        limited=limited[present],
+        sides=sides[present],
     )
 
 
 def _from_arrays(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     elements, lengths = unpack_lists(table, "value", layout)
-    values, _, limited = reader("value", layout, settings).values(elements)
+    values, _, sides = reader("value", layout, settings).values(elements)
     parents = np.repeat(np.arange(len(table)), lengths)
     kind: str | None = "number"
     moments = None
@@ -195,5 +195,5 @@ def _from_arrays(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
         kind,
         Counter(empty_row=int(np.sum(lengths == 0))),
         stamps=moments,
-        limited=limited,
+        sides=sides,
     )

@@ -16,6 +16,7 @@ from ..core.depths.sketch import Sketch, SketchScorer
 from ..core.model import Model
 from ..engines.base import Blocks, Engine, Source
 from ..engines.threads import cores, one_blas_thread, parallel_map
+from ..errors import InputError
 from ..settings import Settings
 from ..stages import concerns, dense, flags, predict, rank, summary, tables
 from ..stages.alpha import choose_alpha
@@ -84,6 +85,8 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
 
 def depth(engine: Engine, source: Source, settings: Settings, progress: Progress) -> Result:
     """Curves on a common grid in; their MBD out."""
+    if settings.limits == "censor":
+        raise InputError("`depth` has no model for --limits censor: give --limits bound, or `run`")
     settings = replace(settings, intervals=False)
     progress.warn(*source.warnings, *source.layout.warnings)
     with progress.stage("group"):

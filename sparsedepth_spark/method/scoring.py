@@ -86,6 +86,11 @@ def _group(
         raise InputError(
             f"the model's times are {model.time_kind}s, but the input's are {tally.time_kind}s"
         )
+    if tally.censored and not ((law := model.method.design.law) and law.takes_limits):
+        raise InputError(
+            "this model cannot take values such as <0.5 as censored: give --limits bound or drop, "
+            "or fit it with --limits censor"
+        )
     if not tally.subjects + tally.empty_subjects:
         raise Unfittable("no row of the input has an id")
     return subjects, tally

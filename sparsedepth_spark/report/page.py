@@ -225,6 +225,7 @@ def _accounts(record: dict[str, Any]) -> list[tuple[str, str]]:
     for name, label in (
         ("rows_averaged", "averaged with another row of the same subject and time"),
         ("rows_bounded", "values beyond a limit, taken at it"),
+        ("rows_censored", "values beyond a limit, taken as somewhere beyond it"),
         ("subjects_without_observations", "subjects left with no observation"),
         ("gross_subjects", "subjects with a gross value, kept out of the fit"),
     ):

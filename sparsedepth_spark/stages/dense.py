@@ -100,7 +100,7 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
     subjects = ids.checked(table["id"], layout.labels["id"])
     elements, lengths = unpack_lists(table, "value", layout)
     with naming_subject(table):
-        values, _, limited = reader("value", layout, settings).values(elements)
+        values, _, sides = reader("value", layout, settings).values(elements)
     named = subjects.is_valid().to_numpy(zero_copy_only=False)
     usable = named & (lengths > 0)
     dropped = Counter(missing_id=int(np.sum(~named)), empty_row=int(np.sum(named & ~usable)))
@@ -123,7 +123,7 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
         subjects=len(subjects),
         observations=len(values),
         dropped=+dropped,
-        bounded=int(limited.sum()),
+        bounded=int(np.count_nonzero(sides)),
         value_range=value_range,
         times=np.arange(min(points, MOST_GRID_POINTS + 1), dtype=np.float64),
     )

@@ -48,6 +48,7 @@ class Tally:
     repeats: Array = field(default_factory=lambda: _NO_REPEATS)  # see `_repeats`
     bounded: int = 0  # values such as <0.5 that were taken at their limit
     look_dated: bool = False
+    censored: int = 0  # such values that were taken as somewhere beyond it
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -70,6 +71,7 @@ class Tally:
             _first_repeats(np.vstack([self.repeats, other.repeats])),
             self.bounded + other.bounded,
             self.look_dated and other.look_dated,
+            self.censored + other.censored,
         )
 
     @property
@@ -128,12 +130,12 @@ class Grouper:
         numbering = np.append(np.argsort(by_id), -1)
         owners = numbering[encoded.indices.fill_null(-1).to_numpy()][rows.parents]
 
-        limited = np.zeros(len(owners), dtype=bool) if rows.limited is None else rows.limited
+        sides = np.zeros(len(owners), dtype=np.int8) if rows.sides is None else rows.sides
         dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
         for reason, bad in (
             ("missing_id", owners < 0),
             ("missing_time", np.isnan(rows.times)),
-            ("beyond_limit", limited & np.isnan(rows.values)),
+            ("beyond_limit", (sides != 0) & np.isnan(rows.values)),
             ("missing_value", np.isnan(rows.values)),
             ("infinite", np.isinf(rows.times) | np.isinf(rows.values)),
         ):
@@ -156,11 +158,12 @@ class Grouper:
             dropped["outside_domain"] += int(np.count_nonzero(~inside))
             used, owners = used[inside], owners[inside]
             times, values = times[inside], values[inside]
-        before, bounded = len(owners), int(np.count_nonzero(limited[used]))
+        before, bounded = len(owners), int(np.count_nonzero(sides[used]))
         starts, averaged = _average_repeats(owners, times, values)
         keys = ids.keys(subjects, self.settings.seed)
         repeats = _repeats(keys[owners], values, starts) if len(averaged) < before else _NO_REPEATS
-        values = averaged
+        values, censored = averaged, self.settings.limits == "censor" and bounded > 0
+        limits = _common_sides(sides[used], starts) if censored else None
         used, owners, times = used[starts], owners[starts], times[starts]
 
         counts = np.bincount(owners, minlength=len(subjects))
@@ -180,11 +183,12 @@ class Grouper:
             not_positive=int(np.count_nonzero(values <= 0)),
             stamp_type=rows.stamp_type,
             repeats=repeats,
-            bounded=bounded,
+            bounded=0 if censored else bounded,
+            censored=bounded if censored else 0,
             look_dated=rows.look_dated,
         )
         yield Partial(tally)
-        data = Observations(keys, offsets_of(counts), times, values)
+        data = Observations(keys, offsets_of(counts), times, values, limits)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
         yield from self._blocks(Observed(subjects, data, origins, stamps), kept)
@@ -215,6 +219,14 @@ def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array 
     starts = np.flatnonzero(np.r_[True, ~repeats])
     sizes = np.diff(starts, append=len(values))
     return starts, np.add.reduceat(values / np.repeat(sizes, sizes), starts)
+
+
+def _common_sides(sides: Array, starts: Array | slice) -> Array:
+    """A mean is beyond a limit only if all its rows are."""
+    if isinstance(starts, slice):
+        return sides
+    least, greatest = np.minimum.reduceat(sides, starts), np.maximum.reduceat(sides, starts)
+    return least * (least == greatest)
 
 
 def _repeats(keys: Array, values: Array, starts: Any) -> Array:

@@ -7,7 +7,7 @@ import pytest
 from sparsedepth_spark import InputError, SparseDepth
 from sparsedepth_spark.io import delimited
 
-from ..helpers import QUICK, QUICK_FLAGS, job, refusal, same_depths, simulated
+from ..helpers import QUICK, QUICK_FLAGS, job, matrices, refusal, same_depths, simulated
 
 
 @pytest.fixture(scope="module")
@@ -97,3 +97,34 @@ def test_a_long_line_is_read_up_to_the_limit_and_named_beyond_it(rows, tmp_path,
     (tmp_path / "in.csv").write_text("id,time,value\n1,2," + "3" * delimited.LONGEST_LINE)
     flags = "--engine", "memory", "--input", tmp_path / "in.csv", "--output", tmp_path / "other"
     assert "line 2 is longer than the limit" in refusal(capsys, "run", *flags)
+
+
+def test_values_beyond_a_limit_are_censored_and_not_taken_at_it(engine, tmp_path):
+    random = np.random.default_rng(0)
+    level = random.normal(size=300)
+    ids, times = np.arange(300).repeat(5), np.tile(np.arange(5), 300)
+    values, limits = random.normal(level[ids], 0.4), random.choice([-0.5, 0], 1_500)
+    text = np.where(values < limits, [f"<{limit}" for limit in limits], values.round(3))
+    text = np.where(values > 1.5, ">1.5", text)
+    pd.DataFrame({"id": ids, "time": times, "value": text}).to_csv(source := tmp_path / "in.csv")
+    flags = "--limits", "censor", "--bootstrap", 3, "--alpha", 0.3, "--basis-size", 5
+    record = job("run", source, tmp_path / "out", *flags, "--transform", "none", engine=engine)
+    assert record["fit"]["family"] == "censored" and record["rows_bounded"] == 0
+    assert record["rows_censored"] == np.sum((values < limits) | (values > 1.5))
+    assert record["noise_variance"] == pytest.approx(0.16, rel=0.2)
+    means = matrices(tmp_path / "out" / "curves")[0].mean(axis=1)
+    low = level < -0.5
+    assert means[low].mean() == pytest.approx(level[low].mean(), abs=0.15)
+    job("score", source, tmp_path / "new", "--model", tmp_path / "out")
+    assert np.array_equal(*(matrices(tmp_path / name / "curves") for name in ("out", "new")))
+
+
+def test_censoring_is_refused_where_no_model_can_take_it(rows, tmp_path, capsys):
+    with pytest.raises(InputError, match="--limits censor needs"):
+        SparseDepth(estimator="moments", limits="censor")
+    SparseDepth(**QUICK).fit(rows).save(tmp_path / "fit")
+    (tmp_path / "in.csv").write_text("id,time,value\n1,2,<0.5\n")
+    flags = "--engine", "memory", "--input", tmp_path / "in.csv", "--output", tmp_path / "out"
+    flags = *flags, "--limits", "censor"
+    assert "cannot take values" in refusal(capsys, "score", "--model", tmp_path / "fit", *flags)
+    assert "has no model" in refusal(capsys, "depth", *flags)

@@ -3,7 +3,7 @@
 import pickle
 import shutil
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import mean
 
@@ -90,6 +90,36 @@ def options(bench: Bench) -> Iterator[str]:
             require((scale != "none") == (name == "exp"), "exponentials alone are transformed")
         plain.append(bench.submit("exact")[0])
     shutil.rmtree(bench.work / "option")
+    yield from _against(plain, measured)
+
+
+def laws(bench: Bench) -> Iterator[str]:
+    """What counts and a floor add to `run`, by spark-submit."""
+    random = np.random.default_rng(0)
+    changes = {
+        "counts": lambda values: random.poisson(np.exp(values / 2)).astype(float),
+        "censored": lambda values: np.maximum(values, -0.3),
+    }
+    for name, change in changes.items():
+        (bench.work / f"{name}-rows").mkdir()
+        for file in bench.data(bench.subjects).iterdir():
+            rows = pd.read_parquet(file)
+            rows.assign(value=change(rows["value"])).to_parquet(
+                bench.work / f"{name}-rows" / file.name
+            )
+    plain, measured = [bench.submit("exact")[0]], defaultdict(list)
+    for _ in range(bench.rounds):
+        for name in changes:
+            measured[name].append(bench.submit("law", source=bench.work / f"{name}-rows"))
+            require(bench.record("law")["fit"]["family"] == name, f"the family is {name}")
+        plain.append(bench.submit("exact")[0])
+    shutil.rmtree(bench.work / "law")
+    yield from _against(plain, measured)
+
+
+def _against(
+    plain: Sequence[float], measured: Mapping[str, list[tuple[float, dict[str, float]]]]
+) -> Iterator[str]:
     yield f"plain: {_seconds(plain)}"
     for name, own in measured.items():
         seconds, timings = zip(*own, strict=True)

@@ -1,9 +1,10 @@
 """The sections of the benchmark, by name."""
 
 from .dense import depth, matrix
+from .families import discrete, worlds
 from .flags import flags
 from .groups import groups, many
-from .jobs import billion, likelihood, local, options, run, scale, score, serial, tied
+from .jobs import billion, laws, likelihood, local, options, run, scale, score, serial, tied
 from .real import designs, paper, real
 from .small import auto, kernel, startup
 
@@ -13,6 +14,7 @@ SECTIONS = {
         run,
         serial,
         options,
+        laws,
         local,
         auto,
         billion,
@@ -28,6 +30,8 @@ SECTIONS = {
         many,
         scale,
         real,
+        discrete,
+        worlds,
         designs,
         paper,
     )

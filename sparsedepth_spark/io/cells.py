@@ -30,6 +30,7 @@ _YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}")
 _MONTH_NAME = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
 _LIMIT = r"^(?:[<>]=?|≤|≥) *([-+−.,0-9])"
 _PLAIN_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_SAS_ZERO = 16.0**-65  # 5.4e-79: what several readers make of a zero in a SAS transport file
 _PER_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000}
 
 
@@ -104,7 +105,10 @@ class Reader:
         ):
             hint = ". For a list a subject, give --layout array" if pa.types.is_nested(kind) else ""
             raise InputError(f"{self.label} holds {kind}, not numbers{hint}")
-        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        sizes = np.abs(numbers)
+        exported = (sizes > 0.999 * _SAS_ZERO) & (sizes < 1.001 * _SAS_ZERO)
+        return np.where(exported, 0.0, numbers) if exported.any() else numbers
 
     def times(self, column: pa.Array) -> tuple[Array, str | None]:
         """The times and their kind: "date" for days since 1970 UTC, "number", or None if empty."""

@@ -17,6 +17,7 @@ from ..io.layout import Layout
 from ..io.rows import reader
 from ..settings import Settings
 from .block import Observed
+from .group import within
 
 COLUMNS = ("estimate", "lower", "upper")
 _ROWS_A_GROUP = 400_000
@@ -109,7 +110,7 @@ class Forecaster:
     ) -> pa.Table:
         method = self.model.method
         start, stop = method.design.grid[[0, -1]]
-        inside = (times >= start) & (times <= stop)
+        inside, times = within(times, start, stop)
         distinct, subjects = np.unique(subjects, return_inverse=True)
         seen = data.take(distinct)
         coefficients, band = method.predict(method.read(seen))

@@ -109,6 +109,12 @@ def span(ends: Array) -> tuple[float, float]:
     return float(ends[0].min(initial=np.inf)), float(ends[-1].max(initial=-np.inf))
 
 
+def within(times: Array, start: float, stop: float) -> tuple[Array, Array]:
+    """Which times are in the domain, or only rounding away from it; and all, held to it."""
+    slack = 1e-12 * (stop - start)
+    return (times >= start - slack) & (times <= stop + slack), np.clip(times, start, stop)
+
+
 def text_ids_are_integers(subjects: pa.Array, layout: Layout) -> bool:
     return layout.from_text and cells.is_text(subjects.type) and bool(ids.integral(subjects).all())
 
@@ -154,7 +160,7 @@ class Grouper:
             else:
                 origins[owners[firsts]] = rows.origins[rows.parents[used[firsts]]]
         if self.domain is not None:
-            inside = (times >= self.domain[0]) & (times <= self.domain[1])
+            inside, times = within(times, *self.domain)
             dropped["outside_domain"] += int(np.count_nonzero(~inside))
             used, owners = used[inside], owners[inside]
             times, values = times[inside], values[inside]

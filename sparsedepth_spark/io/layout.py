@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -102,26 +103,56 @@ def _find(names: Sequence[str], settings: Settings, setting: str, name: str | No
 
 
 def _some(names: Sequence[str]) -> str:
+    names = [name for name in names if not name.startswith("__index_level_")]  # pandas's own
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return ", ".join(map(repr, names[:12])) + more
 
 
+def _series(names: list[str], settings: Settings) -> dict[int, str]:
+    """The times of the columns that differ only in their last number, as cd4_0m and cd4_6m do."""
+    found: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
+    for index, name in enumerate(names):
+        match = re.fullmatch(r"(.*?)(-?\d+(?:\.\d+)?)(\D*)", name.strip())
+        if match and plain(name) not in _NO_NAMES:
+            found[match[1], match[3]][index] = match[2]
+    series = [pattern for pattern, own in found.items() if len(own) > 1]
+    # Where there are several: the one that is named, or else the one of the simplest form.
+    series = (
+        [own for own in series if plain(own[0].rstrip("_-. (")) == plain(settings.value_col)]
+        or [own for own in series if not own[1] and not re.search(r"\d", own[0])]
+        or series
+    )
+    if not series:
+        return {}
+    if len(prefixes := sorted({prefix for prefix, _ in series})) > 1:
+        raise InputError(
+            f"the time columns have different prefixes ({_some(prefixes)}): name the one to use "
+            "with --value-col, or name each column by its time alone"
+        )
+    units = sorted(unit for prefix, unit in found if prefix == prefixes[0])
+    if len(units) > 1 and series[0][1]:
+        raise InputError(f"the time columns have different units ({_some(units)}): give them one")
+    texts = found[series[0]]
+    if all(text.startswith("-") for text in texts.values()):  # day-1, day-2: only a hyphen
+        return {index: text[1:] for index, text in texts.items()}
+    wholes, _, after = zip(*(text.partition(".") for text in texts.values()), strict=True)
+    # R names them cd4.6 and cd4.12, which as 4.6 and 4.12 would be out of order.
+    if len(set(wholes)) == 1 and all(after) and not _rising(texts.values()) and _rising(after):
+        return dict(zip(texts, after, strict=True))
+    return texts
+
+
+def _rising(numbers: Iterable[str]) -> bool:
+    return bool(np.all(np.diff([float(number) for number in numbers]) > 0))
+
+
 def _header_times(names: list[str], settings: Settings) -> tuple[list[int], Array, str]:
-    """Which names are times (numbers, dates, or numbers after one prefix), and those times."""
+    """Which names are times (numbers, dates, or numbers in one pattern), and those times."""
     texts = {
         i: name for i, name in enumerate(names) if cells.is_number(name) or cells.is_date(name)
     }
     if len(texts) < 2:
-        matches = [re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)", name.strip()) for name in names]
-        prefixes = {match[1] for match in matches if match}
-        if len(prefixes) > 1:
-            raise InputError(
-                f"the time columns have different prefixes ({_some(sorted(prefixes))}): "
-                "name each by its time alone"
-            )
-        texts = {index: match[2] for index, match in enumerate(matches) if match}
-        if all(text.startswith("-") for text in texts.values()):  # day-1, day-2: only a hyphen
-            texts = {index: text[1:] for index, text in texts.items()}
+        texts = _series(names, settings)
     if len(texts) < 2:
         raise InputError(
             f"--layout wide needs columns named by their times; the input has {_some(names)}"

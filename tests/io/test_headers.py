@@ -1,0 +1,47 @@
+"""Times in the names of wide columns, origins, and what `transform` leaves out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sparsedepth_spark import InputError, SparseDepth
+
+from ..helpers import QUICK, same_depths
+
+TIMES = [0, 3, 6, 12]
+
+
+@pytest.fixture(scope="module")
+def wide():
+    random = np.random.default_rng(0)
+    return pd.DataFrame(
+        random.normal(size=(30, 4)) + 2 * random.normal(size=(30, 1)), columns=TIMES
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["cd4_{}", "hba1c_m{}", "wt_{}m", "cd4.{}", "il6-{}", "FEV1 ({} mo)"]
+)
+def test_a_digit_in_the_prefix_or_a_unit_after_the_time(wide, name):
+    named = wide.rename(columns=name.format).assign(phq9=3, gad7=1)
+    model = SparseDepth(**QUICK, layout="wide").fit(named)
+    same_depths(model.depth, SparseDepth(**QUICK, layout="wide").fit(wide).depth)
+    assert model.grid.tolist() == [0, 3, 6, 9, 12] and "'phq9', 'gad7'" in model.info["warnings"][0]
+
+
+def test_of_several_series_one_must_be_named(wide):
+    both = wide.add_prefix("cd4_").join(wide.add_prefix("cd8_") ** 2)
+    with pytest.raises(InputError, match=r"'cd4_', 'cd8_'.*--value-col"):
+        SparseDepth(**QUICK, layout="wide").fit(both)
+    model = SparseDepth(**QUICK, layout="wide", value_col="cd4").fit(both)
+    same_depths(model.depth, SparseDepth(**QUICK, layout="wide").fit(wide).depth)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [(["id", "a", "b", "c"], "named by their times"), (["id", "w_1m", "w_6m", "w_1y"], "units")],
+)
+def test_a_refusal_lists_only_the_users_own_columns(wide, names, message):
+    with pytest.raises(InputError, match=message) as refusal:
+        SparseDepth(layout="wide").fit(wide.set_axis(names, axis=1))
+    assert "__index" not in str(refusal.value)

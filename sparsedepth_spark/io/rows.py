@@ -102,9 +102,21 @@ def _long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
             f"--origin-col holds {origin_kind}s but the times are {rows.time_kind}s: "
             "they must be of one kind"
         )
+    origins = _filled(origins, table["id"])
     return rows._replace(
         times=rows.times - origins[rows.parents], time_kind="number", origins=origins
     )
+
+
+def _filled(origins: Array, subjects: pa.ChunkedArray) -> Array:
+    """A row without an origin takes its subject's, if the other rows agree on one."""
+    if not (empty := np.isnan(origins)).any():
+        return origins
+    owners = cells.flat(subjects).dictionary_encode().indices.fill_null(-1).to_numpy()
+    least, greatest = np.full((2, owners.max() + 2), np.nan)
+    np.fmin.at(least, owners, origins)
+    np.fmax.at(greatest, owners, origins)
+    return np.where(empty & (least == greatest)[owners], least[owners], origins)
 
 
 def _stamped(rows: Rows, layout: Layout, settings: Settings) -> Rows:

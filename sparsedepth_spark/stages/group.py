@@ -49,6 +49,7 @@ class Tally:
     bounded: int = 0  # values such as <0.5 that were taken at their limit
     look_dated: bool = False
     censored: int = 0  # such values that were taken as somewhere beyond it
+    without_origin: int = 0  # rows, which are among those dropped for a missing time
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -72,6 +73,7 @@ class Tally:
             self.bounded + other.bounded,
             self.look_dated and other.look_dated,
             self.censored + other.censored,
+            self.without_origin + other.without_origin,
         )
 
     @property
@@ -84,7 +86,9 @@ class Tally:
             "the times look like dates such as 20240131, but were read as plain numbers, which "
             "leaves gaps between months and years: give --date-order ymd"
         )
-        return (dated,) if self.look_dated and self.observations else ()
+        unplaced = f"{self.without_origin:,} rows were dropped, as their --origin-col is empty"
+        said = ((dated, self.look_dated and self.observations), (unplaced, self.without_origin))
+        return tuple(text for text, holds in said if holds)
 
     def when(self, time: float) -> str:
         """A time as messages show it."""
@@ -98,7 +102,13 @@ class Tally:
             why = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
             raise Unfittable(
                 f"too few subjects: {self.subjects} with a usable observation, and at least "
-                f"{least} are needed" + (f" (rows dropped: {why})" if why else "")
+                f"{least} are needed"
+                + (f" (rows dropped: {why})" if why else "")
+                + (
+                    f"; {self.without_origin:,} rows have no --origin-col"
+                    if self.without_origin
+                    else ""
+                )
             )
         if self.value_range[0] == self.value_range[1]:
             raise Unfittable(f"the values are constant: every one is {self.value_range[0]:g}")
@@ -191,6 +201,7 @@ class Grouper:
             repeats=repeats,
             bounded=0 if censored else bounded,
             censored=bounded if censored else 0,
+            without_origin=0 if rows.origins is None else int(np.isnan(rows.origins).sum()),
             look_dated=rows.look_dated,
         )
         yield Partial(tally)

@@ -6,7 +6,7 @@ import pytest
 
 from sparsedepth_spark import InputError, SparseDepth
 
-from ..helpers import QUICK, same_depths
+from ..helpers import QUICK, same_depths, simulated
 
 TIMES = [0, 3, 6, 12]
 
@@ -45,3 +45,12 @@ def test_a_refusal_lists_only_the_users_own_columns(wide, names, message):
     with pytest.raises(InputError, match=message) as refusal:
         SparseDepth(layout="wide").fit(wide.set_axis(names, axis=1))
     assert "__index" not in str(refusal.value)
+
+
+def test_an_origin_on_a_subjects_first_row_serves_all_its_rows():
+    rows = simulated(30).eval("born = id * 2").eval("time = time + born")
+    once = rows.assign(born=rows["born"].mask(rows["id"].duplicated()))
+    one, other = (SparseDepth(**QUICK, origin_col="born").fit(own) for own in (rows, once))
+    same_depths(one.depth, other.depth)
+    with pytest.raises(InputError, match="--origin-col"):
+        SparseDepth(**QUICK, origin_col="born").fit(rows.assign(born=np.nan))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import fields, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from .interface.keywords import SIGNATURE, Keywords
 from .interface.pictures import Pictures
 from .io import folder, model_store
 from .method import scoring
-from .method.result import MODELS, Progress, moved
+from .method.result import MODELS, Computed, Progress, Stored, moved
 from .settings import Settings
 
 
@@ -69,11 +70,7 @@ class SparseDepth(Keywords, Pictures):
         """
         engine = self._engine_for(frame)
         source = frames.source_of(engine, frame, self._settings)
-        job.check_groups(self._result.settings.by, self._settings.by)
-        if self._settings.by:
-            return self._by_group(engine, "transform", [source], frame)
-        scored = scoring.transform(engine, source, self._settings, self._model)
-        return frames.in_kind(scored.frame(), frames.kind_of(frame))
+        return self._answer(engine, "transform", [source], frame)
 
     def predict(self, observations: Any, at: Any, *, noise: bool = False) -> Any:
         """The curves of the subjects in `observations`, at the ids and times in `at`.
@@ -86,19 +83,31 @@ class SparseDepth(Keywords, Pictures):
         plain = replace(self._settings, layout="long", origin_col=None, where=None, partitions=None)
         source = frames.source_of(engine, observations, self._settings)
         wanted = frames.source_of(engine, at, plain, valued=False)
-        job.check_groups(self._result.settings.by, self._settings.by)
-        if self._settings.by:
-            return self._by_group(engine, "predict", [source, wanted], observations, noise)
-        found = scoring.predict_at(engine, source, wanted, self._settings, self._model, noise)
-        return frames.in_kind(found.frame(), frames.kind_of(observations))
+        return self._answer(engine, "predict", [source, wanted], observations, noise)
 
-    def _by_group(
+    def _answer(
         self, engine: Engine, verb: str, sources: list[Source], like: Any, noise: bool = False
     ) -> Any:
-        models = moved(self._result.tables[MODELS], engine)
-        self._scoring.append(engine)
-        result = verbs.carry_out(engine, verb, sources, self._settings, Progress(), models, noise)
-        return frames.in_kind(result.tables[verbs.ANSWER].frame(), frames.kind_of(like))
+        settings = self._settings
+        job.check_groups(self._result.settings.by, settings.by)
+        table: Computed | Stored
+        if settings.by:
+            models = moved(self._result.tables[MODELS], engine)
+            self._scoring.append(engine)
+            result = verbs.carry_out(engine, verb, sources, settings, Progress(), models, noise)
+            table, dropped = result.tables[verbs.ANSWER], result.facts["rows_dropped"]
+        elif verb == "transform":
+            table, dropped = scoring.transform(engine, sources[0], settings, self._model)
+        else:
+            seen, at = sources
+            table, dropped = scoring.predict_at(engine, seen, at, settings, self._model, noise)
+        if outside := dropped.get("outside_domain"):
+            warnings.warn(
+                f"{outside:,} observations were left out, as their times are outside the fitted "
+                "range: fit with a wider `domain` to use them",
+                stacklevel=3,
+            )
+        return frames.in_kind(table.frame(), frames.kind_of(like))
 
     def group(self, *values: Any) -> SparseDepth:
         """With `by`, the model of the group with these values, as if it were fitted alone."""

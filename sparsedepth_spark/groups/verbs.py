@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
@@ -160,12 +160,12 @@ class _Work:
         if self.verb == "score":
             return scoring.score(engine, source, settings, progress, model)
         if self.verb == "transform":
-            return self._answer(scoring.transform(engine, source, settings, model))
+            return self._answer(*scoring.transform(engine, source, settings, model))
         at = group.sources[1]
-        return self._answer(scoring.predict_at(engine, source, at, settings, model, self.noise))
+        return self._answer(*scoring.predict_at(engine, source, at, settings, model, self.noise))
 
-    def _answer(self, table: Computed, subjects: int = 0) -> Result:
-        facts = {"n_subjects": subjects, "rows_dropped": {}, "time_kind": None, "grid": []}
+    def _answer(self, table: Computed, dropped: Mapping[str, int], subjects: int = 0) -> Result:
+        facts = {"n_subjects": subjects, "rows_dropped": dropped, "time_kind": None, "grid": []}
         return Result(table.engine, self.settings, Progress(), facts, {ANSWER: table})
 
     def _unranked(self, engine: Engine, given: Group) -> Result:
@@ -174,14 +174,14 @@ class _Work:
         if self.verb == "predict":
             at = given.sources[1]
             nulls = at.ungrouped().map(forecast.unanswered)
-            return self._answer(Computed(engine, nulls, tables.Ready(forecast.schema_of(at))))
+            return self._answer(Computed(engine, nulls, tables.Ready(forecast.schema_of(at))), {})
         scored = self.verb in ("score", "transform")
         domain = None if scored else settings.domain
         subjects, tally = group(source, Grouper(source.layout, settings, domain, None, scored))
         nulls, count = subjects.map(tables.unranked), tally.subjects + scored * tally.empty_subjects
         if self.verb == "transform":
             table = tables.Table(tally.output_id_type, tables.scored_columns(settings))
-            return self._answer(Computed(engine, nulls, table), count)
+            return self._answer(Computed(engine, nulls, table), {}, count)
         parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
         parts = {"depth": parts["depth"]} if self.verb == "depth" else parts
         facts = record.of_input(self.verb, tally, source, np.empty(0)) | {"n_subjects": count}

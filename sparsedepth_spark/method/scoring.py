@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,11 @@ from . import record
 from .result import Computed, Progress, Result, computed
 
 _DRIFT_BINS = 10_000
+
+
+class Answer(NamedTuple):
+    table: Computed
+    dropped: Mapping[str, int]  # rows of the observations, by the reason
 
 
 def score(
@@ -49,29 +56,30 @@ def score(
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
 
 
-def transform(engine: Engine, source: Source, settings: Settings, model: Model) -> Computed:
+def transform(engine: Engine, source: Source, settings: Settings, model: Model) -> Answer:
     """Depths and curves in one table. The input is checked now; nothing stays cached."""
     subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
     names = tables.scored_columns(settings)
     table = tables.Table(tally.output_id_type, names, None if settings.no_curves else model.method)
-    return Computed(engine, subjects.flat_map(_Scorer(model, settings)), table)
+    return Answer(
+        Computed(engine, subjects.flat_map(_Scorer(model, settings)), table), tally.dropped
+    )
 
 
 def predict_at(
     engine: Engine, source: Source, at: Source, settings: Settings, model: Model, noise: bool
-) -> Computed:
+) -> Answer:
     """The curves of the subjects of `source`, at the ids and times of `at`."""
-    subjects, observations = None, 0
+    subjects, observations, dropped = None, 0, Counter[str]()
     if source.rows:
         plain = replace(settings, intervals=False)
         subjects, tally = _group(source, plain, model, keep=engine.name == "memory")
-        observations = tally.observations
+        observations, dropped = tally.observations, tally.dropped
     forecaster = forecast.Forecaster(model, at.layout, settings, noise)
     if at.rows:  # bad times are refused now, and not when the caller comes to use the frame
         at.ungrouped().map(lambda table: len(forecaster.times(table))).sum()
-    return Computed(
-        engine, forecaster.tables(subjects, observations, at), tables.Ready(forecast.schema_of(at))
-    )
+    rows = forecaster.tables(subjects, observations, at)
+    return Answer(Computed(engine, rows, tables.Ready(forecast.schema_of(at))), dropped)
 
 
 def _group(

@@ -54,3 +54,13 @@ def test_an_origin_on_a_subjects_first_row_serves_all_its_rows():
     same_depths(one.depth, other.depth)
     with pytest.raises(InputError, match="--origin-col"):
         SparseDepth(**QUICK, origin_col="born").fit(rows.assign(born=np.nan))
+
+
+@pytest.mark.parametrize("by", [None, "site"])
+def test_transform_and_predict_warn_of_observations_beyond_the_fitted_range(by):
+    rows = simulated(30).assign(site="a")
+    model = SparseDepth(**QUICK, by=by).fit(rows)
+    later = rows.assign(time=rows["time"].mask(rows.index < 2, 7))
+    for call in (model.transform, lambda frame: model.predict(frame, rows)):
+        with pytest.warns(UserWarning, match="2 observations .* outside the fitted"):
+            call(later)

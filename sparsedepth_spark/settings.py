@@ -171,7 +171,7 @@ class Settings:
 
     # fmt: off
     input: str | None = _setting(None, _path, ALL, PLACES, "PATH",
-        "Parquet or CSV: a file or a folder, a path or a URI")
+        "Parquet, CSV, Excel, Stata, SAS or SPSS: a file or a folder, a path or a URI")
     input_table: str | None = _setting(None, _text, ALL, PLACES, "NAME",
         "a catalog table, in place of --input")
     input_format: str | None = _setting(None, _text, ALL, PLACES, "NAME",
@@ -214,6 +214,8 @@ class Settings:
     origin_col: str | None = _setting(None, _text, ALL, COLUMNS, "NAME",
         "measure time from this column, such as a birth date")
 
+    sheet: str | None = _setting(None, _text, ALL, TEXT, "NAME",
+        "the sheet of a workbook (default: the only one with data)")
     encoding: str | None = _setting(None, _encoding, ALL, TEXT, "NAME",
         "the text encoding (default: detected)")
     delimiter: str | None = _setting(None, _delimiter, ALL, TEXT, "CHAR",

@@ -19,6 +19,7 @@ import pyarrow.csv as arrow_csv
 
 from ..errors import InputError
 from ..settings import Settings
+from . import foreign
 from .layout import plain
 
 HEAD_LINES = 200
@@ -31,15 +32,6 @@ _MARKS = {
 }
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?")
 LONGEST_LINE = 8_000_000  # characters
-# How other kinds of file begin, and the pandas function that reads them.
-_FOREIGN = {
-    rb"PK\x03\x04": ("a zip archive or an Excel workbook", "read_excel"),
-    rb"\xd0\xcf\x11\xe0": ("an Excel workbook", "read_excel"),
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("a Stata file", "read_stata"),
-    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", "read_sas"),
-    rb"\$FL[23]": ("an SPSS file", "read_spss"),
-    rb"PAR1": ("Parquet", "read_parquet"),
-}
 
 
 @dataclass(frozen=True)
@@ -84,12 +76,10 @@ def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[st
             content = gzip.decompress(content)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{name} is a damaged gzip file: {error}") from None
-    for magic, (kind, function) in _FOREIGN.items():
-        if re.match(magic, content):
-            raise InputError(
-                f"{name} is {kind}, not CSV. Read it with pandas.{function}(), and give the frame "
-                "to SparseDepth.fit() or save it with to_parquet()"
-            )
+    if kind := foreign.kind_of(content):
+        return foreign.as_text(kind, content, name, settings), ()
+    if content.startswith(b"PAR1"):
+        raise InputError(f"{name} is Parquet, not CSV: keep files of one kind in a folder")
     known = marked_encoding(content) or settings.encoding
     for encoding in [known] if known else ["utf-8", "cp1252"]:
         try:

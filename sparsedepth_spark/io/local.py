@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 
 from ..errors import InputError
 from ..settings import Settings
-from . import delimited, table_formats
+from . import delimited, foreign, table_formats
 from .files import ArrowFiles
 from .layout import Layout, find_layout
 
@@ -34,8 +34,7 @@ def read(settings: Settings) -> Input:
     if not files:
         raise InputError(f"the input folder {settings.input} holds no data files")
     if form is None:
-        with root.system.open_input_stream(files[0].path, compression=None) as stream:
-            form = "parquet" if stream.read(4) == b"PAR1" else "csv"
+        form = "parquet" if _start(files[0]).startswith(b"PAR1") else "csv"
     if form == "parquet":
         table_formats.refuse_parts_of_tables(str(root), map(str, files), probe)
     return (_read_parquet if form == "parquet" else _read_csv)(root, files, settings)
@@ -87,6 +86,11 @@ def _refuse_sql(settings: Settings) -> None:
         raise InputError("--where is Spark SQL, and needs --engine spark")
 
 
+def _start(file: ArrowFiles) -> bytes:
+    with file.system.open_input_stream(file.path, compression=None) as stream:
+        return stream.read(foreign.START)
+
+
 def _data_files(folder: ArrowFiles) -> list[ArrowFiles]:
     """As Spark chooses them: names that begin with . or _ are not data, nor are empty files."""
     found = []
@@ -123,6 +127,8 @@ def _read_parquet(root: ArrowFiles, files: list[ArrowFiles], settings: Settings)
 def _read_csv(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> Input:
     tables, warnings, first = list[pa.Table](), set[str](), None
     for file in files:
+        if kind := foreign.kind_of(_start(file)):
+            foreign.check_size(kind, file.system.get_file_info(file.path).size, str(file))
         parsed = delimited.read(file.read(), str(file), settings)
         folders = file.path[len(root.path) :].split("/")[:-1]
         partition = {

@@ -65,19 +65,17 @@ def test_a_numeric_code_is_missing_among_values_and_not_among_times(rows):
 
 
 @pytest.mark.parametrize(
-    ("write", "advice"),
+    ("start", "kind"),
     [
-        (lambda rows, path: rows.to_stata(path), "read_stata"),
-        (lambda rows, path: rows.to_stata(path, version=118), "read_stata"),
-        (lambda _, path: path.write_bytes(b"PK\x03\x04\0\0"), "read_excel"),
-        (lambda _, path: path.write_bytes(bytes(12) + b"\xc2\xea\x81\x60"), "read_sas"),
-        (lambda _, path: path.write_bytes(b"$FL2@(#) SPSS DATA FILE\0"), "read_spss"),
+        (b"PK\x03\x04\0\0", "a workbook"),
+        (bytes(12) + b"\xc2\xea\x81\x60", "a SAS file"),
+        (b"$FL2@(#) SPSS DATA FILE\0", "an SPSS file"),
     ],
 )
-def test_other_programs_files_are_recognised(rows, write, advice, tmp_path, capsys):
-    write(rows, tmp_path / "in")
+def test_other_programs_files_are_recognised(start, kind, tmp_path, capsys):
+    (tmp_path / "in").write_bytes(start)
     flags = "--engine", "memory", "--input", tmp_path / "in", "--output", tmp_path / "out"
-    assert advice in refusal(capsys, "run", *flags)
+    assert f"begins like {kind}, but is damaged" in refusal(capsys, "run", *flags)
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet"])

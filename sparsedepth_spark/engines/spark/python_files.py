@@ -15,7 +15,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
 from ...errors import InputError
-from ...io import delimited
+from ...io import delimited, foreign
 from ...io.delimited import Dialect
 from ...settings import Settings
 from ..base import Partial
@@ -44,9 +44,9 @@ class _Counted:
 Parser = Callable[[bytes, str], tuple[pa.Table, _Counted]]
 
 
-def head(cluster: Cluster, path: str) -> bytes:
+def head(cluster: Cluster, path: str, count: int = delimited.HEAD_LINES) -> bytes:
     """A file's first lines, decompressed but not decoded."""
-    lines = cluster.spark.read.text(literal(path)).limit(delimited.HEAD_LINES)
+    lines = cluster.spark.read.text(literal(path)).limit(count)
     return b"\n".join(
         bytes(row[0])
         for row in lines.select(
@@ -58,9 +58,12 @@ def head(cluster: Cluster, path: str) -> bytes:
 def read_csv(cluster: Cluster, path: str, files: DataFrame, settings: Settings) -> Input:
     first, count, largest, total = _sizes(files)
     name = first.removeprefix("file:")
-    if largest > SPLIT_BYTES:
-        start = head(cluster, first)
-        if delimited.marked_encoding(start) in (None, "utf-8-sig"):
+    wanted = 32 << 20  # bytes, which hold a text file's header
+    if largest > min(SPLIT_BYTES, wanted):
+        if kind := foreign.kind_of(head(cluster, first, 1)):
+            foreign.check_size(kind, largest, name if count == 1 else f"a file of {settings.input}")
+            wanted = largest
+        elif delimited.marked_encoding(start := head(cluster, first)) in (None, "utf-8-sig"):
             dialect = delimited.sniff(delimited.decode(start, name, settings)[0], name, settings)
             lines = cluster.spark.read.text(literal(path))
             pieces = lines.toDF("content", *lines.columns[1:]).withColumn(
@@ -76,7 +79,7 @@ def read_csv(cluster: Cluster, path: str, files: DataFrame, settings: Settings) 
                 )
             return given._replace(delimiter=dialect.delimiter)
     _check_size(largest, "UTF-16 text", settings)
-    text = delimited.decode(_part_of(cluster, first, 1, 32 << 20), name, settings)[0]
+    text = delimited.decode(_part_of(cluster, first, 1, wanted), name, settings)[0]
     dialect = delimited.sniff(text, name, settings)
 
     def parse(content: bytes, name: str) -> tuple[pa.Table, _Counted]:

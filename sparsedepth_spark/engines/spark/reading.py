@@ -17,7 +17,7 @@ from .cluster import Cluster
 from .files import first_line, for_hadoop
 from .inputs import Input, literal, unreadable
 
-_TEXT = re.compile(r"(?i)\.(csv|tsv|txt|tab)(\.gz)?$")
+_TEXT = re.compile(r"(?i)\.((csv|tsv|txt|tab)(\.gz)?|xlsx?|dta|sav|xpt|sas7bdat)$")  # read as text
 _PARQUET = re.compile(r"(?i)\.(parquet|parq|pq)$")
 
 
@@ -74,7 +74,7 @@ def _refuse_tables(location: str, uris: list[str], probe: table_formats.Probe) -
 def _detect(cluster: Cluster, file: str) -> str:
     if _TEXT.search(file):
         return "csv"
-    is_parquet = _PARQUET.search(file) or python_files.head(cluster, file).startswith(b"PAR1")
+    is_parquet = _PARQUET.search(file) or python_files.head(cluster, file, 1).startswith(b"PAR1")
     return "parquet" if is_parquet else "csv"
 
 

@@ -96,6 +96,15 @@ def test_values_carried_forward_are_named(heights):
     assert suspects(fit(rows), rows)[1] >= 0.8
 
 
+@pytest.mark.parametrize("estimator", ["auto", "moments"])
+def test_two_heaps_of_values_are_warned_of_with_their_ratio(heights, estimator):
+    true, right = heights
+    model = fit(spoilt(true, true["id"] < 30, lambda cm: cm / 2.54), estimator=estimator)
+    (warning,) = (text for text in model.info["warnings"] if "two heaps" in text)
+    assert "2.5" in warning and "10%" in warning
+    assert not right.info["warnings"]
+
+
 def test_zeros_as_sas_exports_them_are_zeros():
     true = clean(2, 1.5, 0.1, 0.5, subjects=100)
     true = true.assign(value=true["value"].clip(0), time=true["time"].round())

@@ -54,6 +54,7 @@ def fit_model(
         pooled = fit.pool(subjects, design, pilot, settings.bootstrap if by_moments else 0, total)
         progress.warn(*concerns.of_data(pooled, design, tally))
         progress.warn(*concerns.of_visits(pilot, tally, settings))
+        progress.warn(*concerns.of_heaps(chosen.heaps))
 
     with progress.stage("fit"):
         repairs, tuning = Counter[str](), None

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.curves.design import Designer, bulk, lattice_size, most_fitted
+from ..core.curves.heaps import Heaps, two_heaps
 from ..core.curves.judging import choice
 from ..core.curves.judging.choice import Choice, Options
 from ..core.curves.judging.trials import Trials, Verdict
@@ -29,6 +30,7 @@ class Chosen:
     choice: Choice
     tried: dict[Choice, Verdict]
     trials: Trials
+    heaps: Heaps | None
 
     @property
     def verdict(self) -> Verdict:
@@ -52,7 +54,8 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
             f"{tally.observations:,} are zero or negative: --transform normal takes any"
         )
     grid = _grid(pilot, tally, settings)
-    options = _options(pilot, tally, grid, settings)
+    heaps = two_heaps(pilot)
+    options = _options(pilot, tally, grid, settings, heaps)
     designer = Designer(pilot, grid, tally.value_range, settings.keep_gross)
     trials = Trials(pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve)
 
@@ -62,13 +65,17 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
         pairs = [(option.estimator, designer.design(*option[1:])) for option in wanted]
         tried |= zip(wanted, each(lambda pair: trials.verdict(*pair), pairs), strict=True)
     tried = {option: tried[option] for option in options.ordered if option in tried}
-    return Chosen(options.best(tried), tried, trials)
+    return Chosen(options.best(tried), tried, trials, heaps)
 
 
-def _options(pilot: Observations, tally: Tally, grid: Array, settings: Settings) -> Options:
+def _options(
+    pilot: Observations, tally: Tally, grid: Array, settings: Settings, heaps: Heaps | None
+) -> Options:
     transforms = [str(settings.transform)]
     if settings.transform == "auto":
         transforms = [name for name in choice.TRANSFORMS if name != "log" or not tally.not_positive]
+        if heaps and not settings.as_published:  # normal scores would close the gap, and hide it
+            transforms.remove("normal")
     scales = [
         (law, name)
         for law in _laws(pilot, settings)

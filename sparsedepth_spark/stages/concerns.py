@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.curves.design import Design
+from ..core.curves.heaps import Heaps
 from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.held_out import Check
 from ..core.curves.judging.screening import Screen
@@ -32,6 +33,17 @@ def of_visits(pilot: Observations, tally: Tally, settings: Settings) -> Iterator
                 if settings.as_published
                 else "Limits of a visit hold, but the curves' own bands say little"
             )
+        )
+
+
+def of_heaps(heaps: Heaps | None) -> Iterator[str]:
+    if heaps is not None:
+        small, large = sorted((abs(heaps.usual), abs(heaps.other)))
+        ratio = f", a ratio of {large / small:.3g}" if heaps.usual * heaps.other > 0 else ""
+        yield (
+            f"the values fall in two heaps: {heaps.share:.0%} lie near {heaps.other:.4g} where the "
+            f"others lie near {heaps.usual:.4g}{ratio}. If they are in another unit, convert them; "
+            "if they are a code, give --missing; if they are another kind of subject, give --by"
         )
 
 

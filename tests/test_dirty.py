@@ -96,6 +96,26 @@ def test_values_carried_forward_are_named(heights):
     assert suspects(fit(rows), rows)[1] >= 0.8
 
 
+def test_a_sensor_that_repeats_one_reading_is_flat():
+    rows = clean(22, 2, 0.1, 0.5)
+    stuck = pd.DataFrame(
+        {"id": np.repeat([-3, -2, -1], 12), "time": np.tile(np.linspace(0, 10, 12), 3)}
+    )
+    stuck["value"] = [*[22.8] * 12, *np.resize([23.001, 22.998], 12), 21.6, 22.5, 21.9, *[22.4] * 9]
+    depth = by_id(fit(pd.concat([stuck, rows])).depth)
+    assert (depth["reason"] == "flat").tolist() == (depth["id"] < 0).tolist()
+    assert (depth["p_value"][:3] < 0.001).all()
+
+
+@pytest.mark.parametrize(
+    "seen",
+    [lambda x: x.clip(22, None), lambda x: x.clip(None, 22), lambda x: (x / 3).round(), np.rint],
+)
+def test_zeros_ceilings_and_rounded_values_are_not_flat(seen):
+    rows = clean(22, 6, 0.02, 0.2)
+    assert "flat" not in set(fit(rows.assign(value=seen(rows["value"]))).depth["reason"])
+
+
 @pytest.mark.parametrize("estimator", ["auto", "moments"])
 def test_two_heaps_of_values_are_warned_of_with_their_ratio(heights, estimator):
     true, right = heights

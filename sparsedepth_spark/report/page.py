@@ -41,6 +41,7 @@ _REASONS = {
     "shape": "changes unlike the others",
     "visit": "a value does not fit the subject's others",
     "gross": "values far beyond everyone's",
+    "flat": "varies far less than the noise allows",
 }
 
 

@@ -12,7 +12,7 @@ from ..core.curves.observations import Observations
 from ..core.curves.predicting.predict import draw_reference
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.depth import Scores
-from ..core.depths.outliers import GROSS, HIGH, LOW, SHAPE, VISIT, Fences
+from ..core.depths.outliers import FLAT, GROSS, HIGH, LOW, SHAPE, VISIT, Fences
 from ..settings import Settings
 from .block import Block
 
@@ -64,6 +64,7 @@ def judged(
     )
     reasons: list[tuple[Array, Any]] = [
         (~noted, 0),
+        (column("flat", False) & ~column("gross", False), FLAT),
         (column("by_visit", False), VISIT),
         (column("gross", False), GROSS),
         (misshapen & ~block["outlier"], SHAPE),
@@ -73,7 +74,7 @@ def judged(
         (block["side"] > 0, block["side"].astype(int)),
     ]
     reason = np.select([when for when, _ in reasons], [why for _, why in reasons], SHAPE)
-    done = block.without("side", "lean", "by_visit", "gross")
+    done = block.without("side", "lean", "by_visit", "gross", "flat")
     return done.plus(shape_outlier=misshapen, reason=reason.astype(np.uint8))
 
 

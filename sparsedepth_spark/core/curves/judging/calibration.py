@@ -55,7 +55,6 @@ class Calibration:
         return found
 
     def p_values(self, surprise: Array, visits: Array) -> Array:
-        """To six digits, since the last ones would only show the order in which sums were made."""
         stratum, p = stratum_of(self.starts, visits), np.empty(len(surprise))
         for s, (quantiles, shape) in enumerate(zip(self.quantiles, self.shapes, strict=True)):
             values = surprise[stratum == s]
@@ -65,9 +64,14 @@ class Calibration:
             p[stratum == s] = body * np.exp(-np.log1p(shape * excess) / shape)
         if self.caution:
             p = np.maximum(p, (1 + self.caution * np.maximum(surprise, 0)) ** (-1 / self.caution))
-        p = np.maximum(p, 1e-300)
-        shift = 10 ** (5 - np.floor(np.log10(p)))
-        return np.minimum(np.rint(p * shift) / shift, 1)
+        return to_six_digits(p)
+
+
+def to_six_digits(p: Array) -> Array:
+    """The last ones would only show the order in which sums were made."""
+    p = np.maximum(p, 1e-300)
+    shift = 10 ** (5 - np.floor(np.log10(p)))
+    return np.minimum(np.rint(p * shift) / shift, 1)
 
 
 def strata(visits: Array) -> Array:

@@ -22,6 +22,7 @@ class Findings(NamedTuple):
     p_value: Array | None
     lean: Array  # from -1, if all observations are equally far below the mean, to 1
     by_visit: Array  # it has suspect observations, and without them is ordinary
+    flat: Array | None = None  # it varies far less than the noise allows
 
 
 class Screening(Protocol):

@@ -14,7 +14,8 @@ from scipy.special import log_ndtr, stdtr
 
 from ... import Array
 from ..predicting.reading import Reading
-from .calibration import Calibration, chi_squared, strata, stratum_of
+from . import flatness
+from .calibration import Calibration, chi_squared, strata, stratum_of, to_six_digits
 from .findings import SURPRISING, Findings, Visits
 
 _FREEDOMS = np.array([3, 4, 5, 7, 10, 15, 25, 50, 200])
@@ -30,6 +31,7 @@ class Standards:
     scale: float
     starts: Array  # of the strata
     most_visits: Array  # that count, in each
+    ties: float  # the share of values that equal the one before
 
     def surprise(self, seen: Reading, z: Array) -> tuple[Array, Array]:
         """-log of the least of three p-values: of all the observations, of the curve, and of the
@@ -76,7 +78,7 @@ class Judge:
         starts = strata(counts)
         stratum = stratum_of(starts, counts)
         usual = np.array([np.median(counts[stratum == s]) for s in range(len(starts))])
-        standards = Standards(*_student(z), starts, 2 * usual)
+        standards = Standards(*_student(z), starts, 2 * usual, flatness.tie_share(sample))
         return Judge(standards, Calibration.of(standards.surprise(sample, z)[0], counts))
 
     def findings(self, seen: Reading) -> Findings:
@@ -94,7 +96,10 @@ class Judge:
         latent = posterior.mean + z * np.sqrt(posterior.variance + seen.solver.noises(seen.cells))
         centred = latent - posterior.centre
         size = np.sqrt(np.maximum(data.totals(centred**2) * data.counts, 1e-300))
-        return Findings(p_values, data.totals(centred) / size, by_visit)
+        of_flatness = flatness.p_values(seen, self.standards.ties)
+        flat = of_flatness < flatness.FLAT
+        p_values[flat] = np.minimum(p_values[flat], to_six_digits(of_flatness[flat]))
+        return Findings(p_values, data.totals(centred) / size, by_visit, flat)
 
     def visits(self, seen: Reading) -> Visits:
         return Visits(seen.sifted.posterior.mean, _z(seen), seen.sifted.suspect)

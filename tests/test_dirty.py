@@ -125,6 +125,25 @@ def test_two_heaps_of_values_are_warned_of_with_their_ratio(heights, estimator):
     assert not right.info["warnings"]
 
 
+def test_of_two_rows_of_one_time_the_wrong_one_is_named_and_the_good_one_kept(
+    engine, request, fever
+):
+    true, _ = fever
+    twins = true[5::200].assign(value=lambda rows: fahrenheit(rows["value"]))
+    close = true[7::200].assign(value=lambda rows: rows["value"] + 0.2)
+    rows = pd.concat([true, twins, close])
+    model = fit(rows, engine=engine, basis_size=5, knots="equal", transform="none")
+    seen = model.observations
+    assert sorted(seen.query("suspect and value > 50")["value"]) == sorted(twins["value"])
+    assert not seen.merge(true[5::200])["suspect"].any() and len(seen.merge(true[5::200])) == len(
+        twins
+    )
+    assert model.info["rows_averaged"] == len(close)
+    assert model.info["n_observations"] == len(seen) == model.depth["n_obs"].sum()
+    with_twins, without = (model.transform(own) for own in (rows, pd.concat([true, close])))
+    assert matrices(with_twins)[0] == pytest.approx(matrices(without)[0])
+
+
 def test_zeros_as_sas_exports_them_are_zeros():
     true = clean(2, 1.5, 0.1, 0.5, subjects=100)
     true = true.assign(value=true["value"].clip(0), time=true["time"].round())

@@ -18,7 +18,7 @@ from ..engines.base import Blocks, Engine, Source
 from ..engines.threads import cores, one_blas_thread, parallel_map
 from ..errors import InputError
 from ..settings import Settings
-from ..stages import concerns, dense, flags, predict, rank, summary, tables
+from ..stages import concerns, dense, flags, predict, rank, repeats, summary, tables
 from ..stages.alpha import choose_alpha
 from ..stages.block import Block
 from ..stages.group import Grouper, group
@@ -46,6 +46,7 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
 
     fitted = fit_model(engine, subjects, tally, settings, progress)
     method, draws = fitted.method, fitted.draws
+    as_grouped, (subjects, tally) = tally, repeats.parted(subjects, tally, method)
 
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, method, total)
@@ -55,7 +56,7 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         ranker, screen, check = _settle(engine, sample, fitted, alpha, total, settings)
         progress.warn(*concerns.of_check(check, settings))
         progress.warn(*concerns.of_curves(sample, method, tally, settings))
-        progress.warn(*concerns.of_repeats(tally, method, screen))
+        progress.warn(*concerns.of_repeats(as_grouped, method, screen))
 
     with progress.stage("predict"):
         each = partial(

@@ -17,7 +17,7 @@ from ..engines.base import Blocks, Engine, Source
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..settings import Settings
-from ..stages import flags, forecast, predict, rank, summary, tables
+from ..stages import flags, forecast, predict, rank, repeats, summary, tables
 from ..stages.block import Block, Observed
 from ..stages.group import Grouper, Tally, group
 from ..stages.layers import Predicted
@@ -101,7 +101,7 @@ def _group(
         )
     if not tally.subjects + tally.empty_subjects:
         raise Unfittable("no row of the input has an id")
-    return subjects, tally
+    return repeats.parted(subjects, tally, model.method)
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,9 @@ class Observed:
     data: Observations
     origins: Array | None = None  # what was taken off each subject's times, if anything was
     stamps: pa.Array | None = None  # each observation's time as given, unless `data` says it all
+    rows: pa.Array | None = (
+        None  # for each observation, the values that it is the mean of, if they differ
+    )
 
     @property
     def keys(self) -> Array:
@@ -41,8 +44,11 @@ class Observed:
         """By position, or by a mask."""
         chosen = np.flatnonzero(subjects) if subjects.dtype == bool else subjects
         origins = None if self.origins is None else self.origins[chosen]
-        stamps = None if self.stamps is None else self.stamps.take(self.data.rows(chosen)[0])
-        return Observed(self.ids.take(chosen), self.data.take(chosen), origins, stamps)
+        stamps, rows = (
+            None if of is None else of.take(self.data.rows(chosen)[0])
+            for of in (self.stamps, self.rows)
+        )
+        return Observed(self.ids.take(chosen), self.data.take(chosen), origins, stamps, rows)
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from ..core.curves.heaps import Heaps
 from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.held_out import Check
 from ..core.curves.judging.screening import Screen
-from ..core.curves.observations import Observations, offsets_of
+from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.curves.schedule import few_visits
 from ..settings import Settings
 from .block import Block
 from .fit import Pooled
 from .group import Tally
+from .repeats import distances
 
 LEAST_COVERAGE = 0.85
 MOST_PATTERN = 0.15
@@ -92,19 +93,17 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
 def of_repeats(tally: Tally, method: Reconstruction, screen: Screening) -> Iterator[str]:
     """The fit sees means of rows, whose noise is the less the more rows they have."""
     _, least, greatest, rows = tally.repeats.T
-    design, ends = method.design, np.r_[least, greatest]
-    times = np.full(len(ends), design.grid[0])
-    cells = design.cells(Observations(np.zeros(1, np.uint64), offsets_of([len(ends)]), times, ends))
-    spread = np.diff(cells.data.values.reshape(2, -1), axis=0)[0] / np.sqrt(rows)
+    gaps, vagueness = distances(least, greatest, np.full(len(rows), method.design.grid[0]), method)
+    spread = gaps / np.sqrt(rows)
     each = 1 + tally.averaged / tally.observations
     fit = screen.fit if isinstance(screen, Screen) else method.fits
-    noise = np.sqrt(fit.noise_variances[0] * each + cells.vagueness.reshape(2, -1).mean(axis=0))
+    noise = np.sqrt(fit.noise_variances[0] * each + vagueness)
     apart = spread > 1.6 * noise  # as noise alone makes one in nine
     if apart.sum() >= 6 and apart.mean() > 0.4:
         widest = int(np.argmax(apart))
         yield (
             f"rows of one subject and time disagree far beyond the noise, as {least[widest]:.6g} "
-            f"and {greatest[widest]:.6g} do, and {tally.averaged:,} were averaged. If the table "
+            f"and {greatest[widest]:.6g} do, and {tally.averaged:,} rows repeat a time. If the table "
             "mixes quantities, give --by the column that tells them apart"
         )
 

@@ -178,6 +178,7 @@ class Grouper:
         starts, averaged = _average_repeats(owners, times, values)
         keys = ids.keys(subjects, self.settings.seed)
         repeats = _repeats(keys[owners], values, starts) if len(averaged) < before else _NO_REPEATS
+        merged = _merged_rows(values, starts) if len(repeats) else None
         values, censored = averaged, self.settings.limits == "censor" and bounded > 0
         limits = _common_sides(sides[used], starts) if censored else None
         used, owners, times = used[starts], owners[starts], times[starts]
@@ -208,7 +209,7 @@ class Grouper:
         data = Observations(keys, offsets_of(counts), times, values, limits)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
-        yield from self._blocks(Observed(subjects, data, origins, stamps), kept)
+        yield from self._blocks(Observed(subjects, data, origins, stamps, merged), kept)
 
     def _blocks(self, whole: Observed, kept: Array) -> Iterator[Observed]:
         start, offsets = 0, offsets_of(whole.data.counts[kept])
@@ -236,6 +237,12 @@ def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array 
     starts = np.flatnonzero(np.r_[True, ~repeats])
     sizes = np.diff(starts, append=len(values))
     return starts, np.add.reduceat(values / np.repeat(sizes, sizes), starts)
+
+
+def _merged_rows(values: Array, starts: Any) -> pa.Array:
+    sizes = np.diff(starts, append=len(values))
+    differ = values[starts] < values[starts + sizes - 1]
+    return pa.LargeListArray.from_arrays(offsets_of(sizes * differ), values[differ.repeat(sizes)])
 
 
 def _common_sides(sides: Array, starts: Array | slice) -> Array:

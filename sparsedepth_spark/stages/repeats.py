@@ -1,0 +1,74 @@
+"""Rows of one subject and time are averaged, unless the fitted model shows that they disagree so
+far that one must be wrong. They then stay apart, and the wrong one is found like any other."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ..core import Array
+from ..core.curves.observations import Observations, offsets_of
+from ..core.curves.predicting.reconstruction import Reconstruction
+from ..engines.base import Blocks
+from .block import Observed
+from .group import Tally
+
+_APART = 7  # sds of the noise between the least and the greatest row
+
+
+def parted(
+    subjects: Blocks[Observed], tally: Tally, method: Reconstruction
+) -> tuple[Blocks[Observed], Tally]:
+    """The subjects with such rows apart again, and the tally that says so."""
+    if method.design.law is None or not len(tally.repeats):
+        return subjects, tally
+    apart = subjects.map(partial(_parted, method=method))
+    more = apart.map(lambda block: len(block.data.times)).sum() - tally.observations
+    return apart, replace(
+        tally, observations=tally.observations + more, averaged=tally.averaged - more
+    )
+
+
+def distances(
+    least: Array, greatest: Array, times: Array, method: Reconstruction
+) -> tuple[Array, Array]:
+    """How far apart these values are on the standardised scale, and the variance that their being
+    rounded or counted gives each."""
+    both = Observations(
+        np.zeros(1, np.uint64),
+        offsets_of([2 * len(times)]),
+        np.tile(times, 2),
+        np.r_[least, greatest],
+    )
+    cells = method.design.cells(both)
+    guesses, vagueness = (of.reshape(2, -1) for of in (cells.data.values, cells.vagueness))
+    impossible = np.isinf(cells.chance).reshape(2, -1).any(axis=0)
+    return np.where(impossible, np.inf, guesses[1] - guesses[0]), vagueness.mean(axis=0)
+
+
+def _parted(block: Observed, method: Reconstruction) -> Observed:
+    if block.rows is None:
+        return block
+    data, design = block.data, method.design
+    sizes, values = pc.list_value_length(block.rows).to_numpy(), block.rows.flatten().to_numpy()
+    merged, ends = np.flatnonzero(sizes), offsets_of(sizes)
+    times = data.times[merged]
+    gaps, vagueness = distances(values[ends[merged]], values[ends[merged + 1] - 1], times, method)
+    assert design.law is not None
+    noise = method.fits.noise_variances[0] * design.law.noisiness(
+        design.positions(design.unit(times))
+    )
+    wild = np.zeros(len(sizes), dtype=bool)
+    wild[merged] = gaps > _APART * np.sqrt(noise + vagueness)
+
+    copies = np.where(wild, sizes, 1)
+    rows = np.arange(len(sizes)).repeat(copies)
+    parted = data.values[rows]
+    parted[wild[rows]] = values[wild.repeat(sizes)]
+    sides = None if data.sides is None else data.sides[rows]
+    apart = Observations(
+        data.keys, offsets_of(copies)[data.offsets], data.times[rows], parted, sides
+    )
+    stamps = None if block.stamps is None else block.stamps.take(rows)
+    return Observed(block.ids, apart, block.origins, stamps)

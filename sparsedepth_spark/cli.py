@@ -159,6 +159,8 @@ def _summary(record: dict[str, Any]) -> str:
         f"outliers: {record['outliers']:,}, and {record['shape_outliers']:,} by shape",
         f"to look at: {record['subjects_to_look_at']:,}, which have a reason in depth/",
     ]
+    if record["verb"] != "depth":
+        lines.append(f"beyond chance: {record['discoveries']:,}, which have a q_value below 0.05")
     if fit := record.get("fit"):
         lines.append(f"fit: {fit_in_words(fit)}")
         lines.append(f"family {law_in_words(fit)}")

@@ -66,7 +66,7 @@ class SparseDepth(Keywords, Pictures):
     def transform(self, frame: Any) -> Any:
         """Score new subjects against the fitted ones, with no refit.
 
-        A row a subject: the columns of `depth`, then `percentile`, `estimate` and `sd`.
+        A row a subject: `percentile`, `estimate`, `sd`, and the columns of `depth` but `q_value`.
         """
         engine = self._engine_for(frame)
         source = frames.source_of(engine, frame, self._settings)

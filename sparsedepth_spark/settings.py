@@ -22,6 +22,8 @@ MOST_GROUPS = 100_000
 FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary")
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
 OTHER_DEPTHS = ("fraiman_muniz", "half_region")
+# Added since the first releases, when a column of the user's could already have had their names.
+LATER_COLUMNS = ("family", "q_value")
 
 ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")

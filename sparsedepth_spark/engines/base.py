@@ -33,6 +33,13 @@ class Partial(NamedTuple):
     value: Any
 
 
+class Sums(tuple[Any, ...]):
+    """Several things that are added up side by side."""
+
+    def __add__(self, other: Any) -> Sums:
+        return Sums(one + another for one, another in zip(self, other, strict=True))
+
+
 class Blocks(ABC, Generic[T]):
     """A lazy collection of a few large items, each standing for thousands of subjects."""
 

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..io import model_store
+from ..io.layout import plain
 from ..io.rows import finer
 from ..method.result import MODELS, Result
 from ..stages.tables import Renderer
@@ -27,6 +28,7 @@ _COUNTS = (
         "rows_averaged",
         "rows_bounded",
         "rows_censored",
+        "discoveries",
         "subjects_without_observations",
         "gross_subjects",
     ),
@@ -68,7 +70,10 @@ class Led:
 
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema([*self.leading, *self.rest])
+        """Where a group's column has the name of one of ours, ours gets an underscore."""
+        taken = set(map(plain, self.leading.names))
+        rest = (own.with_name(own.name + "_" * (own.name in taken)) for own in self.rest)
+        return pa.schema([*self.leading, *rest])
 
     def __call__(self, piece: Piece) -> pa.Table:
         rows = piece.table(piece.block).cast(self.rest)

@@ -21,7 +21,7 @@ from ..io import model_store
 from ..io.layout import plain
 from ..method import pipeline, record, scoring
 from ..method.result import MODELS, Computed, Progress, Result, Stored, computed
-from ..settings import Settings
+from ..settings import LATER_COLUMNS, Settings
 from ..stages import forecast, tables
 from ..stages.group import Grouper, group
 from .keys import KEY
@@ -34,7 +34,7 @@ _TABLES = ("depth", "curves", "observations", "scores", "groups", "summaries", M
 
 def check_names(settings: Settings) -> None:
     """Before anything is read."""
-    taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch", "batch_key"}
+    taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch", "batch_key"} - set(LATER_COLUMNS)
     for name in settings.by or ():
         for role in ("id", "time", "value"):
             if plain(name) == plain(getattr(settings, f"{role}_col")):

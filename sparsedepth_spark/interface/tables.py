@@ -29,7 +29,7 @@ class Tables:
     @property
     def depth(self) -> Any:
         """A row a subject: `id`, `n_obs`, `mbd`, `mbd_u`, `depth`, `rank`, the outlier flags,
-        `p_value` and `reason`."""
+        `p_value`, `reason` and `q_value`."""
         return self._table("depth")
 
     @property

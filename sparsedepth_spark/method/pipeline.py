@@ -14,7 +14,7 @@ from ..core.depths.depth import Map, Scorer, grid_weights
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
 from ..core.model import Model
-from ..engines.base import Blocks, Engine, Source
+from ..engines.base import Blocks, Engine, Source, Sums
 from ..engines.threads import cores, one_blas_thread, parallel_map
 from ..errors import InputError
 from ..settings import Settings
@@ -62,8 +62,10 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         each = partial(
             predict.predict_block, method=method, screen=screen, draws=draws, ties=settings.ties
         )
-        predicted, counts = subjects.map(each).keep_with(ranker.count)
-        counted = Sketch(ranker.cuts, counts)
+        predicted, counts = subjects.map(each).keep_with(
+            lambda block: Sums((ranker.count(block), flags.p_counts(block, total)))
+        )
+        counted, q_values = Sketch(ranker.cuts, counts[0]), counts[1].q_values()
 
     with progress.stage("rank"):
         scored, accuracy = _depths(engine, ranker, predicted, counted, settings)
@@ -75,12 +77,19 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         model = Model(
             method, alpha, settings.ties, kind, counted, depths, ranker.fences, draws, screen
         )
-        overview = summary.summarise(whole, subjects, model, fitted.support, settings.trim)
+        overview = summary.summarise(
+            whole, subjects, model, fitted.support, settings.trim, q_values
+        )
 
     facts = record.of_input("run", tally, source, method.design.grid) | fitted.facts
     facts["fit"]["check"] = check and check._asdict()
-    facts |= record.of_ranking(alpha, accuracy, whole.flags) | {"rho": rho}
-    parts = tables.of_subjects(ranked, predicted, subjects, model, tally, settings)
+    facts |= record.of_ranking(alpha, accuracy, whole.flags) | {
+        "rho": rho,
+        "discoveries": q_values.discoveries,
+    }
+    parts = tables.of_subjects(
+        ranked, predicted, subjects, model, tally, settings, q_values=q_values
+    )
     return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
 
 

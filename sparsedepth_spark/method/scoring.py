@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array
+from ..core.depths.discoveries import Counts
 from ..core.depths.sketch import SketchScorer
 from ..core.model import Model
 from ..engines.base import Blocks, Engine, Source
@@ -40,8 +41,12 @@ def score(
         subjects, tally = _group(source, settings, model, keep=True)
         progress.warn(*tally.warnings)
     with progress.stage("score"), one_blas_thread():
-        scored, found = subjects.flat_map(_Scorer(model, settings)).keep_with(_Found.of)
-        noted = found.surprising[0] if found.surprising else None
+        total = tally.subjects
+        scored, found = subjects.flat_map(_Scorer(model, settings)).keep_with(
+            lambda block: _Found.of(block, total)
+        )
+        q_values = found.p_values.q_values()
+        noted = summary.with_q(found.surprising[0], q_values) if found.surprising else None
         shown = summary.portraits({"to_look_at": noted}, subjects, model) if noted else {}
     accuracy = {"method": "sketch", "error_bound": model.lookup(settings.depths).error_bound()}
     facts = {
@@ -49,9 +54,10 @@ def score(
         **record.of_ranking(model.alpha, accuracy, found.flags),
         "n_subjects": tally.subjects + tally.empty_subjects,
         "n_reference": model.curves.size,
+        "discoveries": q_values.discoveries,
         "drift": _drift(found.percentiles),
     }
-    parts = tables.of_subjects(scored, scored, subjects, model, tally, settings, scored=True)
+    parts = tables.of_subjects(scored, scored, subjects, model, tally, settings, True, q_values)
     overview = {"boxplot": {"box": model.method.units.restore(model.fences.box).tolist()}, **shown}
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
 
@@ -134,18 +140,24 @@ class _Found:
     flags: Array
     percentiles: Array  # a histogram
     surprising: list[Block]  # one, unless no subject was observed
+    p_values: Counts
 
     @staticmethod
-    def of(block: Block) -> _Found:
+    def of(block: Block, total: int) -> _Found:
+        p_values = flags.p_counts(block, total)
         if "percentile" not in block.columns:
-            return _Found(np.zeros(3, dtype=np.int64), np.zeros(_DRIFT_BINS, dtype=np.int64), [])
+            return _Found(np.zeros(3, np.int64), np.zeros(_DRIFT_BINS, np.int64), [], p_values)
         histogram = np.histogram(block["percentile"], _DRIFT_BINS, range=(0, 100))[0]
-        return _Found(flags.count(block), histogram, [summary.most_surprising(block)])
+        return _Found(flags.count(block), histogram, [summary.most_surprising(block)], p_values)
 
     def __add__(self, other: _Found) -> _Found:
         both = self.surprising + other.surprising
-        surprising = [summary.most_surprising(Block.join(both))] if both else []
-        return _Found(self.flags + other.flags, self.percentiles + other.percentiles, surprising)
+        return _Found(
+            self.flags + other.flags,
+            self.percentiles + other.percentiles,
+            [summary.most_surprising(Block.join(both))] if both else [],
+            self.p_values + other.p_values,
+        )
 
 
 def _drift(histogram: Array) -> float | None:

@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..core.curves.judging.findings import SURPRISING
+from ..core.depths.discoveries import RATE
 from ..groups.outcome import name_of
 from ..method.record import fit_in_words, law_in_words
 from . import groups
@@ -118,6 +119,8 @@ def _to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     if not (subjects := contents.summary.get("to_look_at")):
         yield paragraph(f"No subject is flagged, or has a p-value below {SURPRISING}.")
         return
+    if (found := contents.record.get("discoveries")) is not None:  # format 2 has no q-values
+        yield paragraph(_beyond_chance(found))
     yield paragraph(
         f"{total:,} subjects are flagged or have a p-value below {SURPRISING}, as one ordinary "
         f"subject in {1 / SURPRISING:.0f} does by chance. These are the {len(subjects)} most "
@@ -125,18 +128,31 @@ def _to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         "are the estimated curve and its 95% band, grey the central region."
     )
     yield table(
-        ["id", "reason", "p-value", "observations"],
+        ["id", "reason", "p-value", "q-value", "observations"],
         [
             (
                 subject["id"],
                 f"{subject['reason']}: {_REASONS[subject['reason']]}",
-                f"{subject['p_value']:.1g}" if "p_value" in subject else "",
+                *(f"{subject[n]:.1g}" if n in subject else "" for n in ("p_value", "q_value")),
                 f"{subject['n_obs']:,}",
             )
             for subject in subjects
         ],
     )
     yield image(drawn["to_look_at"], "Subjects to look at")
+
+
+def _beyond_chance(found: int) -> str:
+    if not found:
+        return (
+            f"No subject stands out beyond what chance gives in a sample of this size: none has a "
+            f"q-value below {RATE}."
+        )
+    return (
+        f"{found:,} {'subject stands' if found == 1 else 'subjects stand'} out beyond what chance "
+        f"gives in a sample of this size, with a q-value below {RATE}. Of such subjects, at most "
+        f"one in {1 / RATE:.0f} is expected to be ordinary. They come first."
+    )
 
 
 def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:

@@ -103,8 +103,8 @@ def of_repeats(tally: Tally, method: Reconstruction, screen: Screening) -> Itera
         widest = int(np.argmax(apart))
         yield (
             f"rows of one subject and time disagree far beyond the noise, as {least[widest]:.6g} "
-            f"and {greatest[widest]:.6g} do, and {tally.averaged:,} rows repeat a time. If the table "
-            "mixes quantities, give --by the column that tells them apart"
+            f"and {greatest[widest]:.6g} do, and {tally.averaged:,} rows repeat a time. If the "
+            "table mixes quantities, give --by the column that tells them apart"
         )
 
 

@@ -12,6 +12,7 @@ from ..core.curves.observations import Observations
 from ..core.curves.predicting.predict import draw_reference
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.depth import Scores
+from ..core.depths.discoveries import Counts
 from ..core.depths.outliers import FLAT, GROSS, HIGH, LOW, SHAPE, VISIT, Fences
 from ..settings import Settings
 from .block import Block
@@ -76,6 +77,11 @@ def judged(
     reason = np.select([when for when, _ in reasons], [why for _, why in reasons], SHAPE)
     done = block.without("side", "lean", "by_visit", "gross", "flat")
     return done.plus(shape_outlier=misshapen, reason=reason.astype(np.uint8))
+
+
+def p_counts(block: Block, total: int) -> Counts:
+    """For the q-values. A model of format 1 gives no p-values."""
+    return Counts.of(block.columns.get("p_value", np.empty(0)), total)
 
 
 def count(block: Block) -> Array:

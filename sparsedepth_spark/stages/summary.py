@@ -14,6 +14,7 @@ from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.support import Support
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.depths.discoveries import QValues
 from ..core.depths.outliers import REASONS
 from ..core.model import Model
 from ..engines.base import Blocks
@@ -22,7 +23,7 @@ from .block import Block, Observed
 
 EXAMPLES = 4  # subjects shown from each end of the ranking
 TO_LOOK_AT = 12
-_SAID = ("rank", "depth", "n_obs", "outlier", "p_value", "reason")
+_SAID = ("rank", "depth", "n_obs", "outlier", "p_value", "q_value", "reason")
 _SCATTER = 2_000
 _OUTLIER_CURVES = 30
 
@@ -94,7 +95,12 @@ def overview(block: Block, method: Reconstruction, total: int, trim: float) -> O
 
 
 def summarise(
-    whole: Overview, subjects: Blocks[Observed], model: Model, support: Support, trim: float
+    whole: Overview,
+    subjects: Blocks[Observed],
+    model: Model,
+    support: Support,
+    trim: float,
+    q_values: QValues,
 ) -> dict[str, Any]:
     """The content of `summary.json`. The curves in it are over all subjects, not a sample."""
     method = model.method
@@ -103,7 +109,7 @@ def summarise(
     box = method.units.restore(model.fences.box)
     whiskers = _envelope(whole.whiskers, box)
     shown = {
-        "to_look_at": whole.surprising,
+        "to_look_at": with_q(whole.surprising, q_values),
         "deepest": ends.take(np.arange(EXAMPLES)),
         "least_deep": ends.take(len(ends) - 1 - np.arange(EXAMPLES)),
     }
@@ -133,6 +139,10 @@ def most_surprising(block: Block) -> Block:
     noted = block.having(*_SAID).take(np.flatnonzero(block["reason"]))
     p_values = noted.columns.get("p_value", np.zeros(len(noted)))
     return noted.take(np.lexsort((noted.keys, noted["depth"], p_values))[:TO_LOOK_AT])
+
+
+def with_q(block: Block, q_values: QValues) -> Block:
+    return block.plus(q_value=q_values(block["p_value"])) if "p_value" in block.columns else block
 
 
 def portraits(

@@ -12,6 +12,7 @@ from ..core import Array
 from ..core.curves.judging.findings import Screening
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.depths.discoveries import QValues
 from ..core.depths.outliers import REASONS
 from ..core.model import Model
 from ..engines.base import Blocks
@@ -49,6 +50,7 @@ class Table:
     id_type: pa.DataType
     names: tuple[str, ...]
     method: Reconstruction | None = None  # for the curves
+    q_values: QValues | None = None
 
     @property
     def schema(self) -> pa.Schema:
@@ -66,6 +68,8 @@ class Table:
             if "lower" in self.names:
                 lower, upper = units.band(estimate, sd)
                 block = block.plus(lower=lower, upper=upper)
+        if self.q_values is not None and "p_value" in block.columns:
+            block = block.plus(q_value=self.q_values(block["p_value"]))
         columns = [
             _column(name, block[name])
             if name in block.columns
@@ -145,12 +149,12 @@ def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
     """Later columns come last, so that a released one keeps its place."""
     percentile, intervals = ("percentile",) * scored, INTERVALS * settings.intervals
     others = (name + suffix for name in settings.depths or () for suffix in ("", "_u"))
-    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:], *others)
+    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:], *others, "q_value")
 
 
 def scored_columns(settings: Settings) -> tuple[str, ...]:
-    """Of `transform`, which gives one table."""
-    columns = depth_columns(settings, scored=True)
+    """Of `transform`, which gives one table. It has no q, which depends on the rest of a batch."""
+    columns = depth_columns(settings, scored=True)[:-1]
     later = columns.index("p_value")
     arrays = () if settings.no_curves else curves(settings)
     return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores)
@@ -164,12 +168,13 @@ def of_subjects(
     tally: Tally,
     settings: Settings,
     scored: bool = False,
+    q_values: QValues | None = None,
 ) -> Parts:
     """Every table of `run` or `score`. None is computed until it is asked for."""
     id_type, time_type = tally.output_id_type, tally.stamp_type or pa.float64()
     method, screen = (None, None) if model is None else (model.method, model.screen)
     return {
-        "depth": (ranked, Table(id_type, depth_columns(settings, scored))),
+        "depth": (ranked, Table(id_type, depth_columns(settings, scored), None, q_values)),
         "curves": (predicted, Table(id_type, curves(settings), method)),
         "scores": (
             subjects.flat_map(partial(with_scores, method=method)),

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
 from ...errors import InputError
+from ...settings import LATER_COLUMNS
 from .cluster import Cluster
 from .files import first_line
 
@@ -77,7 +78,12 @@ def _write_batch(cluster: Cluster, frame: DataFrame, name: str, batch: str) -> N
     if not spark.catalog.tableExists(name):
         frame.withColumn(_PARTITION, sql.lit(key)).write.partitionBy(_PARTITION).saveAsTable(name)
         return
-    if (columns := spark.table(name).columns[:-1]) != frame.columns:
+    columns = spark.table(name).columns[:-1]
+    # A table from an earlier release keeps its columns, on which its readers may rely.
+    frame = frame.drop(
+        *(own for own in frame.columns if own.rstrip("_") in LATER_COLUMNS and own not in columns)
+    )
+    if columns != frame.columns:
         raise InputError(
             f"the output folder is complete, but the table {name!r} has the columns {columns} and "
             f"this batch {frame.columns}: give the flags of the earlier batches, or another table"

@@ -1,6 +1,7 @@
 """The sections of the benchmark, by name."""
 
 from .dense import depth, matrix
+from .dirty import dirty, discoveries
 from .families import discrete, worlds
 from .flags import flags
 from .groups import groups, many
@@ -32,6 +33,8 @@ SECTIONS = {
         real,
         discrete,
         worlds,
+        dirty,
+        discoveries,
         designs,
         paper,
     )

@@ -152,7 +152,9 @@ def _summary(record: dict[str, Any]) -> str:
     else:
         size += f", {len(record['grid'])} grid points"
         if record["verb"] == "run" and record["alpha"] is None:
-            measure += " (no alpha* exists: uncertainty does not change the order)"
+            tied = (record["rho"] or {}).get("splits_ties")
+            why = "bands would only split ties" if tied else "uncertainty does not change the order"
+            measure += f" (no alpha* exists: {why})"
     lines = [
         size,
         f"ranked by {measure}",

@@ -186,3 +186,12 @@ def test_a_slice_of_the_worlds_and_the_real_data():
     wheeze = families.hidden_discrete("wheeze", bootstrap=10)
     assert wheeze.area("estimate") > wheeze.area("own") - 0.02 and wheeze.held >= 0.93
     assert wheeze.model.depth["depth"].value_counts(normalize=True).max() < 0.3
+
+
+def test_the_commonest_record_is_the_most_typical_where_most_subjects_share_it():
+    random = np.random.default_rng(0)
+    yes = random.normal(1.2 * random.normal(size=(500, 1)), 1, (500, 4)) > 1.7
+    rows = pd.DataFrame({"id": np.arange(500).repeat(4), "time": [7, 8, 9, 10] * 500})
+    model = SparseDepth(bootstrap=5).fit(rows.assign(value=yes.ravel()))
+    assert (by_id(model.depth)["rank"] == 1).tolist() == (~yes.any(axis=1)).tolist()
+    assert "Many subjects have the very same curve" in model.report()

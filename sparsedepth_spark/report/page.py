@@ -44,7 +44,10 @@ _REASONS = {
     "gross": "values far beyond everyone's",
     "flat": "varies far less than the noise allows",
 }
-
+_CURVES = {
+    "counts": "The values are counts. A curve is the subject's rate: the count to expect then.",
+    "binary": "The values are yes or no. A curve is the subject's probability of yes.",
+}
 
 Shown = tuple[list[str | None], Contents]  # one group, and its values
 
@@ -85,11 +88,18 @@ def _in_words(contents: Contents) -> Iterable[str]:
         f"average, with {contents.time_label} from {start} to {stop}. A subject is deep, or "
         "typical, when its curve stays in the middle of the others."
     )
+    if meaning := _CURVES.get((record.get("fit") or {}).get("family", "")):
+        yield meaning
     if record["alpha"] is not None:
         yield (
             f"Each curve is estimated from few observations, so it is ranked together with its "
             f"{100 * (1 - record['alpha']):.4g}% band (MBD_U, α = {record['alpha']:g}). A subject "
             "can therefore rank low because it is unusual, or because little is known of it."
+        )
+    elif (record.get("rho") or {}).get("splits_ties"):
+        yield (
+            "Many subjects have the very same curve. Bands would only split those ties, so curves "
+            "are ranked by plain MBD."
         )
     elif record["verb"] == "run":
         yield (
@@ -215,7 +225,8 @@ def _fit(record: dict[str, Any]) -> Iterable[str]:
     }.get(str(family), f" An observation has noise of standard deviation {sd:.3g}{scale}.")
     yield paragraph(
         (f"The family is {law_in_words(fit)}. The fit is by {fit_in_words(fit)}. " if fit else "")
-        + f"Each curve is the mean plus a mix of {record['components']} eigenfunctions{scale}."
+        + f"Each curve is the mean plus a mix of eigenfunctions{scale}, "
+        + f"{record['components']} in all."
         + noise
     )
     if fit and (check := fit["check"]):

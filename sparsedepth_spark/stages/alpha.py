@@ -23,7 +23,10 @@ def choose_alpha(
     scanned = sample.take(np.arange(min(len(sample), ALPHA_SUBJECTS)))
     estimate, sd = method.with_sd(scanned["coefficients"], scanned["band"])
     rho = alpha_rule.correlations(estimate, sd, method.units.modelled_bounds, settings.ties, each)
-    return alpha_rule.alpha_star(rho), {
+    alpha = alpha_rule.alpha_star(rho)
+    splits_ties = method.design.law is not None and alpha_rule.only_splits_ties(alpha, estimate)
+    return None if splits_ties else alpha, {
+        "splits_ties": splits_ties,
         "alpha": list(alpha_rule.ALPHAS),
         "rho": [None if math.isnan(value) else value for value in rho],
         "n_subjects": len(scanned),

@@ -9,6 +9,8 @@ from .ranks import rank_rows, spearman
 
 ALPHAS = tuple(step / 100 for step in range(5, 100))
 THRESHOLD = 0.95
+_HAIRLINE = 0.9  # the α of a band too narrow to say anything of uncertainty
+_MANY = 0.1  # of the subjects
 
 
 def correlations(
@@ -34,6 +36,15 @@ def correlations(
         return spearman(plain, total)
 
     return list(each(correlation, ALPHAS))
+
+
+def only_splits_ties(alpha: float | None, estimate: Array) -> bool:
+    """Any band at all parts a curve that many share into three, which costs it depth. Where that is
+    why ρ stays low, MBD_U would call the commonest record less typical than a rarer one."""
+    if alpha is None or alpha < _HAIRLINE:
+        return False
+    sharing = np.unique(estimate, axis=1, return_counts=True)[1]
+    return bool(sharing.max() >= _MANY * estimate.shape[1])
 
 
 def alpha_star(rho: list[float]) -> float | None:

@@ -20,6 +20,7 @@ CD4_COLUMNS = {"time_col": "month", "value_col": "cd4"}
 CD4_FLAGS = ["--time-col", "month", "--value-col", "cd4"]
 QUICK = {"estimator": "moments", "bootstrap": 3, "alpha": 0.3}
 QUICK_AUTO = {"bootstrap": 3, "alpha": 0.3}
+BY_FOLDS = ("p_value", "q_value", "reason")
 QUICK_FLAGS = ["--estimator", "moments", "--bootstrap", 3, "--alpha", 0.3]
 
 
@@ -91,7 +92,7 @@ def matrices(curves):
 def same_depths(one, other, ids=True):
     one, other = by_id(one), by_id(other)
     # Other ids are dealt into other folds, which the p-values' own fit is checked on.
-    columns = list(one.columns if ids else one.columns.drop(["id", "p_value", "reason"]))
+    columns = list(one.columns if ids else one.columns.drop(["id", *BY_FOLDS], errors="ignore"))
     pd.testing.assert_frame_equal(one[columns], other[columns], rtol=0, atol=1e-12)
 
 

@@ -152,6 +152,9 @@ class Engine(ABC):
     def open(self, path: str) -> Frame:
         """Read a Parquet folder that `write` made."""
 
+    def changed(self, path: str) -> None:  # noqa: B027
+        """The files below this path were replaced, so what the caller cached of them is stale."""
+
     @abstractmethod
     def scan(self, frame: Frame) -> Blocks[pa.Table]: ...
 

@@ -176,6 +176,7 @@ class Result:
 
     def write_tables(self, output: Files) -> None:
         """Copy the published folders into the catalog tables that the settings name."""
+        self.engine.changed(str(output))
         for part, name in tables_of(self.settings).items():
             self.engine.write_table(self.engine.open(str(output / part)), name, self.settings.batch)
 

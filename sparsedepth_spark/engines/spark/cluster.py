@@ -1,9 +1,10 @@
 """What blocks and readers need of a session: its size, its files, and a place to keep data."""
 
 import uuid
+from contextlib import suppress
 
 from pyspark import StorageLevel
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 
 from ...errors import InputError
 from ...io.files import Files
@@ -43,8 +44,18 @@ class Cluster:
     def files(self, path: str) -> Files:
         return files_at(self.spark, path)
 
+    @property
+    def read(self) -> DataFrameReader:
+        """Of files as they are now. Spark answers a read from any cache of an equal read, however
+        old, and no other read has this option."""
+        return self.spark.read.option("sparsedepth.read", uuid.uuid4().hex)
+
     def open(self, path: str) -> DataFrame:
-        return self.spark.read.parquet(literal(for_hadoop(path)))
+        return self.read.parquet(literal(for_hadoop(path)))
+
+    def changed(self, path: str) -> None:
+        with suppress(Exception):  # a platform that has no cache refuses, each in its own way
+            self.spark.catalog.refreshByPath(for_hadoop(path))
 
     def keep(self, frame: DataFrame) -> DataFrame:
         """Cache a frame or, where that is refused as on serverless compute, write it to scratch."""

@@ -97,6 +97,9 @@ class SparkEngine(Engine):
     def open(self, path: str) -> DataFrame:
         return self.cluster.open(path)
 
+    def changed(self, path: str) -> None:
+        self.cluster.changed(path)
+
     def scan(self, frame: DataFrame) -> Blocks[pa.Table]:
         return source.scan(self.cluster, frame)
 

@@ -46,7 +46,7 @@ Parser = Callable[[bytes, str], tuple[pa.Table, _Counted]]
 
 def head(cluster: Cluster, path: str, count: int = delimited.HEAD_LINES) -> bytes:
     """A file's first lines, decompressed but not decoded."""
-    lines = cluster.spark.read.text(literal(path)).limit(count)
+    lines = cluster.read.text(literal(path)).limit(count)
     return b"\n".join(
         bytes(row[0])
         for row in lines.select(
@@ -65,7 +65,7 @@ def read_csv(cluster: Cluster, path: str, files: DataFrame, settings: Settings) 
             wanted = largest
         elif delimited.marked_encoding(start := head(cluster, first)) in (None, "utf-8-sig"):
             dialect = delimited.sniff(delimited.decode(start, name, settings)[0], name, settings)
-            lines = cluster.spark.read.text(literal(path))
+            lines = cluster.read.text(literal(path))
             pieces = lines.toDF("content", *lines.columns[1:]).withColumn(
                 "content", sql.col("content").cast("binary")
             )
@@ -126,7 +126,7 @@ def _check_size(largest: int, kind: str, settings: Settings) -> None:
 
 def _part_of(cluster: Cluster, path: str, start: int, size: int) -> bytes:
     """Of one file, opened alone: a filter on the path would have Spark read them all."""
-    file = cluster.spark.read.format("binaryFile").load(literal(path))
+    file = cluster.read.format("binaryFile").load(literal(path))
     return bytes(file.select(sql.substring("content", start, size)).collect()[0][0])
 
 

@@ -40,9 +40,9 @@ def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
     form = settings.input_format or table_formats.format_at(location, probe)
     if form in (None, "csv", "parquet", "orc", "avro"):
         try:
-            files = cluster.spark.read.format("binaryFile").load(literal(path))
+            files = cluster.read.format("binaryFile").load(literal(path))
         except (PySparkException, Py4JJavaError):  # a table's folders are no partitions
-            reader = cluster.spark.read.format("binaryFile").option("recursiveFileLookup", "true")
+            reader = cluster.read.format("binaryFile").option("recursiveFileLookup", "true")
             _refuse_tables(location, reader.load(literal(path)).inputFiles(), probe)
             raise
         listed = sorted(files.inputFiles())
@@ -53,7 +53,7 @@ def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
             return python_files.read_csv(cluster, path, files, settings)
         _refuse_tables(location, listed, probe)
     try:
-        frame = cluster.spark.read.format(form).load(
+        frame = cluster.read.format(form).load(
             path if form in table_formats.MARKS else literal(path)
         )
         named = frame.select("*", "_metadata.file_path") if form == "parquet" else None
@@ -81,7 +81,7 @@ def _detect(cluster: Cluster, file: str) -> str:
 def _probe(cluster: Cluster, folder: str, pattern: str) -> bool:
     """Through Spark, for a place that this process cannot reach."""
     try:
-        found = cluster.spark.read.format("binaryFile").load(f"{literal(folder)}/{pattern}")
+        found = cluster.read.format("binaryFile").load(f"{literal(folder)}/{pattern}")
         return bool(found.inputFiles())
     except (PySparkException, Py4JJavaError):
         return False

@@ -36,18 +36,22 @@ def engine_named(name: str, scratch: str | None, spark: Any) -> Engine:
     if name == "memory":
         return MemoryEngine()
     from .engines.spark import session
+
+    return _on(spark or session.current() or session.start_local(), scratch)
+
+
+def _on(spark: Any, scratch: str | None = None) -> Any:
     from .engines.spark.engine import SparkEngine
 
-    return SparkEngine(spark or session.current() or session.start_local(), scratch)
+    return SparkEngine(spark, scratch)
 
 
 def source_of(engine: Engine, frame: Any, settings: Settings, valued: bool = True) -> Source:
     kind = kind_of(frame)
     if kind == SPARK and isinstance(engine, MemoryEngine):
         local.check_size(frame.count())
-        frame = frame.toArrow() if hasattr(type(frame), "toArrow") else frame.toPandas()
-        kind = kind_of(frame)
-    if kind == PANDAS:
+        frame = _on(frame.sparkSession).gather(frame)
+    elif kind == PANDAS:
         frame = pandas_frames.as_table(frame, settings, valued)
     elif kind == POLARS:
         frame = frame.lazy().collect().to_arrow()
@@ -58,14 +62,11 @@ def source_of(engine: Engine, frame: Any, settings: Settings, valued: bool = Tru
 
 def in_kind(frame: Frame, kind: str) -> Any:
     if not isinstance(frame, pa.Table):
-        if kind in (SPARK, PANDAS):
-            return frame if kind == SPARK else frame.toPandas()
-        has_arrow = hasattr(type(frame), "toArrow")
-        frame = frame.toArrow() if has_arrow else pa.Table.from_pandas(frame.toPandas())
+        if kind == SPARK:
+            return frame
+        frame = _on(frame.sparkSession).gather(frame)
     if kind == SPARK:
-        from .engines.spark.engine import SparkEngine
-
-        return SparkEngine(active_session()).distribute(frame)
+        return _on(active_session()).distribute(frame)
     if kind == POLARS:
         import polars
 

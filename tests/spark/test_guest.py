@@ -1,10 +1,11 @@
 """In a caller's session: its caches, zone and threads change no answer, and stay its own."""
 
+import pandas as pd
 import pytest
 
 from sparsedepth_spark import SparseDepth, load
 
-from ..helpers import QUICK, QUICK_FLAGS, job, simulated
+from ..helpers import QUICK, QUICK_FLAGS, job, same_depths, simulated
 
 
 @pytest.fixture(scope="module")
@@ -26,3 +27,21 @@ def test_cached_files_are_never_taken_for_those_that_replaced_them(spark, rows, 
     assert load(out).depth.count() == 20
     for frame in theirs:
         frame.unpersist()
+
+
+def test_a_pandas_frames_timestamps_are_not_read_in_the_sessions_zone(spark, rows):
+    gap = pd.Timestamp("2024-03-10 02:30")  # New York's clocks skipped it
+    start = pd.Timestamp("2024-03-01", tz="Europe/Paris")
+    rows = rows.assign(time=gap + pd.to_timedelta((rows["time"] * 500).round(), "h"))
+    rows = rows.assign(day=gap, start=start)
+    keywords = {**QUICK, "by": ["day", "start"]}
+    zone = spark.conf.get("spark.sql.session.timeZone")
+    spark.conf.set("spark.sql.session.timeZone", "America/New_York")
+    try:
+        ours, memory = (SparseDepth(**keywords, engine=e).fit(rows) for e in ("spark", "memory"))
+        assert ours.groups.loc[0, ["day", "start"]].tolist() == [gap, start]
+        assert ours.groups["grid"][0].tolist() == memory.groups["grid"][0].tolist()
+        same_depths(ours.group(gap, start).depth, memory.group(gap, start).depth)
+        ours.close()
+    finally:
+        spark.conf.set("spark.sql.session.timeZone", zone)

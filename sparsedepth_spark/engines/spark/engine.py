@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import date
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sql
-from pyspark.sql.types import BinaryType
+from pyspark.sql.types import BinaryType, DataType
 
 from ...io.files import Files
 from ...settings import Settings
@@ -62,10 +63,20 @@ class SparkEngine(Engine):
         )
         cast = table.rename_columns(schema.names).cast(schema, safe=False)
         if int(self.spark.version.split(".")[0]) >= 4:
-            frame = self.spark.createDataFrame(cast)
+            frame = self.spark.createDataFrame(
+                cast, blocks.struct_of(schema)
+            )  # or zones are guessed
         else:
             frame = self.frame(self.spread([cast]), schema)
         return frame.toDF(*table.column_names)
+
+    def gather(self, frame: DataFrame) -> pa.Table:
+        """The reverse. `toPandas` would put timestamps in the session's zone, and drop the zone."""
+        if hasattr(type(frame), "toArrow"):  # from Spark 4
+            return frame.toArrow()
+        return pa.concat_tables(
+            self.scan(frame).collect() or [source.schema_of(frame).empty_table()]
+        )
 
     def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
         frame = self.distribute(frame) if isinstance(frame, pa.Table) else frame
@@ -106,8 +117,9 @@ class SparkEngine(Engine):
     def within(self, frame: DataFrame, group: pa.Table) -> DataFrame:
         names, width = frame.columns, group.num_columns
         frame = frame.toDF(*(f"c{index}" for index in range(len(names))))
-        for place, column in enumerate(group.columns):
-            frame = frame.where(sql.col(f"c{place}").eqNullSafe(sql.lit(column[0].as_py())))
+        for field, column in zip(frame.schema, group.columns, strict=False):
+            value = _literal(column[0].as_py(), field.dataType)
+            frame = frame.where(sql.col(field.name).eqNullSafe(value))
         return frame.select(*frame.columns[width:]).toDF(*names[width:])
 
     def select(self, frame: DataFrame, subjects: pa.Array) -> pa.Table:
@@ -123,3 +135,8 @@ class SparkEngine(Engine):
 
     def write_table(self, frame: DataFrame, name: str, batch: str | None) -> None:
         catalog.write(self.cluster, frame, name, batch)
+
+
+def _literal(value: Any, kind: DataType) -> Column:
+    """PySpark would read a datetime in this machine's zone."""
+    return sql.lit(value.isoformat() if isinstance(value, date) else value).cast(kind)

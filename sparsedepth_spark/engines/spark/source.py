@@ -77,10 +77,14 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         return next((row[0] for row in holding.select("file").take(1)), None)
 
     try:
-        schema = to_arrow_schema(frame.schema, **_ZONE)
+        schema = schema_of(frame)
     except TypeError as error:
         raise InputError(f"a column's type cannot be read: {first_line(error)}") from None
     return Source(layout, rows, grouped, ungrouped, schema, given.warnings, file_of)
+
+
+def schema_of(frame: DataFrame) -> pa.Schema:
+    return to_arrow_schema(frame.schema, **_ZONE)
 
 
 def scan(cluster: Cluster, frame: DataFrame) -> Blocks[pa.Table]:

@@ -164,7 +164,7 @@ class Engine(ABC):
 
     @abstractmethod
     def select(self, frame: Frame, subjects: pa.Array) -> pa.Table:
-        """The rows of a few subjects, on the driver. Ids are compared as text."""
+        """The rows of a few subjects, on the driver. Ids may be given in any type."""
 
     @abstractmethod
     def files(self, path: str) -> Files: ...

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..errors import InputError
-from ..io import local
+from ..io import ids, local
 from ..io.files import ArrowFiles, Files
 from ..io.layout import Layout
 from ..io.rows import row_holding
@@ -135,7 +135,7 @@ class MemoryEngine(Engine):
         return frame.select(range(group.num_columns, frame.num_columns))
 
     def select(self, frame: pa.Table, subjects: pa.Array) -> pa.Table:
-        return frame.filter(pc.is_in(frame["id"].cast(pa.string()), subjects.cast(pa.string())))
+        return frame.filter(pc.is_in(frame["id"], ids.like(subjects, frame["id"].type)))
 
     def files(self, path: str) -> Files:
         return ArrowFiles.at(path)

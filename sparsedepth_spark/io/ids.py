@@ -1,5 +1,7 @@
 """Subject ids of any type, and their hashes."""
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -30,6 +32,15 @@ def as_text(ids: pa.Array) -> pa.Array:
     if "binary" in str(ids.type):
         return pa.array([None if v is None else v.hex() for v in ids.to_pylist()], pa.string())
     return _ticks(ids).cast(pa.string())
+
+
+def like(ids: pa.Array, kind: pa.DataType) -> pa.Array:
+    """A few ids in another type, without those that it cannot hold."""
+    found = [pa.array([], kind)]
+    for index in range(len(ids)):
+        with suppress(pa.ArrowException):
+            found.append(ids.slice(index, 1).cast(kind))
+    return pa.concat_arrays(found)
 
 
 def _ticks(ids: pa.Array) -> pa.Array:

@@ -5,7 +5,7 @@ import pytest
 
 from sparsedepth_spark import SparseDepth, load
 
-from ..helpers import QUICK, QUICK_FLAGS, job, same_depths, simulated
+from ..helpers import QUICK, QUICK_FLAGS, by_id, job, same_depths, simulated
 
 
 @pytest.fixture(scope="module")
@@ -45,3 +45,21 @@ def test_a_pandas_frames_timestamps_are_not_read_in_the_sessions_zone(spark, row
         ours.close()
     finally:
         spark.conf.set("spark.sql.session.timeZone", zone)
+
+
+@pytest.mark.parametrize(
+    ("ids", "asked"),
+    [
+        (lambda n: n * 1.0, [3.0, 4]),
+        (lambda n: n * 1e7, [3e7, 4e7]),
+        (lambda n: pd.to_datetime(n, unit="D"), pd.to_datetime([3, 4], unit="D")),
+        (lambda n: n, ["3", "4"]),
+    ],
+    ids=["float", "large", "timestamp", "as text"],
+)
+def test_a_loaded_model_finds_subjects_by_ids_of_any_type(engine, rows, ids, asked, tmp_path):
+    model = SparseDepth(**QUICK).fit(rows.assign(id=ids(rows["id"])))
+    model.save(tmp_path)
+    panels = load(tmp_path, engine=engine).plot(asked).axes
+    for panel, curve in zip(panels, by_id(model.curves)["estimate"][2:4], strict=True):
+        assert any(list(line.get_ydata()) == list(curve) for line in panel.lines)

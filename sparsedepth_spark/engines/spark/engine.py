@@ -12,6 +12,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import BinaryType, DataType
 
+from ...io import ids
 from ...io.files import Files
 from ...settings import Settings
 from ..base import Blocks, Engine, Source, T
@@ -123,9 +124,12 @@ class SparkEngine(Engine):
         return frame.select(*frame.columns[width:]).toDF(*names[width:])
 
     def select(self, frame: DataFrame, subjects: pa.Array) -> pa.Table:
-        as_text = subjects.cast(pa.string()).to_pylist()
-        rows = frame.where(frame["id"].cast("string").isin(as_text))
-        return pa.Table.from_pandas(rows.toPandas(), preserve_index=False)
+        kind, wanted = (
+            frame.schema["id"].dataType,
+            ids.like(subjects, source.schema_of(frame).field("id").type),
+        )
+        found = frame["id"].isin([_literal(one, kind) for one in wanted.to_pylist()])
+        return self.gather(frame.where(found))
 
     def files(self, path: str) -> Files:
         return self.cluster.files(path)

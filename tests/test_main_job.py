@@ -1,15 +1,12 @@
 """The main jobs from end to end. `scripts/test-oldest` runs this on the oldest libraries too."""
 
-import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 
 from sparsedepth_spark import band_depth, load
-from sparsedepth_spark.engines.spark.head_start import start_workers
 from sparsedepth_spark.engines.spark.session import planning_lightly, session
 
 from .helpers import EXAMPLE, QUICK_FLAGS, by_id, cli, job, matrices
@@ -39,15 +36,6 @@ def test_run_score_predict_report_and_depth(engine, tmp_path):
     job("depth", fit / "curves", tmp_path / "dense", *flags, engine=engine)
     mbd = band_depth(matrices(fit / "curves")[0])
     assert by_id(tmp_path / "dense" / "depth")["mbd"].to_numpy() == pytest.approx(mbd, abs=1e-14)
-
-
-def test_the_workers_that_are_started_early_are_those_that_run_udfs(spark):
-    def parent(batches):
-        return (pa.record_batch([[os.getppid()]], ["pid"]) for _ in batches)
-
-    start_workers(spark.sparkContext)
-    early = spark.sparkContext.range(1, numSlices=1).map(lambda _: os.getppid()).first()
-    assert spark.range(1).mapInArrow(parent, "pid long").first().pid == early
 
 
 def test_light_planning_gives_the_same_depths_in_fewer_jobs(spark, tmp_path):

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import Array
-from ..compiled import WORTH_LOADING, kernels_worth
+from ..compiled import kernels_worth
 from .depth import Scorer, Scores, Sums, band_count, pairs_of
 from .others import shares
 from .ranks import sort_rows
@@ -45,11 +45,6 @@ def locate(cuts: Array, values: Array) -> Array:
     slots = np.empty(flat.shape, dtype=np.uint16)
     compiled.locate(np.require(cuts, requirements=["C", "W"]), flat, slots)
     return slots.reshape(values.shape)
-
-
-def warm_up() -> None:
-    """Load Numba and a first kernel, while there is nothing else to do."""
-    locate(np.zeros((1, 1)), np.zeros((1, WORTH_LOADING)))
 
 
 def locate_reference(cuts: Array, values: Array) -> Array:

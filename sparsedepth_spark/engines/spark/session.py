@@ -4,17 +4,14 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from threading import Event
 from typing import Any
 
 from pyspark.sql import SparkSession
 
 from ...errors import InputError
 from ..threads import cores
-from .head_start import active_context, get_ready, load_arrow
 
 _JAVA_OPTIONS = (
     "-XX:+UseParallelGC",
@@ -134,19 +131,10 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
     With `catalog`, a new session gets one that outlives the job.
     """
     with ExitStack() as stack:
-        meanwhile, started = ThreadPoolExecutor(1), Event()
-        if is_new := active_context() is None:
-            meanwhile.submit(get_ready, started)  # should it fail, the job's own tasks say why
-        try:
-            spark = current(catalog)
-            if spark is None:
-                hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
-                spark = stack.enter_context(start_local(hive))
-        finally:
-            started.set()
-            stack.enter_context(meanwhile)  # after the session, so it ends before Spark stops
-        if is_new and is_classic(spark):
-            if not catalog:  # a table may be a view, with joins that need Spark's planning
-                stack.enter_context(planning_lightly(spark))
-            meanwhile.submit(load_arrow, spark)
+        is_new, spark = SparkSession.getActiveSession() is None, current(catalog)
+        if spark is None:
+            hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
+            spark = stack.enter_context(start_local(hive))
+        if is_new and is_classic(spark) and not catalog:  # a table may be a view, with joins
+            stack.enter_context(planning_lightly(spark))
         yield spark

@@ -4,6 +4,7 @@ import argparse
 import logging
 import re
 import sys
+import threading
 import time
 from collections.abc import Sequence
 from dataclasses import fields
@@ -40,6 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log = logging.getLogger("sparsedepth_spark")
     handler, level = logging.StreamHandler(), log.level
     handler.setFormatter(_Elapsed())
+    caller = threading.get_ident()  # another thread's job has a handler of its own
+    handler.addFilter(lambda record: record.thread == caller)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -29,7 +29,9 @@ def kind_of(frame: Any) -> str:
 def active_session() -> Any:
     if "pyspark.sql" not in sys.modules:
         return None
-    return sys.modules["pyspark.sql"].SparkSession.getActiveSession()
+    from .engines.spark.session import existing
+
+    return existing()
 
 
 def engine_named(name: str, scratch: str | None, spark: Any) -> Engine:

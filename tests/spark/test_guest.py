@@ -1,5 +1,7 @@
 """In a caller's session: its caches, zone and threads change no answer, and stay its own."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pandas as pd
 import pytest
 
@@ -45,6 +47,24 @@ def test_a_pandas_frames_timestamps_are_not_read_in_the_sessions_zone(spark, row
         ours.close()
     finally:
         spark.conf.set("spark.sql.session.timeZone", zone)
+
+
+def test_another_thread_joins_the_session_and_leaves_it_alone(spark, rows, tmp_path):
+    rows.to_parquet(source := tmp_path / "in.parquet")
+    before = spark.conf.get("spark.sql.shuffle.partitions")
+    spark.conf.set("spark.sql.shuffle.partitions", "7")
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            model = pool.submit(SparseDepth(**QUICK, engine="spark").fit, rows).result()
+        assert spark.conf.get("spark.sql.shuffle.partitions") == "7"
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(job, "run", source, tmp_path / "out", *QUICK_FLAGS, engine="spark").result()
+            loaded = pool.submit(load, tmp_path / "out").result()
+        assert loaded.depth.sparkSession is spark
+        same_depths(loaded.depth, model.depth)
+        model.close()
+    finally:
+        spark.conf.set("spark.sql.shuffle.partitions", before)
 
 
 @pytest.mark.parametrize(

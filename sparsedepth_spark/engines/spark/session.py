@@ -4,10 +4,13 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
+import pyspark
+from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from ...errors import InputError
@@ -71,11 +74,21 @@ def is_classic(spark: Any) -> bool:
     return "connect" not in type(spark).__module__
 
 
+def existing() -> SparkSession | None:
+    """This thread's session, or else the process's."""
+    for name in ("pyspark.sql.session", "pyspark.sql.connect.session"):
+        if name in sys.modules:
+            with suppress(PySparkRuntimeError):
+                return sys.modules[name].SparkSession.active()
+    if getattr(getattr(pyspark, "SparkContext", None), "_active_spark_context", None):
+        return SparkSession.builder.getOrCreate()  # of a program that has only made its context
+    return None
+
+
 def current(catalog: bool = False) -> SparkSession | None:
     """The session that this process has, or was submitted to."""
-    active = SparkSession.getActiveSession()
-    if active is not None:
-        return active
+    if (found := existing()) is not None:
+        return found
     if "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return SparkSession.builder.getOrCreate()
     if "PYSPARK_GATEWAY_PORT" not in os.environ:
@@ -124,17 +137,30 @@ def planning_lightly(spark: SparkSession) -> Iterator[None]:
         yield
 
 
+class _Jobs:
+    """Those under way, in any thread. What the first of them set up ends with the last."""
+
+    lock, count, set_up = Lock(), 0, ExitStack()
+
+
 @contextmanager
 def session(catalog: bool = False) -> Iterator[SparkSession]:
     """A session for one job. One that the program had before is left as it is.
 
     With `catalog`, a new session gets one that outlives the job.
     """
-    with ExitStack() as stack:
-        is_new, spark = SparkSession.getActiveSession() is None, current(catalog)
+    with _Jobs.lock:
+        is_new, spark = existing() is None, current(catalog)
         if spark is None:
             hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
-            spark = stack.enter_context(start_local(hive))
+            spark = _Jobs.set_up.enter_context(start_local(hive))
         if is_new and is_classic(spark) and not catalog:  # a table may be a view, with joins
-            stack.enter_context(planning_lightly(spark))
+            _Jobs.set_up.enter_context(planning_lightly(spark))
+        _Jobs.count += 1
+    try:
         yield spark
+    finally:
+        with _Jobs.lock:
+            _Jobs.count -= 1
+            if not _Jobs.count:
+                _Jobs.set_up.close()

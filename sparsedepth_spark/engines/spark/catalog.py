@@ -10,7 +10,7 @@ from pyspark.sql import functions as sql
 from ...errors import InputError
 from ...settings import LATER_COLUMNS
 from .cluster import Cluster
-from .files import first_line
+from .failures import first_line
 
 _MARK = "subject (written by sparsedepth)"
 # A partition's value becomes a folder's name, which not every label could be; its hash can.

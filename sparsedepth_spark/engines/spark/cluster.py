@@ -8,7 +8,8 @@ from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 
 from ...errors import InputError
 from ...io.files import Files
-from .files import files_at, first_line, for_hadoop
+from .failures import first_line
+from .files import files_at, for_hadoop
 from .inputs import literal
 from .session import is_classic
 

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from py4j.protocol import Py4JError
-
 from ...errors import InputError
 from ...io.files import ArrowFiles, Files
+from .failures import FAILURES, first_line
 from .session import is_classic
 
 _OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "wasb", "wasbs", "oss", "cos", "cosn", "obs", "dbfs"}
@@ -40,12 +39,6 @@ def for_hadoop(location: str) -> str:
     return unquote(location) if location.startswith("file:") else location
 
 
-def first_line(error: Exception) -> str:
-    """A Spark or Java error without its stack."""
-    cause = getattr(error, "java_exception", None)
-    return str(error if cause is None else cause.toString()).strip().split("\n")[0][:400]
-
-
 class HadoopFiles(Files):
     def __init__(self, jvm: Any, system: Any, path: Any) -> None:
         self._jvm, self._system, self._path = jvm, system, path
@@ -53,7 +46,7 @@ class HadoopFiles(Files):
     def _call(self, operation: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return operation(self._path, *arguments)
-        except Py4JError as error:
+        except FAILURES as error:
             raise OSError(first_line(error)) from None
 
     def __truediv__(self, name: str) -> HadoopFiles:

@@ -5,12 +5,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from ...errors import InputError
 from ...settings import Settings
+from .failures import FAILURES
 
 # What Spark says when the fault is the input's. Any other failure is not passed off as that.
 _BAD_INPUT = re.compile(
@@ -39,7 +38,7 @@ def literal(path: str) -> str:
 def unreadable(settings: Settings) -> Iterator[None]:
     try:
         yield
-    except (PySparkException, Py4JJavaError) as error:
+    except FAILURES as error:
         name = settings.input or settings.input_table or "the DataFrame"
         if "PATH_NOT_FOUND" in str(error):
             raise InputError(f"the input {name} does not exist") from None

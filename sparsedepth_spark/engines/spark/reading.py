@@ -6,15 +6,13 @@ import re
 from functools import partial
 from urllib.parse import unquote
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
-
 from ...errors import InputError
 from ...io import table_formats
 from ...settings import Settings
 from . import python_files
 from .cluster import Cluster
-from .files import first_line, for_hadoop
+from .failures import FAILURES, first_line
+from .files import for_hadoop
 from .inputs import Input, literal, unreadable
 
 _TEXT = re.compile(r"(?i)\.((csv|tsv|txt|tab)(\.gz)?|xlsx?|dta|sav|xpt|sas7bdat)$")  # read as text
@@ -41,7 +39,7 @@ def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
     if form in (None, "csv", "parquet", "orc", "avro"):
         try:
             files = cluster.read.format("binaryFile").load(literal(path))
-        except (PySparkException, Py4JJavaError):  # a table's folders are no partitions
+        except FAILURES:  # a table's folders are no partitions
             reader = cluster.read.format("binaryFile").option("recursiveFileLookup", "true")
             _refuse_tables(location, reader.load(literal(path)).inputFiles(), probe)
             raise
@@ -58,7 +56,7 @@ def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
         )
         named = frame.select("*", "_metadata.file_path") if form == "parquet" else None
         return Input(frame, frame.columns, is_parquet=form == "parquet", named=named)
-    except (PySparkException, Py4JJavaError) as error:
+    except FAILURES as error:
         if form == "parquet" and "NANOS" in str(error):
             return python_files.read_parquet(cluster, files, settings)
         if "DATA_SOURCE_NOT_FOUND" in str(error):
@@ -83,5 +81,5 @@ def _probe(cluster: Cluster, folder: str, pattern: str) -> bool:
     try:
         found = cluster.read.format("binaryFile").load(f"{literal(folder)}/{pattern}")
         return bool(found.inputFiles())
-    except (PySparkException, Py4JJavaError):
+    except FAILURES:
         return False

@@ -20,7 +20,7 @@ from ..base import Blocks, Source
 from . import direct
 from .blocks import ROWS, SparkBlocks
 from .cluster import Cluster
-from .files import first_line
+from .failures import first_line
 from .inputs import Input, unreadable
 
 PARTITION_OBSERVATIONS = 600_000

@@ -1,14 +1,14 @@
 """Files read and written with pyarrow, and pandas DataFrames: the memory engine's input."""
 
 from collections.abc import Iterable, Sequence
-from urllib.parse import unquote
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import InputError
 from ..settings import Settings
-from . import delimited, foreign, table_formats
+from . import delimited, foreign, partitions, table_formats
 from .files import ArrowFiles
 from .layout import Layout, find_layout
 
@@ -107,14 +107,17 @@ def _data_files(folder: ArrowFiles) -> list[ArrowFiles]:
 def _read_parquet(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> Input:
     import pyarrow.dataset as ds  # slow to import, and Spark's workers never need it
 
+    paths = [file.path for file in files]
+    form = ds.ParquetFileFormat(read_options={"coerce_int96_timestamp_unit": "us"})
+    opened = partial(
+        ds.dataset, paths, filesystem=root.system, format=form, partition_base_dir=root.path
+    )
     try:
-        dataset = ds.dataset(
-            [file.path for file in files],
-            filesystem=root.system,
-            format=ds.ParquetFileFormat(read_options={"coerce_int96_timestamp_unit": "us"}),
-            partitioning="hive" if root.is_folder() else None,
-            partition_base_dir=root.path,
-        )
+        dataset = opened(partitioning="hive" if root.is_folder() else None)
+        if texts := partitions.only_text(path[len(root.path) :] for path in paths):
+            guessed = dataset.partitioning.schema
+            kinds = [own.with_type(pa.string()) if own.name in texts else own for own in guessed]
+            dataset = opened(partitioning=ds.partitioning(pa.schema(kinds), flavor="hive"))
         layout = find_layout(dataset.schema.names, settings)
         check_size(dataset.count_rows())
         table = dataset.to_table(columns=list(layout.labels.values()))
@@ -130,10 +133,7 @@ def _read_csv(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> 
         if kind := foreign.kind_of(_start(file)):
             foreign.check_size(kind, file.system.get_file_info(file.path).size, str(file))
         parsed = delimited.read(file.read(), str(file), settings)
-        folders = file.path[len(root.path) :].split("/")[:-1]
-        partition = {
-            unquote(k): unquote(v) for k, equals, v in (f.partition("=") for f in folders) if equals
-        }
+        partition = partitions.of_file(file.path[len(root.path) :])
         if first is None:
             first, keys = (
                 parsed.dialect,

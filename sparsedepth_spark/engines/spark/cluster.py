@@ -2,11 +2,15 @@
 
 import uuid
 from contextlib import suppress
+from itertools import takewhile
+from urllib.parse import unquote
 
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
+from pyspark.sql.types import StringType, StructField, StructType
 
 from ...errors import InputError
+from ...io import partitions
 from ...io.files import Files
 from .failures import first_line
 from .files import files_at, for_hadoop
@@ -53,6 +57,23 @@ class Cluster:
 
     def open(self, path: str) -> DataFrame:
         return self.read.parquet(literal(for_hadoop(path)))
+
+    def load(self, form: str, path: str, all_text: bool = False) -> DataFrame:
+        """A file or a folder. A column in the names of folders is text, unless the type that Spark
+        guesses keeps its values as they are."""
+        frame = self.read.format(form).load(literal(path))
+        paths = [unquote(uri) for uri in frame.inputFiles()]
+        named = partitions.of_file(paths[0]) if paths else {}
+        texts = named if all_text or not named else partitions.only_text(paths)
+        # Folders above the input are not columns, and those below it come last.
+        below = takewhile(lambda field: field.name in named, reversed(frame.schema.fields))
+        guessed = {own.name for own in below if own.name in texts and own.dataType != StringType()}
+        if not guessed:
+            return frame
+        fields = [
+            StructField(f.name, StringType()) if f.name in guessed else f for f in frame.schema
+        ]
+        return self.read.format(form).schema(StructType(fields)).load(literal(path))
 
     def changed(self, path: str) -> None:
         with suppress(Exception):  # a platform that has no cache refuses, each in its own way

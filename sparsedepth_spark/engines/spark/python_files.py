@@ -65,7 +65,7 @@ def read_csv(cluster: Cluster, path: str, files: DataFrame, settings: Settings) 
             wanted = largest
         elif delimited.marked_encoding(start := head(cluster, first)) in (None, "utf-8-sig"):
             dialect = delimited.sniff(delimited.decode(start, name, settings)[0], name, settings)
-            lines = cluster.read.text(literal(path))
+            lines = cluster.load("text", path, all_text=True)
             pieces = lines.toDF("content", *lines.columns[1:]).withColumn(
                 "content", sql.col("content").cast("binary")
             )

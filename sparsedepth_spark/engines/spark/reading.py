@@ -17,6 +17,7 @@ from .inputs import Input, literal, unreadable
 
 _TEXT = re.compile(r"(?i)\.((csv|tsv|txt|tab)(\.gz)?|xlsx?|dta|sav|xpt|sas7bdat)$")  # read as text
 _PARQUET = re.compile(r"(?i)\.(parquet|parq|pq)$")
+_FILES = ("parquet", "orc", "avro")
 
 
 def read(cluster: Cluster, settings: Settings) -> Input:
@@ -36,9 +37,9 @@ def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
             raise
         location, probe = path, partial(_probe, cluster)  # a Connect server may reach it
     form = settings.input_format or table_formats.format_at(location, probe)
-    if form in (None, "csv", "parquet", "orc", "avro"):
+    if form in (None, "csv", *_FILES):
         try:
-            files = cluster.read.format("binaryFile").load(literal(path))
+            files = cluster.load("binaryFile", path, all_text=True)
         except FAILURES:  # a table's folders are no partitions
             reader = cluster.read.format("binaryFile").option("recursiveFileLookup", "true")
             _refuse_tables(location, reader.load(literal(path)).inputFiles(), probe)
@@ -51,9 +52,11 @@ def _read_path(cluster: Cluster, path: str, settings: Settings) -> Input:
             return python_files.read_csv(cluster, path, files, settings)
         _refuse_tables(location, listed, probe)
     try:
-        frame = cluster.read.format(form).load(
-            path if form in table_formats.MARKS else literal(path)
-        )
+        if form in _FILES:
+            frame = cluster.load(form, path)
+        else:
+            known = path if form in table_formats.MARKS else literal(path)
+            frame = cluster.spark.read.format(form).load(known)
         named = frame.select("*", "_metadata.file_path") if form == "parquet" else None
         return Input(frame, frame.columns, is_parquet=form == "parquet", named=named)
     except FAILURES as error:

@@ -12,11 +12,12 @@ from .engines.base import Engine, Source
 from .errors import InputError
 from .groups import verbs
 from .groups.lookup import one_group
+from .groups.models import GroupModels
 from .interface.keywords import SIGNATURE, Keywords
 from .interface.pictures import Pictures
 from .io import folder, model_store
 from .method import scoring
-from .method.result import MODELS, Computed, Progress, Stored, moved
+from .method.result import Computed, Progress, Stored
 from .settings import Settings
 
 
@@ -92,7 +93,7 @@ class SparseDepth(Keywords, Pictures):
         job.check_groups(self._result.settings.by, settings.by)
         table: Computed | Stored
         if settings.by:
-            models = moved(self._result.tables[MODELS], engine)
+            models = GroupModels.of(self._result, engine)
             self._scoring.append(engine)
             result = verbs.carry_out(engine, verb, sources, settings, Progress(), models, noise)
             table, dropped = result.tables[verbs.ANSWER], result.facts["rows_dropped"]

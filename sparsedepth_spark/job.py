@@ -10,10 +10,11 @@ from .engines.base import Engine, Source
 from .engines.memory import MemoryEngine
 from .errors import BadCell, InputError
 from .groups import verbs
+from .groups.models import GroupModels
 from .io import folder, model_store
 from .io.files import Files
 from .method import pipeline, scoring
-from .method.result import MODELS, Progress, Result, Stored, tables_of
+from .method.result import MODELS, VALUES, Progress, Result, Stored, tables_of
 from .settings import Settings
 
 
@@ -36,13 +37,19 @@ def require_model(place: Files) -> None:
         )
 
 
-def read_model(engine: Engine, place: Files) -> tuple[Model | Stored, dict[str, Any]]:
+def read_model(engine: Engine, place: Files) -> tuple[Model | GroupModels, dict[str, Any]]:
     """From an output folder, or from its `model/` alone. With `by`, the table of models."""
+    named = []
     if not (place / "model.json").exists():
         require_model(place)
-        place = place / "model"
+        named, place = [place / "groups"], place / "model"
     model, fitted_with = model_store.load(place)
-    return model or Stored.at(engine, place / model_store.GROUPS), fitted_with
+    if model is not None:
+        return model, fitted_with
+    values = (Stored.at(engine, at) for at in (place / model_store.VALUES, *named) if at.exists())
+    return GroupModels(
+        Stored.at(engine, place / model_store.GROUPS), next(values, None)
+    ), fitted_with
 
 
 def open_result(engine: Engine, place: Files) -> Result:
@@ -50,7 +57,7 @@ def open_result(engine: Engine, place: Files) -> Result:
     record = folder.read_record(place)
     known = {field.name for field in fields(Settings)}
     stored = {name: value for name, value in record["settings"].items() if name in known}
-    model, tables = None, (*folder.TABLES, MODELS)
+    model, tables = None, (*folder.TABLES, MODELS, VALUES)
     if record["verb"] == "run":
         model, fitted_with = model_store.load(place / "model")
         stored |= fitted_with
@@ -79,7 +86,7 @@ def compute(
     source: Source,
     settings: Settings,
     progress: Progress,
-    model: Model | Stored | None = None,
+    model: Model | GroupModels | None = None,
 ) -> Result:
     if isinstance(model, Model):
         return scoring.score(engine, source, settings, progress, model)

@@ -9,11 +9,11 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import InputError
-from ..io import ids
-from ..method.result import MODELS, Computed, Progress, Result, Stored
+from ..method.result import MODELS, VALUES, Computed, Progress, Result, Stored
+from . import matching
 from .keys import key_of
+from .models import leading, model_of, row_of
 from .outcome import OK, name_of
-from .verbs import model_of, row_of
 
 
 def one_group(whole: Result, values: Sequence[Any]) -> Result:
@@ -24,16 +24,15 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
         raise InputError(f"to name a group takes {wanted}")
     texts = [None if value is None else str(value) for value in values]
 
-    def matching(rows: pa.Table) -> list[pa.Table]:
-        leading = zip(*(column.to_pylist() for column in rows.columns[: len(by)]), strict=True)
-        return [rows.take([i]) for i, row in enumerate(leading) if all(map(_same, row, values))]
-
-    if not (found := whole.tables["groups"].arrow().flat_map(matching).collect()):
+    groups = leading(whole.tables["groups"], len(by) + 1)
+    given = pa.table([pa.array([value]) for value in values], list(by))
+    (place,) = matching.places(given, groups.select(range(len(by))))
+    if place is None:
         raise InputError(f"there is no group {name_of(texts)}")
-    if (status := found[0]["status"][0].as_py()) != OK:
+    if (status := groups[len(by)][place].as_py()) != OK:
         raise InputError(f"the group {name_of(texts)} has no depths: {status}")
-    group = found[0].select(range(len(by)))
-    key = key_of([ids.as_text(column.combine_chunks())[0].as_py() for column in group.columns])
+    group = groups.select(range(len(by))).take([place])
+    key = key_of(matching.spellings(group)[0])
     documents, stored = row_of(whole.tables["summaries"], key), whole.tables.get(MODELS)
     assert documents is not None
     record, model = json.loads(documents["run"]), stored and row_of(stored, key)
@@ -49,15 +48,9 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
         {
             name: Stored(whole.engine, partial(within, table))
             for name, table in whole.tables.items()
-            if name not in ("groups", "summaries", MODELS)
+            if name not in ("groups", "summaries", MODELS, VALUES)
         },
         model_of(model) if model else None,
         json.loads(documents["summary"]),
         whole.detached,
     )
-
-
-def _same(stored: Any, given: Any) -> bool:
-    if stored is None or given is None:
-        return stored is given
-    return stored == given or str(stored) == str(given)

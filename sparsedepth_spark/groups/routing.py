@@ -23,6 +23,7 @@ from ..io import ids
 from ..io.layout import Layout
 from ..settings import Settings
 from .keys import KEY, Census, keyed, split
+from .models import GroupModels
 
 SMALL = 100_000  # observations in a group that one task takes whole, on a grid of up to 200 points
 _PART = 600_000  # observations in a task of a large group
@@ -67,7 +68,7 @@ class Routes:
     def of(
         engine: Engine,
         sources: Sequence[Source],
-        models: Blocks[pa.Table] | None,
+        models: GroupModels | None,
         settings: Settings,
     ) -> Routes:
         inputs, counts = [], []
@@ -81,7 +82,7 @@ class Routes:
             raise InputError("the input has no rows")
         census = reduce(Census.__add__, counts)
         values = census.typed(sources[0].layout.from_text)
-        inputs += [] if models is None else [models]
+        inputs += [] if models is None else [models.keyed_for(census)]
         return Routes(engine, settings, list(map(Shape.of, sources)), inputs, census, values)
 
     @property

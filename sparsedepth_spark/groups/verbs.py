@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..core.model import Model
 from ..engines.base import Blocks, Engine, Keyed, Partial, Source
 from ..engines.memory import MemoryBlocks
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
-from ..io import model_store
 from ..io.layout import plain
 from ..method import pipeline, record, scoring
-from ..method.result import MODELS, Computed, Progress, Result, Stored, computed
+from ..method.result import MODELS, VALUES, Computed, Progress, Result, computed
 from ..settings import LATER_COLUMNS, Settings
 from ..stages import forecast, tables
 from ..stages.group import Grouper, group
-from .keys import KEY
+from .models import GroupModels, model_of
 from .outcome import GROUPS, KEYED, OK, Led, Piece, Totals, name_of, rows_about
 from .routing import Group, Routes
 
@@ -49,7 +45,7 @@ def carry_out(
     sources: Sequence[Source],
     settings: Settings,
     progress: Progress,
-    models: Computed | Stored | None = None,
+    models: GroupModels | None = None,
     noise: bool = False,
 ) -> Result:
     check_names(settings)
@@ -57,7 +53,7 @@ def carry_out(
     work, found = _Work(verb, replace(settings, by=None), noise), defaultdict(list)
     with one_blas_thread():
         with progress.stage("find groups"):
-            routes = Routes.of(engine, sources, models.arrow() if models else None, settings)
+            routes = Routes.of(engine, sources, models, settings)
         totals = []
         if (small := routes.small(work.whole)) is not None:
             with progress.stage("small groups"):
@@ -83,6 +79,11 @@ def carry_out(
         )
         for name, blocks in found.items()
     }
+    if MODELS in parts:
+        parts[VALUES] = (
+            parts["groups"][0].map(lambda piece: piece.values.rename_columns(names)),
+            tables.Ready(leading),
+        )
     facts = total.facts(verb, "sketch" if models else settings.ranks)
     summary = {"by": names, "groups": total.listed}
     return Result(engine, settings, progress, facts, computed(engine, parts), None, summary)
@@ -100,22 +101,6 @@ def _warnings(verb: str, total: Totals) -> Iterator[str]:
         )
     if counts["groups_with_warnings"]:
         yield f"groups with warnings of their own, in groups/: {counts['groups_with_warnings']:,}"
-
-
-def row_of(table: Computed | Stored, key: int) -> dict[str, Any] | None:
-    """One group's row of the summaries or of the models, on the driver."""
-    found = (
-        table.arrow()
-        .map(lambda rows: rows.filter(pa.array(rows[KEY].to_numpy() == key)).to_pylist())
-        .sum()
-    )
-    return found[0] if found else None
-
-
-def model_of(row: dict[str, Any]) -> Model:
-    model = model_store.decode(json.loads(row["model"]), row["arrays"], MODELS)[0]
-    assert model is not None
-    return model
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,7 @@ _LAWS = {"measured": Measured, "counts": Counts, "binary": Binary}
 _LAW_NAMES: dict[type, str] = {kind: name for name, kind in _LAWS.items()}
 
 GROUPS = "groups"  # with `by`, a Parquet folder of the groups' models, each as its two files
+VALUES = "values"  # and one of the values that name them
 
 
 def save(model: Model | None, settings: Settings, folder: Files) -> None:

@@ -24,6 +24,7 @@ from ..stages.tables import Parts, Ready, Renderer, Table
 from ..version import VERSION
 
 MODELS = f"model/{model_store.GROUPS}"  # the table of the groups' models
+VALUES = f"model/{model_store.VALUES}"
 log = logging.getLogger("sparsedepth_spark")
 
 
@@ -133,7 +134,7 @@ class Result:
         detached, engine = self.detached or self.engine.name == "spark", MemoryEngine()
         tables: dict[str, Computed | Stored] = {}
         for name, table in self.tables.items():
-            if not detached or name in (MODELS, "groups", "summaries"):
+            if not detached or name in (MODELS, VALUES, "groups", "summaries"):
                 parts = table.arrow().collect()
                 tables[name] = Stored(engine, partial(pa.concat_tables, parts))
         progress = Progress(self.progress.timings, self.progress.warnings)

@@ -104,7 +104,9 @@ def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: 
                 continue  # out of this program's reach, so not where it writes
             folder.check_apart(output, source, role)
     tables = [
-        name.casefold() for name in (*tables_of(settings).values(), settings.input_table) if name
+        engine.identity(name)
+        for name in (*tables_of(settings).values(), settings.input_table)
+        if name
     ]
     if len(set(tables)) < len(tables):
         raise InputError("--input-table, --depth-table and --curves-table must all differ")

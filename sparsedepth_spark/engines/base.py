@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -168,6 +168,10 @@ class Engine(ABC):
 
     @abstractmethod
     def files(self, path: str) -> Files: ...
+
+    def identity(self, table: str) -> Hashable:
+        """Equal for all the names of one catalog table."""
+        return table
 
     @abstractmethod
     def check_table(self, name: str, overwrite: bool, batched: bool) -> None:

@@ -22,6 +22,7 @@ from .cluster import BULKY_ROWS, PARQUET_OPTIONS, Cluster
 from .files import for_hadoop
 from .inputs import Input
 from .session import is_classic
+from .table_names import qualified
 
 
 class SparkEngine(Engine):
@@ -133,6 +134,9 @@ class SparkEngine(Engine):
 
     def files(self, path: str) -> Files:
         return self.cluster.files(path)
+
+    def identity(self, table: str) -> tuple[str, ...]:
+        return qualified(self.spark, table)
 
     def check_table(self, name: str, overwrite: bool, batched: bool) -> None:
         catalog.check(self.cluster, name, overwrite, batched)

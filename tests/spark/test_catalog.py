@@ -2,7 +2,7 @@
 
 import pytest
 
-from ..helpers import QUICK_FLAGS, job, refusal, simulated
+from ..helpers import QUICK_FLAGS, cli, job, refusal, simulated
 
 RELEASED = {"comment": "subject (written by sparsedepth)"}
 
@@ -24,6 +24,18 @@ def fit(rows, tmp_path_factory):
 def score(spark, fit, tmp_path):
     places = "--model", fit / "out", "--output", tmp_path / "out", "--input", fit / "in.csv"
     return "score", *places, "--overwrite"
+
+
+def test_a_copy_of_our_table_is_the_users(spark, score, fit, capsys):
+    released = spark.read.parquet(str(fit / "out" / "depth")).drop("q_value")
+    released.withMetadata("id", RELEASED).write.saveAsTable("daily")
+    spark.sql("CREATE TABLE picked USING parquet AS SELECT id, depth, 'ok' AS verdict FROM daily")
+    assert cli(*score, "--no-curves", "--depth-table", "daily") == 0
+    spark.sql("CREATE TABLE reviewed USING parquet AS SELECT * FROM daily")
+    spark.sql("CREATE VIEW seen AS SELECT * FROM daily")
+    for name in ("picked", "reviewed", "seen"):
+        assert "not written by sparsedepth" in refusal(capsys, *score, "--depth-table", name)
+    assert "already exists" in refusal(capsys, *score[:-1], "--depth-table", "Default.`DAILY`")
 
 
 @pytest.mark.parametrize("other", ["default.t", "`T`", "spark_catalog . default . t"])

@@ -1,18 +1,27 @@
 """Copying results into catalog tables, whole or a batch at a time."""
 
 import hashlib
+import re
 import uuid
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
+from pyspark.sql.types import StructType
 
 from ...errors import InputError
 from ...settings import LATER_COLUMNS
 from .cluster import Cluster
 from .failures import first_line
+from .table_names import described, qualified
 
-_MARK = "subject (written by sparsedepth)"
+# The comment on `id`, in the releases whose comment did not say which table it was written to.
+_FIRST_MARK = "subject (written by sparsedepth)"
+_FIRST_COLUMNS = re.compile(
+    r"id (n_obs mbd mbd_u depth rank outlier shape_outlier( percentile)?( depth_lo depth_hi)?"
+    r"( p_value reason)?( (fraiman_muniz|half_region)(_u)?)*|estimate sd( lower upper)?)"
+    r"( batch batch_key)?"
+)
 # A partition's value becomes a folder's name, which not every label could be; its hash can.
 _BATCH, _PARTITION = "batch", "batch_key"
 
@@ -26,13 +35,34 @@ def check(cluster: Cluster, name: str, overwrite: bool, batched: bool) -> None:
         columns = cluster.spark.table(name).schema
     except AnalysisException as error:
         raise InputError(f"cannot use the table {name!r}: {first_line(error)}") from None
-    if all(column.metadata.get("comment") != _MARK for column in columns):
+    if not _is_ours(cluster, name, columns):
         raise InputError(f"the table {name!r} was not written by sparsedepth and is not replaced")
     if batched != (_PARTITION in columns.names):
         how = "was written without --batch" if batched else "holds batches, so give --batch"
         raise InputError(f"the table {name!r} {how}; or name another table")
     if not (overwrite or batched):
         raise InputError(f"the table {name!r} already exists: give --overwrite to replace it")
+
+
+def _mark(cluster: Cluster, name: str) -> str:
+    """A copy inherits the comment, so it names the table. Catalogs are named by each session."""
+    own = ".".join(qualified(cluster.spark, name)[1:])
+    return f"subject (written by sparsedepth to table {_digest(own)})"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
+
+
+def _is_ours(cluster: Cluster, name: str, columns: StructType) -> bool:
+    comment = columns["id"].metadata.get("comment") if "id" in columns.names else None
+    if comment != _FIRST_MARK:
+        return comment == _mark(cluster, name)
+    if described(cluster.spark, name, "Type") in (None, "VIEW"):
+        return False
+    if _PARTITION in columns.names and not described(cluster.spark, name, "# col_name"):
+        return False  # a copy is not partitioned
+    return bool(_FIRST_COLUMNS.fullmatch(" ".join(columns.names[columns.names.index("id") :])))
 
 
 def _check_room(cluster: Cluster, name: str) -> None:
@@ -57,7 +87,7 @@ def _check_room(cluster: Cluster, name: str) -> None:
 
 
 def write(cluster: Cluster, frame: DataFrame, name: str, batch: str | None) -> None:
-    marked = frame.withMetadata("id", {"comment": _MARK})
+    marked = frame.withMetadata("id", {"comment": _mark(cluster, name)})
     try:
         if batch is None:
             marked.write.mode("overwrite").option("overwriteSchema", "true").saveAsTable(name)
@@ -71,10 +101,7 @@ def write(cluster: Cluster, frame: DataFrame, name: str, batch: str | None) -> N
 
 
 def _write_batch(cluster: Cluster, frame: DataFrame, name: str, batch: str) -> None:
-    spark, key = (
-        cluster.spark,
-        "b" + hashlib.sha256(batch.encode(errors="replace")).hexdigest()[:24],
-    )
+    spark, key = cluster.spark, f"b{_digest(batch)}"
     if not spark.catalog.tableExists(name):
         frame.withColumn(_PARTITION, sql.lit(key)).write.partitionBy(_PARTITION).saveAsTable(name)
         return

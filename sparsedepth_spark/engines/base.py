@@ -177,6 +177,9 @@ class Engine(ABC):
     def check_table(self, name: str, overwrite: bool, batched: bool) -> None:
         """Refuse a catalog table that may not be written."""
 
+    def check_batch(self, frame: Frame, name: str) -> None:  # noqa: B027
+        """Refuse rows that a table of batches cannot take."""
+
     @abstractmethod
     def write_table(self, frame: Frame, name: str, batch: str | None) -> None: ...
 

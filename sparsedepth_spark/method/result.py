@@ -160,6 +160,9 @@ class Result:
         }
 
     def write(self, staged: Files) -> None:
+        for part, name in tables_of(self.settings).items():
+            if self.settings.batch is not None:
+                self.engine.check_batch(self.tables[part].frame(), name)
         for name, table in self.tables.items():
             if isinstance(table, Stored) or self.settings.writes(name):
                 with self.progress.stage(f"write {name}"):
@@ -178,8 +181,22 @@ class Result:
     def write_tables(self, output: Files) -> None:
         """Copy the published folders into the catalog tables that the settings name."""
         self.engine.changed(str(output))
-        for part, name in tables_of(self.settings).items():
-            self.engine.write_table(self.engine.open(str(output / part)), name, self.settings.batch)
+        named = tables_of(self.settings)
+        for done, (part, name) in enumerate(named.items()):
+            try:
+                with Progress(labelling=self.progress.labelling).stage(f"write table {name}"):
+                    frame = self.engine.open(str(output / part))
+                    self.engine.write_table(frame, name, self.settings.batch)
+            except Exception as error:
+                names = list(map(repr, named.values()))
+                state = (
+                    f"{' and '.join(['the output folder', *names[:done]])} hold{'s' * (not done)} "
+                    f"this run, but {' and '.join(names[done:])} "
+                    f"{'do' if names[done + 1 :] else 'does'} not; run the job again"
+                )
+                if isinstance(error, InputError):
+                    raise InputError(f"{state}, once this is mended: {error}") from None
+                raise RuntimeError(state) from error
 
 
 def tables_of(settings: Settings) -> dict[str, str]:

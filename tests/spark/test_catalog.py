@@ -1,8 +1,10 @@
 """Which catalog tables are ours to replace, and what a refusal leaves behind."""
 
+from pathlib import Path
+
 import pytest
 
-from ..helpers import QUICK_FLAGS, cli, job, refusal, simulated
+from ..helpers import QUICK_FLAGS, cli, contents, job, refusal, simulated
 
 RELEASED = {"comment": "subject (written by sparsedepth)"}
 
@@ -43,3 +45,25 @@ def test_one_table_under_two_names_is_refused(score, other, capsys):
     assert "must all differ" in refusal(
         capsys, *score, "--depth-table", "t", "--curves-table", other
     )
+
+
+def test_a_batch_that_does_not_fit_its_table_changes_nothing(spark, score, rows, tmp_path, capsys):
+    tables = "--depth-table", "typed", "--curves-table", "typed_curves"
+    assert cli(*score, *tables, "--batch", "mon") == 0
+    before = contents(tmp_path / "out")
+    rows.assign(id=rows["id"].replace(7, "A7")).to_csv(tmp_path / "tue.csv", index=False)
+    rows.assign(id=rows["id"] / 2).to_parquet(tmp_path / "tue.parquet")
+    for flags, cause in (
+        (("--input", tmp_path / "tue.csv"), "'A7'"),
+        (("--input", tmp_path / "tue.parquet"), ".5"),
+        (("--bands",), "'lower'"),
+    ):
+        assert cause in refusal(capsys, *score, *tables, "--batch", "tue", *flags)
+        assert contents(tmp_path / "out") == before
+    assert spark.table("typed").count() == spark.table("typed_curves").count() == 20
+
+    # The second table fails only once it is written to.
+    folder = Path(spark.conf.get("spark.sql.warehouse.dir").removeprefix("file:")) / "typed_curves"
+    folder.rename(folder.with_name("moved")), folder.touch()
+    with pytest.raises(RuntimeError, match="'typed' hold this run, but 'typed_curves' does not"):
+        cli(*score, *tables, "--batch", "tue")

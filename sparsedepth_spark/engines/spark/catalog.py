@@ -7,7 +7,7 @@ import uuid
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
-from pyspark.sql.types import StructType
+from pyspark.sql.types import StructField, StructType
 
 from ...errors import InputError
 from ...settings import LATER_COLUMNS
@@ -86,6 +86,41 @@ def _check_room(cluster: Cluster, name: str) -> None:
         )
 
 
+def check_rows(cluster: Cluster, frame: DataFrame, name: str) -> None:
+    """Refuse a batch that its table cannot take as it is."""
+    if not cluster.spark.catalog.tableExists(name):
+        return
+    fields = cluster.spark.table(name).schema.fields[:-2]
+    frame, columns = _without_later(frame, fields), [field.name for field in fields]
+    if columns != frame.columns:
+        raise InputError(
+            f"the table {name!r} has the columns {columns} and this batch {frame.columns}: give "
+            "the flags of the earlier batches, or another table"
+        )
+    numbered = frame.toDF(*(f"c{index}" for index in range(len(fields))))
+    for own, field in zip(numbered.schema, fields, strict=True):
+        given, kept = own.dataType.simpleString(), field.dataType.simpleString()
+        if given == kept:
+            continue
+        there_and_back = f"try_cast(try_cast({own.name} AS {kept}) AS {given})"
+        try:
+            lost = numbered.where(f"NOT {own.name} <=> {there_and_back}").select(own.name).take(1)
+        except AnalysisException:  # no value of the one type is one of the other
+            lost = numbered.select(own.name).take(1)
+        if lost:
+            raise InputError(
+                f"the column {field.name!r} of the table {name!r} is {kept}, which cannot hold this "
+                f"batch's {lost[0][0]!r}: name another table, and begin it with a batch in which "
+                f"that column is {given}"
+            )
+
+
+def _without_later(frame: DataFrame, fields: list[StructField]) -> DataFrame:
+    """A table from an earlier release keeps its columns, on which its readers may rely."""
+    absent = set(frame.columns) - {field.name for field in fields}
+    return frame.drop(*(own for own in absent if own.rstrip("_") in LATER_COLUMNS))
+
+
 def write(cluster: Cluster, frame: DataFrame, name: str, batch: str | None) -> None:
     marked = frame.withMetadata("id", {"comment": _mark(cluster, name)})
     try:
@@ -94,10 +129,7 @@ def write(cluster: Cluster, frame: DataFrame, name: str, batch: str | None) -> N
         else:
             _write_batch(cluster, marked.withColumn(_BATCH, sql.lit(batch)), name, batch)
     except AnalysisException as error:
-        raise InputError(
-            f"the output folder is complete, but the table {name!r} could not be written: "
-            f"{first_line(error)}"
-        ) from None
+        raise InputError(first_line(error)) from None
 
 
 def _write_batch(cluster: Cluster, frame: DataFrame, name: str, batch: str) -> None:
@@ -105,18 +137,11 @@ def _write_batch(cluster: Cluster, frame: DataFrame, name: str, batch: str) -> N
     if not spark.catalog.tableExists(name):
         frame.withColumn(_PARTITION, sql.lit(key)).write.partitionBy(_PARTITION).saveAsTable(name)
         return
-    columns = spark.table(name).columns[:-1]
-    # A table from an earlier release keeps its columns, on which its readers may rely.
-    frame = frame.drop(
-        *(own for own in frame.columns if own.rstrip("_") in LATER_COLUMNS and own not in columns)
-    )
-    if columns != frame.columns:
-        raise InputError(
-            f"the output folder is complete, but the table {name!r} has the columns {columns} and "
-            f"this batch {frame.columns}: give the flags of the earlier batches, or another table"
-        )
+    fields = spark.table(name).schema.fields[:-1]
+    numbered = _without_later(frame, fields).toDF(*(f"c{index}" for index in range(len(fields))))
+    cast = (sql.col(f"c{index}").cast(field.dataType) for index, field in enumerate(fields))
     view = f"sparsedepth_{uuid.uuid4().hex}"
-    frame.createTempView(view)
+    numbered.select(*cast).createTempView(view)
     try:
         # The name has passed Spark's parser as an identifier, and the rest is hexadecimal.
         spark.sql(

@@ -141,6 +141,9 @@ class SparkEngine(Engine):
     def check_table(self, name: str, overwrite: bool, batched: bool) -> None:
         catalog.check(self.cluster, name, overwrite, batched)
 
+    def check_batch(self, frame: DataFrame, name: str) -> None:
+        catalog.check_rows(self.cluster, frame, name)
+
     def write_table(self, frame: DataFrame, name: str, batch: str | None) -> None:
         catalog.write(self.cluster, frame, name, batch)
 

@@ -1,7 +1,7 @@
 """Which fitted group is meant, where the two came in different types.
 
-A CSV file has only text, so its `1.0`, `TRUE` and `2024-01-31 10:30` must find the numbers, booleans
-and timestamps of a table, and the reverse. Text is compared with text as it is spelled, since codes
+A CSV file has only text, so its `1.0`, `TRUE` and `2024-01-31 10:30` must find a table's numbers,
+booleans and timestamps, and the reverse. Text is compared with text as it is spelled, since codes
 such as 250.1 and 250.10 differ.
 """
 

@@ -109,9 +109,9 @@ def check_rows(cluster: Cluster, frame: DataFrame, name: str) -> None:
             lost = numbered.select(own.name).take(1)
         if lost:
             raise InputError(
-                f"the column {field.name!r} of the table {name!r} is {kept}, which cannot hold this "
-                f"batch's {lost[0][0]!r}: name another table, and begin it with a batch in which "
-                f"that column is {given}"
+                f"the column {field.name!r} of the table {name!r} is {kept}, which cannot hold "
+                f"this batch's {lost[0][0]!r}: name another table, and begin it with a batch in "
+                f"which that column is {given}"
             )
 
 

@@ -176,6 +176,8 @@ def _summary(record: dict[str, Any]) -> str:
             )
     if record["ranks"]["method"] == "sketch":
         lines.append(f"sketch error: at most {record['ranks']['error_bound']:.1e}")
+    if bound := record["ranks"].get("extremal_error_bound"):
+        lines.append(f"error of extremal depth: at most {bound:.1e}")
     if record.get("drift") is not None:
         lines.append(f"drift from the reference sample: {record['drift']:.3f}")
     if dropped := record["rows_dropped"]:

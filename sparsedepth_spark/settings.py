@@ -21,9 +21,9 @@ MOST_GROUPS = 100_000
 
 FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary")
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
-OTHER_DEPTHS = ("fraiman_muniz", "half_region")
+OTHER_DEPTHS = ("fraiman_muniz", "half_region", "extremal")
 # Added since the first releases, when a column of the user's could already have had their names.
-LATER_COLUMNS = ("family", "q_value")
+LATER_COLUMNS = ("family", "q_value", "extremal", "extremal_u")
 
 ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")
@@ -260,7 +260,7 @@ class Settings:
     ties: str = _setting("midrank", ("midrank", "inclusive"), RANKING, METHOD, None,
         "midrank gives ties their average rank; inclusive counts closed bands")
     depths: tuple[str, ...] | None = _setting(None, _depths, ALL, METHOD, ["NAME"],
-        "also give these depths: fraiman_muniz, half_region")
+        "also give these depths: fraiman_muniz, half_region, extremal")
     ranks: str = _setting("exact", ("exact", "sketch"), RANKING, METHOD, None,
         "sketch is faster, and reports a bound on its error")
     intervals: bool = _setting(False, _switch, ("run", "score"), METHOD, None,

@@ -1,12 +1,14 @@
 """All that scoring a new subject needs. None of it grows with the number of subjects."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .curves.judging.findings import Screening
 from .curves.predicting.reconstruction import Reconstruction
 from .depths.depth import Scorer
+from .depths.extremal import Order
 from .depths.intervals import DrawSketch
 from .depths.outliers import Fences
 from .depths.sketch import Sketch, SketchScorer
@@ -23,6 +25,7 @@ class Model:
     fences: Fences
     draws: DrawSketch | None
     screen: Screening
+    extremal: Mapping[str, Order] = field(default_factory=dict)  # by column
 
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.method.design.grid))

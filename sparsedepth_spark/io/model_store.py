@@ -19,6 +19,8 @@ from ..core.curves.laws.families import Binary, Counts, Measured
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.curves.schedule import Warp
 from ..core.curves.transform import Log, NormalScores, Probability, Rate, Transform
+from ..core.depths.depth import PROFILES
+from ..core.depths.extremal import Order
 from ..core.depths.intervals import DrawSketch
 from ..core.depths.outliers import Crossing, Fences
 from ..core.depths.sketch import Sketch
@@ -117,6 +119,7 @@ def _arrays(model: Model) -> bytes:
         "law": design.law,
         "crossing": model.fences.crossing,
     }
+    parts |= {f"order_of_{name}": order for name, order in model.extremal.items()}
     if isinstance(screen, Screen):
         arrays["suspect_limit"] = screen.limit
         parts |= {"screen": screen.fit, "calibration": screen.calibration}
@@ -183,6 +186,7 @@ def decode(
         Fences(arrays["box"], arrays["fences"], float(arrays["shape_fence"]), crossing),
         DrawSketch(*sketched("draw"), fitted("draw_")) if "draw_cuts" in arrays else None,
         screen,
+        {name: own for name in PROFILES.values() if (own := part(Order, f"order_of_{name}"))},
     )
     return model, description["settings"]
 

@@ -11,6 +11,7 @@ from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.held_out import Check
 from ..core.depths import sketch
 from ..core.depths.depth import Map, Scorer, grid_weights
+from ..core.depths.extremal import Order, length_for
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
 from ..core.model import Model
@@ -18,7 +19,7 @@ from ..engines.base import Blocks, Engine, Source, Sums
 from ..engines.threads import cores, one_blas_thread, parallel_map
 from ..errors import InputError
 from ..settings import Settings
-from ..stages import concerns, dense, flags, predict, rank, repeats, summary, tables
+from ..stages import concerns, dense, extremal, flags, predict, rank, repeats, summary, tables
 from ..stages.alpha import choose_alpha
 from ..stages.block import Block
 from ..stages.group import Grouper, group
@@ -68,14 +69,23 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
         counted, q_values = Sketch(ranker.cuts, counts[0]), counts[1].q_values()
 
     with progress.stage("rank"):
-        scored, accuracy = _depths(engine, ranker, predicted, counted, settings)
+        scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings)
         part = partial(summary.overview, method=method, total=total, trim=settings.trim)
         ranked, depths, whole = rank.order_by_depth(scored, total, engine.parallelism, part)
 
     with progress.stage("summary"):
         kind = str(tally.time_kind)
         model = Model(
-            method, alpha, settings.ties, kind, counted, depths, ranker.fences, draws, screen
+            method,
+            alpha,
+            settings.ties,
+            kind,
+            counted,
+            depths,
+            ranker.fences,
+            draws,
+            screen,
+            orders,
         )
         overview = summary.summarise(
             whole, subjects, model, fitted.support, settings.trim, q_values
@@ -112,7 +122,7 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
         counted = None
         if settings.ranks == "sketch" or total > rank.CELL_VALUES:
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
-        scored, accuracy = _depths(engine, ranker, curves, counted, settings)
+        scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings)
         ranked, _, flagged = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
 
     facts = record.of_input("depth", tally, source, grid) | record.of_ranking(
@@ -164,15 +174,21 @@ def _depths(
     blocks: Blocks[Block],
     counted: Sketch | None,
     settings: Settings,
-) -> tuple[Blocks[Block], dict[str, Any]]:
-    """The blocks with their depths and flags, and how far those depths can be from exact."""
+) -> tuple[Blocks[Block], dict[str, Any], dict[str, Order]]:
+    """The blocks with their depths and flags, how far those depths can be from exact, and what
+    extremal depths were read from."""
+    scorer, accuracy, doubt = ranker.scorer, {"method": "exact", "error_bound": 0.0}, 0
     if settings.ranks == "exact" or counted is None:
-        return ranker.exact(blocks, counted, engine.parallelism), {
-            "method": "exact",
-            "error_bound": 0.0,
-        }
-    bound = SketchScorer(counted, ranker.scorer).error_bound()
-    return ranker.sketched(blocks, counted), {"method": "sketch", "error_bound": bound}
+        scored = ranker.exact(blocks, counted, engine.parallelism)
+    else:
+        scored, doubt = ranker.sketched(blocks, counted), counted.doubt
+        accuracy = {"method": "sketch", "error_bound": SketchScorer(counted, scorer).error_bound()}
+    if scorer.others == scorer.by_shares:
+        return scored, accuracy, {}
+    scored, orders = extremal.ordered(scored, scorer.size)
+    is_whole = length_for(scorer.size) >= len(scorer.weights)
+    bound = max(order.error_bound(is_whole, doubt) for order in orders.values())
+    return scored, accuracy | {"extremal_error_bound": bound}, orders
 
 
 def _threads(engine: Engine) -> Map:

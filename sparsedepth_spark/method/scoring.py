@@ -18,7 +18,7 @@ from ..engines.base import Blocks, Engine, Source
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..settings import Settings
-from ..stages import flags, forecast, predict, rank, repeats, summary, tables
+from ..stages import extremal, flags, forecast, predict, rank, repeats, summary, tables
 from ..stages.block import Block, Observed
 from ..stages.group import Grouper, Tally, group
 from ..stages.layers import Predicted
@@ -78,7 +78,7 @@ def predict_at(
     """The curves of the subjects of `source`, at the ids and times of `at`."""
     subjects, observations, dropped = None, 0, Counter[str]()
     if source.rows:
-        plain = replace(settings, intervals=False)
+        plain = replace(settings, intervals=False, depths=None)
         subjects, tally = _group(source, plain, model, keep=engine.name == "memory")
         observations, dropped = tally.observations, tally.dropped
     forecaster = forecast.Forecaster(model, at.layout, settings, noise)
@@ -93,6 +93,8 @@ def _group(
 ) -> tuple[Blocks[Observed], Tally]:
     if settings.intervals and model.draws is None:
         raise InputError("--intervals needs a model that was fitted with --intervals")
+    if "extremal" in (settings.depths or ()) and not model.extremal:
+        raise InputError("--depths extremal needs a model that was fitted with --depths extremal")
     grid = model.method.design.grid
     grouper = Grouper(source.layout, settings, (grid[0], grid[-1]), len(grid), keep_empty=True)
     subjects, tally = group(source, grouper, keep)
@@ -129,6 +131,7 @@ class _Scorer:
             block = predict.predict_block(observed, model.method, model.screen, draws, model.ties)
             layers_of = Predicted(model.method, model.alpha)
             scored = rank.look_up(block, layers_of, self.lookup, model.fences)
+            scored = extremal.looked_up(scored, model.extremal)
             share, deeper = model.depths.position(scored["depth"])
             if self.settings.scores:
                 scored = scored.plus(scores=model.method.scores(observed.data))

@@ -106,9 +106,7 @@ class Ranker:
             parts = dict(replies)
             if not len(parts) == len(replies) == len(runs):
                 raise RuntimeError(CHANGED)
-            sums: Any = {
-                term: sum(parts[run][term] for run in range(len(runs))) for term in parts[0]
-            }
+            sums = scorer.merged([parts[run] for run in range(len(runs))])
             yield scored(block, scorer.scores(sums), fences, layers_of)
 
         ranked = blocks.flat_map(send).deal(rank, len(runs) + carriers)

@@ -1,19 +1,21 @@
 """Modified band depth, plain and under uncertainty, as sums of pointwise ranks."""
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import Array
-from . import others
+from . import extremal, others
 from .ranks import rank_with_first
 
 Counts = tuple[Array, Array]  # the numbers of values below and above
 Sums = dict[str, Array]  # of each term over grid points, for each subject
 Map = Callable[[Any, Any], Iterable[Any]]  # `map`, or a parallel one that keeps the order
 
+PROFILES = {"profiles": extremal.NAME, "pooled_profiles": f"{extremal.NAME}_u"}  # and their columns
 _CACHE_VALUES = 20_000  # values worked on at a time, so that temporaries stay in cache
 
 
@@ -53,13 +55,16 @@ class Terms(NamedTuple):
     pooled_bands: Array | None  # bands of all 3n curves, summed over the subject's three
     shares: Array | None = None  # for the other depths, (g, 3, 1, n)
     pooled_shares: Array | None = None  # (g, 3, 3, n)
+    # Pointwise depths, (g, 1, n) and (g, 3, n). The least of them are kept, and not their sum.
+    profiles: Array | None = None
+    pooled_profiles: Array | None = None
 
 
 class Scores(NamedTuple):
     mbd: Array
     mbd_u: Array | None
     wiggle: Array  # how far MBD falls below the outliergram's parabola
-    others: dict[str, Array]  # by column
+    others: dict[str, Array]  # by column; for extremal depth, the profiles that it is read from
 
     @property
     def depth(self) -> Array:
@@ -75,15 +80,36 @@ class Scorer:
     ties: str
     others: tuple[str, ...] = ()  # the depths that are wanted beside MBD
 
+    @property
+    def by_shares(self) -> tuple[str, ...]:
+        return tuple(name for name in self.others if name != extremal.NAME)
+
     def terms(self, plain: Counts, pooled: Counts | None) -> Terms:
         """From counts among the estimates (g, n), and among all three layers (g, 3n)."""
         bands, gap = band_count(*plain, self.size, self.ties), plain[0] - plain[1]
-        shares = others.shares(*plain, self.size) if self.others else None
+        shares, profiles = self._of_others(plain, 1)
         if pooled is None:
-            return Terms(bands, gap, None, shares)
+            return Terms(bands, gap, None, shares, None, profiles)
         pooled_bands = sum_layers(band_count(*pooled, 3 * self.size, self.ties))
-        pooled_shares = others.shares(*pooled, 3 * self.size, layers=3) if self.others else None
-        return Terms(bands, gap, pooled_bands, shares, pooled_shares)
+        pooled_shares, pooled_profiles = self._of_others(pooled, 3)
+        return Terms(bands, gap, pooled_bands, shares, pooled_shares, profiles, pooled_profiles)
+
+    def _of_others(self, counts: Counts, layers: int) -> tuple[Array | None, Array | None]:
+        size, is_wanted = layers * self.size, extremal.NAME in self.others
+        return (
+            others.shares(*counts, size, layers) if self.by_shares else None,
+            extremal.pointwise(counts[0] - counts[1], size, layers) if is_wanted else None,
+        )
+
+    def merged(self, parts: Sequence[Sums]) -> Sums:
+        """The sums over several runs of grid points together."""
+        length = extremal.length_for(self.size)
+        return {
+            name: extremal.least([part[name] for part in parts], length)
+            if name in PROFILES
+            else sum((part[name] for part in parts[1:]), parts[0][name])
+            for name in parts[0]
+        }
 
     def sums(
         self, terms_at: Callable[[slice], Iterable[Terms]], subjects: int, each: Map = map
@@ -96,16 +122,22 @@ class Scorer:
         step = max(1, _CACHE_VALUES // max(subjects, 1))
         runs = [slice(start, start + step) for start in range(0, len(self.weights), step)]
         for points, parts in zip(runs, each(terms_at, runs), strict=True):
-            own = slice(0, 0)
+            own, pointwise = slice(0, 0), defaultdict(list)
             for found in parts:
                 own = slice(own.stop, own.stop + found.gap.shape[1])
                 for name, terms in (*found._asdict().items(), ("squared_gap", found.gap**2)):
                     if terms is None:
                         continue
+                    if name in PROFILES:
+                        pointwise[name].append(terms)
+                        continue
                     if name not in sums:
                         sums[name] = np.zeros((*terms.shape[1:-1], subjects))
                     for weight, row in zip(self.weights[points], terms, strict=True):
                         sums[name][..., own] += row if weight == 1 else weight * row
+            for name, pieces in pointwise.items():
+                new = np.concatenate(pieces, axis=2)
+                sums |= self.merged([{name: sums.get(name, new[:0])}, {name: new}])
         return sums
 
     def scores(self, sums: Sums) -> Scores:
@@ -114,13 +146,16 @@ class Scorer:
         The outliergram's parabola is MBD at a curve's mean rank, which its epigraph index gives.
         MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks.
         """
-        mean = {name: total / self.weights.sum() for name, total in sums.items()}
+        mean = {name: sums[name] / self.weights.sum() for name in sums.keys() - PROFILES}
+        found = {column: sums[name] for name, column in PROFILES.items() if name in sums}
         pooled, shares = mean.get("pooled_bands"), mean.get("shares")
+        if shares is not None:
+            found |= others.depths(self.by_shares, shares, mean.get("pooled_shares"))
         return Scores(
             mean["bands"] / pairs_of(self.size),
             None if pooled is None else pooled / (3 * pairs_of(3 * self.size)),
             (mean["squared_gap"] - mean["gap"] * mean["gap"]) / (4 * pairs_of(self.size)),
-            {} if shares is None else others.depths(self.others, shares, mean.get("pooled_shares")),
+            found,
         )
 
     def sums_within(self, layers_at: Callable[[slice], Array], each: Map = map) -> Sums:

@@ -13,7 +13,8 @@ import numpy as np
 
 from .. import Array
 from ..compiled import kernels_worth
-from .depth import Scorer, Scores, Sums, band_count, pairs_of
+from . import extremal
+from .depth import PROFILES, Scorer, Scores, Sums, band_count, pairs_of
 from .others import shares
 from .ranks import sort_rows
 
@@ -134,6 +135,11 @@ class Sketch:
     def has_bands(self) -> bool:
         return int(self.counts[1, 0].sum()) > self.size
 
+    @property
+    def doubt(self) -> int:
+        """The most by which a sketched value's count below, less that above, can be off."""
+        return int(_unknown(self.counts).max())
+
     def position(self, values: Array) -> tuple[Array, Array]:
         """In a sketch of one grid point: the share of the sample below each value, counting half
         of its own slot, and the number above it."""
@@ -161,11 +167,11 @@ class SketchScorer:
         gap = 2.0 * np.cumsum(plain, axis=-1) - plain - scorer.size
         tables = {"bands": slot_bands(plain, scorer.size, scorer.ties)[0]}
         tables |= {"gap": gap, "squared_gap": gap * gap}
-        if scorer.others:
+        if scorer.by_shares:
             tables["shares"] = _slot_shares(plain[:, 0])
         if self.sketch.has_bands:
             tables["pooled_bands"] = slot_bands(pooled, 3 * scorer.size, scorer.ties)[0]
-            if scorer.others:
+            if scorer.by_shares:
                 tables["pooled_shares"] = _slot_shares(pooled[:, 0])
         return {name: scorer.weights[:, None, None] * table for name, table in tables.items()}
 
@@ -176,7 +182,19 @@ class SketchScorer:
             counted = slots if name.startswith("pooled") else slots[:1]
             found = np.stack([look_up(own, table) for own in counted], axis=1)
             sums[name] = found if name.endswith("shares") else found[0].sum(axis=0)
+        if extremal.NAME in self.scorer.others:
+            names = list(PROFILES)[: 1 + self.sketch.has_bands]
+            for name, counts, own in zip(
+                names, self.sketch.counts, (slots[:1], slots), strict=False
+            ):
+                sums[name] = self._profiles(counts, own[:, :, 0].swapaxes(0, 1))
         return self.scorer.scores(sums)
+
+    def _profiles(self, counts: Array, slots: Array) -> Array:
+        size = int(counts[0].sum())
+        table = extremal.pointwise(2 * np.cumsum(counts, axis=1) - counts - size, size, 1)
+        found = np.take_along_axis(table, slots, axis=2)
+        return extremal.least([found], extremal.length_for(self.scorer.size))
 
     def error_bound(self) -> float:
         """No depth of a sketched subject is further than this from the exact one."""
@@ -184,7 +202,7 @@ class SketchScorer:
         for counts in self.sketch.counts:
             size = int(counts[0].sum())
             worst = slot_bands(counts, size, self.scorer.ties)[1].max(axis=1) / pairs_of(size)
-            if self.scorer.others:
+            if self.scorer.by_shares:
                 worst = np.maximum(worst, _unknown(counts).max(axis=1) / (2 * size))
             bounds.append(np.average(worst, weights=self.scorer.weights))
         return float(max(bounds))

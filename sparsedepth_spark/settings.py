@@ -193,7 +193,9 @@ class Settings:
     no_curves: bool = _setting(False, _switch, ALL, PLACES, None,
         "do not write curves/")
     bands: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
-        "add lower and upper, the pointwise 95 percent band, to curves/")
+        "add lower and upper, the 95 percent band, to curves/")
+    band_kind: str = _setting("pointwise", ("pointwise", "simultaneous"), ("run", "score"), PLACES,
+        None, "what that band holds: each point, or the whole curve, which implies --bands")
     observations: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
         "write observations/: each one with what was expected of it, and whether it is suspect")
     scores: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
@@ -295,6 +297,8 @@ class Settings:
                     raise ValueError(" or ".join(check))
             except ValueError as wanted:
                 raise InputError(f"{flag(setting.name)} must be {wanted}, not {value!r}") from None
+        if self.band_kind == "simultaneous":
+            object.__setattr__(self, "bands", True)
         if self.limits == "censor" and self.family is None:
             object.__setattr__(self, "family", "auto")
         for name, papers in _PAPERS_DESIGN.items():

@@ -43,6 +43,7 @@ READING = (
     "domain",
     "intervals",
     "bands",
+    "band_kind",
     "depths",
     "missing",
     "limits",

@@ -66,7 +66,8 @@ def transform(engine: Engine, source: Source, settings: Settings, model: Model) 
     """Depths and curves in one table. The input is checked now; nothing stays cached."""
     subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
     names = tables.scored_columns(settings)
-    table = tables.Table(tally.output_id_type, names, None if settings.no_curves else model.method)
+    method = None if settings.no_curves else model.method
+    table = tables.Table(tally.output_id_type, names, method, band_kind=settings.band_kind)
     return Answer(
         Computed(engine, subjects.flat_map(_Scorer(model, settings)), table), tally.dropped
     )

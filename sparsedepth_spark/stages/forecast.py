@@ -116,5 +116,6 @@ class Forecaster:
         coefficients, band = method.predict(method.read(seen))
         units = method.units.sparing(method.beyond(seen)[subjects])
         times = np.where(inside, times, start)
-        columns = method.at(coefficients[:, subjects], band[:, subjects], times, self.noise, units)
+        kind = "noise" if self.noise else self.settings.band_kind
+        columns = method.at(coefficients[:, subjects], band[:, subjects], times, kind, units)
         return rows_of(wanted, [pa.array(column, mask=~inside) for column in columns])

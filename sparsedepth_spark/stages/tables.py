@@ -51,6 +51,7 @@ class Table:
     names: tuple[str, ...]
     method: Reconstruction | None = None  # for the curves
     q_values: QValues | None = None
+    band_kind: str = "pointwise"
 
     @property
     def schema(self) -> pa.Schema:
@@ -66,7 +67,9 @@ class Table:
             centre, spread = units.with_spread(estimate, sd)
             block = block.plus(estimate=centre, sd=spread)
             if "lower" in self.names:
-                lower, upper = units.band(estimate, sd)
+                lower, upper = units.band(
+                    estimate, sd, self.method.reach(block["band"], self.band_kind)
+                )
                 block = block.plus(lower=lower, upper=upper)
         if self.q_values is not None and "p_value" in block.columns:
             block = block.plus(q_value=self.q_values(block["p_value"]))
@@ -175,7 +178,10 @@ def of_subjects(
     method, screen = (None, None) if model is None else (model.method, model.screen)
     return {
         "depth": (ranked, Table(id_type, depth_columns(settings, scored), None, q_values)),
-        "curves": (predicted, Table(id_type, curves(settings), method)),
+        "curves": (
+            predicted,
+            Table(id_type, curves(settings), method, band_kind=settings.band_kind),
+        ),
         "scores": (
             subjects.flat_map(partial(with_scores, method=method)),
             Table(id_type, ("scores",)),

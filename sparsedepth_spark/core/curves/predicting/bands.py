@@ -1,4 +1,4 @@
-"""Pointwise bands about curves, and the bounds that both keep to."""
+"""Bands about curves, and the bounds that both keep to."""
 
 from __future__ import annotations
 
@@ -100,7 +100,7 @@ class Units:
         np.subtract(self.restore(estimate + reach), centre, out=distances.imag)
         return centre, np.abs(distances) / np.sqrt(6)
 
-    def band(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
-        """The 95% limits."""
-        reach = reach_of(0.05) * sd
+    def band(self, estimate: Array, sd: Array, sds: Array | None = None) -> tuple[Array, Array]:
+        """The pointwise 95% limits, or those at so many `sds` for each curve."""
+        reach = (reach_of(0.05) if sds is None else sds) * sd
         return self.restore(estimate - reach), self.restore(estimate + reach)

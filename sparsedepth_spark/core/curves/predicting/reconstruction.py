@@ -18,6 +18,7 @@ from .components import Components
 from .on_grid import OnGrid
 from .predict import predict
 from .reading import Reading
+from .simultaneous import simultaneous_reach
 
 
 @dataclass(frozen=True)
@@ -74,18 +75,23 @@ class Reconstruction:
         """What is ranked, (G, L, n): the estimates, with their bands if there is an α."""
         return self.on_grid(1 if alpha is None else 3, coefficients, band, alpha or 1.0)
 
+    def reach(self, band: Array, kind: str) -> Array | None:
+        """The `sds` of `Units.band`."""
+        return simultaneous_reach(band, self.design.basis) if kind == "simultaneous" else None
+
     def at(
-        self, coefficients: Array, band: Array, times: Array, noise: bool, units: Units
+        self, coefficients: Array, band: Array, times: Array, kind: str, units: Units
     ) -> tuple[Array, Array, Array]:
         """In the data's units, the estimate of each of n curves at its own time, and its 95%
-        limits; with `noise`, those of a new observation there."""
+        limits: of a kind of band, or for the kind `noise` those of a new observation there."""
         design = self.design
         splines = design.basis.matrix(design.positions(design.unit(times)))
         variance = np.einsum("nf,fn->n", design.basis.band_weights(splines), band).clip(0)
         mean = np.einsum("nm,mn->n", splines, coefficients)
         estimate = units.held(design.centre + design.scale * mean)
-        if not noise:
-            return units.restore(estimate), *units.band(estimate, design.scale * np.sqrt(variance))
+        if kind != "noise":
+            sd = design.scale * np.sqrt(variance)
+            return units.restore(estimate), *units.band(estimate, sd, self.reach(band, kind))
         scores = limit_scores(design)[::2, None]
         noise_variance = float(self.replicates.noise_variances.mean())
         lower, upper = quantiles(design, units, scores, estimate, variance, noise_variance, times)

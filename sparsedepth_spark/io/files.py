@@ -62,11 +62,13 @@ class Files(ABC):
         """Move a file or folder. An interrupted move can be repeated, or reversed, without loss."""
         if not self.is_folder():
             self._move_file(target)
-        elif target.exists() or self.renames_by_copying or not self.rename(target):
-            pairs = list(self._paired(target))
-            with ThreadPoolExecutor(_MOVERS) as pool:
-                list(pool.map(lambda pair: pair[0]._move_file(pair[1]), pairs))
+        elif target.exists() or not self.rename(target):
+            self._move_files(target)
             self.delete()
+
+    def _move_files(self, target: Files) -> None:
+        for source, place in list(self._paired(target)):
+            source._move_file(place)
 
     def _move_file(self, target: Files) -> None:
         target.delete()
@@ -112,7 +114,8 @@ class ArrowFiles(Files):
             )
         elif re.match(r"[A-Za-z][\w+.-]+:/", location):
             try:
-                system, path = fs.FileSystem.from_uri(location)
+                # Spark knows S3 only as s3a, and pyarrow only as s3.
+                system, path = fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", location))
                 system.get_file_info(path)  # credentials and the network fail here, and not later
                 return ArrowFiles(system, path, location.rstrip("/"))
             except (ArrowException, OSError) as error:
@@ -174,7 +177,13 @@ class ArrowFiles(Files):
         elif self.exists():
             self.system.delete_file(self.path)
 
+    def _move_files(self, target: Files) -> None:
+        with ThreadPoolExecutor(_MOVERS) as pool:
+            list(pool.map(lambda pair: pair[0]._move_file(pair[1]), list(self._paired(target))))
+
     def rename(self, target: Files) -> bool:
         assert isinstance(target, ArrowFiles)
+        if self.renames_by_copying and self.is_folder():
+            return False
         self.system.move(self.path, target.path)
         return True

@@ -26,7 +26,9 @@ def bucket(monkeypatch):
 
 def test_a_new_result_is_written_once_and_an_old_one_replaced(bucket, monkeypatch, capsys):
     moved, rename = [], ArrowFiles.rename
-    monkeypatch.setattr(ArrowFiles, "rename", lambda *pair: moved.append(pair) or rename(*pair))
+    monkeypatch.setattr(
+        ArrowFiles, "rename", lambda *pair: rename(*pair) and not moved.append(pair)
+    )
     run = "run", "--engine", "memory", "--input", EXAMPLE, *QUICK_FLAGS, "--output"
     assert cli(*run, bucket("lake/out"), "--grid-size", 5) == 0
     assert not moved

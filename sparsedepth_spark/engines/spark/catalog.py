@@ -1,19 +1,22 @@
 """Copying results into catalog tables, whole or a batch at a time."""
 
 import hashlib
+import random
 import re
+import time
 import uuid
+from collections.abc import Callable
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StructField, StructType
 
 from ...errors import InputError
 from ...settings import LATER_COLUMNS
 from .cluster import Cluster
-from .failures import first_line
-from .table_names import described, qualified
+from .failures import FAILURES, first_line
+from .table_names import described, format_for, qualified
 
 # The comment on `id`, in the releases whose comment did not say which table it was written to.
 _FIRST_MARK = "subject (written by sparsedepth)"
@@ -24,6 +27,10 @@ _FIRST_COLUMNS = re.compile(
 )
 # A partition's value becomes a folder's name, which not every label could be; its hash can.
 _BATCH, _PARTITION = "batch", "batch_key"
+_TRIES = 5
+_LOST_A_RACE = re.compile(
+    r"already.?exists|concurrent|conflict|CommitFailed|NON_EMPTY_LOCATION|_CHANGED", re.IGNORECASE
+)
 
 
 def check(cluster: Cluster, name: str, overwrite: bool, batched: bool) -> None:
@@ -125,18 +132,47 @@ def write(cluster: Cluster, frame: DataFrame, name: str, batch: str | None) -> N
     marked = frame.withMetadata("id", {"comment": _mark(cluster, name)})
     try:
         if batch is None:
-            marked.write.mode("overwrite").option("overwriteSchema", "true").saveAsTable(name)
+            _replace(cluster.spark, marked, name)
         else:
-            _write_batch(cluster, marked.withColumn(_BATCH, sql.lit(batch)), name, batch)
+            rows = marked.withColumn(_BATCH, sql.lit(batch))
+            _despite_rivals(lambda: _write_batch(cluster.spark, rows, name, batch))
     except AnalysisException as error:
         raise InputError(first_line(error)) from None
 
 
-def _write_batch(cluster: Cluster, frame: DataFrame, name: str, batch: str) -> None:
-    spark, key = cluster.spark, f"b{_digest(batch)}"
+def _replace(spark: SparkSession, frame: DataFrame, name: str) -> None:
+    form = format_for(spark, name)
+    writer = frame.write.format(form).mode("overwrite").option("overwriteSchema", "true")
+    try:
+        writer.saveAsTable(name)
+    except AnalysisException as error:
+        # Delta 3.3.1 on Spark 3.5.6 (delta-io/delta 4671). Writing to its folder is one commit too.
+        if form != "delta" or "does not support truncate" not in str(error):
+            raise
+        if not spark.catalog.tableExists(name):
+            writer.mode("errorifexists").saveAsTable(name)
+            return
+        writer.save(described(spark, name, "Location"))
+        spark.catalog.refreshTable(name)
+
+
+def _despite_rivals(attempt: Callable[[], None]) -> None:
+    """Another job may create the table, or commit its own batch, at the same moment."""
+    for tries_left in reversed(range(_TRIES)):
+        try:
+            return attempt()
+        except FAILURES as error:
+            if not (tries_left and _LOST_A_RACE.search(str(error))):
+                raise
+            time.sleep(random.uniform(1, 3))
+
+
+def _write_batch(spark: SparkSession, frame: DataFrame, name: str, batch: str) -> None:
+    key = f"b{_digest(batch)}"
     if not spark.catalog.tableExists(name):
-        frame.withColumn(_PARTITION, sql.lit(key)).write.partitionBy(_PARTITION).saveAsTable(name)
-        return
+        # With no rows, so that a job that loses the race to create it has written none.
+        empty = frame.withColumn(_PARTITION, sql.lit(key)).limit(0)
+        empty.write.format(format_for(spark, name)).partitionBy(_PARTITION).saveAsTable(name)
     fields = spark.table(name).schema.fields[:-1]
     numbered = _without_later(frame, fields).toDF(*(f"c{index}" for index in range(len(fields))))
     cast = (sql.col(f"c{index}").cast(field.dataType) for index, field in enumerate(fields))

@@ -21,3 +21,14 @@ def described(spark: SparkSession, name: str, fact: str) -> str | None:
     """Such as its `Provider` or `Location`. The name must have passed Spark's parser."""
     rows = spark.sql(f"DESCRIBE TABLE EXTENDED {name}").collect()
     return next((row[1] for row in reversed(rows) if row[0] == fact), None)
+
+
+def format_for(spark: SparkSession, name: str) -> str:
+    """The table's own; for a new one the session's default if that is set, else its catalog's."""
+    if spark.catalog.tableExists(name) and (own := described(spark, name, "Provider")):
+        return own
+    if chosen := spark.conf.get("spark.sql.sources.default", None):
+        return chosen
+    catalog = (spark.conf.get(f"spark.sql.catalog.{qualified(spark, name)[0]}", None) or "").lower()
+    known = (form for form in ("delta", "iceberg") if form in catalog)
+    return next(known, None) or str(spark.conf.get("spark.sql.sources.default"))

@@ -68,7 +68,12 @@ class HadoopFiles(Files):
     def names(self) -> list[str]:
         if not self.is_folder():
             return []
-        return sorted(status.getPath().getName() for status in self._call(self._system.listStatus))
+        # Some S3 servers go on listing a folder for a while after its last file is gone.
+        return sorted(
+            status.getPath().getName()
+            for status in self._call(self._system.listStatus)
+            if status.isFile() or self._system.exists(status.getPath())
+        )
 
     def read(self) -> bytes:
         stream = self._call(self._system.open)

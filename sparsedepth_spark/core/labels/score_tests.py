@@ -1,0 +1,73 @@
+"""Rao's score test that some parameters are the same in all classes, from sums over subjects.
+
+A subject's score has mean zero under the pooled fit however seldom it was seen, and its information
+says how much it can tell. So a test of scores holds its level where classes are only seen
+differently, which a test of estimated curves does not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import Array
+
+_NEGLIGIBLE = 1e-7  # of the largest variance
+
+
+@dataclass(frozen=True)
+class Score:
+    """One class's sums, for d parameters whose prior is N(0, I)."""
+
+    total: Array  # (d)
+    information: Array  # (d, d): how the total's mean changes with the parameters
+    squares: Array  # (d, d): of the subjects' scores
+    subjects: int
+
+    @staticmethod
+    def of(scores: Array, information: Array) -> Score:
+        return Score(scores.sum(axis=0), information, scores.T @ scores, len(scores))
+
+    def __add__(self, other: Score) -> Score:
+        return Score(
+            self.total + other.total,
+            self.information + other.information,
+            self.squares + other.squares,
+            self.subjects + other.subjects,
+        )
+
+    def along(self, directions: Array) -> Score:
+        """For the parameters that weigh these columns."""
+        information, squares = (
+            directions.T @ matrix @ directions for matrix in (self.information, self.squares)
+        )
+        return Score(directions.T @ self.total, information, squares, self.subjects)
+
+    def estimate(self) -> tuple[Array, Array]:
+        """The class's own parameters, and their sandwich covariance. Where the class was not seen,
+        that is the prior's."""
+        prior = np.eye(len(self.total))
+        inverse = np.linalg.inv(self.information + prior)
+        scatter = self.squares - np.outer(self.total, self.total) / self.subjects
+        return inverse @ self.total, inverse @ (scatter + prior) @ inverse
+
+
+def chi_squared(classes: Sequence[Score], directions: Array) -> tuple[float, int]:
+    """The statistic for a difference along these columns, and its degrees of freedom.
+
+    The pooled fit is a little off too, and classes that are seen differently feel that differently.
+    So each total is first rid of what a common change of all the parameters explains.
+    """
+    pooled, identity = sum(classes[1:], classes[0]), np.eye(len(directions))
+    common = np.linalg.inv(pooled.information + identity)
+    shares = np.vstack([directions.T @ own.information @ common for own in classes[1:]])
+    totals, variance = np.zeros(len(shares)), np.zeros((len(shares), len(shares)))
+    for place, own in enumerate(classes):
+        weights = np.kron(np.eye(len(classes))[1:, [place]], directions.T) - shares
+        totals += weights @ own.total
+        variance += weights @ own.squares @ weights.T
+    variances, axes = np.linalg.eigh(variance)
+    seen = variances > _NEGLIGIBLE * variances.max(initial=0)
+    return float(np.sum((totals @ axes[:, seen]) ** 2 / variances[seen])), int(seen.sum())

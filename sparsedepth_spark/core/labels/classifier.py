@@ -1,0 +1,183 @@
+"""Which class a subject most resembles, and how probably.
+
+Three judges give a log likelihood for each class: a Gaussian model with the class's own mean, one
+with its own covariance too, and a forest, which sees what no Gaussian can. Their weights are those
+that best predict held-out subjects, which also makes the probabilities mean what they say.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_softmax, softmax
+
+from .. import Array
+from ..curves.basis import Basis
+from ..curves.fits import Fits
+from ..curves.fitting.likelihood import Problem
+from ..curves.fitting.likelihood_tuning import FOLDS, Estimator
+from ..curves.fitting.settling import FIRST_PENALTY
+from ..curves.observations import Observations
+from ..curves.predicting.predict import predict
+from ..curves.predicting.reading import Reading
+from ..curves.predicting.scores import conditionals, used_loadings
+from .forest import Forest
+
+_STEPS = 15  # of EM, from the pooled fit
+_PRIOR_SUBJECTS = 10  # that draw a class's mean to the pooled one
+_VETO = 8.0  # no judge may rule a class out by more log likelihood than this
+_PRICES = np.array([0.0, 2.0, 2.0])  # of each judge's weight, so that the simplest is preferred
+_POINTS = np.linspace(0, 1, 12)
+_BATCH = 2_000  # subjects
+
+
+class Record(NamedTuple):
+    """By cross-validation."""
+
+    accuracy: float
+    baseline: float  # of always guessing the largest class
+    is_better: bool  # beyond chance
+    schedules_differ: bool
+    n_subjects: int
+
+
+@dataclass(frozen=True)
+class Classifier:
+    fits: Fits  # each class's with the pooled covariance, and then each one's with its own
+    forest: Forest | None
+    weights: Array  # of the judges
+    offsets: Array  # (classes): the log priors, less any that the forest has of its own
+
+    @staticmethod
+    def train(
+        sample: Reading, classes: Array, sizes: Array, differ: bool
+    ) -> tuple[Classifier, Record]:
+        """`sizes` are those of the classes in the population, of which each is sampled apart.
+        `differ` is the verdict of the comparison, which no schedule sways."""
+        counts, everyone = np.bincount(classes), np.arange(len(classes))
+        folds = np.argsort(np.lexsort((sample.data.keys, classes))) % FOLDS
+        fits = _class_fits(sample, classes, folds)
+        found = _log_likelihoods(sample.working, fits, sample.design.basis)
+        held_out = found.reshape(len(classes), 2, len(sizes), FOLDS + 1)[everyone, ..., folds]
+        judges = [*_bounded(held_out).swapaxes(0, 1)]
+
+        # A forest would learn who is seen how often, and call that resemblance. So does a class's
+        # own covariance, a little, which matters where there is nothing else to learn.
+        forest, schedules_differ = None, _schedules_differ(sample.data, classes)
+        if not schedules_differ:
+            forest, shares = Forest.grow(_features(sample), classes)
+            judges.append(_logs(shares) - _logs(counts / len(classes)))
+        elif not differ:
+            judges[1] = np.zeros_like(judges[1])
+        prior, worth = np.log(sizes / sizes.sum()), (sizes / counts)[classes]
+        worth /= worth.mean()
+        weights = _weigh(np.stack(judges, axis=2), prior, classes, worth)
+
+        right = np.argmax(prior + np.stack(judges, axis=2) @ weights, axis=1) == classes
+        gain = worth * (1.0 * right - (classes == sizes.argmax()))
+        is_better = bool(gain.mean() > 2 * gain.std() / np.sqrt(len(gain)))
+        accuracy, baseline = float(np.mean(worth * right)), float(sizes.max() / sizes.sum())
+        offsets = prior - weights[2:].sum() * _logs(counts / len(classes))
+        return (
+            Classifier(
+                fits[FOLDS :: FOLDS + 1], forest if weights[2:].any() else None, weights, offsets
+            ),
+            Record(accuracy, baseline, is_better, schedules_differ, len(classes)),
+        )
+
+    def probabilities(self, seen: Reading) -> Array:
+        """(n, classes)."""
+        found = _log_likelihoods(seen.working, self.fits, seen.design.basis)
+        odds = self.offsets + self.weights[:2] @ _bounded(found.reshape(len(found), 2, -1))
+        if self.forest is not None:
+            odds += self.weights[2] * _logs(self.forest(_features(seen)))
+        return softmax(odds, axis=1)
+
+
+def _class_fits(sample: Reading, classes: Array, folds: Array) -> Fits:
+    """For each of the two Gaussian judges and each class: without each fold, and then with all."""
+    basis, loadings = sample.design.basis, used_loadings(sample.fit)
+    pooled = replace(sample.fit, loadings=loadings[None])[np.zeros(FOLDS + 1, dtype=int)]
+    ordinary, identity = ~sample.design.gross(sample.data), np.eye(loadings.shape[1])
+    estimator = Estimator.of(sample.working.take(ordinary), basis, sample.fit)
+    shifted, free = [], []
+    for number in range(classes.max() + 1):
+        members = classes == number
+        # Gross subjects stay out of a fit, unless they are the class.
+        members &= ordinary | (ordinary[members].mean() < 0.5)
+        data, inside = sample.working.take(members), folds[members, None] != np.arange(FOLDS + 1)
+        given = [own for _, own in conditionals(data, sample.fit, basis)]
+        learnt = identity - np.concatenate([own.covariance for own in given])
+        system = np.tensordot(inside.T, learnt, 1) + _PRIOR_SUBJECTS * identity
+        pull = inside.T @ np.vstack([own.mean for own in given])
+        shifts = np.linalg.solve(system, pull[..., None])[..., 0]
+        shifted.append(replace(pooled, means=pooled.means + shifts @ loadings.T))
+        problem = replace(estimator, statistics=data.statistics(basis)).problem(
+            inside, np.full(FOLDS + 1, FIRST_PENALTY)
+        )
+        free.append(problem.improve(pooled, _STEPS, hold_noise=data.weights is not None))
+    return Fits.join([*shifted, *free])
+
+
+def _log_likelihoods(data: Observations, fits: Fits, basis: Basis) -> Array:
+    """(n, fits)."""
+    found = []
+    for start in range(0, len(data), _BATCH):
+        statistics = data.take(slice(start, start + _BATCH)).statistics(basis)
+        weights, no_penalty = np.zeros((len(statistics), len(fits))), np.empty(0)
+        problem = Problem(basis, statistics, weights, no_penalty, no_penalty)
+        found.append(problem.expect(fits).log_likelihood)
+    return np.vstack(found)
+
+
+def _bounded(logs: Array) -> Array:
+    return np.fmax(logs - logs.max(axis=-1, keepdims=True), -_VETO)
+
+
+def _logs(shares: Array) -> Array:
+    return np.log(shares + 0.04 / shares.shape[-1])
+
+
+def _features(seen: Reading) -> Array:
+    """The estimated curve, the residuals joined by lines, and the quartiles of the values."""
+    data, basis = seen.cells.data, seen.design.basis
+    curves = basis.evaluate(_POINTS, predict(seen.working, seen.fit, basis)[0]).T
+    values, first, last = data.values.clip(-1e3, 1e3), data.offsets[:-1], data.offsets[1:] - 1
+    residuals = values - basis.matrix(data.times) @ seen.fit.means[0]
+    earlier = np.column_stack([data.totals(data.times <= point) for point in _POINTS]).astype(int)
+    left, right = (
+        np.clip(first[:, None] + earlier + step, first[:, None], last[:, None]) for step in (-1, 0)
+    )
+    share = (_POINTS - data.times[left]) / np.maximum(data.times[right] - data.times[left], 1e-12)
+    joined = residuals[left] + share * (residuals[right] - residuals[left])
+    places = np.outer(data.counts - 1, np.linspace(0, 1, 5))
+    ordered = values[np.lexsort((values, data.owners))]
+    below, above = (ordered[first[:, None] + to(places).astype(int)] for to in (np.floor, np.ceil))
+    return np.hstack([curves.clip(-1e3, 1e3), joined, below + places % 1 * (above - below)])
+
+
+def _schedules_differ(data: Observations, classes: Array) -> bool:
+    """Can the times of a subject's visits tell its class, beyond chance and more than a little?"""
+    first, last = data.times[data.offsets[:-1]], data.times[data.offsets[1:] - 1]
+    schedules = np.column_stack([data.counts, first, last, data.totals(data.times) / data.counts])
+    shares, usual = Forest.grow(schedules, classes)[1], np.bincount(classes) / len(classes)
+    gain = np.log((shares[np.arange(len(classes)), classes] / usual[classes] + 1) / 2)
+    return bool(gain.mean() > 2 * gain.std() / np.sqrt(len(gain)))
+
+
+def _weigh(judges: Array, prior: Array, classes: Array, worth: Array) -> Array:
+    """The weights under which held-out log likelihoods (n, classes, judges) best tell the class."""
+    from scipy.optimize import minimize
+
+    truth, prices = np.eye(len(prior))[classes], _PRICES[: judges.shape[2]]
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        logs = log_softmax(prior + judges @ weights, axis=1)
+        slope = np.einsum("n,nc,ncj->j", worth, np.exp(logs) - truth, judges)
+        price = (prices + weights / 2) @ weights
+        return price - worth @ np.sum(truth * logs, axis=1), slope + prices + weights
+
+    bounds, tight = [(0, None)] * len(prices), {"ftol": 1e-14, "gtol": 1e-9}
+    return minimize(loss, np.full(len(prices), 0.3), jac=True, bounds=bounds, options=tight).x

@@ -3,16 +3,13 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
 from matplotlib.figure import Figure
 
 from ..core.depths.alpha import THRESHOLD
 from ..groups.outcome import name_of
+from . import label_figures
+from .canvas import AS_TYPED, BLUE, GREY, HALF, ORANGE, RED, WIDE, canvas, over_time, short
 from .contents import Contents
-
-BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9622b", "#666666", "#c0002a"
-_WIDE, _HALF = (9.6, 4.2), (4.8, 3.5)
-AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text of the user's
 
 
 def figures(contents: Contents) -> dict[str, Figure]:
@@ -21,6 +18,8 @@ def figures(contents: Contents) -> dict[str, Figure]:
         drawn["to_look_at"] = subject_panels(contents, noted)
     if fitted := [group for group in contents.summary.get("groups", ()) if group["curves"]]:
         drawn["groups"] = _groups(contents, fitted[:24])
+    if contents.summary.get("labels"):
+        drawn |= label_figures.figures(contents)
     if contents.model is None:
         return drawn
     drawn |= {
@@ -35,25 +34,8 @@ def figures(contents: Contents) -> dict[str, Figure]:
     return drawn | {"components": _components(contents), "times": _times(contents)}
 
 
-def _panels(size: tuple[float, float], columns: int = 1, **shared: Any) -> tuple[Figure, Any]:
-    figure = Figure(size, layout="constrained")
-    panels = figure.subplots(1, columns, **shared)
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, panels
-
-
-def _over_time(axes: Any, contents: Contents, label: str | None, ticks: int = 7) -> None:
-    axes.set_xlabel(contents.time_label, **AS_TYPED)
-    if label is not None:
-        axes.set_ylabel(label, **AS_TYPED)
-    if contents.record["time_kind"] == "date":
-        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)
-        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-
-
 def _boxplot(contents: Contents) -> Figure:
-    figure, axes = _panels(_WIDE)
+    figure, axes = canvas(WIDE)
     grid, box, curves = contents.grid, contents.summary["boxplot"], contents.summary["curves"]
     axes.fill_between(
         grid, *box["box"], color=BLUE, alpha=0.25, linewidth=0, label="central region"
@@ -73,7 +55,7 @@ def _boxplot(contents: Contents) -> Figure:
         if high > low:
             bottom, top = axes.get_ylim()
             axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
-    _over_time(axes, contents, contents.value_label)
+    over_time(axes, contents, contents.value_label)
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return figure
 
@@ -83,7 +65,7 @@ def subject_panels(
 ) -> Figure:
     """Four a row; with `alike`, on one scale."""
     columns, rows = min(len(subjects), 4), -(-len(subjects) // 4)
-    figure = Figure((max(_WIDE[0] * columns / 4, 4), 0.4 + 2.4 * rows), layout="constrained")
+    figure = Figure((max(WIDE[0] * columns / 4, 4), 0.4 + 2.4 * rows), layout="constrained")
     box = contents.summary["boxplot"]["box"]
     for place, subject in enumerate(subjects):
         shared = figure.axes[0] if alike and place else None
@@ -106,15 +88,15 @@ def subject_panels(
                 markersize=11,
                 label="suspect",
             )
-        name = _short(subject["id"])
+        name = short(subject["id"])
         axes.set_title(f"{name}\n{_verdict(subject)}", fontsize=10, **AS_TYPED)
-        _over_time(axes, contents, None if place % 4 else contents.value_label, ticks=4)
+        over_time(axes, contents, None if place % 4 else contents.value_label, ticks=4)
     return figure
 
 
 def _groups(contents: Contents, groups: list[dict[str, Any]]) -> Figure:
     rows = -(-len(groups) // 4)
-    figure = Figure((_WIDE[0], 0.2 + 2.1 * rows), layout="constrained")
+    figure = Figure((WIDE[0], 0.2 + 2.1 * rows), layout="constrained")
     for place, group in enumerate(groups, 1):
         axes, curves = figure.add_subplot(rows, 4, place), group["curves"]
         axes.spines[["top", "right"]].set_visible(False)
@@ -124,13 +106,9 @@ def _groups(contents: Contents, groups: list[dict[str, Any]]) -> Figure:
         )
         axes.fill_between(grid, *region, color=BLUE, alpha=0.25, linewidth=0)
         axes.plot(grid, curves["median"], color=BLUE)
-        axes.set_title(_short(name_of(group["values"])), fontsize=10, **AS_TYPED)
-        _over_time(axes, contents, None, ticks=4)
+        axes.set_title(short(name_of(group["values"])), fontsize=10, **AS_TYPED)
+        over_time(axes, contents, None, ticks=4)
     return figure
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= 24 else f"{name[:23]}…"
 
 
 def _verdict(subject: dict[str, Any]) -> str:
@@ -153,7 +131,7 @@ def _band(subject: dict[str, Any], contents: Contents) -> tuple[Any, Any]:
 
 
 def _scatter(contents: Contents) -> Figure:
-    figure, axes = _panels(_HALF)
+    figure, axes = canvas(HALF)
     sample = contents.summary["scatter"]
     most = max(np.quantile(sample["n_obs"], 0.98), min(sample["n_obs"]) + 1)
     points = axes.scatter(
@@ -165,7 +143,7 @@ def _scatter(contents: Contents) -> Figure:
 
 
 def _alpha(contents: Contents) -> Figure:
-    figure, axes = _panels(_HALF)
+    figure, axes = canvas(HALF)
     scan, alpha = contents.record["rho"], contents.record["alpha"]
     axes.plot(scan["alpha"], np.array(scan["rho"], dtype=float), color=BLUE)
     axes.axhline(THRESHOLD, color=GREY, linestyle=":", label=f"ρ = {THRESHOLD}")
@@ -178,21 +156,21 @@ def _alpha(contents: Contents) -> Figure:
 
 def _components(contents: Contents) -> Figure:
     assert contents.model is not None
-    figure, (left, right) = _panels((_WIDE[0], 3.3), 2)
+    figure, (left, right) = canvas((WIDE[0], 3.3), 2)
     design, fit = contents.model.method.design, contents.model.method.fits[:1]
     left.plot(
         contents.grid,
         contents.model.method.units.restore(design.on_grid(fit.means.T))[:, 0],
         color="black",
     )
-    _over_time(left, contents, contents.value_label)
+    over_time(left, contents, contents.value_label)
     left.set_title("mean" if design.transform.name == "none" else "median", fontsize=10)
     variances, eigenfunctions, _ = contents.model.method.components
     for number, (curve, variance) in enumerate(
         zip(eigenfunctions.T[:4], variances, strict=False), 1
     ):
         right.plot(contents.grid, curve, label=f"{number}: {variance / variances.sum():.0%}")
-    _over_time(right, contents, None)
+    over_time(right, contents, None)
     right.set_title("eigenfunctions, with their share of variance", fontsize=10)
     if len(variances):
         right.legend(frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -200,10 +178,10 @@ def _components(contents: Contents) -> Figure:
 
 
 def _times(contents: Contents) -> Figure:
-    figure, axes = _panels((_WIDE[0], 2.3))
+    figure, axes = canvas((WIDE[0], 2.3))
     counts, grid = contents.summary["time_histogram"], contents.record["grid"]
     edges = contents.times(np.linspace(grid[0], grid[-1], len(counts) + 1))
     axes.fill_between(edges, [*counts, counts[-1]], step="post", color=BLUE, alpha=0.6, linewidth=0)
     axes.set_ylim(bottom=0)
-    _over_time(axes, contents, "observations")
+    over_time(axes, contents, "observations")
     return figure

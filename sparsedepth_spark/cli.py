@@ -146,7 +146,7 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
 
 
 def _summary(record: dict[str, Any]) -> str:
-    from .method.record import fit_in_words, law_in_words
+    from .method.record import comparison_in_words, fit_in_words, law_in_words
 
     size = f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations"
     measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"
@@ -174,6 +174,8 @@ def _summary(record: dict[str, Any]) -> str:
                 f"held-out error {check['error']:.4g}, against {check['own_mean_error']:.4g} for a "
                 f"subject's own mean; 95% limits hold {check['coverage']:.0%}"
             )
+    if "comparison" in record:
+        lines += comparison_in_words(record["comparison"])
     if record["ranks"]["method"] == "sketch":
         lines.append(f"sketch error: at most {record['ranks']['error_bound']:.1e}")
     if bound := record["ranks"].get("extremal_error_bound"):

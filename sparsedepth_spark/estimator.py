@@ -68,9 +68,10 @@ class SparseDepth(Keywords, Pictures):
         """Score new subjects against the fitted ones, with no refit.
 
         A row a subject: `percentile`, `estimate`, `sd`, and the columns of `depth` but `q_value`.
+        After a fit with `label_col`, the label gives way to `predicted` and its `probability`.
         """
         engine = self._engine_for(frame)
-        source = frames.source_of(engine, frame, self._settings)
+        source = frames.source_of(engine, frame, self._settings.for_new_data)
         return self._answer(engine, "transform", [source], frame)
 
     def predict(self, observations: Any, at: Any, *, noise: bool = False) -> Any:
@@ -81,15 +82,16 @@ class SparseDepth(Keywords, Pictures):
         no observations gets the mean curve, and a time outside the domain nulls.
         """
         engine = self._engine_for(observations)
-        plain = replace(self._settings, layout="long", origin_col=None, where=None, partitions=None)
-        source = frames.source_of(engine, observations, self._settings)
+        settings = self._settings.for_new_data
+        plain = replace(settings, layout="long", origin_col=None, where=None, partitions=None)
+        source = frames.source_of(engine, observations, settings)
         wanted = frames.source_of(engine, at, plain, valued=False)
         return self._answer(engine, "predict", [source, wanted], observations, noise)
 
     def _answer(
         self, engine: Engine, verb: str, sources: list[Source], like: Any, noise: bool = False
     ) -> Any:
-        settings = self._settings
+        settings = replace(self._settings, label_col=self._result.settings.label_col)
         job.check_groups(self._result.settings.by, settings.by)
         table: Computed | Stored
         if settings.by:

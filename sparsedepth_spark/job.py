@@ -134,14 +134,16 @@ def execute(verb: str, given: Mapping[str, Any]) -> Result:
         output = engine.files(settings.output)
         if verb == "score":
             model, fitted_with = read_model(engine, engine.files(str(settings.model)))
-            fixed = {name: fitted_with[name] for name in ("seed", "domain")}
+            fixed = {name: fitted_with.get(name) for name in ("seed", "domain", "label_col")}
+            if settings.label_col is not None and fixed["label_col"] is None:
+                raise InputError("--label-col needs a model that was fitted with --label-col")
             settings = Settings.of({**fitted_with, **given, **fixed})
             check_groups(fitted_with.get("by"), settings.by)
         check_outputs(engine, settings, output, settings.overwrite)
         with folder.publishing(output, settings.overwrite) as staged, closing(engine):
             engine.offer_scratch(str(folder.scratch_in(output)))
             with progress.stage("read"):
-                source = engine.read(settings)
+                source = engine.read(settings if model is None else settings.for_new_data)
             try:
                 result = compute(engine, verb, source, settings, progress, model)
             except BadCell as error:

@@ -8,7 +8,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import date, datetime, timezone
 from typing import Any
 
@@ -213,6 +213,8 @@ class Settings:
         "what was measured")
     by: tuple[str, ...] | None = _setting(None, _names, ALL, COLUMNS, ["COL"],
         "a model and a ranking for each group of rows that agree in these columns")
+    label_col: str | None = _setting(None, _text, ("run", "score"), COLUMNS, "NAME",
+        "a subject's class or arm: compare the classes, and let score say which one it resembles")
     align: str = _setting("none", ("none", "first"), ALL, COLUMNS, None,
         "first: measure time from each subject's first observation")
     origin_col: str | None = _setting(None, _text, ALL, COLUMNS, "NAME",
@@ -346,6 +348,11 @@ class Settings:
         """Does this table go into the output folder?"""
         optional = {"observations": self.observations, "scores": self.scores}
         return (optional | {"curves": not self.no_curves}).get(part, True)
+
+    @property
+    def for_new_data(self) -> Settings:
+        """Subjects that are scored need no label."""
+        return replace(self, label_col=None)
 
     @property
     def has_origin(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .depths.extremal import Order
 from .depths.intervals import DrawSketch
 from .depths.outliers import Fences
 from .depths.sketch import Sketch, SketchScorer
+from .labels.classifier import Classifier
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Model:
     draws: DrawSketch | None
     screen: Screening
     extremal: Mapping[str, Order] = field(default_factory=dict)  # by column
+    labels: Any = None  # an Arrow array of the classes, if it was fitted with any
+    classifier: Classifier | None = None  # if two of them were large enough
 
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.method.design.grid))

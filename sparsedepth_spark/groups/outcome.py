@@ -73,12 +73,13 @@ class Led:
         """Where a group's column has the name of one of ours, ours gets an underscore."""
         taken = set(map(plain, self.leading.names))
         rest = (own.with_name(own.name + "_" * (own.name in taken)) for own in self.rest)
+        rest = (own.with_type(pa.string()) if own.type == pa.null() else own for own in rest)
         return pa.schema([*self.leading, *rest])
 
     def __call__(self, piece: Piece) -> pa.Table:
-        rows = piece.table(piece.block).cast(self.rest)
+        rows = piece.table(piece.block)
         leading = piece.values.take(np.zeros(len(rows), dtype=int)).columns if self.leading else []
-        return pa.table([*leading, *rows.columns], schema=self.schema)
+        return pa.table([*leading, *rows.columns], self.schema.names).cast(self.schema)
 
 
 def rows_about(group: Group, result: Result, status: str) -> dict[str, pa.Table]:
@@ -120,6 +121,7 @@ class Totals:
                 for name, value in (record.get("fit") or {}).items()
                 if name in GROUPS.names
             },
+            **{name: record[name] for name in ("comparison",) if name in record},
             "curves": _thinned(record["grid"], (result.summary or {}).get("curves")),
         }
         bound = (record.get("ranks") or {}).get("error_bound", 0.0)

@@ -14,23 +14,27 @@ from ..engines.base import Blocks, Engine, Keyed, Partial, Source
 from ..engines.memory import MemoryBlocks
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
+from ..io import folder
 from ..io.layout import plain
 from ..method import pipeline, record, scoring
 from ..method.result import MODELS, VALUES, Computed, Progress, Result, computed
 from ..settings import LATER_COLUMNS, Settings
-from ..stages import forecast, tables
+from ..stages import forecast, labels, tables
 from ..stages.group import Grouper, group
 from .models import GroupModels, model_of
 from .outcome import GROUPS, KEYED, OK, Led, Piece, Totals, name_of, rows_about
 from .routing import Group, Routes
 
 ANSWER = "answer"  # the one table of `transform` and of `predict`
-_TABLES = ("depth", "curves", "observations", "scores", "groups", "summaries", MODELS, ANSWER)
+_TABLES = (*folder.TABLES, MODELS, ANSWER)
 
 
 def check_names(settings: Settings) -> None:
     """Before anything is read."""
     taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch", "batch_key"} - set(LATER_COLUMNS)
+    reserved = {*tables.ALL_COLUMNS, "q_value", "difference", "batch", "batch_key"}
+    if plain(settings.label_col or "") in reserved:
+        raise InputError(f"--label-col {settings.label_col!r} names an output column: rename it")
     for name in settings.by or ():
         for role in ("id", "time", "value"):
             if plain(name) == plain(getattr(settings, f"{role}_col")):
@@ -121,8 +125,7 @@ class _Work:
             n: (t.blocks, t.table) for n, t in result.tables.items() if isinstance(t, Computed)
         }
         if ANSWER not in parts:
-            for name, row in rows_about(group, result, status).items():
-                parts[name] = engine.spread([row]), tables.Ready(row.schema)
+            parts |= tables.small(engine, rows_about(group, result, status))
         pieces = {n: b.map(partial(Piece, group.values, table)) for n, (b, table) in parts.items()}
         schemas = {name: table.schema for name, (_, table) in parts.items()}
         return pieces, Totals.of(group, result, status, schemas)
@@ -163,11 +166,19 @@ class _Work:
         scored = self.verb in ("score", "transform")
         domain = None if scored else settings.domain
         subjects, tally = group(source, Grouper(source.layout, settings, domain, None, scored))
-        nulls, count = subjects.map(tables.unranked), tally.subjects + scored * tally.empty_subjects
+        nulls = labels.coded(subjects, tally.labels).map(tables.unranked)
+        count = tally.subjects + scored * tally.empty_subjects
         if self.verb == "transform":
-            table = tables.Table(tally.output_id_type, tables.scored_columns(settings))
+            table = tables.Table(
+                tally.output_id_type,
+                tables.scored_columns(settings),
+                words=tables.label_words(settings, tally, None),
+            )
             return self._answer(Computed(engine, nulls, table), {}, count)
         parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
         parts = {"depth": parts["depth"]} if self.verb == "depth" else parts
+        if tally.labels is not None:
+            heading, values = str(settings.label_col), tally.labels.values
+            parts |= tables.small(engine, labels.tables_of(values, heading, np.empty(0), {}, []))
         facts = record.of_input(self.verb, tally, source, np.empty(0)) | {"n_subjects": count}
         return Result(engine, settings, Progress(), facts, computed(engine, parts))

@@ -50,6 +50,23 @@ class Tables:
         return self._table("scores")
 
     @property
+    def comparison(self) -> Any:
+        """With `label_col`, a pandas DataFrame of whether the classes differ: a `test` of their
+        `mean` curves, one of their `depth`, or spread, and one of `any` difference."""
+        return self._about_labels("comparison")
+
+    @property
+    def differences(self) -> Any:
+        """With `label_col`, a pandas DataFrame of each class's typical curve less that of the
+        largest class: the label, `time`, `difference`, and its 95% limits `lower` and `upper`."""
+        return self._about_labels("differences")
+
+    def _about_labels(self, name: str) -> Any:
+        if name not in self._result.tables:
+            raise InputError("nothing was compared: the model was fitted without `label_col`")
+        return frames.in_kind(self._result.tables[name].frame(), frames.PANDAS)
+
+    @property
     def components(self) -> Any:
         """A row for each `time` of the grid: the `mean`, and the eigenfunctions `component_1`, ….
 

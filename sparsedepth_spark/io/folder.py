@@ -27,7 +27,10 @@ from .files import Files
 FORMAT_VERSION = 3
 TOOL = "sparsedepth-spark"
 RECORD = "run.json"
-TABLES = ("depth", "curves", "observations", "scores", "groups", "summaries")
+TABLES = (
+    *("depth", "curves", "observations", "scores", "groups", "summaries"),
+    *("comparison", "differences"),
+)
 FOLDERS = (*TABLES, "model")
 PARTS = (*FOLDERS, "summary.json", "report.html")
 STAGING, PREVIOUS, WHOLE = "_staging", "_previous", "_whole"
@@ -116,7 +119,7 @@ def scratch_in(folder: Files) -> Files:
 
 
 def _check_replaceable(folder: Files, overwrite: bool) -> None:
-    present = [part for part in PARTS if (folder / part).exists()]
+    present = [part for part in PARTS if _holds_data(folder / part)]
     if not (folder / RECORD).exists():
         if present:
             raise InputError(
@@ -131,6 +134,10 @@ def _check_replaceable(folder: Files, overwrite: bool) -> None:
         for name, file in (folder / part).walk():
             if not is_ours(name):
                 raise InputError(f"{file} was not written by sparsedepth: move it, then overwrite")
+
+
+def _holds_data(place: Files) -> bool:
+    return any(place.walk()) if place.is_folder() else place.exists()
 
 
 def _move(names: tuple[str, ...], source: Files, target: Files) -> None:

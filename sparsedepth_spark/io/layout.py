@@ -24,7 +24,9 @@ _UNNAMED = {*_NO_NAMES, "x"}
 class Layout:
     """Which input columns are used, by position, and under which names the stages see them."""
 
-    positions: dict[str, int]  # id, then time, value and origin, or a wide file's v0, v1, ...
+    positions: dict[
+        str, int
+    ]  # id, then time, value, origin and label, or a wide file's v0, v1, ...
     labels: dict[str, str]  # the input's own names, for messages
     wide_times: Array | None = None
     wide_kind: str = "number"
@@ -55,6 +57,8 @@ def find_layout(
         wanted["time"] = "time_col"
     if settings.origin_col is not None:
         wanted["origin"] = "origin_col"
+    if settings.label_col is not None:
+        wanted["label"] = "label_col"
     positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")

@@ -7,7 +7,9 @@ from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from ..core import Array
 from ..core.curves.basis import Basis
 from ..core.curves.design import Design
 from ..core.curves.fits import Fits
@@ -24,6 +26,8 @@ from ..core.depths.extremal import Order
 from ..core.depths.intervals import DrawSketch
 from ..core.depths.outliers import Crossing, Fences
 from ..core.depths.sketch import Sketch
+from ..core.labels.classifier import Classifier
+from ..core.labels.forest import Forest
 from ..core.model import Model
 from ..errors import InputError
 from ..settings import Settings
@@ -34,6 +38,7 @@ from .folder import read_json, versioned
 READING = (
     "layout",
     "by",
+    "label_col",
     "id_col",
     "time_col",
     "value_col",
@@ -121,6 +126,11 @@ def _arrays(model: Model) -> bytes:
         "crossing": model.fences.crossing,
     }
     parts |= {f"order_of_{name}": order for name, order in model.extremal.items()}
+    if model.labels is not None:
+        arrays["labels"] = packed(model.labels)
+    if (judges := model.classifier) is not None:
+        arrays |= {"classifier_weights": judges.weights, "classifier_offsets": judges.offsets}
+        parts |= {"class": judges.fits, "forest": judges.forest}
     if isinstance(screen, Screen):
         arrays["suspect_limit"] = screen.limit
         parts |= {"screen": screen.fit, "calibration": screen.calibration}
@@ -177,6 +187,10 @@ def decode(
         screen = Judge(part(Standards, "judge"), calibration)
     design = Design(arrays["grid"], basis, centre, scale, plausible, transform, warp, law)
     taper = tuple(description["taper"]) if description.get("taper") else None
+    classifier = None
+    if (by_class := part(Fits, "class")) is not None:
+        weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
+        classifier = Classifier(by_class, part(Forest, "forest"), weights, offsets)
     model = Model(
         Reconstruction(design, fits, tuple(description["bounds"]), taper),
         description["alpha"],
@@ -188,8 +202,22 @@ def decode(
         DrawSketch(*sketched("draw"), fitted("draw_")) if "draw_cuts" in arrays else None,
         screen,
         {name: own for name in PROFILES.values() if (own := part(Order, f"order_of_{name}"))},
+        unpacked(arrays["labels"]) if "labels" in arrays else None,
+        classifier,
     )
     return model, description["settings"]
+
+
+def packed(values: pa.Array) -> Array:
+    """As the bytes of an Arrow stream, which keep any type."""
+    rows, sink = pa.record_batch([values], ["values"]), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as stream:
+        stream.write_batch(rows)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def unpacked(content: Array) -> pa.Array:
+    return pa.ipc.open_stream(content.tobytes()).read_next_batch()[0]
 
 
 def _checksum(description: Any, arrays: bytes) -> str:

@@ -41,8 +41,8 @@ def _to_arrow(column: Any, role: str) -> pa.Array:
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):
-        if role == "id" and len(set(map(type, column.dropna()))) > 1:
+        if role in ("id", "label") and len(set(map(type, column.dropna()))) > 1:
             raise InputError(
-                "the id column mixes types: make all ids text, or all numbers"
+                f"the {role} column mixes types: make all {role}s text, or all numbers"
             ) from None
         return pa.array(column.map(str, na_action="ignore"), from_pandas=True)

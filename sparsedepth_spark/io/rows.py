@@ -18,6 +18,7 @@ from . import cells
 from .layout import Layout
 
 STAMP_TYPES = {"number": (pa.int64(), pa.float64()), "date": (pa.date32(), pa.timestamp("us"))}
+_READ = "time", "origin", "v"  # how the roles begin whose cells are read as numbers
 
 
 class Rows(NamedTuple):
@@ -66,7 +67,7 @@ def naming_subject(table: pa.Table) -> Iterator[None]:
     try:
         yield
     except BadCell as error:
-        for role in (name for name in table.column_names if name != "id" and name[:2] != "by"):
+        for role in (name for name in table.column_names if name.startswith(_READ)):
             if (row := row_holding(table[role], error.cell)) is not None:
                 message = f"subject {table['id'][row].as_py()!r}: {error}"
                 raise BadCell(message, error.cell, role) from None
@@ -141,8 +142,8 @@ def _stamped(rows: Rows, layout: Layout, settings: Settings) -> Rows:
 
 def finer(one: pa.DataType | None, other: pa.DataType | None) -> pa.DataType | None:
     """Of the types that two parts of one input gave a column, the one that holds both."""
-    plain = one is None or any(one == pair[0] for pair in STAMP_TYPES.values())
-    return other if plain and other is not None else one
+    plain = one in (None, pa.null(), *(pair[0] for pair in STAMP_TYPES.values()))
+    return other if plain and other not in (None, pa.null()) else one
 
 
 def as_stamps(times: pa.Array, kind: pa.DataType) -> pa.Array:

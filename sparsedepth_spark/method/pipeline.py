@@ -19,7 +19,18 @@ from ..engines.base import Blocks, Engine, Source, Sums
 from ..engines.threads import cores, one_blas_thread, parallel_map
 from ..errors import InputError
 from ..settings import Settings
-from ..stages import concerns, dense, extremal, flags, predict, rank, repeats, summary, tables
+from ..stages import (
+    concerns,
+    dense,
+    extremal,
+    flags,
+    labels,
+    predict,
+    rank,
+    repeats,
+    summary,
+    tables,
+)
 from ..stages.alpha import choose_alpha
 from ..stages.block import Block
 from ..stages.group import Grouper, group
@@ -48,6 +59,8 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
     fitted = fit_model(engine, subjects, tally, settings, progress)
     method, draws = fitted.method, fitted.draws
     as_grouped, (subjects, tally) = tally, repeats.parted(subjects, tally, method)
+
+    subjects = labels.coded(subjects, tally.labels)
 
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, method, total)
@@ -100,6 +113,14 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
     parts = tables.of_subjects(
         ranked, predicted, subjects, model, tally, settings, q_values=q_values
     )
+    if tally.labels is not None:
+        with progress.stage("compare"):
+            heading = str(settings.label_col)
+            compared = labels.compare(engine, subjects, sample, method, tally.labels, heading)
+            progress.warn(*compared.warnings)
+        model = replace(model, labels=compared.labels, classifier=compared.classifier)
+        facts["comparison"], overview["labels"] = compared.facts, compared.curves
+        parts |= tables.small(engine, compared.tables)
     return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
 
 

@@ -1,8 +1,10 @@
 """The facts of `run.json` that every verb has."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from ..core import Array
+from ..core.labels.comparison import TESTS
 from ..engines.base import Source
 from ..stages.group import Tally
 
@@ -70,3 +72,29 @@ def law_in_words(fit: dict[str, Any]) -> str:
             parts += [] if law.get(name) is None else [f"{words} {law[name]:.6g}"]
         said = ", ".join(parts)
     return f"{family}: {said}"
+
+
+def comparison_in_words(facts: dict[str, Any]) -> Iterator[str]:
+    """What `comparison` of `run.json` says."""
+    counts = ", ".join(f"{size:,} {name}" for name, size in facts["labels"].items())
+    none = f"; {facts['unlabelled']:,} with none are ranked, but not compared"
+    yield f"labels: {counts or 'none'}{none * bool(facts['unlabelled'])}"
+    if not facts["tests"]:
+        return
+    mean, depth, either = (p_in_words(facts["tests"][name]["p_value"]) for name in TESTS)
+    yield f"do they differ? in mean curve, p {mean}; in depth, p {depth}; in any way, p {either}"
+    for own in facts["differences"]:
+        level, spread = (size_in_words(own[name]) for name in ("mean", "spread"))
+        yield f"{own['label']} against {own['from']}: mean {level}, central region's width {spread}"
+    yield (
+        "a held-out subject's label is told in {accuracy:.0%}, against {baseline:.0%} for always "
+        "guessing the largest class"
+    ).format(**facts["classifier"])
+
+
+def p_in_words(p_value: float) -> str:
+    return "< 1e-10" if p_value < 1e-10 else f"= {p_value:.2g}"
+
+
+def size_in_words(size: dict[str, float]) -> str:
+    return "{difference:+.3g} ({lower:+.3g} to {upper:+.3g})".format(**size)

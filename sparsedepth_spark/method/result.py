@@ -25,6 +25,7 @@ from ..version import VERSION
 
 MODELS = f"model/{model_store.GROUPS}"  # the table of the groups' models
 VALUES = f"model/{model_store.VALUES}"
+_BOUNDED = (MODELS, VALUES, "groups", "summaries", "comparison", "differences")
 log = logging.getLogger("sparsedepth_spark")
 
 
@@ -134,7 +135,7 @@ class Result:
         detached, engine = self.detached or self.engine.name == "spark", MemoryEngine()
         tables: dict[str, Computed | Stored] = {}
         for name, table in self.tables.items():
-            if not detached or name in (MODELS, VALUES, "groups", "summaries"):
+            if not detached or name in _BOUNDED:
                 parts = table.arrow().collect()
                 tables[name] = Stored(engine, partial(pa.concat_tables, parts))
         progress = Progress(self.progress.timings, self.progress.warnings)

@@ -66,8 +66,9 @@ def transform(engine: Engine, source: Source, settings: Settings, model: Model) 
     """Depths and curves in one table. The input is checked now; nothing stays cached."""
     subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
     names = tables.scored_columns(settings)
+    words = tables.label_words(settings, tally, model)
     method = None if settings.no_curves else model.method
-    table = tables.Table(tally.output_id_type, names, method, band_kind=settings.band_kind)
+    table = tables.Table(tally.output_id_type, names, method, None, settings.band_kind, words)
     return Answer(
         Computed(engine, subjects.flat_map(_Scorer(model, settings)), table), tally.dropped
     )
@@ -136,6 +137,11 @@ class _Scorer:
             share, deeper = model.depths.position(scored["depth"])
             if self.settings.scores:
                 scored = scored.plus(scores=model.method.scores(observed.data))
+            if model.classifier is not None:
+                chances = model.classifier.probabilities(model.method.read(observed.data))
+                scored = scored.plus(
+                    predicted=chances.argmax(axis=1), probability=chances.max(axis=1)
+                )
             yield scored.plus(band=block["band"], percentile=100 * share, rank=deeper + 1)
 
 

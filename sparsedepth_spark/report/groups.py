@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ..core.labels.comparison import TESTS
 from ..groups.outcome import OK, name_of
 from .contents import Contents
 from .html import image, paragraph, table
@@ -32,6 +33,14 @@ def compared(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         yield paragraph(f"These are the {len(listed)} largest; groups/ has all {total:,}.")
     headings = ["group", "subjects", "visits each", "to look at", "α", "fit", "warnings"]
     yield table(headings, map(_row, listed))
+    if tested := [own for own in listed if own.get("comparison", {}).get("tests")]:
+        yield "<h2>Do the classes differ within each group?</h2>"
+        yield table(["group", *(f"p, {name}" for name in TESTS)], map(_p_values, tested))
+
+
+def _p_values(group: dict[str, Any]) -> list[str]:
+    tests = group["comparison"]["tests"]
+    return [name_of(group["values"]), *(f"{tests[name]['p_value']:.2g}" for name in TESTS)]
 
 
 def _row(group: dict[str, Any]) -> list[str]:

@@ -10,7 +10,7 @@ from ..core.curves.judging.findings import SURPRISING
 from ..core.depths.discoveries import RATE
 from ..groups.outcome import name_of
 from ..method.record import fit_in_words, law_in_words
-from . import groups
+from . import groups, labels
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
@@ -71,6 +71,8 @@ def _body(contents: Contents) -> Iterable[str]:
     record, drawn, by_group = contents.record, figures(contents), "groups" in contents.summary
     yield from map(paragraph, groups.in_words(contents) if by_group else _in_words(contents))
     yield from (f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"])
+    if "comparison" in record:
+        yield from labels.compared(contents, drawn)
     yield from groups.compared(contents, drawn) if by_group else _to_look_at(contents, drawn)
     if contents.model is not None:
         yield from _plots(contents, drawn)

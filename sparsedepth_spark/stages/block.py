@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -32,9 +32,10 @@ class Observed:
     data: Observations
     origins: Array | None = None  # what was taken off each subject's times, if anything was
     stamps: pa.Array | None = None  # each observation's time as given, unless `data` says it all
-    rows: pa.Array | None = (
-        None  # for each observation, the values that it is the mean of, if they differ
-    )
+    # For each observation, the values that it is the mean of, if they differ.
+    rows: pa.Array | None = None
+    labels: pa.Array | None = None
+    carried: dict[str, Array] = field(default_factory=dict)  # columns that its `Block` takes over
 
     @property
     def keys(self) -> Array:
@@ -48,7 +49,11 @@ class Observed:
             None if of is None else of.take(self.data.rows(chosen)[0])
             for of in (self.stamps, self.rows)
         )
-        return Observed(self.ids.take(chosen), self.data.take(chosen), origins, stamps, rows)
+        labels = None if self.labels is None else self.labels.take(chosen)
+        carried = {name: column[chosen] for name, column in self.carried.items()}
+        return Observed(
+            self.ids.take(chosen), self.data.take(chosen), origins, stamps, rows, labels, carried
+        )
 
 
 @dataclass(frozen=True)

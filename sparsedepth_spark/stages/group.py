@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -16,7 +16,8 @@ from ..core import Array, hashing
 from ..core.curves.observations import Observations, offsets_of
 from ..engines.base import Blocks, Partial, Source
 from ..errors import InputError, Unfittable
-from ..io import cells, ids
+from ..io import cells, ids, labels
+from ..io.labels import Labels
 from ..io.layout import Layout
 from ..io.rows import finer, long_rows
 from ..settings import MOST_GRID_POINTS, Settings
@@ -50,6 +51,7 @@ class Tally:
     look_dated: bool = False
     censored: int = 0  # such values that were taken as somewhere beyond it
     without_origin: int = 0  # rows, which are among those dropped for a missing time
+    labels: Labels | None = None
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -74,6 +76,7 @@ class Tally:
             self.look_dated and other.look_dated,
             self.censored + other.censored,
             self.without_origin + other.without_origin,
+            self.labels + other.labels if self.labels and other.labels else None,
         )
 
     @property
@@ -144,7 +147,10 @@ class Grouper:
         subjects = encoded.dictionary.take(by_id)
         rows = long_rows(table, self.layout, self.settings)
         numbering = np.append(np.argsort(by_id), -1)
-        owners = numbering[encoded.indices.fill_null(-1).to_numpy()][rows.parents]
+        owners, labelled = numbering[encoded.indices.fill_null(-1).to_numpy()], None
+        if "label" in self.layout.positions:
+            labelled = labels.of_subjects(table, self.layout, owners, subjects)
+        owners = owners[rows.parents]
 
         sides = np.zeros(len(owners), dtype=np.int8) if rows.sides is None else rows.sides
         dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
@@ -205,11 +211,14 @@ class Grouper:
             without_origin=0 if rows.origins is None else int(np.isnan(rows.origins).sum()),
             look_dated=rows.look_dated,
         )
+        if labelled is not None:
+            seen = labelled.filter(pa.array(counts > 0))
+            tally = replace(tally, labels=Labels.of(seen, self.layout.from_text))
         yield Partial(tally)
         data = Observations(keys, offsets_of(counts), times, values, limits)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
-        yield from self._blocks(Observed(subjects, data, origins, stamps, merged), kept)
+        yield from self._blocks(Observed(subjects, data, origins, stamps, merged, labelled), kept)
 
     def _blocks(self, whole: Observed, kept: Array) -> Iterator[Observed]:
         start, offsets = 0, offsets_of(whole.data.counts[kept])

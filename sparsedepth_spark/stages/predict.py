@@ -53,6 +53,7 @@ def predict_block(
         band=band,
         gross=method.design.gross(data),
         beyond=method.beyond(data),
+        **block.carried,
     )
     if screen is not None:
         predicted = predicted.plus(**screen.findings(seen)._asdict())

@@ -71,4 +71,4 @@ def _parted(block: Observed, method: Reconstruction) -> Observed:
         data.keys, offsets_of(copies)[data.offsets], data.times[rows], parted, sides
     )
     stamps = None if block.stamps is None else block.stamps.take(rows)
-    return Observed(block.ids, apart, block.origins, stamps)
+    return replace(block, data=apart, stamps=stamps, rows=None)

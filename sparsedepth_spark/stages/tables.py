@@ -1,9 +1,9 @@
 """Blocks as the rows that users read."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.discoveries import QValues
 from ..core.depths.outliers import REASONS
 from ..core.model import Model
-from ..engines.base import Blocks
+from ..engines.base import Blocks, Engine
 from ..io.rows import as_stamps
 from ..settings import OTHER_DEPTHS, Settings
 from .block import Block, Observed
@@ -24,7 +24,6 @@ from .group import Tally
 _TYPES = {
     "n_obs": pa.int64(),
     "rank": pa.int64(),
-    "reason": pa.string(),
     "outlier": pa.bool_(),
     "shape_outlier": pa.bool_(),
     **dict.fromkeys(("estimate", "sd", "lower", "upper", "scores"), pa.list_(pa.float64())),
@@ -32,6 +31,7 @@ _TYPES = {
 
 DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier", "p_value", "reason")
 INTERVALS = ("depth_lo", "depth_hi")
+CLASSIFIED = ("predicted", "probability")
 ALL_COLUMNS = (
     *("id", *DEPTH, "percentile", *INTERVALS, "estimate", "sd", "lower", "upper"),
     *("time", "value", "expected", "z", "suspect", "elapsed", "scores"),
@@ -43,6 +43,13 @@ def curves(settings: Settings) -> tuple[str, ...]:
     return ("estimate", "sd", "lower", "upper") if settings.bands else ("estimate", "sd")
 
 
+class Words(NamedTuple):
+    """What the codes of a column stand for. A negative one is a null."""
+
+    heading: str
+    values: pa.Array
+
+
 @dataclass(frozen=True)
 class Table:
     """Makes these columns. One that a block lacks is null, as are all for an unobserved subject."""
@@ -52,12 +59,17 @@ class Table:
     method: Reconstruction | None = None  # for the curves
     q_values: QValues | None = None
     band_kind: str = "pointwise"
+    words: Mapping[str, Words] = field(default_factory=dict)  # for the columns that are coded
 
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema(
-            [("id", self.id_type), *((n, _TYPES.get(n, pa.float64())) for n in self.names)]
-        )
+        coded = {name: (own.heading, own.values.type) for name, own in self._words.items()}
+        fields = (coded.get(name, (name, _TYPES.get(name, pa.float64()))) for name in self.names)
+        return pa.schema([("id", self.id_type), *fields])
+
+    @property
+    def _words(self) -> dict[str, Words]:
+        return {"reason": Words("reason", pa.array(REASONS, pa.string())), **self.words}
 
     def __call__(self, block: Block) -> pa.Table:
         schema = self.schema
@@ -74,17 +86,17 @@ class Table:
         if self.q_values is not None and "p_value" in block.columns:
             block = block.plus(q_value=self.q_values(block["p_value"]))
         columns = [
-            _column(name, block[name])
+            _column(block[name], self._words.get(name))
             if name in block.columns
-            else pa.nulls(len(block), schema.field(name).type)
-            for name in self.names
+            else pa.nulls(len(block), kind)
+            for name, kind in zip(self.names, schema.types[1:], strict=True)
         ]
         return pa.table([block.ids.cast(self.id_type), *columns], schema=schema)
 
 
-def _column(name: str, values: Array) -> pa.Array:
-    if name == "reason":
-        return pa.array(REASONS, pa.string()).take(values)
+def _column(values: Array, words: Words | None) -> pa.Array:
+    if words is not None:
+        return words.values.take(pa.array(values, mask=values < 0))
     if values.ndim == 1:
         return pa.array(values)
     offsets = np.arange(values.shape[1] + 1, dtype=np.int32) * len(values)
@@ -148,16 +160,30 @@ class Renderer(Protocol):
 Parts = dict[str, tuple[Blocks[Any], Renderer]]  # by the name of the folder
 
 
+def small(engine: Engine, tables: dict[str, pa.Table]) -> Parts:
+    """Of tables that are on the driver."""
+    return {name: (engine.spread([rows]), Ready(rows.schema)) for name, rows in tables.items()}
+
+
 def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
     """Later columns come last, so that a released one keeps its place."""
     percentile, intervals = ("percentile",) * scored, INTERVALS * settings.intervals
     others = (name + suffix for name in settings.depths or () for suffix in ("", "_u"))
-    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:], *others, "q_value")
+    labels = () if settings.label_col is None else CLASSIFIED if scored else ("label",)
+    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:], *others, "q_value", *labels)
+
+
+def label_words(settings: Settings, tally: Tally, model: Model | None) -> dict[str, Words]:
+    if settings.label_col is None:
+        return {}
+    if tally.labels is not None:
+        return {"label": Words(settings.label_col, tally.labels.values)}
+    return {"predicted": Words("predicted", pa.nulls(0) if model is None else model.labels)}
 
 
 def scored_columns(settings: Settings) -> tuple[str, ...]:
     """Of `transform`, which gives one table. It has no q, which depends on the rest of a batch."""
-    columns = depth_columns(settings, scored=True)[:-1]
+    columns = tuple(name for name in depth_columns(settings, scored=True) if name != "q_value")
     later = columns.index("p_value")
     arrays = () if settings.no_curves else curves(settings)
     return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores)
@@ -176,8 +202,9 @@ def of_subjects(
     """Every table of `run` or `score`. None is computed until it is asked for."""
     id_type, time_type = tally.output_id_type, tally.stamp_type or pa.float64()
     method, screen = (None, None) if model is None else (model.method, model.screen)
+    names, words = depth_columns(settings, scored), label_words(settings, tally, model)
     return {
-        "depth": (ranked, Table(id_type, depth_columns(settings, scored), None, q_values)),
+        "depth": (ranked, Table(id_type, names, q_values=q_values, words=words)),
         "curves": (
             predicted,
             Table(id_type, curves(settings), method, band_kind=settings.band_kind),
@@ -195,7 +222,9 @@ def of_subjects(
 
 def unranked(block: Observed) -> Block:
     """Subjects that keep their rows, with nulls."""
-    return Block(block.ids, block.keys, {"n_obs": block.data.counts.astype(np.int64)})
+    return Block(
+        block.ids, block.keys, {"n_obs": block.data.counts.astype(np.int64), **block.carried}
+    )
 
 
 def with_scores(block: Observed, method: Reconstruction | None) -> Iterator[Block]:

@@ -34,7 +34,7 @@ _TABLE_BYTES = 12 << 20
 def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool = True) -> Source:
     layout = find_layout(given.names, settings, given.delimiter, valued)
     frame = _select(given, layout, settings)
-    for role in ("id", *layout.by):
+    for role in ("id", *layout.by, *{"label"} & layout.positions.keys()):
         if isinstance(frame.schema[role].dataType, ArrayType | MapType | StructType):
             raise InputError(f"the column {layout.labels[role]!r} must hold single values")
     whole = settings.where is None

@@ -31,6 +31,7 @@ class Bench:
     patience: float
     rounds: int
     done: dict[str, Measured] = field(default_factory=dict)
+    peaks: dict[str, Measured] = field(default_factory=dict)  # of the last submitted under a name
 
     def data(self, subjects: int) -> Path:
         """Model 1, setting 4, rows in random order."""
@@ -58,12 +59,18 @@ class Bench:
         return self.job(name, "run", "--input", self.data(self.subjects), *flags)
 
     def submit(
-        self, name: str, *flags: object, source: Path | None = None, log: Path | None = None
+        self,
+        name: str,
+        *flags: object,
+        source: Path | None = None,
+        log: Path | None = None,
+        verb: str = "run",
     ) -> tuple[float, dict[str, float]]:
-        """The seconds of `run` by spark-submit, afresh each time, and those of its stages."""
+        """The seconds of a job by spark-submit, afresh each time, and those of its stages."""
         shutil.rmtree(self.work / name, ignore_errors=True)
         places = "--input", source or self.data(self.subjects), "--output", self.work / name
-        measured = submitted(ROOT / "jobs" / "run.py", *places, *flags, log=log)
+        measured = submitted(ROOT / "jobs" / f"{verb}.py", *places, *flags, log=log)
+        self.peaks[name] = measured
         return measured.seconds, self.record(name)["timings"]
 
     def record(self, name: str) -> dict[str, Any]:

@@ -90,7 +90,7 @@ def options(bench: Bench) -> Iterator[str]:
             require((scale != "none") == (name == "exp"), "exponentials alone are transformed")
         plain.append(bench.submit("exact")[0])
     shutil.rmtree(bench.work / "option")
-    yield from _against(plain, measured)
+    yield from against_plain(plain, measured)
 
 
 def laws(bench: Bench) -> Iterator[str]:
@@ -114,10 +114,10 @@ def laws(bench: Bench) -> Iterator[str]:
             require(bench.record("law")["fit"]["family"] == name, f"the family is {name}")
         plain.append(bench.submit("exact")[0])
     shutil.rmtree(bench.work / "law")
-    yield from _against(plain, measured)
+    yield from against_plain(plain, measured)
 
 
-def _against(
+def against_plain(
     plain: Sequence[float], measured: Mapping[str, list[tuple[float, dict[str, float]]]]
 ) -> Iterator[str]:
     yield f"plain: {_seconds(plain)}"

@@ -75,14 +75,17 @@ def measured(
         if process.returncode:
             log.seek(0)
             raise SystemExit(f"{' '.join(command)} failed:\n{log.read()[-4000:]}")
-    return Measured(seconds, peaks.pop(process.pid, 0), max(peaks.values(), default=0))
+    # Under spark-submit the driver is not the process itself, but the first Python to start.
+    return Measured(seconds, peaks.pop(next(iter(peaks), 0), 0), max(peaks.values(), default=0))
 
 
 def _note_peaks(pid: int, peaks: dict[int, float]) -> None:
     with contextlib.suppress(psutil.Error, OSError):
         driver = psutil.Process(pid)
         for process in (driver, *driver.children(recursive=True)):
-            if process.name().startswith("python"):
+            if process.name().startswith("python") and "find_spark_home" not in str(
+                process.cmdline()
+            ):
                 peaks[process.pid] = max(peaks.get(process.pid, 0), _peak_bytes(process) / 2**20)
 
 

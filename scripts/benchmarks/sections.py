@@ -6,6 +6,7 @@ from .families import discrete, worlds
 from .flags import flags
 from .groups import groups, many
 from .jobs import billion, laws, likelihood, local, options, run, scale, score, serial, tied
+from .labels import labelled, labels
 from .real import designs, paper, real
 from .small import auto, kernel, startup
 
@@ -35,6 +36,8 @@ SECTIONS = {
         worlds,
         dirty,
         discoveries,
+        labels,
+        labelled,
         designs,
         paper,
     )

@@ -20,10 +20,10 @@ def of_file(path: str) -> dict[str, str | None]:
 
 def only_text(paths: Iterable[str]) -> set[str]:
     """The columns that would be respelled as numbers or dates, or are neither."""
-    found = defaultdict[str, set[str | None]](set)
+    found = defaultdict[str, set[str]](set)
     for folder in {path.rpartition("/")[0] for path in paths}:
         for name, value in of_file(f"{folder}/").items():
-            found[name] |= {value} - {None}
+            found[name] |= set() if value is None else {value}
     return {name for name, values in found.items() if not _survive(values)}
 
 

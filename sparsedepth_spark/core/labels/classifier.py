@@ -27,6 +27,7 @@ from .forest import Forest
 
 _STEPS = 15  # of EM, from the pooled fit
 _PRIOR_SUBJECTS = 10  # that draw a class's mean to the pooled one
+_LEAST_WITHIN = 0.05  # of the pooled variance
 _VETO = 8.0  # no judge may rule a class out by more log likelihood than this
 _PRICES = np.array([0.0, 2.0, 2.0])  # of each judge's weight, so that the simplest is preferred
 _POINTS = np.linspace(0, 1, 12)
@@ -45,7 +46,7 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Classifier:
-    fits: Fits  # each class's with the pooled covariance, and then each one's with its own
+    fits: Fits  # each class's with a shared covariance, and then each one's with its own
     forest: Forest | None
     weights: Array  # of the judges
     offsets: Array  # (classes): the log priors, less any that the forest has of its own
@@ -58,7 +59,7 @@ class Classifier:
         `differ` is the verdict of the comparison, which no schedule sways."""
         counts, everyone = np.bincount(classes), np.arange(len(classes))
         folds = np.argsort(np.lexsort((sample.data.keys, classes))) % FOLDS
-        fits = _class_fits(sample, classes, folds)
+        fits = _class_fits(sample, classes, folds, sizes / sizes.sum())
         found = _log_likelihoods(sample.working, fits, sample.design.basis)
         held_out = found.reshape(len(classes), 2, len(sizes), FOLDS + 1)[everyone, ..., folds]
         judges = [*_bounded(held_out).swapaxes(0, 1)]
@@ -96,13 +97,13 @@ class Classifier:
         return softmax(odds, axis=1)
 
 
-def _class_fits(sample: Reading, classes: Array, folds: Array) -> Fits:
+def _class_fits(sample: Reading, classes: Array, folds: Array, shares: Array) -> Fits:
     """For each of the two Gaussian judges and each class: without each fold, and then with all."""
     basis, loadings = sample.design.basis, used_loadings(sample.fit)
     pooled = replace(sample.fit, loadings=loadings[None])[np.zeros(FOLDS + 1, dtype=int)]
     ordinary, identity = ~sample.design.gross(sample.data), np.eye(loadings.shape[1])
     estimator = Estimator.of(sample.working.take(ordinary), basis, sample.fit)
-    shifted, free = [], []
+    shifts, free = [], []
     for number in range(classes.max() + 1):
         members = classes == number
         # Gross subjects stay out of a fit, unless they are the class.
@@ -112,12 +113,17 @@ def _class_fits(sample: Reading, classes: Array, folds: Array) -> Fits:
         learnt = identity - np.concatenate([own.covariance for own in given])
         system = np.tensordot(inside.T, learnt, 1) + _PRIOR_SUBJECTS * identity
         pull = inside.T @ np.vstack([own.mean for own in given])
-        shifts = np.linalg.solve(system, pull[..., None])[..., 0]
-        shifted.append(replace(pooled, means=pooled.means + shifts @ loadings.T))
+        shifts.append(np.linalg.solve(system, pull[..., None])[..., 0])
         problem = replace(estimator, statistics=data.statistics(basis)).problem(
             inside, np.full(FOLDS + 1, FIRST_PENALTY)
         )
         free.append(problem.improve(pooled, _STEPS, hold_noise=data.weights is not None))
+    # The pooled covariance holds the differences between the classes, which no one class has.
+    variances, axes = np.linalg.eigh(identity - np.einsum("c,cfk,cfl->fkl", shares, shifts, shifts))
+    within = loadings @ axes * np.sqrt(variances.clip(_LEAST_WITHIN))[:, None]
+    shifted = (
+        Fits(pooled.means + own @ loadings.T, within, pooled.noise_variances) for own in shifts
+    )
     return Fits.join([*shifted, *free])
 
 

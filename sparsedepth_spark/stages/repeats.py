@@ -67,8 +67,7 @@ def _parted(block: Observed, method: Reconstruction) -> Observed:
     parted = data.values[rows]
     parted[wild[rows]] = values[wild.repeat(sizes)]
     sides = None if data.sides is None else data.sides[rows]
-    apart = Observations(
-        data.keys, offsets_of(copies)[data.offsets], data.times[rows], parted, sides
-    )
+    offsets = offsets_of(copies)[data.offsets]
+    apart = replace(data, offsets=offsets, times=data.times[rows], values=parted, sides=sides)
     stamps = None if block.stamps is None else block.stamps.take(rows)
     return replace(block, data=apart, stamps=stamps, rows=None)

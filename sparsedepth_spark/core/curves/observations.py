@@ -27,6 +27,7 @@ class Observations:
     values: Array
     sides: Array | None = None  # -1 where the value is only known to be below this one, 1 above
     weights: Array | None = None  # σ² over each one's variance, where they are not all 1
+    borrowed: Array | None = None  # a row a subject: see `predicting/borrowed.py`
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -83,20 +84,31 @@ class Observations:
     def take(self, subjects: Array | slice, most: int | None = None) -> Observations:
         """The chosen subjects, each thinned evenly to `most` observations if that is given."""
         rows, offsets = self.rows(subjects, most)
-        return self._with(self.keys[subjects], offsets, rows)
+        return self._with(subjects, offsets, rows)
 
     def where(self, rows: Array) -> Observations:
         """The same subjects, with only the rows of this mask."""
-        return self._with(self.keys, offsets_of(rows)[self.offsets], rows)
+        return self._with(slice(None), offsets_of(rows)[self.offsets], rows)
 
-    def _with(self, keys: Array, offsets: Array, rows: Array) -> Observations:
+    def _with(self, subjects: Array | slice, offsets: Array, rows: Array) -> Observations:
         sides, weights = (None if of is None else of[rows] for of in (self.sides, self.weights))
-        return Observations(keys, offsets, self.times[rows], self.values[rows], sides, weights)
+        keys, borrowed = (
+            self.keys[subjects],
+            None if self.borrowed is None else self.borrowed[subjects],
+        )
+        return Observations(
+            keys, offsets, self.times[rows], self.values[rows], sides, weights, borrowed
+        )
 
     @staticmethod
     def join(parts: Sequence[Observations]) -> Observations:
         """Of unweighted ones."""
-        sides = None
+        sides = borrowed = None
+        if lent := [part.borrowed for part in parts if part.borrowed is not None]:
+            none = np.zeros_like(lent[0], shape=(1, lent[0].shape[1]))
+            borrowed = np.vstack(
+                [none.repeat(len(p), 0) if p.borrowed is None else p.borrowed for p in parts]
+            )
         if any(part.sides is not None for part in parts):
             each = (np.zeros(len(p.times), np.int8) if p.sides is None else p.sides for p in parts)
             sides = np.concatenate(list(each))
@@ -106,6 +118,7 @@ class Observations:
             np.concatenate([part.times for part in parts]),
             np.concatenate([part.values for part in parts]),
             sides,
+            borrowed=borrowed,
         )
 
     def quantiles(self, of: Array, levels: Array) -> Array:

@@ -13,11 +13,13 @@ from ..design import Design
 from ..fits import Fits
 from ..laws.families import Measured
 from ..observations import Observations
+from . import borrowed
 from .bands import Bounds, Units, clip, reach_of
 from .components import Components
 from .on_grid import OnGrid
 from .predict import predict
 from .reading import Reading
+from .scores import used_loadings
 from .simultaneous import simultaneous_reach
 
 
@@ -51,7 +53,10 @@ class Reconstruction:
 
     def predict(self, seen: Reading) -> tuple[Array, Array]:
         """Each subject's spline coefficients, and the band of their covariance."""
-        return predict(seen.working, self.replicates, self.design.basis)
+        own = predict(seen.working, self.replicates, self.design.basis)
+        if (rows := seen.data.borrowed) is None:
+            return own
+        return borrowed.applied(rows, *own, used_loadings(self.fits), self.design.basis)
 
     def scores(self, data: Observations) -> Array:
         """(K, n), under the whole sample's fit."""

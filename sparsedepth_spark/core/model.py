@@ -14,6 +14,8 @@ from .depths.intervals import DrawSketch
 from .depths.outliers import Fences
 from .depths.sketch import Sketch, SketchScorer
 from .labels.classifier import Classifier
+from .measures.coupling import Coupling
+from .measures.verdict import Evening
 
 
 @dataclass(frozen=True)
@@ -34,3 +36,14 @@ class Model:
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.method.design.grid))
         return SketchScorer(self.curves, Scorer(self.curves.size, weights, self.ties, others or ()))
+
+
+@dataclass(frozen=True)
+class JointModel:
+    """Of several measures."""
+
+    names: Any  # an Arrow array of those that were fitted
+    models: tuple[Model, ...]
+    coupling: Coupling
+    evening: Evening
+    depths: Sketch  # of the reference sample's joint depths

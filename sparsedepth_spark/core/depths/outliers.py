@@ -18,8 +18,8 @@ TRIM = 0.05
 # The central region of a few curves pinches wherever they cross, and their quartiles are rough.
 SMALL_SAMPLE = 50
 
-REASONS = (None, "high", "low", "shape", "visit", "gross", "flat")
-HIGH, LOW, SHAPE, VISIT, GROSS, FLAT = range(1, 7)
+REASONS = (None, "high", "low", "shape", "visit", "gross", "flat", "mismatch")
+HIGH, LOW, SHAPE, VISIT, GROSS, FLAT, MISMATCH = range(1, 8)
 _LEVELS = np.linspace(0, 1, 41)
 
 

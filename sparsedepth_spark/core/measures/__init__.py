@@ -1,0 +1,1 @@
+"""Several measures a subject: how they go together, and one verdict from theirs."""

@@ -18,6 +18,7 @@ MOST_GRID_POINTS = 2_000
 MOST_REPLICATES = 1_000
 MOST_SPLINES = 48
 MOST_GROUPS = 100_000
+MOST_MEASURES = 32
 
 FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary")
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
@@ -215,6 +216,10 @@ class Settings:
         "a model and a ranking for each group of rows that agree in these columns")
     label_col: str | None = _setting(None, _text, ("run", "score"), COLUMNS, "NAME",
         "a subject's class or arm: compare the classes, and let score say which one it resembles")
+    measure_col: str | None = _setting(None, _text, ("run", "score"), COLUMNS, "NAME",
+        "which of several measures a row holds; all of a subject's are ranked together")
+    measures: tuple[str, ...] | None = _setting(None, _names, ("run", "score"), COLUMNS, ["COL"],
+        "the same for measures in columns side by side, in place of --value-col")
     align: str = _setting("none", ("none", "first"), ALL, COLUMNS, None,
         "first: measure time from each subject's first observation")
     origin_col: str | None = _setting(None, _text, ALL, COLUMNS, "NAME",
@@ -334,6 +339,28 @@ class Settings:
             raise InputError("give --input or --input-table, not both")
         if self.curves_table is not None and self.no_curves:
             raise InputError("give --curves-table or --no-curves, not both")
+        self._check_measures()
+
+    def _check_measures(self) -> None:
+        if self.measure_heading is None:
+            return
+        if len(self.measures or ()) > MOST_MEASURES:
+            raise InputError(f"--measures takes at most {MOST_MEASURES} columns")
+        refused = {
+            "--measure-col": self.measures and self.measure_col is not None,
+            f"--layout {self.layout}": self.measures and self.layout != "long",
+            "--label-col": self.label_col is not None,
+            "--intervals": self.intervals,
+            "--depths extremal": "extremal" in (self.depths or ()),
+        }
+        if name := next((name for name, given in refused.items() if given), None):
+            own = flag("measures" if self.measures else "measure_col")
+            raise InputError(f"{own} cannot be given with {name}")
+
+    @property
+    def measure_heading(self) -> str | None:
+        """The column that names the measure in the outputs, if there are several."""
+        return "measure" if self.measures else self.measure_col
 
     @property
     def bounds(self) -> tuple[float | None, float | None]:
@@ -353,6 +380,10 @@ class Settings:
     def for_new_data(self) -> Settings:
         """Subjects that are scored need no label."""
         return replace(self, label_col=None)
+
+    @property
+    def for_one_measure(self) -> Settings:
+        return replace(self, measure_col=None, measures=None)
 
     @property
     def has_origin(self) -> bool:

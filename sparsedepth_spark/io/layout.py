@@ -39,6 +39,15 @@ class Layout:
         """The roles of the columns that make groups."""
         return [role for role in self.positions if role.startswith("by")]
 
+    @property
+    def measures(self) -> list[str]:
+        """Those of measures that stand side by side."""
+        return [role for role in self.positions if role.startswith("value_")]
+
+    @property
+    def values_a_row(self) -> int:
+        return max(len(self.measures), 1) if self.wide_times is None else len(self.wide_times)
+
 
 def plain(name: str) -> str:
     """A column's name as it is compared."""
@@ -50,7 +59,7 @@ def find_layout(
 ) -> Layout:
     """`delimiter` is that of a CSV file, and None for any other input."""
     wanted = {"id": "id_col"}
-    if settings.layout != "wide" and valued:
+    if settings.layout != "wide" and valued and not settings.measures:
         wanted["value"] = "value_col"
     has_times = settings.time_col != "time" or "time" in map(plain, names)
     if settings.layout == "long" or (settings.layout == "array" and has_times):
@@ -59,15 +68,18 @@ def find_layout(
         wanted["origin"] = "origin_col"
     if settings.label_col is not None:
         wanted["label"] = "label_col"
+    if settings.measure_col is not None:
+        wanted["measure"] = "measure_col"
     positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")
-    for number, name in enumerate(settings.by or ()):
-        position = _find(names, settings, "by", name)
-        if role := next((role for role, taken in positions.items() if taken == position), None):
-            what = f"the {role} column" if role in wanted else "named twice"
-            raise InputError(f"--by cannot take {name!r}, which is {what}")
-        positions[f"by{number}"] = position
+    for setting, prefix in (("measures", "value_"), ("by", "by")):
+        for number, name in enumerate(getattr(settings, setting) or ()):
+            position = _find(names, settings, setting, name)
+            if role := next((role for role, taken in positions.items() if taken == position), None):
+                what = f"the {role} column" if role in wanted else "named twice"
+                raise InputError(f"{flag(setting)} cannot take {name!r}, which is {what}")
+            positions[f"{prefix}{number}"] = position
 
     times, kind, warnings = None, "number", list[str]()
     if settings.layout == "wide":

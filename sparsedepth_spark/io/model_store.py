@@ -28,7 +28,9 @@ from ..core.depths.outliers import Crossing, Fences
 from ..core.depths.sketch import Sketch
 from ..core.labels.classifier import Classifier
 from ..core.labels.forest import Forest
-from ..core.model import Model
+from ..core.measures.coupling import Coupling
+from ..core.measures.verdict import Evening
+from ..core.model import JointModel, Model
 from ..errors import InputError
 from ..settings import Settings
 from .files import Files
@@ -39,6 +41,8 @@ READING = (
     "layout",
     "by",
     "label_col",
+    "measure_col",
+    "measures",
     "id_col",
     "time_col",
     "value_col",
@@ -63,7 +67,7 @@ GROUPS = "groups"  # with `by`, a Parquet folder of the groups' models, each as 
 VALUES = "values"  # and one of the values that name them
 
 
-def save(model: Model | None, settings: Settings, folder: Files) -> None:
+def save(model: Model | JointModel | None, settings: Settings, folder: Files) -> None:
     """With `by` there is no one model, and this writes only the settings."""
     description, arrays = encode(model, settings)
     folder.make()
@@ -72,7 +76,7 @@ def save(model: Model | None, settings: Settings, folder: Files) -> None:
     (folder / "model.json").write(description)
 
 
-def load(folder: Files) -> tuple[Model | None, dict[str, Any]]:
+def load(folder: Files) -> tuple[Model | JointModel | None, dict[str, Any]]:
     """The model, or None with `by`; and the `READING` settings that it was fitted with."""
     arrays = (folder / "arrays.npz").read() if (folder / "arrays.npz").exists() else b""
     model, settings = decode(read_json(folder / "model.json"), arrays, str(folder))
@@ -81,27 +85,38 @@ def load(folder: Files) -> tuple[Model | None, dict[str, Any]]:
     return model, settings
 
 
-def encode(model: Model | None, settings: Settings) -> tuple[bytes, bytes]:
+def encode(model: Model | JointModel | None, settings: Settings) -> tuple[bytes, bytes]:
     """The content of `model.json` and of `arrays.npz`."""
     description: dict[str, Any] = {"settings": {name: getattr(settings, name) for name in READING}}
     if settings.date_order == "ymd":  # the other orders are a file's own, and detected afresh
         description["settings"]["date_order"] = "ymd"
     arrays = b""
     if model is not None:
-        arrays = _arrays(model)
-        description |= {
-            "alpha": model.alpha,
-            "ties": model.ties,
-            "transform": model.method.design.transform.name,
-            "law": _LAW_NAMES.get(type(model.method.design.law)),
-            "bounds": list(model.method.bounds),
-            "taper": model.method.taper,
-            "time_kind": model.time_kind,
-        }
+        arrays, description = _arrays(model), description | _described(model)
     return versioned({"model": description, "sha256": _checksum(description, arrays)}), arrays
 
 
-def _arrays(model: Model) -> bytes:
+def _described(model: Model | JointModel) -> dict[str, Any]:
+    if isinstance(model, JointModel):
+        return {"measures": list(map(_described, model.models))}
+    return {
+        "alpha": model.alpha,
+        "ties": model.ties,
+        "transform": model.method.design.transform.name,
+        "law": _LAW_NAMES.get(type(model.method.design.law)),
+        "bounds": list(model.method.bounds),
+        "taper": model.method.taper,
+        "time_kind": model.time_kind,
+    }
+
+
+def _arrays(model: Model | JointModel) -> bytes:
+    if isinstance(model, JointModel):  # each measure's own file is one array of bytes
+        own = {
+            f"measure_{i}": np.frombuffer(_arrays(m), np.uint8) for i, m in enumerate(model.models)
+        }
+        shared = {"coupling": model.coupling, "evening": model.evening, "depth": model.depths}
+        return _npz(own | {"names": packed(model.names)}, shared)
     design = model.method.design
     arrays: dict[str, Any] = {
         "grid": design.grid,
@@ -136,6 +151,10 @@ def _arrays(model: Model) -> bytes:
         parts |= {"screen": screen.fit, "calibration": screen.calibration}
     elif isinstance(screen, Judge):
         parts |= {"judge": screen.standards, "calibration": screen.calibration}
+    return _npz(arrays, parts)
+
+
+def _npz(arrays: dict[str, Any], parts: dict[str, Any]) -> bytes:
     for prefix, part in parts.items():
         if is_dataclass(part):
             arrays |= {
@@ -148,12 +167,16 @@ def _arrays(model: Model) -> bytes:
 
 def decode(
     document: dict[str, Any], content: bytes, place: str
-) -> tuple[Model | None, dict[str, Any]]:
+) -> tuple[Model | JointModel | None, dict[str, Any]]:
     description = document.get("model")
     if description is None or _checksum(description, content) != document.get("sha256"):
         raise InputError(f"the model in {place} is damaged: its files do not match their checksum")
     if not content:
         return None, description["settings"]
+    return _model(description, content), description["settings"]
+
+
+def _model(description: dict[str, Any], content: bytes) -> Any:
     arrays = np.load(io.BytesIO(content), allow_pickle=False)
 
     def sketched(name: str) -> tuple[Any, Any]:
@@ -168,12 +191,18 @@ def decode(
             return None
         return kind(*(array if array.ndim else array.item() for array in map(arrays.get, names)))
 
+    if "measures" in description:
+        each = enumerate(description["measures"])
+        models = tuple(_model(own, arrays[f"measure_{i}"].tobytes()) for i, own in each)
+        shared = part(Coupling, "coupling"), part(Evening, "evening"), part(Sketch, "depth")
+        return JointModel(unpacked(arrays["names"]), models, *shared)
+
     fits = fitted("")
     centre, scale = arrays["standardisation"].tolist()
     plausible = tuple(arrays["plausible"].tolist())
     basis = Basis(fits.means.shape[1])
     # Format 1 has none of these parts, and format 2 no law.
-    kind = _TRANSFORMS.get(description.get("transform"))
+    kind = _TRANSFORMS.get(description.get("transform", ""))
     transform = part(kind, "transform") if kind else Transform()
     warp, crossing = part(Warp, "warp"), part(Crossing, "crossing")
     law = part(_LAWS[description["law"]], "law") if description.get("law") else None
@@ -191,7 +220,7 @@ def decode(
     if (by_class := part(Fits, "class")) is not None:
         weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
         classifier = Classifier(by_class, part(Forest, "forest"), weights, offsets)
-    model = Model(
+    return Model(
         Reconstruction(design, fits, tuple(description["bounds"]), taper),
         description["alpha"],
         description["ties"],
@@ -205,7 +234,6 @@ def decode(
         unpacked(arrays["labels"]) if "labels" in arrays else None,
         classifier,
     )
-    return model, description["settings"]
 
 
 def packed(values: pa.Array) -> Array:

@@ -32,8 +32,8 @@ from ..stages import (
     tables,
 )
 from ..stages.alpha import choose_alpha
-from ..stages.block import Block
-from ..stages.group import Grouper, group
+from ..stages.block import Block, Observed
+from ..stages.group import Grouper, Tally, group
 from ..stages.layers import Given, Predicted
 from . import record
 from .fitting import Fitted, fit_model
@@ -53,13 +53,23 @@ def _run(engine: Engine, source: Source, settings: Settings, progress: Progress)
     with progress.stage("group"):
         grouper = Grouper(source.layout, settings, settings.domain, settings.grid_size)
         subjects, tally = group(source, grouper)
-        total = tally.subjects
-        progress.warn(*tally.warnings, *rank.size_warnings(total, 3, settings))
-
+        progress.warn(*tally.warnings, *rank.size_warnings(tally.subjects, 3, settings))
     fitted = fit_model(engine, subjects, tally, settings, progress)
-    method, draws = fitted.method, fitted.draws
-    as_grouped, (subjects, tally) = tally, repeats.parted(subjects, tally, method)
+    return rank_fitted(engine, source, subjects, tally, fitted, settings, progress)
 
+
+def rank_fitted(
+    engine: Engine,
+    source: Source,
+    subjects: Blocks[Observed],
+    tally: Tally,
+    fitted: Fitted,
+    settings: Settings,
+    progress: Progress,
+) -> Result:
+    """The second half of the method: from the fits to curves, depths and a model."""
+    method, draws, total = fitted.method, fitted.draws, tally.subjects
+    as_grouped, (subjects, tally) = tally, repeats.parted(subjects, tally, method)
     subjects = labels.coded(subjects, tally.labels)
 
     with progress.stage("alpha"):
@@ -156,6 +166,26 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
         )
     }
     return Result(engine, settings, progress, facts, computed(engine, parts))
+
+
+def unranked(
+    engine: Engine,
+    verb: str,
+    source: Source,
+    subjects: Blocks[Observed],
+    tally: Tally,
+    settings: Settings,
+) -> Result:
+    """Where there is no model, every subject keeps its rows, with nulls."""
+    nulls, scored = labels.coded(subjects, tally.labels).map(tables.unranked), verb == "score"
+    parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
+    parts = {"depth": parts["depth"]} if verb == "depth" else parts
+    if tally.labels is not None:
+        heading, values = str(settings.label_col), tally.labels.values
+        parts |= tables.small(engine, labels.tables_of(values, heading, np.empty(0), {}, []))
+    facts = record.of_input(verb, tally, source, np.empty(0))
+    facts["n_subjects"] += scored * tally.empty_subjects
+    return Result(engine, settings, Progress(), facts, computed(engine, parts))
 
 
 def _settle(

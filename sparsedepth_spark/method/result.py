@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..core.model import Model
+from ..core.model import JointModel, Model
 from ..engines.base import Blocks, Engine, Frame
 from ..engines.memory import MemoryEngine
 from ..errors import InputError
@@ -126,7 +126,7 @@ class Result:
     progress: Progress
     facts: dict[str, Any]
     tables: dict[str, Computed | Stored]  # by the name of the folder
-    model: Model | None = None
+    model: Model | JointModel | None = None
     summary: dict[str, Any] | None = None
     detached: bool = False  # its subjects' tables were left on Spark
 

@@ -8,24 +8,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
-from ..core import Array
-from ..core.depths.discoveries import Counts
-from ..core.depths.sketch import SketchScorer
+from ..core.depths.sketch import Sketch, SketchScorer
 from ..core.model import Model
 from ..engines.base import Blocks, Engine, Source
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
+from ..io.layout import Layout
 from ..settings import Settings
-from ..stages import extremal, flags, forecast, predict, rank, repeats, summary, tables
+from ..stages import extremal, forecast, predict, rank, repeats, summary, tables
 from ..stages.block import Block, Observed
+from ..stages.found import Found
 from ..stages.group import Grouper, Tally, group
 from ..stages.layers import Predicted
 from . import record
 from .result import Computed, Progress, Result, computed
-
-_DRIFT_BINS = 10_000
 
 
 class Answer(NamedTuple):
@@ -40,10 +36,22 @@ def score(
     with progress.stage("group"):
         subjects, tally = _group(source, settings, model, keep=True)
         progress.warn(*tally.warnings)
+    return score_grouped(engine, source, subjects, tally, model, settings, progress)
+
+
+def score_grouped(
+    engine: Engine,
+    source: Source,
+    subjects: Blocks[Observed],
+    tally: Tally,
+    model: Model,
+    settings: Settings,
+    progress: Progress,
+) -> Result:
     with progress.stage("score"), one_blas_thread():
         total = tally.subjects
         scored, found = subjects.flat_map(_Scorer(model, settings)).keep_with(
-            lambda block: _Found.of(block, total)
+            lambda block: Found.of(block, total)
         )
         q_values = found.p_values.q_values()
         noted = summary.with_q(found.surprising[0], q_values) if found.surprising else None
@@ -55,7 +63,7 @@ def score(
         "n_subjects": tally.subjects + tally.empty_subjects,
         "n_reference": model.curves.size,
         "discoveries": q_values.discoveries,
-        "drift": _drift(found.percentiles),
+        "drift": found.drift,
     }
     parts = tables.of_subjects(scored, scored, subjects, model, tally, settings, True, q_values)
     overview = {"boxplot": {"box": model.method.units.restore(model.fences.box).tolist()}, **shown}
@@ -84,9 +92,7 @@ def predict_at(
         subjects, tally = _group(source, plain, model, keep=engine.name == "memory")
         observations, dropped = tally.observations, tally.dropped
     forecaster = forecast.Forecaster(model, at.layout, settings, noise)
-    if at.rows:  # bad times are refused now, and not when the caller comes to use the frame
-        at.ungrouped().map(lambda table: len(forecaster.times(table))).sum()
-    rows = forecaster.tables(subjects, observations, at)
+    rows = forecaster.checked(subjects, observations, at)
     return Answer(Computed(engine, rows, tables.Ready(forecast.schema_of(at))), dropped)
 
 
@@ -97,9 +103,21 @@ def _group(
         raise InputError("--intervals needs a model that was fitted with --intervals")
     if "extremal" in (settings.depths or ()) and not model.extremal:
         raise InputError("--depths extremal needs a model that was fitted with --depths extremal")
+    subjects, tally = group(source, grouper_for(model, source.layout, settings), keep)
+    if not tally.subjects + tally.empty_subjects:
+        raise Unfittable("no row of the input has an id")
+    return suited(subjects, tally, model)
+
+
+def grouper_for(model: Model, layout: Layout, settings: Settings) -> Grouper:
     grid = model.method.design.grid
-    grouper = Grouper(source.layout, settings, (grid[0], grid[-1]), len(grid), keep_empty=True)
-    subjects, tally = group(source, grouper, keep)
+    return Grouper(layout, settings, (grid[0], grid[-1]), len(grid), keep_empty=True)
+
+
+def suited(
+    subjects: Blocks[Observed], tally: Tally, model: Model
+) -> tuple[Blocks[Observed], Tally]:
+    """Refuse what the model cannot take, and part the rows that it shows to disagree."""
     if tally.time_kind not in (None, model.time_kind):
         raise InputError(
             f"the model's times are {model.time_kind}s, but the input's are {tally.time_kind}s"
@@ -109,8 +127,6 @@ def _group(
             "this model cannot take values such as <0.5 as censored: give --limits bound or drop, "
             "or fit it with --limits censor"
         )
-    if not tally.subjects + tally.empty_subjects:
-        raise Unfittable("no row of the input has an id")
     return repeats.parted(subjects, tally, model.method)
 
 
@@ -134,7 +150,6 @@ class _Scorer:
             layers_of = Predicted(model.method, model.alpha)
             scored = rank.look_up(block, layers_of, self.lookup, model.fences)
             scored = extremal.looked_up(scored, model.extremal)
-            share, deeper = model.depths.position(scored["depth"])
             if self.settings.scores:
                 scored = scored.plus(scores=model.method.scores(observed.data))
             if model.classifier is not None:
@@ -142,37 +157,10 @@ class _Scorer:
                 scored = scored.plus(
                     predicted=chances.argmax(axis=1), probability=chances.max(axis=1)
                 )
-            yield scored.plus(band=block["band"], percentile=100 * share, rank=deeper + 1)
+            yield placed(scored, model.depths).plus(band=block["band"])
 
 
-@dataclass(frozen=True)
-class _Found:
-    flags: Array
-    percentiles: Array  # a histogram
-    surprising: list[Block]  # one, unless no subject was observed
-    p_values: Counts
-
-    @staticmethod
-    def of(block: Block, total: int) -> _Found:
-        p_values = flags.p_counts(block, total)
-        if "percentile" not in block.columns:
-            return _Found(np.zeros(3, np.int64), np.zeros(_DRIFT_BINS, np.int64), [], p_values)
-        histogram = np.histogram(block["percentile"], _DRIFT_BINS, range=(0, 100))[0]
-        return _Found(flags.count(block), histogram, [summary.most_surprising(block)], p_values)
-
-    def __add__(self, other: _Found) -> _Found:
-        both = self.surprising + other.surprising
-        return _Found(
-            self.flags + other.flags,
-            self.percentiles + other.percentiles,
-            [summary.most_surprising(Block.join(both))] if both else [],
-            self.p_values + other.p_values,
-        )
-
-
-def _drift(histogram: Array) -> float | None:
-    """The Kolmogorov-Smirnov distance of the percentiles from uniform."""
-    if not histogram.any():
-        return None
-    uniform = np.arange(1, len(histogram) + 1) / len(histogram)
-    return float(np.abs(np.cumsum(histogram) / histogram.sum() - uniform).max())
+def placed(block: Block, depths: Sketch) -> Block:
+    """Among the subjects of the fit."""
+    share, deeper = depths.position(block["depth"])
+    return block.plus(percentile=100 * share, rank=deeper + 1)

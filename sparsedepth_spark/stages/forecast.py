@@ -25,8 +25,12 @@ _BATCH = 20_000
 
 
 def schema_of(at: Source) -> pa.Schema:
-    given = [(name, _spelled_out(at.schema.field(name).type)) for name in ("id", "time")]
+    given = [(name, _spelled_out(at.schema.field(name).type)) for name in _given(at.schema)]
     return pa.schema([*given, *((name, pa.float64()) for name in COLUMNS)])
+
+
+def _given(schema: pa.Schema) -> list[str]:
+    return [name for name in ("measure", "id", "time") if name in schema.names]
 
 
 def _spelled_out(kind: pa.DataType) -> pa.DataType:
@@ -34,8 +38,8 @@ def _spelled_out(kind: pa.DataType) -> pa.DataType:
 
 
 def rows_of(wanted: pa.Table, columns: list[pa.Array]) -> pa.Table:
-    given = [cells.flat(wanted[name]) for name in ("id", "time")]
-    return pa.table([*given, *columns], ["id", "time", *COLUMNS])
+    names = _given(wanted.schema)
+    return pa.table([*(cells.flat(wanted[name]) for name in names), *columns], [*names, *COLUMNS])
 
 
 def unanswered(wanted: pa.Table) -> pa.Table:
@@ -48,6 +52,14 @@ class Forecaster:
     layout: Layout  # of the table of wanted times
     settings: Settings
     noise: bool
+
+    def checked(
+        self, subjects: Blocks[Observed] | None, observations: int, at: Source
+    ) -> Blocks[pa.Table]:
+        """`tables`. Bad times are refused now, and not when the caller comes to use the frame."""
+        if at.rows:
+            at.ungrouped().map(lambda table: len(self.times(table))).sum()
+        return self.tables(subjects, observations, at)
 
     def tables(
         self, subjects: Blocks[Observed] | None, observations: int, at: Source

@@ -23,7 +23,7 @@ from .block import Block, Observed
 
 EXAMPLES = 4  # subjects shown from each end of the ranking
 TO_LOOK_AT = 12
-_SAID = ("rank", "depth", "n_obs", "outlier", "p_value", "q_value", "reason")
+_SAID = ("rank", "depth", "n_obs", "outlier", "p_value", "q_value", "reason", "measure")
 _SCATTER = 2_000
 _OUTLIER_CURVES = 30
 
@@ -148,25 +148,29 @@ def with_q(block: Block, q_values: QValues) -> Block:
 def portraits(
     groups: dict[str, Block], subjects: Blocks[Observed], model: Model
 ) -> dict[str, list[dict[str, Any]]]:
-    """What the report draws of these few subjects, by one pass over the observations."""
+    """What the report says and draws of these few subjects."""
+    found = drawings(np.concatenate([block.keys for block in groups.values()]), subjects, model)
+    return {
+        name: [said_of(block, index) | found[key] for index, key in enumerate(block.keys.tolist())]
+        for name, block in groups.items()
+    }
+
+
+def drawings(keys: Array, subjects: Blocks[Observed], model: Model) -> dict[int, dict[str, Any]]:
+    """Of those of these few subjects that were observed, by one pass over the observations."""
     method, screen = model.method, model.screen
-    keys = np.concatenate([block.keys for block in groups.values()])
 
     def drawn(block: Observed) -> list[tuple[int, dict[str, Any]]]:
-        found = np.flatnonzero(np.isin(block.keys, keys))
+        found = np.flatnonzero(np.isin(block.keys, keys) & (block.data.counts > 0))
         return [
             (int(block.keys[i]), _drawn(block.data.take(np.array([i])), method, screen))
             for i in found
         ]
 
-    found = dict(subjects.flat_map(drawn).collect()) if len(keys) else {}
-    return {
-        name: [_said(block, index) | found[key] for index, key in enumerate(block.keys.tolist())]
-        for name, block in groups.items()
-    }
+    return dict(subjects.flat_map(drawn).collect()) if len(keys) else {}
 
 
-def _said(block: Block, index: int) -> dict[str, Any]:
+def said_of(block: Block, index: int) -> dict[str, Any]:
     said = {name: block[name][index].item() for name in _SAID if name in block.columns}
     return said | {"id": str(block.ids[index].as_py()), "reason": REASONS[said["reason"]]}
 

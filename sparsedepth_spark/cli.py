@@ -146,12 +146,14 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
 
 
 def _summary(record: dict[str, Any]) -> str:
-    from .method.record import comparison_in_words, fit_in_words, law_in_words
+    from .method.record import comparison_in_words, fit_in_words, law_in_words, measure_in_words
 
     size = f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations"
     measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"
     if "n_groups" in record:
         size, measure = f"{size}, {record['n_groups']:,} groups", "depth within each group"
+    elif "measures" in record:
+        size, measure = f"{size}, {len(record['measures'])} measures", "depth in all together"
     else:
         size += f", {len(record['grid'])} grid points"
         if record["verb"] == "run" and record["alpha"] is None:
@@ -174,6 +176,7 @@ def _summary(record: dict[str, Any]) -> str:
                 f"held-out error {check['error']:.4g}, against {check['own_mean_error']:.4g} for a "
                 f"subject's own mean; 95% limits hold {check['coverage']:.0%}"
             )
+    lines += (f"{n}: {measure_in_words(own)}" for n, own in record.get("measures", {}).items())
     if "comparison" in record:
         lines += comparison_in_words(record["comparison"])
     if record["ranks"]["method"] == "sketch":

@@ -10,13 +10,12 @@ from typing import Any
 from . import frames, job
 from .engines.base import Engine, Source
 from .errors import InputError
-from .groups import verbs
+from .groups import alone, verbs
 from .groups.lookup import one_group
 from .groups.models import GroupModels
 from .interface.keywords import SIGNATURE, Keywords
 from .interface.pictures import Pictures
 from .io import folder, model_store
-from .method import scoring
 from .method.result import Computed, Progress, Stored
 from .settings import Settings
 
@@ -79,11 +78,13 @@ class SparseDepth(Keywords, Pictures):
 
         A row for each of `at`, in no particular order: `id`, `time`, `estimate`, and its 95% limits
         `lower` and `upper`. With `noise` they are the limits of a new observation. A subject with
-        no observations gets the mean curve, and a time outside the domain nulls.
+        no observations gets the mean curve, and a time outside the domain nulls. With several
+        measures, `at` names the measure too.
         """
         engine = self._engine_for(observations)
         settings = self._settings.for_new_data
         plain = replace(settings, layout="long", origin_col=None, where=None, partitions=None)
+        plain = replace(plain, measure_col=settings.measure_heading, measures=None)
         source = frames.source_of(engine, observations, settings)
         wanted = frames.source_of(engine, at, plain, valued=False)
         return self._answer(engine, "predict", [source, wanted], observations, noise)
@@ -92,18 +93,18 @@ class SparseDepth(Keywords, Pictures):
         self, engine: Engine, verb: str, sources: list[Source], like: Any, noise: bool = False
     ) -> Any:
         settings = replace(self._settings, label_col=self._result.settings.label_col)
-        job.check_groups(self._result.settings.by, settings.by)
+        job.check_columns(vars(self._result.settings), settings)
         table: Computed | Stored
+        if settings.by or settings.measure_heading:
+            self._scoring.append(engine)
         if settings.by:
             models = GroupModels.of(self._result, engine)
-            self._scoring.append(engine)
             result = verbs.carry_out(engine, verb, sources, settings, Progress(), models, noise)
             table, dropped = result.tables[verbs.ANSWER], result.facts["rows_dropped"]
-        elif verb == "transform":
-            table, dropped = scoring.transform(engine, sources[0], settings, self._model)
         else:
-            seen, at = sources
-            table, dropped = scoring.predict_at(engine, seen, at, settings, self._model, noise)
+            table, dropped = alone.answer(
+                engine, verb, sources, settings, self._result.model, noise
+            )
         if outside := dropped.get("outside_domain"):
             warnings.warn(
                 f"{outside:,} observations were left out, as their times are outside the fitted "
@@ -113,11 +114,17 @@ class SparseDepth(Keywords, Pictures):
         return frames.in_kind(table.frame(), frames.kind_of(like))
 
     def group(self, *values: Any) -> SparseDepth:
-        """With `by`, the model of the group with these values, as if it were fitted alone."""
+        """With `by`, the model of the group with these values, as if it were fitted alone.
+
+        With several measures, a last value names one, whose depths are its rows of `measures`.
+        """
         result = one_group(self._result, values)
-        alone = SparseDepth(**(self._given | {"by": None}))
-        alone._become(result, self._kind)
-        return alone
+        own = {name: getattr(result.settings, name) for name in ("by", "measure_col", "measures")}
+        if result.settings.value_col != self._result.settings.value_col:
+            own["value_col"] = result.settings.value_col
+        one = SparseDepth(**(self._given | own))
+        one._become(result, self._kind)
+        return one
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the output folder that `sparsedepth run` would, and any tables that were named."""
@@ -174,8 +181,8 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
 
     stored = {name: getattr(result.settings, name) for name in (*_FITTED, *model_store.READING)}
     stored |= {"date_order": "ymd"} if result.settings.date_order == "ymd" else {}
-    loaded = SparseDepth(**(stored | settings))
-    job.check_groups(stored["by"], loaded._settings.by)
+    loaded = SparseDepth(**job.over(stored, settings))
+    job.check_columns(stored, loaded._settings)
     result = replace(result, settings=replace(loaded._settings, **stored, no_curves=False))
     loaded._become(result, frames.PANDAS if name == "memory" else frames.SPARK)
     return loaded

@@ -1,19 +1,18 @@
 """One batch job: open an engine, read, compute, and publish."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import fields
 from typing import Any
 
-from .core.model import Model
+from .core.model import JointModel, Model
 from .engines.base import Engine, Source
 from .engines.memory import MemoryEngine
-from .errors import BadCell, InputError
-from .groups import verbs
+from .errors import BadCell, InputError, Unfittable
+from .groups import alone, verbs
 from .groups.models import GroupModels
 from .io import folder, model_store
 from .io.files import Files
-from .method import pipeline, scoring
 from .method.result import MODELS, VALUES, Progress, Result, Stored, tables_of
 from .settings import Settings
 
@@ -37,7 +36,9 @@ def require_model(place: Files) -> None:
         )
 
 
-def read_model(engine: Engine, place: Files) -> tuple[Model | GroupModels, dict[str, Any]]:
+def read_model(
+    engine: Engine, place: Files
+) -> tuple[Model | JointModel | GroupModels, dict[str, Any]]:
     """From an output folder, or from its `model/` alone. With `by`, the table of models."""
     named = []
     if not (place / "model.json").exists():
@@ -73,11 +74,23 @@ def open_result(engine: Engine, place: Files) -> Result:
     )
 
 
-def check_groups(fitted: Sequence[str] | None, given: Sequence[str] | None) -> None:
+def over(fitted: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings for new data, whose measures may be laid out the other way."""
+    names = "measure_col", "measures"
+    anew = dict.fromkeys(names) if any(given.get(name) for name in names) else {}
+    return {**fitted, **anew, **given}
+
+
+def check_columns(fitted: Mapping[str, Any], given: Settings) -> None:
     """New data may call the columns otherwise, but must have as many."""
-    if len(fitted or ()) != len(given or ()):
-        how = f"--by {' '.join(fitted)}" if fitted else "no --by"
+    if len(by := fitted.get("by") or ()) != len(given.by or ()):
+        how = f"--by {' '.join(by)}" if by else "no --by"
         raise InputError(f"the model was fitted with {how}, and --by must name as many columns")
+    if (is_joint := bool(fitted.get("measure_col") or fitted.get("measures"))) != bool(
+        given.measure_heading
+    ):
+        how = "several measures, so give" if is_joint else "one measure, so give neither of"
+        raise InputError(f"the model was fitted on {how} --measure-col or --measures")
 
 
 def compute(
@@ -86,13 +99,15 @@ def compute(
     source: Source,
     settings: Settings,
     progress: Progress,
-    model: Model | GroupModels | None = None,
+    model: Model | JointModel | GroupModels | None = None,
 ) -> Result:
-    if isinstance(model, Model):
-        return scoring.score(engine, source, settings, progress, model)
     if settings.by:
+        assert model is None or isinstance(model, GroupModels)
         return verbs.carry_out(engine, verb, [source], settings, progress, model)
-    return (pipeline.run if verb == "run" else pipeline.depth)(engine, source, settings, progress)
+    result = alone.compute(engine, verb, source, settings, progress, model)
+    if verb == "run" and result.model is None:
+        raise Unfittable(f"no measure can be fitted ({result.facts['status']})")
+    return result
 
 
 def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: bool) -> None:
@@ -137,8 +152,8 @@ def execute(verb: str, given: Mapping[str, Any]) -> Result:
             fixed = {name: fitted_with.get(name) for name in ("seed", "domain", "label_col")}
             if settings.label_col is not None and fixed["label_col"] is None:
                 raise InputError("--label-col needs a model that was fitted with --label-col")
-            settings = Settings.of({**fitted_with, **given, **fixed})
-            check_groups(fitted_with.get("by"), settings.by)
+            settings = Settings.of(over(fitted_with, given) | fixed)
+            check_columns(fitted_with, settings)
         check_outputs(engine, settings, output, settings.overwrite)
         with folder.publishing(output, settings.overwrite) as staged, closing(engine):
             engine.offer_scratch(str(folder.scratch_in(output)))

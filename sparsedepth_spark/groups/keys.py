@@ -64,7 +64,7 @@ class Census:
 
     @staticmethod
     def of(table: pa.Table, layout: Layout) -> Census:
-        sizes = np.full(len(table), 1 if layout.wide_times is None else len(layout.wide_times))
+        sizes = np.full(len(table), layout.values_a_row)
         if "value" in table.column_names and "list" in str(table["value"].type):
             sizes = pc.list_value_length(table["value"]).fill_null(1).to_numpy()
         return Census(table[KEY].to_numpy(), sizes, values_of(table, layout))._merged()

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import InputError
+from ..measures.lookup import one_measure
 from ..method.result import MODELS, VALUES, Computed, Progress, Result, Stored
 from . import matching
 from .keys import key_of
@@ -17,10 +18,14 @@ from .outcome import OK, name_of
 
 
 def one_group(whole: Result, values: Sequence[Any]) -> Result:
-    """A value may be given in its own type or as text, and a null as None."""
-    by = whole.settings.by or ()
-    if len(values) != len(by):
-        wanted = f"a value for each of {', '.join(map(repr, by))}" if by else "a fit with --by"
+    """A value may be given in its own type or as text, and a null as None. A measure is a group
+    too, and its name comes last."""
+    by, heading = whole.settings.by or (), whole.settings.measure_heading
+    if heading is not None and len(values) == len(by) + 1:
+        return one_measure(one_group(whole, values[:-1]) if by else whole, values[-1])
+    if len(values) != len(by) or not by:
+        names = ", ".join(map(repr, by or [heading]))
+        wanted = f"a value for each of {names}" if by or heading else "a fit with --by"
         raise InputError(f"to name a group takes {wanted}")
     texts = [None if value is None else str(value) for value in values]
 
@@ -29,13 +34,15 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
     (place,) = matching.places(given, groups.select(range(len(by))))
     if place is None:
         raise InputError(f"there is no group {name_of(texts)}")
-    if (status := groups[len(by)][place].as_py()) != OK:
-        raise InputError(f"the group {name_of(texts)} has no depths: {status}")
     group = groups.select(range(len(by))).take([place])
     key = key_of(matching.spellings(group)[0])
     documents, stored = row_of(whole.tables["summaries"], key), whole.tables.get(MODELS)
     assert documents is not None
     record, model = json.loads(documents["run"]), stored and row_of(stored, key)
+
+    status = record["status"] if heading else groups[len(by)][place].as_py()
+    if status != OK:
+        raise InputError(f"the group {name_of(texts)} has no depths: {status}")
 
     def within(table: Computed | Stored) -> Any:
         return whole.engine.within(table.frame(), group)
@@ -48,7 +55,7 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
         {
             name: Stored(whole.engine, partial(within, table))
             for name, table in whole.tables.items()
-            if name not in ("groups", "summaries", MODELS, VALUES)
+            if name not in ("summaries", MODELS, VALUES) and (heading or name != "groups")
         },
         model_of(model) if model else None,
         json.loads(documents["summary"]),

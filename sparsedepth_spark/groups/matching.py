@@ -28,8 +28,9 @@ def places(given: pa.Table, fitted: pa.Table) -> list[int | None]:
     pairs = zip(given.schema.types, fitted.schema.types, strict=True)
     kinds = [other if cells.is_text(one) else one for one, other in pairs]
     meant: dict[Hashable, int | None] = {}
-    for place, row in enumerate(_meanings(fitted, kinds)):
-        meant[row] = None if row in meant else place
+    meanings = _meanings(fitted, kinds)
+    for place in spelled.values():
+        meant[meanings[place]] = None if meanings[place] in meant else place
     rows = zip(found, _meanings(given, kinds), strict=True)
     return [meant.get(row) if place is None else place for place, row in rows]
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from ..core.model import Model
+from ..core.model import JointModel, Model
 from ..engines.base import Blocks, Engine
 from ..io import model_store
 from ..method.result import MODELS, Computed, Result, Stored, moved
@@ -62,7 +62,7 @@ def row_of(table: Computed | Stored, key: int) -> dict[str, Any] | None:
     return found[0] if found else None
 
 
-def model_of(row: dict[str, Any]) -> Model:
+def model_of(row: dict[str, Any]) -> Model | JointModel:
     model = model_store.decode(json.loads(row["model"]), row["arrays"], MODELS)[0]
     assert model is not None
     return model

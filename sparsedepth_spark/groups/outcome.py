@@ -82,16 +82,20 @@ class Led:
         return pa.table([*leading, *rows.columns], self.schema.names).cast(self.schema)
 
 
-def rows_about(group: Group, result: Result, status: str) -> dict[str, pa.Table]:
-    """The group's row of `groups/`, of `summaries/` and of the models."""
+def row_about(result: Result, status: str) -> pa.Table:
     record = result.record
-    row = {**record, **(record.get("fit") or {}), "status": status}
+    return pa.Table.from_pylist([{**record, **(record.get("fit") or {}), "status": status}], GROUPS)
+
+
+def rows_about(group: Group, result: Result, status: str) -> dict[str, pa.Table]:
+    """The group's row of `summaries/`, of the models, and of `groups/` unless it has rows there."""
+    record = result.record
     documents = (json.dumps(part).encode() for part in (record, result.summary or {}))
     found = {"summaries": [group.key, *documents]}
     if result.model is not None:
         found[MODELS] = [group.key, *model_store.encode(result.model, result.settings)]
     keyed = {n: pa.table([[cell] for cell in cells], schema=KEYED[n]) for n, cells in found.items()}
-    return {"groups": pa.Table.from_pylist([row], GROUPS), **keyed}
+    return keyed if "groups" in result.tables else {"groups": row_about(result, status), **keyed}
 
 
 @dataclass(frozen=True)

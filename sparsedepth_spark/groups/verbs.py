@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
-import numpy as np
 import pyarrow as pa
 
 from ..engines.base import Blocks, Engine, Keyed, Partial, Source
@@ -16,11 +15,12 @@ from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..io import folder
 from ..io.layout import plain
-from ..method import pipeline, record, scoring
+from ..method import pipeline
 from ..method.result import MODELS, VALUES, Computed, Progress, Result, computed
 from ..settings import LATER_COLUMNS, Settings
-from ..stages import forecast, labels, tables
+from ..stages import forecast, tables
 from ..stages.group import Grouper, group
+from . import alone
 from .models import GroupModels, model_of
 from .outcome import GROUPS, KEYED, OK, Led, Piece, Totals, name_of, rows_about
 from .routing import Group, Routes
@@ -35,6 +35,12 @@ def check_names(settings: Settings) -> None:
     reserved = {*tables.ALL_COLUMNS, "q_value", "difference", "batch", "batch_key"}
     if plain(settings.label_col or "") in reserved:
         raise InputError(f"--label-col {settings.label_col!r} names an output column: rename it")
+    if plain(settings.measure_col or "") in taken:
+        raise InputError(
+            f"--measure-col {settings.measure_col!r} names an output column: rename it"
+        )
+    if settings.measures and "measure" in map(plain, settings.by or ()):
+        raise InputError("--by cannot take 'measure', which --measures adds: rename it")
     for name in settings.by or ():
         for role in ("id", "time", "value"):
             if plain(name) == plain(getattr(settings, f"{role}_col")):
@@ -117,7 +123,8 @@ class _Work:
 
     def __call__(self, engine: Engine, group: Group) -> tuple[dict[str, Blocks[Piece]], Totals]:
         try:
-            result, status = self._result(engine, group), OK
+            result = self._result(engine, group)
+            status = result.facts.get("status", OK)
         except Unfittable as error:
             prefix = "not fitted: " if self.verb in ("run", "depth") else ""
             result, status = self._unranked(engine, group), f"{prefix}{error}"
@@ -138,19 +145,19 @@ class _Work:
             yield from (Keyed(_TABLES.index(name), piece) for piece in blocks)
 
     def _result(self, engine: Engine, group: Group) -> Result:
-        settings, progress, source = self.settings, Progress(quiet=True), group.sources[0]
-        if self.verb in ("run", "depth"):
-            compute = pipeline.run if self.verb == "run" else pipeline.depth
-            return compute(engine, source, settings, progress)
-        if group.model is None:
+        model = None if group.model is None else model_of(group.model.to_pylist()[0])
+        if (
+            model is None
+            and self.verb not in ("run", "depth")
+            and not self.settings.measure_heading
+        ):
             raise Unfittable("no model was fitted for this group")
-        model = model_of(group.model.to_pylist()[0])
-        if self.verb == "score":
-            return scoring.score(engine, source, settings, progress, model)
-        if self.verb == "transform":
-            return self._answer(*scoring.transform(engine, source, settings, model))
-        at = group.sources[1]
-        return self._answer(*scoring.predict_at(engine, source, at, settings, model, self.noise))
+        sources, settings = group.sources, self.settings
+        if self.verb in ("transform", "predict"):
+            return self._answer(
+                *alone.answer(engine, self.verb, sources, settings, model, self.noise)
+            )
+        return alone.compute(engine, self.verb, sources[0], settings, Progress(quiet=True), model)
 
     def _answer(self, table: Computed, dropped: Mapping[str, int], subjects: int = 0) -> Result:
         facts = {"n_subjects": subjects, "rows_dropped": dropped, "time_kind": None, "grid": []}
@@ -166,19 +173,9 @@ class _Work:
         scored = self.verb in ("score", "transform")
         domain = None if scored else settings.domain
         subjects, tally = group(source, Grouper(source.layout, settings, domain, None, scored))
-        nulls = labels.coded(subjects, tally.labels).map(tables.unranked)
-        count = tally.subjects + scored * tally.empty_subjects
-        if self.verb == "transform":
-            table = tables.Table(
-                tally.output_id_type,
-                tables.scored_columns(settings),
-                words=tables.label_words(settings, tally, None),
-            )
-            return self._answer(Computed(engine, nulls, table), {}, count)
-        parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
-        parts = {"depth": parts["depth"]} if self.verb == "depth" else parts
-        if tally.labels is not None:
-            heading, values = str(settings.label_col), tally.labels.values
-            parts |= tables.small(engine, labels.tables_of(values, heading, np.empty(0), {}, []))
-        facts = record.of_input(self.verb, tally, source, np.empty(0)) | {"n_subjects": count}
-        return Result(engine, settings, Progress(), facts, computed(engine, parts))
+        if self.verb != "transform":
+            return pipeline.unranked(engine, self.verb, source, subjects, tally, settings)
+        words = tables.label_words(settings, tally, None)
+        table = tables.Table(tally.output_id_type, tables.scored_columns(settings), words=words)
+        answer = Computed(engine, subjects.map(tables.unranked), table)
+        return self._answer(answer, {}, tally.subjects + tally.empty_subjects)

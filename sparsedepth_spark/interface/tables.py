@@ -21,8 +21,9 @@ class Tables:
 
     @property
     def groups(self) -> Any:
-        """With `by`, a row a group: its status, size, grid, fit, α, flags and warnings."""
-        if not self._result.settings.by:
+        """With `by` or several measures, a row for each group and measure: its status, size, grid,
+        fit, α, flags and warnings."""
+        if not (self._result.settings.by or self._result.settings.measure_heading):
             raise InputError("there are no groups: the model was fitted without `by`")
         return self._table("groups")
 
@@ -31,6 +32,13 @@ class Tables:
         """A row a subject: `id`, `n_obs`, `mbd`, `mbd_u`, `depth`, `rank`, the outlier flags,
         `p_value`, `reason` and `q_value`."""
         return self._table("depth")
+
+    @property
+    def measures(self) -> Any:
+        """With several measures, a row for each subject and measure, laid out as `depth`."""
+        if self._result.settings.measure_heading is None:
+            raise InputError("the model was fitted without `measure_col` or `measures`")
+        return self._table("measures")
 
     @property
     def curves(self) -> Any:
@@ -120,8 +128,10 @@ class Tables:
 
     @property
     def _model(self) -> Model:
-        if self._result.model is None:
-            raise InputError("each group has its own: see `groups`, or pick one with `group(...)`")
+        if not isinstance(self._result.model, Model):
+            raise InputError(
+                "each group or measure has its own: see `groups`, or pick one with `group(...)`"
+            )
         return self._result.model
 
     def _contents(self) -> Contents:

@@ -98,3 +98,15 @@ def p_in_words(p_value: float) -> str:
 
 def size_in_words(size: dict[str, float]) -> str:
     return "{difference:+.3g} ({lower:+.3g} to {upper:+.3g})".format(**size)
+
+
+def measure_in_words(facts: dict[str, Any]) -> str:
+    """What one of the `measures` of `run.json` says."""
+    if facts["status"] != "ok":
+        return facts["status"]
+    fit = (
+        f"{facts['fit']['family']}, {fit_in_words(facts['fit'] | {'candidates': []})}; "
+        if "fit" in facts
+        else ""
+    )
+    return fit + ("borrows from the others" if facts["borrows"] else "stands alone")

@@ -34,7 +34,7 @@ _TABLE_BYTES = 12 << 20
 def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool = True) -> Source:
     layout = find_layout(given.names, settings, given.delimiter, valued)
     frame = _select(given, layout, settings)
-    for role in ("id", *layout.by, *{"label"} & layout.positions.keys()):
+    for role in ("id", *layout.by, *{"label", "measure"} & layout.positions.keys()):
         if isinstance(frame.schema[role].dataType, ArrayType | MapType | StructType):
             raise InputError(f"the column {layout.labels[role]!r} must hold single values")
     whole = settings.where is None
@@ -44,7 +44,7 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         rows = known if known is not None and whole else frame.count()
 
     def grouped() -> Blocks[pa.Table]:
-        observations = rows * (1 if layout.wide_times is None else len(layout.wide_times))
+        observations = rows * layout.values_a_row
         if settings.layout == "array" and isinstance(frame.schema["value"].dataType, ArrayType):
             observations = max(rows, frame.agg(sql.sum(sql.size("value"))).collect()[0][0] or 0)
         parts = settings.partitions or cluster.partitions_for(observations, PARTITION_OBSERVATIONS)

@@ -18,9 +18,11 @@ class Pictures(Tables):
     def plot(self, ids: Any) -> Any:
         """A matplotlib figure of these fitted subjects: curve, 95% band and observations, with
         suspect ones marked. A loaded model has observations if it was saved with them."""
-        from ..report.figures import subject_panels
-        from ..report.portraits import portraits
+        from ..report.figures import measure_panels, subject_panels
+        from ..report.portraits import joint_portraits, portraits
 
+        if self._result.settings.measure_heading and not self._result.settings.by:
+            return measure_panels(self._contents(), joint_portraits(self._result, ids))
         contents = replace(self._contents(), model=self._model)
         return subject_panels(contents, portraits(self._result, ids))
 

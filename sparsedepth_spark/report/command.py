@@ -18,7 +18,8 @@ def add_to(verbs: Any) -> None:
         "--group",
         nargs="+",
         metavar="VALUE",
-        help="of a result with --by, also show this group in full: a value a column, '' for a null",
+        help="also show this group in full: a value for each column of --by, '' for a null, and "
+        "then any measure",
     )
     own.set_defaults(command=_report)
 

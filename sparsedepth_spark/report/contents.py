@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..core import Array
 from ..core.model import Model
+from ..groups.outcome import OK
+from ..measures.lookup import described
 from ..method.result import Result
 
 
@@ -17,10 +19,18 @@ class Contents:
     record: dict[str, Any]  # run.json
     summary: dict[str, Any]  # summary.json; empty for `depth`
     model: Model | None
+    measures: dict[str, Contents] = field(default_factory=dict)  # of those that were ranked
+    name: str | None = None  # of a measure
 
     @staticmethod
     def of(result: Result) -> Contents:
-        return Contents(result.record, result.summary or {}, result.model)
+        measures = {
+            name: replace(Contents.of(described(result, name)), name=name)
+            for name, own in result.facts.get("measures", {}).items()
+            if own["status"] == OK
+        }
+        model = result.model if isinstance(result.model, Model) else None
+        return Contents(result.record, result.summary or {}, model, measures)
 
     def times(self, numbers: Any) -> Array:
         """Times as they are shown: dates where they are dates."""
@@ -44,4 +54,10 @@ class Contents:
     @property
     def value_label(self) -> str:
         settings = self.record["settings"]
+        if (
+            names := [self.name]
+            if self.name
+            else settings.get("measures") or self.record.get("measures")
+        ):
+            return ", ".join(names) if len(names) <= 4 else f"{len(names)} measures"
         return "value" if settings["layout"] == "wide" else settings["value_col"]

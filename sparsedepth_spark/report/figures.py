@@ -11,11 +11,17 @@ from . import label_figures
 from .canvas import AS_TYPED, BLUE, GREY, HALF, ORANGE, RED, WIDE, canvas, over_time, short
 from .contents import Contents
 
+_MOST_MEASURES = 4  # of a subject, side by side
+
 
 def figures(contents: Contents) -> dict[str, Figure]:
     noted, drawn = contents.summary.get("to_look_at"), {}
     if noted:
-        drawn["to_look_at"] = subject_panels(contents, noted)
+        drawn["to_look_at"] = (measure_panels if contents.measures else subject_panels)(
+            contents, noted
+        )
+    for name, own in contents.measures.items():
+        drawn |= {} if own.model is None else {f"boxplot of {name}": _boxplot(own)}
     if fitted := [group for group in contents.summary.get("groups", ()) if group["curves"]]:
         drawn["groups"] = _groups(contents, fitted[:24])
     if contents.summary.get("labels"):
@@ -66,32 +72,60 @@ def subject_panels(
     """Four a row; with `alike`, on one scale."""
     columns, rows = min(len(subjects), 4), -(-len(subjects) // 4)
     figure = Figure((max(WIDE[0] * columns / 4, 4), 0.4 + 2.4 * rows), layout="constrained")
-    box = contents.summary["boxplot"]["box"]
     for place, subject in enumerate(subjects):
         shared = figure.axes[0] if alike and place else None
         axes = figure.add_subplot(rows, columns, place + 1, sharey=shared)
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.fill_between(contents.grid, *box, color=GREY, alpha=0.15, linewidth=0)
-        axes.fill_between(
-            contents.grid, *_band(subject, contents), color=colour, alpha=0.25, linewidth=0
-        )
-        axes.plot(contents.grid, subject["estimate"], color=colour)
-        times, values = contents.times(subject["times"]), np.asarray(subject["values"])
-        axes.plot(times, values, "k.", markersize=5)
-        if (suspect := np.array(subject.get("suspect", []), dtype=bool)).any():
-            axes.plot(
-                times[suspect],
-                values[suspect],
-                "o",
-                color=RED,
-                fillstyle="none",
-                markersize=11,
-                label="suspect",
-            )
+        _draw(axes, contents, subject, colour)
         name = short(subject["id"])
         axes.set_title(f"{name}\n{_verdict(subject)}", fontsize=10, **AS_TYPED)
         over_time(axes, contents, None if place % 4 else contents.value_label, ticks=4)
     return figure
+
+
+def measure_panels(contents: Contents, subjects: list[dict[str, Any]]) -> Figure:
+    """A row a subject, and a column a measure. Of many measures, a subject shows the one that is
+    most to blame and its first others."""
+    columns = min(len(contents.measures), _MOST_MEASURES)
+    figure = Figure((WIDE[0], 0.2 + 2.1 * len(subjects)), layout="constrained")
+    for row, subject in enumerate(subjects):
+        blamed, names = str(subject["measure"]), list(contents.measures)
+        if len(names) > columns:
+            names = sorted(subject["measures"], key=lambda name: name != blamed)[:columns]
+        for column, name in enumerate(names):
+            axes = figure.add_subplot(len(subjects), columns, row * columns + column + 1)
+            if name in subject["measures"]:
+                colour = ORANGE if name == blamed else BLUE
+                _draw(axes, contents.measures[name], subject["measures"][name], colour)
+                over_time(axes, contents.measures[name], short(name), ticks=4)
+            else:
+                axes.text(0.5, 0.5, f"no {short(name)}", ha="center", color=GREY, **AS_TYPED)
+                axes.set_axis_off()
+            if not column:
+                title = f"{short(subject['id'])}: {_verdict(subject)}"
+                axes.set_title(title, fontsize=10, loc="left", **AS_TYPED)
+    return figure
+
+
+def _draw(axes: Any, contents: Contents, subject: dict[str, Any], colour: str) -> None:
+    box = contents.summary["boxplot"]["box"]
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.fill_between(contents.grid, *box, color=GREY, alpha=0.15, linewidth=0)
+    axes.fill_between(
+        contents.grid, *_band(subject, contents), color=colour, alpha=0.25, linewidth=0
+    )
+    axes.plot(contents.grid, subject["estimate"], color=colour)
+    times, values = contents.times(subject["times"]), np.asarray(subject["values"])
+    axes.plot(times, values, "k.", markersize=5)
+    if (suspect := np.array(subject.get("suspect", []), dtype=bool)).any():
+        axes.plot(
+            times[suspect],
+            values[suspect],
+            "o",
+            color=RED,
+            fillstyle="none",
+            markersize=11,
+            label="suspect",
+        )
 
 
 def _groups(contents: Contents, groups: list[dict[str, Any]]) -> Figure:
@@ -112,6 +146,8 @@ def _groups(contents: Contents, groups: list[dict[str, Any]]) -> Figure:
 
 
 def _verdict(subject: dict[str, Any]) -> str:
+    if subject["rank"] is None:
+        return "not ranked"
     if not subject.get("reason"):
         return f"rank {subject['rank']:,}"
     p_value = subject.get("p_value")

@@ -10,7 +10,7 @@ from ..core.curves.judging.findings import SURPRISING
 from ..core.depths.discoveries import RATE
 from ..groups.outcome import name_of
 from ..method.record import fit_in_words, law_in_words
-from . import groups, labels
+from . import groups, labels, measures
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
@@ -29,12 +29,13 @@ _STYLE = """
 
 _DROPPED = {
     "missing_id": "no id",
+    "missing_measure": "no measure",
     "missing_time": "no time",
     "missing_value": "no value",
     "beyond_limit": "a value beyond a limit, such as <0.5",
     "infinite": "an infinite time or value",
     "outside_domain": "a time outside the domain",
-    "empty_row": "no value at any time",
+    "empty_row": "no value at all",
 }
 _REASONS = {
     "high": "above the others",
@@ -43,6 +44,7 @@ _REASONS = {
     "visit": "a value does not fit the subject's others",
     "gross": "values far beyond everyone's",
     "flat": "varies far less than the noise allows",
+    "mismatch": "ordinary in each measure, but not in all together",
 }
 _CURVES = {
     "counts": "The values are counts. A curve is the subject's rate: the count to expect then.",
@@ -69,11 +71,16 @@ def fragment(contents: Contents, group: Shown | None = None) -> str:
 
 def _body(contents: Contents) -> Iterable[str]:
     record, drawn, by_group = contents.record, figures(contents), "groups" in contents.summary
-    yield from map(paragraph, groups.in_words(contents) if by_group else _in_words(contents))
+    in_words = (
+        groups.in_words if by_group else measures.in_words if "measures" in record else _in_words
+    )
+    yield from map(paragraph, in_words(contents))
     yield from (f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"])
     if "comparison" in record:
         yield from labels.compared(contents, drawn)
     yield from groups.compared(contents, drawn) if by_group else _to_look_at(contents, drawn)
+    if "measures" in record:
+        yield from measures.each(contents, drawn)
     if contents.model is not None:
         yield from _plots(contents, drawn)
     yield "<h2>Rows used and dropped</h2>"
@@ -144,7 +151,8 @@ def _to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         [
             (
                 subject["id"],
-                f"{subject['reason']}: {_REASONS[subject['reason']]}",
+                f"{subject['reason']}: {_REASONS[subject['reason']]}"
+                + (f" ({subject['measure']})" if "measure" in subject else ""),
                 *(f"{subject[n]:.1g}" if n in subject else "" for n in ("p_value", "q_value")),
                 f"{subject['n_obs']:,}",
             )

@@ -7,6 +7,7 @@ from .flags import flags
 from .groups import groups, many
 from .jobs import billion, laws, likelihood, local, options, run, scale, score, serial, tied
 from .labels import labelled, labels
+from .measures import measured, measures
 from .real import designs, paper, real
 from .small import auto, kernel, startup
 
@@ -38,6 +39,8 @@ SECTIONS = {
         discoveries,
         labels,
         labelled,
+        measures,
+        measured,
         designs,
         paper,
     )

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..core.curves.design import MOST_FITTED
 from ..core.curves.fitting.moment_fit import PAPERS_PVE
 from ..core.curves.judging.findings import Screening
@@ -14,6 +16,7 @@ from ..core.curves.judging.screening import Screen
 from ..core.curves.judging.support import Support
 from ..core.curves.judging.surprise import Judge
 from ..core.curves.observations import Observations
+from ..core.curves.predicting import thinning
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.intervals import DrawSketch
 from ..engines.base import Blocks, Engine
@@ -24,6 +27,7 @@ from ..stages.choose import choose_fit
 from ..stages.group import Tally
 from .result import Progress
 
+_WORTH_THINNING = 300_000  # subjects
 _PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
 
 
@@ -72,7 +76,12 @@ def fit_model(
             design, fits, settings.bounds, tally.value_range if tapers else None
         )
 
-    sample = design.for_fit(pilot, MOST_FITTED)
+    sample, thinned = design.for_fit(pilot, MOST_FITTED), None
+    if settings.estimator == "auto" and by_moments and total >= _WORTH_THINNING:
+        with progress.stage("thin"):
+            some = design.standardise(sample.take(slice(thinning.SUBJECTS)))
+            if thinned := thinning.thin(some, method.replicates, design.basis):
+                method = replace(method, fits=fits[np.r_[0, thinned.replicates + 1]])
     screening: Callable[[], Screening] = partial(Judge.of, method.read(sample))
     if design.law is None:
         rank, penalty = int(fits.components[0]), tuning["penalty"] if tuning else _PENALTY
@@ -96,6 +105,7 @@ def fit_model(
         "noise_variance": float(method.fits.noise_variances[0]) * design.scale**2,
         "replicates_repaired": {why: repairs[why] for why in ("noise_floor", "empty_resample")},
         "interval_subjects": draws and int(draws.counts[0, 0].sum()),
+        "replicates_used": thinned and {"count": len(thinned.replicates), "error": thinned.error},
         "likelihood": tuning,
         "gross_subjects": pooled.gross,
     }

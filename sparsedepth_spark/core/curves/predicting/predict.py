@@ -44,7 +44,7 @@ def predict_reference(data: Observations, fits: Fits, basis: Basis) -> tuple[Arr
     """`predict` as the paper writes it: iterated expectation, and iterated variance."""
     rows, columns = basis.band
     mean, band = np.empty((basis.size, len(data))), np.empty((len(rows), len(data)))
-    for subjects, means, roots in _conditional_laws(data, fits, basis):
+    for subjects, means, roots in conditional_laws(data, fits, basis):
         average = means.mean(axis=1, keepdims=True)
         within = roots @ roots.swapaxes(2, 3)
         between = (means - average) * (means - average).swapaxes(2, 3)
@@ -56,13 +56,13 @@ def predict_reference(data: Observations, fits: Fits, basis: Basis) -> tuple[Arr
 def draw_reference(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
     """`draw` in plain NumPy."""
     draws = np.empty((len(data), basis.size, len(fits)))
-    for subjects, means, roots in _conditional_laws(data, fits, basis):
+    for subjects, means, roots in conditional_laws(data, fits, basis):
         drawn = means + roots @ normals[subjects].swapaxes(1, 2)[..., None]
         draws[subjects] = drawn[..., 0].swapaxes(1, 2)
     return draws
 
 
-def _conditional_laws(
+def conditional_laws(
     data: Observations, fits: Fits, basis: Basis
 ) -> Iterator[tuple[slice, Array, Array]]:
     """By batches of subjects: the coefficients' mean (n, R, M, 1) and a root of their covariance.

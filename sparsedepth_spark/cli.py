@@ -181,6 +181,8 @@ def _summary(record: dict[str, Any]) -> str:
         lines += comparison_in_words(record["comparison"])
     if record["ranks"]["method"] == "sketch":
         lines.append(f"sketch error: at most {record['ranks']['error_bound']:.1e}")
+    else:
+        lines.append("ranks: exact")
     if bound := record["ranks"].get("extremal_error_bound"):
         lines.append(f"error of extremal depth: at most {bound:.1e}")
     if record.get("drift") is not None:

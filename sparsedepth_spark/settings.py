@@ -270,8 +270,8 @@ class Settings:
         "midrank gives ties their average rank; inclusive counts closed bands")
     depths: tuple[str, ...] | None = _setting(None, _depths, ALL, METHOD, ["NAME"],
         "also give these depths: fraiman_muniz, half_region, extremal")
-    ranks: str = _setting("exact", ("exact", "sketch"), RANKING, METHOD, None,
-        "sketch is faster, and reports a bound on its error")
+    ranks: str = _setting("auto", ("auto", "exact", "sketch"), RANKING, METHOD, None,
+        "sketch is faster, and reports a bound on its error; auto is exact wherever practical")
     intervals: bool = _setting(False, _switch, ("run", "score"), METHOD, None,
         "add depth_lo and depth_hi, a 90 percent interval for the true curve's MBD")
     keep_gross: bool = _setting(False, _switch, RUN, METHOD, None,

@@ -11,7 +11,18 @@ from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.stages import block, predict, rank
 from sparsedepth_spark.study.generators import Simulation
 
-from .helpers import QUICK, by_id, job, matrices, mbd_by_ranks, mbd_u_of, same_depths, simulated
+from .helpers import (
+    EXAMPLE,
+    QUICK,
+    QUICK_FLAGS,
+    by_id,
+    job,
+    matrices,
+    mbd_by_ranks,
+    mbd_u_of,
+    same_depths,
+    simulated,
+)
 
 
 @pytest.fixture(scope="module")
@@ -208,10 +219,20 @@ def test_grid_points_that_are_ranked_in_several_tasks_add_up(rows, monkeypatch):
 
 
 def test_exact_ranks_in_tiny_pieces_are_warned_of():
-    (warning,) = rank.size_warnings(10**9, 3, Settings())
+    (warning,) = rank.size_warnings(10**9, 3, Settings(ranks="exact"))
     assert "only 84 values" in warning and "--ranks sketch" in warning
-    assert not [*rank.size_warnings(10**7, 3, Settings())]
+    assert not [*rank.size_warnings(10**7, 3, Settings(ranks="exact"))]
     assert not [*rank.size_warnings(10**9, 3, Settings(ranks="sketch"))]
+
+
+def test_ranks_are_exact_by_default_for_as_long_as_that_is_practical(tmp_path, monkeypatch, capsys):
+    assert rank.is_exact(8 * 10**7, 3, Settings()) and not rank.is_exact(9 * 10**7, 3, Settings())
+    job("run", EXAMPLE, tmp_path / "small", *QUICK_FLAGS)
+    assert "ranks: exact" in capsys.readouterr().out
+    monkeypatch.setattr(rank, "CELL_VALUES", 10)
+    record = job("run", EXAMPLE, tmp_path / "large", *QUICK_FLAGS)
+    assert record["ranks"]["method"] == "sketch" and not record["warnings"]
+    assert "sketch error" in capsys.readouterr().out
 
 
 def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch):

@@ -113,6 +113,7 @@ class Totals:
         record = result.record
         counts = Counter({name: record.get(name) or 0 for name in _COUNTS})
         counts.update(n_groups=1, groups_with_warnings=int(bool(record["warnings"])))
+        counts.update(sketched=int((record.get("ranks") or {}).get("method") == "sketch"))
         if status != OK:
             counts.update(groups_not_ranked=1, subjects_not_ranked=record["n_subjects"])
         values = [column[0].as_py() for column in group.values.columns]
@@ -147,11 +148,12 @@ class Totals:
             _largest(self.failed + other.failed, 3),
         )
 
-    def facts(self, verb: str, method: str) -> dict[str, Any]:
+    def facts(self, verb: str) -> dict[str, Any]:
         """For `run.json`. What differs by group is null here, and stands in `groups/`."""
         names = (*_COUNTS, "n_groups", "groups_not_ranked", "subjects_not_ranked")
         of_fit = "rho", "fit", "components", "noise_variance", "replicates_repaired", "likelihood"
         by_group = {"run": of_fit, "score": ("drift", "n_reference")}.get(verb, ())
+        method = "sketch" if self.counts["sketched"] or verb == "score" else "exact"
         return {
             "verb": verb,
             **{name: self.counts[name] for name in names},

@@ -94,7 +94,7 @@ def carry_out(
             parts["groups"][0].map(lambda piece: piece.values.rename_columns(names)),
             tables.Ready(leading),
         )
-    facts = total.facts(verb, "sketch" if models else settings.ranks)
+    facts = total.facts(verb)
     summary = {"by": names, "groups": total.listed}
     return Result(engine, settings, progress, facts, computed(engine, parts), None, summary)
 

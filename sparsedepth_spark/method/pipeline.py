@@ -151,7 +151,7 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
         fences = rank.fences_of(layers, scorer, settings, _threads(engine))
         ranker = rank.Ranker(Given(), 1, scorer, sketch.choose_cuts(layers), fences)
         counted = None
-        if settings.ranks == "sketch" or total > rank.CELL_VALUES:
+        if not rank.is_exact(total, 1, settings) or total > rank.CELL_VALUES:
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
         scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings)
         ranked, _, flagged = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
@@ -229,7 +229,7 @@ def _depths(
     """The blocks with their depths and flags, how far those depths can be from exact, and what
     extremal depths were read from."""
     scorer, accuracy, doubt = ranker.scorer, {"method": "exact", "error_bound": 0.0}, 0
-    if settings.ranks == "exact" or counted is None:
+    if rank.is_exact(scorer.size, ranker.layers, settings) or counted is None:
         scored = ranker.exact(blocks, counted, engine.parallelism)
     else:
         scored, doubt = ranker.sketched(blocks, counted), counted.doubt

@@ -129,10 +129,22 @@ def fences_of(layers: Array, scorer: Scorer, settings: Settings, each: Map = map
     return Fences.of(layers[:, 0], within, settings.outlier_factor, settings.shape_factor)
 
 
+def _piece_values(subjects: int, layers: int, points: int | None) -> int | None:
+    """Of exact ranks' pieces, if they are too small to be practical. Each block sends a piece to
+    each range, and both grow in number with the sample."""
+    values = subjects_per_block(points) * CELL_VALUES // max(subjects, 1)
+    return values if subjects * layers > CELL_VALUES and values < _SMALL_PIECE else None
+
+
+def is_exact(subjects: int, layers: int, settings: Settings) -> bool:
+    if settings.ranks == "auto":
+        return _piece_values(subjects, layers, settings.grid_size) is None
+    return settings.ranks == "exact"
+
+
 def size_warnings(subjects: int, layers: int, settings: Settings) -> Iterator[str]:
-    """Each block sends a piece to each range, and both grow in number with the sample."""
-    values = subjects_per_block(settings.grid_size) * CELL_VALUES // max(subjects, 1)
-    if settings.ranks == "exact" and subjects * layers > CELL_VALUES and values < _SMALL_PIECE:
+    values = _piece_values(subjects, layers, settings.grid_size)
+    if settings.ranks == "exact" and values is not None:
         yield (
             f"exact ranks of {subjects:,} subjects are shuffled in pieces of only {values:,} "
             "values, which is slow: --ranks sketch shuffles none, and bounds its own error"

@@ -10,11 +10,9 @@ task, so Spark neither retries it nor buries the message in a stack trace.
 
 from __future__ import annotations
 
-import gc
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -252,15 +250,6 @@ def _pack(items: Iterator[Any]) -> Iterator[list[Row]]:
             rows.append(_row(0, error))
     if rows:
         yield rows
-    _spare_the_next_task()
-
-
-@cache  # once a process
-def _spare_the_next_task() -> None:
-    """Spark's worker collects garbage between tasks, and would walk every object of the libraries
-    loaded here each time. That takes longer than many of these tasks."""
-    gc.collect()
-    gc.freeze()
 
 
 def _row(key: int, item: Any) -> Row:

@@ -18,14 +18,6 @@ from ..threads import cores
 
 _JAVA_OPTIONS = (
     "-XX:+UseParallelGC",
-    "-XX:+UseTransparentHugePages" if sys.platform == "linux" else "",
-    "-XX:Tier4InvocationThreshold=100000",
-    "-XX:Tier4MinInvocationThreshold=12000",
-    "-XX:Tier4CompileThreshold=200000",
-    "-XX:Tier4BackEdgeThreshold=200000",
-    "-XX:MetaspaceSize=256m",
-    "-Darrow.enable_unsafe_memory_access=true",
-    "-Darrow.enable_null_check_for_get=false",
     f"-Dlog4j2.configurationFile={Path(__file__).absolute().with_name('log4j2.properties').as_uri()}",
 )
 
@@ -46,9 +38,6 @@ def local_properties() -> dict[str, str]:
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(256 << 20),
         "spark.buffer.size": str(1 << 20),
         "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
-        "spark.shuffle.checksum.enabled": "false",
-        "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",
-        "spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch": "false",
         "spark.shuffle.compress": "false",
         "spark.shuffle.spill.compress": "false",
         "spark.sql.shuffle.partitions": str(2 * cores()),

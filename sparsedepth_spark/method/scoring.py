@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..core.depths.sketch import Sketch, SketchScorer
 from ..core.model import Model
-from ..engines.base import Blocks, Engine, Source
+from ..engines.base import Blocks, Engine, Keyed, Partial, Source
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..io.layout import Layout
@@ -22,6 +22,8 @@ from ..stages.group import Grouper, Tally, group
 from ..stages.layers import Predicted
 from . import record
 from .result import Computed, Progress, Result, computed
+
+_DEPTHS, _CURVES = range(2)  # keys of kept blocks
 
 
 class Answer(NamedTuple):
@@ -50,9 +52,14 @@ def score_grouped(
 ) -> Result:
     with progress.stage("score"), one_blas_thread():
         total = tally.subjects
-        scored, found = subjects.flat_map(_Scorer(model, settings)).keep_with(
-            lambda block: Found.of(block, total)
-        )
+
+        def apart(block: Block) -> Iterator[Keyed | Partial]:
+            """Each table then loads only its own part."""
+            yield Keyed(_DEPTHS, block.without("coefficients", "band"))
+            yield Keyed(_CURVES, block.having("coefficients", "band", "beyond"))
+            yield Partial(Found.of(block, total))
+
+        kept, found = subjects.flat_map(_Scorer(model, settings)).flat_map(apart).keep()
         q_values = found.p_values.q_values()
         noted = summary.with_q(found.surprising[0], q_values) if found.surprising else None
         shown = summary.portraits({"to_look_at": noted}, subjects, model) if noted else {}
@@ -65,7 +72,9 @@ def score_grouped(
         "discoveries": q_values.discoveries,
         "drift": found.drift,
     }
-    parts = tables.of_subjects(scored, scored, subjects, model, tally, settings, True, q_values)
+    parts = tables.of_subjects(
+        kept.under(_DEPTHS), kept.under(_CURVES), subjects, model, tally, settings, True, q_values
+    )
     overview = {"boxplot": {"box": model.method.units.restore(model.fences.box).tolist()}, **shown}
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
 

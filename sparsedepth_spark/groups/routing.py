@@ -25,7 +25,7 @@ from ..settings import Settings
 from .keys import KEY, Census, keyed, split
 from .models import GroupModels
 
-SMALL = 100_000  # observations in a group that one task takes whole, on a grid of up to 200 points
+SMALL = 300_000  # observations in a group that one task takes whole, on a grid of up to 200 points
 _PART = 600_000  # observations in a task of a large group
 _GROUPS_A_TASK = 32
 _FIXED_COST = 5_000  # of fitting any group, in observations

@@ -186,7 +186,8 @@ def test_a_few_replicates_stand_for_all_only_where_they_are_alike():
     fits = replicates(0.003)
     thinned = thinning.thin(data.take(slice(800)), fits, basis)
     (mean, band), (few, _) = (
-        predict(data.take(slice(800, None)), own, basis) for own in (fits, fits[thinned.replicates])
+        predict.predict(data.take(slice(800, None)), own, basis)
+        for own in (fits, fits[thinned.replicates])
     )
     grid = np.linspace(0, 1, 30)
     gaps = basis.evaluate(grid, few - mean) / np.sqrt(basis.evaluate_variance(grid, band))

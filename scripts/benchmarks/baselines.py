@@ -58,6 +58,12 @@ def floor_arrow(source: str, output: str) -> None:
     _write(_grouped(source).mapInArrow(fill, schema), output)
 
 
+def start(source: str, output: str) -> None:
+    """What any job pays: start Spark, pass a few rows through Python to Parquet, and stop."""
+    rows = _session().read.parquet(source).limit(10)
+    _write(rows.mapInArrow(lambda batches: batches, rows.schema), output)
+
+
 def window(source: str, output: str) -> None:
     """MBD as a Spark user would write it. The data has no ties, so one window is enough."""
     from pyspark.sql import Window

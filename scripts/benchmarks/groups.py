@@ -2,17 +2,23 @@
 
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from sparsedepth_spark import SparseDepth
+from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.engines.threads import cores
+from sparsedepth_spark.io import folder
+from sparsedepth_spark.method import pipeline
+from sparsedepth_spark.method.result import Progress
+from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.study.generators import Simulation
 
-from . import events
-from .bench import Bench, by_id, require
-from .measure import sparsedepth
+from . import baselines, events
+from .bench import Bench, by_id, require, stages
+from .measure import sparsedepth, submitted
 
 
 def groups(bench: Bench) -> Iterator[str]:
@@ -43,6 +49,37 @@ def groups(bench: Bench) -> Iterator[str]:
         f"--by {whole:.0f} s; the large group alone {alone:.0f} s, the small ones in process "
         f"{in_process:.0f} s: {whole / (alone + in_process / cores()):.2f} times their sum"
     )
+
+
+def middling(bench: Bench) -> Iterator[str]:
+    """Twenty groups of 30,000 subjects by spark-submit, against their jobs on one core each."""
+    source, alone = bench.work / "middling", bench.work / "alone"
+    source.mkdir()
+    for kind in range(20):
+        simulation = Simulation(subjects=30_000, seed=kind)
+        chunks = (simulation.chunk(i).observations().to_pandas() for i in range(simulation.chunks))
+        pd.concat(chunks).assign(kind=kind).to_parquet(source / f"{kind}.parquet", index=False)
+
+    def in_process(kind: int) -> float:
+        engine, start = MemoryEngine(workers=1), time.perf_counter()
+        settings = Settings(input=str(source / f"{kind}.parquet"))
+        result = pipeline.run(engine, engine.read(settings), settings, Progress(quiet=True))
+        with folder.publishing(engine.files(str(alone)), overwrite=True) as staged:
+            result.write(staged)
+        return time.perf_counter() - start
+
+    in_process(0)  # loads the kernels
+    separate = sum(map(in_process, range(20))) / cores()
+    start = submitted(Path(baselines.__file__), "start", source, bench.work / "started").seconds
+    whole, timings = bench.submit("by", "--by", "kind", source=source)
+    found = by_id(bench.work / "by" / "depth").query("kind == 19")["depth"].to_numpy()
+    require(np.abs(found - by_id(alone / "depth")["depth"]).max() < 1e-8, "a group has its own run")
+    yield (
+        f"--by {whole:.0f} s; in process over the cores {separate:.0f} s; Spark's start "
+        f"{start:.0f} s: {(whole - start) / separate:.2f} times, beside the start"
+    )
+    yield stages([timings])
+    yield f"largest worker {bench.peaks['by'].worker_mb:.0f} MB"
 
 
 def many(bench: Bench) -> Iterator[str]:

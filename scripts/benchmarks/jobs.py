@@ -20,11 +20,11 @@ from sparsedepth_spark.stages.rank import CELL_VALUES
 
 from . import baselines, events
 from .bench import Bench, by_id, require, stages
-from .measure import sparsedepth, submitted
+from .measure import submitted
 
 
 def run(bench: Bench) -> Iterator[str]:
-    """`run`, exact and sketched, against the floor: all by spark-submit, with Spark's Parquet."""
+    """`run`, exact and sketched, and `score` against the floor: all by spark-submit."""
     source = bench.data(bench.subjects)
 
     def floor_by(name: str) -> float:
@@ -42,6 +42,9 @@ def run(bench: Bench) -> Iterator[str]:
     for _ in range(bench.rounds):
         for name in ("sketch", "exact"):
             measured[name].append(bench.submit(name, "--ranks", name))
+        measured["score"].append(
+            bench.submit("score", "--model", bench.work / "exact", verb="score")
+        )
         floors.append(floor_by(faster))
 
     curves = ds.dataset(bench.work / "exact" / "curves").to_table(["id", "estimate"]).sort_by("id")
@@ -54,6 +57,7 @@ def run(bench: Bench) -> Iterator[str]:
     )
     error, bound = bench.gap("exact", "sketch"), bench.record("sketch")["ranks"]["error_bound"]
     require(error <= bound, "the sketch is within its bound")
+    require(bench.gap("exact", "score") <= bound, "so are the scores of the fitted subjects")
 
     yield ", ".join(f"{name} {seconds:.1f} s" for name, seconds in first.items())
     yield f"the floor is {faster}: {_seconds(floors)}"
@@ -62,6 +66,9 @@ def run(bench: Bench) -> Iterator[str]:
         yield f"{name}: {_seconds(seconds)}, {mean(seconds) / mean(floors):.2f} times the floor"
         yield stages(timings)
     yield f"sketch error {error:.1e}, bound {bound:.1e}"
+    yield f"replicates used: {bench.record('exact')['replicates_used']}"
+    peaks = bench.peaks["exact"]
+    yield f"driver {peaks.driver_mb:.0f} MB, largest worker {peaks.worker_mb:.0f} MB"
 
 
 def serial(bench: Bench) -> Iterator[str]:
@@ -170,23 +177,6 @@ def tied(bench: Bench) -> Iterator[str]:
     bound = bench.record("tied-sketch")["ranks"]["error_bound"]
     require(error <= bound, "the sketch is within its bound")
     yield f"sketch error {error:.1e}, bound {bound:.1e}"
-
-
-def score(bench: Bench) -> Iterator[str]:
-    """Scoring the training subjects, and the size of the model and the report."""
-    fitted = bench.run("local-sketch", "--ranks", "sketch")
-    bench.submit("exact")
-    scored = bench.job(
-        "scored", "score", "--input", bench.data(bench.subjects), "--model", bench.work / "exact"
-    )
-    error, bound = bench.gap("exact", "scored"), bench.record("scored")["ranks"]["error_bound"]
-    require(error <= bound + 3 / bench.subjects, "scores are within the bound of the exact depths")
-    ratio = scored.seconds / fitted.seconds
-    yield f"score: {scored.seconds:.1f} s, {ratio:.2f} times run --ranks sketch"
-    yield f"error {error:.1e}, bound {bound:.1e}, drift {bench.record('scored')['drift']:.1e}"
-    sparsedepth("report", "--input", bench.work / "exact")
-    for name in ("report.html", "model/arrays.npz"):
-        yield f"{name}: {(bench.work / 'exact' / name).stat().st_size / 1e6:.2f} MB"
 
 
 def likelihood(bench: Bench) -> Iterator[str]:

@@ -4,8 +4,8 @@ from .dense import depth, matrix
 from .dirty import dirty, discoveries
 from .families import discrete, worlds
 from .flags import flags
-from .groups import groups, many
-from .jobs import billion, laws, likelihood, local, options, run, scale, score, serial, tied
+from .groups import groups, many, middling
+from .jobs import billion, laws, likelihood, local, options, run, scale, serial, tied
 from .labels import labelled, labels
 from .measures import measured, measures
 from .real import designs, paper, real
@@ -21,7 +21,6 @@ SECTIONS = {
         local,
         auto,
         billion,
-        score,
         likelihood,
         tied,
         depth,
@@ -30,6 +29,7 @@ SECTIONS = {
         startup,
         flags,
         groups,
+        middling,
         many,
         scale,
         real,

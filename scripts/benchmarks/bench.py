@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from .measure import ROOT, Measured, sparsedepth, submitted
+from .measure import PROPERTIES, ROOT, Measured, sparsedepth, submitted
 
 
 def require(holds: Any, claim: str) -> None:
@@ -65,11 +65,14 @@ class Bench:
         source: Path | None = None,
         log: Path | None = None,
         verb: str = "run",
+        properties: Path = PROPERTIES,
     ) -> tuple[float, dict[str, float]]:
         """The seconds of a job by spark-submit, afresh each time, and those of its stages."""
         shutil.rmtree(self.work / name, ignore_errors=True)
         places = "--input", source or self.data(self.subjects), "--output", self.work / name
-        measured = submitted(ROOT / "jobs" / f"{verb}.py", *places, *flags, log=log)
+        measured = submitted(
+            ROOT / "jobs" / f"{verb}.py", *places, *flags, log=log, properties=properties
+        )
         self.peaks[name] = measured
         return measured.seconds, self.record(name)["timings"]
 

@@ -15,12 +15,13 @@ from sparsedepth_spark import band_depth
 from sparsedepth_spark.core.depths import sketch
 from sparsedepth_spark.core.depths.exchange import Plan, rank_cell
 from sparsedepth_spark.core.depths.ranks import spearman
+from sparsedepth_spark.engines.spark.session import NEEDLESS
 from sparsedepth_spark.stages.block import MOST_SUBJECTS
 from sparsedepth_spark.stages.rank import CELL_VALUES
 
 from . import baselines, events
 from .bench import Bench, by_id, require, stages
-from .measure import submitted
+from .measure import PROPERTIES, submitted
 
 
 def run(bench: Bench) -> Iterator[str]:
@@ -79,6 +80,25 @@ def serial(bench: Bench) -> Iterator[str]:
             bench.submit(name, "--ranks", name, log=log)
         jobs, seconds = zip(*map(events.usage, logs), strict=True)
         yield f"{name}: {max(jobs)} Spark jobs; {_seconds(seconds)} with no task running, or one"
+
+
+def tuning(bench: Bench) -> Iterator[str]:
+    """`run --ranks sketch` without each of the settings that are there only for speed."""
+    lines, measured = PROPERTIES.read_text().splitlines(), defaultdict(list)
+    variants = {
+        word: [line for line in lines if word not in line]
+        for word in ("UseParallelGC", "MALLOC", ".compress", "buffer.size")
+    }
+    variants["light planning"] = [*lines, *(f"{name} true" for name in NEEDLESS)]
+    plain = [bench.submit("sketch", "--ranks", "sketch")[0]]
+    for _ in range(bench.rounds):
+        for name, own in variants.items():
+            (file := bench.work / "own.properties").write_text("\n".join(own))
+            measured[f"without {name}"].append(
+                bench.submit("own", "--ranks", "sketch", properties=file)
+            )
+        plain.append(bench.submit("sketch", "--ranks", "sketch")[0])
+    yield from against_plain(plain, measured)
 
 
 def options(bench: Bench) -> Iterator[str]:

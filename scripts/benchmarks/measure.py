@@ -15,6 +15,7 @@ import psutil
 from . import events
 
 ROOT = Path(__file__).parents[2]
+PROPERTIES = ROOT / "conf" / "laptop.properties"
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,16 @@ def python(
     return measured([sys.executable, *map(str, arguments)], environment, limit)
 
 
-def submitted(script: Path, *arguments: object, log: Path | None = None) -> Measured:
+def submitted(
+    script: Path, *arguments: object, log: Path | None = None, properties: Path = PROPERTIES
+) -> Measured:
     """By spark-submit, with Spark's own Parquet as on a cluster. `log` takes Spark's events."""
     settings = {"spark.sparsedepth.directParquet": "false"} | (
         events.logging_to(log) if log else {}
     )
     command = [
         Path(sys.executable).with_name("spark-submit"),
-        *("--properties-file", ROOT / "conf" / "laptop.properties"),
+        *("--properties-file", properties),
         *(word for pair in settings.items() for word in ("--conf", "=".join(pair))),
         *(script, *arguments),
     ]

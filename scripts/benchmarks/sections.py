@@ -5,7 +5,7 @@ from .dirty import dirty, discoveries
 from .families import discrete, worlds
 from .flags import flags
 from .groups import groups, many, middling
-from .jobs import billion, laws, likelihood, local, options, run, scale, serial, tied
+from .jobs import billion, laws, likelihood, local, options, run, scale, serial, tied, tuning
 from .labels import labelled, labels
 from .measures import measured, measures
 from .real import designs, paper, real
@@ -16,6 +16,7 @@ SECTIONS = {
     for section in (
         run,
         serial,
+        tuning,
         options,
         laws,
         local,

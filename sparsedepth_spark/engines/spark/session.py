@@ -23,7 +23,7 @@ _JAVA_OPTIONS = (
 
 # The work is in Python, in partitions that the stages size themselves. Planning again after each
 # shuffle, and compiling each plan, would gain nothing and leave all cores idle meanwhile.
-_NEEDLESS = ("spark.sql.adaptive.enabled", "spark.sql.codegen.wholeStage")
+NEEDLESS = ("spark.sql.adaptive.enabled", "spark.sql.codegen.wholeStage")
 
 
 def local_properties() -> dict[str, str]:
@@ -119,7 +119,7 @@ def start_local(properties: dict[str, str] | None = None) -> SparkSession:
 def planning_lightly(spark: SparkSession) -> Iterator[None]:
     """Within this, what is needless is off, unless the user or the platform has set it."""
     with ExitStack() as stack:
-        for name in _NEEDLESS:
+        for name in NEEDLESS:
             if spark.conf.get(name, None) is None:
                 spark.conf.set(name, "false")
                 stack.callback(spark.conf.unset, name)

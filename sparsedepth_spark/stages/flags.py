@@ -65,9 +65,10 @@ def judged(
     )
     reasons: list[tuple[Array, Any]] = [
         (~noted, 0),
-        (column("flat", False) & ~column("gross", False), FLAT),
         (column("by_visit", False), VISIT),
         (column("gross", False), GROSS),
+        # One that lies far outside the others is high or low, however steady.
+        (column("flat", False) & ~(block["outlier"] & (np.abs(lean) > _ONE_SIDED)), FLAT),
         (misshapen & ~block["outlier"], SHAPE),
         (lean > _ONE_SIDED, HIGH),
         (lean < -_ONE_SIDED, LOW),

@@ -129,8 +129,9 @@ class Tables:
     @property
     def _model(self) -> Model:
         if not isinstance(self._result.model, Model):
+            each = "group" if self._result.settings.by else "measure"
             raise InputError(
-                "each group or measure has its own: see `groups`, or pick one with `group(...)`"
+                f"each {each} has its own: see `groups`, or pick one with `group(...)`"
             )
         return self._result.model
 

@@ -10,9 +10,11 @@ task, so Spark neither retries it nor buries the message in a stack trace.
 
 from __future__ import annotations
 
+import gc
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -250,6 +252,15 @@ def _pack(items: Iterator[Any]) -> Iterator[list[Row]]:
             rows.append(_row(0, error))
     if rows:
         yield rows
+    _spare_the_next_task()
+
+
+@cache  # once a process
+def _spare_the_next_task() -> None:
+    """Spark's worker collects garbage between tasks, and would walk every object of the libraries
+    loaded here each time: 70 ms a task, and nearly a third of a small fit in a running session."""
+    gc.collect()
+    gc.freeze()
 
 
 def _row(key: int, item: Any) -> Row:
@@ -263,7 +274,7 @@ class _Compressed:
     """Unpickles as the item itself."""
 
     def __init__(self, content: bytes) -> None:
-        self._arguments = pa.compress(content, "zstd", asbytes=True), len(content)
+        self._arguments = pa.Codec("zstd", 3).compress(content, asbytes=True), len(content)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _decompressed, self._arguments

@@ -83,11 +83,13 @@ def rank_fitted(
         progress.warn(*concerns.of_repeats(as_grouped, method, screen))
 
     with progress.stage("predict"):
-        each = partial(
-            predict.predict_block, method=method, screen=screen, draws=draws, ties=settings.ties
-        )
-        predicted, counts = subjects.map(each).keep_with(
-            lambda block: Sums((ranker.count(block), flags.p_counts(block, total)))
+        predicted, counts = predict.kept(
+            subjects,
+            partial(
+                predict.predict_block, method=method, screen=screen, draws=draws, ties=settings.ties
+            ),
+            lambda block: Sums((ranker.count(block), flags.p_counts(block, total))),
+            method if predict.is_cheaper_again(engine, method, tally) else None,
         )
         counted, q_values = Sketch(ranker.cuts, counts[0]), counts[1].q_values()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from ..core.depths.sketch import Sketch, SketchScorer
@@ -52,14 +52,17 @@ def score_grouped(
 ) -> Result:
     with progress.stage("score"), one_blas_thread():
         total = tally.subjects
+        again = settings.no_curves or predict.is_cheaper_again(engine, model.method, tally)
 
         def apart(block: Block) -> Iterator[Keyed | Partial]:
             """Each table then loads only its own part."""
             yield Keyed(_DEPTHS, block.without("coefficients", "band"))
-            yield Keyed(_CURVES, block.having("coefficients", "band", "beyond"))
+            if not again:
+                yield Keyed(_CURVES, block.having("coefficients", "band", "beyond"))
             yield Partial(Found.of(block, total))
 
         kept, found = subjects.flat_map(_Scorer(model, settings)).flat_map(apart).keep()
+        curves = subjects.flat_map(partial(_curves, model=model)) if again else kept.under(_CURVES)
         q_values = found.p_values.q_values()
         noted = summary.with_q(found.surprising[0], q_values) if found.surprising else None
         shown = summary.portraits({"to_look_at": noted}, subjects, model) if noted else {}
@@ -73,7 +76,7 @@ def score_grouped(
         "drift": found.drift,
     }
     parts = tables.of_subjects(
-        kept.under(_DEPTHS), kept.under(_CURVES), subjects, model, tally, settings, True, q_values
+        kept.under(_DEPTHS), curves, subjects, model, tally, settings, True, q_values
     )
     overview = {"boxplot": {"box": model.method.units.restore(model.fences.box).tolist()}, **shown}
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
@@ -139,6 +142,20 @@ def suited(
     return repeats.parted(subjects, tally, model.method)
 
 
+def _seen(observed: Observed) -> tuple[Observed, list[Block]]:
+    """The subjects that have an observation, and a block of any others."""
+    if (seen := observed.data.counts > 0).all():
+        return observed, []
+    return observed.take(seen), [tables.unranked(observed.take(~seen))]
+
+
+def _curves(observed: Observed, model: Model) -> list[Block]:
+    observed, unranked = _seen(observed)
+    return (
+        [*unranked, predict.with_curves(observed, model.method)] if len(observed.keys) else unranked
+    )
+
+
 @dataclass(frozen=True)
 class _Scorer:
     model: Model
@@ -149,11 +166,10 @@ class _Scorer:
         return self.model.lookup(self.settings.depths)
 
     def __call__(self, observed: Observed) -> Iterator[Block]:
-        model, seen = self.model, observed.data.counts > 0
-        if not seen.all():
-            yield tables.unranked(observed.take(~seen))
-            observed = observed.take(seen)
-        if seen.any():
+        model = self.model
+        observed, unranked = _seen(observed)
+        yield from unranked
+        if len(observed.keys):
             draws = model.draws if self.settings.intervals else None
             block = predict.predict_block(observed, model.method, model.screen, draws, model.ties)
             layers_of = Predicted(model.method, model.alpha)

@@ -1,16 +1,23 @@
 """Step 4: each subject's curve and its uncertainty, as spline coefficients."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..core import Array, hashing
 from ..core.curves.judging.findings import Screening
 from ..core.curves.observations import Observations
+from ..core.curves.predicting.reading import Reading
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths import intervals
 from ..core.depths.intervals import DrawSketch
-from ..engines.base import Blocks, Engine
+from ..engines.base import Blocks, Engine, Partial
 from .block import Block, Observed, sample_size
+from .group import Tally
 
+_CHEAP = 130  # replicates times a subject's visits
 _DRAW_PILOT = 2_000
 DRAWN_SUBJECTS = 50_000  # under `auto`, in the sample that draws are ranked against
 
@@ -47,13 +54,8 @@ def predict_block(
 ) -> Block:
     data = block.data
     seen = method.read(data)
-    coefficients, band = method.predict(seen)
-    predicted = Block(block.ids, data.keys, {"n_obs": data.counts.astype(np.int64)}).plus(
-        coefficients=coefficients,
-        band=band,
-        gross=method.design.gross(data),
-        beyond=method.beyond(data),
-        **block.carried,
+    predicted = _predicted(block, method, seen).plus(
+        n_obs=data.counts.astype(np.int64), gross=method.design.gross(data)
     )
     if screen is not None:
         predicted = predicted.plus(**screen.findings(seen)._asdict())
@@ -61,6 +63,48 @@ def predict_block(
         low, high = draws.limits(data, method, ties)
         predicted = predicted.plus(depth_lo=low, depth_hi=high)
     return predicted
+
+
+def is_cheaper_again(engine: Engine, method: Reconstruction, tally: Tally) -> bool:
+    """With few replicates and visits, Spark predicts a curve sooner than it stores and loads it."""
+    law = method.design.law
+    return (
+        engine.name == "spark"
+        and (law is None or law.name == "gaussian")
+        and len(method.replicates) * tally.observations <= _CHEAP * tally.subjects
+    )
+
+
+def with_curves(observed: Observed, method: Reconstruction) -> Block:
+    """What the subjects carry, and their curves."""
+    return _predicted(observed, method, method.read(observed.data))
+
+
+def _predicted(observed: Observed, method: Reconstruction, seen: Reading) -> Block:
+    coefficients, band = method.predict(seen)
+    carried = Block(observed.ids, observed.keys, observed.carried)
+    return carried.plus(coefficients=coefficients, band=band, beyond=method.beyond(observed.data))
+
+
+def kept(
+    subjects: Blocks[Observed],
+    each: Callable[[Observed], Block],
+    summed: Callable[[Block], Any],
+    again: Reconstruction | None,
+) -> tuple[Blocks[Block], Any]:
+    """The predicted blocks, and the sum over them. With a method to predict them `again`, their
+    curves are not kept."""
+    if again is None:
+        return subjects.map(each).keep_with(summed)
+
+    def first(observed: Observed) -> Iterator[Observed | Partial]:
+        yield Partial(summed(block := each(observed)))
+        yield Observed(
+            observed.ids, observed.data, carried=block.without("coefficients", "band").columns
+        )
+
+    found, total = subjects.flat_map(first).keep()
+    return found.map(partial(with_curves, method=again)), total
 
 
 def predict_sample(subjects: Blocks[Observed], method: Reconstruction, total: int) -> Block:

@@ -23,7 +23,7 @@ from .cluster import Cluster
 from .failures import first_line
 from .inputs import Input, unreadable
 
-PARTITION_OBSERVATIONS = 600_000
+PARTITION_OBSERVATIONS = 1_000_000
 # Later releases of PySpark ask for the zone that the earlier ones take for granted.
 _ZONE: dict[str, Any] = dict.fromkeys(
     {"timezone"} & signature(to_arrow_schema).parameters.keys(), "UTC"

@@ -17,7 +17,7 @@ from deltalake import write_deltalake
 
 from sparsedepth_spark import SparseDepth
 
-from ..helpers import EXAMPLE, QUICK_FLAGS, ROOT, same_depths
+from ..helpers import EXAMPLE, QUICK, QUICK_FLAGS, ROOT, same_depths
 
 LOOPBACK = {**os.environ, "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
 
@@ -61,7 +61,7 @@ def test_connect_runs_the_jobs_and_the_notebook_with_a_cache_and_without(expecte
     assert os.listdir(tmp_path / "scratch") == []
 
 
-def test_submit_with_py_files_survives_a_killed_executor(expected, tmp_path):
+def test_submit_with_py_files_survives_a_killed_executor(tmp_path):
     subprocess.run([ROOT / "scripts" / "package", tmp_path], check=True, capture_output=True)
     for wheels, needs_it in ((tmp_path, True), (tmp_path / "without-pyspark", False)):
         with zipfile.ZipFile(next(wheels.glob("*.whl"))) as wheel:
@@ -95,7 +95,7 @@ def test_submit_with_py_files_survives_a_killed_executor(expected, tmp_path):
         *(home / "bin" / "spark-submit", "--master", "local-cluster[2,1,2048]"),
         *("--conf", "spark.ui.enabled=false", "--conf", "spark.executor.memory=2g"),
         *("--py-files", tmp_path / "sparsedepth_spark.zip", ROOT / "jobs" / "run.py"),
-        *("--input", EXAMPLE, "--partitions", "4", "--output", "out"),
+        *("--input", EXAMPLE, "--partitions", "4", "--output", "out", *map(str, QUICK_FLAGS)),
     ]
     log = []
     with subprocess.Popen(
@@ -114,7 +114,7 @@ def test_submit_with_py_files_survives_a_killed_executor(expected, tmp_path):
     text = "".join(log)
     assert job.returncode == 0, text[-5000:]
     assert "Lost executor" in text
-    same_depths(tmp_path / "out" / "depth", expected)
+    same_depths(tmp_path / "out" / "depth", SparseDepth(**QUICK).fit(pd.read_csv(EXAMPLE)).depth)
 
 
 def test_submit_keeps_tables_between_jobs_and_local_files_local(tmp_path):

@@ -86,10 +86,9 @@ def tuning(bench: Bench) -> Iterator[str]:
     """`run --ranks sketch` without each of the settings that are there only for speed."""
     lines, measured = PROPERTIES.read_text().splitlines(), defaultdict(list)
     variants = {
-        word: [line for line in lines if word not in line]
-        for word in ("UseParallelGC", "MALLOC", ".compress", "buffer.size")
+        "uncompressed shuffles": [line for line in lines if ".compress" not in line],
+        "light planning": [*lines, *(f"{name} true" for name in NEEDLESS)],
     }
-    variants["light planning"] = [*lines, *(f"{name} true" for name in NEEDLESS)]
     plain = [bench.submit("sketch", "--ranks", "sketch")[0]]
     for _ in range(bench.rounds):
         for name, own in variants.items():

@@ -16,10 +16,7 @@ from pyspark.sql import SparkSession
 from ...errors import InputError
 from ..threads import cores
 
-_JAVA_OPTIONS = (
-    "-XX:+UseParallelGC",
-    f"-Dlog4j2.configurationFile={Path(__file__).absolute().with_name('log4j2.properties').as_uri()}",
-)
+_LOGGING = Path(__file__).absolute().with_name("log4j2.properties").as_uri()
 
 # The work is in Python, in partitions that the stages size themselves. Planning again after each
 # shuffle, and compiling each plan, would gain nothing and leave all cores idle meanwhile.
@@ -33,10 +30,7 @@ def local_properties() -> dict[str, str]:
         "spark.driver.memory": f"{_heap_megabytes()}m",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.extraJavaOptions": " ".join(_JAVA_OPTIONS),
-        "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(64 << 20),
-        "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(256 << 20),
-        "spark.buffer.size": str(1 << 20),
+        "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={_LOGGING}",
         "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
         "spark.shuffle.compress": "false",
         "spark.shuffle.spill.compress": "false",

@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 import difflib
-import math
-import numbers
-import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from datetime import date, datetime, timezone
 from typing import Any
 
+from . import checks
 from .errors import InputError
 
 MOST_GRID_POINTS = 2_000
 MOST_REPLICATES = 1_000
-MOST_SPLINES = 48
 MOST_GROUPS = 100_000
 MOST_MEASURES = 32
 
 FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary")
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
-OTHER_DEPTHS = ("fraiman_muniz", "half_region", "extremal")
 # Added since the first releases, when a column of the user's could already have had their names.
 LATER_COLUMNS = ("family", "q_value", "extremal", "extremal_u")
 
@@ -30,125 +25,10 @@ ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")
 RUN = ("run",)
 
-Check = Callable[[Any], Any]  # returns the value in its proper type, or raises ValueError
-
-
-def _text(value: Any) -> str:
-    if not isinstance(value, str | os.PathLike):
-        raise ValueError("text")
-    return str(os.fspath(value))
-
-
-def _path(value: Any) -> str:
-    if not _text(value):
-        raise ValueError("a path, not empty")
-    return _text(value)
-
-
-def _names(value: Any) -> tuple[str, ...]:
-    names = [value] if isinstance(value, str) else value
-    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
-        raise ValueError("one or more names")
-    return tuple(names)
-
-
-def _codes(value: Any) -> tuple[str, ...]:
-    codes = value if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(code, str | numbers.Real) for code in codes):
-        raise ValueError("numbers or text")
-    return tuple(str(code).strip() for code in codes)
-
-
-def _depths(value: Any) -> tuple[str, ...]:
-    names = _names(value) if value not in ([], ()) else ()
-    if not set(names) <= set(OTHER_DEPTHS):
-        raise ValueError(" or ".join(OTHER_DEPTHS))
-    return tuple(dict.fromkeys(names))
-
-
-def _switch(value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise ValueError("true or false")
-    return value
-
-
-def _number(
-    wanted: str = "a finite number", holds: Callable[[float], bool] = math.isfinite
-) -> Check:
-    def check(value: Any) -> float:
-        try:
-            if not isinstance(value, bool) and math.isfinite(float(value)) and holds(float(value)):
-                return float(value)
-        except (TypeError, ValueError):
-            pass
-        raise ValueError(wanted)
-
-    return check
-
-
-def whole_number(least: int, most: int) -> Check:
-    def check(value: Any) -> int:
-        if isinstance(value, str) and value.lstrip("+-").isdecimal():
-            value = int(value)
-        if isinstance(value, bool) or not (
-            isinstance(value, numbers.Integral) and least <= int(value) <= most
-        ):
-            raise ValueError(f"a whole number from {least:,} to {most:,}")
-        return int(value)
-
-    return check
-
-
-def _alpha(value: Any) -> str | float:
-    between = _number("auto, or a number between 0 and 1", lambda alpha: 1e-15 < alpha < 1)
-    return "auto" if value == "auto" else between(value)
-
-
-def _splines(value: Any) -> str | int:
-    try:
-        return "auto" if value == "auto" else whole_number(5, MOST_SPLINES)(value)
-    except ValueError as wanted:
-        raise ValueError(f"{wanted}, or auto") from None
-
-
-def _moment(value: Any) -> float:
-    """A number, or a date as days since 1970."""
-    try:
-        return _number()(value)
-    except ValueError:
-        text = value.isoformat() if isinstance(value, date) else str(value)
-        moment = datetime.fromisoformat(text)
-        return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp() / 86_400
-
-
-def _domain(value: Any) -> tuple[float, float]:
-    try:
-        start, stop = map(_moment, value)
-        if start < stop and not isinstance(value, str):
-            return start, stop
-    except (TypeError, ValueError):
-        pass
-    raise ValueError("two numbers or ISO dates, the smaller first")
-
-
-def _delimiter(value: Any) -> str:
-    character = "\t" if value in ("tab", r"\t") else _text(value)
-    if len(character) != 1 or not character.isascii() or character in '"\r\n':
-        raise ValueError("one character, or tab")
-    return character
-
-
-def _encoding(value: Any) -> str:
-    try:
-        "a".encode(_text(value))
-    except LookupError:
-        raise ValueError("the name of a text encoding, such as cp1250") from None
-    return _text(value)
-
 
 def _setting(
     default: Any,
-    check: Check | tuple[str, ...],
+    check: checks.Check | tuple[str, ...],
     verbs: tuple[str, ...],
     group: str,
     metavar: Any,
@@ -159,9 +39,9 @@ def _setting(
 
 
 _PAPERS_DESIGN = {"family": "gaussian", "transform": "none", "knots": "equal", "basis_size": 12}
-_POSITIVE = _number("a positive number", lambda value: value > 0)
-_SHARE = _number("a number above 0 and at most 1", lambda value: 0 < value <= 1)
-_TRIM = _number("a number from 0 to below 1", lambda value: 0 <= value < 1)
+_POSITIVE = checks.number("a positive number", lambda value: value > 0)
+_SHARE = checks.number("a number above 0 and at most 1", lambda value: 0 < value <= 1)
+_TRIM = checks.number("a number from 0 to below 1", lambda value: 0 <= value < 1)
 
 PLACES, COLUMNS, TEXT, METHOD, FLAGS, ENGINE = (
     "input and output", "columns", "text files", "method", "outliers and summaries", "execution",
@@ -173,76 +53,76 @@ class Settings:
     """Checked settings. The name `grid_size` is the flag `--grid-size`."""
 
     # fmt: off
-    input: str | None = _setting(None, _path, ALL, PLACES, "PATH",
+    input: str | None = _setting(None, checks.path, ALL, PLACES, "PATH",
         "Parquet, CSV, Excel, Stata, SAS or SPSS: a file or a folder, a path or a URI")
-    input_table: str | None = _setting(None, _text, ALL, PLACES, "NAME",
+    input_table: str | None = _setting(None, checks.text, ALL, PLACES, "NAME",
         "a catalog table, in place of --input")
-    input_format: str | None = _setting(None, _text, ALL, PLACES, "NAME",
+    input_format: str | None = _setting(None, checks.text, ALL, PLACES, "NAME",
         "parquet, csv, or any Spark source such as delta (default: detected)")
-    where: str | None = _setting(None, _text, ALL, PLACES, "SQL",
+    where: str | None = _setting(None, checks.text, ALL, PLACES, "SQL",
         "read only the rows that meet this Spark SQL condition")
-    model: str | None = _setting(None, _path, ("score",), PLACES, "DIR",
+    model: str | None = _setting(None, checks.path, ("score",), PLACES, "DIR",
         "the output folder of an earlier run")
-    output: str | None = _setting(None, _path, ALL, PLACES, "DIR",
+    output: str | None = _setting(None, checks.path, ALL, PLACES, "DIR",
         "the folder to write, a path or a URI")
-    depth_table: str | None = _setting(None, _text, ALL, PLACES, "NAME",
+    depth_table: str | None = _setting(None, checks.text, ALL, PLACES, "NAME",
         "also write the depths to this catalog table")
-    curves_table: str | None = _setting(None, _text, ("run", "score"), PLACES, "NAME",
+    curves_table: str | None = _setting(None, checks.text, ("run", "score"), PLACES, "NAME",
         "also write the curves to this catalog table")
-    batch: str | None = _setting(None, _text, ALL, PLACES, "LABEL",
+    batch: str | None = _setting(None, checks.text, ALL, PLACES, "LABEL",
         "label the rows of those tables, and replace only the rows with this label")
-    no_curves: bool = _setting(False, _switch, ALL, PLACES, None,
+    no_curves: bool = _setting(False, checks.switch, ALL, PLACES, None,
         "do not write curves/")
-    bands: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
+    bands: bool = _setting(False, checks.switch, ("run", "score"), PLACES, None,
         "add lower and upper, the 95 percent band, to curves/")
     band_kind: str = _setting("pointwise", ("pointwise", "simultaneous"), ("run", "score"), PLACES,
         None, "what that band holds: each point, or the whole curve, which implies --bands")
-    observations: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
+    observations: bool = _setting(False, checks.switch, ("run", "score"), PLACES, None,
         "write observations/: each one with what was expected of it, and whether it is suspect")
-    scores: bool = _setting(False, _switch, ("run", "score"), PLACES, None,
+    scores: bool = _setting(False, checks.switch, ("run", "score"), PLACES, None,
         "write scores/: each subject's principal component scores")
-    overwrite: bool = _setting(False, _switch, ALL, PLACES, None,
+    overwrite: bool = _setting(False, checks.switch, ALL, PLACES, None,
         "replace an earlier result")
 
     layout: str = _setting("long", ("long", "wide", "array"), ALL, COLUMNS, None,
         "long: a row an observation; wide: a column a time; array: a list a subject")
-    id_col: str = _setting("id", _text, ALL, COLUMNS, "NAME",
+    id_col: str = _setting("id", checks.text, ALL, COLUMNS, "NAME",
         "the subject")
-    time_col: str = _setting("time", _text, ALL, COLUMNS, "NAME",
+    time_col: str = _setting("time", checks.text, ALL, COLUMNS, "NAME",
         "when it was measured: a number, date or timestamp")
-    value_col: str = _setting("value", _text, ALL, COLUMNS, "NAME",
+    value_col: str = _setting("value", checks.text, ALL, COLUMNS, "NAME",
         "what was measured")
-    by: tuple[str, ...] | None = _setting(None, _names, ALL, COLUMNS, ["COL"],
+    by: tuple[str, ...] | None = _setting(None, checks.names, ALL, COLUMNS, ["COL"],
         "a model and a ranking for each group of rows that agree in these columns")
-    label_col: str | None = _setting(None, _text, ("run", "score"), COLUMNS, "NAME",
+    label_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "a subject's class or arm: compare the classes, and let score say which one it resembles")
-    measure_col: str | None = _setting(None, _text, ("run", "score"), COLUMNS, "NAME",
+    measure_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "which of several measures a row holds; all of a subject's are ranked together")
-    measures: tuple[str, ...] | None = _setting(None, _names, ("run", "score"), COLUMNS, ["COL"],
+    measures: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"), COLUMNS, ["COL"],
         "the same for measures in columns side by side, in place of --value-col")
     align: str = _setting("none", ("none", "first"), ALL, COLUMNS, None,
         "first: measure time from each subject's first observation")
-    origin_col: str | None = _setting(None, _text, ALL, COLUMNS, "NAME",
+    origin_col: str | None = _setting(None, checks.text, ALL, COLUMNS, "NAME",
         "measure time from this column, such as a birth date")
 
-    sheet: str | None = _setting(None, _text, ALL, TEXT, "NAME",
+    sheet: str | None = _setting(None, checks.text, ALL, TEXT, "NAME",
         "the sheet of a workbook (default: the only one with data)")
-    encoding: str | None = _setting(None, _encoding, ALL, TEXT, "NAME",
+    encoding: str | None = _setting(None, checks.encoding, ALL, TEXT, "NAME",
         "the text encoding (default: detected)")
-    delimiter: str | None = _setting(None, _delimiter, ALL, TEXT, "CHAR",
+    delimiter: str | None = _setting(None, checks.delimiter, ALL, TEXT, "CHAR",
         "the field separator (default: detected)")
     decimal: str | None = _setting(None, ("point", "comma"), ALL, TEXT, None,
         "the decimal mark (default: detected)")
     date_order: str | None = _setting(None, ("dmy", "mdy", "ymd"), ALL, TEXT, None,
         "how to read 01/02/2024 (default: detected); ymd reads numbers like 20240131 as dates")
-    missing: tuple[str, ...] | None = _setting(None, _codes, ALL, TEXT, ["CODE"],
+    missing: tuple[str, ...] | None = _setting(None, checks.codes, ALL, TEXT, ["CODE"],
         "more spellings of a missing value, such as -99 or .a")
     limits: str = _setting("refuse", ("refuse", "bound", "drop", "censor"), ALL, TEXT, None,
         "values such as <0.5 and >90: bound takes the number, censor as somewhere beyond it")
 
-    domain: tuple[float, float] | None = _setting(None, _domain, RANKING, METHOD, ("A", "B"),
+    domain: tuple[float, float] | None = _setting(None, checks.domain, RANKING, METHOD, ("A", "B"),
         "the time range; observations outside it are dropped (default: the observed range)")
-    grid_size: int | None = _setting(None, whole_number(2, MOST_GRID_POINTS), RUN, METHOD, "N",
+    grid_size: int | None = _setting(None, checks.whole_number(2, MOST_GRID_POINTS), RUN, METHOD, "N",
         "output grid points (default: the data's own lattice up to 201 points, else 51)")
     estimator: str = _setting("auto", ("auto", "moments", "likelihood"), RUN, METHOD, None,
         "moments is the paper's; auto keeps it unless held-out subjects clearly favour another fit")
@@ -252,29 +132,29 @@ class Settings:
         "the scale on which curves are modelled (default: auto under --estimator auto, else none)")
     knots: str | None = _setting(None, ("auto", "equal", "quantile"), RUN, METHOD, None,
         "quantile puts knots where visits are (default: auto under --estimator auto, else equal)")
-    bootstrap: int = _setting(100, whole_number(0, MOST_REPLICATES), RUN, METHOD, "B",
+    bootstrap: int = _setting(100, checks.whole_number(0, MOST_REPLICATES), RUN, METHOD, "B",
         "bootstrap replicates; 0 gives the plain conditional estimate")
-    seed: int = _setting(0, whole_number(0, 2**63 - 1), RANKING, METHOD, "S",
+    seed: int = _setting(0, checks.whole_number(0, 2**63 - 1), RANKING, METHOD, "S",
         "fixes the bootstrap and the subsamples")
     pve: float | None = _setting(None, _SHARE, RUN, METHOD, "P",
         "share of variance to keep (default: all that helps under --estimator auto, else 0.99)")
-    basis_size: int | str | None = _setting(None, _splines, RUN, METHOD, "auto|M",
+    basis_size: int | str | None = _setting(None, checks.splines, RUN, METHOD, "auto|M",
         "cubic B-splines a curve (default: auto under --estimator auto, else 12)")
-    alpha: str | float = _setting("auto", _alpha, RUN, METHOD, "auto|X",
+    alpha: str | float = _setting("auto", checks.alpha, RUN, METHOD, "auto|X",
         "MBD_U uses 100(1 - alpha) percent bands; auto is the paper's rule")
-    lower_bound: float | None = _setting(None, _number(), RUN, METHOD, "X",
+    lower_bound: float | None = _setting(None, checks.number(), RUN, METHOD, "X",
         "keep estimates and bands at or above this")
-    upper_bound: float | None = _setting(None, _number(), RUN, METHOD, "X",
+    upper_bound: float | None = _setting(None, checks.number(), RUN, METHOD, "X",
         "keep estimates and bands at or below this")
     ties: str = _setting("midrank", ("midrank", "inclusive"), RANKING, METHOD, None,
         "midrank gives ties their average rank; inclusive counts closed bands")
-    depths: tuple[str, ...] | None = _setting(None, _depths, ALL, METHOD, ["NAME"],
+    depths: tuple[str, ...] | None = _setting(None, checks.depths, ALL, METHOD, ["NAME"],
         "also give these depths: fraiman_muniz, half_region, extremal")
     ranks: str = _setting("auto", ("auto", "exact", "sketch"), RANKING, METHOD, None,
         "sketch is faster, and reports a bound on its error; auto is exact wherever practical")
-    intervals: bool = _setting(False, _switch, ("run", "score"), METHOD, None,
+    intervals: bool = _setting(False, checks.switch, ("run", "score"), METHOD, None,
         "add depth_lo and depth_hi, a 90 percent interval for the true curve's MBD")
-    keep_gross: bool = _setting(False, _switch, RUN, METHOD, None,
+    keep_gross: bool = _setting(False, checks.switch, RUN, METHOD, None,
         "let subjects with gross values into the fit")
 
     outlier_factor: float = _setting(1.5, _POSITIVE, RANKING, FLAGS, "X",
@@ -286,9 +166,9 @@ class Settings:
 
     engine: str = _setting("spark", ("spark", "memory"), ALL, ENGINE, None,
         "spark joins the session it is submitted to or starts one; memory starts no JVM")
-    scratch: str | None = _setting(None, _path, ALL, ENGINE, "DIR",
+    scratch: str | None = _setting(None, checks.path, ALL, ENGINE, "DIR",
         "keep intermediate data in this folder and not in Spark's cache")
-    partitions: int | None = _setting(None, whole_number(1, 1_000_000), ALL, ENGINE, "N",
+    partitions: int | None = _setting(None, checks.whole_number(1, 1_000_000), ALL, ENGINE, "N",
         "Spark partitions of subjects (default: from the size of the data)")
     # fmt: on
 

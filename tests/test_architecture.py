@@ -8,7 +8,7 @@ from .helpers import ROOT
 ALLOWED = {
     "core": {"core"},
     "io": {"core", "io", "errors", "settings"},
-    "stages": {"core", "io", "stages", "errors", "settings", "engines.base"},
+    "stages": {"core", "io", "stages", "errors", "settings", "checks", "engines.base"},
     "engines": {"core", "io", "engines", "errors", "settings"},
     "method": {"core", "io", "stages", "engines", "errors", "settings", "version"},
 }

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pyarrow as pa
 
+from ..checks import OTHER_DEPTHS
 from ..core import Array
 from ..core.curves.judging.findings import Screening
 from ..core.curves.observations import Observations
@@ -17,7 +18,7 @@ from ..core.depths.outliers import REASONS
 from ..core.model import Model
 from ..engines.base import Blocks, Engine
 from ..io.rows import as_stamps
-from ..settings import OTHER_DEPTHS, Settings
+from ..settings import Settings
 from .block import Block, Observed
 from .group import Tally
 

@@ -4,7 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from ..settings import MOST_REPLICATES, whole_number
+from ..checks import whole_number
+from ..settings import MOST_REPLICATES
 
 
 def _whole(least: int, most: int = 2**63 - 1) -> Callable[[str], int]:

@@ -1,0 +1,127 @@
+"""What a setting may be. Each check returns the value in its proper type, or raises a ValueError
+that says what was wanted."""
+
+import math
+import numbers
+import os
+from collections.abc import Callable
+from datetime import date, datetime, timezone
+from typing import Any
+
+MOST_SPLINES = 48
+OTHER_DEPTHS = ("fraiman_muniz", "half_region", "extremal")
+
+Check = Callable[[Any], Any]
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError("text")
+    return str(os.fspath(value))
+
+
+def path(value: Any) -> str:
+    if not text(value):
+        raise ValueError("a path, not empty")
+    return text(value)
+
+
+def names(value: Any) -> tuple[str, ...]:
+    given = [value] if isinstance(value, str) else value
+    if not (isinstance(given, list | tuple) and given and all(isinstance(n, str) for n in given)):
+        raise ValueError("one or more names")
+    return tuple(given)
+
+
+def codes(value: Any) -> tuple[str, ...]:
+    given = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(code, str | numbers.Real) for code in given):
+        raise ValueError("numbers or text")
+    return tuple(str(code).strip() for code in given)
+
+
+def depths(value: Any) -> tuple[str, ...]:
+    given = names(value) if value not in ([], ()) else ()
+    if not set(given) <= set(OTHER_DEPTHS):
+        raise ValueError(" or ".join(OTHER_DEPTHS))
+    return tuple(dict.fromkeys(given))
+
+
+def switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("true or false")
+    return value
+
+
+def number(
+    wanted: str = "a finite number", holds: Callable[[float], bool] = math.isfinite
+) -> Check:
+    def check(value: Any) -> float:
+        try:
+            if not isinstance(value, bool) and math.isfinite(float(value)) and holds(float(value)):
+                return float(value)
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(wanted)
+
+    return check
+
+
+def whole_number(least: int, most: int) -> Check:
+    def check(value: Any) -> int:
+        if isinstance(value, str) and value.lstrip("+-").isdecimal():
+            value = int(value)
+        if isinstance(value, bool) or not (
+            isinstance(value, numbers.Integral) and least <= int(value) <= most
+        ):
+            raise ValueError(f"a whole number from {least:,} to {most:,}")
+        return int(value)
+
+    return check
+
+
+def alpha(value: Any) -> str | float:
+    between = number("auto, or a number between 0 and 1", lambda alpha: 1e-15 < alpha < 1)
+    return "auto" if value == "auto" else between(value)
+
+
+def splines(value: Any) -> str | int:
+    try:
+        return "auto" if value == "auto" else whole_number(5, MOST_SPLINES)(value)
+    except ValueError as wanted:
+        raise ValueError(f"{wanted}, or auto") from None
+
+
+def _moment(value: Any) -> float:
+    """A number, or a date as days since 1970."""
+    try:
+        return number()(value)
+    except ValueError:
+        spelled = value.isoformat() if isinstance(value, date) else str(value)
+        moment = datetime.fromisoformat(spelled)
+        return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp() / 86_400
+
+
+def domain(value: Any) -> tuple[float, float]:
+    try:
+        start, stop = map(_moment, value)
+        if start < stop and not isinstance(value, str):
+            return start, stop
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("two numbers or ISO dates, the smaller first")
+
+
+def delimiter(value: Any) -> str:
+    character = "\t" if value in ("tab", r"\t") else text(value)
+    if len(character) != 1 or not character.isascii() or character in '"\r\n':
+        raise ValueError("one character, or tab")
+    return character
+
+
+def encoding(value: Any) -> str:
+    try:
+        "a".encode(text(value))
+    except LookupError:
+        raise ValueError("the name of a text encoding, such as cp1250") from None
+    return text(value)

@@ -13,7 +13,6 @@ from pyspark.sql import functions as sql
 from pyspark.sql.types import StructField, StructType
 
 from ...errors import InputError
-from ...settings import LATER_COLUMNS
 from .cluster import Cluster
 from .failures import FAILURES, first_line
 from .table_names import described, format_for, qualified
@@ -125,7 +124,7 @@ def check_rows(cluster: Cluster, frame: DataFrame, name: str) -> None:
 def _without_later(frame: DataFrame, fields: list[StructField]) -> DataFrame:
     """A table from an earlier release keeps its columns, on which its readers may rely."""
     absent = set(frame.columns) - {field.name for field in fields}
-    return frame.drop(*(own for own in absent if own.rstrip("_") in LATER_COLUMNS))
+    return frame.drop(*(own for own in absent if own.rstrip("_") == "q_value"))
 
 
 def write(cluster: Cluster, frame: DataFrame, name: str, batch: str | None) -> None:

@@ -177,6 +177,10 @@ def test_the_engines_agree_and_no_row_is_lost(rows, spark, tmp_path, monkeypatch
         same_depths(one / "depth", depth := by_id(other / "depth"))
         same(*(pd.read_parquet(own / "measures") for own in (one, other)))
         assert depth["id"][depth["rank"].isna()].tolist() == [900]
+    on_spark, in_memory = (load(tmp_path / "spark", engine=name) for name in ("spark", "memory"))
+    found = on_spark.predict(spark.createDataFrame(rows), spark.createDataFrame(rows)).toPandas()
+    same(found, in_memory.predict(rows, rows), ["measure", "id", "time"])
+    on_spark.close()
 
 
 def test_by_gives_each_group_its_own_joint_ranking(rows, model, tmp_path):

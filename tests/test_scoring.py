@@ -164,3 +164,12 @@ def test_format_version_3_opens_whole_and_scores_as_it_did(name, subjects, tmp_p
     job("score", fixture / "new.csv", tmp_path / "out", "--model", fixture / name)
     expected = pd.read_csv(fixture / f"{name}-scores.csv").drop(columns="reason")
     same_depths(expected, tmp_path / "out" / "depth")
+
+
+@pytest.mark.parametrize("name", ["labelled", "joint"])
+def test_format_version_3_keeps_a_classifier_and_a_coupling(name, tmp_path):
+    fixture = FIXTURE.with_name("format-3")
+    assert "60 subjects" in load(fixture / name, engine="memory").report()
+    job("score", fixture / f"{name}-new.csv", tmp_path / "out", "--model", fixture / name)
+    expected = pd.read_parquet(fixture / f"{name}-scores.parquet")
+    pd.testing.assert_frame_equal(by_id(tmp_path / "out" / "depth"), expected, atol=1e-9)

@@ -98,8 +98,8 @@ class Settings:
         "a subject's class or arm: compare the classes, and let score say which one it resembles")
     measure_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "which of several measures a row holds; all of a subject's are ranked together")
-    measures: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"), COLUMNS, ["COL"],
-        "the same for measures in columns side by side, in place of --value-col")
+    measures: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"), COLUMNS,
+        ["COL"], "the same for measures in columns side by side, in place of --value-col")
     align: str = _setting("none", ("none", "first"), ALL, COLUMNS, None,
         "first: measure time from each subject's first observation")
     origin_col: str | None = _setting(None, checks.text, ALL, COLUMNS, "NAME",
@@ -122,8 +122,8 @@ class Settings:
 
     domain: tuple[float, float] | None = _setting(None, checks.domain, RANKING, METHOD, ("A", "B"),
         "the time range; observations outside it are dropped (default: the observed range)")
-    grid_size: int | None = _setting(None, checks.whole_number(2, MOST_GRID_POINTS), RUN, METHOD, "N",
-        "output grid points (default: the data's own lattice up to 201 points, else 51)")
+    grid_size: int | None = _setting(None, checks.whole_number(2, MOST_GRID_POINTS), RUN, METHOD,
+        "N", "output grid points (default: the data's own lattice up to 201 points, else 51)")
     estimator: str = _setting("auto", ("auto", "moments", "likelihood"), RUN, METHOD, None,
         "moments is the paper's; auto keeps it unless held-out subjects clearly favour another fit")
     family: str | None = _setting(None, ("auto", *FAMILIES), RUN, METHOD, None,

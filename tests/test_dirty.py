@@ -142,6 +142,7 @@ def test_of_two_rows_of_one_time_the_wrong_one_is_named_and_the_good_one_kept(
     assert model.info["n_observations"] == len(seen) == model.depth["n_obs"].sum()
     with_twins, without = (model.transform(own) for own in (rows, pd.concat([true, close])))
     assert matrices(with_twins)[0] == pytest.approx(matrices(without)[0])
+    model.close()
 
 
 def test_zeros_as_sas_exports_them_are_zeros():

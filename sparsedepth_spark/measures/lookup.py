@@ -11,8 +11,8 @@ from ..errors import InputError
 from ..groups import matching
 from ..groups.models import leading
 from ..groups.outcome import OK
-from ..io import ids
 from ..method.result import Computed, Progress, Result, Stored
+from .job import by_name
 from .outcome import LED
 
 
@@ -39,8 +39,7 @@ def described(whole: Result, name: str) -> Result:
     """Its facts, summary and model, with no tables."""
     record, model, settings = whole.facts["measures"][name], None, whole.settings.for_one_measure
     if isinstance(whole.model, JointModel):
-        names = ids.as_text(whole.model.names).to_pylist()
-        model = dict(zip(names, whole.model.models, strict=True)).get(name)
+        model = by_name(whole.model).get(name)
     return Result(
         whole.engine,
         replace(settings, value_col=name) if whole.settings.measures else settings,

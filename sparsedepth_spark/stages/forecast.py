@@ -125,7 +125,7 @@ class Forecaster:
         inside, times = within(times, start, stop)
         distinct, subjects = np.unique(subjects, return_inverse=True)
         seen = data.take(distinct)
-        coefficients, band = method.predict(method.read(seen))
+        coefficients, band = method.predict(method.read(seen).working)
         units = method.units.sparing(method.beyond(seen)[subjects])
         times = np.where(inside, times, start)
         kind = "noise" if self.noise else self.settings.band_kind

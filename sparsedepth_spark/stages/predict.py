@@ -1,7 +1,6 @@
 """Step 4: each subject's curve and its uncertainty, as spline coefficients."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,9 +50,10 @@ def predict_block(
     screen: Screening | None = None,
     draws: DrawSketch | None = None,
     ties: str = "midrank",
+    seen: Reading | None = None,
 ) -> Block:
     data = block.data
-    seen = method.read(data)
+    seen = seen or method.read(data)
     predicted = _predicted(block, method, seen).plus(
         n_obs=data.counts.astype(np.int64), gross=method.design.gross(data)
     )
@@ -81,30 +81,33 @@ def with_curves(observed: Observed, method: Reconstruction) -> Block:
 
 
 def _predicted(observed: Observed, method: Reconstruction, seen: Reading) -> Block:
-    coefficients, band = method.predict(seen)
     carried = Block(observed.ids, observed.keys, observed.carried)
-    return carried.plus(coefficients=coefficients, band=band, beyond=method.beyond(observed.data))
+    return _solved(carried.plus(beyond=method.beyond(observed.data)), seen.working, method)
+
+
+def _solved(block: Block, working: Observations, method: Reconstruction) -> Block:
+    coefficients, band = method.predict(working)
+    return block.plus(coefficients=coefficients, band=band)
 
 
 def kept(
     subjects: Blocks[Observed],
-    each: Callable[[Observed], Block],
+    each: Callable[..., Block],
     summed: Callable[[Block], Any],
     again: Reconstruction | None,
 ) -> tuple[Blocks[Block], Any]:
-    """The predicted blocks, and the sum over them. With a method to predict them `again`, their
-    curves are not kept."""
+    """The predicted blocks, and the sum over them. With a method to predict them `again`, what is
+    kept in place of the curves is the observations as it has read them."""
     if again is None:
         return subjects.map(each).keep_with(summed)
 
-    def first(observed: Observed) -> Iterator[Observed | Partial]:
-        yield Partial(summed(block := each(observed)))
-        yield Observed(
-            observed.ids, observed.data, carried=block.without("coefficients", "band").columns
-        )
+    def first(observed: Observed) -> Iterator[tuple[Block, Observations] | Partial]:
+        seen = again.read(observed.data)
+        yield Partial(summed(block := each(observed, seen=seen)))
+        yield block.without("coefficients", "band"), seen.working
 
     found, total = subjects.flat_map(first).keep()
-    return found.map(partial(with_curves, method=again)), total
+    return found.map(lambda pair: _solved(pair[0], pair[1], again)), total
 
 
 def predict_sample(subjects: Blocks[Observed], method: Reconstruction, total: int) -> Block:

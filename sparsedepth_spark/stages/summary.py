@@ -178,7 +178,7 @@ def said_of(block: Block, index: int) -> dict[str, Any]:
 def _drawn(data: Observations, method: Reconstruction, screen: Screening) -> dict[str, Any]:
     """Of one subject. A dense one is thinned, but keeps its suspect observations."""
     read = method.read(data)
-    estimate, sd = method.with_sd(*method.predict(read))
+    estimate, sd = method.with_sd(*method.predict(read.working))
     units = method.units.sparing(method.beyond(data))
     curves = *units.with_spread(estimate, sd), *units.band(estimate, sd)
     suspect = screen.visits(read).suspect

@@ -108,7 +108,7 @@ def test_curves_on_the_grid_are_right_and_the_same_with_or_without_numba(bounds,
 def test_layers_travel_in_few_rows_and_arrive_bit_for_bit(alpha, run, rows):
     design = Design(np.linspace(0, 1, 63), BASIS, 3.0, 2.0, (-np.inf, np.inf))
     method = reconstruction.Reconstruction(design, random_fits(4), (0.0, 7.0))
-    coefficients, band = method.predict(method.read(observations(COUNTS)))
+    coefficients, band = method.predict(method.read(observations(COUNTS)).working)
     block = Block(None, np.arange(len(COUNTS)), {"coefficients": coefficients, "band": band})
     layers_of = Predicted(method, alpha)
     packing = layers_of.packing(run)

@@ -51,10 +51,10 @@ class Reconstruction:
         """Under the whole sample's fit, once for all the replicates."""
         return Reading(data, self.design, self.fits[:1])
 
-    def predict(self, seen: Reading) -> tuple[Array, Array]:
-        """Each subject's spline coefficients, and the band of their covariance."""
-        own = predict(seen.working, self.replicates, self.design.basis)
-        if (rows := seen.data.borrowed) is None:
+    def predict(self, working: Observations) -> tuple[Array, Array]:
+        """From `Reading.working`: each subject's coefficients, and their covariance's band."""
+        own = predict(working, self.replicates, self.design.basis)
+        if (rows := working.borrowed) is None:
             return own
         return borrowed.applied(rows, *own, used_loadings(self.fits), self.design.basis)
 

@@ -218,6 +218,13 @@ def test_grid_points_that_are_ranked_in_several_tasks_add_up(rows, monkeypatch):
     same_depths(SparseDepth(**options).fit(rows).depth, whole)
 
 
+def test_a_sketch_counted_while_ranking_is_that_of_a_pass_of_its_own(rows, monkeypatch):
+    monkeypatch.setattr(rank, "_POINTS_BYTES", 20_000)
+    exact, sketched = (SparseDepth(**QUICK, ranks=how).fit(rows) for how in ("exact", "sketch"))
+    columns = ["id", "mbd", "mbd_u"]
+    same_depths(exact.transform(rows)[columns], sketched.depth[columns])
+
+
 def test_exact_ranks_in_tiny_pieces_are_warned_of():
     (warning,) = rank.size_warnings(10**9, 3, Settings(ranks="exact"))
     assert "only 84 values" in warning and "--ranks sketch" in warning

@@ -15,7 +15,7 @@ from ..core.depths.extremal import Order, length_for
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
 from ..core.model import Model
-from ..engines.base import Blocks, Engine, Source, Sums
+from ..engines.base import Blocks, Engine, Source
 from ..engines.threads import cores, one_blas_thread, parallel_map
 from ..errors import InputError
 from ..settings import Settings
@@ -83,20 +83,22 @@ def rank_fitted(
         progress.warn(*concerns.of_repeats(as_grouped, method, screen))
 
     with progress.stage("predict"):
-        predicted, counts = predict.kept(
-            subjects,
-            partial(
-                predict.predict_block, method=method, screen=screen, draws=draws, ties=settings.ties
-            ),
-            lambda block: Sums((ranker.count(block), flags.p_counts(block, total))),
-            method if predict.is_cheaper_again(engine, method, tally) else None,
+        each = partial(
+            predict.predict_block, method=method, screen=screen, draws=draws, ties=settings.ties
         )
-        counted, q_values = Sketch(ranker.cuts, counts[0]), counts[1].q_values()
+        again, counted = method if predict.is_cheaper_again(engine, method, tally) else None, None
+        if ranker.needs_sketch(settings) or ranker.scorer.has_profiles:
+            predicted, counts = predict.kept(subjects, each, ranker.count, again)
+            curves, counted = predicted, Sketch(ranker.cuts, counts)
+        else:
+            predicted, curves = predict.for_one_pass(subjects, each, again)
 
     with progress.stage("rank"):
-        scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings)
+        scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings, True)
         part = partial(summary.overview, method=method, total=total, trim=settings.trim)
-        ranked, depths, whole = rank.order_by_depth(scored, total, engine.parallelism, part)
+        ranked, depths, whole, met = rank.order_by_depth(scored, total, engine.parallelism, part)
+        counted, q_values = counted or met, whole.p_values.q_values()
+        assert counted is not None
 
     with progress.stage("summary"):
         kind = str(tally.time_kind)
@@ -122,9 +124,7 @@ def rank_fitted(
         "rho": rho,
         "discoveries": q_values.discoveries,
     }
-    parts = tables.of_subjects(
-        ranked, predicted, subjects, model, tally, settings, q_values=q_values
-    )
+    parts = tables.of_subjects(ranked, curves, subjects, model, tally, settings, q_values=q_values)
     if tally.labels is not None:
         with progress.stage("compare"):
             heading = str(settings.label_col)
@@ -153,10 +153,10 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
         fences = rank.fences_of(layers, scorer, settings, _threads(engine))
         ranker = rank.Ranker(Given(), 1, scorer, sketch.choose_cuts(layers), fences)
         counted = None
-        if not rank.is_exact(total, 1, settings) or total > rank.CELL_VALUES:
+        if ranker.needs_sketch(settings):
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
-        scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings)
-        ranked, _, flagged = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
+        scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, False)
+        ranked, _, flagged, _ = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
 
     facts = record.of_input("depth", tally, source, grid) | record.of_ranking(
         None, accuracy, flagged
@@ -227,16 +227,19 @@ def _depths(
     blocks: Blocks[Block],
     counted: Sketch | None,
     settings: Settings,
-) -> tuple[Blocks[Block], dict[str, Any], dict[str, Order]]:
+    for_model: bool,
+) -> tuple[Blocks[Any], dict[str, Any], dict[str, Order]]:
     """The blocks with their depths and flags, how far those depths can be from exact, and what
-    extremal depths were read from."""
+    extremal depths were read from. A model's sketch, unless `counted` already, is among them."""
     scorer, accuracy, doubt = ranker.scorer, {"method": "exact", "error_bound": 0.0}, 0
-    if rank.is_exact(scorer.size, ranker.layers, settings) or counted is None:
-        scored = ranker.exact(blocks, counted, engine.parallelism)
+    if counted is None or not ranker.needs_sketch(settings):
+        scored = ranker.by_points(blocks, engine.parallelism, for_model and counted is None)
+    elif rank.is_exact(scorer.size, ranker.layers, settings):
+        scored = ranker.by_ranges(blocks, counted)
     else:
         scored, doubt = ranker.sketched(blocks, counted), counted.doubt
         accuracy = {"method": "sketch", "error_bound": SketchScorer(counted, scorer).error_bound()}
-    if scorer.others == scorer.by_shares:
+    if not scorer.has_profiles:
         return scored, accuracy, {}
     scored, orders = extremal.ordered(scored, scorer.size)
     is_whole = length_for(scorer.size) >= len(scorer.weights)

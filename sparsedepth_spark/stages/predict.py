@@ -1,6 +1,7 @@
 """Step 4: each subject's curve and its uncertainty, as spline coefficients."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,16 @@ def _predicted(observed: Observed, method: Reconstruction, seen: Reading) -> Blo
 def _solved(block: Block, working: Observations, method: Reconstruction) -> Block:
     coefficients, band = method.predict(working)
     return block.plus(coefficients=coefficients, band=band)
+
+
+def for_one_pass(
+    subjects: Blocks[Observed], each: Callable[[Observed], Block], again: Reconstruction | None
+) -> tuple[Blocks[Block], Blocks[Block]]:
+    """The predicted blocks for one use, and their curves for any number."""
+    if again is None:
+        blocks = subjects.map(each).keep()[0]
+        return blocks, blocks
+    return subjects.map(each), subjects.map(partial(with_curves, method=again))
 
 
 def kept(

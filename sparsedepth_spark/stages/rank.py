@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import ChainMap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..core.depths.depth import Map, Scorer, Scores
 from ..core.depths.exchange import CHANGED, Gathered, Plan
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
-from ..engines.base import Blocks, Keyed, Partial
+from ..engines.base import Blocks, Keyed, Partial, Sums
 from ..settings import Settings
 from . import flags
 from .block import Block, sample_size, subjects_per_block
@@ -28,7 +28,7 @@ CELL_VALUES = 4_000_000  # values that one task ranks at a time
 _SMALLEST_CELL = 50_000
 _POINTS_BYTES = 280_000_000  # of whole grid points, in one task
 _SMALL_PIECE = 1_000  # values
-_DEPTHS = -1  # a key that is no block's name
+_ASIDE = -1  # a key that is no block's name
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,14 @@ class Ranker:
         lookup, layers_of, fences = SketchScorer(counted, self.scorer), self.layers_of, self.fences
         return blocks.map(lambda block: look_up(block, layers_of, lookup, fences))
 
-    def exact(
-        self, blocks: Blocks[Block], counted: Sketch | None, parallelism: int
-    ) -> Blocks[Block]:
-        """`counted` may be None where all of a grid point's values fit one task."""
+    def needs_sketch(self, settings: Settings) -> bool:
+        """Not for exact ranks where all of a grid point's values fit one task."""
+        size = self.scorer.size
+        return not is_exact(size, self.layers, settings) or size * self.layers > CELL_VALUES
+
+    def by_ranges(self, blocks: Blocks[Block], counted: Sketch) -> Blocks[Block]:
+        """Exact ranks of any number of subjects."""
         layers_of, scorer, fences = self.layers_of, self.scorer, self.fences
-        if counted is None or scorer.size * self.layers <= CELL_VALUES:
-            return self._by_points(blocks, parallelism)
 
         def finish(block: Block, ranks: Gathered) -> Block:
             sums = scorer.sums(lambda points: [scorer.terms(*ranks.counts(points))], len(block))
@@ -68,11 +69,12 @@ class Ranker:
             finish,
         )
 
-    def _by_points(self, blocks: Blocks[Block], parallelism: int) -> Blocks[Block]:
-        """A task takes a few grid points whole. It can then be sent less than the layers, and send
-        back sums over its points in place of ranks: far fewer bytes than an exchange by ranges."""
+    def by_points(self, blocks: Blocks[Block], parallelism: int, counting: bool) -> Blocks[Any]:
+        """Exact ranks, where a task takes a few grid points whole. It can then be sent less than
+        the layers, and send back sums over its points in place of ranks: far fewer bytes than an
+        exchange by ranges. If it is `counting` too, the sketch comes as one more item."""
         layers_of, scorer, fences = self.layers_of, self.scorer, self.fences
-        size = scorer.size
+        size, cuts = scorer.size, self.cuts if counting else None
         # Other weights than 1 round, and their sums must not depend on the number of cores.
         wanted = min(parallelism, 1 + size // 20_000) if np.all(scorer.weights == 1) else 1
         runs, packings = self._runs(wanted)
@@ -93,15 +95,27 @@ class Ranker:
             ends = np.cumsum([part.shape[1] for part in parts])
             if ends[-1] != size:
                 raise RuntimeError(CHANGED)
-            sums = replace(scorer, weights=scorer.weights[runs[tasks[0]]]).sums_within(
-                partial(packings[tasks[0]].unpack, parts)
-            )
+            run, counts = runs[tasks[0]], []
+
+            def layers_at(points: slice) -> Array:
+                layers = packings[tasks[0]].unpack(parts, points)
+                if cuts is not None:
+                    counts.append(sketch.count(cuts[run][points], layers))
+                return layers
+
+            sums = replace(scorer, weights=scorer.weights[run]).sums_within(layers_at)
+            if cuts is not None:
+                yield Keyed(_ASIDE, {tasks[0]: np.hstack(counts)})
             for name, start, stop in zip(names, [0, *ends], ends, strict=False):
                 yield Keyed(
                     name, (tasks[0], {term: s[..., start:stop] for term, s in sums.items()})
                 )
 
-        def receive(items: list[Any]) -> Iterator[Block]:
+        def receive(items: list[Any]) -> Iterator[Block | Sketch]:
+            if cuts is not None and isinstance(items[0], dict):
+                by_run = ChainMap(*items)
+                yield Sketch(cuts, np.hstack([by_run[run] for run in range(len(runs))]))
+                return
             block, replies = block_among(items)
             parts = dict(replies)
             if not len(parts) == len(replies) == len(runs):
@@ -164,33 +178,40 @@ def look_up(block: Block, layers_of: Layers, lookup: SketchScorer, fences: Fence
     )
 
 
+class Ordered(NamedTuple):
+    blocks: Blocks[Block]  # kept, less their curves
+    depths: Sketch
+    summary: Any
+    curves: Sketch | None  # if it came among the blocks
+
+
 def order_by_depth(
-    blocks: Blocks[Block], total: int, parallelism: int, summarise: Callable[[Block], Any]
-) -> tuple[Blocks[Block], Sketch, Any]:
-    """Add `rank`: one more than the number of deeper subjects.
+    blocks: Blocks[Any], total: int, parallelism: int, summarise: Callable[[Block], Any]
+) -> Ordered:
+    """Add `rank`, one more than the number of deeper subjects, and add up `summarise`."""
 
-    Returns the kept blocks less their curves, a sketch of their depths, and the sum of `summarise`.
-    """
-
-    def apart(block: Block) -> Iterator[Keyed | Partial]:
+    def apart(block: Block | Sketch) -> Iterator[Keyed | Partial]:
         """Most passes need only the depths, and are spared reading the rest."""
+        if isinstance(block, Sketch):
+            yield Partial(Sums(([], [block])))
+            return
         name = block.name
-        yield from (Keyed(name, block), Keyed(_DEPTHS, (name, block["depth"][None, None])))
-        yield Partial([block.having("depth").sample(sample_size(1), total)])
+        yield from (Keyed(name, block), Keyed(_ASIDE, (name, block["depth"][None, None])))
+        yield Partial(Sums(([block.having("depth").sample(sample_size(1), total)], [])))
 
     def finish(block: Block, ranks: Gathered) -> Block:
         (_, deeper), _ = ranks.counts(slice(1))
         return block.plus(rank=deeper[0].astype(np.int64) + 1)
 
-    unordered, sampled = blocks.flat_map(apart).keep()
-    depths = unordered.under(_DEPTHS)
+    unordered, (sampled, sketches) = blocks.flat_map(apart).keep()
+    depths = unordered.under(_ASIDE)
     cuts = sketch.choose_cuts(Block.join(sampled)["depth"][None, None])
     counted = Sketch(cuts, depths.map(lambda named: sketch.count(cuts, named[1])).sum())
     capacity = min(CELL_VALUES, max(total // (2 * parallelism), _SMALLEST_CELL))
     plan = Plan.from_sketch(counted, capacity)
-    ranked = exchange(depths, unordered.besides(_DEPTHS), plan, finish)
+    ranked = exchange(depths, unordered.besides(_ASIDE), plan, finish)
     ordered, summary = ranked.flat_map(
         lambda block: [block.without("coefficients"), Partial(summarise(block))]
     ).keep()
     unordered.release()
-    return ordered, counted, summary
+    return Ordered(ordered, counted, summary, next(iter(sketches), None))

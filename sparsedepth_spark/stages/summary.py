@@ -14,7 +14,7 @@ from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.support import Support
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
-from ..core.depths.discoveries import QValues
+from ..core.depths.discoveries import Counts, QValues
 from ..core.depths.outliers import REASONS
 from ..core.model import Model
 from ..engines.base import Blocks
@@ -38,6 +38,7 @@ class Overview:
     ends: Block
     scatter: Block
     surprising: Block
+    p_values: Counts
 
     def __add__(self, other: Overview) -> Overview:
         return Overview(
@@ -49,6 +50,7 @@ class Overview:
             _ends(Block.join([self.ends, other.ends])),
             Block.join([self.scatter, other.scatter]),
             most_surprising(Block.join([self.surprising, other.surprising])),
+            self.p_values + other.p_values,
         )
 
 
@@ -91,6 +93,7 @@ def overview(block: Block, method: Reconstruction, total: int, trim: float) -> O
         _ends(block),
         block.having("mbd", "mbd_u", "n_obs").sample(_SCATTER, total),
         most_surprising(block),
+        flags.p_counts(block, total),
     )
 
 

@@ -84,6 +84,10 @@ class Scorer:
     def by_shares(self) -> tuple[str, ...]:
         return tuple(name for name in self.others if name != extremal.NAME)
 
+    @property
+    def has_profiles(self) -> bool:
+        return extremal.NAME in self.others
+
     def terms(self, plain: Counts, pooled: Counts | None) -> Terms:
         """From counts among the estimates (g, n), and among all three layers (g, 3n)."""
         bands, gap = band_count(*plain, self.size, self.ties), plain[0] - plain[1]
@@ -95,10 +99,10 @@ class Scorer:
         return Terms(bands, gap, pooled_bands, shares, pooled_shares, profiles, pooled_profiles)
 
     def _of_others(self, counts: Counts, layers: int) -> tuple[Array | None, Array | None]:
-        size, is_wanted = layers * self.size, extremal.NAME in self.others
+        size = layers * self.size
         return (
             others.shares(*counts, size, layers) if self.by_shares else None,
-            extremal.pointwise(counts[0] - counts[1], size, layers) if is_wanted else None,
+            extremal.pointwise(counts[0] - counts[1], size, layers) if self.has_profiles else None,
         )
 
     def merged(self, parts: Sequence[Sums]) -> Sums:

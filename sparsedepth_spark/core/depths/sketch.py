@@ -182,7 +182,7 @@ class SketchScorer:
             counted = slots if name.startswith("pooled") else slots[:1]
             found = np.stack([look_up(own, table) for own in counted], axis=1)
             sums[name] = found if name.endswith("shares") else found[0].sum(axis=0)
-        if extremal.NAME in self.scorer.others:
+        if self.scorer.has_profiles:
             names = list(PROFILES)[: 1 + self.sketch.has_bands]
             for name, counts, own in zip(
                 names, self.sketch.counts, (slots[:1], slots), strict=False

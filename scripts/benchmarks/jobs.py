@@ -83,20 +83,19 @@ def serial(bench: Bench) -> Iterator[str]:
 
 
 def tuning(bench: Bench) -> Iterator[str]:
-    """`run --ranks sketch` without each of the settings that are there only for speed."""
+    """`run` without each of the settings that are there only for speed."""
     lines, measured = PROPERTIES.read_text().splitlines(), defaultdict(list)
     variants = {
+        "the parallel collector": [line for line in lines if "UseParallelGC" not in line],
         "uncompressed shuffles": [line for line in lines if ".compress" not in line],
         "light planning": [*lines, *(f"{name} true" for name in NEEDLESS)],
     }
-    plain = [bench.submit("sketch", "--ranks", "sketch")[0]]
+    plain = [bench.submit("exact")[0]]
     for _ in range(bench.rounds):
         for name, own in variants.items():
             (file := bench.work / "own.properties").write_text("\n".join(own))
-            measured[f"without {name}"].append(
-                bench.submit("own", "--ranks", "sketch", properties=file)
-            )
-        plain.append(bench.submit("sketch", "--ranks", "sketch")[0])
+            measured[f"without {name}"].append(bench.submit("own", properties=file))
+        plain.append(bench.submit("exact")[0])
     yield from against_plain(plain, measured)
 
 

@@ -16,6 +16,7 @@ import pytest
 from deltalake import write_deltalake
 
 from sparsedepth_spark import SparseDepth
+from sparsedepth_spark.engines.spark.session import local_properties
 
 from ..helpers import EXAMPLE, QUICK, QUICK_FLAGS, ROOT, same_depths
 
@@ -90,6 +91,7 @@ def test_submit_with_py_files_survives_a_killed_executor(tmp_path):
         "SPARK_SCALA_VERSION": "2.13",
         "XDG_CACHE_HOME": unwritable,
         "NUMBA_CACHE_DIR": unwritable,
+        "NUMBA_OPT": "0",  # each worker compiles for itself, and then has little to compute
     }
     command = [
         *(home / "bin" / "spark-submit", "--master", "local-cluster[2,1,2048]"),
@@ -143,3 +145,12 @@ def test_submit_keeps_tables_between_jobs_and_local_files_local(tmp_path):
     submit("depth", "--input-table", "curves", *dense, "--output", (tmp_path / "dense").as_uri())
     same_depths(pd.read_parquet(output / "depth")[["id", "mbd"]], tmp_path / "dense" / "depth")
     assert not list((tmp_path / "lake").rglob("*.parquet"))
+
+
+@pytest.mark.parametrize(("given", "used"), [("", "Parallel"), ("-XX:+UseSerialGC", "Serial")])
+def test_a_local_jvm_starts_with_the_users_collector_or_else_ours(given, used, monkeypatch):
+    monkeypatch.setenv("JAVA_TOOL_OPTIONS", given)
+    options = local_properties()["spark.driver.extraJavaOptions"].split()
+    java = Path(os.environ["JAVA_HOME"], "bin", "java") if os.environ.get("JAVA_HOME") else "java"
+    command = [java, *options, "-Xlog:gc", "-version"]
+    assert f"Using {used}" in subprocess.check_output(command, text=True)

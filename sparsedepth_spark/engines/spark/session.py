@@ -1,6 +1,7 @@
 """Joining the session that a job was submitted to, or starting one that fits this machine."""
 
 import os
+import re
 import shutil
 import sys
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ def local_properties() -> dict[str, str]:
         "spark.driver.memory": f"{_heap_megabytes()}m",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={_LOGGING}",
+        "spark.driver.extraJavaOptions": f"{_collector()} -Dlog4j2.configurationFile={_LOGGING}",
         "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
         "spark.shuffle.compress": "false",
         "spark.shuffle.spill.compress": "false",
@@ -38,6 +39,13 @@ def local_properties() -> dict[str, str]:
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
     }
+
+
+def _collector() -> str:
+    """None if the environment names one, as a JVM does not start with two."""
+    names = "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS"
+    is_named = any(re.search(r"\+Use\w+GC\b", os.environ.get(name, "")) for name in names)
+    return "" if is_named else "-XX:+UseParallelGC"
 
 
 def _heap_megabytes() -> int:

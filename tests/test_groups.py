@@ -69,6 +69,7 @@ def test_each_group_is_its_own_run_and_is_scored_by_its_own_model(
     flags = "--by", *BY, "--bootstrap", 3, "--alpha", 0.3, "--observations"
     record = job("run", tmp_path / "in.parquet", fit, *flags, engine=engine)
     assert "large group 1" in record["timings"] and record["rows_read"] == len(table)
+    assert len(list((fit / "summaries").glob("*.parquet"))) <= 2  # the small groups share a task
     assert "subjects not ranked: 11" in capsys.readouterr().out
     pd.concat([table, parts["few", 2].assign(**{BY[0]: "unseen", "site": 1})]).to_csv(
         tmp_path / "new.csv"

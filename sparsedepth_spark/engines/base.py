@@ -85,6 +85,10 @@ class Blocks(ABC, Generic[T]):
     def union(self, other: Blocks[U]) -> Blocks[T | U]:
         """Of `Keyed` items, it must be kept or regrouped next."""
 
+    def compact(self, size: int) -> Blocks[T]:
+        """Kept items of about `size` bytes in all, in no more tasks than that is worth."""
+        return self
+
     def map(self, function: Callable[[T], U]) -> Blocks[U]:
         return self.flat_map(lambda item: [function(item)])
 

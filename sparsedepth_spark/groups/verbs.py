@@ -27,6 +27,7 @@ from .routing import Group, Routes
 
 ANSWER = "answer"  # the one table of `transform` and of `predict`
 _TABLES = (*folder.TABLES, MODELS, ANSWER)
+_GROUP_BYTES = 1 << 20  # of a model, about
 
 
 def check_names(settings: Settings) -> None:
@@ -70,7 +71,10 @@ def carry_out(
                 kept, total = small.keep()
             totals.append(total)
             for name in total.schemas:
-                found[name].append(kept.under(_TABLES.index(name)))
+                own = kept.under(_TABLES.index(name))
+                if name in (*KEYED, "groups"):  # a row a group
+                    own = own.compact(total.counts["n_groups"] * _GROUP_BYTES)
+                found[name].append(own)
         for number, large in enumerate(routes.large(), 1):
             with progress.stage(f"large group {number}"):
                 pieces, total = work(engine, large)

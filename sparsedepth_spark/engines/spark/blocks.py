@@ -125,6 +125,10 @@ class SparkBlocks(Blocks[T]):
         )
         return whole.then(lambda pairs: iter(sorted(pairs, key=_KEY))).then(_by_key(function))
 
+    def compact(self, size: int) -> Blocks[T]:
+        parts = self.cluster.partitions_for(size, _PARTITION_BYTES)
+        return SparkBlocks(self.cluster, self._packed().coalesce(parts), parts)
+
     def under(self, key: int) -> Blocks[Any]:
         return self._on(self._packed().where(sql.col("key") == key))
 

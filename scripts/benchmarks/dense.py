@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from sparsedepth_spark.study.generators import Simulation
 from . import baselines
 from .baselines import best_of
 from .bench import Bench, by_id, require
-from .measure import baseline, sparsedepth
+from .measure import baseline, sparsedepth, submitted
 
 
 def depth(bench: Bench) -> Iterator[str]:
-    """`depth --layout array` against window ranks and scikit-fda, as whole processes."""
+    """`depth --layout array` against window ranks, both by spark-submit, and scikit-fda."""
     work, source = bench.work, bench.work / "truth"
     sparsedepth(
         "simulate",
@@ -30,15 +31,15 @@ def depth(bench: Bench) -> Iterator[str]:
         "--engine",
         "memory",
     )
-    ours = {
-        engine: bench.job(
-            engine, "depth", "--input", source, "--layout", "array", "--engine", engine
-        )
-        for engine in ("spark", "memory")
-    }
-    limit = bench.patience * ours["spark"].seconds
+    spark, _ = bench.submit("spark", "--layout", "array", source=source, verb="depth")
+    memory = bench.job(
+        "memory", "depth", "--input", source, "--layout", "array", "--engine", "memory"
+    )
+    ours, limit = {"spark": spark, "memory": memory.seconds}, bench.patience * spark
+    script = Path(baselines.__file__)
+    start = submitted(script, "start", source, work / "start").seconds
     theirs = {
-        "window": baseline("window", source, work / "window").seconds,
+        "window": submitted(script, "window", source, work / "window").seconds,
         "skfda": baseline("skfda", source, work / "skfda", limit).seconds,
     }
     mbd = by_id(work / "spark" / "depth")["mbd"].to_numpy()
@@ -51,11 +52,10 @@ def depth(bench: Bench) -> Iterator[str]:
         yield "scikit-fda was stopped unfinished, so its time and ratios are lower bounds"
         theirs["skfda"] = limit
     yield ", ".join(f"{name} {seconds:.1f} s" for name, seconds in theirs.items())
+    yield f"a Spark job that does nothing: {start:.1f} s"
     for engine, own in ours.items():
-        ratios = (
-            f"{seconds / own.seconds:.1f} times as fast as {n}" for n, seconds in theirs.items()
-        )
-        yield f"--engine {engine}: {own.seconds:.1f} s, {', '.join(ratios)}"
+        ratios = (f"{seconds / own:.1f} times as fast as {n}" for n, seconds in theirs.items())
+        yield f"--engine {engine}: {own:.1f} s, {', '.join(ratios)}"
         yield bench.stages(engine)
 
 

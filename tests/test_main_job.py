@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import band_depth, load
-from sparsedepth_spark.engines.spark.session import planning_lightly, session
+from sparsedepth_spark.engines.spark.session import session
 
 from .helpers import EXAMPLE, QUICK_FLAGS, by_id, cli, job, matrices
 
@@ -38,31 +38,15 @@ def test_run_score_predict_report_and_depth(engine, tmp_path):
     assert by_id(tmp_path / "dense" / "depth")["mbd"].to_numpy() == pytest.approx(mbd, abs=1e-14)
 
 
-def test_light_planning_gives_the_same_depths_in_fewer_jobs(spark, tmp_path):
-    context = spark.sparkContext
-
-    def jobs_of(name):
-        context.setLocalProperty("spark.jobGroup.id", name)
-        try:
-            job("run", EXAMPLE, tmp_path / name, *QUICK_FLAGS, "--partitions", 3, engine="spark")
-        finally:
-            context.setLocalProperty("spark.jobGroup.id", None)
-        return len(context.statusTracker().getJobIdsForGroup(name))
-
-    with planning_lightly(spark):
-        light = jobs_of("light")
-    assert 0 < light < jobs_of("full") - 5
-    assert by_id(tmp_path / "light" / "depth").equals(by_id(tmp_path / "full" / "depth"))
-
-
-def test_a_callers_session_and_own_settings_are_left_alone(spark):
-    adaptive, compiled = "spark.sql.adaptive.enabled", "spark.sql.codegen.wholeStage"
+def test_a_session_that_does_not_adapt_gives_the_same_depths_and_is_left_so(spark, tmp_path):
+    adaptive, flags = "spark.sql.adaptive.enabled", (*QUICK_FLAGS, "--partitions", 3)
     with session() as joined:
         assert joined.conf.get(adaptive) == "true"
-    spark.conf.set(adaptive, "true")
+    job("run", EXAMPLE, tmp_path / "adapted", *flags, engine="spark")
+    spark.conf.set(adaptive, "false")
     try:
-        with planning_lightly(spark):
-            assert (spark.conf.get(adaptive), spark.conf.get(compiled)) == ("true", "false")
-        assert (spark.conf.get(adaptive, None), spark.conf.get(compiled, None)) == ("true", None)
+        job("run", EXAMPLE, tmp_path / "planned", *flags, engine="spark")
+        assert spark.conf.get(adaptive) == "false"
     finally:
         spark.conf.unset(adaptive)
+    assert by_id(tmp_path / "planned" / "depth").equals(by_id(tmp_path / "adapted" / "depth"))

@@ -15,7 +15,6 @@ from sparsedepth_spark import band_depth
 from sparsedepth_spark.core.depths import sketch
 from sparsedepth_spark.core.depths.exchange import Plan, rank_cell
 from sparsedepth_spark.core.depths.ranks import spearman
-from sparsedepth_spark.engines.spark.session import NEEDLESS
 from sparsedepth_spark.stages.block import MOST_SUBJECTS
 from sparsedepth_spark.stages.rank import CELL_VALUES
 
@@ -83,20 +82,14 @@ def serial(bench: Bench) -> Iterator[str]:
 
 
 def tuning(bench: Bench) -> Iterator[str]:
-    """`run` without each of the settings that are there only for speed."""
-    lines, measured = PROPERTIES.read_text().splitlines(), defaultdict(list)
-    variants = {
-        "the parallel collector": [line for line in lines if "UseParallelGC" not in line],
-        "uncompressed shuffles": [line for line in lines if ".compress" not in line],
-        "light planning": [*lines, *(f"{name} true" for name in NEEDLESS)],
-    }
-    plain = [bench.submit("exact")[0]]
+    """`run` without the one setting that is there only for speed: the parallel collector."""
+    lines = [line for line in PROPERTIES.read_text().splitlines() if "UseParallelGC" not in line]
+    (file := bench.work / "own.properties").write_text("\n".join(lines))
+    plain, without = [bench.submit("exact")[0]], []
     for _ in range(bench.rounds):
-        for name, own in variants.items():
-            (file := bench.work / "own.properties").write_text("\n".join(own))
-            measured[f"without {name}"].append(bench.submit("own", properties=file))
+        without.append(bench.submit("own", properties=file))
         plain.append(bench.submit("exact")[0])
-    yield from against_plain(plain, measured)
+    yield from against_plain(plain, {"without": without})
 
 
 def options(bench: Bench) -> Iterator[str]:

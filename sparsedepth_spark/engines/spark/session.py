@@ -19,10 +19,6 @@ from ..threads import cores
 
 _LOGGING = Path(__file__).absolute().with_name("log4j2.properties").as_uri()
 
-# The work is in Python, in partitions that the stages size themselves. Planning again after each
-# shuffle, and compiling each plan, would gain nothing and leave all cores idle meanwhile.
-NEEDLESS = ("spark.sql.adaptive.enabled", "spark.sql.codegen.wholeStage")
-
 
 def local_properties() -> dict[str, str]:
     """Properties for a session on this machine alone. `conf/laptop.properties` explains them."""
@@ -33,8 +29,6 @@ def local_properties() -> dict[str, str]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.extraJavaOptions": f"{_collector()} -Dlog4j2.configurationFile={_LOGGING}",
         "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
-        "spark.shuffle.compress": "false",
-        "spark.shuffle.spill.compress": "false",
         "spark.sql.shuffle.partitions": str(2 * cores()),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
@@ -117,17 +111,6 @@ def start_local(properties: dict[str, str] | None = None) -> SparkSession:
     return builder.getOrCreate()
 
 
-@contextmanager
-def planning_lightly(spark: SparkSession) -> Iterator[None]:
-    """Within this, what is needless is off, unless the user or the platform has set it."""
-    with ExitStack() as stack:
-        for name in NEEDLESS:
-            if spark.conf.get(name, None) is None:
-                spark.conf.set(name, "false")
-                stack.callback(spark.conf.unset, name)
-        yield
-
-
 class _Jobs:
     """Those under way, in any thread. What the first of them set up ends with the last."""
 
@@ -141,12 +124,10 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
     With `catalog`, a new session gets one that outlives the job.
     """
     with _Jobs.lock:
-        is_new, spark = existing() is None, current(catalog)
+        spark = current(catalog)
         if spark is None:
             hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
             spark = _Jobs.set_up.enter_context(start_local(hive))
-        if is_new and is_classic(spark) and not catalog:  # a table may be a view, with joins
-            _Jobs.set_up.enter_context(planning_lightly(spark))
         _Jobs.count += 1
     try:
         yield spark

@@ -7,6 +7,7 @@ import pytest
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 from sparsedepth_spark.engines.spark.placement import murmur3
 from sparsedepth_spark.groups import keys, routing
+from sparsedepth_spark.job import execute
 
 from .helpers import (
     QUICK,
@@ -113,6 +114,14 @@ def test_the_python_interface_answers_by_group(engine, request, parts, table, mo
     with pytest.raises(InputError, match="each group has its own"):
         loaded.grid  # noqa: B018
     loaded.close(), model.close()
+
+
+def test_a_job_keeps_only_the_tables_that_it_writes(model, table, tmp_path):
+    table.to_parquet(tmp_path / "in.parquet", index=False)
+    places = {"input": str(tmp_path / "in.parquet"), "output": str(tmp_path / "fit")}
+    result = execute("run", {**QUICK, **places, "by": BY, "engine": "memory", "no_curves": True})
+    assert not {"curves", "scores", "observations"} & result.tables.keys()
+    assert len(pd.read_parquet(tmp_path / "fit" / "depth")) == len(model.scores)
 
 
 def test_the_report_compares_groups_and_shows_one(model, tmp_path, capsys):

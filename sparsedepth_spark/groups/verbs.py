@@ -27,7 +27,6 @@ from .routing import Group, Routes
 
 ANSWER = "answer"  # the one table of `transform` and of `predict`
 _TABLES = (*folder.TABLES, MODELS, ANSWER)
-_GROUP_BYTES = 1 << 20  # of a model, about
 
 
 def check_names(settings: Settings) -> None:
@@ -71,10 +70,7 @@ def carry_out(
                 kept, total = small.keep()
             totals.append(total)
             for name in total.schemas:
-                own = kept.under(_TABLES.index(name))
-                if name in (*KEYED, "groups"):  # a row a group
-                    own = own.compact(total.counts["n_groups"] * _GROUP_BYTES)
-                found[name].append(own)
+                found[name].append(kept.under(_TABLES.index(name)).compact(total.bytes_of(name)))
         for number, large in enumerate(routes.large(), 1):
             with progress.stage(f"large group {number}"):
                 pieces, total = work(engine, large)
@@ -133,7 +129,11 @@ class _Work:
             prefix = "not fitted: " if self.verb in ("run", "depth") else ""
             result, status = self._unranked(engine, group), f"{prefix}{error}"
         parts = {
-            n: (t.blocks, t.table) for n, t in result.tables.items() if isinstance(t, Computed)
+            name: (table.blocks, table.table)
+            for name, table in result.tables.items()
+            # A job's tables are never asked for again, as those of a model in Python may be.
+            if isinstance(table, Computed)
+            and (self.settings.output is None or self.settings.writes(name))
         }
         if ANSWER not in parts:
             parts |= tables.small(engine, rows_about(group, result, status))

@@ -6,9 +6,11 @@ import pytest
 from scipy.stats import spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth
+from sparsedepth_spark.core.depths.depth import Scorer
 from sparsedepth_spark.core.depths.exchange import Plan
 from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.stages import block, predict, rank
+from sparsedepth_spark.stages.layers import Given
 from sparsedepth_spark.study.generators import Simulation
 
 from .helpers import (
@@ -252,3 +254,12 @@ def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch
     monkeypatch.setattr(predict, "DRAWN_SUBJECTS", 2_000)
     gaps = (by_id(model.fit(rows).depth)["depth_lo"] - whole["depth_lo"]).abs()
     assert model.info["interval_subjects"] < 2_200 and 0 < gaps.mean() < 0.005
+
+
+def test_a_task_takes_fewer_grid_points_where_sorting_needs_the_room():
+    def most_points(layers):
+        scorer = Scorer(1_330_000, np.ones(100), "midrank")
+        runs, _ = rank.Ranker(Given(), layers, scorer, None, None)._runs(2)
+        return max(run.stop - run.start for run in runs)
+
+    assert most_points(3) < most_points(1) <= 26  # of 10 MB each

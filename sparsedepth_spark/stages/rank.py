@@ -27,6 +27,7 @@ from .layers import Layers, Packing
 CELL_VALUES = 4_000_000  # values that one task ranks at a time
 _SMALLEST_CELL = 50_000
 _POINTS_BYTES = 280_000_000  # of whole grid points, in one task
+_SORTING_ROWS = 11  # doubles a value, as measured, while one grid point is ranked
 _SMALL_PIECE = 1_000  # values
 _ASIDE = -1  # a key that is no block's name
 
@@ -132,7 +133,10 @@ class Ranker:
         for tasks in (*range(wave, points, wave), points):
             runs = [slice(*pair) for pair in pairwise(np.arange(tasks + 1) * points // tasks)]
             packings = list(map(self.layers_of.packing, runs))
-            if 8 * self.scorer.size * max(own.rows for own in packings) <= _POINTS_BYTES:
+            rows = max(own.rows for own in packings)
+            # Sorting may take as much again. What it needs beyond that comes off the points.
+            rows += max(_SORTING_ROWS * self.layers - rows, 0) // 2
+            if 8 * self.scorer.size * rows <= _POINTS_BYTES:
                 break
         return runs, packings
 

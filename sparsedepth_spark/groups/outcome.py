@@ -21,7 +21,7 @@ from .routing import Group
 OK = "ok"
 LISTED = 200  # groups in the report
 _SKETCHED_POINTS = 40
-_GROUP_BYTES, _SUBJECT_BYTES = 1 << 20, 500  # of a model and of a curve, about
+_MODEL_BYTES, _CURVE_BYTES, _VISIT_BYTES = 1 << 20, 500, 24  # about
 _COUNTS = (
     *("n_subjects", "n_observations", "outliers", "shape_outliers", "subjects_to_look_at"),
     *(
@@ -152,8 +152,10 @@ class Totals:
     def bytes_of(self, table: str) -> int:
         """Roughly, as it is kept."""
         if table in (*KEYED, "groups"):
-            return self.counts["n_groups"] * _GROUP_BYTES
-        return (self.counts["n_subjects"] + self.counts["n_groups"]) * _SUBJECT_BYTES
+            return self.counts["n_groups"] * _MODEL_BYTES
+        return (
+            self.counts["n_subjects"] * _CURVE_BYTES + self.counts["n_observations"] * _VISIT_BYTES
+        )
 
     def facts(self, verb: str) -> dict[str, Any]:
         """For `run.json`. What differs by group is null here, and stands in `groups/`."""

@@ -70,7 +70,9 @@ def carry_out(
                 kept, total = small.keep()
             totals.append(total)
             for name in total.schemas:
-                found[name].append(kept.under(_TABLES.index(name)).compact(total.bytes_of(name)))
+                own = kept.under(_TABLES.index(name))
+                # An answer's size follows the question's, which is not counted.
+                found[name].append(own if name == ANSWER else own.compact(total.bytes_of(name)))
         for number, large in enumerate(routes.large(), 1):
             with progress.stage(f"large group {number}"):
                 pieces, total = work(engine, large)

@@ -136,7 +136,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(
         ("id,value,time,value\na,1,1,1\n", "2 columns are named"),
         (CLEAN.encode() + b"\xff,1,2\n", "stray byte in line 6"),
         (b"PK\x03\x04", "workbook"),
-        (gzip.compress(CLEAN.encode())[:-6], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-6], "damaged gzip"),
         ("\n\n", "is empty"),
     ],
 )

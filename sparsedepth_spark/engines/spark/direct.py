@@ -23,6 +23,7 @@ from ...io.local import write_parquet
 from ..base import Blocks
 from .blocks import SparkBlocks, spread
 from .cluster import Cluster
+from .properties import spark_property
 from .session import is_classic
 
 SWITCH = "spark.sparsedepth.directParquet"  # "false" leaves all Parquet to Spark
@@ -45,7 +46,7 @@ class Footer(NamedTuple):
 
 def _reachable(cluster: Cluster, path: str) -> ArrowFiles | None:
     spark = cluster.spark
-    if not is_classic(spark) or spark.conf.get(SWITCH, "true") == "false":
+    if not is_classic(spark) or spark_property(spark, SWITCH) == "false":
         return None
     if not re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master or ""):
         return None

@@ -4,6 +4,9 @@ import re
 
 from pyspark.sql import SparkSession
 
+from .properties import spark_property
+
+_DEFAULT_FORMAT = "spark.sql.sources.default"
 _PART = re.compile(r"`((?:[^`]|``)*)`|([^.\s`]+)")
 
 
@@ -12,7 +15,7 @@ def qualified(spark: SparkSession, name: str) -> tuple[str, ...]:
     parts = [quoted.replace("``", "`") or bare for quoted, bare in _PART.findall(name)]
     if len(parts) == 1:
         parts = [spark.catalog.currentCatalog(), spark.catalog.currentDatabase(), *parts]
-    elif len(parts) == 2 and not spark.conf.get(f"spark.sql.catalog.{parts[0]}", None):
+    elif len(parts) == 2 and not spark_property(spark, f"spark.sql.catalog.{parts[0]}"):
         parts = [spark.catalog.currentCatalog(), *parts]
     return tuple(part.casefold() for part in parts)
 
@@ -27,8 +30,9 @@ def format_for(spark: SparkSession, name: str) -> str:
     """The table's own; for a new one the session's default if that is set, else its catalog's."""
     if spark.catalog.tableExists(name) and (own := described(spark, name, "Provider")):
         return own
-    if chosen := spark.conf.get("spark.sql.sources.default", None):
+    if chosen := spark_property(spark, _DEFAULT_FORMAT):
         return chosen
-    catalog = (spark.conf.get(f"spark.sql.catalog.{qualified(spark, name)[0]}", None) or "").lower()
-    known = (form for form in ("delta", "iceberg") if form in catalog)
-    return next(known, None) or str(spark.conf.get("spark.sql.sources.default"))
+    catalog = spark_property(spark, f"spark.sql.catalog.{qualified(spark, name)[0]}") or ""
+    known = next((form for form in ("delta", "iceberg") if form in catalog.lower()), None)
+    # Only Databricks hides Spark's own default, and its tables are Delta.
+    return known or spark_property(spark, _DEFAULT_FORMAT, built_in=True) or "delta"

@@ -153,8 +153,12 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
         fences = rank.fences_of(layers, scorer, settings, _threads(engine))
         ranker = rank.Ranker(Given(), 1, scorer, sketch.choose_cuts(layers), fences)
         counted = None
-        if ranker.needs_sketch(settings):
+        if ranker.needs_sketch(settings) and settings.input is not None:
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
+        elif ranker.needs_sketch(settings):
+            # A view may deal its rows out differently each time, and ranks must find their blocks.
+            curves, counts = curves.keep_with(ranker.count)
+            counted = Sketch(ranker.cuts, counts)
         scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, False)
         ranked, _, flagged, _ = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
 

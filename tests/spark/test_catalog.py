@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from ..helpers import QUICK_FLAGS, cli, contents, job, refusal, simulated
+from ..helpers import QUICK_FLAGS, by_id, cli, contents, job, mbd_by_ranks, refusal, simulated
 
 RELEASED = {"comment": "subject (written by sparsedepth)"}
 
@@ -67,3 +68,34 @@ def test_a_batch_that_does_not_fit_its_table_changes_nothing(spark, score, rows,
     folder.rename(folder.with_name("moved")), folder.touch()
     with pytest.raises(RuntimeError, match="'typed' hold this run, but 'typed_curves' does not"):
         cli(*score, *tables, "--batch", "tue")
+
+
+def test_a_session_may_refuse_to_tell_its_properties(spark, monkeypatch):
+    """As Databricks' serverless compute is reported to, whatever default is given."""
+    from pyspark.errors import AnalysisException
+
+    from sparsedepth_spark.engines.spark import table_names
+
+    def hidden(self, key, *default):
+        raise AnalysisException(f"[CONFIG_NOT_AVAILABLE] Configuration {key} is not available")
+
+    monkeypatch.setattr(type(spark.conf), "get", hidden)
+    assert table_names.qualified(spark, "default.new") == ("spark_catalog", "default", "new")
+    assert table_names.format_for(spark, "default.new") == "delta"
+
+
+def test_a_view_that_deals_its_rows_out_anew_is_ranked_by_ranges(spark, tmp_path, monkeypatch):
+    from sparsedepth_spark.stages import rank
+
+    curves = np.random.default_rng(0).normal(size=(300, 4))
+    frame = spark.createDataFrame(list(enumerate(curves.tolist())), "id long, value array<double>")
+    frame.createOrReplaceTempView("in_order")
+    # Rows reach a task in the order in which they are fetched, which here is never the same.
+    spark.sql(
+        "CREATE OR REPLACE TEMP VIEW dealt AS SELECT * FROM in_order DISTRIBUTE BY id % 3 "
+        "SORT BY java_method('java.lang.Math', 'random')"
+    )
+    monkeypatch.setattr(rank, "CELL_VALUES", 100)
+    places = "--input-table", "dealt", "--output", tmp_path / "out"
+    assert cli("depth", *places, "--layout", "array") == 0
+    np.testing.assert_allclose(by_id(tmp_path / "out" / "depth")["mbd"], mbd_by_ranks(curves))

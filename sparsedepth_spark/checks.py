@@ -33,6 +33,13 @@ def names(value: Any) -> tuple[str, ...]:
     return tuple(given)
 
 
+def levels(value: Any) -> tuple[str, ...]:
+    given = codes(value)
+    if len(given) < 2 or len({word.lower() for word in given}) < len(given):
+        raise ValueError("two or more different words")
+    return given
+
+
 def codes(value: Any) -> tuple[str, ...]:
     given = value if isinstance(value, list | tuple) else [value]
     if not all(isinstance(code, str | numbers.Real) for code in given):

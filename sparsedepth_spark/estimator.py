@@ -51,8 +51,9 @@ class SparseDepth(Keywords, Pictures):
         engine = self._engine_for(frame)
         progress = Progress(labelling=engine.labelling)
         try:
-            source = frames.source_of(engine, frame, self._settings)
-            result = job.compute(engine, "run", source, self._settings, progress)
+            settings = replace(self._settings, levels=frames.levels_of(frame, self._settings))
+            source = frames.source_of(engine, frame, settings)
+            result = job.compute(engine, "run", source, settings, progress)
         except BaseException:
             engine.close()
             raise
@@ -92,7 +93,9 @@ class SparseDepth(Keywords, Pictures):
     def _answer(
         self, engine: Engine, verb: str, sources: list[Source], like: Any, noise: bool = False
     ) -> Any:
-        settings = replace(self._settings, label_col=self._result.settings.label_col)
+        fitted = self._result.settings
+        levels = self._settings.levels or fitted.levels
+        settings = replace(self._settings, label_col=fitted.label_col, levels=levels)
         job.check_columns(vars(self._result.settings), settings)
         table: Computed | Stored
         if settings.by or settings.measure_heading:

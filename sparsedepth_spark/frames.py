@@ -8,7 +8,8 @@ import pyarrow as pa
 from .engines.base import Engine, Frame, Source
 from .engines.memory import MemoryEngine
 from .errors import InputError
-from .io import local, pandas_frames
+from .io import cells, local, pandas_frames
+from .io.layout import plain
 from .settings import Settings
 
 SPARK, PANDAS, ARROW, POLARS = "spark", "pandas", "arrow", "polars"
@@ -60,6 +61,38 @@ def source_of(engine: Engine, frame: Any, settings: Settings, valued: bool = Tru
     elif isinstance(frame, pa.RecordBatch):
         frame = pa.Table.from_batches([frame])
     return engine.adopt(frame, settings, valued)
+
+
+def levels_of(frame: Any, settings: Settings) -> tuple[str, ...] | None:
+    """The words of an ordered categorical value column, unless the settings name others."""
+    kind, found = kind_of(frame), None
+    if settings.levels or kind == SPARK or settings.layout != "long":
+        return settings.levels
+    if kind == PANDAS and frame.ndim == 1:
+        frame = frame.to_frame(settings.value_col)
+    wanted = set(map(plain, settings.measures or [settings.value_col]))
+    if kind == POLARS:
+        frame = frame.lazy().head(0).collect()
+    for name in frame.schema.names if kind == ARROW else frame.columns:
+        if plain(str(name)) in wanted and (own := _ordered_words(frame[name], kind)):
+            if found not in (None, own):
+                raise InputError(
+                    "the measures are ordered by different words: give them as numbers"
+                )
+            found = own
+    return found
+
+
+def _ordered_words(column: Any, kind: str) -> tuple[str, ...] | None:
+    words = []
+    if kind == ARROW and getattr(column.type, "ordered", False):
+        whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        words = whole.dictionary.to_pylist()
+    elif kind != ARROW and (dtype := getattr(column, "dtype", None)) is not None:
+        is_ordered = getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum"
+        words = list(dtype.categories) if is_ordered else []
+    is_worded = any(isinstance(word, str) and not cells.is_number(word) for word in words)
+    return tuple(map(str, words)) if is_worded and len(words) > 1 else None
 
 
 def in_kind(frame: Frame, kind: str) -> Any:

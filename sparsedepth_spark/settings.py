@@ -106,7 +106,9 @@ class Settings:
         "measure time from this column, such as a birth date")
 
     sheet: str | None = _setting(None, checks.text, ALL, TEXT, "NAME",
-        "the sheet of a workbook (default: the only one with data)")
+        "a workbook's sheet, or a transport file's data set (default: the one with the columns)")
+    value_labels: str = _setting("auto", ("auto", "keep", "codes"), ALL, TEXT, None,
+        "Stata and SPSS: keep takes no code as missing; codes leaves measures and classes numbers")
     encoding: str | None = _setting(None, checks.encoding, ALL, TEXT, "NAME",
         "the text encoding (default: detected)")
     delimiter: str | None = _setting(None, checks.delimiter, ALL, TEXT, "CHAR",
@@ -117,6 +119,8 @@ class Settings:
         "how to read 01/02/2024 (default: detected); ymd reads numbers like 20240131 as dates")
     missing: tuple[str, ...] | None = _setting(None, checks.codes, ALL, TEXT, ["CODE"],
         "more spellings of a missing value, such as -99 or .a")
+    levels: tuple[str, ...] | None = _setting(None, checks.levels, ALL, TEXT, ["WORD"],
+        "the values are these words, from least to greatest, which count as 0, 1, 2 and so on")
     limits: str = _setting("refuse", ("refuse", "bound", "drop", "censor"), ALL, TEXT, None,
         "values such as <0.5 and >90: bound takes the number, censor as somewhere beyond it")
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ import pyarrow.compute as pc
 
 from ..core import Array
 from ..errors import BadCell, InputError
+from . import words
 
 MISSING = ["", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "-nan", "nat", "null", "none"]
 MISSING += [".", "-", "--", "–", "—", "?", r"\n", "#null!", "missing"]
@@ -26,8 +28,12 @@ def _number_pattern(mark: str, grouping: str) -> str:
 
 _NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
 _YEAR_LAST = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d),?(.*)")
-_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}")
+_YEAR_FIRST = re.compile(r"\d{4}([./-]|---)\d{1,2}")
 _MONTH_NAME = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
+_WITHOUT_DAY = r"(?i)^(\d{4}[./-]\d{1,2}|[a-z]+[ .,/-]*\d{4}|\d{4}[ /-][a-z]+\.?)$"
+_INTERVAL = re.compile(
+    r"\d{4}-\d\d.*(/|\d--\d)|.*\d{4}[./-]\d.*\d{4}[./-]\d|.*[./]\d{4}.*[./]\d{4}"
+)
 _LIMIT = r"^(?:[<>]=?|≤|≥) *([-+−.,0-9])"
 _PLAIN_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _SAS_ZERO = 16.0**-65  # 5.4e-79: what several readers make of a zero in a SAS transport file
@@ -72,10 +78,13 @@ class Reader:
     point_is_decimal: bool = True
     missing: tuple[str, ...] = ()  # the user's codes
     limits: str = "refuse"
+    levels: tuple[str, ...] = ()
 
     def values(self, column: pa.Array) -> Values:
         """A number among the codes is missing only here: -99 may well be a time."""
         limited = coded = below = np.zeros(len(column), dtype=bool)
+        if is_text(column.type) and (found := self._worded(column)) is not None:
+            return found
         if is_text(column.type) and (self.missing or self.limits != "refuse"):
             column = _cleaned(column)
             coded = _mask(pc.is_in(pc.utf8_lower(column), _lower(self.missing)))
@@ -92,10 +101,36 @@ class Reader:
         sides = limited.view(np.int8) - 2 * (limited & below).view(np.int8)
         return Values(np.where(gone, np.nan, numbers) if gone.any() else numbers, coded, sides)
 
+    def _worded(self, column: pa.Array) -> Values | None:
+        """Of a column of the user's levels, of yes and no, or of clock times."""
+        first = _cleaned(column[:1_000], self.missing).drop_null()[:1].to_pylist()
+        if first and is_number(first[0]) and not self.levels:
+            return None
+        encoded = pc.utf8_trim_whitespace(column.cast(pa.string())).dictionary_encode()
+        cells, codes = encoded.dictionary.to_pylist(), _lower(self.missing).to_pylist()
+        levels = {level.lower(): place for place, level in enumerate(self.levels)}
+        given = [cell for cell in cells if cell.lower() not in (*MISSING, *codes)]
+        if levels and (not given or any(cell.lower() in levels for cell in given)):
+            if strays := [cell for cell in given if cell.lower() not in levels]:
+                self._refuse(strays[0], "which is not among --levels: add it, or give --missing")
+            numbers: list[Any] = [levels.get(cell.lower()) for cell in cells]
+        elif given and all(cell.lower() in words.YES_NO for cell in given):
+            numbers = [words.YES_NO.get(cell.lower()) for cell in cells]
+        elif given and all(words.hours(cell) is not None for cell in given):
+            numbers = list(map(words.hours, cells))
+        else:
+            return None
+        places = encoded.indices.fill_null(-1).to_numpy()
+        coded = np.array([*(cell.lower() in codes for cell in cells), False])[places]
+        found = np.where(coded, np.nan, np.array([*numbers, None], dtype=float)[places])
+        return Values(found, coded, np.zeros(len(column), np.int8))
+
     def numbers(self, column: pa.Array) -> Array:
         kind = column.type
         if is_text(kind):
             column = self._parse_numbers(_cleaned(column, self._words))
+        elif pa.types.is_time(kind):  # in hours, as a clock time that is written out
+            return self.numbers(column.cast(pa.time64("ns")).cast(pa.int64())) / 3.6e12
         elif pa.types.is_decimal(kind):
             column = column.cast(pa.string())  # rounds to the nearest float; a direct cast may not
         elif not (
@@ -117,6 +152,8 @@ class Reader:
             first = column.drop_null()[:1].to_pylist()
             if first and not is_number(first[0]) and is_date(first[0]):
                 column = self._parse_dates(column)
+            elif visits := self._visits(column):
+                return visits[0], "number"
         if column.null_count == len(column):
             return np.full(len(column), np.nan), None
         if pa.types.is_date(column.type):
@@ -131,6 +168,42 @@ class Reader:
             ticks, unit = pc.divide(ticks, 1000), "us"
         kind = "date" if pa.types.is_timestamp(column.type) else "number"
         return self.numbers(ticks) / _PER_DAY[unit], kind
+
+    def habits(self, column: pa.Array, kind: str | None) -> Counter[str]:
+        """How many of these times are a date with a `day`, only a `month`, or `days` in words."""
+        if not is_text(column.type):
+            return Counter()
+        column = _cleaned(column, self._words).drop_null()
+        if kind == "date":
+            months = int(_mask(pc.match_substring_regex(column, _WITHOUT_DAY)).sum())
+            return Counter(day=len(column) - months, month=months)
+        visits = self._visits(column)
+        return Counter(days=len(column) if visits and visits[1] == "days" else 0)
+
+    def _visits(self, text: pa.Array) -> tuple[Array, str | None] | None:
+        """The times of names such as Week 2 or 08:30, and what they count; None for numbers."""
+        if not pc.any(pc.match_substring_regex(text, "[A-DF-Za-df-z:]")).as_py():
+            return None
+        encoded = text.dictionary_encode()
+        cells = encoded.dictionary.to_pylist()
+        if all(map(is_number, cells)):  # such as inf
+            return None
+        visits, units = [], dict[str, str]()
+        for cell in cells:
+            plain = (float(cell), "numbers") if re.fullmatch(_PLAIN_NUMBER, cell) else None
+            if (visit := plain or words.visit(cell)) is None:
+                self._refuse(
+                    cell,
+                    "which is not a number, a date or a name such as Week 2: write its time in "
+                    "the table, or give --missing to leave its rows out",
+                )
+            visits.append(visit[0])
+            units |= {visit[1]: cell} if visit[0] and visit[1] else {}
+        if len(units) > 1:
+            one, other, *_ = units.values()
+            self._refuse(one, f"and also {other!r}, which are not in one unit: write them alike")
+        times = np.array([*visits, np.nan])[encoded.indices.fill_null(-1).to_numpy()]
+        return times, next(iter(units), None)
 
     @property
     def _words(self) -> tuple[str, ...]:
@@ -161,7 +234,8 @@ class Reader:
                 advice = (
                     "--limits bound or drop, or censor to model it"
                     if re.match(_LIMIT, stray)
-                    else "--missing if it means none"
+                    else "--levels with all the words, from least to greatest, if it is one of a "
+                    "scale, or --missing if it means none"
                 )
                 self._refuse(stray, f"which is not a number{under}: give {advice}")
             self._refuse(
@@ -210,6 +284,8 @@ class Reader:
     def _parse_date(self, cell: str, day_first: bool) -> datetime:
         from dateutil import parser
 
+        if _INTERVAL.match(cell):
+            self._refuse(cell, "which is a stretch of time: write its start, or its middle")
         text = cell
         if match := _YEAR_LAST.match(cell):
             day, month = (match[1], match[2]) if day_first else (match[2], match[1])
@@ -219,7 +295,7 @@ class Reader:
             if not is_date(cell) or (match and int(month) > 12):
                 raise ValueError(cell)
             moment = parser.parse(text, default=datetime(1, 1, 1), tzinfos=_fixed_offset)
-            if moment.year == 1:
+            if moment.year == 1 or "---" in cell:  # which stands for an unknown month
                 raise ValueError(cell)
         except (ValueError, OverflowError):
             order = f" with the {'day' if day_first else 'month'} first" if match else ""

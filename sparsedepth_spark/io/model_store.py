@@ -56,6 +56,8 @@ READING = (
     "depths",
     "missing",
     "limits",
+    "levels",
+    "value_labels",
 )
 
 
@@ -171,9 +173,10 @@ def decode(
     description = document.get("model")
     if description is None or _checksum(description, content) != document.get("sha256"):
         raise InputError(f"the model in {place} is damaged: its files do not match their checksum")
-    if not content:
-        return None, description["settings"]
-    return _model(description, content), description["settings"]
+    settings = description["settings"]
+    if settings.get("measure_col"):  # up to format 3, the measures of a Stata file were its codes
+        settings = {"value_labels": "codes"} | settings
+    return _model(description, content) if content else None, settings
 
 
 def _model(description: dict[str, Any], content: bytes) -> Any:

@@ -32,6 +32,7 @@ class Rows(NamedTuple):
     stamp_type: pa.DataType | None = None  # in which they are given back
     sides: Array | None = None  # see `cells.Values`
     look_dated: bool = False  # the times are numbers such as 20240131
+    habits: Counter[str] | None = None  # see `Reader.habits`
 
 
 def reader(role: str, layout: Layout, settings: Settings) -> cells.Reader:
@@ -43,6 +44,7 @@ def reader(role: str, layout: Layout, settings: Settings) -> cells.Reader:
         layout.point_is_decimal,
         settings.missing or (),
         settings.limits,
+        settings.levels or (),
     )
 
 
@@ -94,6 +96,9 @@ def _long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
         rows = Rows(
             np.arange(len(table)), times, values, kind, Counter(), stamps=given, sides=sides
         )
+    if rows.stamps is not None:
+        habits = reader("time", layout, settings).habits(rows.stamps, rows.time_kind)
+        rows = rows._replace(habits=habits)
     rows = _stamped(rows, layout, settings)
     if "origin" not in layout.positions:
         return rows

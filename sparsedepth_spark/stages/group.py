@@ -52,6 +52,7 @@ class Tally:
     censored: int = 0  # such values that were taken as somewhere beyond it
     without_origin: int = 0  # rows, which are among those dropped for a missing time
     labels: Labels | None = None
+    habits: Counter[str] = field(default_factory=Counter)  # see `Reader.habits`
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -77,6 +78,7 @@ class Tally:
             self.censored + other.censored,
             self.without_origin + other.without_origin,
             self.labels + other.labels if self.labels and other.labels else None,
+            self.habits + other.habits,
         )
 
     @property
@@ -90,7 +92,16 @@ class Tally:
             "leaves gaps between months and years: give --date-order ymd"
         )
         unplaced = f"{self.without_origin:,} rows were dropped, as their --origin-col is empty"
-        said = ((dated, self.look_dated and self.observations), (unplaced, self.without_origin))
+        partial = (
+            f"{self.habits['month']:,} dates name a month and no day, and were read as its first "
+            "day, which may be a month early: write in the day, or the 15th if it is not known"
+        )
+        said = (
+            (dated, self.look_dated and self.observations),
+            (unplaced, self.without_origin),
+            (partial, self.habits["month"] and self.habits["day"]),
+            ("names such as Week 2 were read as times in days, from Baseline", self.habits["days"]),
+        )
         return tuple(text for text, holds in said if holds)
 
     def when(self, time: float) -> str:
@@ -210,6 +221,7 @@ class Grouper:
             censored=bounded if censored else 0,
             without_origin=0 if rows.origins is None else int(np.isnan(rows.origins).sum()),
             look_dated=rows.look_dated,
+            habits=rows.habits or Counter(),
         )
         if labelled is not None:
             seen = labelled.filter(pa.array(counts > 0))

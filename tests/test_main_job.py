@@ -9,7 +9,7 @@ import pytest
 from sparsedepth_spark import band_depth, load
 from sparsedepth_spark.engines.spark.session import session
 
-from .helpers import EXAMPLE, QUICK_FLAGS, by_id, cli, job, matrices
+from .helpers import EXAMPLE, QUICK_FLAGS, by_id, cli, job, matrices, simulated
 
 
 def test_run_score_predict_report_and_depth(engine, tmp_path):
@@ -50,3 +50,22 @@ def test_a_session_that_does_not_adapt_gives_the_same_depths_and_is_left_so(spar
     finally:
         spark.conf.unset(adaptive)
     assert by_id(tmp_path / "planned" / "depth").equals(by_id(tmp_path / "adapted" / "depth"))
+
+
+def test_the_dates_of_an_old_workbook_are_read(tmp_path):
+    import xlwt
+
+    book, dated = xlwt.Workbook(), xlwt.easyxf(num_format_str="D-MMM-YY")
+    sheet, rows = book.add_sheet("Visits"), simulated(30)
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta((rows["time"] * 74).round(), "D")
+    for column, name in enumerate(rows):
+        sheet.write(0, column, name)
+    for subject, own in rows.groupby("id").indices.items():
+        sheet.write_merge(int(own[0]) + 1, int(own[-1]) + 1, 0, 0, int(subject))
+    for row, (day, value) in enumerate(zip(days, rows["value"], strict=True), 1):
+        sheet.write(row, 1, day.to_pydatetime(), dated)
+        sheet.write(row, 2, value)
+    book.save(path := tmp_path / "in.xls")
+    record = job("run", path, tmp_path / "out", *QUICK_FLAGS, "--observations")
+    assert record["time_kind"] == "date" and record["rows_dropped"] == {}
+    assert set(pd.read_parquet(tmp_path / "out" / "observations")["time"]) == set(days.dt.date)

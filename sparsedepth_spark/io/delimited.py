@@ -77,7 +77,7 @@ def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[st
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{name} is a damaged gzip file: {error}") from None
     if kind := foreign.kind_of(content):
-        return foreign.as_text(kind, content, name, settings), ()
+        return foreign.as_text(kind, content, name, settings)
     if content.startswith(b"PAR1"):
         raise InputError(f"{name} is Parquet, not CSV: keep files of one kind in a folder")
     known = marked_encoding(content) or settings.encoding

@@ -166,7 +166,9 @@ def _summary(record: dict[str, Any]) -> str:
         f"outliers: {record['outliers']:,}, and {record['shape_outliers']:,} by shape",
         f"to look at: {record['subjects_to_look_at']:,}, which have a reason in depth/",
     ]
-    if record["verb"] != "depth":
+    if not record["n_observations"]:
+        lines[1:] = ["nobody was scored, as no row could be used"]
+    elif record["verb"] != "depth":
         lines.append(f"beyond chance: {record['discoveries']:,}, which have a q_value below 0.05")
     if fit := record.get("fit"):
         lines.append(f"fit: {fit_in_words(fit)}")

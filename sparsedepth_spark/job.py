@@ -15,6 +15,7 @@ from .io import folder, model_store
 from .io.files import Files
 from .method.result import MODELS, VALUES, Progress, Result, Stored, tables_of
 from .settings import Settings
+from .stages import concerns
 
 
 @contextmanager
@@ -103,10 +104,14 @@ def compute(
 ) -> Result:
     if settings.by:
         assert model is None or isinstance(model, GroupModels)
-        return verbs.carry_out(engine, verb, [source], settings, progress, model)
-    result = alone.compute(engine, verb, source, settings, progress, model)
-    if verb == "run" and result.model is None:
-        raise Unfittable(f"no measure can be fitted ({result.facts['status']})")
+        result = verbs.carry_out(engine, verb, [source], settings, progress, model)
+    else:
+        result = alone.compute(engine, verb, source, settings, progress, model)
+        if verb == "run" and result.model is None:
+            raise Unfittable(f"no measure can be fitted ({result.facts['status']})")
+    dropped, used = result.facts["rows_dropped"], result.facts["n_observations"]
+    used += result.facts["rows_averaged"]
+    progress.warn(*concerns.of_losses(dropped, used, is_fitted_range=model is not None))
     return result
 
 

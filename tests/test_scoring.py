@@ -173,3 +173,16 @@ def test_format_version_3_keeps_a_classifier_and_a_coupling(name, tmp_path):
     job("score", fixture / f"{name}-new.csv", tmp_path / "out", "--model", fixture / name)
     expected = pd.read_parquet(fixture / f"{name}-scores.parquet")
     pd.testing.assert_frame_equal(by_id(tmp_path / "out" / "depth"), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("by", [(), ("--by", "kind")])
+def test_a_batch_after_the_fitted_range_says_that_nobody_was_scored(by, tmp_path, capsys):
+    rows = simulated(40).assign(kind="a")
+    rows.to_csv(tmp_path / "old.csv")
+    rows.assign(time=rows["time"] + 2).to_csv(tmp_path / "new.csv")
+    job("run", tmp_path / "old.csv", tmp_path / "model", *QUICK_FLAGS, *by)
+    capsys.readouterr()
+    record = job("score", tmp_path / "new.csv", tmp_path / "out", "--model", tmp_path / "model")
+    assert any("wider --domain" in said for said in record["warnings"])
+    summary = capsys.readouterr().out
+    assert "nobody was scored" in summary and "to look at" not in summary

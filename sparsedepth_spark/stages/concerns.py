@@ -1,6 +1,6 @@
 """Warnings about a fit: what is wrong with it, and what to try."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -22,6 +22,29 @@ LEAST_COVERAGE = 0.85
 MOST_PATTERN = 0.15
 MOST_WRONG = 0.02
 MOST_PVE_COST = 1.1
+# The share of the rows that is much to lose for each reason, and the remedy. Long tables that were
+# made from wide ones have many empty values by their nature.
+_LOSSES = {
+    "missing_id": (0.1, "have no id: fill it in on every row, or check --id-col"),
+    "missing_time": (0.1, "have no time: check --time-col and --missing"),
+    "missing_measure": (0.1, "name no measure: check --measure-col"),
+    "missing_value": (0.9, "have no value: check --value-col and --missing"),
+    "infinite": (0.1, "have an infinite time or value: look for a logarithm of zero"),
+    "beyond_limit": (0.1, "are values such as <0.5: --limits censor would use them"),
+    "outside_domain": (
+        0.1,
+        "lie outside the fitted range of time: fit again with a wider --domain",
+    ),
+}
+
+
+def of_losses(dropped: Mapping[str, int], used: int, is_fitted_range: bool) -> Iterator[str]:
+    """A range that the user gave to this very job is meant to leave rows out."""
+    rows = used + sum(dropped.values())
+    for reason, (much, remedy) in _LOSSES.items():
+        lost = dropped.get(reason, 0)
+        if lost > much * rows and (is_fitted_range or reason != "outside_domain"):
+            yield f"{lost:,} of {rows:,} rows were dropped, as they {remedy}"
 
 
 def of_visits(pilot: Observations, tally: Tally, settings: Settings) -> Iterator[str]:

@@ -190,3 +190,12 @@ def test_the_values_say_which_laws_to_try(make, names, bounds):
         Observations(data.keys, data.offsets, data.times, make(data.values)), "auto", True
     )
     assert [law.name for law in laws] == names and laws[0].bounds == bounds
+
+
+def test_first_guesses_are_replaced_even_where_the_curve_is_all_but_known():
+    """Or a fit that has once found no variance between subjects takes a no for a latent -1."""
+    cells = cells_of(Binary(), [4], np.zeros(4))
+    fit = replace(levels(1.0, sd=1e-3), means=np.full((1, 6), -2.5))
+    found = Solver(fit, Binary()).solve(cells, np.ones(4, dtype=bool))
+    slope = found.pull + 2.5 * found.precision
+    assert slope == pytest.approx(-norm.pdf(2.5) / norm.cdf(2.5), rel=0.01)

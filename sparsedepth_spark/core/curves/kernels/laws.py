@@ -7,11 +7,11 @@ import numpy as np
 
 from ... import Array
 from ...jit import inline, kernel
-from ..laws.propagation import BRAKE, FAINTEST, SHORTEST_STEP, TOLERANCE
+from ..laws.propagation import BRAKE, FAINTEST, FIRST_DOUBT, SHORTEST_STEP, TOLERANCE
 from ..laws.tilted import FAR, LEAST_BEND, LOG_ROOT_2PI, NEWTON_STEPS, NODE_WEIGHTS, NODES, WIDE
 
 # Numba's disk cache notices changes to this file alone, so one to these must touch it too.
-assert (BRAKE, FAINTEST, SHORTEST_STEP, TOLERANCE) == (0.6, 1e-6, 0.2, 0.03)
+assert (BRAKE, FAINTEST, FIRST_DOUBT, SHORTEST_STEP, TOLERANCE) == (0.6, 1e-6, 0.01, 0.2, 0.03)
 assert (FAR, LEAST_BEND, NEWTON_STEPS, len(NODES), WIDE) == (20, 0.2, 5, 9, 3)
 
 _Tilted = tuple[float, float, float]
@@ -167,8 +167,8 @@ def propagate(rows: Any, columns: Array, scales: Array, law: Any, sweeps: int, f
                     left = max(1 - bend * spread, core * most)
                     more = bend / left - precision[at]
                     further = (slope + bend * outer) / left - pull[at]
-                    moved = abs(further - more * mean) * math.sqrt(variance)
-                    change += moved + abs(more) * variance
+                    doubt = variance if sweep else max(variance, FIRST_DOUBT / precision[at])
+                    change += abs(further - more * mean) * math.sqrt(doubt) + abs(more) * doubt
                 work[j, 0], work[j, 1], work[j, 2] = more, further, rest
                 work[j, 3] = shift * shift / max(spread, 1e-300)
             if sweep == sweeps or change <= TOLERANCE:

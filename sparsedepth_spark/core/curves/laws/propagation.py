@@ -25,6 +25,9 @@ MOST_SWEEPS = 40
 TOLERANCE = 0.03  # of the sites' changes to the curve, in its own sds, and to its variance
 # A step is shortened by this whenever the last one did not help, as parallel sites can overshoot.
 BRAKE, SHORTEST_STEP = 0.6, 0.2
+# The first sites are only guesses. They are judged as if the curve had at least this share of their
+# own variance, or a curve that is known too well to move would never replace them.
+FIRST_DOUBT = 0.01
 FAINTEST = 1e-6  # a site has at least this share of the precision that an exact value would have
 
 
@@ -131,7 +134,8 @@ def _reference(
         wanted, wanted_pull = _site(tilted, found.mean, found.variance, law[0])
 
         more, further = np.where(kept, [wanted - precision, wanted_pull - pull], 0)
-        changes = np.abs(further - more * mean) * np.sqrt(variance) + np.abs(more) * variance
+        doubt = np.maximum(variance, 0 if sweep else FIRST_DOUBT / np.where(kept, precision, 1))
+        changes = np.abs(further - more * mean) * np.sqrt(doubt) + np.abs(more) * doubt
         change = data.totals(changes)
         if sweep == sweeps or np.all(change <= TOLERANCE):
             break

@@ -108,6 +108,7 @@ def _described(model: Model | JointModel) -> dict[str, Any]:
         "law": _LAW_NAMES.get(type(model.method.design.law)),
         "bounds": list(model.method.bounds),
         "taper": model.method.taper,
+        "averaged": model.method.averaged,
         "time_kind": model.time_kind,
     }
 
@@ -224,7 +225,9 @@ def _model(description: dict[str, Any], content: bytes) -> Any:
         weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
         classifier = Classifier(by_class, part(Forest, "forest"), weights, offsets)
     return Model(
-        Reconstruction(design, fits, tuple(description["bounds"]), taper),
+        Reconstruction(
+            design, fits, tuple(description["bounds"]), taper, description.get("averaged", False)
+        ),
         description["alpha"],
         description["ties"],
         description["time_kind"],

@@ -18,6 +18,7 @@ from ..core.curves.judging.surprise import Judge
 from ..core.curves.observations import Observations
 from ..core.curves.predicting import thinning
 from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.curves.transform import Link
 from ..core.depths.intervals import DrawSketch
 from ..engines.base import Blocks, Engine
 from ..settings import Settings
@@ -72,9 +73,9 @@ def fit_model(
             )
         progress.warn(*concerns.of_law(design))
         tapers = settings.transform == "auto" and design.transform.name != "none"
-        method = Reconstruction(
-            design, fits, settings.bounds, tally.value_range if tapers else None
-        )
+        averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
+        taper = tally.value_range if tapers else None
+        method = Reconstruction(design, fits, settings.bounds, taper, averaged)
 
     sample, thinned = design.for_fit(pilot, MOST_FITTED), None
     if settings.estimator == "auto" and by_moments and total >= _WORTH_THINNING:

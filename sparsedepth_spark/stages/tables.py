@@ -135,8 +135,11 @@ class VisitTable:
         if self.method is None or self.screen is None:
             return [pa.nulls(len(data.times), kind) for kind in self.schema.types[3:6]]
         design = self.method.design
-        expected, z, suspect = self.screen.visits(self.method.read(data))
+        seen = self.method.read(data)
+        expected, z, suspect = self.screen.visits(seen)
         expected = design.centre + design.scale * expected
+        if self.method.averaged:
+            expected = self.method.units.of_belief(expected, seen.expected[1])
         units = self.method.units.sparing(self.method.beyond(data)[data.owners])
         return [units.restore(expected), z, suspect]
 

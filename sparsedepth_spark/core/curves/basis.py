@@ -94,6 +94,11 @@ class Basis:
         matrix = self.matrix((np.arange(intervals)[:, None] + (nodes + 1) / 2).ravel() / intervals)
         return matrix.T * np.tile(weights / (2 * intervals), intervals) @ matrix
 
+    @property
+    def peaks(self) -> Array:
+        """The time in [0, 1] at which each spline is largest."""
+        return np.clip((np.arange(self.size) - 1) / (self.size - ORDER + 1), 0, 1)
+
     def roughness(self, order: int = 2) -> Array:
         """The P-spline penalty (M, M): the squared differences of neighbouring coefficients."""
         differences = np.diff(np.eye(self.size), order, axis=0)

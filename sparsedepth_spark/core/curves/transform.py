@@ -36,6 +36,18 @@ class Transform:
         return modelled
 
 
+class Link(Transform):
+    """A family's own scale, from which `inverse` gives the mean of an observation."""
+
+    def averaged(self, mean: Array, variance: Array) -> Array:
+        """The modelled value whose inverse is the mean of the inverse of a Gaussian one."""
+        raise NotImplementedError
+
+    def median(self, averaged: Array, variance: Array) -> Array:
+        """The way back from `averaged`."""
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Log(Transform):
     floor: float  # well below all fitted values. A new value below it, such as 0, counts as this
@@ -56,7 +68,7 @@ class Log(Transform):
 
 
 @dataclass(frozen=True)
-class Rate(Transform):
+class Rate(Link):
     """The link of counts: a curve's mean count."""
 
     shift: float  # what the noise in the log rate adds to the mean
@@ -70,9 +82,15 @@ class Rate(Transform):
     def inverse(self, modelled: Array) -> Array:
         return np.exp(np.minimum(modelled + self.shift, 700))
 
+    def averaged(self, mean: Array, variance: Array) -> Array:
+        return mean + variance / 2
+
+    def median(self, averaged: Array, variance: Array) -> Array:
+        return averaged - variance / 2
+
 
 @dataclass(frozen=True)
-class Probability(Transform):
+class Probability(Link):
     """The link of yes or no: the mean of the two values, which for 0 and 1 is the chance of 1."""
 
     no: float
@@ -91,6 +109,12 @@ class Probability(Transform):
 
     def inverse(self, modelled: Array) -> Array:
         return self.no + (self.yes - self.no) * ndtr(modelled / self.sd)
+
+    def averaged(self, mean: Array, variance: Array) -> Array:
+        return mean / np.sqrt(1 + variance / self.sd**2)
+
+    def median(self, averaged: Array, variance: Array) -> Array:
+        return averaged * np.sqrt(1 + variance / self.sd**2)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ... import Array
-from ..transform import Transform
+from ..transform import Link, Transform
 
 Bounds = tuple[float | None, float | None]
 
@@ -48,6 +48,19 @@ class Units:
     # The bounds are the law's floor and ceiling, which the modelled curve passes through. Its band
     # is then about the curve itself, and not about what is left of it within the bounds.
     latent: bool = False
+    averaged: bool = False  # see `Reconstruction`
+
+    def of_belief(self, mean: Array, variance: Array) -> Array:
+        """The modelled estimate of a curve that is believed to have this mean and variance."""
+        link = self.transform
+        return link.averaged(mean, variance) if self.averaged and isinstance(link, Link) else mean
+
+    def middle(self, estimate: Array, sd: Array) -> Array:
+        """The mean of that belief, about which limits are symmetric."""
+        link = self.transform
+        return (
+            link.median(estimate, sd**2) if self.averaged and isinstance(link, Link) else estimate
+        )
 
     def sparing(self, exempt: Array) -> Units:
         return replace(self, exempt=exempt)
@@ -96,11 +109,19 @@ class Units:
             return centre, sd
         # As a complex number's size: it overflows no sooner than `np.hypot`, and is far faster.
         reach, distances = np.sqrt(3) * sd, np.empty(centre.shape, complex)
-        np.subtract(self.restore(estimate - reach), centre, out=distances.real)
-        np.subtract(self.restore(estimate + reach), centre, out=distances.imag)
-        return centre, np.abs(distances) / np.sqrt(6)
+        middle = self.middle(estimate, sd)
+        np.subtract(self.restore(middle - reach), centre, out=distances.real)
+        np.subtract(self.restore(middle + reach), centre, out=distances.imag)
+        spread = np.abs(distances) / np.sqrt(6)
+        if self.averaged:  # the third point is then at a distance too
+            spread = np.hypot(spread, np.sqrt(2 / 3) * (self.restore(middle) - centre))
+        return centre, spread
 
     def band(self, estimate: Array, sd: Array, sds: Array | None = None) -> tuple[Array, Array]:
         """The pointwise 95% limits, or those at so many `sds` for each curve."""
         reach = (reach_of(0.05) if sds is None else sds) * sd
-        return self.restore(estimate - reach), self.restore(estimate + reach)
+        middle = self.middle(estimate, sd)
+        ends = middle - reach, middle + reach
+        if self.averaged:  # a very skewed belief has its mean beyond its own limits
+            ends = np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)
+        return self.restore(ends[0]), self.restore(ends[1])

@@ -13,6 +13,7 @@ from ..design import Design
 from ..fits import Fits
 from ..laws.families import Measured
 from ..observations import Observations
+from ..transform import Link
 from . import borrowed
 from .bands import Bounds, Units, clip, reach_of
 from .components import Components
@@ -29,10 +30,13 @@ class Reconstruction:
     fits: Fits  # the sample's own fit, then the bootstrap replicates
     bounds: Bounds  # the user's, in the data's units
     taper: tuple[float, float] | None = None  # see `Units`
+    # Under a link, the estimate is the mean of the rate or probability, and not its median, which
+    # for rare events is far less.
+    averaged: bool = False
 
     @cached_property
     def units(self) -> Units:
-        return replace(units_of(self.design, self.bounds), taper=self.taper)
+        return replace(units_of(self.design, self.bounds), taper=self.taper, averaged=self.averaged)
 
     @cached_property
     def components(self) -> Components:
@@ -53,10 +57,13 @@ class Reconstruction:
 
     def predict(self, working: Observations) -> tuple[Array, Array]:
         """From `Reading.working`: each subject's coefficients, and their covariance's band."""
-        own = predict(working, self.replicates, self.design.basis)
-        if (rows := working.borrowed) is None:
-            return own
-        return borrowed.applied(rows, *own, used_loadings(self.fits), self.design.basis)
+        basis = self.design.basis
+        mean, band = predict(working, self.replicates, basis)
+        if (rows := working.borrowed) is not None:
+            mean, band = borrowed.applied(rows, mean, band, used_loadings(self.fits), basis)
+        if self.averaged:  # each coefficient is nearly the curve's value at its spline's peak
+            mean = self.units.of_belief(mean, basis.evaluate_variance(basis.peaks, band).clip(0))
+        return mean, band
 
     def scores(self, data: Observations) -> Array:
         """(K, n), under the whole sample's fit."""
@@ -94,12 +101,13 @@ class Reconstruction:
         variance = np.einsum("nf,fn->n", design.basis.band_weights(splines), band).clip(0)
         mean = np.einsum("nm,mn->n", splines, coefficients)
         estimate = units.held(design.centre + design.scale * mean)
+        sd = design.scale * np.sqrt(variance)
         if kind != "noise":
-            sd = design.scale * np.sqrt(variance)
             return units.restore(estimate), *units.band(estimate, sd, self.reach(band, kind))
         scores = limit_scores(design)[::2, None]
         noise_variance = float(self.replicates.noise_variances.mean())
-        lower, upper = quantiles(design, units, scores, estimate, variance, noise_variance, times)
+        middle = units.middle(estimate, sd)
+        lower, upper = quantiles(design, units, scores, middle, variance, noise_variance, times)
         return units.restore(estimate), lower, upper
 
 
@@ -110,7 +118,7 @@ def units_of(design: Design, bounds: Bounds) -> Units:
         tighter((end for end in ends if end is not None), default=None)
         for tighter, ends in zip((max, min), zip(bounds, own, strict=True), strict=True)
     )
-    latent = own != (None, None) or design.transform.name in ("rate", "probability")
+    latent = own != (None, None) or isinstance(design.transform, Link)
     return Units(design.transform, (lower, upper), latent=latent)
 
 

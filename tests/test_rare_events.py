@@ -1,0 +1,38 @@
+"""Rare events, amounts with many zeros, and discrete values that share a time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+from sparsedepth_spark import SparseDepth, load
+
+from .helpers import QUICK_AUTO, by_id, matrices, mbd_by_ranks
+
+PLAIN = {**QUICK_AUTO, "knots": "equal", "basis_size": 6, "grid_size": 5}
+
+
+def events(family, mean, subjects=1500, seed=0):
+    random = np.random.default_rng(seed)
+    ids = np.arange(subjects).repeat(6)
+    level = random.normal(size=subjects)[ids]
+    if family == "binary":
+        values = random.binomial(1, norm.cdf(norm.ppf(mean) * 2**0.5 + level))
+    else:
+        values = random.poisson(mean * np.exp(level - 0.5))
+    return pd.DataFrame({"id": ids, "time": random.random(len(ids)), "value": values})
+
+
+@pytest.mark.parametrize("mean", [0.01, 0.06])
+@pytest.mark.parametrize("family", ["binary", "counts"])
+def test_the_estimates_of_rare_events_are_right_on_average(family, mean, tmp_path):
+    rows = events(family, mean)
+    model = SparseDepth(**PLAIN, bands=True).fit(rows)
+    estimate, any_event = matrices(model.curves)[0], rows.groupby("id")["value"].max() > 0
+    assert estimate.mean() == pytest.approx(rows["value"].mean(), rel=0.15)
+    assert model.observations["expected"].mean() == pytest.approx(rows["value"].mean(), rel=0.15)
+    assert estimate[any_event].mean(axis=1).min() > np.median(estimate[~any_event])
+    assert by_id(model.depth)["mbd"].to_numpy() == pytest.approx(mbd_by_ranks(estimate))
+    model.save(tmp_path / "out")
+    again = load(tmp_path / "out", engine="memory").transform(rows)
+    assert matrices(again)[0] == pytest.approx(estimate)

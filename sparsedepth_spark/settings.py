@@ -16,7 +16,7 @@ MOST_REPLICATES = 1_000
 MOST_GROUPS = 100_000
 MOST_MEASURES = 32
 
-FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary")
+FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary", "hurdle")
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
 # Added since the first releases, when a column of the user's could already have had their names.
 LATER_COLUMNS = ("family", "q_value", "extremal", "extremal_u")
@@ -203,7 +203,7 @@ class Settings:
             )
         if self.estimator == "moments" and self.family not in ("auto", *BY_MOMENTS):
             raise InputError(f"--family {self.family} needs --estimator likelihood or auto")
-        if self.family in ("counts", "binary") and self.transform not in ("auto", "none"):
+        if self.family in ("counts", "binary", "hurdle") and self.transform not in ("auto", "none"):
             raise InputError(f"--family {self.family} has its own scale, and takes no --transform")
         if self.estimator == "moments" and self.basis_size not in ("auto", *range(25)):
             raise InputError("--estimator moments takes a --basis-size of at most 24")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, spearmanr
 
 from sparsedepth_spark import SparseDepth, load
 
@@ -36,3 +36,22 @@ def test_the_estimates_of_rare_events_are_right_on_average(family, mean, tmp_pat
     model.save(tmp_path / "out")
     again = load(tmp_path / "out", engine="memory").transform(rows)
     assert matrices(again)[0] == pytest.approx(estimate)
+
+
+def test_amounts_with_many_zeros_follow_their_mean(tmp_path):
+    random = np.random.default_rng(0)
+    ids = np.arange(500).repeat(6)
+    level = random.normal(size=500)
+    chance, amount = norm.cdf(0.25 + 0.25 * level), np.exp(4 + 0.7 * level)
+    values = random.binomial(1, chance[ids]) * amount[ids] * random.lognormal(-0.125, 0.5, len(ids))
+    rows = pd.DataFrame({"id": ids, "time": random.random(len(ids)), "value": values})
+    model = SparseDepth(**PLAIN).fit(rows)
+    estimate, truth = matrices(model.curves)[0].mean(axis=1), chance * amount
+    assert model.info["fit"]["family"] == "hurdle" and not model.info["warnings"]
+    assert spearmanr(estimate, truth)[0] > spearmanr(rows.groupby("id")["value"].mean(), truth)[0]
+    assert estimate.mean() == pytest.approx(truth.mean(), rel=0.1)
+    model.save(tmp_path / "out")
+    seen, new = rows[rows.index % 6 > 0], rows[::6]
+    found = new.merge(load(tmp_path / "out", engine="memory").predict(seen, new, noise=True))
+    assert found["lower"].median() == 0
+    assert np.mean(found["value"] <= found["upper"]) == pytest.approx(0.975, abs=0.02)

@@ -17,10 +17,10 @@ from ..core.curves.judging.calibration import Calibration
 from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.screening import SUSPECT, Screen
 from ..core.curves.judging.surprise import Judge, Standards
-from ..core.curves.laws.families import Binary, Counts, Measured
+from ..core.curves.laws.families import Binary, Counts, Hurdle, Measured
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.curves.schedule import Warp
-from ..core.curves.transform import Log, NormalScores, Probability, Rate, Transform
+from ..core.curves.transform import Amount, Log, NormalScores, Probability, Rate, Transform
 from ..core.depths.depth import PROFILES
 from ..core.depths.extremal import Order
 from ..core.depths.intervals import DrawSketch
@@ -61,8 +61,8 @@ READING = (
 )
 
 
-_TRANSFORMS = {kind.name: kind for kind in (Log, NormalScores, Rate, Probability)}
-_LAWS = {"measured": Measured, "counts": Counts, "binary": Binary}
+_TRANSFORMS = {kind.name: kind for kind in (Log, NormalScores, Rate, Probability, Amount)}
+_LAWS = {"measured": Measured, "counts": Counts, "binary": Binary, "hurdle": Hurdle}
 _LAW_NAMES: dict[type, str] = {kind: name for name, kind in _LAWS.items()}
 
 GROUPS = "groups"  # with `by`, a Parquet folder of the groups' models, each as its two files
@@ -190,10 +190,10 @@ def _model(description: dict[str, Any], content: bytes) -> Any:
         return Fits(*(arrays[prefix + name] for name in ("means", "loadings", "noise_variances")))
 
     def part(kind: Any, prefix: str) -> Any:
-        names = [f"{prefix}_{field.name}" for field in fields(kind)]
-        if names[0] not in arrays:
-            return None
-        return kind(*(array if array.ndim else array.item() for array in map(arrays.get, names)))
+        """A field that an older format lacks takes its default."""
+        found = {own.name: arrays.get(f"{prefix}_{own.name}") for own in fields(kind)}
+        given = {n: own if own.ndim else own.item() for n, own in found.items() if own is not None}
+        return kind(**given) if given else None
 
     if "measures" in description:
         each = enumerate(description["measures"])

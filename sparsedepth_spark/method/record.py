@@ -8,7 +8,7 @@ from ..core.labels.comparison import TESTS
 from ..engines.base import Source
 from ..stages.group import Tally
 
-_LINKS = {"counts": "log rates", "binary": "the probit scale"}
+_LINKS = {"counts": "log rates", "binary": "the probit scale", "hurdle": "log amounts"}
 _SEEN_AS = {
     "step": "rounded in steps of",
     "floor": "with a floor at",
@@ -61,6 +61,7 @@ def law_in_words(fit: dict[str, Any]) -> str:
     said = {
         "counts": "Poisson counts about the curve, which is their rate, with any overdispersion",
         "binary": "yes or no, and the curve is the probability of yes",
+        "hurdle": "zero, or else a log-normal amount, and the curve is their mean",
     }.get(family)
     if said is None:
         parts = [

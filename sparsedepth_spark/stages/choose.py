@@ -1,7 +1,7 @@
 """Step 2: settle the grid, and choose the estimator and its design on held-out subjects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..core.curves.heaps import Heaps, two_heaps
 from ..core.curves.judging import choice
 from ..core.curves.judging.choice import Choice, Options
 from ..core.curves.judging.trials import Trials, Verdict
-from ..core.curves.laws.detection import laws_for
+from ..core.curves.laws.detection import laws_for, with_mostly_zeros
 from ..core.curves.laws.families import Law, Measured
 from ..core.curves.observations import Observations
 from ..core.curves.schedule import few_visits, is_uneven
@@ -113,10 +113,15 @@ def _laws(pilot: Observations, settings: Settings) -> Sequence[Law | None]:
         return [None]
     if settings.estimator == "moments" and settings.family == "auto":
         return [Measured(pinned=False)]
+    linked = settings.transform in ("auto", "none")
     try:
-        return laws_for(pilot, str(settings.family), settings.transform in ("auto", "none"))
+        laws = laws_for(pilot, str(settings.family), linked)
     except ValueError as need:
         raise Unfittable(f"--family {settings.family} {need}") from None
+    if settings.estimator != "auto":
+        return laws
+    laws = with_mostly_zeros(pilot, laws) if linked and settings.family == "auto" else laws
+    return [replace(law, automatic=True) for law in laws]
 
 
 def _grid(pilot: Observations, tally: Tally, settings: Settings) -> Array:

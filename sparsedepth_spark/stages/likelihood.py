@@ -25,11 +25,12 @@ from ..core.curves.judging.choice import MOST_BY_MOMENTS
 from ..core.curves.judging.held_out import JUDGES, Check, Judges
 from ..core.curves.judging.trials import Verdict
 from ..core.curves.observations import Observations
+from ..core.curves.transform import Link
 from ..engines.base import Engine
 from ..settings import Settings
 
 MOST_COMPONENTS = 24
-_ROUNDS = 12
+_ROUNDS, _LINKED_ROUNDS = 12, 20
 
 
 class Likelihood(NamedTuple):
@@ -73,11 +74,18 @@ def fit(
                 settled, estimator = again
                 tried = _trials(engine, estimator, PENALTIES, best.rank)
 
-    parts = engine.each(
-        lambda which: estimator.replicates(tried, which, settings.bootstrap, pve),
-        _shares(engine, np.arange(settings.bootstrap + 1)),
-    )
-    fits, chosen = Fits.join(parts), tried[choose(tried)]
+    chosen = tried[choose(tried)]
+    if settings.estimator == "auto" and isinstance(design.transform, Link):
+        settled, estimator = settle(settled, chosen.penalty, _LINKED_ROUNDS)
+        chosen = chosen._replace(fit=settled.fit, inflation=1.0)
+        fits, by_fold = estimator.about(chosen, settings.bootstrap, pve)
+        chosen = chosen._replace(by_fold=by_fold)
+    else:
+        parts = engine.each(
+            lambda which: estimator.replicates(tried, which, settings.bootstrap, pve),
+            _shares(engine, np.arange(settings.bootstrap + 1)),
+        )
+        fits = Fits.join(parts)
     if design.law is not None:
         design = design.under(settled.law, float(fits.noise_variances[0]))
     tuning = {
@@ -87,8 +95,8 @@ def fit(
         "inflation": chosen.inflation,
     }
     judges = Judges(data.take(slice(JUDGES)), folds_of(data)[:JUDGES], settings.bounds)
-    by_fold = [estimator.as_delivered(chosen, share) for share in dict.fromkeys([pve, 1.0])]
-    return Likelihood(design, fits, tuning, partial(_check, judges, design, by_fold))
+    delivered = [estimator.as_delivered(chosen, share) for share in dict.fromkeys([pve, 1.0])]
+    return Likelihood(design, fits, tuning, partial(_check, judges, design, delivered))
 
 
 def _check(judges: Judges, design: Design, by_fold: list[list[Fits]]) -> Check | None:

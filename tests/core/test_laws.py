@@ -13,7 +13,7 @@ from sparsedepth_spark.core.curves.laws import tilted
 from sparsedepth_spark.core.curves.laws.cells import Cells
 from sparsedepth_spark.core.curves.laws.detection import laws_for
 from sparsedepth_spark.core.curves.laws.estimation import estimate
-from sparsedepth_spark.core.curves.laws.families import Binary, Counts, Measured
+from sparsedepth_spark.core.curves.laws.families import Binary, Counts, Hurdle, Measured
 from sparsedepth_spark.core.curves.laws.propagation import Solver
 from sparsedepth_spark.core.curves.laws.wrong import sift
 from sparsedepth_spark.core.curves.observations import Observations
@@ -29,6 +29,10 @@ LAWS = {
     "heavy and censored": (Measured(floor=-1, tail=0.1), lambda g, random: np.maximum(g, -1)),
     "counts": (Counts(), lambda g, random: random.poisson(np.exp(g)) * 1.0),
     "binary": (Binary(), lambda g, random: (g > 0) * 1.0),
+    "hurdle": (
+        Hurdle(intercept=0.3, slope=0.5),
+        lambda g, random: np.exp(g) * (random.normal(0.3 + 0.5 * g) > 0),
+    ),
 }
 
 
@@ -62,6 +66,9 @@ def likelihoods(law, cells, curve, noise):
         rates = np.exp(curve[:, None] + noise**0.5 * steps)
         return poisson.pmf(lower[..., None], rates) @ norm.pdf(steps) / 10
     core = (noise / (1 + 8 * law.tail)) ** 0.5
+    if law.name == "hurdle":
+        some = norm.cdf(law.intercept + law.slope * curve)
+        return np.where(lower == upper, some * norm.pdf(lower, curve, core), 1 - some)
     return sum(
         share * np.where(lower == upper, own.pdf(lower), own.cdf(upper) - own.cdf(lower))
         for share, own in ((1 - law.tail, norm(curve, core)), (law.tail, norm(curve, 3 * core)))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from .. import Array
 from .observations import Observations
@@ -18,6 +18,7 @@ from .observations import Observations
 HEAVY_TIE = 0.02  # a least or greatest value with this share of the sample is a floor or ceiling
 _FEWEST_BEYOND = 8  # subjects' worth of values beyond the outermost quantile that is trusted
 _TAIL_END, _FAR = 8.0, 50.0  # normal scores: where a tail stops bending, and where it stops
+_NEWTON_STEPS = 12
 _CERTAIN = 5.0  # normal scores; beyond, a probability has too few digits to keep curves apart
 
 
@@ -115,6 +116,46 @@ class Probability(Link):
 
     def median(self, averaged: Array, variance: Array) -> Array:
         return averaged * np.sqrt(1 + variance / self.sd**2)
+
+
+@dataclass(frozen=True)
+class Amount(Link):
+    """The link of a hurdle: the chance of any amount, times the mean of those that are not zero."""
+
+    intercept: float
+    slope: float
+    shift: float  # what the noise in the logarithm adds to the mean
+
+    name = "amount"
+    ends = ((0.0, -690.0), (1e300, 690.0))
+
+    def forward(self, values: Array) -> Array:
+        return self._solved(np.log(np.maximum(values, 1e-300)) - self.shift, 0.0)
+
+    def inverse(self, modelled: Array) -> Array:
+        return np.exp(np.minimum(self._log_mean(modelled, 0.0)[0] + self.shift, 700))
+
+    def averaged(self, mean: Array, variance: Array) -> Array:
+        return self._solved(self._log_mean(mean, variance)[0], 0.0)
+
+    def median(self, averaged: Array, variance: Array) -> Array:
+        return self._solved(self._log_mean(averaged, 0.0)[0], variance)
+
+    def _log_mean(self, mean: Array, variance: Array | float) -> tuple[Array, Array]:
+        """And its derivative in the mean."""
+        sd = np.sqrt(1 + self.slope**2 * variance)
+        score = np.maximum((self.intercept + self.slope * (mean + variance)) / sd, -1e3)
+        chance = log_ndtr(score)
+        hazard = np.exp(-(np.minimum(score, _FAR) ** 2) / 2 - chance) / np.sqrt(2 * np.pi)
+        return mean + variance / 2 + chance, 1 + hazard * self.slope / sd
+
+    def _solved(self, target: Array, variance: Array | float) -> Array:
+        """By Newton's method, which on a concave function closes in from one side."""
+        mean = target - variance / 2
+        for _ in range(_NEWTON_STEPS):
+            found, slope = self._log_mean(mean, variance)
+            mean = mean - (found - target) / slope
+        return mean
 
 
 @dataclass(frozen=True)

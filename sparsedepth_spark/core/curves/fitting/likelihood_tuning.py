@@ -13,6 +13,7 @@ from ..basis import Basis
 from ..fits import Fits, principal_loadings
 from ..observations import Observations
 from ..predicting.residuals import left_out
+from ..predicting.scores import conditionals
 from .likelihood import Problem
 from .moment_fit import smooth_mean
 
@@ -142,6 +143,28 @@ class Estimator:
             for pick in np.unique(picks)
         ]
         return Fits.join(groups)[np.argsort(np.argsort(picks, kind="stable"))]
+
+    def about(self, trial: Trial, bootstrap: int, pve: float) -> tuple[Fits, Fits]:
+        """The trial's fit and its replicates, and the fits without each fold. Only the mean is
+        fitted again, by one Newton step.
+
+        The sites of counts and of yes or no hold only near the fit that gave them. Refitted on
+        them, a covariance can grow without bound wherever a resample happens to have more events.
+        """
+        fit, basis = self.pruned(trial, pve).fit, self.basis
+        each = (given.of_mean(basis) for _, given in conditionals(self.data, fit, basis))
+        scores, information = zip(*each, strict=True)
+        penalty = self.problem(np.ones((1, 1)), np.ones(1)).mean_penalty[0]
+        system = sum(information) + penalty + 1e-6 * np.eye(basis.size)
+
+        def moved(by: Array) -> Fits:
+            steps = np.linalg.solve(system, np.vstack(scores).T @ by).T
+            return replace(fit[np.zeros(len(steps), dtype=int)], means=fit.means + steps)
+
+        weights = hashing.bootstrap_weights(self.data.keys, bootstrap) - 1.0
+        weights[:, 1:] -= weights[:, 1:].sum(axis=1, keepdims=True) / max(bootstrap, 1)
+        outside = folds_of(self.data)[:, None] == np.arange(FOLDS)
+        return moved(weights), moved((1 - FOLDS * outside) / (FOLDS - 1))
 
     def _refit(self, trial: Trial, weights: Array) -> Fits:
         """σ² is held, since a resample repeats subjects and would shrink σ² to fit them.

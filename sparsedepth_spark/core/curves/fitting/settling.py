@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import Array
-from ..fits import Fits
+from ..fits import Fits, principal_loadings
 from ..laws.cells import Cells
 from ..laws.estimation import estimate, with_limits
 from ..laws.families import Law
 from ..laws.propagation import Solver
+from ..laws.tilted import tilt
 from ..laws.wrong import sift
 from ..observations import Observations
 from ..predicting.reading import as_gaussian
@@ -31,6 +32,8 @@ _FAINT = 0.25  # a component is dropped if below this share of the variance of a
 # could show it. So bends there are penalised this many times as much, which joins the dots.
 _STRAIGHT = 100
 _ROUGH_ROUNDS = 2  # in which the curves are too rough to say when the noise is larger
+_LINKED_VARIANCE = 1.0  # of log rates and probits between subjects, to start from
+_SHIFT_ROWS = 20_000
 _SETTLED = 0.02  # of the noise's variance and the curves', in a round
 
 
@@ -54,6 +57,11 @@ class Settled:
         whole = max(float(np.mean(residuals**2)), SMALLEST_VARIANCE)
         changes = residuals - (data.totals(residuals) / data.counts)[data.owners]
         within = max(changes @ changes / max(len(changes) - len(data), 1), 1e-6 * whole)
+        if law.automatic and law.link(1) is not None:
+            # The guesses of rare events hardly vary and lie far too high. From there EM would
+            # shrink the curves' variance to nothing, and it cannot grow one back.
+            whole = max(whole, _LINKED_VARIANCE)
+            mean = mean + _best_shift(cells, law, basis.matrix(data.times) @ mean, whole)
         rank = min(FIRST_RANK, basis.size)
         sizes = np.sqrt(np.r_[whole, np.full(rank - 1, within)]) / np.arange(1, rank + 1)
         noise = law.fixed_noise or max(_first_noise(data, changes, within), SMALLEST_VARIANCE)
@@ -70,6 +78,8 @@ class Settled:
             estimator = state._estimator(as_gaussian(cells, sifted, solver), cells)
             problem = estimator.problem(everyone, np.array([penalty]))
             fit = problem.improve(state.fit, _STEPS, hold_noise=True)
+            if state.law.automatic and state.law.link(1) is not None:
+                fit = _with_a_level(fit, cells, sifted.posterior.precision)
             cavity = Solver(fit, state.law).given(cells, *sifted.posterior[:2])
             law, best = estimate(
                 state.law, cells, cavity.mean, cavity.variance, solver.noise, by_time
@@ -107,6 +117,27 @@ class Settled:
             _FAINT * float(self.fit.noise_variances[0]) / seen,
             _STRAIGHT * cells.unseen_bends,
         )
+
+
+def _with_a_level(fit: Fits, cells: Cells, precision: Array) -> Fits:
+    """The variance of subjects' levels is kept to one standard error above zero, as by the prior of
+    Chung and others (2013). At zero, a subject's own events would say nothing about it."""
+    error = min(np.sqrt(2 / np.sum(cells.data.totals(precision) ** 2)), _LINKED_VARIANCE / 2)
+    if (lacking := error - fit.covariances[0].mean()) <= 0:
+        return fit
+    found = principal_loadings(fit.covariances[0] + lacking, cells.basis, 1 - 1e-9)
+    rank = fit.loadings.shape[2]
+    return replace(fit, loadings=np.pad(found, ((0, 0), (0, rank)))[None, :, :rank])
+
+
+def _best_shift(cells: Cells, law: Law, mean: Array, variance: float) -> float:
+    """Of the mean curve, for observations taken one by one; by Newton's method in short steps."""
+    shift, rows = 0.0, np.flatnonzero(np.isfinite(cells.chance))[:_SHIFT_ROWS]
+    given = np.full(len(rows), variance), np.full(len(rows), law.fixed_noise or 0.0), 0, law.counted
+    for _ in range(10):
+        found = tilt(cells.lower[rows], cells.upper[rows], mean[rows] + shift, *given, *law.hurdle)
+        shift += float(np.clip(found.slope.sum() / max(found.bend.sum(), 1e-9), -1, 1))
+    return shift
 
 
 def _first_noise(data: Observations, changes: Array, within: float) -> float:

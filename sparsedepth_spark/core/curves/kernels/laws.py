@@ -72,10 +72,17 @@ def _of_count(count: float, mean: float, variance: float) -> _Tilted:
 def _tilt(
     lower: float, upper: float, mean: float, variance: float, core: float, law: Any
 ) -> _Tilted:
-    _, tail, counted = law
+    _, tail, counted, intercept, steepness = law
     if counted:
         return _of_count(lower, mean, variance + core)
     log_z, slope, bend = _of_cell(lower, upper, mean, variance + core)
+    if not math.isnan(intercept):
+        rest = 1 - variance * bend
+        score = intercept + steepness * (mean + variance * slope)
+        low, high = (0.0, np.inf) if lower == upper else (-np.inf, 0.0)
+        passed = _of_cell(low, high, score, 1 + steepness * steepness * variance * rest)
+        rest *= steepness
+        return log_z + passed[0], slope + rest * passed[1], bend + rest * rest * passed[2]
     if tail == 0:
         return log_z, slope, bend
     wide = _of_cell(lower, upper, mean, variance + WIDE * WIDE * core)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from ... import Array
 from ..observations import Observations
 from ..transform import HEAVY_TIE
-from .families import Binary, Counts, Law, Measured
+from .families import Binary, Counts, Hurdle, Law, Measured
 
 _NEARLY_ALL = 0.98  # the rest may be wrong values, or means of rows of one time
 _MOST = 0.9
@@ -20,6 +22,10 @@ _COARSE = 10  # steps across the middle 80% of the values; finer rounding is jus
 _SHORT_SCALE = 11  # levels; the ends of such a scale are its floor and ceiling, however rare
 _SMALL_COUNT = 3  # where hardly any count is so small, logarithms do as well
 _FIRST_TAIL = 0.05
+_RARE = 0.75  # the share of zeros from which counts are of rare events
+_CUT_OFF = (
+    -0.9
+)  # skewness of the logarithms; it is 0 for log-normal amounts, and -1.5 above a floor
 
 
 def laws_for(sample: Observations, family: str, linked: bool) -> list[Law]:
@@ -38,6 +44,24 @@ def laws_for(sample: Observations, family: str, linked: bool) -> list[Law]:
     if not (linked and values.are_counts) or values.quantile(0.05) > _SMALL_COUNT:
         return [measured]
     return [Counts(), measured] if np.isinf(values.heap(-1)) else [measured, Counts()]
+
+
+def with_mostly_zeros(sample: Observations, laws: list[Law]) -> list[Law]:
+    """Where most values are zero, held-out quantiles hardly tell one law from another, so the
+    values themselves must.
+
+    Whole numbers are then counts. A floor at zero may be a hurdle: a floor cuts a curve off, and so
+    leaves many amounts that are next to nothing, whose logarithms have a long lower tail.
+    """
+    if laws[0].name == "counts" and sample.quantiles(sample.values, np.array([_RARE]))[0] == 0:
+        return laws[:1]
+    if laws[0].name == "censored" and laws[0].bounds == (0, None):
+        with suppress(ValueError):
+            hurdle = _Values(sample).named("hurdle")
+            logs = np.log(sample.values[sample.values > 0])
+            skew = np.mean((logs - logs.mean()) ** 3) / logs.std() ** 3
+            return [hurdle, *laws] if skew > _CUT_OFF else [*laws, hurdle]
+    return laws
 
 
 @dataclass(frozen=True)
@@ -145,7 +169,7 @@ class _Values:
 
     def named(self, family: str) -> Law:
         distinct, _, shares = self._table
-        if self.limited and family in ("binary", "counts"):
+        if self.limited and family in ("binary", "counts", "hurdle"):
             raise ValueError("takes no values such as <0.5")
         if family == "binary":
             two = np.argsort(-shares, kind="stable")[:2]
@@ -158,6 +182,12 @@ class _Values:
             if shares @ odd > 1 - _NEARLY_ALL:
                 raise ValueError(f"needs whole numbers from 0, not {distinct[odd][0]:g}")
             return Counts()
+        if family == "hurdle":
+            amounts, none = distinct > 0, shares[distinct == 0].sum()
+            if amounts.sum() < 2 or not none or shares[distinct < 0].sum() > 1 - _NEARLY_ALL:
+                raise ValueError("needs zeros and positive amounts")
+            usual = np.average(np.log(distinct[amounts]), weights=shares[amounts])
+            return Hurdle(intercept=-float(ndtri(none)), usual=float(usual))
         if family == "rounded":
             if not self._step:
                 raise ValueError("needs values that come in equal steps")

@@ -13,8 +13,8 @@ from scipy.special import ndtri
 
 from ... import Array
 from .cells import Cells
-from .families import RARELY, Law
-from .tilted import WIDE, core_variance, of_cell, of_count
+from .families import RARELY, Hurdle, Law
+from .tilted import WIDE, core_variance, of_cell, of_count, with_hurdle
 
 _TAILS = (0.02, 0.05, 0.1, 0.2, 0.3)
 _TO_WIDE = 4  # steps of the grid from the core's sd to the tail's
@@ -27,6 +27,7 @@ _MAYBE_TAIL = 0.01  # so many of the values that are called wrong may be the end
 _PLACES = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)  # quantiles of time, between which the noise is a line
 _WIDEST = 6.0  # log factor of its variance
 _FIRST_PROFILE = 3  # times what a tail must gain
+_STEEPEST = 2.0  # a hurdle's slope, for each sd of the noise; a steeper one is a floor
 _MOST_ROWS = 8_000
 # A tail must gain this much log likelihood, and this much more an observation.
 _CLEARLY, _WORTHWHILE = 5.0, 0.002
@@ -76,7 +77,28 @@ def estimate(
             yield each[:, 0].sum() - price, core, found
 
     _, core, law = max((peak for tail in tails for peak in peaks(tail)), key=lambda peak: peak[0])
+    if isinstance(law, Hurdle):
+        law = _with_hurdle(law, cells, rows, mean[rows], variance[rows].clip(0), noise)
     return law, core / core_variance(1, law.tail)
+
+
+def _with_hurdle(
+    law: Hurdle, cells: Cells, rows: Array, mean: Array, variance: Array, noise: float
+) -> Hurdle:
+    """Its probit regression on the curve, whose slope may not be negative."""
+    from scipy.optimize import minimize
+
+    lower, upper = cells.lower[rows], cells.upper[rows]
+    amount = of_cell(lower, upper, mean, variance + noise)
+
+    def loss(point: Array) -> float:
+        hurdle = point[0] - point[1] * law.usual, point[1]
+        return -with_hurdle(amount, lower == upper, mean, variance, *hurdle).log_z.mean()
+
+    start = law.intercept + law.slope * law.usual, law.slope
+    found = minimize(loss, start, bounds=[(-10, 10), (0, _STEEPEST / noise**0.5)]).x
+    level, slope = np.round(found, 4).tolist()  # so that rounding in the sums decides nothing
+    return replace(law, intercept=level - slope * law.usual, slope=slope, noise=noise)
 
 
 def _over_chance(cells: Cells, rows: Array, mean: Array, variances: Array) -> Array:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from ... import Array
 from ..observations import Observations
-from ..transform import Probability, Rate, Transform
+from ..transform import Amount, Probability, Rate, Transform
 from .cells import Cells
 from .tilted import count_mode
 
@@ -20,6 +20,7 @@ _SPAN = 3.0  # a wrong value is anywhere in so many widths of the bulk
 _WIDEST = 0.3  # and no likelier to be at a floor than in a cell this wide
 _ANYWHERE = -np.log(_SPAN)
 _LARGEST_COUNT = 1e12
+_VAGUE = 10.0  # the variance of the guess at an amount that was not there
 
 Mapping = Callable[[Array], Array]
 
@@ -44,6 +45,8 @@ class Law:
     log_factors: tuple[float, ...] = ()
     pinned: bool = True  # the noise's shape is not for the data to say
     step: float = 0.0  # between rounded values
+    # It is that of `--estimator auto`, which may improve. A named estimator's results must stay.
+    automatic: bool = False
 
     counted: ClassVar[bool] = False
     takes_limits: ClassVar[bool] = False  # values such as <0.5
@@ -62,6 +65,11 @@ class Law:
     def shape(self) -> tuple[float, tuple[float, ...]]:
         """How the noise departs from one Gaussian."""
         return self.tail, self.log_factors
+
+    @property
+    def hurdle(self) -> tuple[float, float]:
+        """Where a value may be absent: the intercept and slope of the probit of its being there."""
+        return np.nan, 0.0
 
     def noisiness(self, positions: Array) -> Array:
         """The factor of the noise's variance at each."""
@@ -234,6 +242,64 @@ class Counts(Law):
         below, some = np.full(len(mean), -np.inf), cells.lower >= 1
         below[some] = _at_most(cells.lower[some] - 1, mean[some], variance[some])
         return below, _at_most(cells.lower, mean, variance)
+
+
+@dataclass(frozen=True)
+class Hurdle(Law):
+    """Amounts such as spending: none, or else a log-normal one. The higher the curve, the larger
+    the amounts and the likelier that there is one. A zero is the cell that has no bounds."""
+
+    intercept: float = 0.0
+    slope: float = 0.0
+    usual: float = 0.0  # the logarithm of a typical amount
+    noise: float = 1.0  # its variance
+
+    @property
+    def name(self) -> str:
+        return "hurdle"
+
+    @property
+    def hurdle(self) -> tuple[float, float]:
+        return self.intercept, self.slope
+
+    def link(self, noise: float) -> Transform:
+        return Amount(self.intercept, self.slope, noise / 2)
+
+    def plausible(self, highest: float) -> tuple[float, float]:
+        return 0.0, float(np.exp(min(highest, 600)))
+
+    def read(self, data: Observations, standardise: Mapping) -> Said:
+        some = data.values > 0
+        logs = np.log(np.where(some, data.values, 1))
+        return Said(
+            np.where(some, logs, self.usual),
+            np.where(some, logs, -np.inf),
+            np.where(some, logs, np.inf),
+            np.where(some, 0, _VAGUE),
+            # A wrong amount is anywhere among twenty logarithms.
+            np.where(data.values < 0, np.inf, np.where(some, -np.log(20), np.log(0.1))),
+        )
+
+    def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
+        chance, centre = self._parts(mean, sd**2)
+        above = ndtr(-scores) / np.maximum(chance, 1e-300)
+        logs = centre - sd * ndtri(np.clip(above, 1e-300, 1))
+        return np.where(above < 1, np.exp(np.minimum(logs, 700)), 0.0)
+
+    def _edges(self, cells: Cells, mean: Array, variance: Array) -> tuple[Array, Array]:
+        chance, centre = self._parts(mean, variance)
+        some = cells.lower == cells.upper
+        amount = np.where(some, (cells.lower - centre) / np.sqrt(variance), -np.inf)
+        above = -ndtri_exp(np.log(np.clip(chance, 1e-300, 1 - 1e-12)) + log_ndtr(-amount))
+        return np.where(some, above, -np.inf), above
+
+    def _parts(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The chance of an amount, and the mean of its logarithm given that there is one."""
+        of_curve = np.maximum(variance - self.noise, 0)
+        sd = np.sqrt(1 + self.slope**2 * of_curve)
+        score = np.clip((self.intercept + self.slope * mean) / sd, -30, 30)
+        hazard = np.exp(-(score**2) / 2 - log_ndtr(score)) / np.sqrt(2 * np.pi)
+        return ndtr(score), mean + of_curve * self.slope * hazard / sd
 
 
 def _at_most(count: Array, mean: Array, variance: Array) -> Array:

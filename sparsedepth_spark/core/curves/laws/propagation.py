@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,12 @@ class Solver:
         found = Posterior(precision, pull, *np.empty((4, len(pull))), *np.empty((2, subjects)))
         scales = np.ones(subjects) if spread is None else np.sqrt(spread)
         tail = float(self.law.tail)
-        law = core_variance(self.noises(cells), tail), tail, bool(cells.counted)
+        law = (
+            core_variance(self.noises(cells), tail),
+            tail,
+            bool(cells.counted),
+            *map(float, self.law.hurdle),
+        )
         if (compiled := kernels.load("laws")) is None:
             _reference(cells, self._columns, scales, law, sweeps, found)
         else:
@@ -108,7 +113,7 @@ def _reference(
     cells: Cells,
     columns: Array,
     scales: Array,
-    law: tuple[Array, float, bool],
+    law: tuple[Any, ...],
     sweeps: int,
     found: Posterior,
 ) -> None:

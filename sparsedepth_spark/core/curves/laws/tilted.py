@@ -40,8 +40,14 @@ def tilt(
     core: Array,
     tail: float,
     counted: bool,
+    intercept: float = np.nan,
+    slope: float = 0.0,
 ) -> Tilted:
-    """With the belief about the curve's value, to which the noise is added here."""
+    """With the belief about the curve's value, to which the noise is added here. The last two are
+    `Law.hurdle`."""
+    if not np.isnan(intercept):
+        amount = tilt(lower, upper, mean, variance, core, tail, counted)
+        return with_hurdle(amount, lower == upper, mean, variance, intercept, slope)
     if counted:
         return of_count(lower, mean, variance + core)
     narrow = of_cell(lower, upper, mean, variance + core)
@@ -57,6 +63,23 @@ def tilt(
         log_z,
         (1 - share) * narrow.slope + share * wide.slope,
         np.maximum(bend - share * (1 - share) * gap * gap, LEAST_BEND * bend),
+    )
+
+
+def with_hurdle(
+    amount: Tilted, some: Array, mean: Array, variance: Array, intercept: Any, slope: Any
+) -> Tilted:
+    """Times the chance of there being an amount or none, under the belief that the amount gives."""
+    rest = 1 - variance * amount.bend
+    score = intercept + slope * (mean + variance * amount.slope)
+    lower, upper, score, spread = np.broadcast_arrays(
+        np.where(some, 0, -np.inf), np.where(some, np.inf, 0), score, 1 + slope**2 * variance * rest
+    )
+    passed = of_cell(lower, upper, score, spread)
+    return Tilted(
+        amount.log_z + passed.log_z,
+        amount.slope + rest * slope * passed.slope,
+        amount.bend + (rest * slope) ** 2 * passed.bend,
     )
 
 

@@ -24,6 +24,12 @@ class Conditional(NamedTuple):
     distance: Array  # (n): the squared Mahalanobis distance of the observations from the mean
     statistics: Array  # (n, F), over σ²
 
+    def of_mean(self, basis: Basis) -> tuple[Array, Array]:
+        """Each subject's score (n, M) for the mean's coefficients, and their information in all."""
+        gram = (basis.unpack @ self.statistics.sum(axis=0))[:-1, :-1]
+        explained = np.tensordot(self.loadings @ self.covariance, self.loadings, ((0, 2), (0, 2)))
+        return self.residuals - np.einsum("nmk,nk->nm", self.loadings, self.mean), gram - explained
+
 
 def used_loadings(fit: Fits) -> Array:
     """(M, K), largest first."""

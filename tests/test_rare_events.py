@@ -55,3 +55,22 @@ def test_amounts_with_many_zeros_follow_their_mean(tmp_path):
     found = new.merge(load(tmp_path / "out", engine="memory").predict(seen, new, noise=True))
     assert found["lower"].median() == 0
     assert np.mean(found["value"] <= found["upper"]) == pytest.approx(0.975, abs=0.02)
+
+
+@pytest.mark.parametrize("family", ["binary", "counts"])
+def test_rows_of_one_time_are_each_an_observation(engine, family):
+    rows = events(family, 0.2, subjects=300)
+    rows["time"] = (rows["time"] * 9).round()
+    model = SparseDepth(**PLAIN, engine=engine).fit(rows)
+    assert model.info["fit"]["family"] == family and model.info["n_observations"] == len(rows)
+    assert matrices(model.curves)[0].mean() == pytest.approx(rows["value"].mean(), rel=0.1)
+    assert model.transform(rows)["n_obs"].eq(6).all()
+    pinned = SparseDepth(**PLAIN, estimator="likelihood", family=family).fit(rows)
+    assert pinned.info["rows_averaged"] == 0
+
+
+def test_a_table_that_was_loaded_twice_counts_once():
+    rows = events("counts", 0.2, subjects=300)
+    once, twice = (SparseDepth(**PLAIN).fit(pd.concat([rows] * copies)) for copies in (1, 2))
+    pd.testing.assert_frame_equal(once.depth, twice.depth)
+    assert twice.transform(pd.concat([rows, rows]))["n_obs"].eq(6).all()

@@ -109,6 +109,7 @@ def _described(model: Model | JointModel) -> dict[str, Any]:
         "bounds": list(model.method.bounds),
         "taper": model.method.taper,
         "averaged": model.method.averaged,
+        "repeats": model.method.repeats,
         "time_kind": model.time_kind,
     }
 
@@ -220,14 +221,13 @@ def _model(description: dict[str, Any], content: bytes) -> Any:
         screen = Judge(part(Standards, "judge"), calibration)
     design = Design(arrays["grid"], basis, centre, scale, plausible, transform, warp, law)
     taper = tuple(description["taper"]) if description.get("taper") else None
+    later = {name: description[name] for name in ("averaged", "repeats") if name in description}
     classifier = None
     if (by_class := part(Fits, "class")) is not None:
         weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
         classifier = Classifier(by_class, part(Forest, "forest"), weights, offsets)
     return Model(
-        Reconstruction(
-            design, fits, tuple(description["bounds"]), taper, description.get("averaged", False)
-        ),
+        Reconstruction(design, fits, tuple(description["bounds"]), taper, **later),
         description["alpha"],
         description["ties"],
         description["time_kind"],

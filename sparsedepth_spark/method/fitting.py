@@ -17,14 +17,14 @@ from ..core.curves.judging.support import Support
 from ..core.curves.judging.surprise import Judge
 from ..core.curves.observations import Observations
 from ..core.curves.predicting import thinning
-from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.curves.predicting.reconstruction import ALL, DIFFERING, WILD, Reconstruction
 from ..core.curves.transform import Link
 from ..core.depths.intervals import DrawSketch
 from ..engines.base import Blocks, Engine
 from ..settings import Settings
-from ..stages import concerns, fit, likelihood, predict
+from ..stages import concerns, fit, likelihood, predict, repeats
 from ..stages.block import Observed
-from ..stages.choose import choose_fit
+from ..stages.choose import choose_fit, is_discrete
 from ..stages.group import Tally
 from .result import Progress
 
@@ -51,6 +51,11 @@ def fit_model(
     total = tally.subjects
     with progress.stage("choose"):
         pilot = fit.pilot_sample(subjects, total)
+        rule = WILD
+        if len(tally.repeats):
+            apart = subjects.map(repeats.unaveraged)
+            if is_discrete(rows := fit.pilot_sample(apart, total), pilot, settings):
+                subjects, pilot, rule = apart, rows, ALL
         chosen = choose_fit(engine, pilot, tally, settings)
         verdict = chosen.verdict
         design, by_moments = verdict.design, chosen.choice.estimator == "moments"
@@ -75,7 +80,9 @@ def fit_model(
         tapers = settings.transform == "auto" and design.transform.name != "none"
         averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
         taper = tally.value_range if tapers else None
-        method = Reconstruction(design, fits, settings.bounds, taper, averaged)
+        if rule == WILD and design.law and design.law.automatic and design.law.is_discrete:
+            rule = DIFFERING  # any rows of one time in this sample were copies
+        method = Reconstruction(design, fits, settings.bounds, taper, averaged, rule)
 
     sample, thinned = design.for_fit(pilot, MOST_FITTED), None
     if settings.estimator == "auto" and by_moments and total >= _WORTH_THINNING:

@@ -32,7 +32,7 @@ class Observed:
     data: Observations
     origins: Array | None = None  # what was taken off each subject's times, if anything was
     stamps: pa.Array | None = None  # each observation's time as given, unless `data` says it all
-    # For each observation, the values that it is the mean of, if they differ.
+    # For each observation, the values that it is the mean of, if there are several.
     rows: pa.Array | None = None
     labels: pa.Array | None = None
     carried: dict[str, Array] = field(default_factory=dict)  # columns that its `Block` takes over

@@ -1,6 +1,7 @@
 """Step 2: settle the grid, and choose the estimator and its design on held-out subjects."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,6 +67,16 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
         tried |= zip(wanted, each(lambda pair: trials.verdict(*pair), pairs), strict=True)
     tried = {option: tried[option] for option in options.ordered if option in tried}
     return Chosen(options.best(tried), tried, trials, heaps)
+
+
+def is_discrete(unaveraged: Observations, averaged: Observations, settings: Settings) -> bool:
+    """Are rows of one time to stay apart in the fit? A named estimator averages them if it can."""
+    if settings.estimator != "auto":
+        with suppress(Unfittable):
+            _laws(averaged, settings)
+            return False
+    law = _laws(unaveraged, settings)[0]
+    return law is not None and law.is_discrete
 
 
 def _options(

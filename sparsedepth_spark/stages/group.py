@@ -195,7 +195,7 @@ class Grouper:
         starts, averaged = _average_repeats(owners, times, values)
         keys = ids.keys(subjects, self.settings.seed)
         repeats = _repeats(keys[owners], values, starts) if len(averaged) < before else _NO_REPEATS
-        merged = _merged_rows(values, starts) if len(repeats) else None
+        merged = _merged_rows(values, starts) if len(averaged) < before else None
         values, censored = averaged, self.settings.limits == "censor" and bounded > 0
         limits = _common_sides(sides[used], starts) if censored else None
         used, owners, times = used[starts], owners[starts], times[starts]
@@ -262,8 +262,8 @@ def _average_repeats(owners: Array, times: Array, values: Array) -> tuple[Array 
 
 def _merged_rows(values: Array, starts: Any) -> pa.Array:
     sizes = np.diff(starts, append=len(values))
-    differ = values[starts] < values[starts + sizes - 1]
-    return pa.LargeListArray.from_arrays(offsets_of(sizes * differ), values[differ.repeat(sizes)])
+    several = sizes > 1
+    return pa.LargeListArray.from_arrays(offsets_of(sizes * several), values[several.repeat(sizes)])
 
 
 def _common_sides(sides: Array, starts: Array | slice) -> Array:

@@ -1,5 +1,8 @@
 """Rows of one subject and time are averaged, unless the fitted model shows that they disagree so
-far that one must be wrong. They then stay apart, and the wrong one is found like any other."""
+far that one must be wrong. They then stay apart, and the wrong one is found like any other.
+
+A mean of counts, or of yes and no, is no such value. Those rows are each an observation.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -9,7 +12,7 @@ import pyarrow.compute as pc
 
 from ..core import Array
 from ..core.curves.observations import Observations, offsets_of
-from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.curves.predicting.reconstruction import ALL, WILD, Reconstruction
 from ..engines.base import Blocks
 from .block import Observed
 from .group import Tally
@@ -21,7 +24,8 @@ def parted(
     subjects: Blocks[Observed], tally: Tally, method: Reconstruction
 ) -> tuple[Blocks[Observed], Tally]:
     """The subjects with such rows apart again, and the tally that says so."""
-    if method.design.law is None or not len(tally.repeats):
+    may_part = tally.averaged if method.repeats == ALL else len(tally.repeats)
+    if method.design.law is None or not may_part:
         return subjects, tally
     apart = subjects.map(partial(_parted, method=method))
     more = apart.map(lambda block: len(block.data.times)).sum() - tally.observations
@@ -47,21 +51,34 @@ def distances(
     return np.where(impossible, np.inf, guesses[1] - guesses[0]), vagueness.mean(axis=0)
 
 
+def unaveraged(block: Observed) -> Observed:
+    return block if block.rows is None else _with_apart(block, _sizes(block) > 0)
+
+
+def _sizes(block: Observed) -> Array:
+    return pc.list_value_length(block.rows).to_numpy()
+
+
 def _parted(block: Observed, method: Reconstruction) -> Observed:
-    if block.rows is None:
-        return block
-    data, design = block.data, method.design
-    sizes, values = pc.list_value_length(block.rows).to_numpy(), block.rows.flatten().to_numpy()
+    if block.rows is None or method.repeats == ALL:
+        return unaveraged(block)
+    design, sizes, values = method.design, _sizes(block), block.rows.flatten().to_numpy()
     merged, ends = np.flatnonzero(sizes), offsets_of(sizes)
-    times = data.times[merged]
+    times = block.data.times[merged]
     gaps, vagueness = distances(values[ends[merged]], values[ends[merged + 1] - 1], times, method)
     assert design.law is not None
     noise = method.fits.noise_variances[0] * design.law.noisiness(
         design.positions(design.unit(times))
     )
     wild = np.zeros(len(sizes), dtype=bool)
-    wild[merged] = gaps > _APART * np.sqrt(noise + vagueness)
+    wild[merged] = gaps > (method.repeats == WILD) * _APART * np.sqrt(noise + vagueness)
+    return _with_apart(block, wild)
 
+
+def _with_apart(block: Observed, wild: Array) -> Observed:
+    """With these observations as the rows that they were."""
+    assert block.rows is not None
+    data, sizes, values = block.data, _sizes(block), block.rows.flatten().to_numpy()
     copies = np.where(wild, sizes, 1)
     rows = np.arange(len(sizes)).repeat(copies)
     parted = data.values[rows]

@@ -62,6 +62,11 @@ class Law:
         return None, None
 
     @property
+    def is_discrete(self) -> bool:
+        """Is the mean of two values often none that an observation can take?"""
+        return bool(self.step) or self.link(1) is not None
+
+    @property
     def shape(self) -> tuple[float, tuple[float, ...]]:
         """How the noise departs from one Gaussian."""
         return self.tail, self.log_factors

@@ -23,6 +23,9 @@ from .reading import Reading
 from .scores import used_loadings
 from .simultaneous import simultaneous_reach
 
+# Which rows of one subject and time are not averaged: those far apart, those that differ, or all.
+WILD, DIFFERING, ALL = "wild", "differing", "all"
+
 
 @dataclass(frozen=True)
 class Reconstruction:
@@ -33,6 +36,7 @@ class Reconstruction:
     # Under a link, the estimate is the mean of the rate or probability, and not its median, which
     # for rare events is far less.
     averaged: bool = False
+    repeats: str = WILD
 
     @cached_property
     def units(self) -> Units:

@@ -64,7 +64,7 @@ def fit_model(
         pooled = fit.pool(subjects, design, pilot, settings.bootstrap if by_moments else 0, total)
         progress.warn(*concerns.of_data(pooled, design, tally))
         progress.warn(*concerns.of_visits(pilot, tally, settings))
-        progress.warn(*concerns.of_heaps(chosen.heaps))
+        progress.warn(*concerns.of_heaps(chosen.heaps, pilot), *concerns.of_habits(pilot))
 
     with progress.stage("fit"):
         repairs, tuning = Counter[str](), None

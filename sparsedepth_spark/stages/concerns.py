@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..core.curves import habits
 from ..core.curves.design import Design
 from ..core.curves.heaps import Heaps
 from ..core.curves.judging.findings import Screening
@@ -22,6 +23,7 @@ LEAST_COVERAGE = 0.85
 MOST_PATTERN = 0.15
 MOST_WRONG = 0.02
 MOST_PVE_COST = 1.1
+MOST_MEAN_RATIO, MOST_CENTILE_SHIFT = 1.15, 5.0
 # The share of the rows that is much to lose for each reason, and the remedy. Long tables that were
 # made from wide ones have many empty values by their nature.
 _LOSSES = {
@@ -60,8 +62,26 @@ def of_visits(pilot: Observations, tally: Tally, settings: Settings) -> Iterator
         )
 
 
-def of_heaps(heaps: Heaps | None) -> Iterator[str]:
-    if heaps is not None:
+def of_habits(pilot: Observations) -> Iterator[str]:
+    if found := habits.informative_visits(pilot):
+        name = max(found, key=lambda own: abs(found[own]))
+        how = {"number": "are seen more often", "last": "are followed for longer"}[name]
+        yield (
+            f"subjects with {'high' if found[name] > 0 else 'low'} values {how} (a correlation of "
+            f"{abs(found[name]):.2f}). The model takes visits to be unrelated to values, so the "
+            "mean curve may lean their way, and subjects that are seldom seen be drawn towards it: "
+            "fit on scheduled visits alone, if there are any"
+        )
+
+
+def of_heaps(heaps: Heaps | None, pilot: Observations) -> Iterator[str]:
+    if (period := habits.period(pilot)) is not None:
+        yield (
+            f"the values seem to wrap around at {period:g}, as hours or angles do, and are "
+            f"modelled as if the two ends were far apart: add {period:g} to those below a value "
+            "that hardly occurs"
+        )
+    elif heaps is not None:
         small, large = sorted((abs(heaps.usual), abs(heaps.other)))
         ratio = f", a ratio of {large / small:.3g}" if heaps.usual * heaps.other > 0 else ""
         yield (
@@ -103,6 +123,13 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
         faults.append(
             f"its 95% limits hold {check.least_coverage:.0%} of visits in one stretch of time, "
             "where the noise may be larger than elsewhere"
+        )
+    if abs(np.log(max(check.mean_ratio, 1e-9))) > np.log(MOST_MEAN_RATIO):
+        faults.append(f"its predictions are on average {check.mean_ratio:.2g} times the values")
+    elif abs(check.centile - 50) > MOST_CENTILE_SHIFT:
+        faults.append(
+            f"its predictions are too {'low' if check.centile > 50 else 'high'} on average: a "
+            f"value's mean centile in them is {check.centile:.0f}, and not 50"
         )
     if check.pattern > MOST_PATTERN + 2 * chance:
         faults.append(
@@ -164,7 +191,7 @@ def of_data(pooled: Pooled, design: Design, tally: Tally) -> list[str]:
         return tally.when(time)
 
     found = []
-    if empty := pooled.support.empty_stretches(design.unit_grid):
+    if empty := pooled.support.empty_stretches(design.unit_grid, tally.subjects):
         stretches = ", nor ".join(
             f"between {when(start)} and {when(stop)}" for start, stop in empty
         )
@@ -172,7 +199,7 @@ def of_data(pooled: Pooled, design: Design, tally: Tally) -> list[str]:
             f"no observation falls {stretches}: curves there are extrapolated (--domain sets the "
             "range)"
         )
-    if unpaired := pooled.support.unpaired():
+    if unpaired := pooled.support.unpaired(tally.subjects):
         found.append(
             f"no subject is seen both near {when(unpaired[0][0])} and near {when(unpaired[0][1])}: "
             f"the covariance is extrapolated for {len(unpaired)} of the 45 pairs of tenths of the "

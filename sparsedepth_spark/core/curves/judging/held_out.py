@@ -13,6 +13,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from ... import Array
 from ..design import Design
@@ -23,6 +24,7 @@ from ..observations import Observations
 from ..predicting.bands import Bounds
 from ..predicting.reading import Reading
 from ..predicting.reconstruction import limit_scores, quantiles, units_of
+from ..transform import Link
 
 JUDGES = 2_000  # subjects whose predictions are scored
 _MOST_SCORED = 12  # observations of each
@@ -42,6 +44,10 @@ class Check(NamedTuple):
     n_observations: int
     least_coverage: float  # in any quarter of the observations, by time
     pve_cost: float = 1.0  # the error over that with all components, where that is beyond chance
+    # Each is what it should be unless it differs beyond chance: the values' mean centile in what
+    # was predicted of them, and under a link the predicted mean over theirs.
+    centile: float = 50.0
+    mean_ratio: float = 1.0
 
 
 class Predictions(NamedTuple):
@@ -109,6 +115,8 @@ class Judges:
             _pattern(np.clip(z[rows], -3, 3), data.times[rows], owners),
             len(rows),
             min(float(quarter.mean()) for quarter in quarters if len(quarter)),
+            centile=50 + 100 * _clear_mean(ndtr(z[rows]) - 0.5, owners),
+            mean_ratio=_mean_ratio(predicted, values, rows, owners),
         )
 
     def cost(self, worse: Predictions, better: Predictions) -> float:
@@ -158,6 +166,23 @@ class Judges:
 def beyond_chance(differences: Array) -> bool:
     """Is their mean two standard errors above zero?"""
     return bool(differences.mean() > 2 * differences.std() / np.sqrt(len(differences)))
+
+
+def _clear_mean(values: Array, owners: Array) -> float:
+    """Their mean if it is three standard errors from zero, and else zero."""
+    totals = np.bincount(owners, values - values.mean())
+    return float(values.mean()) if abs(values.sum()) > 3 * np.sqrt(totals @ totals) else 0.0
+
+
+def _mean_ratio(predicted: Predictions, values: Array, rows: Array, owners: Array) -> float:
+    """Centiles say little of rare events. Of yes and no, it is that of the rarer."""
+    link = predicted.design.transform
+    if not isinstance(link, Link):
+        return 1.0
+    means = link.inverse(link.averaged(predicted.mean[rows], predicted.variance[rows].clip(0)))
+    size = min(abs(values.mean() - end[0]) for end in link.ends if end is not None)
+    side = 1 if link.ends[0] and size == abs(values.mean() - link.ends[0][0]) else -1
+    return 1 + side * _clear_mean(means - values, owners) / max(size, 1 / len(values))
 
 
 def _pattern(z: Array, times: Array, owners: Array) -> float:

@@ -11,11 +11,18 @@ from ..observations import Observations
 
 BINS = 50
 STRETCHES = 10  # the covariance is checked on pairs of these
+_LONGEST_VISIT = 8  # bins
+_ATTENDED = 0.25  # of the subjects
 
 
 def _bin(unit_times: Array, bins: int) -> Array:
     # The nudge keeps a lattice point that lies on an edge in one bin under any change of units.
     return np.minimum((unit_times * bins + 1e-4).astype(np.int64), bins - 1)
+
+
+def _runs(mask: Array) -> Array:
+    """The start and the stop of each."""
+    return np.flatnonzero(np.diff(np.r_[0, mask, 0])).reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -33,19 +40,32 @@ class Support:
     def __add__(self, other: Support) -> Support:
         return Support(self.histogram + other.histogram, self.together + other.together)
 
-    def empty_stretches(self, unit_grid: Array) -> list[tuple[float, float]]:
-        """Parts of [0, 1], a tenth or longer, that have grid points and no observation."""
-        edges = np.flatnonzero(np.diff(np.r_[0, self.histogram == 0, 0])).reshape(-1, 2)
+    def _scheduled(self, subjects: int) -> Array:
+        """Which bins are of a scheduled visit: a short stretch of time in which many are seen."""
+        found = np.zeros(BINS + 1, dtype=bool)
+        for start, stop in _runs(self.histogram > 0):
+            is_attended = self.histogram[start:stop].sum() >= _ATTENDED * subjects
+            found[start:stop] = is_attended and stop - start <= _LONGEST_VISIT
+        return found
+
+    def empty_stretches(self, unit_grid: Array, subjects: int) -> list[tuple[float, float]]:
+        """Parts of [0, 1], a tenth or longer, that have grid points and no observation. Those that
+        lie between a visit and the next scheduled one are meant to be empty."""
         gridded = np.bincount(_bin(unit_grid, BINS), minlength=BINS)
+        scheduled = self._scheduled(subjects)
         return [
             (start / BINS, stop / BINS)
-            for start, stop in edges
-            if stop - start >= BINS // STRETCHES and gridded[start:stop].any()
+            for start, stop in _runs(self.histogram == 0)
+            if stop - start >= BINS // STRETCHES
+            and gridded[start:stop].any()
+            and not (start and scheduled[stop])
         ]
 
-    def unpaired(self) -> list[tuple[float, float]]:
+    def unpaired(self, subjects: int) -> list[tuple[float, float]]:
         """Midpoints of pairs of observed tenths that no subject spans, nearest pairs first."""
         observed = np.diag(self.together) > 0
-        empty = np.argwhere(np.triu((self.together == 0) & np.outer(observed, observed)))
+        # One scheduled visit may fall in two neighbouring tenths, and nobody comes to it twice.
+        apart = 2 if self._scheduled(subjects)[:-1][self.histogram > 0].all() else 1
+        empty = np.argwhere(np.triu((self.together == 0) & np.outer(observed, observed), apart))
         ordered = sorted(empty.tolist(), key=lambda pair: pair[1] - pair[0])
         return [((a + 0.5) / STRETCHES, (b + 0.5) / STRETCHES) for a, b in ordered]

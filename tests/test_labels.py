@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.labelled_samples import two_classes
+from benchmarks.labelled_samples import alike_classes, two_classes
 from scipy.stats import multivariate_normal, norm
 from sklearn.ensemble import ExtraTreesClassifier
 
@@ -48,6 +48,7 @@ def test_the_score_test_is_welchs_where_each_subject_is_one_number():
 def test_sums_are_the_likelihoods_gradient_and_the_expected_depth(apart):
     method = fitted(apart, **QUICK)._model.method
     fit, design, data = method.fits[:1], method.design, observations([3])
+    data.values[:] = 1.5 + data.values / 2
     sums, seen = Comparer(method).sums(data), design.standardise(data)
     splines, prior = design.basis.matrix(seen.times), fit.covariances[0]
     variance = splines @ prior @ splines.T + fit.noise_variances[0] * np.eye(3)
@@ -58,12 +59,14 @@ def test_sums_are_the_likelihoods_gradient_and_the_expected_depth(apart):
     assert sums.mean.total == pytest.approx(np.subtract(logs[:8], logs[8:]) / 2e-5, abs=1e-4)
     assert sums.mean.information == pytest.approx(splines.T @ np.linalg.solve(variance, splines))
 
-    gain = np.linalg.solve(variance, splines @ prior).T
-    law = gain @ (seen.values - splines @ fit.means[0]), prior - gain @ splines @ prior
-    rows = design.basis.matrix((np.arange(8) + 0.5) / 8)
-    drawn = np.random.default_rng(0).multivariate_normal(*law, 200_000) @ rows.T
-    share = norm.cdf(drawn / np.sqrt(np.diag(rows @ prior @ rows.T)))
-    assert sums.depth.total + 1 / 3 == pytest.approx((2 * share * (1 - share)).mean(0), abs=2e-3)
+    assert sums.level.total == pytest.approx(sums.mean.total)
+
+    noises = [variance + step * fit.noise_variances[0] * np.eye(3) for step in (1e-6, -1e-6)]
+    up, down = (multivariate_normal.logpdf(seen.values, splines @ fit.means[0], v) for v in noises)
+    assert sums.pattern.total[-1] == pytest.approx((up - down) / 2e-6, rel=1e-4)
+    share = norm.cdf(seen.values, splines @ fit.means[0], np.sqrt(np.diag(variance)))
+    mean_depth = sums.depth.total.sum() / sums.depth.information.sum() + 1 / 3
+    assert mean_depth == pytest.approx(np.mean(2 * share * (1 - share)))
 
 
 def test_classes_that_are_only_seen_differently_do_not_differ():
@@ -191,3 +194,26 @@ def test_the_report_draws_the_classes_and_keeps_their_names_as_text(apart):
         "c",
     ]
     assert len(figures["dd_plot"].axes) == 2 and "&lt;b&gt;$a_$" in page and "<b>" not in page
+
+
+@pytest.mark.parametrize(
+    ("case", "subjects", "samples"),
+    [("overdispersed", 30_000, 1), ("small arms", 700, 3), ("rare events", 700, 3)],
+)
+def test_classes_with_one_law_do_not_differ_however_far_it_is_from_the_models(
+    case, subjects, samples
+):
+    for seed in range(samples):
+        model = fitted(alike_classes(case, seed, subjects), grid_size=5)
+        assert p_values(model).min() > 0.005
+        if case == "overdispersed":
+            assert model.info["comparison"]["classifier"]["roc_area"] == 0.5
+
+
+def test_a_rare_class_is_judged_by_the_roc_area():
+    rows = two_classes("equal schedules", 0, size=500)
+    failed = rows["id"] < 20
+    model = fitted(rows.assign(value=rows["value"] + 1.5 * failed, label=failed))
+    record = model.info["comparison"]["classifier"]
+    assert record["accuracy"] < record["baseline"] + 0.005 and 0.8 < record["roc_area"] < 0.97
+    assert not model.info["warnings"] and "ROC area" in model.report()

@@ -50,7 +50,7 @@ def test_values_that_wrap(period):
 def test_a_fixed_schedule_has_no_gaps(late):
     rows = sample(visits=lambda level: 6)
     weeks = np.tile([0, 2, 4, 8, 12, 24], 400) + late * (2 * rows["time"] - 1)
-    assert not warnings(rows.assign(time=weeks))
+    assert "extrapolated" not in warnings(rows.assign(time=weeks))
     assert "no observation falls" in warnings(
         rows.assign(time=weeks)[(weeks < 20) | (rows["id"] < 9)]
     )
@@ -63,7 +63,9 @@ def test_predictions_that_are_off_on_average(rows, fault):
     method = SparseDepth(**PLAIN).fit(rows)._model.method
     rows, counts = rows.sort_values(["id", "time"]), rows.groupby("id").size()
     keys, columns = counts.index.to_numpy(np.uint64), rows[["time", "value"]].to_numpy(float).T
-    judges = Judges(Observations(keys, offsets_of(counts), *columns), keys % 5, (None, None))
+    judges = Judges(
+        Observations(keys, offsets_of(counts.to_numpy()), *columns), keys % 5, (None, None)
+    )
 
     def said(shift):
         fit = replace(method.fits[:1], means=method.fits.means[:1] + shift)

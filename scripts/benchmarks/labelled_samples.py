@@ -6,6 +6,7 @@ import pandas as pd
 from sparsedepth_spark.core import Array
 
 ALIKE = ("equal schedules", "other schedules", "skewed", "counts")
+HARD = ("overdispersed", "small arms", "rare events")
 DIFFERENT = ("level", "shape", "spread")
 _SDS = np.array([0.8, 0.45, 0.35, 0.2])  # of the components; a curve's own sd is about 1
 _NOISE = 0.3
@@ -14,6 +15,25 @@ _NOISE = 0.3
 def _components(times: Array) -> Array:
     waves = np.sqrt(2) * np.cos(np.pi * np.outer(times, [1, 2, 3]))
     return np.column_stack([np.ones(len(times)), waves]) * _SDS
+
+
+def alike_classes(case: str, seed: int, subjects: int = 30_000) -> pd.DataFrame:
+    """Classes with one law, which the model's law only comes near."""
+    random = np.random.default_rng([seed, 99, HARD.index(case)])
+    labels, visits = np.arange(subjects) % 2, random.integers(3, 9, subjects)
+    if case == "overdispersed":  # seen 1 to 3 times, against 8 to 14
+        visits = np.where(labels, random.integers(8, 15, subjects), random.integers(1, 4, subjects))
+    elif case == "small arms":  # eleven of 20, beside a large one
+        labels = np.minimum(np.arange(subjects) // 20, 11)
+    ids = np.arange(subjects).repeat(visits)
+    times, (level, slope) = random.random(len(ids)), random.normal(size=(2, subjects))[:, ids]
+    curves = 0.8 * level + 0.6 * slope * (times - 0.5) + 0.3 * times
+    values = {
+        "overdispersed": random.poisson(random.gamma(1, 2 * np.exp(curves))),
+        "small arms": random.poisson(0.08 * np.exp(curves)),
+        "rare events": 1 * (curves + random.normal(size=len(ids)) > 3.2),
+    }[case]
+    return pd.DataFrame({"id": ids, "time": times, "value": values, "label": labels[ids]})
 
 
 def two_classes(case: str, seed: int, size: int = 150) -> pd.DataFrame:

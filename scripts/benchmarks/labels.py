@@ -18,10 +18,11 @@ from sparsedepth_spark.study.generators import Simulation
 
 from .bench import Bench, require
 from .jobs import against_plain
-from .labelled_samples import ALIKE, DIFFERENT, two_classes
+from .labelled_samples import ALIKE, DIFFERENT, HARD, alike_classes, two_classes
 from .real import SHARED
 
-_SAMPLES = dict.fromkeys(ALIKE, 400) | dict.fromkeys(DIFFERENT, 50)
+_SAMPLES = dict.fromkeys(ALIKE, 400) | dict.fromkeys((*DIFFERENT, *HARD), 50)
+_SUBJECTS = dict(zip(HARD, (30_000, 1_000, 1_000), strict=True))
 
 
 def _quiet() -> None:
@@ -31,7 +32,8 @@ def _quiet() -> None:
 def _p_values(case: str, seed: int) -> list[float]:
     """The tests use only the sample's own fit, so the bootstrap and α* are left out."""
     model = SparseDepth(label_col="label", bootstrap=0, alpha=0.3, grid_size=11)
-    return model.fit(two_classes(case, seed)).comparison["p_value"].tolist()
+    rows = alike_classes(case, seed, _SUBJECTS[case]) if case in HARD else two_classes(case, seed)
+    return model.fit(rows).comparison["p_value"].tolist()
 
 
 def _classified(rows: pd.DataFrame, fold: int) -> pd.DataFrame:
@@ -65,7 +67,10 @@ def labels(bench: Bench) -> Iterator[str]:
         for case, samples in _SAMPLES.items():
             p_values = np.array(list(pool.map(partial(_p_values, case), range(samples))))
             mean, depth, either = np.mean(p_values < 0.05, axis=0)
-            yield f"{case}, {samples} samples: mean {mean:.1%}, depth {depth:.1%}, any {either:.1%}"
+            yield (
+                f"{case}, {samples} samples: mean {mean:.1%}, depth {depth:.1%}, any {either:.1%}; "
+                f"least p {p_values.min():.1g}"
+            )
 
 
 def labelled(bench: Bench) -> Iterator[str]:

@@ -87,10 +87,16 @@ def comparison_in_words(facts: dict[str, Any]) -> Iterator[str]:
     for own in facts["differences"]:
         level, spread = (size_in_words(own[name]) for name in ("mean", "spread"))
         yield f"{own['label']} against {own['from']}: mean {level}, central region's width {spread}"
-    yield (
-        "a held-out subject's label is told in {accuracy:.0%}, against {baseline:.0%} for always "
-        "guessing the largest class"
-    ).format(**facts["classifier"])
+    yield classifier_in_words(facts["classifier"])
+
+
+def classifier_in_words(record: dict[str, Any]) -> str:
+    """A record of format 3 has no ROC area."""
+    area = f"with a ROC area of {record['roc_area']:.2f}, and " if "roc_area" in record else ""
+    return (
+        f"a held-out subject's label is told {area}in {record['accuracy']:.0%}, against "
+        f"{record['baseline']:.0%} for always guessing the largest class"
+    )
 
 
 def p_in_words(p_value: float) -> str:

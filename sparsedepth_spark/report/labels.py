@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from matplotlib.figure import Figure
 
-from ..method.record import p_in_words, size_in_words
+from ..method.record import classifier_in_words, p_in_words, size_in_words
 from .contents import Contents
 from .html import image, paragraph, table
 
@@ -48,8 +48,7 @@ def compared(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     yield image(drawn["labels"], "The classes' curves and their differences")
     yield paragraph(
         "The DD-plot has each subject's depth in two classes. Alike classes lie along the "
-        "diagonal; a class that is seen less often looks narrower here than it is. A held-out "
-        "subject's label is told in {accuracy:.0%}, against {baseline:.0%} for always guessing the "
-        "largest class.".format(**facts["classifier"])
+        "diagonal; a class that is seen less often looks narrower here than it is. Here "
+        f"{classifier_in_words(facts['classifier'])}."
     )
     yield image(drawn["dd_plot"], "DD-plot", "half" * (len(drawn["dd_plot"].axes) == 1))

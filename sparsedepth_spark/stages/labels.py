@@ -15,14 +15,14 @@ from ..core.curves.design import MOST_FITTED
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.labels.classifier import Classifier, Record
-from ..core.labels.comparison import TESTS, ClassSums, Comparer, Profile
+from ..core.labels.comparison import COVARIANCE, TESTS, ClassSums, Comparer, Profile
 from ..engines.base import Blocks, Engine
 from ..io.labels import Labels
 from .block import Block, Observed
 
 FEWEST = 10  # subjects in a class that is compared
 _TRAINING, _FEWEST_TRAINING = 4_000, 200  # subjects in all, and in a class that has them
-_SIGNIFICANT = 0.05
+_SIGNIFICANT = 0.01
 _PLOTTED = 1_500  # subjects
 _CURVE = ("time", "difference", "lower", "upper")
 
@@ -80,7 +80,8 @@ def compare(
     gathered = subjects.map(lambda block: _gather(block, comparer, sizes)).sum()
     sums = [gathered.sums[code] for code in range(len(sizes))]
     tests, profiles = comparer.tests(sums), list(map(comparer.profile, sums))
-    train = partial(_train, method=method, sizes=sizes, differ=tests["any"][1] < _SIGNIFICANT)
+    differ = tests["any"][1] < _SIGNIFICANT, tests.pop(COVARIANCE)[1] < _SIGNIFICANT
+    train = partial(_train, method=method, sizes=sizes, differ=differ)
     ((classifier, record),) = engine.each(train, [gathered.samples])
     facts |= {
         "tests": {name: {"statistic": s, "p_value": p} for name, (s, p) in tests.items()},
@@ -114,7 +115,10 @@ def _gather(block: Observed, comparer: Comparer, sizes: Array) -> _Gathered:
 
 
 def _train(
-    samples: list[tuple[int, Observations]], method: Reconstruction, sizes: Array, differ: bool
+    samples: list[tuple[int, Observations]],
+    method: Reconstruction,
+    sizes: Array,
+    differ: tuple[bool, bool],
 ) -> tuple[Classifier, Record]:
     data = Observations.join([own for _, own in samples])
     classes = np.concatenate([np.full(len(own), code) for code, own in samples])
@@ -168,6 +172,6 @@ def _warnings(facts: dict[str, Any]) -> Iterator[str]:
         yield f"nothing is compared or predicted, which takes two labels of {FEWEST} subjects each"
     elif not (record := facts["classifier"])["is_better"]:
         yield (
-            f"the curves tell a subject's label no better than always guessing the largest class: "
-            f"the accuracy is {record['accuracy']:.0%}, against {record['baseline']:.0%}"
+            f"the curves tell a subject's label no better than guessing does: the ROC area is "
+            f"{record['roc_area']:.2f}, against 0.5"
         )

@@ -39,9 +39,10 @@ class Record(NamedTuple):
 
     accuracy: float
     baseline: float  # of always guessing the largest class
-    is_better: bool  # beyond chance
+    is_better: bool  # by the ROC area, beyond chance
     schedules_differ: bool
     n_subjects: int
+    roc_area: float  # of each class against the rest, averaged; guessing has 1/2 at any sizes
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,11 @@ class Classifier:
 
     @staticmethod
     def train(
-        sample: Reading, classes: Array, sizes: Array, differ: bool
+        sample: Reading, classes: Array, sizes: Array, differ: tuple[bool, bool]
     ) -> tuple[Classifier, Record]:
         """`sizes` are those of the classes in the population, of which each is sampled apart.
-        `differ` is the verdict of the comparison, which no schedule sways."""
+        `differ` says whether the comparison, which no schedule sways, found a difference in any
+        way, and one in the covariance."""
         counts, everyone = np.bincount(classes), np.arange(len(classes))
         folds = np.argsort(np.lexsort((sample.data.keys, classes))) % FOLDS
         fits = _class_fits(sample, classes, folds, sizes / sizes.sum())
@@ -64,28 +66,28 @@ class Classifier:
         held_out = found.reshape(len(classes), 2, len(sizes), FOLDS + 1)[everyone, ..., folds]
         judges = [*_bounded(held_out).swapaxes(0, 1)]
 
-        # A forest would learn who is seen how often, and call that resemblance. So does a class's
-        # own covariance, a little, which matters where there is nothing else to learn.
+        # A forest would learn who is seen how often, and call that resemblance. So do the
+        # Gaussian judges, a little, which matters where they have nothing else to learn.
         forest, schedules_differ = None, _schedules_differ(sample.data, classes)
         if not schedules_differ:
             forest, shares = Forest.grow(_features(sample), classes)
             judges.append(_logs(shares) - _logs(counts / len(classes)))
-        elif not differ:
-            judges[1] = np.zeros_like(judges[1])
+        else:
+            judges = [judge * is_real for judge, is_real in zip(judges, differ, strict=True)]
         prior, worth = np.log(sizes / sizes.sum()), (sizes / counts)[classes]
         worth /= worth.mean()
         weights = _weigh(np.stack(judges, axis=2), prior, classes, worth)
 
-        right = np.argmax(prior + np.stack(judges, axis=2) @ weights, axis=1) == classes
-        gain = worth * (1.0 * right - (classes == sizes.argmax()))
-        is_better = bool(gain.mean() > 2 * gain.std() / np.sqrt(len(gain)))
+        odds = prior + np.stack(judges, axis=2) @ weights
+        right, (area, error) = odds.argmax(axis=1) == classes, _roc_area(odds, classes, worth)
+        is_better = area > 0.5 + 2 * error
         accuracy, baseline = float(np.mean(worth * right)), float(sizes.max() / sizes.sum())
         offsets = prior - weights[2:].sum() * _logs(counts / len(classes))
         return (
             Classifier(
                 fits[FOLDS :: FOLDS + 1], forest if weights[2:].any() else None, weights, offsets
             ),
-            Record(accuracy, baseline, is_better, schedules_differ, len(classes)),
+            Record(accuracy, baseline, is_better, schedules_differ, len(classes), area),
         )
 
     def probabilities(self, seen: Reading) -> Array:
@@ -95,6 +97,17 @@ class Classifier:
         if self.forest is not None:
             odds += self.weights[2] * _logs(self.forest(_features(seen)))
         return softmax(odds, axis=1)
+
+
+def _roc_area(odds: Array, classes: Array, worth: Array) -> tuple[float, float]:
+    """Of each class against the rest, averaged; and its standard error under guessing."""
+    from sklearn.metrics import roc_auc_score
+
+    each = enumerate(log_softmax(odds, axis=1).T)
+    areas = [roc_auc_score(classes == code, own, sample_weight=worth) for code, own in each]
+    counts = np.bincount(classes)
+    variances = (1 / counts + 1 / (len(classes) - counts)) / 12
+    return float(np.mean(areas)), float(np.sqrt(variances.mean() * 2 / len(counts)))
 
 
 def _class_fits(sample: Reading, classes: Array, folds: Array, shares: Array) -> Fits:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, owens_t
+from scipy.special import chdtrc, ndtr
 
 from .. import Array
 from ..curves.fitting.likelihood_tuning import waves
+from ..curves.laws.families import Measured
 from ..curves.observations import Observations
 from ..curves.predicting.bands import reach_of
 from ..curves.predicting.reconstruction import Reconstruction
@@ -19,7 +20,8 @@ from ..curves.predicting.scores import Conditional, conditionals, used_loadings
 from .score_tests import Score, chi_squared
 
 TESTS = ("mean", "depth", "any")
-_TIMES = 8  # at which depth is taken
+COVARIANCE = "covariance"
+_FURTHEST_SCORE = 4.0
 _LEADING = 6  # components whose covariance a class has of its own
 _TESTED = 3  # of those
 _FURTHEST = 10  # sds a visit; a subject beyond counts as if it were there
@@ -27,13 +29,18 @@ _FURTHEST = 10  # sds a visit; a subject beyond counts as if it were there
 
 @dataclass(frozen=True)
 class ClassSums:
-    mean: Score  # for the spline coefficients of the mean
-    depth: Score  # for the spread at each of a few times
-    covariance: Score  # for that of the leading scores
+    # Under the family's law, for estimates: the spline coefficients of the mean, and the
+    # covariance of the leading scores.
+    mean: Score
+    covariance: Score
+    # Of the normal scores, for the tests: the same two, and the mean depth of an observation.
+    level: Score
+    pattern: Score
+    depth: Score
 
     def __add__(self, other: ClassSums) -> ClassSums:
         return ClassSums(
-            self.mean + other.mean, self.depth + other.depth, self.covariance + other.covariance
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
 
@@ -63,38 +70,54 @@ class Comparer:
     method: Reconstruction  # fitted to all classes together
 
     def sums(self, data: Observations) -> ClassSums:
-        """Of some subjects of one class."""
-        working, basis = self.method.read(data).working, self.method.design.basis
-        parts = [
-            self._sums(given, data.counts[batch])
-            for batch, given in conditionals(working, self.method.fits[:1], basis)
-        ]
-        return sum(parts[1:], parts[0])
+        """Of some subjects of one class.
 
-    def _sums(self, given: Conditional, visits: Array) -> ClassSums:
-        held = 1 / np.maximum(np.sqrt(given.distance / visits) / _FURTHEST, 1)[:, None]
-        scores = held * given.mean
-        mean = held * given.residuals - np.einsum("nmk,nk->nm", given.loadings, scores)
-        gram = (self.method.design.basis.unpack @ given.statistics.sum(axis=0))[:-1, :-1]
-        explained = np.tensordot(
-            given.loadings @ given.covariance, given.loadings, ((0, 2), (0, 2))
-        )
-        return ClassSums(
-            Score.of(mean, gram - explained),
-            self._depth(scores, given.covariance),
-            _covariance(scores[:, :_LEADING], given.covariance[:, :_LEADING, :_LEADING]),
-        )
+        No law is exact, and what a wrong one makes of a subject depends on how often it was seen.
+        So the tests use only sums and products of single observations' normal scores, whose means
+        need no law to be right.
+        """
+        mean, covariance = self._scores(self.method.read(data).working, with_noise=False)
+        scored, z, shared = self._normal_scores(data)
+        level, pattern = self._scores(scored, with_noise=True)
+        return ClassSums(mean, covariance, level, pattern, self._depth(scored, z, shared))
 
-    def _depth(self, scores: Array, covariance: Array) -> Score:
-        """The band depth 2F(1 - F) that the true curve is expected to have, less the 1/3 of all."""
-        rows = self._rows(self.method.design.positions((np.arange(_TIMES) + 0.5) / _TIMES))
-        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-        unknown = covariance.reshape(len(scores), -1) @ _outer(rows).T
-        depth = 4 * owens_t(scores @ rows.T / np.sqrt(1 + unknown), 1 / np.sqrt(1 + 2 * unknown))
-        return Score.of(depth - 1 / 3, np.diag(np.sum(1 - unknown, axis=0)))
+    def _normal_scores(self, data: Observations) -> tuple[Observations, Array, Array]:
+        """Gaussian observations that have the same normal scores among all subjects at their times;
+        those scores; and the share of each one's variance that is its curve's."""
+        design, fit = self.method.design, self.method.fits[:1]
+        law, cells = design.law or Measured(), design.cells(data)
+        splines = design.basis.matrix(cells.data.times)
+        mean, signal = splines @ fit.means[0], np.sum((splines @ used_loadings(fit)) ** 2, axis=1)
+        noise = fit.noise_variances[0] * law.noisiness(cells.data.times)
+        z = np.clip(law.z(cells, mean, signal + noise), -_FURTHEST_SCORE, _FURTHEST_SCORE)
+        usual = design.transform.inverse(design.centre + design.scale * mean)
+        noise = noise + design.cells(replace(data, values=usual, sides=None)).vagueness
+        values, weights = mean + z * np.sqrt(signal + noise), fit.noise_variances[0] / noise
+        scored = Observations(data.keys, data.offsets, cells.data.times, values, weights=weights)
+        return scored, z, signal / (signal + noise)
 
-    def _rows(self, positions: Array) -> Array:
-        return self.method.design.basis.matrix(positions) @ used_loadings(self.method.fits)
+    def _scores(self, data: Observations, with_noise: bool) -> tuple[Score, Score]:
+        """For the mean and for the covariance, of Gaussian observations."""
+        basis, means, covariances = self.method.design.basis, [], []
+        for batch, given in conditionals(data, self.method.fits[:1], basis):
+            visits = data.counts[batch].clip(1)
+            held = 1 / np.maximum(np.sqrt(given.distance / visits) / _FURTHEST, 1)
+            scores, information = given.of_mean(basis)
+            means.append(Score.of(held[:, None] * scores, information))
+            given = given._replace(
+                mean=held[:, None] * given.mean, distance=held**2 * given.distance
+            )
+            covariances.append(_covariance(given, visits if with_noise else None))
+        return sum(means[1:], means[0]), sum(covariances[1:], covariances[0])
+
+    def _depth(self, data: Observations, z: Array, shared: Array) -> Score:
+        """The band depth 2F(1 - F) of each observation, less the 1/3 of all, as a spline in time.
+        A subject's observations weigh less the more alike they are."""
+        alike = data.totals(shared**2) / data.counts / 2
+        weights = (1 / (1 + (data.counts - 1) * alike))[data.owners]
+        splines = self.method.design.basis.matrix(data.times)
+        each = splines * (weights * (2 * ndtr(z) * ndtr(-z) - 1 / 3))[:, None]
+        return Score.of(np.add.reduceat(each, data.offsets[:-1]), splines.T * weights @ splines)
 
     @cached_property
     def _prior_root(self) -> Array:
@@ -106,23 +129,24 @@ class Comparer:
         return axes * np.sqrt(variances.clip(1e-12 * variances[-1]))
 
     def tests(self, classes: Sequence[ClassSums]) -> dict[str, tuple[float, float]]:
-        """The statistic and p-value of each of `TESTS`.
+        """The statistic and p-value of each of `TESTS`, and of one of the `COVARIANCE` alone.
 
         A test of several parts takes the least of their p-values, by Šidák's rule, so that a plain
         difference in level or in spread is not lost among many degrees of freedom.
         """
-        root, means = self._prior_root, [own.mean.along(self._prior_root) for own in classes]
+        root, means = self._prior_root, [own.level.along(self._prior_root) for own in classes]
         shapes = np.linalg.svd(root - root.mean(axis=0))[0][:, :-1]
         count = round(sum(own.subjects for own in means) ** 0.25)  # more subjects show more detail
         directions = np.linalg.solve(root, np.column_stack([np.ones(len(root)), shapes[:, :count]]))
         directions /= np.linalg.norm(directions, axis=0)
         level, both = (chi_squared(means, directions[:, :stop]) for stop in (1, None))
         shape = both[0] - level[0], both[1] - level[1]
-        depth = chi_squared([own.depth for own in classes], np.ones((_TIMES, 1)))
+        depth = chi_squared([own.depth for own in classes], np.ones((len(root), 1)))
         leading = min(used_loadings(self.method.fits).shape[1], _LEADING)
-        pattern = chi_squared([own.covariance for own in classes], _of_equal_trace(leading))
+        changes = np.pad(_of_equal_trace(leading), ((0, 1), (0, 0)))  # and none to the noise
+        pattern = chi_squared([own.pattern for own in classes], changes)
         parts = {"mean": [level, shape], "depth": [depth], "any": [level, shape, depth, pattern]}
-        return {name: _least(parts[name]) for name in TESTS}
+        return {name: _least(own) for name, own in (parts | {COVARIANCE: [depth, pattern]}).items()}
 
     def profile(self, sums: ClassSums) -> Profile:
         design, loadings = self.method.design, used_loadings(self.method.fits)
@@ -159,11 +183,21 @@ def _outer(rows: Array) -> Array:
     return (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
 
 
-def _covariance(scores: Array, covariance: Array) -> Score:
+def _covariance(given: Conditional, visits: Array | None) -> Score:
+    """For that of the leading scores; with the numbers of visits, and then for the noise's."""
+    scores, covariance = given.mean[:, :_LEADING], given.covariance[:, :_LEADING, :_LEADING]
     size = scores.shape[1]
     learnt = (np.eye(size) - covariance).reshape(len(scores), -1)
     pairs = (learnt.T @ learnt).reshape([size] * 4).swapaxes(1, 2).reshape(size**2, -1)
-    return Score.of((_outer(scores) - learnt) / 2, pairs / 2)
+    if visits is None:
+        return Score.of((_outer(scores) - learnt) / 2, pairs / 2)
+    squared, spare = given.covariance @ given.covariance, visits - given.mean.shape[1]
+    left = given.distance - np.sum(given.mean**2, axis=1)
+    noise = left - spare - np.trace(given.covariance, axis1=1, axis2=2)
+    both = (given.covariance - squared)[:, :size, :size].sum(axis=0).reshape(-1, 1)
+    own = np.sum(spare + np.trace(squared, axis1=1, axis2=2))
+    information = np.block([[pairs, both], [both.T, np.full((1, 1), own)]])
+    return Score.of(np.column_stack([_outer(scores) - learnt, noise]) / 2, information / 2)
 
 
 def _of_equal_trace(size: int) -> Array:

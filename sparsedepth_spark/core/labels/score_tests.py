@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import Array
 
+_DOUBT = 100  # subjects, with which a class's own variance is half believed
 _NEGLIGIBLE = 1e-7  # of the largest variance
 
 
@@ -54,11 +55,24 @@ class Score:
         return inverse @ self.total, inverse @ (scatter + prior) @ inverse
 
 
+def _squares(own: Score, pooled: Score, directions: Array) -> Array:
+    """The class's, raised where its subjects are too few to show that theirs is less."""
+    share = np.trace(own.along(directions).information) / max(
+        np.trace(pooled.along(directions).information), 1e-300
+    )
+    trust = own.subjects / (own.subjects + _DOUBT)
+    variances, axes = np.linalg.eigh(share * pooled.squares - own.squares)
+    return own.squares + (1 - trust) * (axes * variances.clip(0)) @ axes.T
+
+
 def chi_squared(classes: Sequence[Score], directions: Array) -> tuple[float, int]:
     """The statistic for a difference along these columns, and its degrees of freedom.
 
     The pooled fit is a little off too, and classes that are seen differently feel that differently.
     So each total is first rid of what a common change of all the parameters explains.
+
+    A class's variance is its own, but is drawn up towards the pooled one: a small class in
+    which nobody happened to have an event seems to have none.
     """
     pooled, identity = sum(classes[1:], classes[0]), np.eye(len(directions))
     common = np.linalg.inv(pooled.information + identity)
@@ -67,7 +81,7 @@ def chi_squared(classes: Sequence[Score], directions: Array) -> tuple[float, int
     for place, own in enumerate(classes):
         weights = np.kron(np.eye(len(classes))[1:, [place]], directions.T) - shares
         totals += weights @ own.total
-        variance += weights @ own.squares @ weights.T
+        variance += weights @ _squares(own, pooled, directions) @ weights.T
     variances, axes = np.linalg.eigh(variance)
     seen = variances > _NEGLIGIBLE * variances.max(initial=0)
     return float(np.sum((totals @ axes[:, seen]) ** 2 / variances[seen])), int(seen.sum())

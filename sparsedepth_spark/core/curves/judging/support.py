@@ -65,7 +65,8 @@ class Support:
         """Midpoints of pairs of observed tenths that no subject spans, nearest pairs first."""
         observed = np.diag(self.together) > 0
         # One scheduled visit may fall in two neighbouring tenths, and nobody comes to it twice.
-        apart = 2 if self._scheduled(subjects)[:-1][self.histogram > 0].all() else 1
-        empty = np.argwhere(np.triu((self.together == 0) & np.outer(observed, observed), apart))
+        astride = self._scheduled(subjects)[BINS // STRETCHES : BINS : BINS // STRETCHES]
+        together = self.together + np.diag(astride, 1)
+        empty = np.argwhere(np.triu((together == 0) & np.outer(observed, observed)))
         ordered = sorted(empty.tolist(), key=lambda pair: pair[1] - pair[0])
         return [((a + 0.5) / STRETCHES, (b + 0.5) / STRETCHES) for a, b in ordered]

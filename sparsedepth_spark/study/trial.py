@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
+from ..core.curves.conditional import GaussianConditional
 from ..core.curves.predicting.bands import clip, with_bands
 from ..core.depths import alpha as alpha_rule
 from ..core.depths.depth import Scorer, grid_weights
@@ -61,10 +62,10 @@ def ideal_curves(sample: Sample, simulation: Simulation) -> tuple[Array, Array]:
     """Estimates and standard deviations (G, n) from the true mean, covariance and noise."""
     loadings, noise = simulation.loadings, simulation.noise_variance
     seen = sample.observed[:, :, None] * loadings
-    covariance = np.linalg.inv(seen.swapaxes(1, 2) @ seen / noise + np.eye(loadings.shape[1]))
-    scores = covariance @ seen.swapaxes(1, 2) @ (sample.noisy - simulation.mean)[..., None] / noise
-    variance = np.sum(loadings @ covariance * loadings, axis=2)
-    return (simulation.mean + scores[..., 0] @ loadings.T).T, np.sqrt(variance).T
+    projection = np.einsum("ngk,ng->nk", seen, sample.noisy - simulation.mean)
+    given = GaussianConditional(seen.swapaxes(1, 2) @ seen / noise, projection / noise)
+    variance = np.sum(loadings @ given.covariance * loadings, axis=2)
+    return (simulation.mean + given.mean @ loadings.T).T, np.sqrt(variance).T
 
 
 def _ideal_depth(sample: Sample, simulation: Simulation, settings: Settings) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 
 from ... import Array
 from .. import kernels
+from ..conditional import GaussianConditional
 from ..fits import Fits
 from .cells import Cells
 from .families import Law
@@ -123,15 +124,9 @@ def _reference(
     phi, found.centre[:] = evaluated[:, :-1] * scales[owners, None], evaluated[:, -1]
     step, before = np.ones(len(data)), np.full(len(data), np.inf)
     for sweep in range(sweeps + 1):
-        system = np.tile(np.eye(phi.shape[1]), (len(data), 1, 1))
-        np.add.at(system, owners, precision[:, None, None] * phi[:, :, None] * phi[:, None])
-        side = np.zeros(system.shape[:2])
-        np.add.at(side, owners, phi * (pull - precision * found.centre)[:, None])
-        covariance = np.linalg.inv(system)
-        scores = np.einsum("nkl,nl->nk", covariance, side)
-        mean = found.centre + np.sum(phi * scores[owners], axis=1)
-        variance = np.einsum("jk,jkl,jl->j", phi, covariance[owners], phi)
-
+        given = GaussianConditional.of_rows(data, phi, precision, pull - precision * found.centre)
+        mean, variance = given.at(phi, owners)
+        mean += found.centre
         rest = np.maximum(1 - precision * variance, 1e-12)
         found.mean[:] = mean + variance * (precision * mean - pull) / rest
         found.variance[:] = variance / rest
@@ -151,8 +146,8 @@ def _reference(
 
     shift = (mean - found.mean) ** 2 / np.maximum(found.variance, 1e-300)
     terms = np.where(kept, tilted.log_z + (shift - np.log(rest)) / 2, 0)
-    found.log_z[:], found.score_squares[:] = tilted.log_z, np.sum(scores**2, axis=1)
-    volume = np.linalg.slogdet(system)[1]
+    found.log_z[:], found.score_squares[:] = tilted.log_z, np.sum(given.mean**2, axis=1)
+    volume = np.linalg.slogdet(given.precision)[1]
     found.evidence[:] = data.totals(terms) - (volume + found.score_squares) / 2
 
 

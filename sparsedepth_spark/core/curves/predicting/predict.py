@@ -11,6 +11,7 @@ from ... import Array
 from ...compiled import LANES, from_lanes, in_lanes
 from .. import kernels
 from ..basis import Basis
+from ..conditional import GaussianConditional
 from ..fits import Fits
 from ..observations import Observations
 
@@ -65,11 +66,7 @@ def draw_reference(data: Observations, fits: Fits, basis: Basis, normals: Array)
 def conditional_laws(
     data: Observations, fits: Fits, basis: Basis
 ) -> Iterator[tuple[slice, Array, Array]]:
-    """By batches of subjects: the coefficients' mean (n, R, M, 1) and a root of their covariance.
-
-    With Φ = B L, the scores have the mean (Φ'Φ + σ²I)⁻¹ Φ'(y - μ) and the covariance
-    σ² (Φ'Φ + σ²I)⁻¹.
-    """
+    """By batches of subjects: the coefficients' mean (n, R, M, 1) and a root of their covariance."""
     loadings, means = fits.loadings, fits.means[..., None]
     transposed, noise = loadings.swapaxes(1, 2), fits.noise_variances[:, None, None]
     step = max(1, _REFERENCE_BATCH // len(fits))
@@ -79,11 +76,10 @@ def conditional_laws(
         sums = np.tensordot(statistics, basis.unpack, axes=(1, 2))[:, None]
         gram, cross = sums[..., :-1, :-1], sums[..., :-1, -1:]
 
-        precision = transposed @ gram @ loadings + noise * np.eye(loadings.shape[2])
-        whitener = np.linalg.inv(np.linalg.cholesky(precision))
-        root = loadings @ whitener.swapaxes(2, 3)
-        blup = means + root @ (whitener @ (transposed @ (cross - gram @ means)))
-        yield slice(start, start + step), blup, np.sqrt(noise) * root
+        projection = transposed @ (cross - gram @ means) / noise
+        given = GaussianConditional(transposed @ gram @ loadings / noise, projection[..., 0])
+        blup = means + loadings @ given.mean[..., None]
+        yield slice(start, start + step), blup, loadings @ given.root
 
 
 def kernel_rows(data: Observations, basis: Basis) -> tuple[Array, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 from ... import Array
 from .. import kernels
 from ..basis import Basis
+from ..conditional import GaussianConditional
 from ..fits import Fits
 from ..observations import Observations
 from .predict import kernel_rows
@@ -49,12 +50,9 @@ def _reference(
     phi, centred = evaluated[:, :-1], data.values - evaluated[:, -1]
     if data.weights is not None:
         phi, centred = phi * np.sqrt(data.weights)[:, None], centred * np.sqrt(data.weights)
-    starts, owners = data.offsets[:-1], data.owners
-    gram = np.add.reduceat(phi[:, :, None] * phi[:, None, :], starts)
-    inverse = np.linalg.inv(gram + noise * np.eye(phi.shape[1]))
-    scores = np.einsum("nkl,nl->nk", inverse, np.add.reduceat(phi * centred[:, None], starts))
-    residuals = centred - np.sum(phi * scores[owners], axis=1)
-    left, plain, squared = np.add.reduceat([residuals**2, centred, centred**2], starts, axis=1)
-    score_squares = np.sum(scores**2, axis=1)
+    given = GaussianConditional.of_rows(data, phi, np.full(len(phi), 1 / noise), centred / noise)
+    fitted, variance = given.at(phi, data.owners)
+    residuals, score_squares = centred - fitted, np.sum(given.mean**2, axis=1)
+    left, plain, squared = map(data.totals, (residuals**2, centred, centred**2))
     totals = np.column_stack([left / noise + score_squares, score_squares, plain, squared])
-    return residuals, np.einsum("jk,jkl,jl->j", phi, inverse[owners], phi), totals
+    return residuals, variance / noise, totals

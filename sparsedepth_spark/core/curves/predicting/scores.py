@@ -7,6 +7,7 @@ import numpy as np
 
 from ... import Array
 from ..basis import Basis
+from ..conditional import GaussianConditional
 from ..fits import Fits
 from ..observations import Observations
 
@@ -50,8 +51,8 @@ def conditionals(
         statistics = data.take(batch).statistics(basis) / fit.noise_variances[0]
         products = (statistics @ maps).reshape(-1, size + 1, rank + 1)
         system = columns.T @ products
-        covariance = np.linalg.inv(system[:, :rank, :rank] + np.eye(rank))
-        mean = np.einsum("nkl,nl->nk", covariance, system[:, :rank, rank])
+        given = GaussianConditional(system[:, :rank, :rank], system[:, :rank, rank])
+        mean, covariance = given.mean, given.covariance
         distance = system[:, rank, rank] - np.einsum("nk,nk->n", mean, system[:, :rank, rank])
         residuals, seen = products[:, :size, rank], products[:, :size, :rank]
         yield batch, Conditional(mean, covariance, residuals, seen, distance.clip(0), statistics)

@@ -15,7 +15,6 @@ from ..core.curves.design import Design
 from ..core.curves.fits import Fits
 from ..core.curves.judging.calibration import Calibration
 from ..core.curves.judging.findings import Screening
-from ..core.curves.judging.screening import SUSPECT, Screen
 from ..core.curves.judging.surprise import Judge, Standards
 from ..core.curves.laws.families import Binary, Counts, Hurdle, Measured
 from ..core.curves.predicting.reconstruction import Reconstruction
@@ -32,6 +31,8 @@ from ..core.measures.coupling import Coupling
 from ..core.measures.verdict import Evening
 from ..core.model import JointModel, Model
 from ..errors import InputError
+from ..legacy.published import PlainGaussian
+from ..legacy.screening import SUSPECT, Screen
 from ..settings import Settings
 from .files import Files
 from .folder import read_json, versioned
@@ -219,9 +220,14 @@ def _model(description: dict[str, Any], content: bytes) -> Any:
         screen = Screen(basis, part(Fits, "screen") or fits[:1], limit, calibration)
     else:
         screen = Judge(part(Standards, "judge"), calibration)
-    design = Design(arrays["grid"], basis, centre, scale, plausible, transform, warp, law)
+    design = Design(
+        arrays["grid"], basis, centre, scale, plausible, transform, warp, law or PlainGaussian()
+    )
     taper = tuple(description["taper"]) if description.get("taper") else None
-    later = {name: description[name] for name in ("averaged", "repeats") if name in description}
+    later: dict[str, Any] = {
+        name: description[name] for name in ("averaged", "repeats") if name in description
+    }
+    later = {"repeats": "wild" if law else "none"} | later
     classifier = None
     if (by_class := part(Fits, "class")) is not None:
         weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]

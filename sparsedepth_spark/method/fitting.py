@@ -12,12 +12,10 @@ from ..core.curves.design import MOST_FITTED
 from ..core.curves.fitting.moment_fit import PAPERS_PVE
 from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.held_out import Check
-from ..core.curves.judging.screening import Screen
 from ..core.curves.judging.support import Support
-from ..core.curves.judging.surprise import Judge
 from ..core.curves.observations import Observations
 from ..core.curves.predicting import thinning
-from ..core.curves.predicting.reconstruction import ALL, DIFFERING, WILD, Reconstruction
+from ..core.curves.predicting.reconstruction import ALL, Reconstruction
 from ..core.curves.transform import Link
 from ..core.depths.intervals import DrawSketch
 from ..engines.base import Blocks, Engine
@@ -26,10 +24,10 @@ from ..stages import concerns, fit, likelihood, predict, repeats
 from ..stages.block import Observed
 from ..stages.choose import choose_fit, is_discrete
 from ..stages.group import Tally
+from ..stages.strategy import strategy_for
 from .result import Progress
 
 _WORTH_THINNING = 300_000  # subjects
-_PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
 
 
 @dataclass(frozen=True)
@@ -42,28 +40,29 @@ class Fitted:
     pilot: Observations
     support: Support
     facts: dict[str, Any]  # for run.json
+    may_split_ties: bool
 
 
 def fit_model(
     engine: Engine, subjects: Blocks[Observed], tally: Tally, settings: Settings, progress: Progress
 ) -> Fitted:
     fit.check_fittable(tally)
-    total = tally.subjects
+    total, strategy = tally.subjects, strategy_for(settings)
     with progress.stage("choose"):
         pilot = fit.pilot_sample(subjects, total)
-        rule = WILD
+        is_apart = False
         if len(tally.repeats):
             apart = subjects.map(repeats.unaveraged)
-            if is_discrete(rows := fit.pilot_sample(apart, total), pilot, settings):
-                subjects, pilot, rule = apart, rows, ALL
-        chosen = choose_fit(engine, pilot, tally, settings)
+            if is_discrete(strategy, rows := fit.pilot_sample(apart, total), pilot, settings):
+                subjects, pilot, is_apart = apart, rows, True
+        chosen = choose_fit(engine, strategy, pilot, tally, settings)
         verdict = chosen.verdict
         design, by_moments = verdict.design, chosen.choice.estimator == "moments"
 
     with progress.stage("moments"):
         pooled = fit.pool(subjects, design, pilot, settings.bootstrap if by_moments else 0, total)
         progress.warn(*concerns.of_data(pooled, design, tally))
-        progress.warn(*concerns.of_visits(pilot, tally, settings))
+        progress.warn(*concerns.of_visits(pilot, tally, strategy.few_visits_mean))
         progress.warn(*concerns.of_heaps(chosen.heaps, pilot), *concerns.of_habits(pilot))
 
     with progress.stage("fit"):
@@ -74,14 +73,13 @@ def fit_model(
             checking: Callable[[], Check | None] = partial(chosen.trials.check_moments, verdict)
         else:
             design, fits, tuning, checking = likelihood.fit(
-                engine, pilot, pooled.moments, verdict, settings
+                engine, strategy, pilot, pooled.moments, verdict, settings
             )
         progress.warn(*concerns.of_law(design))
         tapers = settings.transform == "auto" and design.transform.name != "none"
         averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
         taper = tally.value_range if tapers else None
-        if rule == WILD and design.law and design.law.automatic and design.law.is_discrete:
-            rule = DIFFERING  # any rows of one time in this sample were copies
+        rule = ALL if is_apart else strategy.repeats(design.law)
         method = Reconstruction(design, fits, settings.bounds, taper, averaged, rule)
 
     sample, thinned = design.for_fit(pilot, MOST_FITTED), None
@@ -90,24 +88,23 @@ def fit_model(
             some = design.standardise(sample.take(slice(thinning.SUBJECTS)))
             if thinned := thinning.thin(some, method.replicates, design.basis):
                 method = replace(method, fits=fits[np.r_[0, thinned.replicates + 1]])
-    screening: Callable[[], Screening] = partial(Judge.of, method.read(sample))
-    if design.law is None:
-        rank, penalty = int(fits.components[0]), tuning["penalty"] if tuning else _PENALTY
-        screening = partial(Screen.of, design.standardise(sample), design.basis, rank, penalty)
+    screening = strategy.screening(method, sample, tuning["penalty"] if tuning else None)
 
     draws = None
     if settings.intervals:
         with progress.stage("intervals"):
             # The moment estimate of σ² is too rough for intervals to hold their level.
             if by_moments:
-                fits = likelihood.fit(engine, pilot, pooled.moments, verdict, settings).fits
+                fits = likelihood.fit(
+                    engine, strategy, pilot, pooled.moments, verdict, settings
+                ).fits
             sampled = settings.estimator == "auto"
             law = replace(method, fits=fits)
             draws = predict.sketch_draws(engine, subjects, pilot, law, total, sampled)
 
     facts = {
         "fit": chosen.choice._replace(law=design.law).facts
-        | {"law": design.law and design.law.facts, "candidates": chosen.candidates},
+        | {"law": design.law.facts, "candidates": chosen.candidates},
         "components": int(method.fits.components[0]),
         "eigenvalues": method.components.variances.tolist(),
         "noise_variance": float(method.fits.noise_variances[0]) * design.scale**2,
@@ -117,4 +114,6 @@ def fit_model(
         "likelihood": tuning,
         "gross_subjects": pooled.gross,
     }
-    return Fitted(method, draws, screening, checking, pilot, pooled.support, facts)
+    return Fitted(
+        method, draws, screening, checking, pilot, pooled.support, facts, strategy.may_split_ties
+    )

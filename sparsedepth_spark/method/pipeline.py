@@ -74,7 +74,9 @@ def rank_fitted(
 
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, method, total)
-        alpha, rho = choose_alpha(sample, method, settings, _on_sample(engine, total))
+        alpha, rho = choose_alpha(
+            sample, method, settings, _on_sample(engine, total), fitted.may_split_ties
+        )
 
     with progress.stage("screen"):
         ranker, screen, check = _settle(engine, sample, fitted, alpha, total, settings)

@@ -134,7 +134,7 @@ def suited(
         raise InputError(
             f"the model's times are {model.time_kind}s, but the input's are {tally.time_kind}s"
         )
-    if tally.censored and not ((law := model.method.design.law) and law.takes_limits):
+    if tally.censored and not model.method.design.law.takes_limits:
         raise InputError(
             "this model cannot take values such as <0.5 as censored: give --limits bound or drop, "
             "or fit it with --limits censor"

@@ -15,7 +15,7 @@ ALPHA_SUBJECTS = 3_000  # α* is chosen on at most this many
 
 
 def choose_alpha(
-    sample: Block, method: Reconstruction, settings: Settings, each: Map
+    sample: Block, method: Reconstruction, settings: Settings, each: Map, may_split_ties: bool
 ) -> tuple[float | None, dict[str, Any] | None]:
     """α*, and the ρ(α) that it was read from."""
     if settings.alpha != "auto":
@@ -24,7 +24,7 @@ def choose_alpha(
     estimate, sd = method.with_sd(scanned["coefficients"], scanned["band"])
     rho = alpha_rule.correlations(estimate, sd, method.units.modelled_bounds, settings.ties, each)
     alpha = alpha_rule.alpha_star(rho)
-    splits_ties = method.design.law is not None and alpha_rule.only_splits_ties(alpha, estimate)
+    splits_ties = not may_split_ties and alpha_rule.only_splits_ties(alpha, estimate)
     return None if splits_ties else alpha, {
         "splits_ties": splits_ties,
         "alpha": list(alpha_rule.ALPHAS),

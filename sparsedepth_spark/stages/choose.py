@@ -1,8 +1,7 @@
 """Step 2: settle the grid, and choose the estimator and its design on held-out subjects."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,14 @@ from ..core.curves.heaps import Heaps, two_heaps
 from ..core.curves.judging import choice
 from ..core.curves.judging.choice import Choice, Options
 from ..core.curves.judging.trials import Trials, Verdict
-from ..core.curves.laws.detection import laws_for, with_mostly_zeros
-from ..core.curves.laws.families import Law, Measured
 from ..core.curves.observations import Observations
-from ..core.curves.schedule import few_visits, is_uneven
+from ..core.curves.schedule import is_uneven
 from ..core.depths.depth import Map
 from ..engines.base import Engine
 from ..errors import Unfittable
 from ..settings import Settings
 from .group import Tally
+from .strategy import Strategy
 
 STRAY_REACH = 20  # the observed times may span this many widths of their bulk
 
@@ -47,7 +45,9 @@ class Chosen:
         ]
 
 
-def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Settings) -> Chosen:
+def choose_fit(
+    engine: Engine, strategy: Strategy, pilot: Observations, tally: Tally, settings: Settings
+) -> Chosen:
     """All from the pilot sample, which neither row order nor partitioning changes."""
     if settings.transform == "log" and tally.not_positive:
         raise Unfittable(
@@ -56,9 +56,11 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
         )
     grid = _grid(pilot, tally, settings)
     heaps = two_heaps(pilot)
-    options = _options(pilot, tally, grid, settings, heaps)
+    options = _options(strategy, pilot, tally, grid, settings, heaps)
     designer = Designer(pilot, grid, tally.value_range, settings.keep_gross)
-    trials = Trials(pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve)
+    trials = strategy.trials(
+        pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve
+    )
 
     tried: dict[Choice, Verdict] = {}
     each: Map = engine.each if len(options.ordered) > 1 else map
@@ -69,38 +71,41 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
     return Chosen(options.best(tried), tried, trials, heaps)
 
 
-def is_discrete(unaveraged: Observations, averaged: Observations, settings: Settings) -> bool:
+def is_discrete(
+    strategy: Strategy, unaveraged: Observations, averaged: Observations, settings: Settings
+) -> bool:
     """Are rows of one time to stay apart in the fit? A named estimator averages them if it can."""
     if settings.estimator != "auto":
         with suppress(Unfittable):
-            _laws(averaged, settings)
+            strategy.laws(averaged)
             return False
-    law = _laws(unaveraged, settings)[0]
-    return law is not None and law.is_discrete
+    return strategy.laws(unaveraged)[0].is_discrete
 
 
 def _options(
-    pilot: Observations, tally: Tally, grid: Array, settings: Settings, heaps: Heaps | None
+    strategy: Strategy,
+    pilot: Observations,
+    tally: Tally,
+    grid: Array,
+    settings: Settings,
+    heaps: Heaps | None,
 ) -> Options:
     transforms = [str(settings.transform)]
     if settings.transform == "auto":
         transforms = [name for name in choice.TRANSFORMS if name != "log" or not tally.not_positive]
-        if heaps and not settings.as_published:  # normal scores would close the gap, and hide it
+        if heaps and strategy.shows_modes:
             transforms.remove("normal")
     scales = [
         (law, name)
-        for law in _laws(pilot, settings)
-        for name in (["none"] if law and law.link(1) else transforms)
+        for law in strategy.laws(pilot)
+        for name in (["none"] if law.link(1) else transforms)
     ]
     knots = [str(settings.knots)]
     if settings.knots == "auto":
         # Where times are uneven, equal knots are the departure: curves wander where knots have no
         # data, and there no held-out observation can show it.
         uneven = is_uneven(pilot.times, grid[0], grid[-1])
-        if settings.as_published:
-            uneven &= len(tally.times) > 9
-        else:  # between two or three visits a curve is to be straight in time
-            uneven &= few_visits(pilot) is None
+        uneven &= strategy.suits_quantile_knots(pilot, len(tally.times))
         knots = list(choice.KNOTS[:: -1 if uneven else 1])
     most = choice.MOST_BY_MOMENTS if settings.estimator == "moments" else choice.SIZES[-1]
     given = settings.basis_size
@@ -114,25 +119,9 @@ def _options(
         papers = [
             Choice("moments", law, name, knots[0] if len(knots) == 1 else "equal", sizes[0])
             for law, name in (scales if large else scales[:1])
-            if law and law.name == "gaussian"
+            if law.name == "gaussian"
         ]
     return Options(settings.estimator, scales, knots, sizes, papers)
-
-
-def _laws(pilot: Observations, settings: Settings) -> Sequence[Law | None]:
-    if settings.as_published:
-        return [None]
-    if settings.estimator == "moments" and settings.family == "auto":
-        return [Measured(pinned=False)]
-    linked = settings.transform in ("auto", "none")
-    try:
-        laws = laws_for(pilot, str(settings.family), linked)
-    except ValueError as need:
-        raise Unfittable(f"--family {settings.family} {need}") from None
-    if settings.estimator != "auto":
-        return laws
-    laws = with_mostly_zeros(pilot, laws) if linked and settings.family == "auto" else laws
-    return [replace(law, automatic=True) for law in laws]
 
 
 def _grid(pilot: Observations, tally: Tally, settings: Settings) -> Array:

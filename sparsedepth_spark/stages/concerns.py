@@ -9,7 +9,6 @@ from ..core.curves.design import Design
 from ..core.curves.heaps import Heaps
 from ..core.curves.judging.findings import Screening
 from ..core.curves.judging.held_out import Check
-from ..core.curves.judging.screening import Screen
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.curves.schedule import few_visits
@@ -49,16 +48,12 @@ def of_losses(dropped: Mapping[str, int], used: int, is_fitted_range: bool) -> I
             yield f"{lost:,} of {rows:,} rows were dropped, as they {remedy}"
 
 
-def of_visits(pilot: Observations, tally: Tally, settings: Settings) -> Iterator[str]:
+def of_visits(pilot: Observations, tally: Tally, meaning: str) -> Iterator[str]:
     if (visits := few_visits(pilot)) is not None:
         yield (
             f"subjects are seen at only {len(visits)} common visits, near "
             f"{' and '.join(map(tally.when, visits))}, so noise can hardly be told from signal. "
-            + (
-                "Curves may smooth real changes away; --estimator auto keeps them"
-                if settings.as_published
-                else "Limits of a visit hold, but the curves' own bands say little"
-            )
+            + meaning
         )
 
 
@@ -92,7 +87,7 @@ def of_heaps(heaps: Heaps | None, pilot: Observations) -> Iterator[str]:
 
 
 def of_law(design: Design) -> Iterator[str]:
-    if design.law is not None and design.law.wrong > MOST_WRONG:
+    if design.law.wrong > MOST_WRONG:
         yield (
             f"about {design.law.wrong:.0%} of the values do not fit their subjects' others. They "
             "are taken to be wrong, and kept out of the fit and the curves: --observations names "
@@ -146,8 +141,7 @@ def of_repeats(tally: Tally, method: Reconstruction, screen: Screening) -> Itera
     gaps, vagueness = distances(least, greatest, np.full(len(rows), method.design.grid[0]), method)
     spread = gaps / np.sqrt(rows)
     each = 1 + tally.averaged / tally.observations
-    fit = screen.fit if isinstance(screen, Screen) else method.fits
-    noise = np.sqrt(fit.noise_variances[0] * each + vagueness)
+    noise = np.sqrt((screen.fit or method.fits).noise_variances[0] * each + vagueness)
     apart = spread > 1.6 * noise  # as noise alone makes one in nine
     if apart.sum() >= 6 and apart.mean() > 0.4:
         widest = int(np.argmax(apart))

@@ -68,10 +68,9 @@ def predict_block(
 
 def is_cheaper_again(engine: Engine, method: Reconstruction, tally: Tally) -> bool:
     """With few replicates and visits, Spark predicts a curve sooner than it stores and loads it."""
-    law = method.design.law
     return (
         engine.name == "spark"
-        and (law is None or law.name == "gaussian")
+        and method.design.law.name == "gaussian"
         and len(method.replicates) * tally.observations <= _CHEAP * tally.subjects
     )
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ..core import Array
 from ..core.curves.observations import Observations, offsets_of
-from ..core.curves.predicting.reconstruction import ALL, WILD, Reconstruction
+from ..core.curves.predicting.reconstruction import ALL, NONE, WILD, Reconstruction
 from ..engines.base import Blocks
 from .block import Observed
 from .group import Tally
@@ -24,8 +24,9 @@ def parted(
     subjects: Blocks[Observed], tally: Tally, method: Reconstruction
 ) -> tuple[Blocks[Observed], Tally]:
     """The subjects with such rows apart again, and the tally that says so."""
-    may_part = tally.averaged if method.repeats == ALL else len(tally.repeats)
-    if method.design.law is None or not may_part:
+    if method.repeats == NONE or not (
+        tally.averaged if method.repeats == ALL else len(tally.repeats)
+    ):
         return subjects, tally
     apart = subjects.map(partial(_parted, method=method))
     more = apart.map(lambda block: len(block.data.times)).sum() - tally.observations
@@ -66,7 +67,6 @@ def _parted(block: Observed, method: Reconstruction) -> Observed:
     merged, ends = np.flatnonzero(sizes), offsets_of(sizes)
     times = block.data.times[merged]
     gaps, vagueness = distances(values[ends[merged]], values[ends[merged + 1] - 1], times, method)
-    assert design.law is not None
     noise = method.fits.noise_variances[0] * design.law.noisiness(
         design.positions(design.unit(times))
     )

@@ -33,7 +33,7 @@ class Design:
     plausible: tuple[float, float]  # a value outside this range is gross
     transform: Transform = field(default_factory=Transform)
     warp: Warp | None = None  # None for equally spaced knots
-    law: Law | None = None  # None for the paper's: Gaussian noise, and no value is ever wrong
+    law: Law = field(default_factory=Measured)
 
     @property
     def unit_grid(self) -> Array:
@@ -55,11 +55,8 @@ class Design:
         return self._placed(data, self._standard(data.values))
 
     def cells(self, data: Observations) -> Cells:
-        law = self.law or Measured()
-        guess, lower, upper, vagueness, chance = law.read(data, self._standard)
-        return Cells(
-            self._placed(data, guess), self.basis, lower, upper, vagueness, chance, law.counted
-        )
+        said = self.law.read(data, self._standard)
+        return Cells(self._placed(data, said.guess), self.basis, *said[1:], self.law.counted)
 
     def _standard(self, values: Array) -> Array:
         modelled = self.transform.forward(values)
@@ -69,9 +66,9 @@ class Design:
     def _placed(self, data: Observations, values: Array) -> Observations:
         return replace(data, times=self.positions(self.unit(data.times)), values=values)
 
-    def under(self, law: Law | None, noise: float) -> Design:
+    def under(self, law: Law, noise: float) -> Design:
         """With the law as it was estimated, whose link may depend on the noise."""
-        return replace(self, law=law, transform=(law and law.link(noise)) or self.transform)
+        return replace(self, law=law, transform=law.link(noise) or self.transform)
 
     def on_grid(self, coefficients: Array) -> Array:
         """Curves (G, n) on the modelled scale, from standardised coefficients (M, n)."""
@@ -97,9 +94,9 @@ class Designer:
     grid: Array
     value_range: tuple[float, float]  # of all subjects
     keep_gross: bool
-    _scales: dict[tuple[Law | None, str], Design] = field(default_factory=dict)
+    _scales: dict[tuple[Law, str], Design] = field(default_factory=dict)
 
-    def design(self, law: Law | None, scale: str, knots: str, size: int) -> Design:
+    def design(self, law: Law, scale: str, knots: str, size: int) -> Design:
         if (law, scale) not in self._scales:
             self._scales[law, scale] = self._scaled(law, scale)
         warp = None if knots == "equal" else self._warp
@@ -110,8 +107,8 @@ class Designer:
         unit_times = (self.sample.times - self.grid[0]) / (self.grid[-1] - self.grid[0])
         return Warp.of(replace(self.sample, times=unit_times))
 
-    def _scaled(self, law: Law | None, name: str) -> Design:
-        if law is not None and (link := law.link(1)) is not None:
+    def _scaled(self, law: Law, name: str) -> Design:
+        if (link := law.link(1)) is not None:
             low, high = bulk(self.sample, law.read(self.sample, link.forward).guess)
             plausible = law.plausible(
                 np.inf if self.keep_gross else high + GROSS_REACH * (high - low)
@@ -120,7 +117,7 @@ class Designer:
         transform = Transform()
         if name == "log":
             transform = Log.of(self.sample, self.value_range[0])
-        elif name == "normal" and law is not None and law.step:
+        elif name == "normal" and law.step:
             transform = NormalScores.of_rounded(self.sample, law.step)
         elif name == "normal" and np.ptp(self.sample.values) > 0:
             transform = NormalScores.of(self.sample)

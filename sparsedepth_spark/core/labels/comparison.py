@@ -12,7 +12,6 @@ from scipy.special import chdtrc, ndtr
 
 from .. import Array
 from ..curves.fitting.likelihood_tuning import waves
-from ..curves.laws.families import Measured
 from ..curves.observations import Observations
 from ..curves.predicting.bands import reach_of
 from ..curves.predicting.reconstruction import Reconstruction
@@ -85,7 +84,7 @@ class Comparer:
         """Gaussian observations that have the same normal scores among all subjects at their times;
         those scores; and the share of each one's variance that is its curve's."""
         design, fit = self.method.design, self.method.fits[:1]
-        law, cells = design.law or Measured(), design.cells(data)
+        law, cells = design.law, design.cells(data)
         splines = design.basis.matrix(cells.data.times)
         mean, signal = splines @ fit.means[0], np.sum((splines @ used_loadings(fit)) ** 2, axis=1)
         noise = fit.noise_variances[0] * law.noisiness(cells.data.times)

@@ -19,7 +19,7 @@ MARGIN = 0.01  # of the loss. With many subjects a gain can be beyond chance and
 
 class Choice(NamedTuple):
     estimator: str
-    law: Law | None
+    law: Law
     transform: str
     knots: str
     basis_size: int
@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     @property
     def facts(self) -> dict[str, Any]:
         said = {name: value for name, value in self._asdict().items() if name != "law"}
-        return said | {"family": "gaussian" if self.law is None else self.law.name}
+        return said | {"family": self.law.name}
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Options:
     """What the settings and the sample leave open, each in order of preference."""
 
     estimator: str
-    scales: Sequence[tuple[Law | None, str]]
+    scales: Sequence[tuple[Law, str]]
     knots: Sequence[str]
     sizes: Sequence[int]
     papers: Sequence[Choice]  # the moment fits that `auto` tries
@@ -65,7 +65,7 @@ class Options:
 
     def best(self, tried: Mapping[Choice, Verdict]) -> Choice:
         """The paper's fit is out if what it leaves is not one Gaussian noise."""
-        unsuited = {o for o in self.papers if (law := tried[o].design.law) and any(law.shape)}
+        unsuited = {o for o in self.papers if any(tried[o].design.law.shape)}
         return _best_of({o: verdict for o, verdict in tried.items() if o not in unsuited})
 
 

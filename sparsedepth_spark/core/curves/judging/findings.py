@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from ... import Array
+from ..fits import Fits
 from ..predicting.reading import Reading
 
 SURPRISING = 0.01  # a subject with a smaller p-value is given a reason
@@ -26,6 +27,10 @@ class Findings(NamedTuple):
 
 
 class Screening(Protocol):
+    @property
+    def fit(self) -> Fits | None:
+        """Its own, unless it is that of the curves."""
+
     def findings(self, seen: Reading) -> Findings: ...
 
     def visits(self, seen: Reading) -> Visits: ...

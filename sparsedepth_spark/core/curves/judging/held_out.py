@@ -19,7 +19,6 @@ from ... import Array
 from ..design import Design
 from ..fits import Fits
 from ..fitting.likelihood_tuning import FOLDS
-from ..laws.families import Measured
 from ..observations import Observations
 from ..predicting.bands import Bounds
 from ..predicting.reading import Reading
@@ -76,7 +75,7 @@ class Judges:
             mean[rows] = means.mean(axis=0)
             variance[rows] = variances.mean(axis=0) + means.var(axis=0)
             positions = design.positions(design.unit(held.times))
-            own = (design.law or Measured()).noisiness(positions)
+            own = design.law.noisiness(positions)
             variance[rows] += own * (fits.noise_variances.mean() - noise)
         return Predictions(design, mean, variance, noise)
 
@@ -103,7 +102,7 @@ class Judges:
         lower, median, upper = self._quantiles(predicted, limit_scores(design), rows)
         errors, inside = np.abs(values - median), (lower <= values) & (values <= upper)
         quarters = np.array_split(inside[np.argsort(data.times[rows], kind="stable")], 4)
-        law, cells = design.law or Measured(), design.cells(data)
+        law, cells = design.law, design.cells(data)
         noises = predicted.noise * law.noisiness(cells.data.times)
         z = law.z(cells, predicted.mean, predicted.variance + noises)
         return Check(

@@ -72,6 +72,8 @@ class Judge:
     standards: Standards
     calibration: Calibration
 
+    fit = None
+
     @staticmethod
     def of(sample: Reading) -> Judge:
         counts, z = sample.data.counts, _z(sample)
@@ -107,7 +109,6 @@ class Judge:
 
 def _z(seen: Reading) -> Array:
     """A value that its law cannot give is as far out as can be."""
-    assert seen.design.law is not None
     posterior, cells = seen.sifted.posterior, seen.cells
     z = seen.design.law.z(
         cells, posterior.mean, posterior.variance + seen.solver.noises(seen.cells)

@@ -38,12 +38,12 @@ class Verdict(NamedTuple):
     @property
     def wrong(self) -> float:
         """The share of the values that it calls wrong."""
-        return self.design.law.wrong if self.design.law else 0.0
+        return self.design.law.wrong
 
     @property
     def varies(self) -> bool:
         """Does its noise change with time?"""
-        return bool(self.design.law and self.design.law.places)
+        return bool(self.design.law.places)
 
 
 @dataclass(frozen=True)
@@ -63,15 +63,15 @@ class Trials:
             return Verdict(np.ones(len(self.judges.data)), True, design, [])
         if estimator == "moments":
             return self._by_moments(design, *training)
-        if design.law is None:
-            return self._best(design, self._gaussian(design, *training)[1])
-        data, folds = training
+        return self.by_likelihood(design, *training)
+
+    def by_likelihood(self, design: Design, data: Observations, folds: Array) -> Verdict:
         cells = design.cells(data)
         settled = Settled.first(cells, design.law).after(cells, FIRST_PENALTY, _ROUNDS)
         on_sites = settled.estimator(cells)
         each = on_sites.quick_trials(min(FIRST_RANK, design.basis.size), folds)
         design = design.under(settled.law, float(settled.fit.noise_variances[0]))
-        return self._best(design, each)._replace(settled=settled)
+        return self.best(design, each)._replace(settled=settled)
 
     def check_moments(self, verdict: Verdict) -> Check | None:
         """The moment estimator's last components are mostly noise, so what `--pve` costs it is
@@ -80,7 +80,7 @@ class Trials:
         check = judges.check(judges.predict(design, verdict.by_fold)) if verdict.by_fold else None
         if check is None or not self.pve or not (training := self._training(design, JUDGES)):
             return check
-        estimator, each = self._gaussian(design, *training)
+        estimator, each = self.gaussian(design, *training)
         cut, whole = (
             judges.predict(design, estimator.as_delivered(each[choose(each)], pve))
             for pve in (self.pve, 1)
@@ -106,23 +106,23 @@ class Trials:
         others = (reduce(operator.add, parts[:fold] + parts[fold + 1 :]) for fold in range(FOLDS))
         replicates, pve = range(1, _REPLICATES + 1), self.pve or PAPERS_PVE
         by_fold = [fit_replicates(sums, replicates, basis, pve)[0] for sums in others]
-        if design.law is not None:  # moments need no law, so it can be read off what they leave
-            _, mean, variance, noise = self.judges.predict(design, by_fold)
-            cells = design.cells(self.judges.data)
-            law = estimate(design.law, cells, mean, variance, noise)[0]
-            design = design.under(with_limits(law, cells, mean, variance, noise), noise)
-        return self._judged(
-            design, by_fold, self.judges.losses(self.judges.predict(design, by_fold))
-        )
+        design = self.with_estimated_law(design, by_fold)
+        losses = self.judges.losses(self.judges.predict(design, by_fold))
+        return self._judged(design, by_fold, losses)
+
+    def with_estimated_law(self, design: Design, by_fold: list[Fits]) -> Design:
+        """Moments need no law, so it can be read off what they leave."""
+        _, mean, variance, noise = self.judges.predict(design, by_fold)
+        cells = design.cells(self.judges.data)
+        law = estimate(design.law, cells, mean, variance, noise)[0]
+        return design.under(with_limits(law, cells, mean, variance, noise), noise)
 
     @staticmethod
-    def _gaussian(
-        design: Design, data: Observations, folds: Array
-    ) -> tuple[Estimator, list[Trial]]:
+    def gaussian(design: Design, data: Observations, folds: Array) -> tuple[Estimator, list[Trial]]:
         estimator = Estimator.of(design.standardise(data), design.basis)
         return estimator, estimator.quick_trials(min(FIRST_RANK, design.basis.size), folds)
 
-    def _best(self, design: Design, trials: list[Trial]) -> Verdict:
+    def best(self, design: Design, trials: list[Trial]) -> Verdict:
         losses = [self.judges.losses(self.judges.predict(design, _by_fold(t))) for t in trials]
         best = int(np.argmin([round(loss.mean(), 12) for loss in losses]))
         verdict = self._judged(design, _by_fold(trials[best]), losses[best])

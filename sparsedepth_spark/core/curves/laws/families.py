@@ -83,7 +83,7 @@ class Law:
         return np.exp(np.interp(positions, self.places, self.log_factors))
 
     @property
-    def facts(self) -> dict[str, float | None]:
+    def facts(self) -> dict[str, float | None] | None:
         """For `run.json`."""
         floor, ceiling = self.bounds
         shares = {"tail_share": self.tail, "wrong_share": self.wrong}

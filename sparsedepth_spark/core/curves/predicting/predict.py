@@ -66,7 +66,7 @@ def draw_reference(data: Observations, fits: Fits, basis: Basis, normals: Array)
 def conditional_laws(
     data: Observations, fits: Fits, basis: Basis
 ) -> Iterator[tuple[slice, Array, Array]]:
-    """By batches of subjects: the coefficients' mean (n, R, M, 1) and a root of their covariance."""
+    """By batches: the coefficients' mean (n, R, M, 1) and a root of their covariance."""
     loadings, means = fits.loadings, fits.means[..., None]
     transposed, noise = loadings.swapaxes(1, 2), fits.noise_variances[:, None, None]
     step = max(1, _REFERENCE_BATCH // len(fits))

@@ -31,26 +31,29 @@ class Reading:
 
     @cached_property
     def solver(self) -> Solver:
-        assert self.design.law is not None
         return Solver(self.fit, self.design.law)
 
     @cached_property
     def sifted(self) -> Sifted:
-        assert self.design.law is not None
         return sift(self.cells, self.solver, self.design.law.wrong)
+
+    @property
+    def _are_gaussian(self) -> bool:
+        """All of the observations are their own sites, so that nothing need be solved."""
+        return not (self.design.law.wrong or any(self.design.law.shape)) and self.cells.exact
 
     @cached_property
     def working(self) -> Observations:
         """Standardised Gaussian observations, with weights if need be, that say of each curve what
         the real ones do. Wrong values are not among them."""
-        if self.design.law is None:
-            return self.design.standardise(self.data)
+        if self._are_gaussian:
+            return self.cells.data
         return as_gaussian(self.cells, self.sifted, self.solver)
 
     @property
     def expected(self) -> tuple[Array, Array]:
         """The curve's standardised mean and variance at each visit, from the subject's others."""
-        if self.design.law is None:
+        if self._are_gaussian:
             errors, variances = left_out(self.working, self.fit, self.design.basis)[:2]
             return self.working.values - errors, variances - self.fit.noise_variances[0]
         return self.sifted.posterior.mean, self.sifted.posterior.variance

@@ -11,7 +11,6 @@ import numpy as np
 from ... import Array
 from ..design import Design
 from ..fits import Fits
-from ..laws.families import Measured
 from ..observations import Observations
 from ..transform import Link
 from . import borrowed
@@ -23,8 +22,8 @@ from .reading import Reading
 from .scores import used_loadings
 from .simultaneous import simultaneous_reach
 
-# Which rows of one subject and time are not averaged: those far apart, those that differ, or all.
-WILD, DIFFERING, ALL = "wild", "differing", "all"
+# Which rows of one subject and time stay apart: none, those far apart, those that differ, or all.
+NONE, WILD, DIFFERING, ALL = "none", "wild", "differing", "all"
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,7 @@ class Reconstruction:
 
 def units_of(design: Design, bounds: Bounds) -> Units:
     """Within the user's bounds, and the law's."""
-    own = (None, None) if design.law is None else design.law.bounds
+    own = design.law.bounds
     lower, upper = (
         tighter((end for end in ends if end is not None), default=None)
         for tighter, ends in zip((max, min), zip(bounds, own, strict=True), strict=True)
@@ -128,7 +127,7 @@ def units_of(design: Design, bounds: Bounds) -> Units:
 
 def limit_scores(design: Design) -> Array:
     """Of an observation's lower 95% limit, its median and its upper limit."""
-    return reach_of(0.05) * (design.law.widening if design.law else 1) * np.arange(-1, 2)
+    return reach_of(0.05) * design.law.widening * np.arange(-1, 2)
 
 
 def quantiles(
@@ -142,6 +141,6 @@ def quantiles(
 ) -> Array:
     """Of new observations, at normal scores (levels, 1). The mean is on the modelled scale, and the
     variances on the standardised one."""
-    law = design.law or Measured()
+    law = design.law
     sd = np.sqrt(variance + noise * law.noisiness(design.positions(design.unit(times))))
     return clip(law.quantiles(scores, mean, design.scale * sd, units.restore), units.bounds)

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from ... import Array
-from ..basis import Basis
-from ..fits import Fits
-from ..fitting.likelihood_tuning import FIRST_RANK, Estimator
-from ..observations import Observations
-from ..predicting.reading import Reading
-from ..predicting.residuals import Residuals, left_out
-from .calibration import Calibration, chi_squared
-from .findings import SURPRISING, Findings, Visits
+from ..core import Array
+from ..core.curves.basis import Basis
+from ..core.curves.fits import Fits
+from ..core.curves.fitting.likelihood_tuning import FIRST_RANK, Estimator
+from ..core.curves.judging.calibration import Calibration, chi_squared
+from ..core.curves.judging.findings import SURPRISING, Findings, Visits
+from ..core.curves.observations import Observations
+from ..core.curves.predicting.reading import Reading
+from ..core.curves.predicting.residuals import Residuals, left_out
 
 SUSPECT = 3.5  # the least |z| of a suspect observation; more where the sample's tails are heavy
 _MOST_SUSPECTS = 10  # of one subject

@@ -130,7 +130,9 @@ def rank_fitted(
     if tally.labels is not None:
         with progress.stage("compare"):
             heading = str(settings.label_col)
-            compared = labels.compare(engine, subjects, sample, method, tally.labels, heading)
+            compared = labels.compare(
+                engine, subjects, sample, method, fitted.pilot, tally.labels, heading
+            )
             progress.warn(*compared.warnings)
         model = replace(model, labels=compared.labels, classifier=compared.classifier)
         facts["comparison"], overview["labels"] = compared.facts, compared.curves

@@ -60,6 +60,7 @@ def compare(
     subjects: Blocks[Observed],
     sample: Block,
     method: Reconstruction,
+    pilot: Observations,
     labels: Labels,
     heading: str,
 ) -> Compared:
@@ -76,7 +77,7 @@ def compare(
         tables = tables_of(labels.values, heading, method.design.grid, {}, [])
         return Compared(labels.values[:0], None, facts, {}, tables, list(_warnings(facts)))
 
-    comparer = Comparer(method)
+    comparer = Comparer.of(method, pilot)
     gathered = subjects.map(lambda block: _gather(block, comparer, sizes)).sum()
     sums = [gathered.sums[code] for code in range(len(sizes))]
     tests, profiles = comparer.tests(sums), list(map(comparer.profile, sums))

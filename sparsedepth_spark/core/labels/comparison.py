@@ -67,6 +67,13 @@ class Profile(NamedTuple):
 @dataclass(frozen=True)
 class Comparer:
     method: Reconstruction  # fitted to all classes together
+    usual_depth: float = 1 / 3  # of an observation; more where many are tied
+
+    @staticmethod
+    def of(method: Reconstruction, sample: Observations) -> Comparer:
+        return Comparer(
+            method, float(_band_depth(Comparer(method)._normal_scores(sample)[1]).mean())
+        )
 
     def sums(self, data: Observations) -> ClassSums:
         """Of some subjects of one class.
@@ -110,12 +117,12 @@ class Comparer:
         return sum(means[1:], means[0]), sum(covariances[1:], covariances[0])
 
     def _depth(self, data: Observations, z: Array, shared: Array) -> Score:
-        """The band depth 2F(1 - F) of each observation, less the 1/3 of all, as a spline in time.
+        """The band depth of each observation, less the usual one, as a spline in time.
         A subject's observations weigh less the more alike they are."""
         alike = data.totals(shared**2) / data.counts / 2
         weights = (1 / (1 + (data.counts - 1) * alike))[data.owners]
         splines = self.method.design.basis.matrix(data.times)
-        each = splines * (weights * (2 * ndtr(z) * ndtr(-z) - 1 / 3))[:, None]
+        each = splines * (weights * (_band_depth(z) - self.usual_depth))[:, None]
         return Score.of(np.add.reduceat(each, data.offsets[:-1]), splines.T * weights @ splines)
 
     @cached_property
@@ -176,6 +183,10 @@ class Comparer:
             Estimate(median.mean(), np.sqrt(level @ covariance @ level)),
             Estimate(np.mean(upper - lower), spread_error),
         )
+
+
+def _band_depth(z: Array) -> Array:
+    return 2 * ndtr(z) * ndtr(-z)
 
 
 def _outer(rows: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import Array
 
-_DOUBT = 100  # subjects, with which a class's own variance is half believed
+_DOUBT = 30  # subjects, with which a class's own variance is half believed
 _NEGLIGIBLE = 1e-7  # of the largest variance
 
 
@@ -57,12 +57,12 @@ class Score:
 
 def _squares(own: Score, pooled: Score, directions: Array) -> Array:
     """The class's, raised where its subjects are too few to show that theirs is less."""
-    share = np.trace(own.along(directions).information) / max(
-        np.trace(pooled.along(directions).information), 1e-300
-    )
+    mine, whole = own.along(directions), pooled.along(directions)
+    share = np.trace(mine.information) / max(np.trace(whole.information), 1e-300)
+    if np.trace(mine.squares) >= share * np.trace(whole.squares):
+        return own.squares
     trust = own.subjects / (own.subjects + _DOUBT)
-    variances, axes = np.linalg.eigh(share * pooled.squares - own.squares)
-    return own.squares + (1 - trust) * (axes * variances.clip(0)) @ axes.T
+    return trust * own.squares + (1 - trust) * share * pooled.squares
 
 
 def chi_squared(classes: Sequence[Score], directions: Array) -> tuple[float, int]:

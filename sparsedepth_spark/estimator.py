@@ -15,8 +15,9 @@ from .groups.lookup import one_group
 from .groups.models import GroupModels
 from .interface.keywords import SIGNATURE, Keywords
 from .interface.pictures import Pictures
-from .io import folder, model_store
+from .io import folder
 from .method.result import Computed, Progress, Stored
+from .model import store
 from .settings import Settings
 
 
@@ -182,8 +183,8 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
         if field.name in settings and "score" not in field.metadata["verbs"]:
             raise InputError(f"{field.name!r} is fixed by the saved model")
 
-    stored = {name: getattr(result.settings, name) for name in (*_FITTED, *model_store.READING)}
-    stored |= {"date_order": "ymd"} if result.settings.date_order == "ymd" else {}
+    stored = {name: getattr(result.settings, name) for name in _FITTED}
+    stored |= store.reading_of(result.settings)
     loaded = SparseDepth(**job.over(stored, settings))
     job.check_columns(stored, loaded._settings)
     result = replace(result, settings=replace(loaded._settings, **stored, no_curves=False))

@@ -5,15 +5,16 @@ from contextlib import closing, contextmanager
 from dataclasses import fields
 from typing import Any
 
-from .core.model import JointModel, Model
 from .engines.base import Engine, Source
 from .engines.memory import MemoryEngine
 from .errors import BadCell, InputError, Unfittable
 from .groups import alone, verbs
 from .groups.models import GroupModels
-from .io import folder, model_store
+from .io import folder
 from .io.files import Files
 from .method.result import MODELS, VALUES, Progress, Result, Stored, tables_of
+from .model import store
+from .model.curve_model import JointModel, Model
 from .settings import Settings
 from .stages import concerns
 
@@ -45,13 +46,11 @@ def read_model(
     if not (place / "model.json").exists():
         require_model(place)
         named, place = [place / "groups"], place / "model"
-    model, fitted_with = model_store.load(place)
+    model, fitted_with = store.load(place)
     if model is not None:
         return model, fitted_with
-    values = (Stored.at(engine, at) for at in (place / model_store.VALUES, *named) if at.exists())
-    return GroupModels(
-        Stored.at(engine, place / model_store.GROUPS), next(values, None)
-    ), fitted_with
+    values = (Stored.at(engine, at) for at in (place / store.VALUES, *named) if at.exists())
+    return GroupModels(Stored.at(engine, place / store.GROUPS), next(values, None)), fitted_with
 
 
 def open_result(engine: Engine, place: Files) -> Result:
@@ -61,7 +60,7 @@ def open_result(engine: Engine, place: Files) -> Result:
     stored = {name: value for name, value in record["settings"].items() if name in known}
     model, tables = None, (*folder.TABLES, MODELS, VALUES)
     if record["verb"] == "run":
-        model, fitted_with = model_store.load(place / "model")
+        model, fitted_with = store.load(place / "model")
         stored |= fitted_with
     has_summary = record["verb"] == "run" or (place / "summary.json").exists()
     return Result(

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from ..core.model import JointModel, Model
 from ..engines.base import Blocks, Engine
-from ..io import model_store
 from ..method.result import MODELS, Computed, Result, Stored, moved
+from ..model import store
+from ..model.curve_model import JointModel, Model
 from . import matching
 from .keys import KEY, Census, key_of
 
@@ -63,6 +63,6 @@ def row_of(table: Computed | Stored, key: int) -> dict[str, Any] | None:
 
 
 def model_of(row: dict[str, Any]) -> Model | JointModel:
-    model = model_store.decode(json.loads(row["model"]), row["arrays"], MODELS)[0]
+    model = store.decode(json.loads(row["model"]), row["arrays"], MODELS)[0]
     assert model is not None
     return model

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..io import model_store
 from ..io.layout import plain
 from ..io.rows import finer
 from ..method.result import MODELS, Result
+from ..model import store
 from ..stages.tables import Renderer
 from .keys import KEY
 from .routing import Group
@@ -94,7 +94,7 @@ def rows_about(group: Group, result: Result, status: str) -> dict[str, pa.Table]
     documents = (json.dumps(part).encode() for part in (record, result.summary or {}))
     found = {"summaries": [group.key, *documents]}
     if result.model is not None:
-        found[MODELS] = [group.key, *model_store.encode(result.model, result.settings)]
+        found[MODELS] = [group.key, *store.encode(result.model, result.settings)]
     keyed = {n: pa.table([[cell] for cell in cells], schema=KEYED[n]) for n, cells in found.items()}
     return keyed if "groups" in result.tables else {"groups": row_about(result, status), **keyed}
 

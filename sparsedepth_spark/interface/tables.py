@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from .. import frames
 from ..core import Array
-from ..core.model import Model
 from ..errors import InputError
 from ..method.result import Result
+from ..model.curve_model import Model
 from ..report.contents import Contents
 
 

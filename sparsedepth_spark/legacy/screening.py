@@ -15,7 +15,7 @@ from ..core.curves.basis import Basis
 from ..core.curves.fits import Fits
 from ..core.curves.fitting.likelihood_tuning import FIRST_RANK, Estimator
 from ..core.curves.judging.calibration import Calibration, chi_squared
-from ..core.curves.judging.findings import SURPRISING, Findings, Visits
+from ..core.curves.judging.findings import Findings, Visits
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.reading import Reading
 from ..core.curves.predicting.residuals import Residuals, left_out
@@ -66,7 +66,7 @@ class Screen:
         rest = data.take(by_visit).where(~suspect[data.rows(by_visit)[0]])
         if len(rest):
             left = self._surprise(rest, left_out(rest, self.fit, self.basis))
-            by_visit[by_visit] = self._p_values(left, rest) > SURPRISING / 10
+            by_visit[by_visit] = self._p_values(left, rest) > seen.design.thresholds.surprising / 10
         if self.calibration is None:
             return Findings(None, whole.lean, by_visit)
         return Findings(self._p_values(self._surprise(data, whole), data), whole.lean, by_visit)

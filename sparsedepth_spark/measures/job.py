@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..core.measures.verdict import Evening
-from ..core.model import JointModel, Model
 from ..engines.base import Blocks, Engine, Source
 from ..errors import InputError
 from ..io import ids
 from ..io.layout import Layout
 from ..method import pipeline, scoring
 from ..method.result import Progress, Result
+from ..model.curve_model import JointModel, Model
 from ..settings import Settings
 from ..stages import summary
 from ..stages.block import Block, Observed
@@ -105,7 +105,14 @@ class Job:
             if name in self.results
         }
         blocks = {place: table.blocks for place, table in ranked.items()}
-        return joined(linked.under(EVERYONE), blocks, averaged, evening, total)
+        return joined(
+            linked.under(EVERYONE),
+            blocks,
+            averaged,
+            evening,
+            total,
+            models[0].fences.thresholds.surprising,
+        )
 
     def result(
         self,

@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 
 from ..core import Array
 from ..core.curves.judging.calibration import to_six_digits
-from ..core.curves.judging.findings import SURPRISING
 from ..core.depths.exchange import CHANGED
 from ..core.depths.outliers import MISMATCH
 from ..core.measures import verdict
@@ -26,6 +25,7 @@ def joined(
     averaged: Sequence[str],
     evening: verdict.Evening,
     total: int,
+    surprising: float,
 ) -> Blocks[Block]:
     """`averaged` are the depth columns that a measure may have. Only ranked subjects are given."""
     width = len(evening.covariance)
@@ -47,7 +47,7 @@ def joined(
         order = pc.sort_indices(block.ids).to_numpy()
         if len(ranked := order[block["fitted"][order] > 0]):
             own = {name: column[:, ranked] for name, column in columns.items()}
-            yield _judged(_with_depths(block.take(ranked), own, averaged, evening), own)
+            yield _judged(_with_depths(block.take(ranked), own, averaged, evening), own, surprising)
 
     sent = [blocks.flat_map(partial(send, place=place)) for place, blocks in measures.items()]
     whole = reduce(
@@ -68,13 +68,13 @@ def _with_depths(
     return block.plus(depth=evening(each["depth"]), **found)
 
 
-def _judged(block: Block, each: dict[str, Array]) -> Block:
+def _judged(block: Block, each: dict[str, Array], surprising: float) -> Block:
     in_any = verdict.in_any_measure(each["p_value"])
     p_value = to_six_digits(verdict.either(in_any, block["mismatch"]))
     flags = {name: np.any(each[name] == 1, axis=0) for name in ("outlier", "shape_outlier")}
     worst = np.argmin(np.where(each["reason"] > 0, each["p_value"], np.inf), axis=0)
-    alone = flags["outlier"] | flags["shape_outlier"] | (np.maximum(in_any, p_value) < SURPRISING)
-    cases = [alone, p_value < SURPRISING]
+    alone = flags["outlier"] | flags["shape_outlier"] | (np.maximum(in_any, p_value) < surprising)
+    cases = [alone, p_value < surprising]
     reason = np.select(cases, [each["reason"][worst, np.arange(len(block))], MISMATCH], 0)
     return block.without("mismatch", "fitted").plus(
         p_value=p_value,

@@ -6,12 +6,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..core.model import JointModel
 from ..errors import InputError
 from ..groups import matching
 from ..groups.models import leading
 from ..groups.outcome import OK
 from ..method.result import Computed, Progress, Result, Stored
+from ..model.curve_model import JointModel
 from .job import by_name
 from .outcome import LED
 

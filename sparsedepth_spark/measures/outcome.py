@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..core.model import JointModel
 from ..engines.base import Blocks, Engine, Source
 from ..errors import InputError
 from ..groups.outcome import GROUPS, OK, Led, Piece, row_about
 from ..io import ids
 from ..method import record
 from ..method.result import Progress, Result, computed
+from ..model.curve_model import JointModel
 from ..settings import Settings
 from ..stages import tables
 from ..stages.block import Block

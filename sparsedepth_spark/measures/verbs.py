@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..core.model import JointModel
 from ..engines.base import Blocks, Engine, Source
 from ..engines.threads import one_blas_thread
 from ..errors import Unfittable
 from ..method import pipeline, scoring
 from ..method.fitting import Fitted, fit_model
 from ..method.result import Computed, Progress, Result
+from ..model.curve_model import JointModel
 from ..settings import Settings
 from ..stages import forecast, rank, tables
 from ..stages.found import Found

@@ -14,10 +14,10 @@ from ..core.depths.depth import Map, Scorer, grid_weights
 from ..core.depths.extremal import Order, length_for
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
-from ..core.model import Model
 from ..engines.base import Blocks, Engine, Source
 from ..engines.threads import cores, one_blas_thread, parallel_map
 from ..errors import InputError
+from ..model.curve_model import Model
 from ..settings import Settings
 from ..stages import (
     concerns,

@@ -13,18 +13,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..core.model import JointModel, Model
 from ..engines.base import Blocks, Engine, Frame
 from ..engines.memory import MemoryEngine
 from ..errors import InputError
-from ..io import folder, ids, model_store
+from ..io import folder, ids
 from ..io.files import Files
+from ..model import store
+from ..model.curve_model import JointModel, Model
 from ..settings import Settings
 from ..stages.tables import Parts, Ready, Renderer, Table
 from ..version import VERSION
 
-MODELS = f"model/{model_store.GROUPS}"  # the table of the groups' models
-VALUES = f"model/{model_store.VALUES}"
+MODELS = f"model/{store.GROUPS}"  # the table of the groups' models
+VALUES = f"model/{store.VALUES}"
 _BOUNDED = (MODELS, VALUES, "groups", "summaries", "comparison", "differences")
 log = logging.getLogger("sparsedepth_spark")
 
@@ -174,7 +175,7 @@ class Result:
                         "the output must be on storage that both reach"
                     )
         if self.model is not None or MODELS in self.tables:
-            model_store.save(self.model, self.settings, staged / "model")
+            store.save(self.model, self.settings, staged / "model")
         if self.summary is not None:
             (staged / "summary.json").write(folder.versioned(self.summary))
         (staged / folder.RECORD).write(folder.versioned(self.record))

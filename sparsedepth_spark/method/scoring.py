@@ -9,11 +9,11 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 from ..core.depths.sketch import Sketch, SketchScorer
-from ..core.model import Model
 from ..engines.base import Blocks, Engine, Keyed, Partial, Source
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..io.layout import Layout
+from ..model.curve_model import Model
 from ..settings import Settings
 from ..stages import extremal, forecast, predict, rank, repeats, summary, tables
 from ..stages.block import Block, Observed

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ..core.model import Model
 from ..groups.outcome import OK
 from ..measures.lookup import described
 from ..method.result import Result
+from ..model.curve_model import Model
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..core.curves.judging.findings import SURPRISING
+from ..core.curves.thresholds import CURRENT
 from ..core.depths.discoveries import RATE
 from ..groups.outcome import name_of
 from ..method.record import fit_in_words, law_in_words
@@ -135,14 +135,15 @@ def _to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     if (total := contents.record.get("subjects_to_look_at")) is None or not contents.summary:
         return  # format 1, or `depth`
     yield "<h2>Subjects to look at</h2>"
+    small = (contents.model.fences.thresholds if contents.model else CURRENT).surprising
     if not (subjects := contents.summary.get("to_look_at")):
-        yield paragraph(f"No subject is flagged, or has a p-value below {SURPRISING}.")
+        yield paragraph(f"No subject is flagged, or has a p-value below {small}.")
         return
     if (found := contents.record.get("discoveries")) is not None:  # format 2 has no q-values
         yield paragraph(_beyond_chance(found))
     yield paragraph(
-        f"{total:,} subjects are flagged or have a p-value below {SURPRISING}, as one ordinary "
-        f"subject in {1 / SURPRISING:.0f} does by chance. These are the {len(subjects)} most "
+        f"{total:,} subjects are flagged or have a p-value below {small}, as one ordinary "
+        f"subject in {1 / small:.0f} does by chance. These are the {len(subjects)} most "
         "surprising. Dots are observations, and a ring marks a suspect one. The line and its shade "
         "are the estimated curve and its 95% band, grey the central region."
     )

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..core import Array, hashing
-from ..core.curves.judging.findings import SURPRISING
 from ..core.curves.observations import Observations
 from ..core.curves.predicting.predict import draw_reference
 from ..core.curves.predicting.reconstruction import Reconstruction
@@ -19,8 +18,6 @@ from .block import Block
 
 _DRAWN = 4_000  # subjects
 _DENSE_VISITS = 10, 20  # that nine subjects in ten have: the fewer on a grid as short
-_ORDINARY = 0.1
-_ONE_SIDED = 0.7  # a lean beyond this is high or low
 
 
 def allow_for_visits(
@@ -39,7 +36,7 @@ def allow_for_visits(
 
 def _borne_out(block: Block, fences: Fences) -> Array | bool:
     """A sparse subject whose observations are ordinary owes an odd curve to its estimate alone."""
-    return fences.crossing is None or block["p_value"] < _ORDINARY
+    return fences.crossing is None or block["p_value"] < fences.thresholds.ordinary
 
 
 def fenced(block: Block, estimate: Array, fences: Fences) -> Block:
@@ -59,19 +56,17 @@ def judged(
         return block.columns.get(name, np.full(len(block), absent))
 
     misshapen &= _borne_out(block, fences)
-    lean, noted = (
-        column("lean", 0),
-        block["outlier"] | misshapen | (column("p_value", 1) < SURPRISING),
-    )
+    lean, one_sided = column("lean", 0), fences.thresholds.one_sided
+    noted = block["outlier"] | misshapen | (column("p_value", 1) < fences.thresholds.surprising)
     reasons: list[tuple[Array, Any]] = [
         (~noted, 0),
         (column("by_visit", False), VISIT),
         (column("gross", False), GROSS),
         # One that lies far outside the others is high or low, however steady.
-        (column("flat", False) & ~(block["outlier"] & (np.abs(lean) > _ONE_SIDED)), FLAT),
+        (column("flat", False) & ~(block["outlier"] & (np.abs(lean) > one_sided)), FLAT),
         (misshapen & ~block["outlier"], SHAPE),
-        (lean > _ONE_SIDED, HIGH),
-        (lean < -_ONE_SIDED, LOW),
+        (lean > one_sided, HIGH),
+        (lean < -one_sided, LOW),
         (misshapen, SHAPE),
         (block["side"] > 0, block["side"].astype(int)),
     ]

@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from ..core import Array
 from ..core.curves.observations import Observations, offsets_of
-from ..core.model import Model
 from ..engines.base import Blocks, Keyed, Source
 from ..errors import InputError
 from ..io import cells, ids
 from ..io.layout import Layout
 from ..io.rows import reader
+from ..model.curve_model import Model
 from ..settings import Settings
 from .block import Observed
 from .group import within

@@ -17,8 +17,6 @@ from ..engines.base import Blocks
 from .block import Observed
 from .group import Tally
 
-_APART = 7  # sds of the noise between the least and the greatest row
-
 
 def parted(
     subjects: Blocks[Observed], tally: Tally, method: Reconstruction
@@ -71,7 +69,9 @@ def _parted(block: Observed, method: Reconstruction) -> Observed:
         design.positions(design.unit(times))
     )
     wild = np.zeros(len(sizes), dtype=bool)
-    wild[merged] = gaps > (method.repeats == WILD) * _APART * np.sqrt(noise + vagueness)
+    wild[merged] = gaps > (method.repeats == WILD) * design.thresholds.apart * np.sqrt(
+        noise + vagueness
+    )
     return _with_apart(block, wild)
 
 

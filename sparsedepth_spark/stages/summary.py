@@ -16,8 +16,8 @@ from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.discoveries import Counts, QValues
 from ..core.depths.outliers import REASONS
-from ..core.model import Model
 from ..engines.base import Blocks
+from ..model.curve_model import Model
 from . import flags
 from .block import Block, Observed
 

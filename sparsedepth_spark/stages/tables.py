@@ -15,9 +15,9 @@ from ..core.curves.observations import Observations
 from ..core.curves.predicting.reconstruction import Reconstruction
 from ..core.depths.discoveries import QValues
 from ..core.depths.outliers import REASONS
-from ..core.model import Model
 from ..engines.base import Blocks, Engine
 from ..io.rows import as_stamps
+from ..model.curve_model import Model
 from ..settings import Settings
 from .block import Block, Observed
 from .group import Tally

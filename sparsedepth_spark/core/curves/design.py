@@ -13,6 +13,7 @@ from .laws.cells import Cells
 from .laws.families import Law, Measured
 from .observations import Observations
 from .schedule import Warp
+from .thresholds import CURRENT, Thresholds
 from .transform import Log, NormalScores, Transform
 
 LARGEST_LATTICE = 201
@@ -34,6 +35,7 @@ class Design:
     transform: Transform = field(default_factory=Transform)
     warp: Warp | None = None  # None for equally spaced knots
     law: Law = field(default_factory=Measured)
+    thresholds: Thresholds = CURRENT
 
     @property
     def unit_grid(self) -> Array:

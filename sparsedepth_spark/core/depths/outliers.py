@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
+from ..curves.thresholds import CURRENT, Thresholds
 from .depth import Scores
 
 # The extremes of the deepest half move outwards without end as the sample grows, and the fences
@@ -49,6 +50,7 @@ class Fences:
     limits: Array  # (2, G): the box, widened
     wiggle: float
     crossing: Crossing | None = None  # a second test that a misshapen curve must fail
+    thresholds: Thresholds = CURRENT
 
     @staticmethod
     def of(estimate: Array, scores: Scores, factor: float, shape_factor: float) -> Fences:

@@ -28,7 +28,6 @@ from .forest import Forest
 _STEPS = 15  # of EM, from the pooled fit
 _PRIOR_SUBJECTS = 10  # that draw a class's mean to the pooled one
 _LEAST_WITHIN = 0.05  # of the pooled variance
-_VETO = 8.0  # no judge may rule a class out by more log likelihood than this
 _PRICES = np.array([0.0, 2.0, 2.0])  # of each judge's weight, so that the simplest is preferred
 _POINTS = np.linspace(0, 1, 12)
 _BATCH = 2_000  # subjects
@@ -64,7 +63,7 @@ class Classifier:
         fits = _class_fits(sample, classes, folds, sizes / sizes.sum())
         found = _log_likelihoods(sample.working, fits, sample.design.basis)
         held_out = found.reshape(len(classes), 2, len(sizes), FOLDS + 1)[everyone, ..., folds]
-        judges = [*_bounded(held_out).swapaxes(0, 1)]
+        judges = [*_bounded(held_out, sample).swapaxes(0, 1)]
 
         # A forest would learn who is seen how often, and call that resemblance. So do the
         # Gaussian judges, a little, which matters where they have nothing else to learn.
@@ -93,7 +92,7 @@ class Classifier:
     def probabilities(self, seen: Reading) -> Array:
         """(n, classes)."""
         found = _log_likelihoods(seen.working, self.fits, seen.design.basis)
-        odds = self.offsets + self.weights[:2] @ _bounded(found.reshape(len(found), 2, -1))
+        odds = self.offsets + self.weights[:2] @ _bounded(found.reshape(len(found), 2, -1), seen)
         if self.forest is not None:
             odds += self.weights[2] * _logs(self.forest(_features(seen)))
         return softmax(odds, axis=1)
@@ -151,8 +150,8 @@ def _log_likelihoods(data: Observations, fits: Fits, basis: Basis) -> Array:
     return np.vstack(found)
 
 
-def _bounded(logs: Array) -> Array:
-    return np.fmax(logs - logs.max(axis=-1, keepdims=True), -_VETO)
+def _bounded(logs: Array, seen: Reading) -> Array:
+    return np.fmax(logs - logs.max(axis=-1, keepdims=True), -seen.design.thresholds.veto)
 
 
 def _logs(shares: Array) -> Array:

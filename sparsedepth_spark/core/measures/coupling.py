@@ -17,12 +17,13 @@ import numpy as np
 
 from .. import Array
 from ..curves.judging.calibration import chi_squared
+from ..curves.thresholds import CURRENT
 
 _FOLDS = 5
 _RIDGES = (0.3, 3.0, 30.0, 300.0)  # in subjects, for the first components; more for later ones
 _LEAST_VARIANCE = 0.02  # of any combination of scores
 _MOST_GAIN = 8.0  # of one subject, in log likelihood either way
-_ODD = np.log(1e3)  # a subject with this surprise is kept out of the fit, and half borrows
+_ODD = CURRENT.mismatched  # a subject with this surprise is kept out of the fit
 _FEWEST_COMPARED = 0.05  # the mismatch that a subject must be able to show, for it to be tested
 _LEAST_SCALE, _FEWEST_CALIBRATED = 0.8, 100
 _BATCH_NUMBERS = 200_000
@@ -62,10 +63,9 @@ class Coupled(NamedTuple):
     surprise: Array  # (n): -log p of the mismatch; NaN where the measures can show none
     blame: Array  # (n): the measure with the most of it
 
-    @property
-    def trust(self) -> Array:
+    def trust(self, mismatched: float) -> Array:
         """Measures that contradict each other do not borrow from each other."""
-        return 1 / (1 + np.exp(np.minimum(np.nan_to_num(self.surprise) - _ODD, 50)))
+        return 1 / (1 + np.exp(np.minimum(np.nan_to_num(self.surprise) - mismatched, 50)))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from .verdict import Evening
 
 _CLEARLY = 1.64  # standard errors, by which borrowing must help
 _POINTS = np.linspace(0.05, 0.95, 10)  # of the domain, at which a sample's depths are taken
-_WILD = 7.0  # a measure with a score beyond this says nothing of the others
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Apart:
     covariance: Array  # (n, K, K)
     usable: Array  # (n)
     loadings: Array
+    mismatched: float  # see `Thresholds`
 
     @staticmethod
     def of(method: Reconstruction, parts: Sequence[Observations], keys: Array) -> Apart:
@@ -40,13 +40,17 @@ class Apart:
             usable[places] = ~method.design.gross(data)
             for batch, given in conditionals(working, method.fits[:1], method.design.basis):
                 mean[places[batch]], covariance[places[batch]] = given.mean, given.covariance
-        return Apart(mean, covariance, usable & (np.abs(mean).max(axis=1) < _WILD), loadings)
+        limits = method.design.thresholds
+        usable &= np.abs(mean).max(axis=1) < limits.wild_score
+        return Apart(mean, covariance, usable, loadings, limits.mismatched)
 
     def joined(self, coupled: Coupled, measure: int) -> tuple[Array, Array]:
         """The change to the scores' mean, and their new covariance."""
         rank = min(self.mean.shape[1], coupled.pull.shape[2])
         # A measure that was left out of the evidence cannot be corrected by it.
-        trust = (coupled.trust * (self.usable | ~self.mean.any(axis=1)))[:, None, None]
+        trust = (coupled.trust(self.mismatched) * (self.usable | ~self.mean.any(axis=1)))[
+            :, None, None
+        ]
         leading = self.covariance[:, :, :rank]
         shift = trust * leading @ coupled.pull[:, measure, :rank, None]
         change = trust * leading @ coupled.gain[:, measure, :rank, :rank] @ leading.swapaxes(1, 2)

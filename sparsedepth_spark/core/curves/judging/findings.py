@@ -6,8 +6,6 @@ from ... import Array
 from ..fits import Fits
 from ..predicting.reading import Reading
 
-SURPRISING = 0.01  # a subject with a smaller p-value is given a reason
-
 
 class Visits(NamedTuple):
     """For each observation, what its subject's other unsuspected ones say of it."""

@@ -10,8 +10,6 @@ from ... import Array
 from ..observations import Observations
 from ..predicting.reading import Reading
 
-FLAT = 1e-3  # a p-value below this is given as the reason
-_QUIETEST = 1 / 3  # an ordinary subject's noise may be this share of the usual
 _FEWEST = 3  # visits
 
 
@@ -28,18 +26,19 @@ def p_values(seen: Reading, ties: float) -> Array:
     """Of being so flat throughout, or of so long a run of one value, whichever is the less."""
     data, tied = _exact(seen)
     counts, owners, p = data.counts, data.owners, np.ones(len(data))
-    noise = _QUIETEST**2 * data.totals(seen.solver.noise * seen.solver.law.noisiness(data.times))
+    quietest = seen.design.thresholds.quietest
+    noise = quietest**2 * data.totals(seen.solver.noise * seen.solver.law.noisiness(data.times))
     centred = data.values - (data.totals(data.values) / counts.clip(1))[owners]
     # Whatever the curve, squares about a subject's mean are no less than its noise's (Anderson).
     # Equal values may differ by what rounding hides, which the share of ties tells.
     squares = data.totals(centred**2) * counts / np.maximum(noise, 1e-300)
-    squares += (counts - 1) * (ties / _QUIETEST) ** 2 * np.pi / 3
+    squares += (counts - 1) * (ties / quietest) ** 2 * np.pi / 3
     judged = (counts >= _FEWEST) & (squares < (counts - 1) / 4)
     p[judged] = chdtr(counts[judged] - 1, squares[judged])
     if tied.any():
         rows = np.arange(len(tied))
         repeats = data.greatest(rows - np.maximum.accumulate(np.where(tied, 0, rows)))
-        runs = counts * min(ties / _QUIETEST, 1) ** repeats
+        runs = counts * min(ties / quietest, 1) ** repeats
         p = np.where(repeats >= _FEWEST, np.minimum(p, runs), p)
     return np.maximum(p, 1e-300)
 

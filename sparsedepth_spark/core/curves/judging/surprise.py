@@ -16,12 +16,11 @@ from ... import Array
 from ..predicting.reading import Reading
 from . import flatness
 from .calibration import Calibration, chi_squared, strata, stratum_of, to_six_digits
-from .findings import SURPRISING, Findings, Visits
+from .findings import Findings, Visits
 
 _FREEDOMS = np.array([3, 4, 5, 7, 10, 15, 25, 50, 200])
 _SCALES = np.exp(np.linspace(-1.2, 0.4, 65))
 _EDGES = np.array([0, 1.5, 2, 2.5, 3, 3.5, 4, 5])  # of |z|; wrong values lie beyond the last
-_LONGEST_TAIL = 25  # no noise reaches further; without an end, a t would excuse any value
 _PLAUSIBLE = 2.0  # a tail is ruled out if it loses more log likelihood than this
 
 
@@ -41,7 +40,7 @@ class Standards:
         sizes = np.abs(z) / self.scale
         squares = (self.freedom - 0.5) * np.log1p(sizes**2 / self.freedom)
         np.minimum(squares, z * z, out=squares)
-        squares += np.maximum(sizes - _LONGEST_TAIL, 0)
+        squares += np.maximum(sizes - seen.design.thresholds.longest_tail, 0)
         leverage, scores = posterior.leverage, posterior.score_squares.copy()
         left = kept * (1 - leverage)
         learnt = data.totals(leverage)
@@ -93,13 +92,14 @@ class Judge:
             others = replace(seen, data=data.take(doubted).where(~suspect[data.rows(doubted)[0]]))
             rest[doubted] = self.standards.surprise(others, _z(others))[0]
         without = self.calibration.p_values(rest[by_visit], data.counts[by_visit])
-        by_visit[by_visit] = without > np.clip(5 * p_values[by_visit], SURPRISING / 10, 0.05)
+        limits = seen.design.thresholds
+        by_visit[by_visit] = without > np.clip(5 * p_values[by_visit], limits.surprising / 10, 0.05)
 
         latent = posterior.mean + z * np.sqrt(posterior.variance + seen.solver.noises(seen.cells))
         centred = latent - posterior.centre
         size = np.sqrt(np.maximum(data.totals(centred**2) * data.counts, 1e-300))
         of_flatness = flatness.p_values(seen, self.standards.ties)
-        flat = of_flatness < flatness.FLAT
+        flat = of_flatness < limits.flat
         p_values[flat] = np.minimum(p_values[flat], to_six_digits(of_flatness[flat]))
         return Findings(p_values, data.totals(centred) / size, by_visit, flat)
 

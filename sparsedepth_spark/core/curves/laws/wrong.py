@@ -13,14 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import Array
+from ..thresholds import CURRENT, Thresholds
 from .cells import Cells
 from .propagation import Posterior, Solver
 
-# The log prior of an odd curve. It is generous, as losing an outlier is the worse mistake.
-_ODD = np.log(0.1)
-_NOBODYS = 10.0  # log odds of being wrong, with no regard to the subject's others: about six sds
-_OUTVOTED = 3  # of other values, one in so many may be called wrong
-_DOUBTFUL = -2.0  # log odds of being wrong
 _MOST_ROUNDS = 20
 
 
@@ -30,35 +26,35 @@ class Sifted(NamedTuple):
     suspect: Array  # (N): the others; or, where all are kept, the worst if it is doubtful
 
 
-def sift(cells: Cells, solver: Solver, wrong: float) -> Sifted:
+def sift(cells: Cells, solver: Solver, wrong: float, limits: Thresholds = CURRENT) -> Sifted:
     """`wrong` is the share of wrong values that is expected."""
     kept, data = np.isfinite(cells.chance), cells.data
     whole = solver.solve(cells, kept)
     price = np.log(wrong) + np.where(kept, cells.chance, -np.inf)
     odds = price - whole.log_z
-    if not (odds > _DOUBTFUL).any():
+    if not (odds > limits.doubtful).any():
         return Sifted(whole, kept, ~kept)
 
     worst = data.greatest(odds)
     if len(troubled := np.flatnonzero(worst > 0)):
         rows, part = data.rows(troubled)[0], cells.take(troubled)
         spread = np.clip(np.maximum(whole.score_squares / 2, worst + 8)[troubled], 4, 1e8)
-        accounts, kept[rows] = _best_account(part, solver, wrong, spread)
+        accounts, kept[rows] = _best_account(part, solver, wrong, spread, limits)
         # Whatever the account, the subject is judged by the model itself.
         whole.put(rows, troubled, solver.given(part, accounts.precision, accounts.pull))
 
     suspect, owners = ~kept, data.owners
-    doubted = (worst > _DOUBTFUL) & (data.totals(suspect) == 0)
+    doubted = (worst > limits.doubtful) & (data.totals(suspect) == 0)
     suspect[data.first_of(doubted[owners] & (odds == worst[owners]))] = True
     return Sifted(whole, kept, suspect)
 
 
 def _best_account(
-    cells: Cells, solver: Solver, wrong: float, spread: Array
+    cells: Cells, solver: Solver, wrong: float, spread: Array, limits: Thresholds
 ) -> tuple[Posterior, Array]:
     size, possible = len(cells.data), np.isfinite(cells.chance)
     price = np.where(possible, np.log(wrong) + cells.chance, 0)
-    nobodys = price - solver.solve(cells, np.zeros_like(possible)).log_z > _NOBODYS
+    nobodys = price - solver.solve(cells, np.zeros_like(possible)).log_z > limits.nobodys
     # A subject that has only such values is an odd one.
     nobodys &= (cells.data.totals(possible & ~nobodys) > 0)[cells.data.owners]
 
@@ -68,10 +64,10 @@ def _best_account(
     free, price = np.r_[none, nobodys, none], np.tile(price, 3)
     spreads = np.r_[np.ones(2 * size), spread]
     found = solver.solve(all_three, kept, spreads)
-    _search(all_three, solver, found, kept, free, price, np.arange(2 * size))
+    _search(all_three, solver, found, kept, free, price, limits.outvoted)
 
     worth = found.evidence + all_three.data.totals(np.where(kept, 0, price))
-    worth[2 * size :] += _ODD
+    worth[2 * size :] += limits.odd_curve
     best = np.argmax(worth.reshape(3, size), axis=0) * size + np.arange(size)
     rows = all_three.data.rows(best)[0]
     return found.take(rows, best), kept[rows]
@@ -84,16 +80,17 @@ def _search(
     kept: Array,
     free: Array,
     price: Array,
-    subjects: Array,
+    outvoted: float,
 ) -> None:
     """Leave out or take back the one observation that gains the most, while any does. It changes
     `found` and `kept`. The `free` ones need not be outvoted."""
+    subjects = np.arange(2 * len(cells.data) // 3)  # those of the first two accounts
     part = cells.take(subjects)
     for _ in range(_MOST_ROUNDS):
         rows, data = cells.data.rows(subjects)[0], part.data
         odds, inside = price[rows] - found.log_z[rows], kept[rows]
         voters = data.totals(~free[rows])
-        room = _OUTVOTED * (data.totals(~inside & ~free[rows]) + 1) <= voters
+        room = outvoted * (data.totals(~inside & ~free[rows]) + 1) <= voters
         gains = np.where(inside, np.where(room[data.owners] | free[rows], odds, 0), -odds)
         gains[~np.isfinite(part.chance)] = 0
         most = data.greatest(gains)

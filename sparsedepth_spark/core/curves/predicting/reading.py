@@ -35,7 +35,7 @@ class Reading:
 
     @cached_property
     def sifted(self) -> Sifted:
-        return sift(self.cells, self.solver, self.design.law.wrong)
+        return sift(self.cells, self.solver, self.design.law.wrong, self.design.thresholds)
 
     @property
     def _are_gaussian(self) -> bool:

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .curves.judging.findings import Screening
-from .curves.predicting.reconstruction import Reconstruction
-from .depths.depth import Scorer
-from .depths.extremal import Order
-from .depths.intervals import DrawSketch
-from .depths.outliers import Fences
-from .depths.sketch import Sketch, SketchScorer
-from .labels.classifier import Classifier
-from .measures.coupling import Coupling
-from .measures.verdict import Evening
+from ..core.curves.judging.findings import Screening
+from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.depths.depth import Scorer
+from ..core.depths.extremal import Order
+from ..core.depths.intervals import DrawSketch
+from ..core.depths.outliers import Fences
+from ..core.depths.sketch import Sketch, SketchScorer
+from ..core.labels.classifier import Classifier
+from ..core.measures.coupling import Coupling
+from ..core.measures.verdict import Evening
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,195 @@
+"""Format 4: the name under which each part of a model is stored, whatever the code calls it.
+
+A name here is never changed. `legacy/formats.py` brings older formats up to this one.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..core import Array
+from ..core.curves.basis import Basis
+from ..core.curves.design import Design
+from ..core.curves.fits import Fits
+from ..core.curves.judging.calibration import Calibration
+from ..core.curves.judging.surprise import Judge, Standards
+from ..core.curves.laws.families import Binary, Counts, Hurdle, Measured
+from ..core.curves.predicting.reconstruction import Reconstruction
+from ..core.curves.schedule import Warp
+from ..core.curves.thresholds import Thresholds
+from ..core.curves.transform import Amount, Log, NormalScores, Probability, Rate, Transform
+from ..core.depths.depth import PROFILES
+from ..core.depths.extremal import Order
+from ..core.depths.intervals import DrawSketch
+from ..core.depths.outliers import Crossing, Fences
+from ..core.depths.sketch import Sketch
+from ..core.labels.classifier import Classifier
+from ..core.labels.forest import Forest
+from ..core.measures.coupling import Coupling
+from ..core.measures.verdict import Evening
+from ..legacy.published import PlainGaussian
+from ..legacy.screening import Screen
+from .curve_model import JointModel, Model
+
+_FAMILY = "tail wrong widening places log_factors pinned step automatic"
+# The names of each type's fields in `arrays.npz`, in the order in which it declares them.
+KEYS: dict[type, str] = {
+    Fits: "means loadings noise_variances",
+    Warp: "times positions",
+    Log: "floor",
+    NormalScores: "values scores",
+    Rate: "shift",
+    Probability: "no yes sd",
+    Amount: "intercept slope shift",
+    Counts: _FAMILY,
+    Binary: f"{_FAMILY} no yes",
+    Hurdle: f"{_FAMILY} intercept slope usual noise",
+    Measured: f"{_FAMILY} floor ceiling origin limited",
+    PlainGaussian: f"{_FAMILY} floor ceiling origin limited",
+    Thresholds: "surprising ordinary one_sided flat quietest longest_tail odd_curve nobodys "
+    "outvoted doubtful apart veto wild_score mismatched",
+    Standards: "freedom scale starts most_visits ties",
+    Calibration: "starts quantiles scales shapes caution",
+    Crossing: "quantiles limit",
+    Sketch: "cuts counts",
+    Order: "cuts counts",
+    Forest: "roots features thresholds children shares",
+    Coupling: "excess scale tail borrows",
+    Evening: "covariance",
+}
+_TRANSFORMS = {"log": Log, "normal": NormalScores, "rate": Rate, "probability": Probability}
+_TRANSFORMS |= {"amount": Amount, "none": Transform}
+_FAMILIES = {"measured": Measured, "counts": Counts, "binary": Binary, "hurdle": Hurdle}
+_FAMILIES |= {"published": PlainGaussian}
+
+Arrays = dict[str, Any]
+
+
+def _named(prefix: str, part: Any) -> Arrays:
+    if type(part) not in KEYS:
+        return {}
+    pairs = zip(KEYS[type(part)].split(), fields(part), strict=True)
+    return {prefix + key: getattr(part, field.name) for key, field in pairs}
+
+
+def _part(arrays: Arrays, prefix: str, kind: Any) -> Any:
+    """None if the model has none."""
+    keys = [prefix + key for key in KEYS[kind].split()]
+    if keys[0] not in arrays:
+        return None
+    return kind(*(own if own.ndim else own.item() for own in (np.asarray(arrays[k]) for k in keys)))
+
+
+def _key(names: Mapping[str, Any], part: Any) -> str:
+    return next(name for name, kind in names.items() if type(part) is kind)
+
+
+def flattened(model: Model) -> tuple[dict[str, Any], Arrays]:
+    """What goes into `model.json`, and into `arrays.npz`."""
+    method, design, screen, fences = model.method, model.method.design, model.screen, model.fences
+    description = {
+        "alpha": model.alpha,
+        "ties": model.ties,
+        "transform": _key(_TRANSFORMS, design.transform),
+        "law": _key(_FAMILIES, design.law),
+        "bounds": list(method.bounds),
+        "taper": method.taper,
+        "averaged": method.averaged,
+        "repeats": method.repeats,
+        "time_kind": model.time_kind,
+    }
+    arrays: Arrays = {"grid": design.grid, "standardisation": [design.centre, design.scale]}
+    arrays |= {"plausible": design.plausible, "box": fences.box, "fences": fences.limits}
+    arrays["shape_fence"] = fences.wiggle
+    parts: dict[str, Any] = {"": method.fits, "transform_": design.transform, "law_": design.law}
+    parts |= {"warp_": design.warp, "crossing_": fences.crossing, "threshold_": design.thresholds}
+    parts |= {f"order_of_{name}_": order for name, order in model.extremal.items()}
+    parts["draw_"] = model.draws and model.draws.fits
+    for name, sketch in (("curve", model.curves), ("depth", model.depths), ("draw", model.draws)):
+        if sketch is not None:
+            narrow = sketch.counts.astype(np.min_scalar_type(sketch.counts.max()))
+            arrays |= {f"{name}_cuts": sketch.cuts, f"{name}_counts": narrow}
+    if model.labels is not None:
+        arrays["labels"] = _packed(model.labels)
+    if (classifier := model.classifier) is not None:
+        arrays |= {
+            "classifier_weights": classifier.weights,
+            "classifier_offsets": classifier.offsets,
+        }
+        parts |= {"class_": classifier.fits, "forest_": classifier.forest}
+    if isinstance(screen, Screen):
+        arrays["suspect_limit"] = screen.limit
+        parts |= {"screen_": screen.fit, "calibration_": screen.calibration}
+    elif isinstance(screen, Judge):
+        parts |= {"judge_": screen.standards, "calibration_": screen.calibration}
+    return description, arrays | {k: v for pair in parts.items() for k, v in _named(*pair).items()}
+
+
+def rebuilt(description: dict[str, Any], arrays: Arrays) -> Model:
+    def part(prefix: str, kind: Any) -> Any:
+        return _part(arrays, prefix, kind)
+
+    def sketched(name: str) -> tuple[Any, Any]:
+        return arrays[f"{name}_cuts"], arrays[f"{name}_counts"].astype(np.int64)
+
+    fits, thresholds = part("", Fits), part("threshold_", Thresholds)
+    basis, kind = Basis(fits.means.shape[1]), _TRANSFORMS[description["transform"]]
+    law = part("law_", _FAMILIES[description["law"]])
+    law = replace(law, places=tuple(law.places), log_factors=tuple(law.log_factors))
+    (centre, scale), (low, high) = arrays["standardisation"].tolist(), arrays["plausible"].tolist()
+    scales = part("transform_", kind) if kind in KEYS else Transform(), part("warp_", Warp)
+    design = Design(arrays["grid"], basis, centre, scale, (low, high), *scales, law, thresholds)
+    bounds, taper = (
+        tuple(description["bounds"]),
+        description["taper"] and tuple(description["taper"]),
+    )
+    screen: Any = Judge(part("judge_", Standards), part("calibration_", Calibration))
+    if (own := part("screen_", Fits)) is not None:
+        screen = Screen(basis, own, float(arrays["suspect_limit"]), screen.calibration)
+    classifier = None
+    if (by_class := part("class_", Fits)) is not None:
+        weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
+        classifier = Classifier(by_class, part("forest_", Forest), weights, offsets)
+    limits = arrays["box"], arrays["fences"], float(arrays["shape_fence"])
+    return Model(
+        Reconstruction(
+            design, fits, bounds, taper, description["averaged"], description["repeats"]
+        ),
+        description["alpha"],
+        description["ties"],
+        description["time_kind"],
+        Sketch(*sketched("curve")),
+        Sketch(*sketched("depth")),
+        Fences(*limits, part("crossing_", Crossing), thresholds),
+        DrawSketch(*sketched("draw"), part("draw_", Fits)) if "draw_cuts" in arrays else None,
+        screen,
+        {name: own for name in PROFILES.values() if (own := part(f"order_of_{name}_", Order))},
+        _unpacked(arrays["labels"]) if "labels" in arrays else None,
+        classifier,
+    )
+
+
+def flattened_joint(model: JointModel) -> Arrays:
+    """What the measures share."""
+    shared = _named("coupling_", model.coupling) | _named("evening_", model.evening)
+    return shared | _named("depth_", model.depths) | {"names": _packed(model.names)}
+
+
+def rebuilt_joint(models: tuple[Model, ...], arrays: Arrays) -> JointModel:
+    shared = ("coupling_", Coupling), ("evening_", Evening), ("depth_", Sketch)
+    return JointModel(_unpacked(arrays["names"]), models, *(_part(arrays, *own) for own in shared))
+
+
+def _packed(values: pa.Array) -> Array:
+    """As the bytes of an Arrow stream, which keep any type."""
+    rows, sink = pa.record_batch([values], ["values"]), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as stream:
+        stream.write_batch(rows)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def _unpacked(content: Array) -> pa.Array:
+    return pa.ipc.open_stream(content.tobytes()).read_next_batch()[0]

@@ -64,11 +64,8 @@ class Linker:
                 places = keys.searchsorted(block.keys)
                 fitted[places] += block.data.counts > 0
                 rows = borrowed[place][places] if place in borrowed else None
-                data, carried = (
-                    replace(block.data, borrowed=rows),
-                    {"home": np.full(len(places), home)},
-                )
-                yield Keyed(place, replace(block, data=data, carried=carried))
+                block = replace(block, data=replace(block.data, borrowed=rows))
+                yield Keyed(place, block.plus(home=np.full(len(places), home)))
         yield Keyed(EVERYONE, everyone.plus(mismatch=mismatch, measure=blame, fitted=fitted))
         yield Partial(np.count_nonzero(fitted))
 
@@ -94,4 +91,4 @@ def _unobserved(everyone: Block, blocks: list[Observed]) -> Observed:
     seen = np.concatenate([everyone.keys[:0], *(own.keys for own in blocks)])
     others = everyone.take(np.flatnonzero(~np.isin(everyone.keys, seen)))
     data = Observations(others.keys, offsets_of([0] * len(others)), np.empty(0), np.empty(0))
-    return Observed(others.ids, data, np.full(len(others), np.nan))
+    return Observed(others.ids, data).plus(origin=np.full(len(others), np.nan))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,12 +31,16 @@ def sample_size(points: int) -> int:
 class Observed:
     ids: pa.Array
     data: Observations
-    origins: Array | None = None  # what was taken off each subject's times, if anything was
     stamps: pa.Array | None = None  # each observation's time as given, unless `data` says it all
     # For each observation, the values that it is the mean of, if there are several.
     rows: pa.Array | None = None
-    labels: pa.Array | None = None
-    carried: dict[str, Array] = field(default_factory=dict)  # columns that its `Block` takes over
+    # A row a subject, which its `Block` takes over: the `origin` that was taken off its times, its
+    # `label`, and with several measures its `home`.
+    columns: dict[str, Any] = field(default_factory=dict)
+
+    def plus(self, **columns: Any) -> Observed:
+        given = {name: column for name, column in columns.items() if column is not None}
+        return replace(self, columns=self.columns | given)
 
     @property
     def keys(self) -> Array:
@@ -44,16 +49,12 @@ class Observed:
     def take(self, subjects: Array) -> Observed:
         """By position, or by a mask."""
         chosen = np.flatnonzero(subjects) if subjects.dtype == bool else subjects
-        origins = None if self.origins is None else self.origins[chosen]
         stamps, rows = (
             None if of is None else of.take(self.data.rows(chosen)[0])
             for of in (self.stamps, self.rows)
         )
-        labels = None if self.labels is None else self.labels.take(chosen)
-        carried = {name: column[chosen] for name, column in self.carried.items()}
-        return Observed(
-            self.ids.take(chosen), self.data.take(chosen), origins, stamps, rows, labels, carried
-        )
+        columns = {name: column.take(chosen) for name, column in self.columns.items()}
+        return Observed(self.ids.take(chosen), self.data.take(chosen), stamps, rows, columns)
 
 
 @dataclass(frozen=True)

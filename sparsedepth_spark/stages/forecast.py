@@ -105,7 +105,7 @@ class Forecaster:
         data = Observations.join([*(block.data for block in blocks), nobody])
         origins = np.zeros(len(data))
         if self.settings.has_origin:
-            origins = np.concatenate([*(block.origins for block in blocks), [np.nan]])
+            origins = np.concatenate([*(block.columns["origin"] for block in blocks), [np.nan]])
         order = np.argsort(data.keys[:-1])
         known = np.append(data.keys[order], np.uint64(0))
         for table in (item for item in items if isinstance(item, pa.Table)):

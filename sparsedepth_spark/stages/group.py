@@ -230,7 +230,8 @@ class Grouper:
         data = Observations(keys, offsets_of(counts), times, values, limits)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
-        yield from self._blocks(Observed(subjects, data, origins, stamps, merged, labelled), kept)
+        whole = Observed(subjects, data, stamps, merged).plus(origin=origins, label=labelled)
+        yield from self._blocks(whole, kept)
 
     def _blocks(self, whole: Observed, kept: Array) -> Iterator[Observed]:
         start, offsets = 0, offsets_of(whole.data.counts[kept])

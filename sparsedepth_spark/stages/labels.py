@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -49,10 +49,10 @@ class _Gathered:
 
 
 def coded(subjects: Blocks[Observed], labels: Labels | None) -> Blocks[Observed]:
-    """With the column `label` for their blocks."""
+    """With codes in the column `label`."""
     if labels is None:
         return subjects
-    return subjects.map(lambda own: replace(own, carried={"label": labels.codes(own.labels)}))
+    return subjects.map(lambda own: own.plus(label=labels.codes(own.columns["label"])))
 
 
 def compare(
@@ -106,7 +106,7 @@ def compare(
 
 
 def _gather(block: Observed, comparer: Comparer, sizes: Array) -> _Gathered:
-    codes, found = block.carried["label"], _Gathered({}, [])
+    codes, found = block.columns["label"], _Gathered({}, [])
     for code in np.intersect1d(codes, range(len(sizes))).tolist():
         data = block.data.take(codes == code)
         wanted = max(_TRAINING // len(sizes), _FEWEST_TRAINING)

@@ -81,7 +81,7 @@ def with_curves(observed: Observed, method: Reconstruction) -> Block:
 
 
 def _predicted(observed: Observed, method: Reconstruction, seen: Reading) -> Block:
-    carried = Block(observed.ids, observed.keys, observed.carried)
+    carried = Block(observed.ids, observed.keys, observed.columns)
     return _solved(carried.plus(beyond=method.beyond(observed.data)), seen.working, method)
 
 

@@ -227,7 +227,7 @@ def of_subjects(
 def unranked(block: Observed) -> Block:
     """Subjects that keep their rows, with nulls."""
     return Block(
-        block.ids, block.keys, {"n_obs": block.data.counts.astype(np.int64), **block.carried}
+        block.ids, block.keys, {"n_obs": block.data.counts.astype(np.int64), **block.columns}
     )
 
 

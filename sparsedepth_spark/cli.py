@@ -89,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
             help=purpose,
             description=purpose,
             usage="%(prog)s --input PATH --output DIR "
-            + ("--model DIR " if verb == "score" else "")
+            + ("--model DIR " if _takes_model(verb) else "")
             + "[options]",
         )
         own.add_argument("--config", metavar="FILE.toml", help="settings; flags win over the file")
@@ -98,6 +98,10 @@ def _parser() -> argparse.ArgumentParser:
     report.add_to(verbs)
     study.add_to(verbs)
     return parser
+
+
+def _takes_model(verb: str) -> bool:
+    return any(own.name == "model" and verb in own.metadata["verbs"] for own in fields(Settings))
 
 
 def _add_settings(parser: argparse.ArgumentParser, verb: str) -> None:
@@ -116,7 +120,7 @@ def _add_settings(parser: argparse.ArgumentParser, verb: str) -> None:
             elif isinstance(about["metavar"], list):
                 options |= {"nargs": "+", "metavar": about["metavar"][0]}
             if setting.default is not None:
-                inherited = verb == "score" and about["group"] == "columns"
+                inherited = _takes_model(verb) and about["group"] == "columns"
                 options["help"] += f" (default: {'as fitted' if inherited else setting.default})"
         if about["group"] not in groups:
             groups[about["group"]] = parser.add_argument_group(about["group"])
@@ -135,6 +139,7 @@ def _read_config(path: str) -> dict[str, Any]:
 
 def _job(verb: str, config: str | None, **flags: Any) -> str:
     from .job import execute
+    from .report.words import summary
 
     stored = _read_config(config) if config else {}
     # One file can serve several verbs; each takes the settings that it has.
@@ -142,64 +147,4 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
     if flags.keys() & {"input", "input_table"}:
         foreign |= {"input", "input_table"}
     given = {name: value for name, value in stored.items() if name not in foreign} | flags
-    return _summary(execute(verb, given).record)
-
-
-def _summary(record: dict[str, Any]) -> str:
-    from .method.record import comparison_in_words, fit_in_words, law_in_words, measure_in_words
-
-    size = f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations"
-    measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"
-    if "n_groups" in record:
-        size, measure = f"{size}, {record['n_groups']:,} groups", "depth within each group"
-    elif "measures" in record:
-        size, measure = f"{size}, {len(record['measures'])} measures", "depth in all together"
-    else:
-        size += f", {len(record['grid'])} grid points"
-        if record["verb"] == "run" and record["alpha"] is None:
-            tied = (record["rho"] or {}).get("splits_ties")
-            why = "bands would only split ties" if tied else "uncertainty does not change the order"
-            measure += f" (no alpha* exists: {why})"
-    lines = [
-        size,
-        f"ranked by {measure}",
-        f"outliers: {record['outliers']:,}, and {record['shape_outliers']:,} by shape",
-        f"to look at: {record['subjects_to_look_at']:,}, which have a reason in depth/",
-    ]
-    if not record["n_observations"]:
-        lines[1:] = ["nobody was scored, as no row could be used"]
-    elif record["verb"] != "depth":
-        lines.append(f"beyond chance: {record['discoveries']:,}, which have a q_value below 0.05")
-    if fit := record.get("fit"):
-        lines.append(f"fit: {fit_in_words(fit)}")
-        lines.append(f"family {law_in_words(fit)}")
-        if check := fit["check"]:
-            lines.append(
-                f"held-out error {check['error']:.4g}, against {check['own_mean_error']:.4g} for a "
-                f"subject's own mean; 95% limits hold {check['coverage']:.0%}"
-            )
-    lines += (f"{n}: {measure_in_words(own)}" for n, own in record.get("measures", {}).items())
-    if "comparison" in record:
-        lines += comparison_in_words(record["comparison"])
-    if record["ranks"]["method"] == "sketch":
-        lines.append(f"sketch error: at most {record['ranks']['error_bound']:.1e}")
-    else:
-        lines.append("ranks: exact")
-    if bound := record["ranks"].get("extremal_error_bound"):
-        lines.append(f"error of extremal depth: at most {bound:.1e}")
-    if record.get("drift") is not None:
-        lines.append(f"drift from the reference sample: {record['drift']:.3f}")
-    if dropped := record["rows_dropped"]:
-        lines.append("rows dropped: " + ", ".join(f"{n:,} {why}" for why, n in dropped.items()))
-    for name in (
-        "rows_averaged",
-        "rows_bounded",
-        "rows_censored",
-        "subjects_without_observations",
-        "gross_subjects",
-        "groups_not_ranked",
-        "subjects_not_ranked",
-    ):
-        if record.get(name):
-            lines.append(f"{name.replace('_', ' ')}: {record[name]:,}")
-    return "\n".join([*lines, f"written to {record['settings']['output']}"])
+    return summary(execute(verb, given).record)

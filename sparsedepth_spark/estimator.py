@@ -10,13 +10,14 @@ from typing import Any
 from . import frames, job
 from .engines.base import Engine, Source
 from .errors import InputError
-from .groups import alone, verbs
-from .groups.lookup import one_group
 from .groups.models import GroupModels
 from .interface.keywords import SIGNATURE, Keywords
 from .interface.pictures import Pictures
 from .io import folder
-from .method.result import Computed, Progress, Stored
+from .method import dispatch, verbs
+from .method.lookup import one_group
+from .method.result import Progress
+from .method.task import ANSWER, Task, Verb
 from .model import store
 from .settings import Settings
 
@@ -48,13 +49,13 @@ class SparseDepth(Keywords, Pictures):
 
     def fit(self, frame: Any, y: Any = None) -> SparseDepth:
         """Reconstruct and rank the subjects of a DataFrame. Returns the model itself."""
-        verbs.check_names(self._settings)
+        dispatch.check_names(self._settings)
         engine = self._engine_for(frame)
         progress = Progress(labelling=engine.labelling)
         try:
             settings = replace(self._settings, levels=frames.levels_of(frame, self._settings))
             source = frames.source_of(engine, frame, settings)
-            result = job.compute(engine, "run", source, settings, progress)
+            result = dispatch.carry_out(Task(verbs.RUN, engine, [source], settings, progress))
         except BaseException:
             engine.close()
             raise
@@ -73,7 +74,7 @@ class SparseDepth(Keywords, Pictures):
         """
         engine = self._engine_for(frame)
         source = frames.source_of(engine, frame, self._settings.for_new_data)
-        return self._answer(engine, "transform", [source], frame)
+        return self._answer(engine, verbs.TRANSFORM, [source], frame)
 
     def predict(self, observations: Any, at: Any, *, noise: bool = False) -> Any:
         """The curves of the subjects in `observations`, at the ids and times in `at`.
@@ -89,33 +90,26 @@ class SparseDepth(Keywords, Pictures):
         plain = replace(plain, measure_col=settings.measure_heading, measures=None)
         source = frames.source_of(engine, observations, settings)
         wanted = frames.source_of(engine, at, plain, valued=False)
-        return self._answer(engine, "predict", [source, wanted], observations, noise)
+        return self._answer(engine, verbs.PREDICT, [source, wanted], observations, noise)
 
     def _answer(
-        self, engine: Engine, verb: str, sources: list[Source], like: Any, noise: bool = False
+        self, engine: Engine, verb: Verb, sources: list[Source], like: Any, noise: bool = False
     ) -> Any:
         fitted = self._result.settings
         levels = self._settings.levels or fitted.levels
         settings = replace(self._settings, label_col=fitted.label_col, levels=levels)
         job.check_columns(vars(self._result.settings), settings)
-        table: Computed | Stored
         if settings.by or settings.measure_heading:
             self._scoring.append(engine)
-        if settings.by:
-            models = GroupModels.of(self._result, engine)
-            result = verbs.carry_out(engine, verb, sources, settings, Progress(), models, noise)
-            table, dropped = result.tables[verbs.ANSWER], result.facts["rows_dropped"]
-        else:
-            table, dropped = alone.answer(
-                engine, verb, sources, settings, self._result.model, noise
-            )
-        if outside := dropped.get("outside_domain"):
+        model = GroupModels.of(self._result, engine) if settings.by else self._result.model
+        result = dispatch.carry_out(Task(verb, engine, sources, settings, model=model, noise=noise))
+        if outside := result.facts["rows_dropped"].get("outside_domain"):
             warnings.warn(
                 f"{outside:,} observations were left out, as their times are outside the fitted "
                 "range: fit with a wider `domain` to use them",
                 stacklevel=3,
             )
-        return frames.in_kind(table.frame(), frames.kind_of(like))
+        return frames.in_kind(result.tables[ANSWER].frame(), frames.kind_of(like))
 
     def group(self, *values: Any) -> SparseDepth:
         """With `by`, the model of the group with these values, as if it were fitted alone.

@@ -5,18 +5,19 @@ from contextlib import closing, contextmanager
 from dataclasses import fields
 from typing import Any
 
-from .engines.base import Engine, Source
+from .engines.base import Engine
 from .engines.memory import MemoryEngine
-from .errors import BadCell, InputError, Unfittable
-from .groups import alone, verbs
+from .errors import BadCell, InputError
 from .groups.models import GroupModels
 from .io import folder
 from .io.files import Files
+from .method import dispatch
 from .method.result import MODELS, VALUES, Progress, Result, Stored, tables_of
+from .method.task import Task
+from .method.verbs import JOBS
 from .model import store
 from .model.curve_model import JointModel, Model
 from .settings import Settings
-from .stages import concerns
 
 
 @contextmanager
@@ -32,7 +33,7 @@ def open_engine(name: str, scratch: str | None = None, catalog: bool = False) ->
 
 
 def require_model(place: Files) -> None:
-    if (verb := folder.read_record(place).get("verb")) != "run":
+    if not JOBS[verb := folder.read_record(place)["verb"]].fits:
         raise InputError(
             f"{place} holds the result of `{verb}`, which has no model: only `run` fits one"
         )
@@ -59,10 +60,10 @@ def open_result(engine: Engine, place: Files) -> Result:
     known = {field.name for field in fields(Settings)}
     stored = {name: value for name, value in record["settings"].items() if name in known}
     model, tables = None, (*folder.TABLES, MODELS, VALUES)
-    if record["verb"] == "run":
+    if has_model := JOBS[record["verb"]].fits:
         model, fitted_with = store.load(place / "model")
         stored |= fitted_with
-    has_summary = record["verb"] == "run" or (place / "summary.json").exists()
+    has_summary = has_model or (place / "summary.json").exists()
     return Result(
         engine,
         Settings.of(stored),
@@ -93,27 +94,6 @@ def check_columns(fitted: Mapping[str, Any], given: Settings) -> None:
         raise InputError(f"the model was fitted on {how} --measure-col or --measures")
 
 
-def compute(
-    engine: Engine,
-    verb: str,
-    source: Source,
-    settings: Settings,
-    progress: Progress,
-    model: Model | JointModel | GroupModels | None = None,
-) -> Result:
-    if settings.by:
-        assert model is None or isinstance(model, GroupModels)
-        result = verbs.carry_out(engine, verb, [source], settings, progress, model)
-    else:
-        result = alone.compute(engine, verb, source, settings, progress, model)
-        if verb == "run" and result.model is None:
-            raise Unfittable(f"no measure can be fitted ({result.facts['status']})")
-    dropped, used = result.facts["rows_dropped"], result.facts["n_observations"]
-    used += result.facts["rows_averaged"]
-    progress.warn(*concerns.of_losses(dropped, used, is_fitted_range=model is not None))
-    return result
-
-
 def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: bool) -> None:
     for role, path in (("input", settings.input), ("model", settings.model)):
         if path is not None:
@@ -133,27 +113,27 @@ def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: 
         engine.check_table(name, overwrite, settings.batch is not None)
 
 
-def execute(verb: str, given: Mapping[str, Any]) -> Result:
+def execute(name: str, given: Mapping[str, Any]) -> Result:
     """Carry out `run`, `depth` or `score` with the given settings."""
-    settings = Settings.of(given)
+    verb, settings = JOBS[name], Settings.of(given)
     if settings.input is None and settings.input_table is None:
         raise InputError("give --input, or --input-table")
     if settings.output is None:
         raise InputError("give --output")
-    if verb == "score" and settings.model is None:
+    if verb.scores and settings.model is None:
         raise InputError("give --model, the output folder of an earlier run")
 
     if settings.batch is not None and not tables_of(settings):
         raise InputError("--batch labels the rows of a catalog table: give --depth-table too")
-    verbs.check_names(settings)
+    dispatch.check_names(settings)
     progress, model = Progress(), None
     catalog = bool(settings.input_table or tables_of(settings))
     with open_engine(settings.engine, settings.scratch, catalog) as engine:
         progress.labelling = engine.labelling
         output = engine.files(settings.output)
-        if verb == "score":
+        if verb.scores:
             model, fitted_with = read_model(engine, engine.files(str(settings.model)))
-            fixed = {name: fitted_with.get(name) for name in ("seed", "domain", "label_col")}
+            fixed = {own: fitted_with.get(own) for own in ("seed", "domain", "label_col")}
             if settings.label_col is not None and fixed["label_col"] is None:
                 raise InputError("--label-col needs a model that was fitted with --label-col")
             settings = Settings.of(over(fitted_with, given) | fixed)
@@ -164,7 +144,7 @@ def execute(verb: str, given: Mapping[str, Any]) -> Result:
             with progress.stage("read"):
                 source = engine.read(settings if model is None else settings.for_new_data)
             try:
-                result = compute(engine, verb, source, settings, progress, model)
+                result = dispatch.carry_out(Task(verb, engine, [source], settings, progress, model))
             except BadCell as error:
                 file = error.role and source.file_of(error.role, error.cell)
                 raise InputError(

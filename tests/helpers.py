@@ -12,6 +12,7 @@ from scipy.stats import norm, rankdata
 from sparsedepth_spark.cli import main
 from sparsedepth_spark.core import hashing
 from sparsedepth_spark.core.curves.observations import Observations, offsets_of
+from sparsedepth_spark.method.record import RunRecord
 from sparsedepth_spark.study.generators import Simulation
 
 ROOT = Path(__file__).parents[1]
@@ -103,7 +104,9 @@ def cli(*arguments):
 def job(verb, source, output, *flags, engine="memory"):
     """Run a job that must succeed, and return its run.json."""
     assert cli(verb, "--input", source, "--output", output, "--engine", engine, *flags) == 0
-    return json.loads((Path(output) / "run.json").read_text())
+    record = json.loads((Path(output) / "run.json").read_text())
+    assert record.keys() - {"tool", "format_version"} <= RunRecord.__annotations__.keys()
+    return record
 
 
 def refusal(capsys, *arguments):

@@ -11,8 +11,10 @@ from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.engines.threads import cores
 from sparsedepth_spark.io import folder
-from sparsedepth_spark.method import pipeline
+from sparsedepth_spark.method.dispatch import carry_out
 from sparsedepth_spark.method.result import Progress
+from sparsedepth_spark.method.task import Task
+from sparsedepth_spark.method.verbs import RUN
 from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.study.generators import Simulation
 
@@ -63,7 +65,9 @@ def middling(bench: Bench) -> Iterator[str]:
     def in_process(kind: int) -> float:
         engine, start = MemoryEngine(workers=1), time.perf_counter()
         settings = Settings(input=str(source / f"{kind}.parquet"))
-        result = pipeline.run(engine, engine.read(settings), settings, Progress(quiet=True))
+        result = carry_out(
+            Task(RUN, engine, [engine.read(settings)], settings, Progress(quiet=True))
+        )
         with folder.publishing(engine.files(str(alone)), overwrite=True) as staged:
             result.write(staged)
         return time.perf_counter() - start

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,16 +42,6 @@ def keyed(table: pa.Table, layout: Layout) -> pa.Table:
     distinct = zip(*(text.take(firsts).to_pylist() for text in texts), strict=True)
     keys = np.array([key_of(values) for values in distinct], dtype=np.int64)
     return table.append_column(KEY, pa.array(keys[codes]))
-
-
-def split(table: pa.Table, homes: Array) -> Iterator[tuple[int, pa.Table]]:
-    """Each home's rows, copied, as a slice would pickle whole. A negative home takes none."""
-    order = np.argsort(homes, kind="stable")
-    distinct, starts = np.unique(homes[order], return_index=True)
-    table = table.combine_chunks()
-    for home, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
-        if home >= 0:
-            yield home, table.take(rows)
 
 
 @dataclass(frozen=True)

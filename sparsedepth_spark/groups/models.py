@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from ..engines.base import Blocks, Engine
+from ..io import matching
 from ..method.result import MODELS, Computed, Result, Stored, moved
 from ..model import store
 from ..model.curve_model import JointModel, Model
-from . import matching
 from .keys import KEY, Census, key_of
 
 

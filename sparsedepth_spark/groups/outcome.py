@@ -5,87 +5,36 @@ from __future__ import annotations
 import json
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..io.layout import plain
 from ..io.rows import finer
+from ..method.led import GROUPS, OK, SIZES, row_about
 from ..method.result import MODELS, Result
+from ..method.task import Verb
 from ..model import store
-from ..stages.tables import Renderer
 from .keys import KEY
 from .routing import Group
 
-OK = "ok"
 LISTED = 200  # groups in the report
 _SKETCHED_POINTS = 40
 _MODEL_BYTES, _CURVE_BYTES, _VISIT_BYTES = 1 << 20, 500, 24  # about
-_COUNTS = (
-    *("n_subjects", "n_observations", "outliers", "shape_outliers", "subjects_to_look_at"),
-    *(
-        "rows_read",
-        "rows_averaged",
-        "rows_bounded",
-        "rows_censored",
-        "discoveries",
-        "subjects_without_observations",
-        "gross_subjects",
-    ),
+_COUNTS: tuple[str, ...] = (
+    *SIZES,
+    "rows_read",
+    "rows_averaged",
+    "rows_bounded",
+    "rows_censored",
+    "discoveries",
 )
-GROUPS = pa.schema(
-    [
-        ("status", pa.string()),
-        *((name, pa.int64()) for name in _COUNTS[:5]),
-        *((name, pa.string()) for name in ("estimator", "transform", "knots")),
-        ("basis_size", pa.int64()),
-        ("alpha", pa.float64()),
-        ("drift", pa.float64()),
-        ("grid", pa.list_(pa.float64())),
-        ("warnings", pa.list_(pa.string())),
-        ("family", pa.string()),
-    ]
-)
+_COUNTS += ("subjects_without_observations", "gross_subjects")
 # These two are the program's own, and are found by key: JSON as in the files of the same names.
 KEYED = {
     "summaries": pa.schema([(KEY, pa.int64()), ("run", pa.binary()), ("summary", pa.binary())]),
     MODELS: pa.schema([(KEY, pa.int64()), ("model", pa.binary()), ("arrays", pa.binary())]),
 }
-
-
-class Piece(NamedTuple):
-    """Some of a group's rows of one table, still to be rendered."""
-
-    values: pa.Table
-    table: Renderer
-    block: Any
-
-
-@dataclass(frozen=True)
-class Led:
-    """Renders pieces with their group's columns first."""
-
-    leading: pa.Schema
-    rest: pa.Schema
-
-    @property
-    def schema(self) -> pa.Schema:
-        """Where a group's column has the name of one of ours, ours gets an underscore."""
-        taken = set(map(plain, self.leading.names))
-        rest = (own.with_name(own.name + "_" * (own.name in taken)) for own in self.rest)
-        rest = (own.with_type(pa.string()) if own.type == pa.null() else own for own in rest)
-        return pa.schema([*self.leading, *rest])
-
-    def __call__(self, piece: Piece) -> pa.Table:
-        rows = piece.table(piece.block)
-        leading = piece.values.take(np.zeros(len(rows), dtype=int)).columns if self.leading else []
-        return pa.table([*leading, *rows.columns], self.schema.names).cast(self.schema)
-
-
-def row_about(result: Result, status: str) -> pa.Table:
-    record = result.record
-    return pa.Table.from_pylist([{**record, **(record.get("fit") or {}), "status": status}], GROUPS)
 
 
 def rows_about(group: Group, result: Result, status: str) -> dict[str, pa.Table]:
@@ -121,7 +70,7 @@ class Totals:
         entry = {
             "values": [None if value is None else str(value) for value in values],
             "status": status,
-            **{name: record.get(name) for name in (*_COUNTS[:5], "alpha", "time_kind", "warnings")},
+            **{name: record.get(name) for name in (*SIZES, "alpha", "time_kind", "warnings")},
             "fit": {
                 name: value
                 for name, value in (record.get("fit") or {}).items()
@@ -157,19 +106,17 @@ class Totals:
             self.counts["n_subjects"] * _CURVE_BYTES + self.counts["n_observations"] * _VISIT_BYTES
         )
 
-    def facts(self, verb: str) -> dict[str, Any]:
+    def facts(self, verb: Verb) -> dict[str, Any]:
         """For `run.json`. What differs by group is null here, and stands in `groups/`."""
         names = (*_COUNTS, "n_groups", "groups_not_ranked", "subjects_not_ranked")
-        of_fit = "rho", "fit", "components", "noise_variance", "replicates_repaired", "likelihood"
-        by_group = {"run": of_fit, "score": ("drift", "n_reference")}.get(verb, ())
-        method = "sketch" if self.counts["sketched"] or verb == "score" else "exact"
+        method = "sketch" if self.counts["sketched"] or verb.scores else "exact"
         return {
-            "verb": verb,
+            "verb": verb.name,
             **{name: self.counts[name] for name in names},
             "rows_dropped": dict(sorted(self.dropped.items())),
             "time_kind": self.time_kind,
             "ranks": {"method": method, "error_bound": self.error_bound},
-            **dict.fromkeys(("grid", "alpha", *by_group)),
+            **dict.fromkeys(("grid", "alpha", *verb.of_each_group)),
         }
 
 

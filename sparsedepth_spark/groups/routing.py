@@ -21,8 +21,9 @@ from ..engines.memory import MemoryEngine
 from ..errors import InputError
 from ..io import ids
 from ..io.layout import Layout
+from ..io.rows import split
 from ..settings import Settings
-from .keys import KEY, Census, keyed, split
+from .keys import KEY, Census, keyed
 from .models import GroupModels
 
 SMALL = 300_000  # observations in a group that one task takes whole, on a grid of up to 200 points

@@ -100,7 +100,7 @@ class Tables:
     @property
     def info(self) -> dict[str, Any]:
         """What `run.json` records: counts, ρ(α), warnings, timings and settings."""
-        return self._result.record
+        return dict(self._result.record)
 
     @property
     def summary(self) -> Any:

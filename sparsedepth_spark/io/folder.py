@@ -17,7 +17,7 @@ step 2, and `run.json` last.
 import json
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -64,7 +64,7 @@ def read_json(file: Files) -> dict[str, Any]:
     return document
 
 
-def versioned(document: dict[str, Any]) -> bytes:
+def versioned(document: Mapping[str, Any]) -> bytes:
     whole = {"tool": TOOL, "format_version": FORMAT_VERSION, **document}
     return json.dumps(whole, indent=1, allow_nan=False).encode()
 

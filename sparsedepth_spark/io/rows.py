@@ -215,3 +215,13 @@ def _from_arrays(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
         stamps=moments,
         sides=sides,
     )
+
+
+def split(table: pa.Table, homes: Array) -> Iterator[tuple[int, pa.Table]]:
+    """Each home's rows, copied, as a slice would pickle whole. A negative home takes none."""
+    order = np.argsort(homes, kind="stable")
+    distinct, starts = np.unique(homes[order], return_index=True)
+    table = table.combine_chunks()
+    for home, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
+        if home >= 0:
+            yield home, table.take(rows)

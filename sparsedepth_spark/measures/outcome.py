@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..engines.base import Blocks, Engine, Source
+from ..engines.base import Blocks, Engine
 from ..errors import InputError
-from ..groups.outcome import GROUPS, OK, Led, Piece, row_about
-from ..io import ids
 from ..method import record
-from ..method.result import Progress, Result, computed
-from ..model.curve_model import JointModel
-from ..settings import Settings
+from ..method.led import GROUPS, OK, Led, Piece, row_about
+from ..method.result import Result, computed
+from ..method.task import Task
+from ..model.curve_model import JointModel, by_name
 from ..stages import tables
 from ..stages.block import Block
 from ..stages.found import Found
@@ -42,22 +41,14 @@ class Outcome:
     model: JointModel | None  # None if no subject is ranked
     found: Found | None
 
-    def result(
-        self,
-        engine: Engine,
-        verb: str,
-        source: Source,
-        rows: Blocks[Block],
-        shown: list[dict[str, Any]],
-        settings: Settings,
-        progress: Progress,
-    ) -> Result:
+    def result(self, task: Task, rows: Blocks[Block], shown: list[dict[str, Any]]) -> Result:
+        engine, settings, progress = task.engine, task.settings, task.progress
         if not self.each:
             raise InputError("no row of the input names a measure")
         progress.warn(*self._warnings())
         values = pa.concat_arrays([own.value for own in self.census.measures.values()])
         tally = next(iter(self.census.measures.values())).tally
-        columns = (*tables.depth_columns(settings, verb == "score"), "measure")
+        columns = (*tables.depth_columns(settings, task.verb.scores), "measure")
         words = {
             "measure": tables.Words(
                 "measure", values[:0] if self.model is None else self.model.names
@@ -71,7 +62,7 @@ class Outcome:
             ),
             **self._led(engine, pa.table({str(settings.measure_heading): values})),
         }
-        facts = self._facts(verb, source) | {"discoveries": q_values.discoveries if q_values else 0}
+        facts = self._facts(task) | {"discoveries": q_values.discoveries if q_values else 0}
         summary = {
             "to_look_at": shown,
             "measures": {n: own.summary for n, own in self.each.items()},
@@ -92,23 +83,22 @@ class Outcome:
         led = Led(values.schema, GROUPS)
         return parts | tables.small(engine, {"groups": pa.concat_tables(map(led, pieces))})
 
-    def _facts(self, verb: str, source: Source) -> dict[str, Any]:
+    def _facts(self, task: Task) -> dict[str, Any]:
         """For `run.json`. What differs by measure is null here, and stands under `measures`."""
-        records = {name: own.record for name, own in self.each.items()}
+        records: Any = {name: own.record for name, own in self.each.items()}
         accuracies = [own["ranks"] for own in records.values() if "ranks" in own]
         accuracy = max(accuracies, key=lambda own: own["error_bound"], default=_EXACT)
         borrows, status = {}, "; ".join(f"{name}: {why}" for name, why in self.refusals.items())
         if self.model is not None:
-            names = ids.as_text(self.model.names).to_pylist()
-            borrows, status = (
-                dict(zip(names, self.model.coupling.borrows.tolist(), strict=True)),
-                OK,
+            borrows = dict(
+                zip(by_name(self.model), self.model.coupling.borrows.tolist(), strict=True)
             )
+            status = OK
         facts = {
-            "verb": verb,
+            "verb": task.verb.name,
             "status": status or "no subject has a usable observation",
             "n_subjects": self.census.subjects,
-            "rows_read": source.rows,
+            "rows_read": task.source.rows,
             "rows_dropped": dict(sorted(dropped(self.census).items())),
             **{name: sum(own.get(name, 0) for own in records.values()) for name in _SUMMED},
             "time_kind": next(
@@ -124,7 +114,7 @@ class Outcome:
                 for name, own in records.items()
             },
         }
-        if verb == "score" and self.model is not None and self.found is not None:
+        if task.verb.scores and self.model is not None and self.found is not None:
             facts |= {"drift": self.found.drift, "n_reference": self.model.depths.size}
         return facts
 

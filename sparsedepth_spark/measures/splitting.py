@@ -15,11 +15,9 @@ import pyarrow.compute as pc
 from ..core import Array
 from ..engines.base import Blocks, Partial, Source
 from ..errors import InputError
-from ..groups import matching
-from ..groups.keys import split
-from ..io import cells, ids
+from ..io import cells, ids, matching
 from ..io.layout import Layout
-from ..io.rows import finer
+from ..io.rows import finer, split
 from ..settings import MOST_MEASURES, Settings
 from ..stages.block import Block, Observed, subjects_per_block
 from ..stages.group import Grouper, Tally

@@ -18,14 +18,12 @@ from ..core.curves.predicting import thinning
 from ..core.curves.predicting.reconstruction import ALL, Reconstruction
 from ..core.curves.transform import Link
 from ..core.depths.intervals import DrawSketch
-from ..engines.base import Blocks, Engine
+from ..engines.base import Engine
 from ..settings import Settings
-from ..stages import concerns, fit, likelihood, predict, repeats
-from ..stages.block import Observed
+from ..stages import concerns, fit, likelihood, predict, rank, repeats
 from ..stages.choose import choose_fit, is_discrete
-from ..stages.group import Tally
 from ..stages.strategy import strategy_for
-from .result import Progress
+from .task import Part
 
 _WORTH_THINNING = 300_000  # subjects
 
@@ -43,9 +41,9 @@ class Fitted:
     may_split_ties: bool
 
 
-def fit_model(
-    engine: Engine, subjects: Blocks[Observed], tally: Tally, settings: Settings, progress: Progress
-) -> Fitted:
+def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
+    _, _, subjects, tally, progress, _ = part
+    progress.warn(*rank.size_warnings(tally.subjects, 3, settings))
     fit.check_fittable(tally)
     total, strategy = tally.subjects, strategy_for(settings)
     with progress.stage("choose"):

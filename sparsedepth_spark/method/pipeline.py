@@ -1,4 +1,4 @@
-"""The method from end to end, on either engine: `run`, and `depth` for dense curves."""
+"""From fits, or from dense curves, to depths and flags."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,8 +14,8 @@ from ..core.depths.depth import Map, Scorer, grid_weights
 from ..core.depths.extremal import Order, length_for
 from ..core.depths.outliers import Fences
 from ..core.depths.sketch import Sketch, SketchScorer
-from ..engines.base import Blocks, Engine, Source
-from ..engines.threads import cores, one_blas_thread, parallel_map
+from ..engines.base import Blocks, Engine
+from ..engines.threads import cores, parallel_map
 from ..errors import InputError
 from ..model.curve_model import Model
 from ..settings import Settings
@@ -32,42 +32,19 @@ from ..stages import (
     tables,
 )
 from ..stages.alpha import choose_alpha
-from ..stages.block import Block, Observed
-from ..stages.group import Grouper, Tally, group
+from ..stages.block import Block
 from ..stages.layers import Given, Predicted
 from . import record
-from .fitting import Fitted, fit_model
+from .fitting import Fitted
 from .result import Progress, Result, computed
+from .task import Part, Task
 
 _WORTH_TASKS = 3_000  # subjects
 
 
-def run(engine: Engine, source: Source, settings: Settings, progress: Progress) -> Result:
-    """Sparse observations in; curves, depths and a model out."""
-    with one_blas_thread():
-        return _run(engine, source, settings, progress)
-
-
-def _run(engine: Engine, source: Source, settings: Settings, progress: Progress) -> Result:
-    progress.warn(*source.warnings, *source.layout.warnings)
-    with progress.stage("group"):
-        grouper = Grouper(source.layout, settings, settings.domain, settings.grid_size)
-        subjects, tally = group(source, grouper)
-        progress.warn(*tally.warnings, *rank.size_warnings(tally.subjects, 3, settings))
-    fitted = fit_model(engine, subjects, tally, settings, progress)
-    return rank_fitted(engine, source, subjects, tally, fitted, settings, progress)
-
-
-def rank_fitted(
-    engine: Engine,
-    source: Source,
-    subjects: Blocks[Observed],
-    tally: Tally,
-    fitted: Fitted,
-    settings: Settings,
-    progress: Progress,
-) -> Result:
+def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) -> Result:
     """The second half of the method: from the fits to curves, depths and a model."""
+    _, source, subjects, tally, progress, _ = part
     method, draws, total = fitted.method, fitted.draws, tally.subjects
     as_grouped, (subjects, tally) = tally, repeats.parted(subjects, tally, method)
     subjects = labels.coded(subjects, tally.labels)
@@ -97,8 +74,8 @@ def rank_fitted(
 
     with progress.stage("rank"):
         scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings, True)
-        part = partial(summary.overview, method=method, total=total, trim=settings.trim)
-        ranked, depths, whole, met = rank.order_by_depth(scored, total, engine.parallelism, part)
+        seen = partial(summary.overview, method=method, total=total, trim=settings.trim)
+        ranked, depths, whole, met = rank.order_by_depth(scored, total, engine.parallelism, seen)
         counted, q_values = counted or met, whole.p_values.q_values()
         assert counted is not None
 
@@ -140,12 +117,12 @@ def rank_fitted(
     return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
 
 
-def depth(engine: Engine, source: Source, settings: Settings, progress: Progress) -> Result:
+def rank_dense(task: Task) -> Result:
     """Curves on a common grid in; their MBD out."""
+    engine, source, settings, progress = task.engine, task.source, task.settings, task.progress
     if settings.limits == "censor":
         raise InputError("`depth` has no model for --limits censor: give --limits bound, or `run`")
     settings = replace(settings, intervals=False)
-    progress.warn(*source.warnings, *source.layout.warnings)
     with progress.stage("group"):
         curves, tally, grid, sample = dense.read_curves(source, settings)
         total = tally.subjects
@@ -178,22 +155,17 @@ def depth(engine: Engine, source: Source, settings: Settings, progress: Progress
     return Result(engine, settings, progress, facts, computed(engine, parts))
 
 
-def unranked(
-    engine: Engine,
-    verb: str,
-    source: Source,
-    subjects: Blocks[Observed],
-    tally: Tally,
-    settings: Settings,
-) -> Result:
+def unranked(task: Task, part: Part) -> Result:
     """Where there is no model, every subject keeps its rows, with nulls."""
-    nulls, scored = labels.coded(subjects, tally.labels).map(tables.unranked), verb == "score"
+    engine, settings, scored = task.engine, task.settings.for_one_measure, task.verb.scores
+    subjects, tally = part.subjects, part.tally
+    nulls = labels.coded(subjects, tally.labels).map(tables.unranked)
     parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
-    parts = {"depth": parts["depth"]} if verb == "depth" else parts
+    parts = parts if scored or task.verb.fits else {"depth": parts["depth"]}
     if tally.labels is not None:
         heading, values = str(settings.label_col), tally.labels.values
         parts |= tables.small(engine, labels.tables_of(values, heading, np.empty(0), {}, []))
-    facts = record.of_input(verb, tally, source, np.empty(0))
+    facts = record.of_input(task.verb.name, tally, part.source, np.empty(0))
     facts["n_subjects"] += scored * tally.empty_subjects
     return Result(engine, settings, Progress(), facts, computed(engine, parts))
 

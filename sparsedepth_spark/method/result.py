@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +23,7 @@ from ..model.curve_model import JointModel, Model
 from ..settings import Settings
 from ..stages.tables import Parts, Ready, Renderer, Table
 from ..version import VERSION
+from .record import RunRecord
 
 MODELS = f"model/{store.GROUPS}"  # the table of the groups' models
 VALUES = f"model/{store.VALUES}"
@@ -151,15 +152,16 @@ class Result:
         return InputError(f"this result was saved without {table}")
 
     @property
-    def record(self) -> dict[str, Any]:
+    def record(self) -> RunRecord:
         """The content of `run.json`."""
-        return {
+        record = {
             "version": VERSION,
             **self.facts,
             "warnings": self.progress.warnings,
             "timings": self.progress.timings,
             "settings": asdict(self.settings) | {"engine": self.engine.name},
         }
+        return cast(RunRecord, record)
 
     def write(self, staged: Files) -> None:
         for part, name in tables_of(self.settings).items():

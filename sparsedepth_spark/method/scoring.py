@@ -2,55 +2,31 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 from ..core.depths.sketch import Sketch, SketchScorer
-from ..engines.base import Blocks, Engine, Keyed, Partial, Source
-from ..engines.threads import one_blas_thread
-from ..errors import InputError, Unfittable
+from ..engines.base import Engine, Keyed, Partial
+from ..errors import InputError
 from ..io.layout import Layout
 from ..model.curve_model import Model
 from ..settings import Settings
-from ..stages import extremal, forecast, predict, rank, repeats, summary, tables
+from ..stages import extremal, predict, rank, repeats, summary, tables
 from ..stages.block import Block, Observed
 from ..stages.found import Found
-from ..stages.group import Grouper, Tally, group
+from ..stages.group import Grouper
 from ..stages.layers import Predicted
 from . import record
-from .result import Computed, Progress, Result, computed
+from .result import Result, computed
+from .task import Part
 
 _DEPTHS, _CURVES = range(2)  # keys of kept blocks
 
 
-class Answer(NamedTuple):
-    table: Computed
-    dropped: Mapping[str, int]  # rows of the observations, by the reason
-
-
-def score(
-    engine: Engine, source: Source, settings: Settings, progress: Progress, model: Model
-) -> Result:
-    progress.warn(*source.warnings, *source.layout.warnings)
-    with progress.stage("group"):
-        subjects, tally = _group(source, settings, model, keep=True)
-        progress.warn(*tally.warnings)
-    return score_grouped(engine, source, subjects, tally, model, settings, progress)
-
-
-def score_grouped(
-    engine: Engine,
-    source: Source,
-    subjects: Blocks[Observed],
-    tally: Tally,
-    model: Model,
-    settings: Settings,
-    progress: Progress,
-) -> Result:
-    with progress.stage("score"), one_blas_thread():
+def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
+    _, source, subjects, tally, progress, model = part
+    with progress.stage("score"):
         total = tally.subjects
         again = settings.no_curves or predict.is_cheaper_again(engine, model.method, tally)
 
@@ -61,7 +37,7 @@ def score_grouped(
                 yield Keyed(_CURVES, block.having("coefficients", "band", "beyond"))
             yield Partial(Found.of(block, total))
 
-        kept, found = subjects.flat_map(_Scorer(model, settings)).flat_map(apart).keep()
+        kept, found = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
         curves = subjects.flat_map(partial(_curves, model=model)) if again else kept.under(_CURVES)
         q_values = found.p_values.q_values()
         noted = summary.with_q(found.surprising[0], q_values) if found.surprising else None
@@ -82,54 +58,18 @@ def score_grouped(
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
 
 
-def transform(engine: Engine, source: Source, settings: Settings, model: Model) -> Answer:
-    """Depths and curves in one table. The input is checked now; nothing stays cached."""
-    subjects, tally = _group(source, settings, model, keep=engine.name == "memory")
-    names = tables.scored_columns(settings)
-    words = tables.label_words(settings, tally, model)
-    method = None if settings.no_curves else model.method
-    table = tables.Table(tally.output_id_type, names, method, None, settings.band_kind, words)
-    return Answer(
-        Computed(engine, subjects.flat_map(_Scorer(model, settings)), table), tally.dropped
-    )
-
-
-def predict_at(
-    engine: Engine, source: Source, at: Source, settings: Settings, model: Model, noise: bool
-) -> Answer:
-    """The curves of the subjects of `source`, at the ids and times of `at`."""
-    subjects, observations, dropped = None, 0, Counter[str]()
-    if source.rows:
-        plain = replace(settings, intervals=False, depths=None)
-        subjects, tally = _group(source, plain, model, keep=engine.name == "memory")
-        observations, dropped = tally.observations, tally.dropped
-    forecaster = forecast.Forecaster(model, at.layout, settings, noise)
-    rows = forecaster.checked(subjects, observations, at)
-    return Answer(Computed(engine, rows, tables.Ready(forecast.schema_of(at))), dropped)
-
-
-def _group(
-    source: Source, settings: Settings, model: Model, keep: bool
-) -> tuple[Blocks[Observed], Tally]:
-    if settings.intervals and model.draws is None:
-        raise InputError("--intervals needs a model that was fitted with --intervals")
-    if "extremal" in (settings.depths or ()) and not model.extremal:
-        raise InputError("--depths extremal needs a model that was fitted with --depths extremal")
-    subjects, tally = group(source, grouper_for(model, source.layout, settings), keep)
-    if not tally.subjects + tally.empty_subjects:
-        raise Unfittable("no row of the input has an id")
-    return suited(subjects, tally, model)
-
-
-def grouper_for(model: Model, layout: Layout, settings: Settings) -> Grouper:
+def grouper_for(model: Model | None, layout: Layout, settings: Settings) -> Grouper:
+    if model is None:
+        return Grouper(layout, settings, settings.domain, settings.grid_size)
     grid = model.method.design.grid
     return Grouper(layout, settings, (grid[0], grid[-1]), len(grid), keep_empty=True)
 
 
-def suited(
-    subjects: Blocks[Observed], tally: Tally, model: Model
-) -> tuple[Blocks[Observed], Tally]:
-    """Refuse what the model cannot take, and part the rows that it shows to disagree."""
+def suited(part: Part) -> Part:
+    """Refuse what the part's model cannot take, and part the rows that it shows to disagree."""
+    if (model := part.model) is None:
+        return part
+    tally = part.tally
     if tally.time_kind not in (None, model.time_kind):
         raise InputError(
             f"the model's times are {model.time_kind}s, but the input's are {tally.time_kind}s"
@@ -139,7 +79,8 @@ def suited(
             "this model cannot take values such as <0.5 as censored: give --limits bound or drop, "
             "or fit it with --limits censor"
         )
-    return repeats.parted(subjects, tally, model.method)
+    subjects, tally = repeats.parted(part.subjects, tally, model.method)
+    return part._replace(subjects=subjects, tally=tally)
 
 
 def _seen(observed: Observed) -> tuple[Observed, list[Block]]:
@@ -157,9 +98,17 @@ def _curves(observed: Observed, model: Model) -> list[Block]:
 
 
 @dataclass(frozen=True)
-class _Scorer:
+class BlockScorer:
     model: Model
     settings: Settings
+
+    def __post_init__(self) -> None:
+        if self.settings.intervals and self.model.draws is None:
+            raise InputError("--intervals needs a model that was fitted with --intervals")
+        if "extremal" in (self.settings.depths or ()) and not self.model.extremal:
+            raise InputError(
+                "--depths extremal needs a model that was fitted with --depths extremal"
+            )
 
     @cached_property
     def lookup(self) -> SketchScorer:

@@ -16,6 +16,7 @@ from ..core.depths.sketch import Sketch, SketchScorer
 from ..core.labels.classifier import Classifier
 from ..core.measures.coupling import Coupling
 from ..core.measures.verdict import Evening
+from ..io import ids
 
 
 @dataclass(frozen=True)
@@ -47,3 +48,8 @@ class JointModel:
     coupling: Coupling
     evening: Evening
     depths: Sketch  # of the reference sample's joint depths
+
+
+def by_name(model: JointModel | None) -> dict[str, Model]:
+    names = () if model is None else ids.as_text(model.names).to_pylist()
+    return dict(zip(names, model.models if model else (), strict=True))

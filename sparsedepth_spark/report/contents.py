@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ..groups.outcome import OK
-from ..measures.lookup import described
+from ..method.led import OK
+from ..method.lookup import described
+from ..method.record import RunRecord
 from ..method.result import Result
 from ..model.curve_model import Model
 
 
 @dataclass(frozen=True)
 class Contents:
-    record: dict[str, Any]  # run.json
+    record: RunRecord
     summary: dict[str, Any]  # summary.json; empty for `depth`
     model: Model | None
     measures: dict[str, Contents] = field(default_factory=dict)  # of those that were ranked

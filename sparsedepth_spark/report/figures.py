@@ -180,7 +180,7 @@ def _scatter(contents: Contents) -> Figure:
 
 def _alpha(contents: Contents) -> Figure:
     figure, axes = canvas(HALF)
-    scan, alpha = contents.record["rho"], contents.record["alpha"]
+    scan, alpha = contents.record["rho"] or {}, contents.record["alpha"]
     axes.plot(scan["alpha"], np.array(scan["rho"], dtype=float), color=BLUE)
     axes.axhline(THRESHOLD, color=GREY, linestyle=":", label=f"ρ = {THRESHOLD}")
     if alpha is not None:

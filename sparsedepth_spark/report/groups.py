@@ -6,7 +6,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..core.labels.comparison import TESTS
-from ..groups.outcome import OK, name_of
+from ..groups.outcome import name_of
+from ..method.led import OK
 from .contents import Contents
 from .html import image, paragraph, table
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from matplotlib.figure import Figure
 
-from ..method.record import classifier_in_words, p_in_words, size_in_words
 from .contents import Contents
 from .html import image, paragraph, table
+from .words import classifier_in_words, p_in_words, size_in_words
 
 _QUESTIONS = {"mean": "in their mean curve", "depth": "in depth, or spread", "any": "in any way"}
 

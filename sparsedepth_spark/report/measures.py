@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from matplotlib.figure import Figure
 
-from ..method.record import measure_in_words
 from .contents import Contents
 from .html import image, paragraph, table
+from .words import measure_in_words
 
 
 def in_words(contents: Contents) -> Iterable[str]:

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable
 from html import escape
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from ..core.curves.thresholds import CURRENT
 from ..core.depths.discoveries import RATE
 from ..groups.outcome import name_of
-from ..method.record import fit_in_words, law_in_words
+from ..method.record import RunRecord
 from . import groups, labels, measures
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
+from .words import fit_in_words, law_in_words
 
 # Scoped to one class, since a notebook shows the report inside its own page.
 _STYLE = """
@@ -110,7 +110,7 @@ def _in_words(contents: Contents) -> Iterable[str]:
             "Many subjects have the very same curve. Bands would only split those ties, so curves "
             "are ranked by plain MBD."
         )
-    elif record["verb"] == "run":
+    elif "rho" in record:
         yield (
             "The curves are known well enough that their uncertainty hardly changes the order, "
             "so they are ranked by plain MBD."
@@ -225,7 +225,7 @@ def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     yield image(drawn["times"], "Histogram of the observation times")
 
 
-def _fit(record: dict[str, Any]) -> Iterable[str]:
+def _fit(record: RunRecord) -> Iterable[str]:
     fit = record.get("fit")  # format 1 has none
     family = fit.get("family") if fit else None
     plain = not fit or (fit["transform"] == "none" and family not in ("counts", "binary"))
@@ -255,7 +255,7 @@ def _fit(record: dict[str, Any]) -> Iterable[str]:
         )
 
 
-def _accounts(record: dict[str, Any]) -> list[tuple[str, str]]:
+def _accounts(record: RunRecord) -> list[tuple[str, str]]:
     counts = [("rows read", record["rows_read"]), ("observations used", record["n_observations"])]
     dropped = record["rows_dropped"].items()
     counts += [(f"dropped: {_DROPPED.get(why, why)}", n) for why, n in dropped] or [
@@ -268,5 +268,5 @@ def _accounts(record: dict[str, Any]) -> list[tuple[str, str]]:
         ("subjects_without_observations", "subjects left with no observation"),
         ("gross_subjects", "subjects with a gross value, kept out of the fit"),
     ):
-        counts += [(label, record[name])] if record.get(name) else []
+        counts += [(label, count)] if isinstance(count := record.get(name), int) and count else []
     return [(label, f"{count:,}") for label, count in counts]

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
-from ..groups.outcome import OK
 from ..io import cells
-from ..measures.lookup import one_measure
+from ..method.led import OK
+from ..method.lookup import one_measure
 from ..method.result import Result
 
 MOST_SUBJECTS = 100

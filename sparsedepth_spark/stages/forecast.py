@@ -54,17 +54,14 @@ class Forecaster:
     noise: bool
 
     def checked(
-        self, subjects: Blocks[Observed] | None, observations: int, at: Source
+        self, subjects: Blocks[Observed], observations: int, at: Source
     ) -> Blocks[pa.Table]:
-        """`tables`. Bad times are refused now, and not when the caller comes to use the frame."""
+        """A row for each wanted row. Subjects and their wanted rows meet by the hash of the id.
+
+        Bad times are refused now, and not when the caller comes to use the frame.
+        """
         if at.rows:
             at.ungrouped().map(lambda table: len(self.times(table))).sum()
-        return self.tables(subjects, observations, at)
-
-    def tables(
-        self, subjects: Blocks[Observed] | None, observations: int, at: Source
-    ) -> Blocks[pa.Table]:
-        """A row for each wanted row. Subjects and their wanted rows meet by the hash of the id."""
         rows = observations + at.rows
         groups = np.uint64(1 + rows // _ROWS_A_GROUP)
 
@@ -79,7 +76,7 @@ class Forecaster:
             )
 
         sent = at.ungrouped().flat_map(send_wanted)
-        if subjects is not None:
+        if observations:
             sent = sent.union(subjects.flat_map(send_subjects))
         return sent.regroup(self._answer, 32 * rows)
 

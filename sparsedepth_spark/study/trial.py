@@ -12,8 +12,10 @@ from ..core.depths import alpha as alpha_rule
 from ..core.depths.depth import Scorer, grid_weights
 from ..core.depths.ranks import spearman
 from ..engines.memory import MemoryEngine
-from ..method import pipeline
+from ..method.dispatch import carry_out
 from ..method.result import Progress
+from ..method.task import Task
+from ..method.verbs import RUN
 from ..settings import Settings
 from .generators import Sample, Simulation
 
@@ -22,7 +24,7 @@ def reconstruct(sample: Sample, settings: Settings) -> dict[str, Any]:
     """`run` on the sample: its α and its columns in the order of the ids, curves as (G, n)."""
     engine = MemoryEngine(workers=1)
     source = engine.adopt(sample.observations(), settings)
-    result = pipeline.run(engine, source, settings, Progress(quiet=True))
+    result = carry_out(Task(RUN, engine, [source], settings, Progress(quiet=True)))
     depths, curves = (result.tables[name].frame().sort_by("id") for name in ("depth", "curves"))
     found: dict[str, Any] = {name: depths[name].to_numpy() for name in ("mbd", "depth", "n_obs")}
     for name in ("estimate", "sd"):

@@ -59,7 +59,7 @@ if __name__ == "__main__":
                 marks.write("x")
             return function(block)
 
-        return flat_map(blocks, marked if isinstance(function, scoring._Scorer) else function)
+        return flat_map(blocks, marked if isinstance(function, scoring.BlockScorer) else function)
 
     SparkBlocks.flat_map = marking
     score = ["score", "--model", f"{folder}/job", "--output", f"{folder}/scores"]

@@ -1,0 +1,152 @@
+"""What `run.json` says, in words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ..core.labels.comparison import TESTS
+from ..method.record import RunRecord
+from ..method.verbs import JOBS
+
+_LINKS = {"counts": "log rates", "binary": "the probit scale", "hurdle": "log amounts"}
+_SEEN_AS = {
+    "step": "rounded in steps of",
+    "floor": "with a floor at",
+    "ceiling": "with a ceiling at",
+}
+
+
+def summary(record: RunRecord) -> str:
+    """What the command prints."""
+    verb = JOBS[record["verb"]]
+    size = f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations"
+    measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"
+    if "n_groups" in record:
+        size, measure = f"{size}, {record['n_groups']:,} groups", "depth within each group"
+    elif "measures" in record:
+        size, measure = f"{size}, {len(record['measures'])} measures", "depth in all together"
+    else:
+        size += f", {len(record['grid'])} grid points"
+        if verb.fits and record["alpha"] is None:
+            tied = (record["rho"] or {}).get("splits_ties")
+            why = "bands would only split ties" if tied else "uncertainty does not change the order"
+            measure += f" (no alpha* exists: {why})"
+    lines = [
+        size,
+        f"ranked by {measure}",
+        f"outliers: {record['outliers']:,}, and {record['shape_outliers']:,} by shape",
+        f"to look at: {record['subjects_to_look_at']:,}, which have a reason in depth/",
+    ]
+    if not record["n_observations"]:
+        lines[1:] = ["nobody was scored, as no row could be used"]
+    elif verb.fits or verb.scores:
+        lines.append(f"beyond chance: {record['discoveries']:,}, which have a q_value below 0.05")
+    if fit := record.get("fit"):
+        lines.append(f"fit: {fit_in_words(fit)}")
+        lines.append(f"family {law_in_words(fit)}")
+        if check := fit["check"]:
+            lines.append(
+                f"held-out error {check['error']:.4g}, against {check['own_mean_error']:.4g} for a "
+                f"subject's own mean; 95% limits hold {check['coverage']:.0%}"
+            )
+    lines += (f"{n}: {measure_in_words(own)}" for n, own in record.get("measures", {}).items())
+    if "comparison" in record:
+        lines += comparison_in_words(record["comparison"])
+    if record["ranks"]["method"] == "sketch":
+        lines.append(f"sketch error: at most {record['ranks']['error_bound']:.1e}")
+    else:
+        lines.append("ranks: exact")
+    if bound := record["ranks"].get("extremal_error_bound"):
+        lines.append(f"error of extremal depth: at most {bound:.1e}")
+    if record.get("drift") is not None:
+        lines.append(f"drift from the reference sample: {record['drift']:.3f}")
+    if dropped := record["rows_dropped"]:
+        lines.append("rows dropped: " + ", ".join(f"{n:,} {why}" for why, n in dropped.items()))
+    for name in (
+        "rows_averaged",
+        "rows_bounded",
+        "rows_censored",
+        "subjects_without_observations",
+        "gross_subjects",
+        "groups_not_ranked",
+        "subjects_not_ranked",
+    ):
+        if count := record.get(name):
+            lines.append(f"{name.replace('_', ' ')}: {count:,}")
+    return "\n".join([*lines, f"written to {record['settings']['output']}"])
+
+
+def fit_in_words(fit: dict[str, Any]) -> str:
+    """What `fit` of `run.json` says was chosen."""
+    scale = {"none": "the values as they are", "log": "logarithms", "normal": "normal scores"}
+    scale |= {"none": _LINKS.get(fit.get("family", ""), scale["none"])}
+    knots = "equally spaced" if fit["knots"] == "equal" else "at quantiles of time"
+    tried = len(fit["candidates"])
+    return (
+        f"{fit['estimator']} on {scale[fit['transform']]}, with "
+        f"{fit['basis_size']} splines, knots {knots}"
+        + (f" (chosen among {tried} on held-out subjects)" if tried > 1 else "")
+    )
+
+
+def law_in_words(fit: dict[str, Any]) -> str:
+    """How an observation is taken to come from its curve. Format 2 knew one way."""
+    family, law = fit.get("family", "gaussian"), fit.get("law") or {}
+    said = {
+        "counts": "Poisson counts about the curve, which is their rate, with any overdispersion",
+        "binary": "yes or no, and the curve is the probability of yes",
+        "hurdle": "zero, or else a log-normal amount, and the curve is their mean",
+    }.get(family)
+    if said is None:
+        parts = [
+            "the curve plus " + ("heavy-tailed" if law.get("tail_share") else "Gaussian") + " noise"
+        ]
+        if law.get("noise_ratio", 1) > 1:
+            parts[0] += f" whose size changes {law['noise_ratio']:.2g}-fold over time"
+        for name, words in _SEEN_AS.items():
+            parts += [] if law.get(name) is None else [f"{words} {law[name]:.6g}"]
+        said = ", ".join(parts)
+    return f"{family}: {said}"
+
+
+def comparison_in_words(facts: dict[str, Any]) -> Iterator[str]:
+    """What `comparison` of `run.json` says."""
+    counts = ", ".join(f"{size:,} {name}" for name, size in facts["labels"].items())
+    none = f"; {facts['unlabelled']:,} with none are ranked, but not compared"
+    yield f"labels: {counts or 'none'}{none * bool(facts['unlabelled'])}"
+    if not facts["tests"]:
+        return
+    mean, depth, either = (p_in_words(facts["tests"][name]["p_value"]) for name in TESTS)
+    yield f"do they differ? in mean curve, p {mean}; in depth, p {depth}; in any way, p {either}"
+    for own in facts["differences"]:
+        level, spread = (size_in_words(own[name]) for name in ("mean", "spread"))
+        yield f"{own['label']} against {own['from']}: mean {level}, central region's width {spread}"
+    yield classifier_in_words(facts["classifier"])
+
+
+def classifier_in_words(record: dict[str, Any]) -> str:
+    """A record of format 3 has no ROC area."""
+    area = f"with a ROC area of {record['roc_area']:.2f}, and " if "roc_area" in record else ""
+    return (
+        f"a held-out subject's label is told {area}in {record['accuracy']:.0%}, against "
+        f"{record['baseline']:.0%} for always guessing the largest class"
+    )
+
+
+def p_in_words(p_value: float) -> str:
+    return "< 1e-10" if p_value < 1e-10 else f"= {p_value:.2g}"
+
+
+def size_in_words(size: dict[str, float]) -> str:
+    return "{difference:+.3g} ({lower:+.3g} to {upper:+.3g})".format(**size)
+
+
+def measure_in_words(facts: dict[str, Any]) -> str:
+    """What one of the `measures` of `run.json` says."""
+    if facts["status"] != "ok":
+        return facts["status"]
+    fit = (
+        f"{facts['fit']['family']}, {fit_in_words(facts['fit'] | {'candidates': []})}; "
+        if "fit" in facts
+        else ""
+    )
+    return fit + ("borrows from the others" if facts["borrows"] else "stands alone")

@@ -138,7 +138,7 @@ def _read_config(path: str) -> dict[str, Any]:
 
 
 def _job(verb: str, config: str | None, **flags: Any) -> str:
-    from .job import execute
+    from .pipeline.job import execute
     from .report.words import summary
 
     stored = _read_config(config) if config else {}

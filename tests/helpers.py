@@ -10,9 +10,9 @@ import pytest
 from scipy.stats import norm, rankdata
 
 from sparsedepth_spark.cli import main
-from sparsedepth_spark.core import hashing
-from sparsedepth_spark.core.curves.observations import Observations, offsets_of
-from sparsedepth_spark.method.record import RunRecord
+from sparsedepth_spark.pipeline.record import RunRecord
+from sparsedepth_spark.stats import hashing
+from sparsedepth_spark.stats.observations import Observations, offsets_of
 from sparsedepth_spark.study.generators import Simulation
 
 ROOT = Path(__file__).parents[1]

@@ -6,9 +6,9 @@ import pytest
 from scipy.stats import norm, rankdata
 
 from sparsedepth_spark import InputError, SparseDepth, load
-from sparsedepth_spark.core.depths import extremal
-from sparsedepth_spark.stages import extremal as stage
-from sparsedepth_spark.stages import rank
+from sparsedepth_spark.pipeline.stages import extremal as stage
+from sparsedepth_spark.pipeline.stages import rank
+from sparsedepth_spark.stats.depth import extremal
 
 from .helpers import QUICK, by_id, job, matrices, simulated
 

@@ -6,8 +6,8 @@ import pytest
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 from sparsedepth_spark.engines.spark.placement import murmur3
-from sparsedepth_spark.groups import keys, routing
-from sparsedepth_spark.job import execute
+from sparsedepth_spark.pipeline.groups import keys, routing
+from sparsedepth_spark.pipeline.job import execute
 
 from .helpers import (
     QUICK,

@@ -11,9 +11,9 @@ from scipy.stats import multivariate_normal, norm
 from sklearn.ensemble import ExtraTreesClassifier
 
 from sparsedepth_spark import InputError, SparseDepth, load
-from sparsedepth_spark.core.labels.comparison import Comparer
-from sparsedepth_spark.core.labels.forest import Forest
-from sparsedepth_spark.core.labels.score_tests import Score, chi_squared
+from sparsedepth_spark.stats.classify.comparison import Comparer
+from sparsedepth_spark.stats.classify.forest import Forest
+from sparsedepth_spark.stats.classify.score_tests import Score, chi_squared
 
 from .helpers import QUICK, QUICK_FLAGS, by_id, job, observations, same_depths
 
@@ -46,10 +46,10 @@ def test_the_score_test_is_welchs_where_each_subject_is_one_number():
 
 
 def test_sums_are_the_likelihoods_gradient_and_the_expected_depth(apart):
-    method = fitted(apart, **QUICK)._model.method
-    fit, design, data = method.fits[:1], method.design, observations([3])
+    fpca = fitted(apart, **QUICK)._model.fpca
+    fit, design, data = fpca.fits[:1], fpca.design, observations([3])
     data.values[:] = 1.5 + data.values / 2
-    sums, seen = Comparer(method).sums(data), design.standardise(data)
+    sums, seen = Comparer(fpca).sums(data), design.standardise(data)
     splines, prior = design.basis.matrix(seen.times), fit.covariances[0]
     variance = splines @ prior @ splines.T + fit.noise_variances[0] * np.eye(3)
     logs = [

@@ -9,8 +9,8 @@ from benchmarks.joint_samples import correlated
 from scipy.linalg import block_diag
 
 from sparsedepth_spark import InputError, SparseDepth, load
-from sparsedepth_spark.core.measures.coupling import Coupling, Evidence
-from sparsedepth_spark.stages import block
+from sparsedepth_spark.pipeline.stages import block
+from sparsedepth_spark.stats.multivariate.coupling import Coupling, Evidence
 
 from .helpers import (
     QUICK,

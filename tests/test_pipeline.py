@@ -6,11 +6,11 @@ import pytest
 from scipy.stats import spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth
-from sparsedepth_spark.core.depths.depth import Scorer
-from sparsedepth_spark.core.depths.exchange import Plan
+from sparsedepth_spark.pipeline.stages import block, predict, rank
+from sparsedepth_spark.pipeline.stages.layers import Given
 from sparsedepth_spark.settings import Settings
-from sparsedepth_spark.stages import block, predict, rank
-from sparsedepth_spark.stages.layers import Given
+from sparsedepth_spark.stats.depth.depth import DepthScorer
+from sparsedepth_spark.stats.depth.exchange import Plan
 from sparsedepth_spark.study.generators import Simulation
 
 from .helpers import (
@@ -258,7 +258,7 @@ def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch
 
 def test_a_task_takes_fewer_grid_points_where_sorting_needs_the_room():
     def most_points(layers):
-        scorer = Scorer(1_330_000, np.ones(100), "midrank")
+        scorer = DepthScorer(1_330_000, np.ones(100), "midrank")
         runs, _ = rank.Ranker(Given(), layers, scorer, None, None)._runs(2)
         return max(run.stop - run.start for run in runs)
 

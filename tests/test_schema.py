@@ -20,11 +20,9 @@ def test_a_model_scores_by_the_thresholds_that_it_was_stored_with(tmp_path):
     fitted = SparseDepth(**QUICK_AUTO).fit(rows)
     fitted.save(tmp_path / "out")
     model, place = fitted._model, fitted._result.engine.files(str(tmp_path / "out" / "model"))
-    design = model.method.design
+    design = model.fpca.design
     lenient = replace(design, thresholds=replace(design.thresholds, surprising=0.5))
-    store.save(
-        replace(model, method=replace(model.method, design=lenient)), fitted._settings, place
-    )
+    store.save(replace(model, fpca=replace(model.fpca, design=lenient)), fitted._settings, place)
     found, usual = load(tmp_path / "out", engine="memory").transform(rows), fitted.transform(rows)
     pd.testing.assert_series_equal(found["depth"], usual["depth"])
     assert found["reason"][found["p_value"] < 0.5].notna().all()

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.core.curves.judging.held_out import Judges
-from sparsedepth_spark.core.curves.observations import Observations, offsets_of
+from sparsedepth_spark.pipeline.stages import fit_warnings
 from sparsedepth_spark.settings import Settings
-from sparsedepth_spark.stages import concerns
+from sparsedepth_spark.stats.observations import Observations, offsets_of
+from sparsedepth_spark.stats.selection.validation import ValidationFolds
 
 from .helpers import QUICK
 from .test_rare_events import PLAIN, events
@@ -60,16 +60,16 @@ def test_a_fixed_schedule_has_no_gaps(late):
     ("rows", "fault"), [(events("binary", 0.02), "times the values"), (sample(), "too high")]
 )
 def test_predictions_that_are_off_on_average(rows, fault):
-    method = SparseDepth(**PLAIN).fit(rows)._model.method
+    fpca = SparseDepth(**PLAIN).fit(rows)._model.fpca
     rows, counts = rows.sort_values(["id", "time"]), rows.groupby("id").size()
     keys, columns = counts.index.to_numpy(np.uint64), rows[["time", "value"]].to_numpy(float).T
-    judges = Judges(
+    validation = ValidationFolds(
         Observations(keys, offsets_of(counts.to_numpy()), *columns), keys % 5, (None, None)
     )
 
     def said(shift):
-        fit = replace(method.fits[:1], means=method.fits.means[:1] + shift)
-        check = judges.check(judges.predict(method.design, [fit] * 5))
-        return " ".join(concerns.of_check(check, Settings()))
+        fit = replace(fpca.fits[:1], means=fpca.fits.means[:1] + shift)
+        check = validation.check(validation.predict(fpca.design, [fit] * 5))
+        return " ".join(fit_warnings.of_check(check, Settings()))
 
     assert fault in said(1.0) and not said(0.0)

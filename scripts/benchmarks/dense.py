@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsedepth_spark import band_depth
-from sparsedepth_spark.core.depths.ranks import spearman
+from sparsedepth_spark.stats.depth.ranks import spearman
 from sparsedepth_spark.study.generators import Simulation
 
 from . import baselines

@@ -13,7 +13,7 @@ from scipy.special import expit, ndtr
 from scipy.stats import mannwhitneyu, spearmanr
 
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.core import Array
+from sparsedepth_spark.stats import Array
 
 from .real import SHARED, chosen
 

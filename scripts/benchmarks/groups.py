@@ -11,10 +11,10 @@ from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.engines.threads import cores
 from sparsedepth_spark.io import folder
-from sparsedepth_spark.method.dispatch import carry_out
-from sparsedepth_spark.method.result import Progress
-from sparsedepth_spark.method.task import Task
-from sparsedepth_spark.method.verbs import RUN
+from sparsedepth_spark.pipeline.dispatch import carry_out
+from sparsedepth_spark.pipeline.result import Progress
+from sparsedepth_spark.pipeline.task import Task
+from sparsedepth_spark.pipeline.verbs import RUN
 from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.study.generators import Simulation
 

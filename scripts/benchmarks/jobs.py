@@ -12,11 +12,11 @@ import pandas as pd
 import pyarrow.dataset as ds
 
 from sparsedepth_spark import band_depth
-from sparsedepth_spark.core.depths import sketch
-from sparsedepth_spark.core.depths.exchange import Plan, rank_cell
-from sparsedepth_spark.core.depths.ranks import spearman
-from sparsedepth_spark.stages.block import MOST_SUBJECTS
-from sparsedepth_spark.stages.rank import CELL_VALUES
+from sparsedepth_spark.pipeline.stages.block import MOST_SUBJECTS
+from sparsedepth_spark.pipeline.stages.rank import CELL_VALUES
+from sparsedepth_spark.stats.depth import sketch
+from sparsedepth_spark.stats.depth.exchange import Plan, rank_cell
+from sparsedepth_spark.stats.depth.ranks import spearman
 
 from . import baselines, events
 from .bench import Bench, by_id, require, stages

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sparsedepth_spark.core import Array
+from sparsedepth_spark.stats import Array
 
 ALIKE = ("equal schedules", "other schedules", "skewed", "counts")
 HARD = ("overdispersed", "small arms", "rare events")

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.core.curves.observations import Observations, offsets_of
-from sparsedepth_spark.core.curves.predicting import predict
 from sparsedepth_spark.engines.threads import one_blas_thread
+from sparsedepth_spark.stats.fpca import blup
+from sparsedepth_spark.stats.observations import Observations, offsets_of
 from sparsedepth_spark.study.generators import Simulation
 
 from .baselines import best_of
@@ -31,19 +31,19 @@ def kernel(bench: Bench) -> Iterator[str]:
         simulation = Simulation(setting=setting, subjects=5_000)
         sample = simulation.chunk()
         rows = sample.observations().to_pandas()
-        method = SparseDepth(alpha=0.3).fit(rows)._model.method
+        fpca = SparseDepth(alpha=0.3).fit(rows)._model.fpca
         offsets = offsets_of(sample.observed.sum(axis=1))
         data = Observations(sample.ids, offsets, rows["time"].to_numpy(), rows["value"].to_numpy())
-        given = method.read(data).working, method.replicates, method.design.basis
+        given = fpca.read(data).working, fpca.replicates, fpca.design.basis
         with one_blas_thread():
             for fast, slow in zip(
-                predict.predict(*given), predict.predict_reference(*given), strict=True
+                blup.predict(*given), blup.predict_reference(*given), strict=True
             ):
                 require(
                     np.allclose(fast, slow, rtol=1e-8, atol=1e-12), "kernel and reference agree"
                 )
-            numba = best_of(partial(predict.predict, *given)) / len(data) * 1e6
-            numpy = best_of(partial(predict.predict_reference, *given), 1) / len(data) * 1e6
+            numba = best_of(partial(blup.predict, *given)) / len(data) * 1e6
+            numpy = best_of(partial(blup.predict_reference, *given), 1) / len(data) * 1e6
         yield (
             f"setting {setting}, {len(rows) / len(data):.1f} observations a subject: Numba "
             f"{numba:.1f} µs, NumPy {numpy:.0f} µs a subject, {numpy / numba:.1f} times as fast"

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core import Array
 from ..errors import InputError
+from ..stats import Array
 from . import cells, ids
 from .layout import Layout
 

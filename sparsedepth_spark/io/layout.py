@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ..core import Array
 from ..errors import InputError
 from ..settings import Settings, flag
+from ..stats import Array
 from . import cells
 
 # What R, pandas and Spark call a column that has no name.

@@ -17,13 +17,17 @@ _GAUSSIAN = {
 
 
 def upgraded(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
-    law = description.get("law")
+    family = description.get("law")
     lacking: dict[str, Any] = {f"threshold_{name}": own for name, own in _THRESHOLDS.items()}
     lacking |= {f"law_{name}": value for name, value in _GAUSSIAN.items()}
-    if law is None:  # format 1 judges by the fit of its curves
+    if family is None:  # format 1 judges by the fit of its curves
         lacking |= {f"screen_{n}": arrays[n][:1] for n in ("means", "loadings", "noise_variances")}
         lacking["suspect_limit"] = 3.5
-    later = {"law": law or "published", "averaged": False, "repeats": "wild" if law else "none"}
+    later = {
+        "law": family or "published",
+        "averaged": False,
+        "repeats": "wild" if family else "none",
+    }
     return {"transform": "none", "taper": None} | description | later, lacking | arrays
 
 

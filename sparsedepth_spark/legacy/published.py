@@ -4,20 +4,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from ..core import Array
-from ..core.curves.design import Design
-from ..core.curves.fits import Fits
-from ..core.curves.fitting.likelihood_tuning import Estimator
-from ..core.curves.fitting.moment_fit import fit_replicates
-from ..core.curves.fitting.moments import Moments
-from ..core.curves.fitting.tuner import Tuned, Tuner
-from ..core.curves.judging.choice import MOST_BY_MOMENTS
-from ..core.curves.judging.findings import Screening
-from ..core.curves.judging.trials import Trials, Verdict
-from ..core.curves.laws.families import Law, Measured
-from ..core.curves.observations import Observations
-from ..core.curves.predicting.reconstruction import NONE, Reconstruction
-from .screening import Screen
+from ..stats import Array
+from ..stats.anomaly.findings import AnomalyModel
+from ..stats.estimation.likelihood_tuning import LikelihoodEstimator
+from ..stats.estimation.moment_fit import fit_replicates
+from ..stats.estimation.moments import Moments
+from ..stats.estimation.tuner import Tuned, Tuner
+from ..stats.families.family import Family, Measured
+from ..stats.fits import Fits
+from ..stats.fpca.design import Design
+from ..stats.fpca.model import NONE, FpcaModel
+from ..stats.observations import Observations
+from ..stats.selection.candidates import CandidateFits, CandidateScore
+from ..stats.selection.choice import MOST_BY_MOMENTS
+from .screening import ResidualScreen
 
 _PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
 
@@ -30,42 +30,44 @@ class PlainGaussian(Measured):
     facts = None
 
 
-class PublishedTrials(Trials):
-    def by_likelihood(self, design: Design, data: Observations, folds: Array) -> Verdict:
+class PublishedCandidates(CandidateFits):
+    def by_likelihood(self, design: Design, data: Observations, folds: Array) -> CandidateScore:
         return self.best(design, self.gaussian(design, data, folds)[1])
 
-    def with_estimated_law(self, design: Design, by_fold: list[Fits]) -> Design:
+    def with_estimated_family(self, design: Design, by_fold: list[Fits]) -> Design:
         return design
 
 
 class PublishedStrategy:
     """`FamilyStrategy` says what each part is."""
 
-    trials = PublishedTrials
+    trials = PublishedCandidates
     shows_modes = False
     may_split_ties = True
     few_visits_mean = "Curves may smooth real changes away; --estimator auto keeps them"
 
-    def laws(self, pilot: Observations) -> Sequence[Law]:
+    def families(self, pilot: Observations) -> Sequence[Family]:
         return [PlainGaussian()]
 
     def suits_quantile_knots(self, pilot: Observations, times: int) -> bool:
         return times > 9
 
-    def repeats(self, law: Law) -> str:
+    def repeats(self, family: Family) -> str:
         return NONE
 
-    def tuned(self, tuner: Tuner, data: Observations, moments: Moments, verdict: Verdict) -> Tuned:
+    def tuned(
+        self, tuner: Tuner, data: Observations, moments: Moments, verdict: CandidateScore
+    ) -> Tuned:
         design, start = verdict.design, None
         if design.basis.size <= MOST_BY_MOMENTS:
             start, _ = fit_replicates(moments, [0], design.basis, tuner.pve)
-        estimator = Estimator.of(design.standardise(data), design.basis, start)
+        estimator = LikelihoodEstimator.of(design.standardise(data), design.basis, start)
         return tuner.bootstrapped(design, estimator, tuner.tune(estimator))
 
     def screening(
-        self, method: Reconstruction, sample: Observations, penalty: float | None
-    ) -> Callable[[], Screening]:
-        design, rank = method.design, int(method.fits.components[0])
+        self, fpca: FpcaModel, sample: Observations, penalty: float | None
+    ) -> Callable[[], AnomalyModel]:
+        design, rank = fpca.design, int(fpca.fits.components[0])
         return partial(
-            Screen.of, design.standardise(sample), design.basis, rank, penalty or _PENALTY
+            ResidualScreen.of, design.standardise(sample), design.basis, rank, penalty or _PENALTY
         )

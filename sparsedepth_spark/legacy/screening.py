@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..core import Array
-from ..core.curves.basis import Basis
-from ..core.curves.fits import Fits
-from ..core.curves.fitting.likelihood_tuning import FIRST_RANK, Estimator
-from ..core.curves.judging.calibration import Calibration, chi_squared
-from ..core.curves.judging.findings import Findings, Visits
-from ..core.curves.observations import Observations
-from ..core.curves.predicting.reading import Reading
-from ..core.curves.predicting.residuals import Residuals, left_out
+from ..stats import Array
+from ..stats.anomaly.calibration import Calibration, chi_squared
+from ..stats.anomaly.findings import Findings, Visits
+from ..stats.basis import Basis
+from ..stats.estimation.likelihood_tuning import FIRST_RANK, LikelihoodEstimator
+from ..stats.fits import Fits
+from ..stats.fpca.pseudo_observations import PseudoObservations
+from ..stats.fpca.residuals import Residuals, left_out
+from ..stats.observations import Observations
 
 SUSPECT = 3.5  # the least |z| of a suspect observation; more where the sample's tails are heavy
 _MOST_SUSPECTS = 10  # of one subject
@@ -27,21 +27,21 @@ _WILD, _ROUNDS = 5.0, 3  # observations beyond this |z| are taken out of the fit
 
 
 @dataclass(frozen=True)
-class Screen:
+class ResidualScreen:
     basis: Basis
     fit: Fits
     limit: float = SUSPECT
     calibration: Calibration | None = None  # a model of format 1 has none
 
     @staticmethod
-    def of(sample: Observations, basis: Basis, rank: int, penalty: float) -> Screen:
+    def of(sample: Observations, basis: Basis, rank: int, penalty: float) -> ResidualScreen:
         """With a likelihood fit of its own, from which wild observations and subjects are taken
         out: they would widen it, and so hide themselves and each other."""
         fitted, rank = sample.take(slice(_FITTED)), min(max(rank, FIRST_RANK), basis.size)
         for _ in range(_ROUNDS):
-            trial = Estimator.of(fitted, basis).trials([penalty], rank)[0]
+            trial = LikelihoodEstimator.of(fitted, basis).trials([penalty], rank)[0]
             fit = trial.fit.inflated(float(np.clip(trial.inflation, 1, 4)))
-            screen = Screen(basis, fit, _WILD)
+            screen = ResidualScreen(basis, fit, _WILD)
             # A wild subject may show only while it is held out, as it would bend the fit.
             typical = max(np.median(trial.distances / (fitted.counts - 0.6)), 1)
             wild = chi_squared(trial.distances / typical, fitted.counts) > np.log(
@@ -58,7 +58,7 @@ class Screen:
         calibration = Calibration.of(surprise, sample.counts)
         return replace(screen, limit=SUSPECT * max(heavy, 1), calibration=calibration)
 
-    def findings(self, seen: Reading) -> Findings:
+    def findings(self, seen: PseudoObservations) -> Findings:
         data = seen.working
         whole = left_out(data, self.fit, self.basis)
         suspect = self._peel(data, whole).suspect
@@ -71,7 +71,7 @@ class Screen:
             return Findings(None, whole.lean, by_visit)
         return Findings(self._p_values(self._surprise(data, whole), data), whole.lean, by_visit)
 
-    def visits(self, seen: Reading) -> Visits:
+    def visits(self, seen: PseudoObservations) -> Visits:
         return self._visits(seen.working)
 
     def _visits(self, data: Observations) -> Visits:

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from ..core.curves.judging.findings import Screening
-from ..core.curves.predicting.reconstruction import Reconstruction
-from ..core.depths.depth import Scorer
-from ..core.depths.extremal import Order
-from ..core.depths.intervals import DrawSketch
-from ..core.depths.outliers import Fences
-from ..core.depths.sketch import Sketch, SketchScorer
-from ..core.labels.classifier import Classifier
-from ..core.measures.coupling import Coupling
-from ..core.measures.verdict import Evening
 from ..io import ids
+from ..stats.anomaly.fences import Fences
+from ..stats.anomaly.findings import AnomalyModel
+from ..stats.classify.classifier import Classifier
+from ..stats.depth.depth import DepthScorer
+from ..stats.depth.extremal import Order
+from ..stats.depth.intervals import DrawSketch
+from ..stats.depth.sketch import Sketch, SketchScorer
+from ..stats.fpca.model import FpcaModel
+from ..stats.multivariate.combination import DepthPooling
+from ..stats.multivariate.coupling import Coupling
 
 
 @dataclass(frozen=True)
-class Model:
-    method: Reconstruction
+class CurveModel:
+    fpca: FpcaModel
     alpha: float | None
     ties: str
     time_kind: str  # "number", or "date" for days since 1970
@@ -29,14 +29,16 @@ class Model:
     depths: Sketch  # of its depths
     fences: Fences
     draws: DrawSketch | None
-    screen: Screening
+    screen: AnomalyModel
     extremal: Mapping[str, Order] = field(default_factory=dict)  # by column
     labels: Any = None  # an Arrow array of the classes, if it was fitted with any
     classifier: Classifier | None = None  # if two of them were large enough
 
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
-        weights = np.ones(len(self.method.design.grid))
-        return SketchScorer(self.curves, Scorer(self.curves.size, weights, self.ties, others or ()))
+        weights = np.ones(len(self.fpca.design.grid))
+        return SketchScorer(
+            self.curves, DepthScorer(self.curves.size, weights, self.ties, others or ())
+        )
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,12 @@ class JointModel:
     """Of several measures."""
 
     names: Any  # an Arrow array of those that were fitted
-    models: tuple[Model, ...]
+    models: tuple[CurveModel, ...]
     coupling: Coupling
-    evening: Evening
+    pooling: DepthPooling
     depths: Sketch  # of the reference sample's joint depths
 
 
-def by_name(model: JointModel | None) -> dict[str, Model]:
+def by_name(model: JointModel | None) -> dict[str, CurveModel]:
     names = () if model is None else ids.as_text(model.names).to_pylist()
     return dict(zip(names, model.models if model else (), strict=True))

@@ -10,29 +10,29 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..core import Array
-from ..core.curves.basis import Basis
-from ..core.curves.design import Design
-from ..core.curves.fits import Fits
-from ..core.curves.judging.calibration import Calibration
-from ..core.curves.judging.surprise import Judge, Standards
-from ..core.curves.laws.families import Binary, Counts, Hurdle, Measured
-from ..core.curves.predicting.reconstruction import Reconstruction
-from ..core.curves.schedule import Warp
-from ..core.curves.thresholds import Thresholds
-from ..core.curves.transform import Amount, Log, NormalScores, Probability, Rate, Transform
-from ..core.depths.depth import PROFILES
-from ..core.depths.extremal import Order
-from ..core.depths.intervals import DrawSketch
-from ..core.depths.outliers import Crossing, Fences
-from ..core.depths.sketch import Sketch
-from ..core.labels.classifier import Classifier
-from ..core.labels.forest import Forest
-from ..core.measures.coupling import Coupling
-from ..core.measures.verdict import Evening
 from ..legacy.published import PlainGaussian
-from ..legacy.screening import Screen
-from .curve_model import JointModel, Model
+from ..legacy.screening import ResidualScreen
+from ..stats import Array
+from ..stats.anomaly.calibration import Calibration
+from ..stats.anomaly.fences import Crossing, Fences
+from ..stats.anomaly.scorer import AnomalyScorer, NullDistribution
+from ..stats.basis import Basis
+from ..stats.classify.classifier import Classifier
+from ..stats.classify.forest import Forest
+from ..stats.depth.depth import PROFILES
+from ..stats.depth.extremal import Order
+from ..stats.depth.intervals import DrawSketch
+from ..stats.depth.sketch import Sketch
+from ..stats.families.family import Binary, Counts, Hurdle, Measured
+from ..stats.families.transforms import Amount, Log, NormalScores, Probability, Rate, Transform
+from ..stats.fits import Fits
+from ..stats.fpca.design import Design
+from ..stats.fpca.model import FpcaModel
+from ..stats.fpca.schedule import Warp
+from ..stats.multivariate.combination import DepthPooling
+from ..stats.multivariate.coupling import Coupling
+from ..stats.thresholds import Thresholds
+from .curve_model import CurveModel, JointModel
 
 _FAMILY = "tail wrong widening places log_factors pinned step automatic"
 # The names of each type's fields in `arrays.npz`, in the order in which it declares them.
@@ -51,14 +51,14 @@ KEYS: dict[type, str] = {
     PlainGaussian: f"{_FAMILY} floor ceiling origin limited",
     Thresholds: "surprising ordinary one_sided flat quietest longest_tail odd_curve nobodys "
     "outvoted doubtful apart veto wild_score mismatched",
-    Standards: "freedom scale starts most_visits ties",
+    NullDistribution: "freedom scale starts most_visits ties",
     Calibration: "starts quantiles scales shapes caution",
     Crossing: "quantiles limit",
     Sketch: "cuts counts",
     Order: "cuts counts",
     Forest: "roots features thresholds children shares",
     Coupling: "excess scale tail borrows",
-    Evening: "covariance",
+    DepthPooling: "covariance",
 }
 _TRANSFORMS = {"log": Log, "normal": NormalScores, "rate": Rate, "probability": Probability}
 _TRANSFORMS |= {"amount": Amount, "none": Transform}
@@ -87,24 +87,24 @@ def _key(names: Mapping[str, Any], part: Any) -> str:
     return next(name for name, kind in names.items() if type(part) is kind)
 
 
-def flattened(model: Model) -> tuple[dict[str, Any], Arrays]:
+def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
     """What goes into `model.json`, and into `arrays.npz`."""
-    method, design, screen, fences = model.method, model.method.design, model.screen, model.fences
+    fpca, design, screen, fences = model.fpca, model.fpca.design, model.screen, model.fences
     description = {
         "alpha": model.alpha,
         "ties": model.ties,
         "transform": _key(_TRANSFORMS, design.transform),
-        "law": _key(_FAMILIES, design.law),
-        "bounds": list(method.bounds),
-        "taper": method.taper,
-        "averaged": method.averaged,
-        "repeats": method.repeats,
+        "law": _key(_FAMILIES, design.family),
+        "bounds": list(fpca.bounds),
+        "taper": fpca.taper,
+        "averaged": fpca.averaged,
+        "repeats": fpca.repeats,
         "time_kind": model.time_kind,
     }
     arrays: Arrays = {"grid": design.grid, "standardisation": [design.centre, design.scale]}
     arrays |= {"plausible": design.plausible, "box": fences.box, "fences": fences.limits}
     arrays["shape_fence"] = fences.wiggle
-    parts: dict[str, Any] = {"": method.fits, "transform_": design.transform, "law_": design.law}
+    parts: dict[str, Any] = {"": fpca.fits, "transform_": design.transform, "law_": design.family}
     parts |= {"warp_": design.warp, "crossing_": fences.crossing, "threshold_": design.thresholds}
     parts |= {f"order_of_{name}_": order for name, order in model.extremal.items()}
     parts["draw_"] = model.draws and model.draws.fits
@@ -120,15 +120,15 @@ def flattened(model: Model) -> tuple[dict[str, Any], Arrays]:
             "classifier_offsets": classifier.offsets,
         }
         parts |= {"class_": classifier.fits, "forest_": classifier.forest}
-    if isinstance(screen, Screen):
+    if isinstance(screen, ResidualScreen):
         arrays["suspect_limit"] = screen.limit
         parts |= {"screen_": screen.fit, "calibration_": screen.calibration}
-    elif isinstance(screen, Judge):
-        parts |= {"judge_": screen.standards, "calibration_": screen.calibration}
+    elif isinstance(screen, AnomalyScorer):
+        parts |= {"judge_": screen.null, "calibration_": screen.calibration}
     return description, arrays | {k: v for pair in parts.items() for k, v in _named(*pair).items()}
 
 
-def rebuilt(description: dict[str, Any], arrays: Arrays) -> Model:
+def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
     def part(prefix: str, kind: Any) -> Any:
         return _part(arrays, prefix, kind)
 
@@ -137,27 +137,25 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> Model:
 
     fits, thresholds = part("", Fits), part("threshold_", Thresholds)
     basis, kind = Basis(fits.means.shape[1]), _TRANSFORMS[description["transform"]]
-    law = part("law_", _FAMILIES[description["law"]])
-    law = replace(law, places=tuple(law.places), log_factors=tuple(law.log_factors))
+    family = part("law_", _FAMILIES[description["law"]])
+    family = replace(family, places=tuple(family.places), log_factors=tuple(family.log_factors))
     (centre, scale), (low, high) = arrays["standardisation"].tolist(), arrays["plausible"].tolist()
     scales = part("transform_", kind) if kind in KEYS else Transform(), part("warp_", Warp)
-    design = Design(arrays["grid"], basis, centre, scale, (low, high), *scales, law, thresholds)
+    design = Design(arrays["grid"], basis, centre, scale, (low, high), *scales, family, thresholds)
     bounds, taper = (
         tuple(description["bounds"]),
         description["taper"] and tuple(description["taper"]),
     )
-    screen: Any = Judge(part("judge_", Standards), part("calibration_", Calibration))
+    screen: Any = AnomalyScorer(part("judge_", NullDistribution), part("calibration_", Calibration))
     if (own := part("screen_", Fits)) is not None:
-        screen = Screen(basis, own, float(arrays["suspect_limit"]), screen.calibration)
+        screen = ResidualScreen(basis, own, float(arrays["suspect_limit"]), screen.calibration)
     classifier = None
     if (by_class := part("class_", Fits)) is not None:
         weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
         classifier = Classifier(by_class, part("forest_", Forest), weights, offsets)
     limits = arrays["box"], arrays["fences"], float(arrays["shape_fence"])
-    return Model(
-        Reconstruction(
-            design, fits, bounds, taper, description["averaged"], description["repeats"]
-        ),
+    return CurveModel(
+        FpcaModel(design, fits, bounds, taper, description["averaged"], description["repeats"]),
         description["alpha"],
         description["ties"],
         description["time_kind"],
@@ -174,12 +172,12 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> Model:
 
 def flattened_joint(model: JointModel) -> Arrays:
     """What the measures share."""
-    shared = _named("coupling_", model.coupling) | _named("evening_", model.evening)
+    shared = _named("coupling_", model.coupling) | _named("evening_", model.pooling)
     return shared | _named("depth_", model.depths) | {"names": _packed(model.names)}
 
 
-def rebuilt_joint(models: tuple[Model, ...], arrays: Arrays) -> JointModel:
-    shared = ("coupling_", Coupling), ("evening_", Evening), ("depth_", Sketch)
+def rebuilt_joint(models: tuple[CurveModel, ...], arrays: Arrays) -> JointModel:
+    shared = ("coupling_", Coupling), ("evening_", DepthPooling), ("depth_", Sketch)
     return JointModel(_unpacked(arrays["names"]), models, *(_part(arrays, *own) for own in shared))
 
 

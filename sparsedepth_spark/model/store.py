@@ -13,7 +13,7 @@ from ..io.folder import FORMAT_VERSION, read_json, versioned
 from ..legacy import formats
 from ..settings import Settings
 from . import schema
-from .curve_model import JointModel, Model
+from .curve_model import CurveModel, JointModel
 
 # The settings that say what the data's columns and times mean; scoring starts from them.
 READING = (
@@ -31,7 +31,7 @@ def reading_of(settings: Settings) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in READING} | packed
 
 
-def save(model: Model | JointModel | None, settings: Settings, folder: Files) -> None:
+def save(model: CurveModel | JointModel | None, settings: Settings, folder: Files) -> None:
     """With `by` there is no one model, and this writes only the settings."""
     description, arrays = encode(model, settings)
     folder.make()
@@ -40,7 +40,7 @@ def save(model: Model | JointModel | None, settings: Settings, folder: Files) ->
     (folder / "model.json").write(description)
 
 
-def load(folder: Files) -> tuple[Model | JointModel | None, dict[str, Any]]:
+def load(folder: Files) -> tuple[CurveModel | JointModel | None, dict[str, Any]]:
     """The model, or None with `by`; and the `READING` settings that it was fitted with."""
     arrays = (folder / "arrays.npz").read() if (folder / "arrays.npz").exists() else b""
     model, settings = decode(read_json(folder / "model.json"), arrays, str(folder))
@@ -49,15 +49,15 @@ def load(folder: Files) -> tuple[Model | JointModel | None, dict[str, Any]]:
     return model, settings
 
 
-def encode(model: Model | JointModel | None, settings: Settings) -> tuple[bytes, bytes]:
+def encode(model: CurveModel | JointModel | None, settings: Settings) -> tuple[bytes, bytes]:
     """The content of `model.json` and of `arrays.npz`."""
     description, arrays = ({}, b"") if model is None else _encoded(model)
     description = {"settings": reading_of(settings)} | description
     return versioned({"model": description, "sha256": _checksum(description, arrays)}), arrays
 
 
-def _encoded(model: Model | JointModel) -> tuple[dict[str, Any], bytes]:
-    if isinstance(model, Model):
+def _encoded(model: CurveModel | JointModel) -> tuple[dict[str, Any], bytes]:
+    if isinstance(model, CurveModel):
         description, arrays = schema.flattened(model)
     else:  # each measure's own file is one array of bytes
         described, files = zip(*map(_encoded, model.models), strict=True)
@@ -69,7 +69,7 @@ def _encoded(model: Model | JointModel) -> tuple[dict[str, Any], bytes]:
 
 def decode(
     document: dict[str, Any], content: bytes, place: str
-) -> tuple[Model | JointModel | None, dict[str, Any]]:
+) -> tuple[CurveModel | JointModel | None, dict[str, Any]]:
     description, is_old = document.get("model"), document["format_version"] < FORMAT_VERSION
     if description is None or _checksum(description, content) != document.get("sha256"):
         raise InputError(f"the model in {place} is damaged: its files do not match their checksum")

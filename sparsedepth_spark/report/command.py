@@ -25,8 +25,8 @@ def add_to(verbs: Any) -> None:
 
 
 def _report(input: str, engine: str | None, group: list[str] | None) -> str:
-    from ..job import open_engine, open_result
-    from ..method.lookup import one_group
+    from ..pipeline.job import open_engine, open_result
+    from ..pipeline.lookup import one_group
     from .contents import Contents
     from .page import page
 

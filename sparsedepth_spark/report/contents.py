@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array
-from ..method.led import OK
-from ..method.lookup import described
-from ..method.record import RunRecord
-from ..method.result import Result
-from ..model.curve_model import Model
+from ..model.curve_model import CurveModel
+from ..pipeline.led import OK
+from ..pipeline.lookup import described
+from ..pipeline.record import RunRecord
+from ..pipeline.result import Result
+from ..stats import Array
 
 
 @dataclass(frozen=True)
 class Contents:
     record: RunRecord
     summary: dict[str, Any]  # summary.json; empty for `depth`
-    model: Model | None
+    model: CurveModel | None
     measures: dict[str, Contents] = field(default_factory=dict)  # of those that were ranked
     name: str | None = None  # of a measure
 
@@ -30,7 +30,7 @@ class Contents:
             for name, own in result.facts.get("measures", {}).items()
             if own["status"] == OK
         }
-        model = result.model if isinstance(result.model, Model) else None
+        model = result.model if isinstance(result.model, CurveModel) else None
         return Contents(result.record, result.summary or {}, model, measures)
 
     def times(self, numbers: Any) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..core.depths.alpha import THRESHOLD
-from ..groups.outcome import name_of
+from ..pipeline.groups.outcome import name_of
+from ..stats.depth.alpha import THRESHOLD
 from . import label_figures
 from .canvas import AS_TYPED, BLUE, GREY, HALF, ORANGE, RED, WIDE, canvas, over_time, short
 from .contents import Contents
@@ -159,11 +159,9 @@ def _band(subject: dict[str, Any], contents: Contents) -> tuple[Any, Any]:
     if "lower" in subject:
         return subject["lower"], subject["upper"]
     assert contents.model is not None
-    method, estimate = contents.model.method, np.array(subject["estimate"])
-    forward = method.design.transform.forward
-    return method.units.band(
-        forward(estimate), forward(estimate + subject["sd"]) - forward(estimate)
-    )
+    fpca, estimate = contents.model.fpca, np.array(subject["estimate"])
+    forward = fpca.design.transform.forward
+    return fpca.units.band(forward(estimate), forward(estimate + subject["sd"]) - forward(estimate))
 
 
 def _scatter(contents: Contents) -> Figure:
@@ -193,15 +191,15 @@ def _alpha(contents: Contents) -> Figure:
 def _components(contents: Contents) -> Figure:
     assert contents.model is not None
     figure, (left, right) = canvas((WIDE[0], 3.3), 2)
-    design, fit = contents.model.method.design, contents.model.method.fits[:1]
+    design, fit = contents.model.fpca.design, contents.model.fpca.fits[:1]
     left.plot(
         contents.grid,
-        contents.model.method.units.restore(design.on_grid(fit.means.T))[:, 0],
+        contents.model.fpca.units.restore(design.on_grid(fit.means.T))[:, 0],
         color="black",
     )
     over_time(left, contents, contents.value_label)
     left.set_title("mean" if design.transform.name == "none" else "median", fontsize=10)
-    variances, eigenfunctions, _ = contents.model.method.components
+    variances, eigenfunctions, _ = contents.model.fpca.components
     for number, (curve, variance) in enumerate(
         zip(eigenfunctions.T[:4], variances, strict=False), 1
     ):

@@ -5,9 +5,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..core.labels.comparison import TESTS
-from ..groups.outcome import name_of
-from ..method.led import OK
+from ..pipeline.groups.outcome import name_of
+from ..pipeline.led import OK
+from ..stats.classify.comparison import TESTS
 from .contents import Contents
 from .html import image, paragraph, table
 

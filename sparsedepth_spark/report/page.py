@@ -5,15 +5,15 @@ from html import escape
 
 from matplotlib.figure import Figure
 
-from ..core.curves.thresholds import CURRENT
-from ..core.depths.discoveries import RATE
-from ..groups.outcome import name_of
-from ..method.record import RunRecord
+from ..pipeline.groups.outcome import name_of
+from ..pipeline.record import RunRecord
+from ..stats.anomaly.fdr import RATE
+from ..stats.thresholds import CURRENT
 from . import groups, labels, measures
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
-from .words import fit_in_words, law_in_words
+from .words import family_in_words, fit_in_words
 
 # Scoped to one class, since a notebook shows the report inside its own page.
 _STYLE = """
@@ -235,7 +235,11 @@ def _fit(record: RunRecord) -> Iterable[str]:
         "binary": "",
     }.get(str(family), f" An observation has noise of standard deviation {sd:.3g}{scale}.")
     yield paragraph(
-        (f"The family is {law_in_words(fit)}. The fit is by {fit_in_words(fit)}. " if fit else "")
+        (
+            f"The family is {family_in_words(fit)}. The fit is by {fit_in_words(fit)}. "
+            if fit
+            else ""
+        )
         + f"Each curve is the mean plus a mix of eigenfunctions{scale}, "
         + f"{record['components']} in all."
         + noise

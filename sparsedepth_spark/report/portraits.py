@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..io import cells
-from ..method.led import OK
-from ..method.lookup import one_measure
-from ..method.result import Result
+from ..pipeline.led import OK
+from ..pipeline.lookup import one_measure
+from ..pipeline.result import Result
 
 MOST_SUBJECTS = 100
 

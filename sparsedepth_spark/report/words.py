@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..core.labels.comparison import TESTS
-from ..method.record import RunRecord
-from ..method.verbs import JOBS
+from ..pipeline.record import RunRecord
+from ..pipeline.verbs import JOBS
+from ..stats.classify.comparison import TESTS
 
 _LINKS = {"counts": "log rates", "binary": "the probit scale", "hurdle": "log amounts"}
 _SEEN_AS = {
@@ -42,7 +42,7 @@ def summary(record: RunRecord) -> str:
         lines.append(f"beyond chance: {record['discoveries']:,}, which have a q_value below 0.05")
     if fit := record.get("fit"):
         lines.append(f"fit: {fit_in_words(fit)}")
-        lines.append(f"family {law_in_words(fit)}")
+        lines.append(f"family {family_in_words(fit)}")
         if check := fit["check"]:
             lines.append(
                 f"held-out error {check['error']:.4g}, against {check['own_mean_error']:.4g} for a "
@@ -88,7 +88,7 @@ def fit_in_words(fit: dict[str, Any]) -> str:
     )
 
 
-def law_in_words(fit: dict[str, Any]) -> str:
+def family_in_words(fit: dict[str, Any]) -> str:
     """How an observation is taken to come from its curve. Format 2 knew one way."""
     family, law = fit.get("family", "gaussian"), fit.get("law") or {}
     said = {

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..core import Array
 from ..settings import Settings
+from ..stats import Array
 from .generators import Sample, Simulation, thin
 from .trial import measure
 

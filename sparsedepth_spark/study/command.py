@@ -133,7 +133,7 @@ def _add_shared(own: argparse.ArgumentParser) -> None:
 
 
 def _simulate(output: str, truth: str | None, engine: str, overwrite: bool, **chosen: Any) -> str:
-    from ..job import open_engine
+    from ..pipeline.job import open_engine
     from .generators import Simulation
     from .simulate import simulate
 
@@ -147,7 +147,7 @@ def _simulate(output: str, truth: str | None, engine: str, overwrite: bool, **ch
 
 
 def _study(engine: str, **chosen: Any) -> str:
-    from ..job import open_engine
+    from ..pipeline.job import open_engine
     from .runner import Study
 
     study = Study.of(**chosen)

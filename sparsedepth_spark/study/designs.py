@@ -1,4 +1,4 @@
-"""Study designs unlike the paper's, with known curves: skewed values, odd schedules, cycles."""
+"""DrawnStudy designs unlike the paper's, with known curves: skewed values, odd schedules, cycles."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core import Array
+from ..stats import Array
 
 Random = np.random.Generator
 
 
-class Study(NamedTuple):
+class DrawnStudy(NamedTuple):
     rows: pd.DataFrame
     grid: Array
     truth: Array  # (n, G)
@@ -22,14 +22,14 @@ class Study(NamedTuple):
         return np.array([np.interp(self.grid, own["time"], own["value"]) for _, own in subjects])
 
 
-class Design(NamedTuple):
+class StudyDesign(NamedTuple):
     times: Callable[[Random], Array]  # one subject's
     curve: Callable[[Array, Array], Array]  # of the times, and three standard normal scores
     noise: float
     link: Callable[[Array], Array] = lambda values: values
     points: int = 51
 
-    def study(self, subjects: int, seed: int) -> Study:
+    def study(self, subjects: int, seed: int) -> DrawnStudy:
         random = np.random.default_rng(seed)
         scores = random.standard_normal((subjects, 3))
         visits = [np.unique(self.times(random)) for _ in scores]
@@ -39,7 +39,7 @@ class Design(NamedTuple):
         ids = np.repeat(np.arange(subjects), [len(t) for t in visits])
         grid = np.linspace(times.min(), times.max(), self.points)
         truth = self.link(np.array([self.curve(grid, xi) for xi in scores]))
-        return Study(pd.DataFrame({"id": ids, "time": times, "value": values}), grid, truth)
+        return DrawnStudy(pd.DataFrame({"id": ids, "time": times, "value": values}), grid, truth)
 
 
 def _at_random(stop: float, fewest: int, most: int) -> Callable[[Random], Array]:
@@ -76,20 +76,24 @@ def _phases(t: Array, xi: Array) -> Array:
 
 
 DESIGNS = {
-    "log-normal": Design(_at_random(10, 2, 6), _line, 0.25, lambda z: np.exp(2 * z)),
-    "heavy tails of both signs": Design(_at_random(10, 2, 6), _line, 0.2, lambda z: np.sinh(2 * z)),
-    "counts with zeros": Design(
+    "log-normal": StudyDesign(_at_random(10, 2, 6), _line, 0.25, lambda z: np.exp(2 * z)),
+    "heavy tails of both signs": StudyDesign(
+        _at_random(10, 2, 6), _line, 0.2, lambda z: np.sinh(2 * z)
+    ),
+    "counts with zeros": StudyDesign(
         _at_random(10, 3, 8), _line, 0.3, lambda z: np.floor(np.exp(z + 0.5))
     ),
-    "ceiling": Design(_at_random(10, 3, 8), _line, 0.3, lambda z: np.minimum(90 + 15 * z, 100)),
-    "dosing schedule": Design(
+    "ceiling": StudyDesign(
+        _at_random(10, 3, 8), _line, 0.3, lambda z: np.minimum(90 + 15 * z, 100)
+    ),
+    "dosing schedule": StudyDesign(
         _planned([0, 1, 2, 4, 8, 24, 72, 168, 720], 0.05, 0.15), _dose, 0.08, np.exp
     ),
-    "late visits": Design(
+    "late visits": StudyDesign(
         lambda r: np.r_[0, r.lognormal(4, 1.1, r.integers(2, 6))], _recovery, 1.5
     ),
-    "two visits": Design(_planned([0, 10], 0.03), _line, 0.1),
-    "three visits": Design(_planned([0, 0.5, 10], 0, 0.05), _line, 0.1, points=21),
-    "twelve cycles": Design(_at_random(12, 8, 16), _cycle, 0.4, points=201),
-    "cycles in any phase": Design(_at_random(5, 6, 12), _phases, 0.3, points=101),
+    "two visits": StudyDesign(_planned([0, 10], 0.03), _line, 0.1),
+    "three visits": StudyDesign(_planned([0, 0.5, 10], 0, 0.05), _line, 0.1, points=21),
+    "twelve cycles": StudyDesign(_at_random(12, 8, 16), _cycle, 0.4, points=201),
+    "cycles in any phase": StudyDesign(_at_random(5, 6, 12), _phases, 0.3, points=101),
 }

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..core import Array
+from ..stats import Array
 
 CHUNK = 20_000  # subjects that one random generator makes, so that no partitioning changes them
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..core.curves.predicting.bands import with_bands
-from ..core.depths.depth import Scorer
 from ..io.files import Files
+from ..stats.depth.depth import DepthScorer
+from ..stats.fpca.bands import with_bands
 from .cell import Cell
 from .trial import reconstruct
 
@@ -96,7 +96,7 @@ def _examples(densest: Cell, sparsest: Cell) -> tuple[Figure, Figure]:
         sample, settings = cell.dataset(0)
         found = reconstruct(sample, settings)
         layers = with_bands(found["estimate"], found["sd"], 0.05, settings.bounds)
-        scores = Scorer(len(sample.ids), np.ones(len(layers)), "midrank").within(layers)
+        scores = DepthScorer(len(sample.ids), np.ones(len(layers)), "midrank").within(layers)
         scatter.scatter(scores.mbd, scores.mbd_u, s=10)
         scatter.set(xlabel="MBD", ylabel="MBD_U at α = 0.05", title=cell.name)
 

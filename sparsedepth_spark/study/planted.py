@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..estimator import SparseDepth
+from ..api.estimator import SparseDepth
 from .generators import Sample, Simulation
 
 EVERY = 50  # 2% of the subjects

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array
 from ..engines.base import Engine
 from ..errors import InputError
 from ..io import folder
 from ..io.files import Files
-from ..method.result import log
+from ..pipeline.result import log
+from ..pipeline.stages import dense
+from ..pipeline.stages.block import Block
 from ..settings import Settings
-from ..stages import dense
-from ..stages.block import Block
+from ..stats import Array
 from . import outputs
 from .cell import Cell
 from .generators import CHUNK, Simulation

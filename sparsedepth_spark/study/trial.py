@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array
-from ..core.curves.conditional import GaussianConditional
-from ..core.curves.predicting.bands import clip, with_bands
-from ..core.depths import alpha as alpha_rule
-from ..core.depths.depth import Scorer, grid_weights
-from ..core.depths.ranks import spearman
 from ..engines.memory import MemoryEngine
-from ..method.dispatch import carry_out
-from ..method.result import Progress
-from ..method.task import Task
-from ..method.verbs import RUN
+from ..pipeline.dispatch import carry_out
+from ..pipeline.result import Progress
+from ..pipeline.task import Task
+from ..pipeline.verbs import RUN
 from ..settings import Settings
+from ..stats import Array
+from ..stats.conditional import GaussianConditional
+from ..stats.depth import alpha as alpha_rule
+from ..stats.depth.depth import DepthScorer, grid_weights
+from ..stats.depth.ranks import spearman
+from ..stats.fpca.bands import clip, with_bands
 from .generators import Sample, Simulation
 
 
@@ -33,7 +33,7 @@ def reconstruct(sample: Sample, settings: Settings) -> dict[str, Any]:
 
 
 def true_depth(sample: Sample) -> Array:
-    scorer = Scorer(len(sample.ids), grid_weights(sample.grid), "midrank")
+    scorer = DepthScorer(len(sample.ids), grid_weights(sample.grid), "midrank")
     return scorer.within(sample.truth.T[:, None]).mbd
 
 
@@ -75,4 +75,4 @@ def _ideal_depth(sample: Sample, simulation: Simulation, settings: Settings) -> 
     estimate, bounds = clip(estimate, settings.bounds), settings.bounds
     alpha = alpha_rule.alpha_star(alpha_rule.correlations(estimate, sd, bounds, settings.ties))
     layers = estimate[:, None] if alpha is None else with_bands(estimate, sd, alpha, bounds)
-    return Scorer(len(sample.ids), np.ones(len(estimate)), settings.ties).within(layers).depth
+    return DepthScorer(len(sample.ids), np.ones(len(estimate)), settings.ties).within(layers).depth

@@ -6,10 +6,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy.stats import rankdata, spearmanr
 
 from sparsedepth_spark import InputError, band_depth
-from sparsedepth_spark.core.curves.predicting.bands import with_bands
-from sparsedepth_spark.core.depths import alpha
-from sparsedepth_spark.core.depths.depth import Scorer
-from sparsedepth_spark.core.depths.ranks import rank_rows, rank_with_first, sort_rows, spearman
+from sparsedepth_spark.stats.depth import alpha
+from sparsedepth_spark.stats.depth.depth import DepthScorer
+from sparsedepth_spark.stats.depth.ranks import rank_rows, rank_with_first, sort_rows, spearman
+from sparsedepth_spark.stats.fpca.bands import with_bands
 
 from ..helpers import mbd_by_pairs, mbd_by_ranks, mbd_u_of
 
@@ -73,7 +73,9 @@ def test_mbd_u_is_the_count_over_pairs_of_the_pooled_curves(seed, ties, level, l
     random = np.random.default_rng(seed)
     floor = -np.inf if lower is None else lower
     estimate, sd = np.maximum(random.normal(size=(6, 4)), floor), random.random((6, 4))
-    scores = Scorer(6, np.ones(4), ties).within(with_bands(estimate.T, sd.T, level, (lower, None)))
+    scores = DepthScorer(6, np.ones(4), ties).within(
+        with_bands(estimate.T, sd.T, level, (lower, None))
+    )
     assert scores.mbd_u == pytest.approx(mbd_u_of(estimate, sd, level, ties, floor, mbd_by_pairs))
 
 
@@ -109,7 +111,7 @@ def test_wiggle_is_the_distance_below_the_outliergram_parabola():
     epigraph = (curves[None] >= curves[:, None]).mean(axis=(1, 2))
     a0, a1 = -2 / (n * (n - 1)), 2 * (n + 1) / (n - 1)
     expected = a0 + a1 * epigraph + a0 * n**2 * epigraph**2 - mbd_by_pairs(curves, "inclusive")
-    scores = Scorer(n, np.ones(8), "midrank").within(curves.T[:, None])
+    scores = DepthScorer(n, np.ones(8), "midrank").within(curves.T[:, None])
     assert scores.wiggle == pytest.approx(expected)
 
 

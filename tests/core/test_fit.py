@@ -6,13 +6,13 @@ from scipy.interpolate import BSpline
 from scipy.stats import multivariate_normal
 
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.core import hashing
-from sparsedepth_spark.core.curves.basis import Basis
-from sparsedepth_spark.core.curves.design import lattice_size
-from sparsedepth_spark.core.curves.fits import Fits
-from sparsedepth_spark.core.curves.fitting import likelihood
-from sparsedepth_spark.core.curves.fitting.likelihood import Problem
-from sparsedepth_spark.core.curves.fitting.moments import pooled_moments
+from sparsedepth_spark.stats import hashing
+from sparsedepth_spark.stats.basis import Basis
+from sparsedepth_spark.stats.estimation import likelihood
+from sparsedepth_spark.stats.estimation.likelihood import EmProblem
+from sparsedepth_spark.stats.estimation.moments import pooled_moments
+from sparsedepth_spark.stats.fits import Fits
+from sparsedepth_spark.stats.fpca.design import lattice_size
 from sparsedepth_spark.study.generators import Simulation
 
 from ..helpers import observations, simulated
@@ -40,7 +40,7 @@ def test_bootstrap_weights_are_independent_poisson_counts():
 def test_moments_are_weighted_sums_over_pairs(compiled, monkeypatch):
     if not compiled:
         monkeypatch.setattr(
-            "sparsedepth_spark.core.curves.fitting.moments.kernels.load", lambda *_: None
+            "sparsedepth_spark.stats.estimation.moments.kernels.load", lambda *_: None
         )
     data = observations([1, 2, 5, 3])
     augmented = np.column_stack([BASIS.matrix(data.times), data.values])
@@ -71,8 +71,8 @@ def test_resampling_groups_gives_a_sum_its_variance_and_adds_across_blocks():
 def test_a_large_sample_recovers_the_true_model(estimator, subjects):
     truth = Simulation()
     model = SparseDepth(bootstrap=0, alpha=0.3, estimator=estimator, ranks="sketch")
-    method = model.fit(simulated(subjects))._model.method
-    design, fit = method.design, method.fits
+    fpca = model.fit(simulated(subjects))._model.fpca
+    design, fit = fpca.design, fpca.fits
     loadings = design.basis.matrix(truth.grid) @ fit.loadings[0] * design.scale
     assert design.on_grid(fit.means.T)[:, 0] == pytest.approx(truth.mean, abs=0.08)
     assert loadings @ loadings.T == pytest.approx(truth.loadings @ truth.loadings.T, abs=0.09)
@@ -83,7 +83,7 @@ def test_em_reports_the_gaussian_likelihood_and_never_lowers_the_penalised_one()
     data, random = observations([1, 2, 3, 6] * 10), np.random.default_rng(0)
     penalty = BASIS.roughness()[None]
     statistics = data.statistics(BASIS)
-    problem = Problem(BASIS, statistics, np.ones((40, 1)), penalty, 3 * penalty)
+    problem = EmProblem(BASIS, statistics, np.ones((40, 1)), penalty, 3 * penalty)
     fit = Fits(random.normal(size=(1, 7)), random.normal(size=(1, 7, 3)), np.array([0.5]))
 
     def objective(fit):
@@ -119,7 +119,9 @@ def test_the_compiled_em_is_the_numpy_one(count, rank, monkeypatch):
     data, random = observations([1, 2, 3, 20] * 10), np.random.default_rng(0)
     penalty = np.tile(BASIS.roughness(3) + BASIS.roughness(), (count, 1, 1))
     statistics = data.statistics(BASIS)
-    problem = Problem(BASIS, statistics, random.poisson(1, (40, count)) * 1.0, penalty, 2 * penalty)
+    problem = EmProblem(
+        BASIS, statistics, random.poisson(1, (40, count)) * 1.0, penalty, 2 * penalty
+    )
     start = Fits(
         random.normal(size=(count, 7)), random.normal(size=(count, 7, rank)), np.ones(count)
     )

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal, norm, poisson
 
-from sparsedepth_spark.core.curves import kernels
-from sparsedepth_spark.core.curves.basis import Basis
-from sparsedepth_spark.core.curves.fits import Fits
-from sparsedepth_spark.core.curves.laws import tilted
-from sparsedepth_spark.core.curves.laws.cells import Cells
-from sparsedepth_spark.core.curves.laws.detection import laws_for
-from sparsedepth_spark.core.curves.laws.estimation import estimate
-from sparsedepth_spark.core.curves.laws.families import Binary, Counts, Hurdle, Measured
-from sparsedepth_spark.core.curves.laws.propagation import Solver
-from sparsedepth_spark.core.curves.laws.wrong import sift
-from sparsedepth_spark.core.curves.observations import Observations
+from sparsedepth_spark.stats import kernels
+from sparsedepth_spark.stats.basis import Basis
+from sparsedepth_spark.stats.families import tilted
+from sparsedepth_spark.stats.families.censoring import CensoredData
+from sparsedepth_spark.stats.families.contamination import decontaminate
+from sparsedepth_spark.stats.families.detection import families_for
+from sparsedepth_spark.stats.families.ep import ExpectationPropagation
+from sparsedepth_spark.stats.families.family import Binary, Counts, Hurdle, Measured
+from sparsedepth_spark.stats.families.parameters import estimate
+from sparsedepth_spark.stats.fits import Fits
+from sparsedepth_spark.stats.observations import Observations
 
 from ..helpers import observations
 
@@ -36,12 +36,12 @@ LAWS = {
 }
 
 
-def cells_of(law, counts, values, times=None):
+def cells_of(family, counts, values, times=None):
     data = observations(counts)
     data = Observations(data.keys, data.offsets, data.times if times is None else times, values)
-    guess, *rest = law.read(data, np.copy)
-    return Cells(
-        Observations(data.keys, data.offsets, data.times, guess), BASIS, *rest, law.counted
+    guess, *rest = family.read(data, np.copy)
+    return CensoredData(
+        Observations(data.keys, data.offsets, data.times, guess), BASIS, *rest, family.counted
     )
 
 
@@ -51,57 +51,62 @@ def levels(noise, sd=1.0):
 
 
 def drawn(name, counts, noise=0.3, seed=0):
-    (law, see), random = LAWS[name], np.random.default_rng(seed)
+    (family, see), random = LAWS[name], np.random.default_rng(seed)
     latent = random.normal(size=len(counts)).repeat(counts)
-    sd = np.where(random.random(len(latent)) < law.tail, 3, 1) / (1 + 8 * law.tail) ** 0.5
+    sd = np.where(random.random(len(latent)) < family.tail, 3, 1) / (1 + 8 * family.tail) ** 0.5
     values = see(latent + noise**0.5 * sd * random.normal(size=len(latent)), random)
-    return law, cells_of(law, counts, values)
+    return family, cells_of(family, counts, values)
 
 
-def likelihoods(law, cells, curve, noise):
+def likelihoods(family, cells, curve, noise):
     """Of each observation (N, points) at each of these values of the curve, by the definition."""
     lower, upper = cells.lower[:, None], cells.upper[:, None]
-    if law.counted:
+    if family.counted:
         steps = np.linspace(-7, 7, 141)
         rates = np.exp(curve[:, None] + noise**0.5 * steps)
         return poisson.pmf(lower[..., None], rates) @ norm.pdf(steps) / 10
-    core = (noise / (1 + 8 * law.tail)) ** 0.5
-    if law.name == "hurdle":
-        some = norm.cdf(law.intercept + law.slope * curve)
+    core = (noise / (1 + 8 * family.tail)) ** 0.5
+    if family.name == "hurdle":
+        some = norm.cdf(family.intercept + family.slope * curve)
         return np.where(lower == upper, some * norm.pdf(lower, curve, core), 1 - some)
     return sum(
         share * np.where(lower == upper, own.pdf(lower), own.cdf(upper) - own.cdf(lower))
-        for share, own in ((1 - law.tail, norm(curve, core)), (law.tail, norm(curve, 3 * core)))
+        for share, own in (
+            (1 - family.tail, norm(curve, core)),
+            (family.tail, norm(curve, 3 * core)),
+        )
     )
 
 
 @pytest.mark.parametrize("name", LAWS)
 def test_the_solver_finds_the_posterior_that_quadrature_does(name):
-    law, cells = drawn(name, [1, 1, 1, 2, 3, 3, 5, 8, 40] * 3)
+    family, cells = drawn(name, [1, 1, 1, 2, 3, 3, 5, 8, 40] * 3)
     data, curve = cells.data, np.linspace(-6, 6, 1201)
-    found = Solver(levels(0.3), law).solve(cells, np.ones(len(data.times), dtype=bool))
-    density = np.multiply.reduceat(likelihoods(law, cells, curve, 0.3), data.offsets[:-1])
+    found = ExpectationPropagation(levels(0.3), family).solve(
+        cells, np.ones(len(data.times), dtype=bool)
+    )
+    density = np.multiply.reduceat(likelihoods(family, cells, curve, 0.3), data.offsets[:-1])
     density *= norm.pdf(curve) / 100
     evidence = density.sum(axis=1)
     mean = density @ curve / evidence
     sd = np.sqrt(density @ curve**2 / evidence - mean**2)
     precision = 1 + data.totals(found.precision)
     # A heavy tail can give the posterior two modes, which no Gaussian follows closely.
-    slack = 0.15 if law.tail else 0.04
-    assert np.abs((data.totals(found.pull) / precision - mean) / sd).max() < slack
+    slack = 0.15 if family.tail else 0.04
+    assert np.abs((data.totals(found.natural_mean) / precision - mean) / sd).max() < slack
     assert precision**-0.5 == pytest.approx(sd, rel=2.5 * slack)
     assert found.evidence == pytest.approx(np.log(evidence), abs=2 * slack)
 
 
 @pytest.mark.parametrize("name", LAWS)
 def test_the_compiled_solver_is_the_numpy_one(name, monkeypatch):
-    law, cells = drawn(name, [0, 1, 2, 3, 7, 60] * 4)
+    family, cells = drawn(name, [0, 1, 2, 3, 7, 60] * 4)
     random = np.random.default_rng(0)
     fit = Fits(random.normal(size=(1, 6)), random.normal(size=(1, 6, 3)), np.array([0.05]))
     given = cells, random.random(len(cells.lower)) > 0.1, random.uniform(1, 9, 24)
-    compiled = Solver(fit, law).solve(*given)
+    compiled = ExpectationPropagation(fit, family).solve(*given)
     monkeypatch.setattr(kernels, "load", lambda *_: None)
-    for one, other in zip(compiled, Solver(fit, law).solve(*given), strict=True):
+    for one, other in zip(compiled, ExpectationPropagation(fit, family).solve(*given), strict=True):
         assert one == pytest.approx(other, rel=1e-6, abs=1e-8)
 
 
@@ -109,7 +114,7 @@ def test_gaussian_cavities_and_evidence_are_exact():
     random = np.random.default_rng(0)
     cells = cells_of(Measured(), [5], random.normal(size=5))
     fit = Fits(random.normal(size=(1, 6)), random.normal(size=(1, 6, 3)), np.array([0.3]))
-    found = Solver(fit, Measured()).solve(cells, np.ones(5, dtype=bool))
+    found = ExpectationPropagation(fit, Measured()).solve(cells, np.ones(5, dtype=bool))
     b = BASIS.matrix(cells.data.times)
     mean, covariance = b @ fit.means[0], b @ fit.covariances[0] @ b.T + 0.3 * np.eye(5)
     precision = np.linalg.inv(covariance)
@@ -144,13 +149,13 @@ def test_quantiles_of_counts_are_those_of_the_mixture(rate, sd):
 
 @pytest.mark.parametrize("name", [name for name in LAWS if name != "binary"])
 def test_a_laws_noise_and_tail_are_recovered(name):
-    law, cells = drawn(name, [4] * 2_000)
-    found = Solver(levels(0.3), law).solve(cells, np.ones(8_000, dtype=bool))
+    family, cells = drawn(name, [4] * 2_000)
+    found = ExpectationPropagation(levels(0.3), family).solve(cells, np.ones(8_000, dtype=bool))
     cells = replace(cells, chance=cells.chance - 1.3)  # the bulk is about e^1.3 wide here, not 1
-    start = law if law.counted else Measured(pinned=False)
+    start = family if family.counted else Measured(pinned=False)
     estimated, noise = estimate(start, cells, found.mean, found.variance, 0.6)
     assert noise == pytest.approx(0.3, rel=0.15) and estimated.wrong < 0.002
-    assert estimated.tail == pytest.approx(law.tail, abs=0.05 * bool(law.tail))
+    assert estimated.tail == pytest.approx(family.tail, abs=0.05 * bool(family.tail))
 
 
 @pytest.mark.parametrize(
@@ -167,13 +172,15 @@ def test_a_laws_noise_and_tail_are_recovered(name):
 )
 def test_wrong_values_are_told_from_odd_subjects(values, wrong):
     cells = cells_of(Measured(), [len(values)], np.array(values, dtype=float))
-    found = sift(cells, Solver(levels(0.01), Measured()), 0.001)
+    found = decontaminate(cells, ExpectationPropagation(levels(0.01), Measured()), 0.001)
     assert np.flatnonzero(~found.kept).tolist() == np.flatnonzero(found.suspect).tolist() == wrong
 
 
 def test_of_two_visits_that_disagree_one_is_named_and_both_are_kept():
-    found = sift(
-        cells_of(Measured(), [2], np.array([0.1, 3])), Solver(levels(0.01), Measured()), 0.001
+    found = decontaminate(
+        cells_of(Measured(), [2], np.array([0.1, 3])),
+        ExpectationPropagation(levels(0.01), Measured()),
+        0.001,
     )
     assert found.kept.all() and found.suspect.tolist() == [False, True]
 
@@ -193,16 +200,16 @@ def test_of_two_visits_that_disagree_one_is_named_and_both_are_kept():
 )
 def test_the_values_say_which_laws_to_try(make, names, bounds):
     data = observations([4] * 500)
-    laws = laws_for(
+    families = families_for(
         Observations(data.keys, data.offsets, data.times, make(data.values)), "auto", True
     )
-    assert [law.name for law in laws] == names and laws[0].bounds == bounds
+    assert [family.name for family in families] == names and families[0].bounds == bounds
 
 
 def test_first_guesses_are_replaced_even_where_the_curve_is_all_but_known():
     """Or a fit that has once found no variance between subjects takes a no for a latent -1."""
     cells = cells_of(Binary(), [4], np.zeros(4))
     fit = replace(levels(1.0, sd=1e-3), means=np.full((1, 6), -2.5))
-    found = Solver(fit, Binary()).solve(cells, np.ones(4, dtype=bool))
-    slope = found.pull + 2.5 * found.precision
+    found = ExpectationPropagation(fit, Binary()).solve(cells, np.ones(4, dtype=bool))
+    slope = found.natural_mean + 2.5 * found.precision
     assert slope == pytest.approx(-norm.pdf(2.5) / norm.cdf(2.5), rel=0.01)

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from sparsedepth_spark.core.curves.predicting.bands import with_bands
-from sparsedepth_spark.core.depths import sketch
-from sparsedepth_spark.core.depths.depth import Scorer
-from sparsedepth_spark.core.depths.sketch import Sketch, SketchScorer
-from sparsedepth_spark.stages import rank
+from sparsedepth_spark.pipeline.stages import rank
+from sparsedepth_spark.stats.depth import sketch
+from sparsedepth_spark.stats.depth.depth import DepthScorer
+from sparsedepth_spark.stats.depth.sketch import Sketch, SketchScorer
+from sparsedepth_spark.stats.fpca.bands import with_bands
 
 from ..helpers import QUICK_FLAGS, by_id, job, matrices, simulated
 
@@ -42,7 +42,7 @@ shapes = st.tuples(st.integers(1, 4), st.sampled_from([1, 3]), st.integers(2, 25
 @settings(deadline=None, derandomize=True)
 @given(arrays(float, shapes, elements=st.integers(-6, 6)), st.integers(1, 6))
 def test_exact_depths_are_the_definitions_and_sketched_ones_within_the_bound(layers, cuts):
-    scorer = Scorer(layers.shape[2], np.ones(len(layers)), "midrank", NAMES)
+    scorer = DepthScorer(layers.shape[2], np.ones(len(layers)), "midrank", NAMES)
     chosen = sketch.choose_cuts(layers, np.linspace(0, 1, cuts))
     lookup = SketchScorer(Sketch(chosen, sketch.count(chosen, layers)), scorer)
     exact, sketched = scorer.within(layers).others, lookup.scores(layers).others

@@ -6,19 +6,13 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from sparsedepth_spark.core.curves.basis import Basis
-from sparsedepth_spark.core.curves.design import Design
-from sparsedepth_spark.core.curves.fits import Fits
-from sparsedepth_spark.core.curves.observations import Observations, offsets_of
-from sparsedepth_spark.core.curves.predicting import (
-    on_grid,
-    predict,
-    reconstruction,
-    residuals,
-    thinning,
-)
-from sparsedepth_spark.stages.block import Block
-from sparsedepth_spark.stages.layers import Predicted
+from sparsedepth_spark.pipeline.stages.block import Block
+from sparsedepth_spark.pipeline.stages.layers import Predicted
+from sparsedepth_spark.stats.basis import Basis
+from sparsedepth_spark.stats.fits import Fits
+from sparsedepth_spark.stats.fpca import blup, model, on_grid, residuals, thinning
+from sparsedepth_spark.stats.fpca.design import Design
+from sparsedepth_spark.stats.observations import Observations, offsets_of
 
 from ..helpers import EXAMPLE, QUICK_FLAGS, job, observations, same_depths
 
@@ -40,21 +34,23 @@ def conditional(own, fit):
     return fit.means[0] + gain @ (own.values - b @ fit.means[0]), prior - gain @ b @ prior
 
 
-@pytest.mark.parametrize("function", [predict.predict, predict.predict_reference])
+@pytest.mark.parametrize("function", [blup.predict, blup.predict_reference])
 @pytest.mark.parametrize("replicates", [1, 4, 7])
 def test_prediction_is_iterated_gaussian_conditioning(function, replicates):
     data, fits, grid = observations(COUNTS), random_fits(replicates), np.linspace(0, 1, 11)
     coefficients, band = function(data, fits, BASIS)
     for i in range(len(data)):
-        laws = [conditional(data.take(slice(i, i + 1)), fits[r : r + 1]) for r in range(replicates)]
+        families = [
+            conditional(data.take(slice(i, i + 1)), fits[r : r + 1]) for r in range(replicates)
+        ]
         b = BASIS.matrix(grid)
-        curves = np.array([b @ mean for mean, _ in laws])
-        within = np.mean([np.diag(b @ covariance @ b.T) for _, covariance in laws], axis=0)
+        curves = np.array([b @ mean for mean, _ in families])
+        within = np.mean([np.diag(b @ covariance @ b.T) for _, covariance in families], axis=0)
         assert BASIS.evaluate(grid, coefficients)[:, i] == pytest.approx(curves.mean(axis=0))
         assert BASIS.evaluate_variance(grid, band)[:, i] == pytest.approx(within + curves.var(0))
 
 
-@pytest.mark.parametrize("function", [predict.predict, predict.predict_reference])
+@pytest.mark.parametrize("function", [blup.predict, blup.predict_reference])
 def test_equal_subjects_get_bit_equal_curves_wherever_they_stand(function):
     data, fits, grid = observations(COUNTS), random_fits(7), np.linspace(0, 1, 11)
     copies = np.random.default_rng(0).integers(0, len(data), 1_503)
@@ -70,8 +66,8 @@ def test_equal_subjects_get_bit_equal_curves_wherever_they_stand(function):
 def test_draws_follow_the_conditional_law():
     data, fits = observations([2, 20]), random_fits(1)[np.zeros(20_001, dtype=int)]
     normals = np.random.default_rng(0).normal(size=(2, 3, len(fits)))
-    draws = predict.draw(data, fits, BASIS, normals)
-    assert np.allclose(draws, predict.draw_reference(data, fits, BASIS, normals))
+    draws = blup.draw(data, fits, BASIS, normals)
+    assert np.allclose(draws, blup.draw_reference(data, fits, BASIS, normals))
     for i, own in enumerate(draws):
         mean, covariance = conditional(data.take(slice(i, i + 1)), fits[:1])
         assert own.mean(axis=1) == pytest.approx(mean, abs=0.03 * np.sqrt(covariance.max()))
@@ -84,7 +80,7 @@ def test_curves_on_the_grid_are_right_and_the_same_with_or_without_numba(bounds,
     coefficients, roots = random.normal(size=(9, 9_000)), random.normal(size=(9_000, 9, 2))
     band = (roots @ roots.swapaxes(1, 2))[:, BASIS.band[0], BASIS.band[1]].T
     design = Design(grid, BASIS, 3.0, 2.0, (-np.inf, np.inf))
-    method = reconstruction.Reconstruction(design, random_fits(1), bounds)
+    fpca = model.FpcaModel(design, random_fits(1), bounds)
 
     limits = (-np.inf, np.inf) if bounds[0] is None else bounds
     estimate = np.clip(3 + 2 * BASIS.matrix(grid) @ coefficients, *limits)
@@ -93,9 +89,9 @@ def test_curves_on_the_grid_are_right_and_the_same_with_or_without_numba(bounds,
     found = []
     for loaded in (True, False):
         monkeypatch.setattr(on_grid, "is_loaded", lambda loaded=loaded: loaded)
-        both, banded = method.with_sd(coefficients, band), method.layers(coefficients, band, 0.2)
+        both, banded = fpca.with_sd(coefficients, band), fpca.layers(coefficients, band, 0.2)
         assert np.allclose(both, [estimate, sd]) and np.allclose(banded, np.clip(layers, *limits))
-        assert np.array_equal(method.estimate(coefficients), both[0])
+        assert np.array_equal(fpca.estimate(coefficients), both[0])
         found.append(np.hstack([*both, *banded.swapaxes(0, 1)]))
     assert np.array_equal(*found)
 
@@ -107,10 +103,10 @@ def test_curves_on_the_grid_are_right_and_the_same_with_or_without_numba(bounds,
 )
 def test_layers_travel_in_few_rows_and_arrive_bit_for_bit(alpha, run, rows):
     design = Design(np.linspace(0, 1, 63), BASIS, 3.0, 2.0, (-np.inf, np.inf))
-    method = reconstruction.Reconstruction(design, random_fits(4), (0.0, 7.0))
-    coefficients, band = method.predict(method.read(observations(COUNTS)).working)
+    fpca = model.FpcaModel(design, random_fits(4), (0.0, 7.0))
+    coefficients, band = fpca.predict(fpca.read(observations(COUNTS)).working)
     block = Block(None, np.arange(len(COUNTS)), {"coefficients": coefficients, "band": band})
-    layers_of = Predicted(method, alpha)
+    layers_of = Predicted(fpca, alpha)
     packing = layers_of.packing(run)
     packed = packing.pack(block)
     assert len(packed) == packing.rows == (sum(rows) if alpha else rows[0])
@@ -161,7 +157,7 @@ def test_leave_one_out_residuals_are_those_of_the_inverse_covariance(compiled, m
         assert found.lean[subject] == pytest.approx(centred.mean() / np.sqrt(np.mean(centred**2)))
 
 
-@pytest.mark.parametrize("function", [predict.predict, predict.predict_reference])
+@pytest.mark.parametrize("function", [blup.predict, blup.predict_reference])
 def test_an_observation_of_weight_three_counts_as_three(function):
     data, fits = observations(COUNTS), random_fits(4)
     weights = np.random.default_rng(0).integers(1, 4, len(data.times))
@@ -186,7 +182,7 @@ def test_a_few_replicates_stand_for_all_only_where_they_are_alike():
     fits = replicates(0.003)
     thinned = thinning.thin(data.take(slice(800)), fits, basis)
     (mean, band), (few, _) = (
-        predict.predict(data.take(slice(800, None)), own, basis)
+        blup.predict(data.take(slice(800, None)), own, basis)
         for own in (fits, fits[thinned.replicates])
     )
     grid = np.linspace(0, 1, 30)

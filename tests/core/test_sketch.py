@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sparsedepth_spark.core.depths import sketch
-from sparsedepth_spark.core.depths.depth import Scorer
-from sparsedepth_spark.core.depths.exchange import Plan, rank_cell
-from sparsedepth_spark.core.depths.sketch import Sketch, SketchScorer
+from sparsedepth_spark.stats.depth import sketch
+from sparsedepth_spark.stats.depth.depth import DepthScorer
+from sparsedepth_spark.stats.depth.exchange import Plan, rank_cell
+from sparsedepth_spark.stats.depth.sketch import Sketch, SketchScorer
 
 from ..helpers import mbd_by_ranks
 
@@ -16,7 +16,7 @@ seeded = settings(derandomize=True, deadline=None, database=None, max_examples=6
 def errors(layers, cuts, ties):
     size = layers.shape[2]
     lookup = SketchScorer(
-        Sketch(cuts, sketch.count(cuts, layers)), Scorer(size, np.ones(len(cuts)), ties)
+        Sketch(cuts, sketch.count(cuts, layers)), DepthScorer(size, np.ones(len(cuts)), ties)
     )
     scores = lookup.scores(layers)
     pooled = mbd_by_ranks(layers.reshape(len(layers), -1).T, ties).reshape(3, -1).mean(axis=0)

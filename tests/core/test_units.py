@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from sparsedepth_spark.core.curves.predicting.bands import Units
-from sparsedepth_spark.core.curves.transform import Log
+from sparsedepth_spark.stats.families.transforms import Log
+from sparsedepth_spark.stats.fpca.bands import Units
 
 
 @pytest.mark.parametrize("unit", [1e-200, 1.0, 1e200])

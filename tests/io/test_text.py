@@ -10,8 +10,8 @@ from sparsedepth_spark import InputError
 from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.engines.spark import python_files
 from sparsedepth_spark.engines.spark.engine import SparkEngine
+from sparsedepth_spark.pipeline.stages.ingest import Ingester, ingest
 from sparsedepth_spark.settings import Settings
-from sparsedepth_spark.stages.group import Grouper, group
 
 CLEAN = "id,time,value\n007,1,0.5\n7,2,1234.25\né,1,-3\n7,3,NA\n"
 ROWS = [("007", 1, 0.5), ("7", 2, 1234.25), ("é", 1, -3)]
@@ -46,7 +46,7 @@ def rows_of(engine, path, **settings):
     settings = Settings(input=path, **settings)
     try:
         source = engine.read(settings)
-        subjects, _ = group(source, Grouper(source.layout, settings, None, None), keep=False)
+        subjects, _ = ingest(source, Ingester(source.layout, settings, None, None), keep=False)
         blocks = subjects.map(lambda own: [own]).sum()
     finally:
         engine.close()

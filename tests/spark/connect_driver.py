@@ -11,7 +11,7 @@ from sparsedepth_spark import InputError, SparseDepth
 from sparsedepth_spark.cli import main
 from sparsedepth_spark.engines.spark import shipping
 from sparsedepth_spark.engines.spark.blocks import SparkBlocks
-from sparsedepth_spark.method import scoring
+from sparsedepth_spark.pipeline import scoring
 
 
 def refuse(*_):

@@ -85,7 +85,7 @@ def test_a_session_may_refuse_to_tell_its_properties(spark, monkeypatch):
 
 
 def test_a_view_that_deals_its_rows_out_anew_is_ranked_by_ranges(spark, tmp_path, monkeypatch):
-    from sparsedepth_spark.stages import rank
+    from sparsedepth_spark.pipeline.stages import rank
 
     curves = np.random.default_rng(0).normal(size=(300, 4))
     frame = spark.createDataFrame(list(enumerate(curves.tolist())), "id long, value array<double>")

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import false_discovery_control
 
 from sparsedepth_spark import SparseDepth, load
-from sparsedepth_spark.core.depths.discoveries import Counts
+from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, cli, job, simulated
 
@@ -16,7 +16,7 @@ def test_q_values_from_counts_are_those_of_the_definition(size, error):
     random = np.random.default_rng(0)
     p = random.random(size) ** np.where(random.random(size) < 0.02, 30, 1)
     p = np.array([float(f"{value:.6g}") for value in p])
-    parts = [Counts.of(part, size) for part in np.array_split(p, 7)]
+    parts = [PValueCounts.of(part, size) for part in np.array_split(p, 7)]
     counts = sum(parts[1:], parts[0])
     found, exact = counts.q_values()(p), false_discovery_control(p)
     assert found == pytest.approx(exact, rel=error, abs=0) and (found >= exact * (1 - 1e-12)).all()

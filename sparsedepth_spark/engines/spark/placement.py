@@ -6,7 +6,7 @@ rests on this: were Spark's hash another, keys would share a task and still be k
 
 import numpy as np
 
-from ...core import Array
+from ...stats import Array
 
 
 def keys_by_partition(partitions: int) -> Array:

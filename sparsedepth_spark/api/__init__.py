@@ -1,0 +1,1 @@
+"""`SparseDepth` and `band_depth`."""

@@ -1,0 +1,189 @@
+"""The Python interface."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+from ..engines.base import Engine, Source
+from ..errors import InputError
+from ..io import folder
+from ..model import store
+from ..pipeline import dispatch, job, verbs
+from ..pipeline.groups.models import GroupModels
+from ..pipeline.lookup import one_group
+from ..pipeline.result import Progress
+from ..pipeline.task import ANSWER, Task, Verb
+from ..settings import Settings
+from . import frames
+from .keywords import SIGNATURE, Keywords
+from .pictures import Pictures
+
+
+class SparseDepth(Keywords, Pictures):
+    """Depth of sparsely observed curves (Sguera and López-Pintado, *A notion of depth for sparse
+    functional data*).
+
+    Each subject's curve and its uncertainty are reconstructed by bootstrapped functional PCA, and
+    the curves are ranked by modified band depth: plain (MBD), and with their confidence bands
+    (MBD_U). The keywords are the names of the flags of `sparsedepth run`. Spark, pandas, Polars
+    and Arrow tables are each answered in kind. A fitted model can be pickled.
+
+    >>> import pandas as pd
+    >>> visits = pd.DataFrame(
+    ...     {"id": level, "time": time, "value": level + time / 10}
+    ...     for level in range(9) for time in range(level % 2, 8, 2)
+    ... )
+    >>> model = SparseDepth(bootstrap=0).fit(visits)
+    >>> model.depth.query("rank == 1")["id"].item()
+    4
+    """
+
+    __signature__ = SIGNATURE
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._scoring: list[Engine] = []  # that keep blocks behind an answer
+
+    def fit(self, frame: Any, y: Any = None) -> SparseDepth:
+        """Reconstruct and rank the subjects of a DataFrame. Returns the model itself."""
+        dispatch.check_names(self._settings)
+        engine = self._engine_for(frame)
+        progress = Progress(labelling=engine.labelling)
+        try:
+            settings = replace(self._settings, levels=frames.levels_of(frame, self._settings))
+            source = frames.source_of(engine, frame, settings)
+            result = dispatch.carry_out(Task(verbs.RUN, engine, [source], settings, progress))
+        except BaseException:
+            engine.close()
+            raise
+        self._become(result, frames.kind_of(frame))
+        return self
+
+    def fit_transform(self, frame: Any, y: Any = None) -> Any:
+        """`fit`, and then `transform` of the same subjects."""
+        return self.fit(frame).transform(frame)
+
+    def transform(self, frame: Any) -> Any:
+        """Score new subjects against the fitted ones, with no refit.
+
+        A row a subject: `percentile`, `estimate`, `sd`, and the columns of `depth` but `q_value`.
+        After a fit with `label_col`, the label gives way to `predicted` and its `probability`.
+        """
+        engine = self._engine_for(frame)
+        source = frames.source_of(engine, frame, self._settings.for_new_data)
+        return self._answer(engine, verbs.TRANSFORM, [source], frame)
+
+    def predict(self, observations: Any, at: Any, *, noise: bool = False) -> Any:
+        """The curves of the subjects in `observations`, at the ids and times in `at`.
+
+        A row for each of `at`, in no particular order: `id`, `time`, `estimate`, and its 95% limits
+        `lower` and `upper`. With `noise` they are the limits of a new observation. A subject with
+        no observations gets the mean curve, and a time outside the domain nulls. With several
+        measures, `at` names the measure too.
+        """
+        engine = self._engine_for(observations)
+        settings = self._settings.for_new_data
+        plain = replace(settings, layout="long", origin_col=None, where=None, partitions=None)
+        plain = replace(plain, measure_col=settings.measure_heading, measures=None)
+        source = frames.source_of(engine, observations, settings)
+        wanted = frames.source_of(engine, at, plain, valued=False)
+        return self._answer(engine, verbs.PREDICT, [source, wanted], observations, noise)
+
+    def _answer(
+        self, engine: Engine, verb: Verb, sources: list[Source], like: Any, noise: bool = False
+    ) -> Any:
+        fitted = self._result.settings
+        levels = self._settings.levels or fitted.levels
+        settings = replace(self._settings, label_col=fitted.label_col, levels=levels)
+        job.check_columns(vars(self._result.settings), settings)
+        if settings.by or settings.measure_heading:
+            self._scoring.append(engine)
+        model = GroupModels.of(self._result, engine) if settings.by else self._result.model
+        result = dispatch.carry_out(Task(verb, engine, sources, settings, model=model, noise=noise))
+        if outside := result.facts["rows_dropped"].get("outside_domain"):
+            warnings.warn(
+                f"{outside:,} observations were left out, as their times are outside the fitted "
+                "range: fit with a wider `domain` to use them",
+                stacklevel=3,
+            )
+        return frames.in_kind(result.tables[ANSWER].frame(), frames.kind_of(like))
+
+    def group(self, *values: Any) -> SparseDepth:
+        """With `by`, the model of the group with these values, as if it were fitted alone.
+
+        With several measures, a last value names one, whose depths are its rows of `measures`.
+        """
+        result = one_group(self._result, values)
+        own = {name: getattr(result.settings, name) for name in ("by", "measure_col", "measures")}
+        if result.settings.value_col != self._result.settings.value_col:
+            own["value_col"] = result.settings.value_col
+        one = SparseDepth(**(self._given | own))
+        one._become(result, self._kind)
+        return one
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the output folder that `sparsedepth run` would, and any tables that were named."""
+        result, overwrite = self._result, overwrite or self._settings.overwrite
+        if result.detached:
+            raise result.lacking("depth")
+        output = result.engine.files(Settings(output=path).output or "")  # type: ignore[arg-type]
+        job.check_outputs(result.engine, self._settings, output, overwrite)
+        with folder.publishing(output, overwrite) as staged:
+            result.write(staged)
+        result.write_tables(output)
+
+    def close(self) -> None:
+        """Free the cached or scratch data behind Spark's `depth` and `curves`.
+
+        Use or save those first. `transform` and the report go on working.
+        """
+        if self._fitted is not None:
+            self._fitted.engine.close()
+        while self._scoring:
+            self._scoring.pop().close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        fitted = self._fitted and self._fitted.portable()
+        kind = frames.PANDAS if self._kind == frames.SPARK else self._kind
+        return vars(self) | {"_fitted": fitted, "_kind": kind, "_frames": {}, "_scoring": []}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
+
+    def _engine_for(self, frame: Any) -> Engine:
+        on_spark = frames.kind_of(frame) == frames.SPARK
+        name = self._given.get("engine") or ("spark" if on_spark else "memory")
+        return frames.engine_named(
+            name, self._settings.scratch, frame.sparkSession if on_spark else None
+        )
+
+
+def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
+    """Open the output folder of `sparsedepth run` or `SparseDepth.save`.
+
+    Keywords say how new data differs from the fitted data, as in `value_col="count"`. `depth` and
+    `curves` are Spark DataFrames where this process has a Spark session, and otherwise pandas.
+    """
+    active = frames.active_session()
+    name = settings.get("engine") or ("memory" if active is None else "spark")
+    engine = frames.engine_named(name, None, active)
+    place = engine.files(os.fspath(path))
+    job.require_model(place)
+    result = job.open_result(engine, place)
+    for field in fields(Settings):
+        if field.name in settings and "score" not in field.metadata["verbs"]:
+            raise InputError(f"{field.name!r} is fixed by the saved model")
+
+    stored = {name: getattr(result.settings, name) for name in _FITTED}
+    stored |= store.reading_of(result.settings)
+    loaded = SparseDepth(**job.over(stored, settings))
+    job.check_columns(stored, loaded._settings)
+    result = replace(result, settings=replace(loaded._settings, **stored, no_curves=False))
+    loaded._become(result, frames.PANDAS if name == "memory" else frames.SPARK)
+    return loaded
+
+
+_FITTED = {own.name for own in fields(Settings) if "score" not in own.metadata["verbs"]}

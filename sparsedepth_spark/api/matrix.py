@@ -1,0 +1,47 @@
+"""The depth of curves that are already a matrix."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..engines.threads import cores, parallel_map
+from ..errors import InputError
+from ..settings import Settings
+from ..stats import Array
+from ..stats.depth.depth import DepthScorer, grid_weights
+
+
+def band_depth(curves: ArrayLike, *, grid: ArrayLike | None = None, ties: str = "midrank") -> Array:
+    """The modified band depth of dense curves, one a row (López-Pintado and Romo 2009).
+
+    It is the share of the time that a curve spends inside the band between two curves of the
+    sample, averaged over all pairs. On an unequal `grid`, a point weighs as much as its spacing.
+
+    >>> band_depth([[0, 0], [1, 1], [2, 2], [3, 3]]).round(3)
+    array([0.5  , 0.833, 0.833, 0.5  ])
+    """
+    try:
+        matrix = np.asarray(np.ma.asarray(curves, dtype=np.float64).filled(np.nan))
+        times = (
+            np.arange(matrix.shape[-1])
+            if grid is None
+            else np.ma.asarray(grid, dtype=np.float64).filled(np.nan)
+        )
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(f"curves must be a matrix of numbers: {error}") from None
+    if matrix.ndim != 2 or len(matrix) < 2 or not matrix.size:
+        raise InputError(
+            f"curves must be a matrix with 2 rows or more, not of shape {matrix.shape}"
+        )
+    if not np.isfinite([matrix.min(), matrix.max()]).all():
+        raise InputError(
+            "curves hold missing, masked or infinite values; for those use SparseDepth"
+        )
+    if times.shape != matrix.shape[1:] or not (
+        np.all(np.diff(times) > 0) and np.isfinite(times).all()
+    ):
+        raise InputError(f"grid must be {matrix.shape[1]} increasing times, one for each column")
+    scorer = DepthScorer(len(matrix), grid_weights(times), Settings(ties=ties).ties)
+    workers = cores() if matrix.size > 100_000 else 1
+    return scorer.within(matrix.T[:, None], partial(parallel_map, workers=workers)).mbd

@@ -1,1 +1,0 @@
-"""Curves from observations: the basis, the fits, and prediction."""

@@ -1,1 +1,0 @@
-"""From observations to fitted models: the moment and the likelihood estimator."""

@@ -1,1 +1,0 @@
-"""How good a fit is, which to choose, and how surprising a subject is under it."""

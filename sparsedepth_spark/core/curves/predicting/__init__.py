@@ -1,1 +1,0 @@
-"""From a fitted model and a subject's observations to its curve, bands and residuals."""

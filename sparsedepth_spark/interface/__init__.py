@@ -1,1 +1,0 @@
-"""The parts of `SparseDepth`, a concern each: its keywords, its tables and its pictures."""

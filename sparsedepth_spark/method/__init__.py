@@ -1,1 +1,0 @@
-"""The method from end to end, on either engine, and what it returns."""

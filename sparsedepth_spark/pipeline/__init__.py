@@ -1,0 +1,1 @@
+"""The verbs: ingest, fit, couple, predict, rank and tabulate, on either engine."""

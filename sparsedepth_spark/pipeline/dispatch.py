@@ -1,0 +1,44 @@
+"""The one way into the pipeline, for the command line and for Python."""
+
+from ..engines.threads import one_blas_thread
+from ..errors import InputError, Unfittable
+from ..io.layout import plain
+from ..settings import LATER_COLUMNS, Settings
+from .groups.each import for_each_group
+from .led import GROUPS
+from .result import Result
+from .stages import fit_warnings, tables
+from .task import ANSWER, Task
+
+
+def carry_out(task: Task) -> Result:
+    task.progress.warn(*task.source.warnings, *task.source.layout.warnings)
+    with one_blas_thread():
+        result = for_each_group(task) if task.settings.by else task.verb.compute(task)
+    facts = result.facts
+    if task.verb.fits and result.model is None and not task.settings.by:
+        raise Unfittable(f"no measure can be fitted ({facts['status']})")
+    if ANSWER not in result.tables:
+        used = facts["n_observations"] + facts["rows_averaged"]
+        task.progress.warn(*fit_warnings.of_losses(facts["rows_dropped"], used, task.verb.scores))
+    return result
+
+
+def check_names(settings: Settings) -> None:
+    """Before anything is read."""
+    taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch", "batch_key"} - set(LATER_COLUMNS)
+    reserved = {*tables.ALL_COLUMNS, "q_value", "difference", "batch", "batch_key"}
+    if plain(settings.label_col or "") in reserved:
+        raise InputError(f"--label-col {settings.label_col!r} names an output column: rename it")
+    if plain(settings.measure_col or "") in taken:
+        raise InputError(
+            f"--measure-col {settings.measure_col!r} names an output column: rename it"
+        )
+    if settings.measures and "measure" in map(plain, settings.by or ()):
+        raise InputError("--by cannot take 'measure', which --measures adds: rename it")
+    for name in settings.by or ():
+        for role in ("id", "time", "value"):
+            if plain(name) == plain(getattr(settings, f"{role}_col")):
+                raise InputError(f"--by cannot take {name!r}, which is the {role} column")
+        if plain(name) in taken:
+            raise InputError(f"--by cannot take {name!r}, the name of an output column: rename it")

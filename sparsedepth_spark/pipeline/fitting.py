@@ -1,0 +1,117 @@
+"""The first half of the method: from grouped subjects to the fits that predict their curves."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..engines.base import Engine
+from ..settings import Settings
+from ..stats.anomaly.findings import AnomalyModel
+from ..stats.depth.intervals import DrawSketch
+from ..stats.diagnostics.support import Support
+from ..stats.estimation.moment_fit import PAPERS_PVE
+from ..stats.families.transforms import Link
+from ..stats.fpca import thinning
+from ..stats.fpca.design import MOST_FITTED
+from ..stats.fpca.model import ALL, FpcaModel
+from ..stats.observations import Observations
+from ..stats.selection.validation import Check
+from .stages import fit, fit_warnings, likelihood, predict, rank, repeats
+from .stages.choose import choose_fit, is_discrete
+from .stages.strategy import strategy_for
+from .task import Part
+
+_WORTH_THINNING = 300_000  # subjects
+
+
+@dataclass(frozen=True)
+class Fitted:
+    fpca: FpcaModel
+    draws: DrawSketch | None
+    # To be run as tasks, beside others.
+    screening: Callable[[], AnomalyModel]
+    checking: Callable[[], Check | None]
+    pilot: Observations
+    support: Support
+    facts: dict[str, Any]  # for run.json
+    may_split_ties: bool
+
+
+def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
+    _, _, subjects, tally, progress, _ = part
+    progress.warn(*rank.size_warnings(tally.subjects, 3, settings))
+    fit.check_fittable(tally)
+    total, strategy = tally.subjects, strategy_for(settings)
+    with progress.stage("choose"):
+        pilot = fit.pilot_sample(subjects, total)
+        is_apart = False
+        if len(tally.repeats):
+            apart = subjects.map(repeats.unaveraged)
+            if is_discrete(strategy, rows := fit.pilot_sample(apart, total), pilot, settings):
+                subjects, pilot, is_apart = apart, rows, True
+        chosen = choose_fit(engine, strategy, pilot, tally, settings)
+        verdict = chosen.verdict
+        design, by_moments = verdict.design, chosen.choice.estimator == "moments"
+
+    with progress.stage("moments"):
+        pooled = fit.pool(subjects, design, pilot, settings.bootstrap if by_moments else 0, total)
+        progress.warn(*fit_warnings.of_data(pooled, design, tally))
+        progress.warn(*fit_warnings.of_visits(pilot, tally, strategy.few_visits_mean))
+        progress.warn(*fit_warnings.of_modes(chosen.modes, pilot), *fit_warnings.of_habits(pilot))
+
+    with progress.stage("fit"):
+        repairs, tuning = Counter[str](), None
+        if by_moments:
+            pve = settings.pve or PAPERS_PVE
+            fits, repairs = fit.fit_by_moments(engine, pooled.moments, design.basis, pve)
+            checking: Callable[[], Check | None] = partial(chosen.trials.check_moments, verdict)
+        else:
+            design, fits, tuning, checking = likelihood.fit(
+                engine, strategy, pilot, pooled.moments, verdict, settings
+            )
+        progress.warn(*fit_warnings.of_law(design))
+        tapers = settings.transform == "auto" and design.transform.name != "none"
+        averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
+        taper = tally.value_range if tapers else None
+        rule = ALL if is_apart else strategy.repeats(design.family)
+        fpca = FpcaModel(design, fits, settings.bounds, taper, averaged, rule)
+
+    sample, thinned = design.for_fit(pilot, MOST_FITTED), None
+    if settings.estimator == "auto" and by_moments and total >= _WORTH_THINNING:
+        with progress.stage("thin"):
+            some = design.standardise(sample.take(slice(thinning.SUBJECTS)))
+            if thinned := thinning.thin(some, fpca.replicates, design.basis):
+                fpca = replace(fpca, fits=fits[np.r_[0, thinned.replicates + 1]])
+    screening = strategy.screening(fpca, sample, tuning["penalty"] if tuning else None)
+
+    draws = None
+    if settings.intervals:
+        with progress.stage("intervals"):
+            # The moment estimate of σ² is too rough for intervals to hold their level.
+            if by_moments:
+                fits = likelihood.fit(
+                    engine, strategy, pilot, pooled.moments, verdict, settings
+                ).fits
+            sampled = settings.estimator == "auto"
+            family = replace(fpca, fits=fits)
+            draws = predict.sketch_draws(engine, subjects, pilot, family, total, sampled)
+
+    facts = {
+        "fit": chosen.choice._replace(family=design.family).facts
+        | {"law": design.family.facts, "candidates": chosen.candidates},
+        "components": int(fpca.fits.components[0]),
+        "eigenvalues": fpca.components.variances.tolist(),
+        "noise_variance": float(fpca.fits.noise_variances[0]) * design.scale**2,
+        "replicates_repaired": {why: repairs[why] for why in ("noise_floor", "empty_resample")},
+        "interval_subjects": draws and int(draws.counts[0, 0].sum()),
+        "replicates_used": thinned and {"count": len(thinned.replicates), "error": thinned.error},
+        "likelihood": tuning,
+        "gross_subjects": pooled.gross,
+    }
+    return Fitted(
+        fpca, draws, screening, checking, pilot, pooled.support, facts, strategy.may_split_ties
+    )

@@ -1,0 +1,61 @@
+"""Tables that a group's values, or a measure's name, lead; and the row of `groups/` about each."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ..io.layout import plain
+from .result import Result
+from .stages.tables import Renderer
+
+OK = "ok"
+SIZES = ("n_subjects", "n_observations", "outliers", "shape_outliers", "subjects_to_look_at")
+GROUPS = pa.schema(
+    [
+        ("status", pa.string()),
+        *((name, pa.int64()) for name in SIZES),
+        *((name, pa.string()) for name in ("estimator", "transform", "knots")),
+        ("basis_size", pa.int64()),
+        ("alpha", pa.float64()),
+        ("drift", pa.float64()),
+        ("grid", pa.list_(pa.float64())),
+        ("warnings", pa.list_(pa.string())),
+        ("family", pa.string()),
+    ]
+)
+
+
+class LedRows(NamedTuple):
+    """Some of a group's rows of one table, still to be rendered."""
+
+    values: pa.Table
+    table: Renderer
+    block: Any
+
+
+@dataclass(frozen=True)
+class LedTable:
+    """Renders pieces with their group's columns first."""
+
+    leading: pa.Schema
+    rest: pa.Schema
+
+    @property
+    def schema(self) -> pa.Schema:
+        """Where a group's column has the name of one of ours, ours gets an underscore."""
+        taken = set(map(plain, self.leading.names))
+        rest = (own.with_name(own.name + "_" * (own.name in taken)) for own in self.rest)
+        rest = (own.with_type(pa.string()) if own.type == pa.null() else own for own in rest)
+        return pa.schema([*self.leading, *rest])
+
+    def __call__(self, piece: LedRows) -> pa.Table:
+        rows = piece.table(piece.block)
+        leading = piece.values.take(np.zeros(len(rows), dtype=int)).columns if self.leading else []
+        return pa.table([*leading, *rows.columns], self.schema.names).cast(self.schema)
+
+
+def row_about(result: Result, status: str) -> pa.Table:
+    record = result.record
+    return pa.Table.from_pylist([{**record, **(record.get("fit") or {}), "status": status}], GROUPS)

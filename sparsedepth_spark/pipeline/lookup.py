@@ -1,0 +1,91 @@
+"""One group or measure of a result, as a result of its own."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from ..errors import InputError
+from ..io import matching
+from ..model.curve_model import JointModel, by_name
+from .groups.keys import key_of
+from .groups.models import leading, model_of, row_of
+from .groups.outcome import name_of
+from .led import OK
+from .measures.outcome import LED
+from .result import MODELS, VALUES, Progress, Result, Stored
+
+
+def one_group(whole: Result, values: Sequence[Any]) -> Result:
+    """A value may be given in its own type or as text, and a null as None. A measure is a group
+    too, and its name comes last."""
+    by, heading = whole.settings.by or (), whole.settings.measure_heading
+    if heading is not None and len(values) == len(by) + 1:
+        return one_measure(one_group(whole, values[:-1]) if by else whole, values[-1])
+    if len(values) != len(by) or not by:
+        names = ", ".join(map(repr, by or [heading]))
+        wanted = f"a value for each of {names}" if by or heading else "a fit with --by"
+        raise InputError(f"to name a group takes {wanted}")
+    name = f"group {name_of([None if value is None else str(value) for value in values])}"
+    group, status = _row_of_groups(whole, values, name)
+    key = key_of(matching.spellings(group)[0])
+    documents, stored = row_of(whole.tables["summaries"], key), whole.tables.get(MODELS)
+    assert documents is not None
+    record, model = json.loads(documents["run"]), stored and row_of(stored, key)
+
+    if (status := record["status"] if heading else status) != OK:
+        raise InputError(f"the {name} has no depths: {status}")
+    others = ("summaries", MODELS, VALUES, *(() if heading else ["groups"]))
+    return Result(
+        whole.engine,
+        replace(whole.settings, by=None),
+        Progress(record["timings"], record["warnings"]),
+        record,
+        {own: _within(whole, own, group) for own in whole.tables if own not in others},
+        model_of(model) if model else None,
+        json.loads(documents["summary"]),
+        whole.detached,
+    )
+
+
+def one_measure(whole: Result, value: Any) -> Result:
+    leader, status = _row_of_groups(whole, [value], f"measure {value}")
+    if status != OK:
+        raise InputError(f"the measure {value} has no depths: {status}")
+    tables: Any = {LED[n]: _within(whole, n, leader) for n in LED.keys() & whole.tables.keys()}
+    return replace(described(whole, str(matching.spellings(leader)[0][0])), tables=tables)
+
+
+def _row_of_groups(whole: Result, values: Sequence[Any], name: str) -> tuple[pa.Table, Any]:
+    """The leading cells that these values mean, in their own types, and the cell after them."""
+    if "groups" not in whole.tables:
+        raise whole.lacking("groups")
+    groups = leading(whole.tables["groups"], len(values) + 1)
+    known = groups.select(range(len(values)))
+    given = pa.table([pa.array([value]) for value in values], known.column_names)
+    if (place := matching.places(given, known)[0]) is None:
+        raise InputError(f"there is no {name}")
+    return known.take([place]), groups[len(values)][place].as_py()
+
+
+def _within(whole: Result, table: str, leader: pa.Table) -> Stored:
+    return Stored(whole.engine, lambda: whole.engine.within(whole.tables[table].frame(), leader))
+
+
+def described(whole: Result, name: str) -> Result:
+    """Its facts, summary and model, with no tables."""
+    record, model, settings = whole.facts["measures"][name], None, whole.settings.for_one_measure
+    if isinstance(whole.model, JointModel):
+        model = by_name(whole.model).get(name)
+    return Result(
+        whole.engine,
+        replace(settings, value_col=name) if whole.settings.measures else settings,
+        Progress(record["timings"], record["warnings"]),
+        record,
+        {},
+        model,
+        (whole.summary or {})["measures"][name],
+        whole.detached,
+    )

@@ -1,0 +1,84 @@
+"""From each measure's ranked blocks to one row a subject. Blocks meet again by their `home`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ...engines.base import Blocks, Keyed
+from ...stats import Array
+from ...stats.anomaly.calibration import to_six_digits
+from ...stats.anomaly.fences import MISMATCH
+from ...stats.depth.exchange import CHANGED
+from ...stats.multivariate import combination
+from ..stages.block import Block
+from ..stages.exchange import CARRIED_BYTES, block_among
+
+_JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier")
+
+
+def joined(
+    everyone: Blocks[Block],
+    measures: Mapping[int, Blocks[Block]],
+    averaged: Sequence[str],
+    pooling: combination.DepthPooling,
+    total: int,
+    surprising: float,
+) -> Blocks[Block]:
+    """`averaged` are the depth columns that a measure may have. Only ranked subjects are given."""
+    width = len(pooling.covariance)
+
+    def send(block: Block, place: int) -> Iterator[Keyed]:
+        if "depth" in block.columns:
+            columns = block.having(*_JUDGED, *averaged).columns
+            yield Keyed(int(block["home"][0]), (place, block.keys, columns))
+
+    def receive(items: list[Any]) -> Iterator[Block]:
+        block, parts = block_among(items)
+        columns = {n: np.full((width, len(block)), np.nan) for _, _, own in parts for n in own}
+        for place, keys, own in parts:
+            for name, column in own.items():
+                columns[name][place, block.keys.searchsorted(keys)] = column
+        has = ~np.isnan(columns["depth"]) if parts else np.zeros((1, len(block)), dtype=bool)
+        if not np.array_equal(has.sum(axis=0), block["fitted"]):
+            raise RuntimeError(CHANGED)
+        order = pc.sort_indices(block.ids).to_numpy()
+        if len(ranked := order[block["fitted"][order] > 0]):
+            own = {name: column[:, ranked] for name, column in columns.items()}
+            yield _judged(_with_depths(block.take(ranked), own, averaged, pooling), own, surprising)
+
+    sent = [blocks.flat_map(partial(send, place=place)) for place, blocks in measures.items()]
+    whole = reduce(
+        lambda one, other: one.union(other), sent, everyone.map(lambda b: Keyed(b.name, b))
+    )
+    return whole.regroup(receive, total * len(measures) * CARRIED_BYTES)
+
+
+def _with_depths(
+    block: Block, each: dict[str, Array], averaged: Sequence[str], pooling: combination.DepthPooling
+) -> Block:
+    """A measure that has no α counts under uncertainty with its plain depth."""
+    found = {}
+    for name in averaged:
+        plain = each[name.removesuffix("_u")]
+        own = each.get(name, plain)
+        found[name] = combination.mean_of(np.where(np.isnan(own), plain, own))
+    return block.plus(depth=pooling(each["depth"]), **found)
+
+
+def _judged(block: Block, each: dict[str, Array], surprising: float) -> Block:
+    in_any = combination.in_any_measure(each["p_value"])
+    p_value = to_six_digits(combination.either(in_any, block["mismatch"]))
+    flags = {name: np.any(each[name] == 1, axis=0) for name in ("outlier", "shape_outlier")}
+    worst = np.argmin(np.where(each["reason"] > 0, each["p_value"], np.inf), axis=0)
+    alone = flags["outlier"] | flags["shape_outlier"] | (np.maximum(in_any, p_value) < surprising)
+    cases = [alone, p_value < surprising]
+    reason = np.select(cases, [each["reason"][worst, np.arange(len(block))], MISMATCH], 0)
+    return block.without("mismatch", "fitted").plus(
+        p_value=p_value,
+        reason=reason.astype(np.uint8),
+        measure=np.select(cases, [worst, block["measure"]], -1),
+        **flags,
+    )

@@ -1,0 +1,60 @@
+"""A table of one measure, which has nothing to borrow from and nothing to be joined with."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from ...engines.base import Blocks, Source
+from ...errors import Unfittable
+from .. import scoring
+from ..result import Computed, Result
+from ..stages import tables
+from ..stages.ingest import Tally, ingest
+from ..task import Part, Task
+
+T = TypeVar("T")
+
+
+class OneMeasure:
+    """`SeveralMeasures` says what each method is for."""
+
+    def __init__(self, task: Task, keep: bool = True, for_forecast: bool = False) -> None:
+        source, model, self.task = task.source, task.model, task
+        if task.verb.scores and model is None:
+            raise Unfittable("no model was fitted for this group")
+        subjects, tally = task.engine.spread(list[Any]()), Tally(pa.null())
+        if source.rows or not for_forecast:
+            subjects, tally = ingest(
+                source, scoring.ingester_for(model, source.layout, task.settings), keep
+            )
+            task.progress.warn(*tally.warnings)
+            if model is not None and not tally.subjects + tally.empty_subjects:
+                raise Unfittable("no row of the input has an id")
+        self.dropped: Counter[str] = tally.dropped
+        self.part = scoring.suited(Part("", source, subjects, tally, task.progress, model))
+
+    def each(self, stage: str, work: Callable[[Part], T]) -> dict[str, T]:
+        return {self.part.name: work(self.part)}
+
+    def couple(self, fitted: Any) -> None:
+        pass
+
+    def joined(self, results: dict[str, Result]) -> Result:
+        return results[self.part.name]
+
+    def transformed(self) -> Computed:
+        """With the curves. Nothing stays cached."""
+        settings, model, tally = self.task.settings, self.task.model, self.part.tally
+        names, words = tables.scored_columns(settings), tables.label_words(settings, tally, model)
+        fpca = None if settings.no_curves else model.fpca
+        table = tables.Table(tally.output_id_type, names, fpca, None, settings.band_kind, words)
+        scored = self.part.subjects.flat_map(scoring.BlockScorer(model, settings))
+        return Computed(self.task.engine, scored, table)
+
+    def wanted(self, at: Source, name: str) -> Source:
+        return at
+
+    def unanswered(self, at: Source) -> list[Blocks[pa.Table]]:
+        return []

@@ -1,0 +1,127 @@
+"""The results of the measures, gathered into one: their tables led by the measure, and the sums."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ...engines.base import Blocks, Engine
+from ...errors import InputError
+from ...model.curve_model import JointModel, by_name
+from .. import record
+from ..led import GROUPS, OK, LedRows, LedTable, row_about
+from ..result import Result, computed
+from ..stages import tables
+from ..stages.block import Block
+from ..stages.found import AnomalyTotals
+from ..task import Task
+from .splitting import MeasureCensus
+
+_EXACT = {"method": "exact", "error_bound": 0.0}
+_SUMMED = ("n_observations", "rows_averaged", "rows_bounded", "rows_censored", "gross_subjects")
+# The tables that the measure leads, and what a single measure calls them.
+LED = {"measures": "depth", "curves": "curves", "observations": "observations", "scores": "scores"}
+
+
+def dropped(census: MeasureCensus) -> Counter[str]:
+    return sum((own.tally.dropped for own in census.measures.values()), census.dropped)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    census: MeasureCensus
+    each: dict[str, Result]
+    refusals: dict[str, str]
+    model: JointModel | None  # None if no subject is ranked
+    found: AnomalyTotals | None
+
+    def result(self, task: Task, rows: Blocks[Block], shown: list[dict[str, Any]]) -> Result:
+        engine, settings, progress = task.engine, task.settings, task.progress
+        if not self.each:
+            raise InputError("no row of the input names a measure")
+        progress.warn(*self._warnings())
+        values = pa.concat_arrays([own.value for own in self.census.measures.values()])
+        tally = next(iter(self.census.measures.values())).tally
+        columns = (*tables.depth_columns(settings, task.verb.scores), "measure")
+        words = {
+            "measure": tables.Words(
+                "measure", values[:0] if self.model is None else self.model.names
+            )
+        }
+        q_values = None if self.found is None else self.found.p_values.q_values()
+        parts: tables.Parts = {
+            "depth": (
+                rows,
+                tables.Table(tally.output_id_type, columns, None, q_values, words=words),
+            ),
+            **self._led(engine, pa.table({str(settings.measure_heading): values})),
+        }
+        facts = self._facts(task) | {"discoveries": q_values.discoveries if q_values else 0}
+        summary = {
+            "to_look_at": shown,
+            "measures": {n: own.summary for n, own in self.each.items()},
+        }
+        return Result(engine, settings, progress, facts, computed(engine, parts), None, summary)
+
+    def _led(self, engine: Engine, values: pa.Table) -> tables.Parts:
+        parts: tables.Parts = {}
+        for name, own_name in LED.items():
+            own: list[Any] = [result.tables[own_name] for result in self.each.values()]
+            pieces = [
+                t.blocks.map(partial(LedRows, values.take([i]), t.table)) for i, t in enumerate(own)
+            ]
+            whole = reduce(lambda one, other: one.union(other), pieces)
+            parts[name] = whole, LedTable(values.schema, own[0].table.schema)
+        rows = [row_about(own, self.refusals.get(name, OK)) for name, own in self.each.items()]
+        pieces = [
+            LedRows(values.take([i]), tables.Ready(GROUPS), row) for i, row in enumerate(rows)
+        ]
+        led = LedTable(values.schema, GROUPS)
+        return parts | tables.small(engine, {"groups": pa.concat_tables(map(led, pieces))})
+
+    def _facts(self, task: Task) -> dict[str, Any]:
+        """For `run.json`. What differs by measure is null here, and stands under `measures`."""
+        records: Any = {name: own.record for name, own in self.each.items()}
+        accuracies = [own["ranks"] for own in records.values() if "ranks" in own]
+        accuracy = max(accuracies, key=lambda own: own["error_bound"], default=_EXACT)
+        borrows, status = {}, "; ".join(f"{name}: {why}" for name, why in self.refusals.items())
+        if self.model is not None:
+            borrows = dict(
+                zip(by_name(self.model), self.model.coupling.borrows.tolist(), strict=True)
+            )
+            status = OK
+        facts = {
+            "verb": task.verb.name,
+            "status": status or "no subject has a usable observation",
+            "n_subjects": self.census.subjects,
+            "rows_read": task.source.rows,
+            "rows_dropped": dict(sorted(dropped(self.census).items())),
+            **{name: sum(own.get(name, 0) for own in records.values()) for name in _SUMMED},
+            "time_kind": next(
+                (own["time_kind"] for own in records.values() if own["time_kind"]), None
+            ),
+            "grid": None,
+            **record.of_ranking(None, accuracy, self.found.flags if self.found else np.zeros(3)),
+            "measures": {
+                name: {
+                    key: value for key, value in own.items() if key not in ("settings", "version")
+                }
+                | {"status": self.refusals.get(name, OK), "borrows": borrows.get(name, False)}
+                for name, own in records.items()
+            },
+        }
+        if task.verb.scores and self.model is not None and self.found is not None:
+            facts |= {"drift": self.found.drift, "n_reference": self.model.depths.size}
+        return facts
+
+    def _warnings(self) -> Iterator[str]:
+        for name, own in self.each.items():
+            yield from (f"{name}: {warning}" for warning in own.progress.warnings)
+            if name in self.refusals:
+                yield f"{name} is left out of the ranking ({self.refusals[name]})"

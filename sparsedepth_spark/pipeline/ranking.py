@@ -1,0 +1,234 @@
+"""From fits, or from dense curves, to depths and flags."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..engines.base import Blocks, Engine
+from ..engines.threads import cores, parallel_map
+from ..errors import InputError
+from ..model.curve_model import CurveModel
+from ..settings import Settings
+from ..stats import Array
+from ..stats.anomaly.fences import Fences
+from ..stats.anomaly.findings import AnomalyModel
+from ..stats.depth import sketch
+from ..stats.depth.depth import DepthScorer, Map, grid_weights
+from ..stats.depth.extremal import Order, length_for
+from ..stats.depth.sketch import Sketch, SketchScorer
+from ..stats.selection.validation import Check
+from . import record
+from .fitting import Fitted
+from .result import Progress, Result, computed
+from .stages import (
+    dense,
+    extremal,
+    fit_warnings,
+    flags,
+    labels,
+    predict,
+    rank,
+    repeats,
+    summary,
+    tables,
+)
+from .stages.alpha import choose_alpha
+from .stages.block import Block
+from .stages.layers import Given, Predicted
+from .task import Part, Task
+
+_WORTH_TASKS = 3_000  # subjects
+
+
+def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) -> Result:
+    """The second half of the method: from the fits to curves, depths and a model."""
+    _, source, subjects, tally, progress, _ = part
+    fpca, draws, total = fitted.fpca, fitted.draws, tally.subjects
+    as_grouped, (subjects, tally) = tally, repeats.parted(subjects, tally, fpca)
+    subjects = labels.coded(subjects, tally.labels)
+
+    with progress.stage("alpha"):
+        sample = predict.predict_sample(subjects, fpca, total)
+        alpha, rho = choose_alpha(
+            sample, fpca, settings, _on_sample(engine, total), fitted.may_split_ties
+        )
+
+    with progress.stage("screen"):
+        ranker, screen, check = _settle(engine, sample, fitted, alpha, total, settings)
+        progress.warn(*fit_warnings.of_check(check, settings))
+        progress.warn(*fit_warnings.of_curves(sample, fpca, tally, settings))
+        progress.warn(*fit_warnings.of_repeats(as_grouped, fpca, screen))
+
+    with progress.stage("predict"):
+        each = partial(
+            predict.predict_block, fpca=fpca, screen=screen, draws=draws, ties=settings.ties
+        )
+        again, counted = fpca if predict.is_cheaper_again(engine, fpca, tally) else None, None
+        if ranker.needs_sketch(settings) or ranker.scorer.has_profiles:
+            predicted, counts = predict.kept(subjects, each, ranker.count, again)
+            curves, counted = predicted, Sketch(ranker.cuts, counts)
+        else:
+            predicted, curves = predict.for_one_pass(subjects, each, again)
+
+    with progress.stage("rank"):
+        scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings, True)
+        seen = partial(summary.overview, fpca=fpca, total=total, trim=settings.trim)
+        ranked, depths, whole, met = rank.order_by_depth(scored, total, engine.parallelism, seen)
+        counted, q_values = counted or met, whole.p_values.q_values()
+        assert counted is not None
+
+    with progress.stage("summary"):
+        kind = str(tally.time_kind)
+        model = CurveModel(
+            fpca,
+            alpha,
+            settings.ties,
+            kind,
+            counted,
+            depths,
+            ranker.fences,
+            draws,
+            screen,
+            orders,
+        )
+        overview = summary.summarise(
+            whole, subjects, model, fitted.support, settings.trim, q_values
+        )
+
+    facts = record.of_input("run", tally, source, fpca.design.grid) | fitted.facts
+    facts["fit"]["check"] = check and check._asdict()
+    facts |= record.of_ranking(alpha, accuracy, whole.flags) | {
+        "rho": rho,
+        "discoveries": q_values.discoveries,
+    }
+    parts = tables.of_subjects(ranked, curves, subjects, model, tally, settings, q_values=q_values)
+    if tally.labels is not None:
+        with progress.stage("compare"):
+            heading = str(settings.label_col)
+            compared = labels.compare(
+                engine, subjects, sample, fpca, fitted.pilot, tally.labels, heading
+            )
+            progress.warn(*compared.warnings)
+        model = replace(model, labels=compared.labels, classifier=compared.classifier)
+        facts["comparison"], overview["labels"] = compared.facts, compared.curves
+        parts |= tables.small(engine, compared.tables)
+    return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
+
+
+def rank_dense(task: Task) -> Result:
+    """Curves on a common grid in; their MBD out."""
+    engine, source, settings, progress = task.engine, task.source, task.settings, task.progress
+    if settings.limits == "censor":
+        raise InputError("`depth` has no model for --limits censor: give --limits bound, or `run`")
+    settings = replace(settings, intervals=False)
+    with progress.stage("group"):
+        curves, tally, grid, sample = dense.read_curves(source, settings)
+        total = tally.subjects
+        progress.warn(*tally.warnings, *rank.size_warnings(total, 1, settings))
+
+    with progress.stage("rank"):
+        scorer = DepthScorer(total, grid_weights(grid), settings.ties, settings.depths or ())
+        layers = Given()(sample)
+        fences = rank.fences_of(layers, scorer, settings, _threads(engine))
+        ranker = rank.Ranker(Given(), 1, scorer, sketch.choose_cuts(layers), fences)
+        counted = None
+        if ranker.needs_sketch(settings) and settings.input is not None:
+            counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
+        elif ranker.needs_sketch(settings):
+            # A view may deal its rows out differently each time, and ranks must find their blocks.
+            curves, counts = curves.keep_with(ranker.count)
+            counted = Sketch(ranker.cuts, counts)
+        scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, False)
+        ranked, _, flagged, _ = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
+
+    facts = record.of_input("depth", tally, source, grid) | record.of_ranking(
+        None, accuracy, flagged
+    )
+    parts: tables.Parts = {
+        "depth": (
+            ranked,
+            tables.Table(tally.output_id_type, tables.depth_columns(settings, scored=False)),
+        )
+    }
+    return Result(engine, settings, progress, facts, computed(engine, parts))
+
+
+def unranked(task: Task, part: Part) -> Result:
+    """Where there is no model, every subject keeps its rows, with nulls."""
+    engine, settings, scored = task.engine, task.settings.for_one_measure, task.verb.scores
+    subjects, tally = part.subjects, part.tally
+    nulls = labels.coded(subjects, tally.labels).map(tables.unranked)
+    parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
+    parts = parts if scored or task.verb.fits else {"depth": parts["depth"]}
+    if tally.labels is not None:
+        heading, values = str(settings.label_col), tally.labels.values
+        parts |= tables.small(engine, labels.tables_of(values, heading, np.empty(0), {}, []))
+    facts = record.of_input(task.verb.name, tally, part.source, np.empty(0))
+    facts["n_subjects"] += scored * tally.empty_subjects
+    return Result(engine, settings, Progress(), facts, computed(engine, parts))
+
+
+def _settle(
+    engine: Engine,
+    sample: Block,
+    fitted: Fitted,
+    alpha: float | None,
+    total: int,
+    settings: Settings,
+) -> tuple[rank.Ranker, AnomalyModel, Check | None]:
+    """From samples, side by side: the fences, the screen, the check and the sketch's cuts."""
+    fpca, pilot, layers_of = fitted.fpca, fitted.pilot, Predicted(fitted.fpca, alpha)
+    scorer = DepthScorer(
+        total, np.ones(len(fpca.design.grid)), settings.ties, settings.depths or ()
+    )
+
+    def fences() -> Fences:
+        plain = rank.fences_of(layers_of(sample), scorer, settings)
+        return flags.allow_for_visits(plain, pilot, fpca, settings)
+
+    def cuts() -> Array:
+        return sketch.choose_cuts(layers_of(sample))
+
+    # Tasks are dealt in turn, so on two cores the first and the third share one.
+    tasks = fitted.screening, cuts, fences, fitted.checking
+    screen, chosen, limits, check = _on_sample(engine, total)(lambda task: task(), tasks)
+    layers = 1 if alpha is None else 3
+    return rank.Ranker(layers_of, layers, scorer, chosen, limits), screen, check
+
+
+def _on_sample(engine: Engine, total: int) -> Map:
+    """Tasks, unless the work is less than it takes to start them."""
+    return engine.each if total > _WORTH_TASKS else _threads(engine)
+
+
+def _depths(
+    engine: Engine,
+    ranker: rank.Ranker,
+    blocks: Blocks[Block],
+    counted: Sketch | None,
+    settings: Settings,
+    for_model: bool,
+) -> tuple[Blocks[Any], dict[str, Any], dict[str, Order]]:
+    """The blocks with their depths and flags, how far those depths can be from exact, and what
+    extremal depths were read from. A model's sketch, unless `counted` already, is among them."""
+    scorer, accuracy, doubt = ranker.scorer, {"method": "exact", "error_bound": 0.0}, 0
+    if counted is None or not ranker.needs_sketch(settings):
+        scored = ranker.by_points(blocks, engine.parallelism, for_model and counted is None)
+    elif rank.is_exact(scorer.size, ranker.layers, settings):
+        scored = ranker.by_ranges(blocks, counted)
+    else:
+        scored, doubt = ranker.sketched(blocks, counted), counted.doubt
+        accuracy = {"method": "sketch", "error_bound": SketchScorer(counted, scorer).error_bound()}
+    if not scorer.has_profiles:
+        return scored, accuracy, {}
+    scored, orders = extremal.ordered(scored, scorer.size)
+    is_whole = length_for(scorer.size) >= len(scorer.weights)
+    bound = max(order.error_bound(is_whole, doubt) for order in orders.values())
+    return scored, accuracy | {"extremal_error_bound": bound}, orders
+
+
+def _threads(engine: Engine) -> Map:
+    """For the little work on a sample that the driver does itself."""
+    return partial(parallel_map, workers=min(engine.parallelism, cores(), 8))

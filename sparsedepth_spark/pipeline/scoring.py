@@ -1,0 +1,140 @@
+"""New subjects against a saved model: no refit, and no shuffle beyond grouping."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+from ..engines.base import Engine, Keyed, Partial
+from ..errors import InputError
+from ..io.layout import Layout
+from ..model.curve_model import CurveModel
+from ..settings import Settings
+from ..stats.depth.sketch import Sketch, SketchScorer
+from . import record
+from .result import Result, computed
+from .stages import extremal, predict, rank, repeats, summary, tables
+from .stages.block import Block, Observed
+from .stages.found import AnomalyTotals
+from .stages.ingest import Ingester
+from .stages.layers import Predicted
+from .task import Part
+
+_DEPTHS, _CURVES = range(2)  # keys of kept blocks
+
+
+def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
+    _, source, subjects, tally, progress, model = part
+    with progress.stage("score"):
+        total = tally.subjects
+        again = settings.no_curves or predict.is_cheaper_again(engine, model.fpca, tally)
+
+        def apart(block: Block) -> Iterator[Keyed | Partial]:
+            """Each table then loads only its own part."""
+            yield Keyed(_DEPTHS, block.without("coefficients", "band"))
+            if not again:
+                yield Keyed(_CURVES, block.having("coefficients", "band", "beyond"))
+            yield Partial(AnomalyTotals.of(block, total))
+
+        kept, found = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
+        curves = subjects.flat_map(partial(_curves, model=model)) if again else kept.under(_CURVES)
+        q_values = found.p_values.q_values()
+        noted = summary.with_q(found.surprising[0], q_values) if found.surprising else None
+        shown = summary.portraits({"to_look_at": noted}, subjects, model) if noted else {}
+    accuracy = {"method": "sketch", "error_bound": model.lookup(settings.depths).error_bound()}
+    facts = {
+        **record.of_input("score", tally, source, model.fpca.design.grid),
+        **record.of_ranking(model.alpha, accuracy, found.flags),
+        "n_subjects": tally.subjects + tally.empty_subjects,
+        "n_reference": model.curves.size,
+        "discoveries": q_values.discoveries,
+        "drift": found.drift,
+    }
+    parts = tables.of_subjects(
+        kept.under(_DEPTHS), curves, subjects, model, tally, settings, True, q_values
+    )
+    overview = {"boxplot": {"box": model.fpca.units.restore(model.fences.box).tolist()}, **shown}
+    return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
+
+
+def ingester_for(model: CurveModel | None, layout: Layout, settings: Settings) -> Ingester:
+    if model is None:
+        return Ingester(layout, settings, settings.domain, settings.grid_size)
+    grid = model.fpca.design.grid
+    return Ingester(layout, settings, (grid[0], grid[-1]), len(grid), keep_empty=True)
+
+
+def suited(part: Part) -> Part:
+    """Refuse what the part's model cannot take, and part the rows that it shows to disagree."""
+    if (model := part.model) is None:
+        return part
+    tally = part.tally
+    if tally.time_kind not in (None, model.time_kind):
+        raise InputError(
+            f"the model's times are {model.time_kind}s, but the input's are {tally.time_kind}s"
+        )
+    if tally.censored and not model.fpca.design.family.takes_limits:
+        raise InputError(
+            "this model cannot take values such as <0.5 as censored: give --limits bound or drop, "
+            "or fit it with --limits censor"
+        )
+    subjects, tally = repeats.parted(part.subjects, tally, model.fpca)
+    return part._replace(subjects=subjects, tally=tally)
+
+
+def _seen(observed: Observed) -> tuple[Observed, list[Block]]:
+    """The subjects that have an observation, and a block of any others."""
+    if (seen := observed.data.counts > 0).all():
+        return observed, []
+    return observed.take(seen), [tables.unranked(observed.take(~seen))]
+
+
+def _curves(observed: Observed, model: CurveModel) -> list[Block]:
+    observed, unranked = _seen(observed)
+    return (
+        [*unranked, predict.with_curves(observed, model.fpca)] if len(observed.keys) else unranked
+    )
+
+
+@dataclass(frozen=True)
+class BlockScorer:
+    model: CurveModel
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        if self.settings.intervals and self.model.draws is None:
+            raise InputError("--intervals needs a model that was fitted with --intervals")
+        if "extremal" in (self.settings.depths or ()) and not self.model.extremal:
+            raise InputError(
+                "--depths extremal needs a model that was fitted with --depths extremal"
+            )
+
+    @cached_property
+    def lookup(self) -> SketchScorer:
+        return self.model.lookup(self.settings.depths)
+
+    def __call__(self, observed: Observed) -> Iterator[Block]:
+        model = self.model
+        observed, unranked = _seen(observed)
+        yield from unranked
+        if len(observed.keys):
+            draws = model.draws if self.settings.intervals else None
+            block = predict.predict_block(observed, model.fpca, model.screen, draws, model.ties)
+            layers_of = Predicted(model.fpca, model.alpha)
+            scored = rank.look_up(block, layers_of, self.lookup, model.fences)
+            scored = extremal.looked_up(scored, model.extremal)
+            if self.settings.scores:
+                scored = scored.plus(scores=model.fpca.scores(observed.data))
+            if model.classifier is not None:
+                chances = model.classifier.probabilities(model.fpca.read(observed.data))
+                scored = scored.plus(
+                    predicted=chances.argmax(axis=1), probability=chances.max(axis=1)
+                )
+            yield placed(scored, model.depths).plus(band=block["band"])
+
+
+def placed(block: Block, depths: Sketch) -> Block:
+    """Among the subjects of the fit."""
+    share, deeper = depths.position(block["depth"])
+    return block.plus(percentile=100 * share, rank=deeper + 1)

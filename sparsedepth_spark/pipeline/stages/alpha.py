@@ -1,0 +1,33 @@
+"""Step 6: the level of the bands that enter MBD_U."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...settings import Settings
+from ...stats.depth import alpha as alpha_rule
+from ...stats.depth.depth import Map
+from ...stats.fpca.model import FpcaModel
+from .block import Block
+
+ALPHA_SUBJECTS = 3_000  # α* is chosen on at most this many
+
+
+def choose_alpha(
+    sample: Block, fpca: FpcaModel, settings: Settings, each: Map, may_split_ties: bool
+) -> tuple[float | None, dict[str, Any] | None]:
+    """α*, and the ρ(α) that it was read from."""
+    if settings.alpha != "auto":
+        return float(settings.alpha), None
+    scanned = sample.take(np.arange(min(len(sample), ALPHA_SUBJECTS)))
+    estimate, sd = fpca.with_sd(scanned["coefficients"], scanned["band"])
+    rho = alpha_rule.correlations(estimate, sd, fpca.units.modelled_bounds, settings.ties, each)
+    alpha = alpha_rule.alpha_star(rho)
+    splits_ties = not may_split_ties and alpha_rule.only_splits_ties(alpha, estimate)
+    return None if splits_ties else alpha, {
+        "splits_ties": splits_ties,
+        "alpha": list(alpha_rule.ALPHAS),
+        "rho": [None if math.isnan(value) else value for value in rho],
+        "n_subjects": len(scanned),
+    }

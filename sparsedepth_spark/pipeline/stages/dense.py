@@ -1,0 +1,133 @@
+"""Input to `depth`: curves that are already on a common grid."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pyarrow as pa
+
+from ...engines.base import Blocks, Keyed, Source
+from ...errors import InputError, Unfittable
+from ...io import ids
+from ...io.layout import Layout
+from ...io.rows import naming_subject, reader, unpack_lists
+from ...settings import MOST_GRID_POINTS, Settings
+from ...stats import Array
+from .block import Block, Observed, sample_size, subjects_per_block
+from .ingest import Ingester, Tally, ingest, span, text_ids_are_integers
+
+FEWEST_SUBJECTS = 3
+_IDS_A_GROUP = 2_000_000
+
+
+def read_curves(source: Source, settings: Settings) -> tuple[Blocks[Block], Tally, Array, Block]:
+    """Blocks with the column `values` (G, n), their tally, the grid, and a sample of them."""
+    layout = source.layout
+    if settings.layout == "array" and set(layout.positions) == {"id", "value"} and source.rows:
+        found = source.ungrouped().flat_map(partial(_from_lists, layout=layout, settings=settings))
+        tally, sampled = _tally_and_sample(found, source.rows)
+        blocks = found.flat_map(lambda item: [item] if isinstance(item, Block) else [])
+        _check_dense(tally)
+        grid = np.linspace(*settings.domain, len(tally.times)) if settings.domain else tally.times
+        return blocks, tally, grid, Block.join(sampled)
+
+    subjects, tally = ingest(source, Ingester(layout, settings, settings.domain, None))
+    _check_dense(tally)
+    points = len(tally.times)
+    blocks = subjects.map(lambda own: _from_observations(own, points))
+    sampled = blocks.map(lambda block: block.sample(sample_size(points), tally.subjects)).collect()
+    return blocks, tally, tally.times, Block.join(sampled)
+
+
+def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, list[Block]]:
+    """Tally and sample the curves, and shuffle their ids alone to find any that is repeated."""
+    groups = 1 + rows // _IDS_A_GROUP
+
+    def send(item: Block | Tally) -> Iterator[Keyed]:
+        if isinstance(item, Tally):
+            yield Keyed(item.observations % groups, item)
+            return
+        yield Keyed(item.name % groups, item.sample(sample_size(len(item["values"])), rows))
+        owners = item.keys % np.uint64(groups)
+        yield from (
+            Keyed(int(own), item.ids.filter(pa.array(owners == own))) for own in np.unique(owners)
+        )
+
+    def check(items: list[Any]) -> Iterator[Any]:
+        if subjects := [item for item in items if isinstance(item, pa.Array)]:
+            values, counts = pa.concat_arrays(subjects).value_counts().flatten()
+            if repeated := values.filter(pa.array(counts.to_numpy() > 1))[:1].to_pylist():
+                raise InputError(
+                    f"subject {repeated[0]!r} has several rows; --layout array takes one"
+                )
+        yield from (item for item in items if not isinstance(item, pa.Array))
+
+    seen = found.flat_map(send).regroup(check, 16 * rows).collect()
+    tallies = [item for item in seen if isinstance(item, Tally)]
+    return sum(tallies[1:], tallies[0]), [item for item in seen if isinstance(item, Block)]
+
+
+def _check_dense(tally: Tally) -> None:
+    grid = tally.times
+    tally.require(FEWEST_SUBJECTS)
+    if len(grid) > MOST_GRID_POINTS:
+        _not_dense(f"there are more than the {MOST_GRID_POINTS:,} distinct times that it takes")
+    if tally.observations != tally.subjects * len(grid):
+        lacking = tally.subjects * len(grid) - tally.observations
+        _not_dense(f"{lacking:,} of the {tally.subjects:,} × {len(grid):,} values are missing")
+
+
+def _not_dense(finding: str) -> NoReturn:
+    raise Unfittable(
+        f"`depth` needs every subject at every time of one grid, but {finding}. "
+        "For sparse or irregular observations use `run`"
+    )
+
+
+def _from_observations(own: Observed, points: int) -> Block:
+    return _block(own.ids, own.data.keys, own.data.values.reshape(-1, points))
+
+
+def _block(subjects: pa.Array, keys: Array, curves: Array) -> Block:
+    counts = np.full(len(curves), curves.shape[1], dtype=np.int64)
+    return Block(subjects, keys, {"n_obs": counts, "values": np.ascontiguousarray(curves.T)})
+
+
+def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator[Block | Tally]:
+    """A row is already a whole curve, so nothing is shuffled or sorted."""
+    subjects = ids.checked(table["id"], layout.labels["id"])
+    elements, lengths = unpack_lists(table, "value", layout)
+    with naming_subject(table):
+        values, _, sides = reader("value", layout, settings).values(elements)
+    named = subjects.is_valid().to_numpy(zero_copy_only=False)
+    usable = named & (lengths > 0)
+    dropped = Counter(missing_id=int(np.sum(~named)), empty_row=int(np.sum(named & ~usable)))
+    if not usable.all():
+        values, subjects = values[np.repeat(usable, lengths)], subjects.filter(pa.array(usable))
+        lengths = lengths[usable]
+    points, value_range = int(lengths.max(initial=0)), span(values[None])
+    if np.any(lengths != points):
+        short = int(np.argmin(lengths))
+        _not_dense(f"subject {subjects[short].as_py()!r} has {lengths[short]} of {points} values")
+    curves = values.reshape(len(subjects), points)
+    if len(values) and not np.isfinite(value_range).all():
+        faulty = subjects[int(np.argmin(np.isfinite(curves).all(axis=1)))].as_py()
+        _not_dense(f"subject {faulty!r} has a missing or infinite value")
+
+    yield Tally(
+        subjects.type,
+        text_ids_are_integers(subjects, layout),
+        "number",
+        subjects=len(subjects),
+        observations=len(values),
+        dropped=+dropped,
+        bounded=int(np.count_nonzero(sides)),
+        value_range=value_range,
+        times=np.arange(min(points, MOST_GRID_POINTS + 1), dtype=np.float64),
+    )
+    step = max(1, subjects_per_block(points))
+    for start in range(0, len(subjects), step):
+        own = subjects.take(np.arange(start, min(start + step, len(subjects))))
+        yield _block(own, ids.keys(own, settings.seed), curves[start : start + step])

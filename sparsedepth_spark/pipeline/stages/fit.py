@@ -1,0 +1,79 @@
+"""Step 3: draw the pilot sample, pool the moments, and fit every replicate."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...engines.base import Blocks, Engine
+from ...errors import Unfittable
+from ...stats import hashing
+from ...stats.basis import Basis
+from ...stats.diagnostics.support import Support
+from ...stats.estimation import moment_fit
+from ...stats.estimation.moments import Moments, pooled_moments
+from ...stats.fits import Fits
+from ...stats.fpca.design import MOST_FITTED, Design, most_fitted
+from ...stats.observations import Observations
+from .block import Observed
+from .ingest import Tally
+
+FEWEST_SUBJECTS = 5
+PILOT = 10_000  # subjects whose observations come to the driver, to settle the design
+
+
+def pilot_sample(subjects: Blocks[Observed], total: int) -> Observations:
+    def own(block: Observed) -> Observations:
+        return block.data.take(hashing.in_sample(block.data.keys, PILOT, total), MOST_FITTED)
+
+    sample = Observations.join(subjects.map(own).collect())
+    return sample.take(np.argsort(sample.keys, kind="stable"))
+
+
+def check_fittable(tally: Tally) -> None:
+    tally.require(FEWEST_SUBJECTS)
+    if not tally.seen_twice:
+        raise Unfittable(
+            "no subject is seen twice, at different times, so no covariance can be estimated"
+        )
+
+
+@dataclass(frozen=True)
+class Pooled:
+    moments: Moments
+    support: Support
+    gross: int  # subjects kept out
+
+    def __add__(self, other: "Pooled") -> "Pooled":
+        return Pooled(
+            self.moments + other.moments, self.support + other.support, self.gross + other.gross
+        )
+
+
+def pool(
+    subjects: Blocks[Observed], design: Design, pilot: Observations, replicates: int, total: int
+) -> Pooled:
+    most = most_fitted(pilot)
+
+    def own(block: Observed) -> Pooled:
+        data = design.standardise(design.for_fit(block.data, most))
+        moments = pooled_moments(data, design.basis, replicates, total)
+        support = Support.of(replace(block.data, times=design.unit(block.data.times)))
+        return Pooled(moments, support, len(block.data) - len(data))
+
+    pooled = subjects.map(own).sum()
+    if design.basis.counter @ pooled.moments.pairs[0] @ design.basis.counter < 1:
+        raise Unfittable("every subject that is seen twice has a gross value: see --keep-gross")
+    return pooled
+
+
+def fit_by_moments(
+    engine: Engine, moments: Moments, basis: Basis, pve: float
+) -> tuple[Fits, Counter[str]]:
+    replicates = np.arange(len(moments.singles))
+    shares = np.array_split(replicates, min(engine.parallelism, -(-len(replicates) // 10)))
+
+    fit = partial(moment_fit.fit_replicates, moments, basis=basis, pve=pve)
+    fits, repairs = zip(*engine.each(fit, shares), strict=True)
+    return Fits.join(fits), sum(repairs, Counter())

@@ -1,0 +1,206 @@
+"""Warnings about a fit: what is wrong with it, and what to try."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ...settings import Settings
+from ...stats.anomaly.findings import AnomalyModel
+from ...stats.diagnostics import sampling
+from ...stats.diagnostics.bimodality import Modes
+from ...stats.fpca.design import Design
+from ...stats.fpca.model import FpcaModel
+from ...stats.fpca.schedule import few_visits
+from ...stats.observations import Observations
+from ...stats.selection.validation import Check
+from .block import Block
+from .fit import Pooled
+from .ingest import Tally
+from .repeats import distances
+
+LEAST_COVERAGE = 0.85
+MOST_PATTERN = 0.15
+MOST_WRONG = 0.02
+MOST_PVE_COST = 1.1
+MOST_MEAN_RATIO, MOST_CENTILE_SHIFT = 1.15, 5.0
+# The share of the rows that is much to lose for each reason, and the remedy. Long tables that were
+# made from wide ones have many empty values by their nature.
+_LOSSES = {
+    "missing_id": (0.1, "have no id: fill it in on every row, or check --id-col"),
+    "missing_time": (0.1, "have no time: check --time-col and --missing"),
+    "missing_measure": (0.1, "name no measure: check --measure-col"),
+    "missing_value": (0.9, "have no value: check --value-col and --missing"),
+    "infinite": (0.1, "have an infinite time or value: look for a logarithm of zero"),
+    "beyond_limit": (0.1, "are values such as <0.5: --limits censor would use them"),
+    "outside_domain": (
+        0.1,
+        "lie outside the fitted range of time: fit again with a wider --domain",
+    ),
+}
+
+
+def of_losses(dropped: Mapping[str, int], used: int, is_fitted_range: bool) -> Iterator[str]:
+    """A range that the user gave to this very job is meant to leave rows out."""
+    rows = used + sum(dropped.values())
+    for reason, (much, remedy) in _LOSSES.items():
+        lost = dropped.get(reason, 0)
+        if lost > much * rows and (is_fitted_range or reason != "outside_domain"):
+            yield f"{lost:,} of {rows:,} rows were dropped, as they {remedy}"
+
+
+def of_visits(pilot: Observations, tally: Tally, meaning: str) -> Iterator[str]:
+    if (visits := few_visits(pilot)) is not None:
+        yield (
+            f"subjects are seen at only {len(visits)} common visits, near "
+            f"{' and '.join(map(tally.when, visits))}, so noise can hardly be told from signal. "
+            + meaning
+        )
+
+
+def of_habits(pilot: Observations) -> Iterator[str]:
+    if found := sampling.informative_visits(pilot):
+        name = max(found, key=lambda own: abs(found[own]))
+        how = {"number": "are seen more often", "last": "are followed for longer"}[name]
+        yield (
+            f"subjects with {'high' if found[name] > 0 else 'low'} values {how} (a correlation of "
+            f"{abs(found[name]):.2f}). The model takes visits to be unrelated to values, so the "
+            "mean curve may lean their way, and subjects that are seldom seen be drawn towards it: "
+            "fit on scheduled visits alone, if there are any"
+        )
+
+
+def of_modes(modes: Modes | None, pilot: Observations) -> Iterator[str]:
+    if (period := sampling.period(pilot)) is not None:
+        yield (
+            f"the values seem to wrap around at {period:g}, as hours or angles do, and are "
+            f"modelled as if the two ends were far apart: add {period:g} to those below a value "
+            "that hardly occurs"
+        )
+    elif modes is not None:
+        small, large = sorted((abs(modes.usual), abs(modes.other)))
+        ratio = f", a ratio of {large / small:.3g}" if modes.usual * modes.other > 0 else ""
+        yield (
+            f"the values fall in two heaps: {modes.share:.0%} lie near {modes.other:.4g} where the "
+            f"others lie near {modes.usual:.4g}{ratio}. If they are in another unit, convert them; "
+            "if they are a code, give --missing; if they are another kind of subject, give --by"
+        )
+
+
+def of_law(design: Design) -> Iterator[str]:
+    if design.family.wrong > MOST_WRONG:
+        yield (
+            f"about {design.family.wrong:.0%} of the values do not fit their subjects' others. "
+            "They are taken to be wrong, and kept out of the fit and the curves: --observations "
+            "names them"
+        )
+
+
+def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
+    """Each limit is widened by what chance does to a sample of this size."""
+    if check is None:
+        yield "too few subjects are seen twice to check the fit on held-out ones"
+        return
+    if check.pve_cost > MOST_PVE_COST:
+        yield (
+            f"--pve {settings.pve:g} cuts components that matter: held-out visits are predicted "
+            f"with {check.pve_cost:.3g} times the error that they have with all. Give a larger "
+            "--pve, or none under --estimator auto"
+        )
+    faults, chance = [], 1 / np.sqrt(check.n_observations)
+    if check.clearly_worse and check.error > 1.05 * check.own_mean_error:
+        faults.append(
+            f"it predicts a visit worse than the subject's own mean does (error {check.error:.3g} "
+            f"against {check.own_mean_error:.3g})"
+        )
+    if check.coverage < LEAST_COVERAGE - chance:
+        faults.append(f"its 95% limits hold {check.coverage:.0%} of visits")
+    elif check.least_coverage < LEAST_COVERAGE - 2 * chance:
+        faults.append(
+            f"its 95% limits hold {check.least_coverage:.0%} of visits in one stretch of time, "
+            "where the noise may be larger than elsewhere"
+        )
+    if abs(np.log(max(check.mean_ratio, 1e-9))) > np.log(MOST_MEAN_RATIO):
+        faults.append(f"its predictions are on average {check.mean_ratio:.2g} times the values")
+    elif abs(check.centile - 50) > MOST_CENTILE_SHIFT:
+        faults.append(
+            f"its predictions are too {'low' if check.centile > 50 else 'high'} on average: a "
+            f"value's mean centile in them is {check.centile:.0f}, and not 50"
+        )
+    if check.pattern > MOST_PATTERN + 2 * chance:
+        faults.append(
+            f"it misses a pattern in time that subjects share ({check.pattern:.0%} of its errors' "
+            "variance)"
+        )
+    if faults:
+        yield f"the fit is poor on held-out subjects: {', and '.join(faults)}. {_advice(settings)}"
+
+
+def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyModel) -> Iterator[str]:
+    """The fit sees means of rows, whose noise is the less the more rows they have."""
+    _, least, greatest, rows = tally.repeats.T
+    gaps, vagueness = distances(least, greatest, np.full(len(rows), fpca.design.grid[0]), fpca)
+    spread = gaps / np.sqrt(rows)
+    each = 1 + tally.averaged / tally.observations
+    noise = np.sqrt((screen.fit or fpca.fits).noise_variances[0] * each + vagueness)
+    apart = spread > 1.6 * noise  # as noise alone makes one in nine
+    if apart.sum() >= 6 and apart.mean() > 0.4:
+        widest = int(np.argmax(apart))
+        yield (
+            f"rows of one subject and time disagree far beyond the noise, as {least[widest]:.6g} "
+            f"and {greatest[widest]:.6g} do, and {tally.averaged:,} rows repeat a time. If the "
+            "table mixes quantities, give --by the column that tells them apart"
+        )
+
+
+def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) -> Iterator[str]:
+    """From a sample's curves. A gross value would make any range wide enough."""
+    curves = fpca.estimate(sample["coefficients"][:, ~sample["gross"]])
+    least, most = fpca.units.restore(np.array([curves.min(), curves.max()]))
+    low, high = np.clip(tally.value_range, *fpca.design.plausible)
+    if max(low - least, most - high) > high - low:
+        yield (
+            f"curves run from {least:.4g} to {most:.4g}, far outside the data's {low:.4g} to "
+            f"{high:.4g}. {_advice(settings)}"
+        )
+
+
+def _advice(settings: Settings) -> str:
+    choices = settings.family, settings.transform, settings.knots, settings.basis_size
+    if {settings.estimator, *choices} != {"auto"} or settings.pve is not None:
+        return (
+            "Try --estimator auto, with --family, --transform, --knots, --basis-size and --pve "
+            "left to it"
+        )
+    return (
+        "Try a shorter --domain, --align first if subjects start at different times, or a "
+        "separate fit for each kind of subject or measurement"
+    )
+
+
+def of_data(pooled: Pooled, design: Design, tally: Tally) -> list[str]:
+    def when(share: float) -> str:
+        time = design.grid[0] + share * (design.grid[-1] - design.grid[0])
+        return tally.when(time)
+
+    found = []
+    if empty := pooled.support.empty_stretches(design.unit_grid, tally.subjects):
+        stretches = ", nor ".join(
+            f"between {when(start)} and {when(stop)}" for start, stop in empty
+        )
+        found.append(
+            f"no observation falls {stretches}: curves there are extrapolated (--domain sets the "
+            "range)"
+        )
+    if unpaired := pooled.support.unpaired(tally.subjects):
+        found.append(
+            f"no subject is seen both near {when(unpaired[0][0])} and near {when(unpaired[0][1])}: "
+            f"the covariance is extrapolated for {len(unpaired)} of the 45 pairs of tenths of the "
+            "domain"
+        )
+    if pooled.gross:
+        low, high = design.plausible
+        found.append(
+            f"subjects with a gross value, outside {low:.6g} to {high:.6g}: {pooled.gross:,}. They "
+            "are kept out of the fit, and are ranked and flagged (--keep-gross lets them in)"
+        )
+    return found

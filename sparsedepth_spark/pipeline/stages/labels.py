@@ -1,0 +1,178 @@
+"""With `--label-col`: one pass gives the sums that compare the classes, and a sample of each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ...engines.base import Blocks, Engine
+from ...io.labels import Labels
+from ...stats import Array, hashing
+from ...stats.classify.classifier import Classifier, Record
+from ...stats.classify.comparison import COVARIANCE, TESTS, ClassSums, Comparer, Profile
+from ...stats.fpca.design import MOST_FITTED
+from ...stats.fpca.model import FpcaModel
+from ...stats.observations import Observations
+from .block import Block, Observed
+
+FEWEST = 10  # subjects in a class that is compared
+_TRAINING, _FEWEST_TRAINING = 4_000, 200  # subjects in all, and in a class that has them
+_SIGNIFICANT = 0.01
+_PLOTTED = 1_500  # subjects
+_CURVE = ("time", "difference", "lower", "upper")
+
+
+class Compared(NamedTuple):
+    labels: pa.Array  # of the classes that are large enough
+    classifier: Classifier | None
+    facts: dict[str, Any]  # for run.json
+    curves: dict[str, Any]  # for summary.json
+    tables: dict[str, pa.Table]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Gathered:
+    sums: dict[int, ClassSums]
+    samples: list[tuple[int, Observations]]
+
+    def __add__(self, other: _Gathered) -> _Gathered:
+        both = {
+            code: own + other.sums[code] for code, own in self.sums.items() if code in other.sums
+        }
+        return _Gathered(self.sums | other.sums | both, self.samples + other.samples)
+
+
+def coded(subjects: Blocks[Observed], labels: Labels | None) -> Blocks[Observed]:
+    """With codes in the column `label`."""
+    if labels is None:
+        return subjects
+    return subjects.map(lambda own: own.plus(label=labels.codes(own.columns["label"])))
+
+
+def compare(
+    engine: Engine,
+    subjects: Blocks[Observed],
+    sample: Block,
+    fpca: FpcaModel,
+    pilot: Observations,
+    labels: Labels,
+    heading: str,
+) -> Compared:
+    """`subjects` are coded, and `sample` has the curves of some."""
+    sizes, names = labels.sizes[labels.sizes >= FEWEST], list(map(str, labels.values.to_pylist()))
+    facts: dict[str, Any] = {
+        "labels": dict(zip(names, labels.sizes.tolist(), strict=True)),
+        "unlabelled": labels.counts[None],
+        "tests": {},
+        "differences": [],
+        "classifier": None,
+    }
+    if len(sizes) < 2:
+        tables = tables_of(labels.values, heading, fpca.design.grid, {}, [])
+        return Compared(labels.values[:0], None, facts, {}, tables, list(_warnings(facts)))
+
+    comparer = Comparer.of(fpca, pilot)
+    gathered = subjects.map(lambda block: _gather(block, comparer, sizes)).sum()
+    sums = [gathered.sums[code] for code in range(len(sizes))]
+    tests, profiles = comparer.tests(sums), list(map(comparer.profile, sums))
+    differ = tests["any"][1] < _SIGNIFICANT, tests.pop(COVARIANCE)[1] < _SIGNIFICANT
+    train = partial(_train, fpca=fpca, sizes=sizes, differ=differ)
+    ((classifier, record),) = engine.each(train, [gathered.samples])
+    facts |= {
+        "tests": {name: {"statistic": s, "p_value": p} for name, (s, p) in tests.items()},
+        "differences": [
+            {"label": name, "from": names[0], **_sizes(own, profiles[0])}
+            for name, own in zip(names[1:], profiles[1:], strict=False)
+        ],
+        "classifier": record._asdict(),
+    }
+    differences = [own.median.less(profiles[0].median).with_limits() for own in profiles[1:]]
+    curves = {
+        "names": names[: len(sizes)],
+        "medians": [own.median.value.tolist() for own in profiles],
+        "central": [own.central.tolist() for own in profiles],
+        "differences": [{name: own[name].tolist() for name in own} for own in differences],
+        "depths": _depth_in_each(sample, fpca, len(sizes)),
+    }
+    tables = tables_of(labels.values, heading, fpca.design.grid, tests, differences)
+    warnings = list(_warnings(facts))
+    return Compared(labels.values[: len(sizes)], classifier, facts, curves, tables, warnings)
+
+
+def _gather(block: Observed, comparer: Comparer, sizes: Array) -> _Gathered:
+    codes, found = block.columns["label"], _Gathered({}, [])
+    for code in np.intersect1d(codes, range(len(sizes))).tolist():
+        data = block.data.take(codes == code)
+        wanted = max(_TRAINING // len(sizes), _FEWEST_TRAINING)
+        sample = data.take(hashing.in_sample(data.keys, wanted, int(sizes[code])), MOST_FITTED)
+        found += _Gathered({code: comparer.sums(data)}, [(code, sample)])
+    return found
+
+
+def _train(
+    samples: list[tuple[int, Observations]],
+    fpca: FpcaModel,
+    sizes: Array,
+    differ: tuple[bool, bool],
+) -> tuple[Classifier, Record]:
+    data = Observations.join([own for _, own in samples])
+    classes = np.concatenate([np.full(len(own), code) for code, own in samples])
+    order = np.argsort(data.keys)
+    return Classifier.train(fpca.read(data.take(order)), classes[order], sizes, differ)
+
+
+def _sizes(own: Profile, reference: Profile) -> dict[str, dict[str, float]]:
+    both = {"mean": own.level.less(reference.level), "spread": own.spread.less(reference.spread)}
+    return {
+        name: {k: float(v) for k, v in size.with_limits().items()} for name, size in both.items()
+    }
+
+
+def _depth_in_each(sample: Block, fpca: FpcaModel, classes: int) -> dict[str, Any]:
+    """For the DD-plot: the MBD of some subjects' curves among those of each class."""
+    curves, codes = fpca.estimate(sample["coefficients"]), sample["label"]
+    shown = np.flatnonzero((codes >= 0) & (codes < classes))[:_PLOTTED]
+    depths = np.zeros((classes, len(shown)))
+    for code in np.intersect1d(codes, range(classes)):
+        for row, among in zip(curves[:, shown], np.sort(curves[:, codes == code]), strict=True):
+            share = (among.searchsorted(row) + among.searchsorted(row, "right")) / (2 * len(among))
+            depths[code] += 2 * share * (1 - share) / len(curves)
+    return {"codes": codes[shown].tolist(), "in_each": depths.round(4).tolist()}
+
+
+def tables_of(
+    values: pa.Array,
+    heading: str,
+    grid: Array,
+    tests: dict[str, tuple[float, float]],
+    differences: list[dict[str, Array]],
+) -> dict[str, pa.Table]:
+    found = zip(*(tests.get(name, (None, None)) for name in TESTS), strict=True)
+    numbers = [pa.array(column, pa.float64()) for column in found]
+    labels = values.take(np.repeat(np.arange(len(differences)) + 1, len(grid)))
+    curves = [np.ravel([(own | {"time": grid})[name] for own in differences]) for name in _CURVE]
+    return {
+        "comparison": pa.table([list(TESTS), *numbers], ["test", "statistic", "p_value"]),
+        "differences": pa.table([labels, *curves], [heading, *_CURVE]),
+    }
+
+
+def _warnings(facts: dict[str, Any]) -> Iterator[str]:
+    if few := [f"{name!r} has {n}" for name, n in facts["labels"].items() if n < FEWEST]:
+        yield (
+            f"a label needs {FEWEST} subjects to be compared or predicted, and these have too few: "
+            + ", ".join(few)
+        )
+    if not facts["tests"]:
+        yield f"nothing is compared or predicted, which takes two labels of {FEWEST} subjects each"
+    elif not (record := facts["classifier"])["is_better"]:
+        yield (
+            f"the curves tell a subject's label no better than guessing does: the ROC area is "
+            f"{record['roc_area']:.2f}, against 0.5"
+        )

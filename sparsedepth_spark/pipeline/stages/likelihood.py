@@ -1,0 +1,55 @@
+"""Step 3 with `--estimator likelihood`: tuning and replicates, as tasks on the pilot sample."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from ...engines.base import Engine
+from ...settings import Settings
+from ...stats.estimation.likelihood_tuning import folds_of
+from ...stats.estimation.moments import Moments
+from ...stats.estimation.tuner import Tuner
+from ...stats.fits import Fits
+from ...stats.fpca.design import Design, most_fitted
+from ...stats.observations import Observations
+from ...stats.selection.candidates import CandidateScore
+from ...stats.selection.validation import VALIDATION_SUBJECTS, Check, ValidationFolds
+from .strategy import Strategy
+
+
+class Likelihood(NamedTuple):
+    design: Design  # with its law as estimated
+    fits: Fits
+    tuning: dict[str, Any]  # for run.json
+    checking: Callable[[], Check | None]  # to be run as a task
+
+
+def fit(
+    engine: Engine,
+    strategy: Strategy,
+    pilot: Observations,
+    moments: Moments,
+    verdict: CandidateScore,
+    settings: Settings,
+) -> Likelihood:
+    data, pve = verdict.design.for_fit(pilot, most_fitted(pilot)), settings.pve or 1.0
+    tuner = Tuner(engine.each, engine.parallelism, pve, settings.bootstrap)
+    design, estimator, chosen, fits = strategy.tuned(tuner, data, moments, verdict)
+    tuning = {
+        "n_subjects": len(data),
+        "penalty": chosen.penalty,
+        "rank": estimator.pruned(chosen, pve).rank,
+        "inflation": chosen.inflation,
+    }
+    validation = ValidationFolds(
+        data.take(slice(VALIDATION_SUBJECTS)), folds_of(data)[:VALIDATION_SUBJECTS], settings.bounds
+    )
+    delivered = [estimator.as_delivered(chosen, share) for share in dict.fromkeys([pve, 1.0])]
+    return Likelihood(design, fits, tuning, partial(_check, validation, design, delivered))
+
+
+def _check(validation: ValidationFolds, design: Design, by_fold: list[list[Fits]]) -> Check | None:
+    """Of the fits as they are delivered, which come first; those with all components come last."""
+    predicted = [validation.predict(design, fits) for fits in by_fold]
+    check = validation.check(predicted[0])
+    return check and check._replace(pve_cost=validation.cost(predicted[0], predicted[-1]))

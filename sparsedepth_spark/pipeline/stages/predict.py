@@ -1,0 +1,131 @@
+"""Step 4: each subject's curve and its uncertainty, as spline coefficients."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...engines.base import Blocks, Engine, Partial
+from ...stats import Array, hashing
+from ...stats.anomaly.findings import AnomalyModel
+from ...stats.depth import intervals
+from ...stats.depth.intervals import DrawSketch
+from ...stats.fpca.model import FpcaModel
+from ...stats.fpca.pseudo_observations import PseudoObservations
+from ...stats.observations import Observations
+from .block import Block, Observed, sample_size
+from .ingest import Tally
+
+_CHEAP = 130  # replicates times a subject's visits
+_DRAW_PILOT = 2_000
+DRAWN_SUBJECTS = 50_000  # under `auto`, in the sample that draws are ranked against
+
+
+def sketch_draws(
+    engine: Engine,
+    subjects: Blocks[Observed],
+    pilot: Observations,
+    fpca: FpcaModel,
+    total: int,
+    sampled: bool,
+) -> DrawSketch:
+    """The reference against which the ends of depth intervals are looked up."""
+    # In a task, where the kernels are loaded already.
+    (cuts,) = engine.each(
+        lambda own: intervals.choose_cuts(own, fpca), [pilot.take(slice(_DRAW_PILOT))]
+    )
+    size = DRAWN_SUBJECTS if sampled else total
+
+    def count(block: Observed) -> Array:
+        return intervals.count(
+            block.data.take(hashing.in_sample(block.keys, size, total)), fpca, cuts
+        )
+
+    return DrawSketch(cuts, subjects.map(count).sum(), fpca.fits)
+
+
+def predict_block(
+    block: Observed,
+    fpca: FpcaModel,
+    screen: AnomalyModel | None = None,
+    draws: DrawSketch | None = None,
+    ties: str = "midrank",
+    seen: PseudoObservations | None = None,
+) -> Block:
+    data = block.data
+    seen = seen or fpca.read(data)
+    predicted = _predicted(block, fpca, seen).plus(
+        n_obs=data.counts.astype(np.int64), gross=fpca.design.gross(data)
+    )
+    if screen is not None:
+        predicted = predicted.plus(**screen.findings(seen)._asdict())
+    if draws is not None:
+        low, high = draws.limits(data, fpca, ties)
+        predicted = predicted.plus(depth_lo=low, depth_hi=high)
+    return predicted
+
+
+def is_cheaper_again(engine: Engine, fpca: FpcaModel, tally: Tally) -> bool:
+    """With few replicates and visits, Spark predicts a curve sooner than it stores and loads it."""
+    return (
+        engine.name == "spark"
+        and fpca.design.family.name == "gaussian"
+        and len(fpca.replicates) * tally.observations <= _CHEAP * tally.subjects
+    )
+
+
+def with_curves(observed: Observed, fpca: FpcaModel) -> Block:
+    """What the subjects carry, and their curves."""
+    return _predicted(observed, fpca, fpca.read(observed.data))
+
+
+def _predicted(observed: Observed, fpca: FpcaModel, seen: PseudoObservations) -> Block:
+    carried = Block(observed.ids, observed.keys, observed.columns)
+    return _solved(carried.plus(beyond=fpca.beyond(observed.data)), seen.working, fpca)
+
+
+def _solved(block: Block, working: Observations, fpca: FpcaModel) -> Block:
+    coefficients, band = fpca.predict(working)
+    return block.plus(coefficients=coefficients, band=band)
+
+
+def for_one_pass(
+    subjects: Blocks[Observed], each: Callable[[Observed], Block], again: FpcaModel | None
+) -> tuple[Blocks[Block], Blocks[Block]]:
+    """The predicted blocks for one use, and their curves for any number."""
+    if again is None:
+        blocks = subjects.map(each).keep()[0]
+        return blocks, blocks
+    return subjects.map(each), subjects.map(partial(with_curves, fpca=again))
+
+
+def kept(
+    subjects: Blocks[Observed],
+    each: Callable[..., Block],
+    summed: Callable[[Block], Any],
+    again: FpcaModel | None,
+) -> tuple[Blocks[Block], Any]:
+    """The predicted blocks, and the sum over them. With a method to predict them `again`, what is
+    kept in place of the curves is the observations as it has read them."""
+    if again is None:
+        return subjects.map(each).keep_with(summed)
+
+    def first(observed: Observed) -> Iterator[tuple[Block, Observations] | Partial]:
+        seen = again.read(observed.data)
+        yield Partial(summed(block := each(observed, seen=seen)))
+        yield block.without("coefficients", "band"), seen.working
+
+    found, total = subjects.flat_map(first).keep()
+    return found.map(lambda pair: _solved(pair[0], pair[1], again)), total
+
+
+def predict_sample(subjects: Blocks[Observed], fpca: FpcaModel, total: int) -> Block:
+    """A hash sample's curves, on the driver."""
+    size = sample_size(len(fpca.design.grid))
+
+    def own(block: Observed) -> Block:
+        chosen = hashing.in_sample(block.data.keys, size, total)
+        return predict_block(block.take(chosen), fpca)
+
+    return Block.join(subjects.map(own).collect())

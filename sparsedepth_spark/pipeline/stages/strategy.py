@@ -1,0 +1,110 @@
+"""The steps of a fit in which a family of observations differs from the published fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...errors import Unfittable
+from ...legacy.published import PublishedStrategy
+from ...settings import Settings
+from ...stats.anomaly.findings import AnomalyModel
+from ...stats.anomaly.scorer import AnomalyScorer
+from ...stats.estimation.ep_em import EpEmState
+from ...stats.estimation.likelihood_tuning import PENALTIES, LikelihoodEstimator, choose
+from ...stats.estimation.moments import Moments
+from ...stats.estimation.tuner import Tuned, Tuner
+from ...stats.families.detection import families_for, with_mostly_zeros
+from ...stats.families.family import Family, Measured
+from ...stats.families.transforms import Link
+from ...stats.fpca.model import DIFFERING, WILD, FpcaModel
+from ...stats.fpca.schedule import few_visits
+from ...stats.observations import Observations
+from ...stats.selection.candidates import CandidateFits, CandidateScore
+
+_ROUNDS, _LINKED_ROUNDS = 12, 20
+
+
+@dataclass(frozen=True)
+class FamilyStrategy:
+    settings: Settings
+
+    trials = CandidateFits
+    shows_modes = True  # normal scores would close a gap between two modes, and hide it
+    may_split_ties = False  # see `alpha.only_splits_ties`
+    few_visits_mean = "Limits of a visit hold, but the curves' own bands say little"
+
+    def families(self, pilot: Observations) -> Sequence[Family]:
+        settings, linked = self.settings, self.settings.transform in ("auto", "none")
+        if settings.estimator == "moments" and settings.family == "auto":
+            return [Measured(pinned=False)]
+        try:
+            families = families_for(pilot, str(settings.family), linked)
+        except ValueError as need:
+            raise Unfittable(f"--family {settings.family} {need}") from None
+        if settings.estimator != "auto":
+            return families
+        families = (
+            with_mostly_zeros(pilot, families) if linked and settings.family == "auto" else families
+        )
+        return [replace(family, automatic=True) for family in families]
+
+    def suits_quantile_knots(self, pilot: Observations, times: int) -> bool:
+        """Between two or three visits a curve is to be straight in time."""
+        return few_visits(pilot) is None
+
+    def repeats(self, family: Family) -> str:
+        """Where the sample's rows of one time, if it had any, were averaged."""
+        return DIFFERING if family.automatic and family.is_discrete else WILD
+
+    def tuned(
+        self, tuner: Tuner, data: Observations, moments: Moments, verdict: CandidateScore
+    ) -> Tuned:
+        """It goes on from what the choice of fit found."""
+        design, cells = verdict.design, verdict.design.cells(data)
+
+        def settle(
+            state: EpEmState, penalty: float, rounds: int
+        ) -> tuple[EpEmState, LikelihoodEstimator]:
+            def task(state: EpEmState) -> tuple[EpEmState, LikelihoodEstimator]:
+                state = state.after(cells, penalty, rounds)
+                return state, state.estimator(cells)
+
+            return tuner.each(task, [state])[0]
+
+        converged = verdict.converged or EpEmState.first(cells, design.family)
+        converged, estimator = settle(converged, verdict.penalty, _ROUNDS)
+        tried = tuner.tune(estimator)
+        best = tried[choose(tried)]
+        # The noise takes up what the curves leave, so it changes with their penalty and rank.
+        grown = best.rank > converged.fit.loadings.shape[2]
+        if grown or (estimator.data.weights is not None and best.penalty != verdict.penalty):
+            again = settle(replace(converged, fit=best.fit), best.penalty, _ROUNDS)
+            if grown or abs(np.log(again[0].fit.noise_variances / best.fit.noise_variances)) > 0.1:
+                converged, estimator = again
+                tried = tuner.trials(estimator, PENALTIES, best.rank)
+        if design.family.automatic and isinstance(design.transform, Link):
+            best = tried[choose(tried)]
+            converged, estimator = settle(converged, best.penalty, _LINKED_ROUNDS)
+            best = best._replace(fit=converged.fit, inflation=1.0)
+            fits, by_fold = estimator.about(best, tuner.bootstrap, tuner.pve)
+            found = Tuned(design, estimator, best._replace(by_fold=by_fold), fits)
+        else:
+            found = tuner.bootstrapped(design, estimator, tried)
+        return found._replace(
+            design=design.under(converged.family, float(found.fits.noise_variances[0]))
+        )
+
+    def screening(
+        self, fpca: FpcaModel, sample: Observations, penalty: float | None
+    ) -> Callable[[], AnomalyModel]:
+        """To be run as a task."""
+        return partial(AnomalyScorer.of, fpca.read(sample))
+
+
+Strategy = FamilyStrategy | PublishedStrategy
+
+
+def strategy_for(settings: Settings) -> Strategy:
+    return PublishedStrategy() if settings.as_published else FamilyStrategy(settings)

@@ -1,0 +1,195 @@
+"""Robust summaries of the ranked sample, and the bounded sample that the report draws."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...engines.base import Blocks
+from ...model.curve_model import CurveModel
+from ...stats import Array
+from ...stats.anomaly.fdr import PValueCounts, QValues
+from ...stats.anomaly.fences import REASONS
+from ...stats.anomaly.findings import AnomalyModel
+from ...stats.diagnostics.support import Support
+from ...stats.fpca.design import MOST_FITTED
+from ...stats.fpca.model import FpcaModel
+from ...stats.observations import Observations
+from . import flags
+from .block import Block, Observed
+
+EXAMPLES = 4  # subjects shown from each end of the ranking
+TO_LOOK_AT = 12
+_SAID = ("rank", "depth", "n_obs", "outlier", "p_value", "q_value", "reason", "measure")
+_SCATTER = 2_000
+_OUTLIER_CURVES = 30
+
+
+@dataclass(frozen=True)
+class Overview:
+    trimmed_sum: Array
+    trimmed_count: int
+    central: Array  # (2, G): least and greatest
+    whiskers: Array
+    flags: Array  # as `flags.count` gives them
+    ends: Block
+    scatter: Block
+    surprising: Block
+    p_values: PValueCounts
+
+    def __add__(self, other: Overview) -> Overview:
+        return Overview(
+            self.trimmed_sum + other.trimmed_sum,
+            self.trimmed_count + other.trimmed_count,
+            _envelope(self.central, other.central),
+            _envelope(self.whiskers, other.whiskers),
+            self.flags + other.flags,
+            _ends(Block.join([self.ends, other.ends])),
+            Block.join([self.scatter, other.scatter]),
+            most_surprising(Block.join([self.surprising, other.surprising])),
+            self.p_values + other.p_values,
+        )
+
+
+def _envelope(first: Array, second: Array) -> Array:
+    return np.stack([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
+
+
+def _extremes(curves: Array) -> Array:
+    """Passing over NaN."""
+    least, greatest = (
+        np.fmin.reduce(curves, 1, initial=np.inf),
+        np.fmax.reduce(curves, 1, initial=-np.inf),
+    )
+    return np.stack([least, greatest])
+
+
+def _ends(block: Block) -> Block:
+    """The deepest and least deep subjects, and the least deep outliers, deepest first."""
+    order = np.lexsort((block.keys, block["rank"]))
+    chosen = np.zeros(len(order), dtype=bool)
+    chosen[:EXAMPLES] = chosen[-EXAMPLES:] = True
+    chosen[np.flatnonzero(block["outlier"][order])[-_OUTLIER_CURVES:]] = True
+    return block.take(order[chosen])
+
+
+def overview(block: Block, fpca: FpcaModel, total: int, trim: float) -> Overview:
+    """One ranked block's part."""
+    block = block.take(np.argsort(block["rank"], kind="stable"))  # the deepest are then a slice
+    curves = fpca.units.restore(fpca.estimate(block["coefficients"]))
+    last = total - math.floor(trim * total), math.ceil(total / 2)
+    kept, central = np.searchsorted(block["rank"], last, side="right")
+    trimmed_sum, envelope = curves[:, :kept].sum(axis=1), _extremes(curves[:, :central])
+    curves[:, block["outlier"]] = np.nan
+    return Overview(
+        trimmed_sum,
+        int(kept),
+        envelope,
+        _extremes(curves),
+        flags.count(block),
+        _ends(block),
+        block.having("mbd", "mbd_u", "n_obs").sample(_SCATTER, total),
+        most_surprising(block),
+        flags.p_counts(block, total),
+    )
+
+
+def summarise(
+    whole: Overview,
+    subjects: Blocks[Observed],
+    model: CurveModel,
+    support: Support,
+    trim: float,
+    q_values: QValues,
+) -> dict[str, Any]:
+    """The content of `summary.json`. The curves in it are over all subjects, not a sample."""
+    fpca = model.fpca
+    ends, scatter = whole.ends, Block.join([whole.scatter])
+    curves = fpca.units.restore(fpca.estimate(ends["coefficients"]))
+    box = fpca.units.restore(model.fences.box)
+    whiskers = _envelope(whole.whiskers, box)
+    shown = {
+        "to_look_at": with_q(whole.surprising, q_values),
+        "deepest": ends.take(np.arange(EXAMPLES)),
+        "least_deep": ends.take(len(ends) - 1 - np.arange(EXAMPLES)),
+    }
+    return {
+        "outliers": int(whole.flags[0]),
+        "shape_outliers": int(whole.flags[1]),
+        "trim": trim,
+        "curves": {
+            "median": curves[:, 0].tolist(),
+            "trimmed_mean": (whole.trimmed_sum / whole.trimmed_count).tolist(),
+            "central_lower": whole.central[0].tolist(),
+            "central_upper": whole.central[1].tolist(),
+        },
+        "boxplot": {
+            "box": box.tolist(),
+            "whiskers": whiskers.tolist(),
+            "outliers": curves[:, ends["outlier"]][:, -_OUTLIER_CURVES:].T.tolist(),
+        },
+        **portraits(shown, subjects, model),
+        "scatter": {name: column.tolist() for name, column in scatter.columns.items()},
+        "time_histogram": support.histogram.tolist(),
+    }
+
+
+def most_surprising(block: Block) -> Block:
+    """The first few of the subjects that have a reason: by p-value, and then the least deep."""
+    noted = block.having(*_SAID).take(np.flatnonzero(block["reason"]))
+    p_values = noted.columns.get("p_value", np.zeros(len(noted)))
+    return noted.take(np.lexsort((noted.keys, noted["depth"], p_values))[:TO_LOOK_AT])
+
+
+def with_q(block: Block, q_values: QValues) -> Block:
+    return block.plus(q_value=q_values(block["p_value"])) if "p_value" in block.columns else block
+
+
+def portraits(
+    groups: dict[str, Block], subjects: Blocks[Observed], model: CurveModel
+) -> dict[str, list[dict[str, Any]]]:
+    """What the report says and draws of these few subjects."""
+    found = drawings(np.concatenate([block.keys for block in groups.values()]), subjects, model)
+    return {
+        name: [said_of(block, index) | found[key] for index, key in enumerate(block.keys.tolist())]
+        for name, block in groups.items()
+    }
+
+
+def drawings(
+    keys: Array, subjects: Blocks[Observed], model: CurveModel
+) -> dict[int, dict[str, Any]]:
+    """Of those of these few subjects that were observed, by one pass over the observations."""
+    fpca, screen = model.fpca, model.screen
+
+    def drawn(block: Observed) -> list[tuple[int, dict[str, Any]]]:
+        found = np.flatnonzero(np.isin(block.keys, keys) & (block.data.counts > 0))
+        return [
+            (int(block.keys[i]), _drawn(block.data.take(np.array([i])), fpca, screen))
+            for i in found
+        ]
+
+    return dict(subjects.flat_map(drawn).collect()) if len(keys) else {}
+
+
+def said_of(block: Block, index: int) -> dict[str, Any]:
+    said = {name: block[name][index].item() for name in _SAID if name in block.columns}
+    return said | {"id": str(block.ids[index].as_py()), "reason": REASONS[said["reason"]]}
+
+
+def _drawn(data: Observations, fpca: FpcaModel, screen: AnomalyModel) -> dict[str, Any]:
+    """Of one subject. A dense one is thinned, but keeps its suspect observations."""
+    read = fpca.read(data)
+    estimate, sd = fpca.with_sd(*fpca.predict(read.working))
+    units = fpca.units.sparing(fpca.beyond(data))
+    curves = *units.with_spread(estimate, sd), *units.band(estimate, sd)
+    suspect = screen.visits(read).suspect
+    rows = np.union1d(data.rows(slice(None), MOST_FITTED)[0], np.flatnonzero(suspect))
+    seen = {"times": data.times, "values": data.values, "suspect": suspect}
+    return {name: column[rows].tolist() for name, column in seen.items()} | {
+        name: curve[:, 0].tolist()
+        for name, curve in zip(("estimate", "sd", "lower", "upper"), curves, strict=True)
+    }

@@ -1,0 +1,240 @@
+"""Blocks as the rows that users read."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from ...checks import OTHER_DEPTHS
+from ...engines.base import Blocks, Engine
+from ...io.rows import as_stamps
+from ...model.curve_model import CurveModel
+from ...settings import Settings
+from ...stats import Array
+from ...stats.anomaly.fdr import QValues
+from ...stats.anomaly.fences import REASONS
+from ...stats.anomaly.findings import AnomalyModel
+from ...stats.fpca.model import FpcaModel
+from ...stats.observations import Observations
+from .block import Block, Observed
+from .ingest import Tally
+
+_TYPES = {
+    "n_obs": pa.int64(),
+    "rank": pa.int64(),
+    "outlier": pa.bool_(),
+    "shape_outlier": pa.bool_(),
+    **dict.fromkeys(("estimate", "sd", "lower", "upper", "scores"), pa.list_(pa.float64())),
+}
+
+DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier", "p_value", "reason")
+INTERVALS = ("depth_lo", "depth_hi")
+CLASSIFIED = ("predicted", "probability")
+ALL_COLUMNS = (
+    *("id", *DEPTH, "percentile", *INTERVALS, "estimate", "sd", "lower", "upper"),
+    *("time", "value", "expected", "z", "suspect", "elapsed", "scores"),
+    *(name + suffix for name in OTHER_DEPTHS for suffix in ("", "_u")),
+)
+
+
+def curves(settings: Settings) -> tuple[str, ...]:
+    return ("estimate", "sd", "lower", "upper") if settings.bands else ("estimate", "sd")
+
+
+class Words(NamedTuple):
+    """What the codes of a column stand for. A negative one is a null."""
+
+    heading: str
+    values: pa.Array
+
+
+@dataclass(frozen=True)
+class Table:
+    """Makes these columns. One that a block lacks is null, as are all for an unobserved subject."""
+
+    id_type: pa.DataType
+    names: tuple[str, ...]
+    fpca: FpcaModel | None = None  # for the curves
+    q_values: QValues | None = None
+    band_kind: str = "pointwise"
+    words: Mapping[str, Words] = field(default_factory=dict)  # for the columns that are coded
+
+    @property
+    def schema(self) -> pa.Schema:
+        coded = {name: (own.heading, own.values.type) for name, own in self._words.items()}
+        fields = (coded.get(name, (name, _TYPES.get(name, pa.float64()))) for name in self.names)
+        return pa.schema([("id", self.id_type), *fields])
+
+    @property
+    def _words(self) -> dict[str, Words]:
+        return {"reason": Words("reason", pa.array(REASONS, pa.string())), **self.words}
+
+    def __call__(self, block: Block) -> pa.Table:
+        schema = self.schema
+        if self.fpca is not None and "band" in block.columns:
+            estimate, sd = self.fpca.with_sd(block["coefficients"], block["band"])
+            units = self.fpca.units.sparing(block["beyond"])
+            centre, spread = units.with_spread(estimate, sd)
+            block = block.plus(estimate=centre, sd=spread)
+            if "lower" in self.names:
+                lower, upper = units.band(
+                    estimate, sd, self.fpca.reach(block["band"], self.band_kind)
+                )
+                block = block.plus(lower=lower, upper=upper)
+        if self.q_values is not None and "p_value" in block.columns:
+            block = block.plus(q_value=self.q_values(block["p_value"]))
+        columns = [
+            _column(block[name], self._words.get(name))
+            if name in block.columns
+            else pa.nulls(len(block), kind)
+            for name, kind in zip(self.names, schema.types[1:], strict=True)
+        ]
+        return pa.table([block.ids.cast(self.id_type), *columns], schema=schema)
+
+
+def _column(values: Array, words: Words | None) -> pa.Array:
+    if words is not None:
+        return words.values.take(pa.array(values, mask=values < 0))
+    if values.ndim == 1:
+        return pa.array(values)
+    offsets = np.arange(values.shape[1] + 1, dtype=np.int32) * len(values)
+    return pa.ListArray.from_arrays(offsets, values.T.ravel())
+
+
+@dataclass(frozen=True)
+class VisitTable:
+    """A row an observation. `elapsed` is its time on the grid, where that has an origin."""
+
+    id_type: pa.DataType
+    time_type: pa.DataType
+    has_origin: bool
+    fpca: FpcaModel | None = None  # without these, nothing is expected or suspect
+    screen: AnomalyModel | None = None
+
+    @property
+    def schema(self) -> pa.Schema:
+        numbers = [(name, pa.float64()) for name in ("value", "expected", "z")]
+        elapsed = [("elapsed", pa.float64())] if self.has_origin else []
+        given = [("id", self.id_type), ("time", self.time_type)]
+        return pa.schema([*given, *numbers, ("suspect", pa.bool_()), *elapsed])
+
+    def __call__(self, block: Observed) -> pa.Table:
+        block = block if block.data.counts.all() else block.take(block.data.counts > 0)
+        data = block.data
+        if not len(data):
+            return self.schema.empty_table()
+        stamps = pa.array(data.times) if block.stamps is None else block.stamps
+        given = block.ids.cast(self.id_type).take(data.owners), as_stamps(stamps, self.time_type)
+        columns = [*given, data.values, *self._judged(data), *[data.times] * self.has_origin]
+        return pa.table(columns, schema=self.schema)
+
+    def _judged(self, data: Observations) -> list[Any]:
+        if self.fpca is None or self.screen is None:
+            return [pa.nulls(len(data.times), kind) for kind in self.schema.types[3:6]]
+        design = self.fpca.design
+        seen = self.fpca.read(data)
+        expected, z, suspect = self.screen.visits(seen)
+        expected = design.centre + design.scale * expected
+        if self.fpca.averaged:
+            expected = self.fpca.units.of_belief(expected, seen.expected[1])
+        units = self.fpca.units.sparing(self.fpca.beyond(data)[data.owners])
+        return [units.restore(expected), z, suspect]
+
+
+@dataclass(frozen=True)
+class Ready:
+    """For blocks that are tables already."""
+
+    schema: pa.Schema
+
+    def __call__(self, table: pa.Table) -> pa.Table:
+        return table
+
+
+class Renderer(Protocol):
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    def __call__(self, block: Any, /) -> pa.Table: ...
+
+
+Parts = dict[str, tuple[Blocks[Any], Renderer]]  # by the name of the folder
+
+
+def small(engine: Engine, tables: dict[str, pa.Table]) -> Parts:
+    """Of tables that are on the driver."""
+    return {name: (engine.spread([rows]), Ready(rows.schema)) for name, rows in tables.items()}
+
+
+def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
+    """Later columns come last, so that a released one keeps its place."""
+    percentile, intervals = ("percentile",) * scored, INTERVALS * settings.intervals
+    others = (name + suffix for name in settings.depths or () for suffix in ("", "_u"))
+    labels = () if settings.label_col is None else CLASSIFIED if scored else ("label",)
+    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:], *others, "q_value", *labels)
+
+
+def label_words(settings: Settings, tally: Tally, model: CurveModel | None) -> dict[str, Words]:
+    if settings.label_col is None:
+        return {}
+    if tally.labels is not None:
+        return {"label": Words(settings.label_col, tally.labels.values)}
+    return {"predicted": Words("predicted", pa.nulls(0) if model is None else model.labels)}
+
+
+def scored_columns(settings: Settings) -> tuple[str, ...]:
+    """Of `transform`, which gives one table. It has no q, which depends on the rest of a batch."""
+    columns = tuple(name for name in depth_columns(settings, scored=True) if name != "q_value")
+    later = columns.index("p_value")
+    arrays = () if settings.no_curves else curves(settings)
+    return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores)
+
+
+def of_subjects(
+    ranked: Blocks[Block],
+    predicted: Blocks[Block],
+    subjects: Blocks[Observed],
+    model: CurveModel | None,
+    tally: Tally,
+    settings: Settings,
+    scored: bool = False,
+    q_values: QValues | None = None,
+) -> Parts:
+    """Every table of `run` or `score`. None is computed until it is asked for."""
+    id_type, time_type = tally.output_id_type, tally.stamp_type or pa.float64()
+    fpca, screen = (None, None) if model is None else (model.fpca, model.screen)
+    names, words = depth_columns(settings, scored), label_words(settings, tally, model)
+    return {
+        "depth": (ranked, Table(id_type, names, q_values=q_values, words=words)),
+        "curves": (
+            predicted,
+            Table(id_type, curves(settings), fpca, band_kind=settings.band_kind),
+        ),
+        "scores": (
+            subjects.flat_map(partial(with_scores, fpca=fpca)),
+            Table(id_type, ("scores",)),
+        ),
+        "observations": (
+            subjects,
+            VisitTable(id_type, time_type, settings.has_origin, fpca, screen),
+        ),
+    }
+
+
+def unranked(block: Observed) -> Block:
+    """Subjects that keep their rows, with nulls."""
+    return Block(
+        block.ids, block.keys, {"n_obs": block.data.counts.astype(np.int64), **block.columns}
+    )
+
+
+def with_scores(block: Observed, fpca: FpcaModel | None) -> Iterator[Block]:
+    seen = (block.data.counts > 0) & (fpca is not None)
+    if not seen.all():
+        yield unranked(block.take(~seen))
+    if fpca is not None and seen.any():
+        block = block.take(seen)
+        yield Block(block.ids, block.keys, {"scores": fpca.scores(block.data)})

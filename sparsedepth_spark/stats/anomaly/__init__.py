@@ -1,0 +1,1 @@
+"""Who is unusual: p-values and their calibration, false discovery rates, and the flags."""

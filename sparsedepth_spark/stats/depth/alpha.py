@@ -1,0 +1,55 @@
+"""The paper's rule for the level of the bands that enter MBD_U."""
+
+import numpy as np
+
+from .. import Array
+from ..fpca.bands import Bounds, clip, with_bands
+from .depth import DepthScorer, Map, band_count, sum_layers
+from .ranks import rank_rows, spearman
+
+ALPHAS = tuple(step / 100 for step in range(5, 100))
+THRESHOLD = 0.95
+_HAIRLINE = 0.9  # the α of a band too narrow to say anything of uncertainty
+_MANY = 0.1  # of the subjects
+
+
+def correlations(
+    estimate: Array,
+    sd: Array,
+    bounds: Bounds,
+    ties: str,
+    each: Map = map,
+) -> list[float]:
+    """ρ(α), the rank correlation of MBD with MBD_U, at each of `ALPHAS`. Curves are (G, n)."""
+    points, size = estimate.shape
+    plain = (
+        DepthScorer(size, np.ones(points), ties).within(clip(estimate.copy(), bounds)[:, None]).mbd
+    )
+    step = max(1, 10_000 // size)
+
+    def correlation(alpha: float) -> float:
+        total = np.zeros(size)
+        for start in range(0, points, step):
+            layers = with_bands(
+                estimate[start : start + step], sd[start : start + step], alpha, bounds
+            )
+            counts = rank_rows(layers.reshape(len(layers), -1)).counts(3 * size)
+            total += sum_layers(band_count(*counts, 3 * size, ties)).sum(axis=0)
+        return spearman(plain, total)
+
+    return list(each(correlation, ALPHAS))
+
+
+def only_splits_ties(alpha: float | None, estimate: Array) -> bool:
+    """Any band at all parts a curve that many share into three, which costs it depth. Where that is
+    why ρ stays low, MBD_U would call the commonest record less typical than a rarer one."""
+    if alpha is None or alpha < _HAIRLINE:
+        return False
+    sharing = np.unique(estimate, axis=1, return_counts=True)[1]
+    return bool(sharing.max() >= _MANY * estimate.shape[1])
+
+
+def alpha_star(rho: list[float]) -> float | None:
+    """The largest α with ρ(α) ≤ 0.95, or None. ρ is not quite monotone, so all are looked at."""
+    qualifying = [alpha for alpha, value in zip(ALPHAS, rho, strict=True) if value <= THRESHOLD]
+    return max(qualifying, default=None)

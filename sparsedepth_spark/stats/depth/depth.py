@@ -1,0 +1,190 @@
+"""Modified band depth, plain and under uncertainty, as sums of pointwise ranks."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import Array
+from . import extremal, others
+from .ranks import rank_with_first
+
+Counts = tuple[Array, Array]  # the numbers of values below and above
+Sums = dict[str, Array]  # of each term over grid points, for each subject
+Map = Callable[[Any, Any], Iterable[Any]]  # `map`, or a parallel one that keeps the order
+
+PROFILES = {"profiles": extremal.NAME, "pooled_profiles": f"{extremal.NAME}_u"}  # and their columns
+_CACHE_VALUES = 20_000  # values worked on at a time, so that temporaries stay in cache
+
+
+def band_count(below: Array, above: Array, size: int, ties: str) -> Array:
+    """How many of the bands between two of `size` values hold a value with these counts.
+
+    `midrank` is (r - 1)(size - r) + size - 1 at the average rank r. `inclusive` takes away from all
+    pairs those wholly below or wholly above. They agree where there are no ties.
+    """
+    if ties == "midrank":
+        count = np.subtract(below, above, dtype=np.float64)
+        count *= count
+        count -= (size - 1.0) * (size + 3.0)
+        count *= -0.25
+        return count
+    return (size * (size - 1.0) - below * (below - 1) - above * (above - 1)) / 2
+
+
+def pairs_of(size: int) -> float:
+    return size * (size - 1.0) / 2
+
+
+def grid_weights(grid: Array) -> Array:
+    """Ones on an equally spaced grid, and otherwise the width that each point stands for."""
+    steps = np.diff(grid)
+    slack = 4 * np.spacing(np.abs(grid).max())
+    if len(grid) < 3 or np.ptp(steps) <= 1e-9 * steps.mean() + slack:
+        return np.ones(len(grid))
+    return np.gradient(grid)
+
+
+class Terms(NamedTuple):
+    """What some grid points add to each subject's scores, each (g, n)."""
+
+    bands: Array  # bands of the n estimates that hold the estimate
+    gap: Array  # estimates below it less estimates above it
+    pooled_bands: Array | None  # bands of all 3n curves, summed over the subject's three
+    shares: Array | None = None  # for the other depths, (g, 3, 1, n)
+    pooled_shares: Array | None = None  # (g, 3, 3, n)
+    # Pointwise depths, (g, 1, n) and (g, 3, n). The least of them are kept, and not their sum.
+    profiles: Array | None = None
+    pooled_profiles: Array | None = None
+
+
+class Scores(NamedTuple):
+    mbd: Array
+    mbd_u: Array | None
+    wiggle: Array  # how far MBD falls below the outliergram's parabola
+    others: dict[str, Array]  # by column; for extremal depth, the profiles that it is read from
+
+    @property
+    def depth(self) -> Array:
+        return self.mbd if self.mbd_u is None else self.mbd_u
+
+
+@dataclass(frozen=True)
+class DepthScorer:
+    """Turns pointwise ranks in a sample of `size` subjects into depths."""
+
+    size: int
+    weights: Array  # (G)
+    ties: str
+    others: tuple[str, ...] = ()  # the depths that are wanted beside MBD
+
+    @property
+    def by_shares(self) -> tuple[str, ...]:
+        return tuple(name for name in self.others if name != extremal.NAME)
+
+    @property
+    def has_profiles(self) -> bool:
+        return extremal.NAME in self.others
+
+    def terms(self, plain: Counts, pooled: Counts | None) -> Terms:
+        """From counts among the estimates (g, n), and among all three layers (g, 3n)."""
+        bands, gap = band_count(*plain, self.size, self.ties), plain[0] - plain[1]
+        shares, profiles = self._of_others(plain, 1)
+        if pooled is None:
+            return Terms(bands, gap, None, shares, None, profiles)
+        pooled_bands = sum_layers(band_count(*pooled, 3 * self.size, self.ties))
+        pooled_shares, pooled_profiles = self._of_others(pooled, 3)
+        return Terms(bands, gap, pooled_bands, shares, pooled_shares, profiles, pooled_profiles)
+
+    def _of_others(self, counts: Counts, layers: int) -> tuple[Array | None, Array | None]:
+        size = layers * self.size
+        return (
+            others.shares(*counts, size, layers) if self.by_shares else None,
+            extremal.pointwise(counts[0] - counts[1], size, layers) if self.has_profiles else None,
+        )
+
+    def merged(self, parts: Sequence[Sums]) -> Sums:
+        """The sums over several runs of grid points together."""
+        length = extremal.length_for(self.size)
+        return {
+            name: extremal.least([part[name] for part in parts], length)
+            if name in PROFILES
+            else sum((part[name] for part in parts[1:]), parts[0][name])
+            for name in parts[0]
+        }
+
+    def sums(
+        self, terms_at: Callable[[slice], Iterable[Terms]], subjects: int, each: Map = map
+    ) -> Sums:
+        """Add up the terms over the grid, in one order whatever the size of the block.
+
+        `terms_at` gives some grid points' terms, for one run of the subjects after another.
+        """
+        sums: Sums = {}
+        step = max(1, _CACHE_VALUES // max(subjects, 1))
+        runs = [slice(start, start + step) for start in range(0, len(self.weights), step)]
+        for points, parts in zip(runs, each(terms_at, runs), strict=True):
+            own, pointwise = slice(0, 0), defaultdict(list)
+            for found in parts:
+                own = slice(own.stop, own.stop + found.gap.shape[1])
+                for name, terms in (*found._asdict().items(), ("squared_gap", found.gap**2)):
+                    if terms is None:
+                        continue
+                    if name in PROFILES:
+                        pointwise[name].append(terms)
+                        continue
+                    if name not in sums:
+                        sums[name] = np.zeros((*terms.shape[1:-1], subjects))
+                    for weight, row in zip(self.weights[points], terms, strict=True):
+                        sums[name][..., own] += row if weight == 1 else weight * row
+            for name, pieces in pointwise.items():
+                new = np.concatenate(pieces, axis=2)
+                sums |= self.merged([{name: sums.get(name, new[:0])}, {name: new}])
+        return sums
+
+    def scores(self, sums: Sums) -> Scores:
+        """From the sums over the whole grid.
+
+        The outliergram's parabola is MBD at a curve's mean rank, which its epigraph index gives.
+        MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks.
+        """
+        mean = {name: sums[name] / self.weights.sum() for name in sums.keys() - PROFILES}
+        found = {column: sums[name] for name, column in PROFILES.items() if name in sums}
+        pooled, shares = mean.get("pooled_bands"), mean.get("shares")
+        if shares is not None:
+            found |= others.depths(self.by_shares, shares, mean.get("pooled_shares"))
+        return Scores(
+            mean["bands"] / pairs_of(self.size),
+            None if pooled is None else pooled / (3 * pairs_of(3 * self.size)),
+            (mean["squared_gap"] - mean["gap"] * mean["gap"]) / (4 * pairs_of(self.size)),
+            found,
+        )
+
+    def sums_within(self, layers_at: Callable[[slice], Array], each: Map = map) -> Sums:
+        """Of a whole sample that is at hand: `layers_at` gives (g, L, n) for some grid points."""
+
+        def terms_at(points: slice) -> Iterable[Terms]:
+            part = layers_at(points)
+            plain, pooled = rank_with_first(part.reshape(len(part), -1), self.size)
+            banded = part.shape[1] > 1
+
+            def of_subjects(own: slice) -> Terms:
+                layers = pooled.of_each_layer(3, own).counts(3 * self.size) if banded else None
+                return self.terms(plain.of_each_layer(1, own).counts(self.size), layers)
+
+            starts = range(0, self.size, _CACHE_VALUES)
+            return (of_subjects(slice(at, at + _CACHE_VALUES)) for at in starts)
+
+        return self.sums(terms_at, self.size, each)
+
+    def within(self, layers: Array, each: Map = map) -> Scores:
+        """The exact scores of a whole sample (G, L, n) that is in memory."""
+        return self.scores(self.sums_within(layers.__getitem__, each))
+
+
+def sum_layers(values: Array) -> Array:
+    """(g, 3n) to (g, n)."""
+    layers = values.reshape(len(values), 3, -1)
+    return layers[:, 0] + layers[:, 1] + layers[:, 2]

@@ -1,0 +1,78 @@
+"""An interval for the MBD of each subject's true curve.
+
+Draw d takes one curve a subject from replicate d's conditional law: a sample that could have been
+the true one. A subject's MBD within each such sample, looked up in a sketch, gives the interval.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import Array, hashing
+from ..fits import Fits
+from ..fpca.blup import draw
+from ..fpca.model import FpcaModel
+from ..observations import Observations
+from . import sketch
+from .depth import pairs_of
+
+DRAWS = 100
+LEVEL = 0.9
+
+# Quantiles to cut at: closest in the tails, where depth changes fastest with rank.
+_LEVELS = (1 - np.cos(np.linspace(0, np.pi, 128))) / 2
+_BATCH_POINTS = 60_000  # subjects × grid points at a time
+
+
+def choose_cuts(sample: Observations, fpca: FpcaModel) -> Array:
+    """Cuts (G, C) that all draws share."""
+    drawn = np.concatenate([curves[:, :2] for curves in _curves(sample, fpca)], axis=2)
+    return sketch.choose_cuts(drawn.reshape(len(drawn), 1, -1), _LEVELS)
+
+
+def count(data: Observations, fpca: FpcaModel, cuts: Array) -> Array:
+    """Slot counts (G, D, slots) of these subjects' draws."""
+    counts = np.zeros((len(cuts), DRAWS, 2 * cuts.shape[1] + 1), dtype=np.int64)
+    for curves in _curves(data, fpca):
+        counts += sketch.tally(sketch.locate(cuts, curves), cuts)
+    return counts
+
+
+@dataclass(frozen=True)
+class DrawSketch:
+    """The distribution of each draw's sample at each grid point."""
+
+    cuts: Array
+    counts: Array
+    fits: Fits  # that the draws come from
+
+    def limits(self, data: Observations, fpca: FpcaModel, ties: str) -> Array:
+        """The interval's two ends (2, n)."""
+        fpca = replace(fpca, fits=self.fits)
+        size = int(self.counts[0, 0].sum())
+        tables = np.array([sketch.slot_bands(counts, size, ties)[0] for counts in self.counts])
+        limits = [np.empty((2, 0))]
+        for curves in _curves(data, fpca):
+            bands = sketch.look_up(sketch.locate(self.cuts, curves), tables)
+            # At these plotting positions one more draw falls inside with probability LEVEL.
+            levels = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+            limits.append(np.quantile(bands, levels, axis=0, method="weibull"))
+        return np.hstack(limits) / (len(tables) * pairs_of(size))
+
+
+def _curves(data: Observations, fpca: FpcaModel) -> Iterator[Array]:
+    """Drawn curves (G, D, n), a batch of subjects at a time."""
+    from scipy.special import ndtri  # slow to import, and needed only here
+
+    design, basis = fpca.design, fpca.design.basis
+    fits = fpca.replicates[np.arange(DRAWS) % len(fpca.replicates)]
+    components, data = fits.loadings.shape[2], fpca.read(data).working
+    # On a short grid it is the coefficients, and their copies, that take the memory.
+    step = max(1, _BATCH_POINTS // max(len(design.grid), 4 * basis.size))
+    for start in range(0, len(data), step):
+        batch = data.take(slice(start, start + step))
+        normals = ndtri(hashing.uniforms(batch.keys, hashing.DRAWS, components * DRAWS))
+        drawn = draw(batch, fits, basis, normals.reshape(len(batch), components, DRAWS))
+        curves = fpca.estimate(drawn.transpose(1, 2, 0).reshape(basis.size, -1))
+        yield curves.reshape(-1, DRAWS, len(batch))

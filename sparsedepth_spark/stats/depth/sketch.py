@@ -1,0 +1,208 @@
+"""Mergeable counts between fixed cut points: approximate ranks that bound their own error.
+
+C cuts make 2C + 1 *slots*. Slot 2i + 1 holds the values equal to cut i, and slot 2i those strictly
+between cuts i - 1 and i. Ranks in an odd slot are exact, which is what tames heavy ties.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import Array
+from ..compiled import kernels_worth
+from . import extremal
+from .depth import PROFILES, DepthScorer, Scores, Sums, band_count, pairs_of
+from .others import shares
+from .ranks import sort_rows
+
+CUTS = 4096
+
+
+def choose_cuts(sample: Array, levels: Array | None = None) -> Array:
+    """Cuts (G, C) at quantiles of the layers (G, L, n) of a sample; every value, if they fit.
+
+    The estimates count double, as they are ranked on their own as well as with their bands.
+    """
+    values = sample.reshape(len(sample), -1)
+    if levels is None:
+        if values.shape[1] <= CUTS:
+            return np.sort(values, axis=1)
+        levels = np.linspace(0, 1, CUTS)
+    if sample.shape[1] > 1:
+        values = np.hstack([values, sample[:, 0]])
+    chosen = np.rint(levels * (values.shape[1] - 1)).astype(np.int64)
+    return np.ascontiguousarray(sort_rows(values, chosen))
+
+
+def locate(cuts: Array, values: Array) -> Array:
+    """The slot of each value. Both arrays have the grid as first axis."""
+    compiled = kernels_worth(__package__, values.size)
+    if compiled is None:
+        return locate_reference(cuts, values)
+    flat = np.require(values.reshape(len(values), -1), requirements=["C", "W"])
+    slots = np.empty(flat.shape, dtype=np.uint16)
+    compiled.locate(np.require(cuts, requirements=["C", "W"]), flat, slots)
+    return slots.reshape(values.shape)
+
+
+def locate_reference(cuts: Array, values: Array) -> Array:
+    """`locate` in plain NumPy."""
+    slots = np.empty(values.shape, dtype=np.uint16)
+    for point, (own, row) in enumerate(zip(cuts, values, strict=True)):
+        index = np.searchsorted(own, row)
+        slots[point] = 2 * index + (own[np.minimum(index, len(own) - 1)] == row)
+    return slots
+
+
+def count(cuts: Array, layers: Array) -> Array:
+    """Slot counts (2, G, 2C + 1) of the estimates alone, and of all the layers (G, L, n)."""
+    by_layer = tally(locate(cuts, layers), cuts)
+    return np.stack([by_layer[:, 0], by_layer.sum(axis=1)])
+
+
+def tally(slots: Array, cuts: Array) -> Array:
+    """The counts (G, R, 2C + 1) of each row of slots (G, R, n)."""
+    counts = np.zeros((*slots.shape[:2], 2 * cuts.shape[1] + 1), dtype=np.int64)
+    if compiled := kernels_worth(__package__, slots.size):
+        compiled.tally(slots, counts)
+        return counts
+    for row in np.ndindex(slots.shape[:2]):
+        counts[row] = np.bincount(slots[row], minlength=counts.shape[2])
+    return counts
+
+
+def look_up(slots: Array, tables: Array) -> Array:
+    """Over the grid, the sums (R, n) of what slots (G, R or 1, n) have in tables (G, R, 2C + 1)."""
+    sums = np.zeros((tables.shape[1], slots.shape[2]))
+    if compiled := kernels_worth(__package__, slots.size):
+        compiled.look_up(slots, tables, sums)
+        return sums
+    for table, own in zip(tables, slots, strict=True):
+        sums += np.take_along_axis(table, own, axis=1)
+    return sums
+
+
+def _unknown(counts: Array) -> Array:
+    """How many others in its slot may be on either side of a value."""
+    unknown = np.maximum(counts - 1.0, 0)
+    unknown[..., 1::2] = 0
+    return unknown
+
+
+def _slot_shares(counts: Array) -> Array:
+    """`shares` (G, 3, slots) of a value in the middle of each slot."""
+    through, half, size = np.cumsum(counts, axis=1), _unknown(counts) / 2, int(counts[0].sum())
+    return shares(through - counts + half, size - through + half, size)[:, :, 0]
+
+
+def slot_bands(counts: Array, size: int, ties: str) -> tuple[Array, Array]:
+    """For each slot (last axis), the band count given to its values and the most it can be off.
+
+    Whatever their order and ties, the m values of a slot each have between 0 and m - 1 of the
+    others below, and likewise above. The band count is concave in those two numbers: it is least
+    at either end of the slot, and greatest at the rank nearest the median (`midrank`) or with all
+    m tied (`inclusive`). The midpoint of that range is at most half its width from the truth.
+    """
+    through = np.cumsum(counts, axis=-1, dtype=np.float64)
+    below, above = through - counts, size - through
+    unknown = _unknown(counts)
+    least = np.minimum(
+        band_count(below + unknown, above, size, ties),
+        band_count(below, above + unknown, size, ties),
+    )
+    if ties == "midrank":
+        lift = np.clip((above + unknown - below) / 2, 0, unknown)
+        below, above = below + lift, above + unknown - lift
+    most = band_count(below, above, size, ties)
+    return (least + most) / 2, (most - least) / 2
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The distribution of a sample's values at each grid point."""
+
+    cuts: Array  # (G, C), ascending, with repeats
+    counts: Array  # (2, G, 2C + 1), as `count` gives them
+
+    @property
+    def size(self) -> int:
+        return int(self.counts[0, 0].sum())
+
+    @property
+    def has_bands(self) -> bool:
+        return int(self.counts[1, 0].sum()) > self.size
+
+    @property
+    def doubt(self) -> int:
+        """The most by which a sketched value's count below, less that above, can be off."""
+        return int(_unknown(self.counts).max())
+
+    def position(self, values: Array) -> tuple[Array, Array]:
+        """In a sketch of one grid point: the share of the sample below each value, counting half
+        of its own slot, and the number above it."""
+        counts = self.counts[0, 0]
+        through = np.cumsum(counts)
+        slots = locate(self.cuts, values[None])[0]
+        inside = np.where(np.arange(len(counts)) % 2, 0, counts // 2)
+        return ((through - counts / 2) / self.size)[slots], (self.size - through + inside)[slots]
+
+
+@dataclass(frozen=True)
+class SketchScorer:
+    """Depths of any curves against a sketched sample."""
+
+    sketch: Sketch
+    scorer: DepthScorer
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"sketch": self.sketch, "scorer": self.scorer}  # tables are quicker made than sent
+
+    @cached_property
+    def _tables(self) -> Sums:
+        """What a value in each slot adds to each sum, (G, terms, slots)."""
+        scorer, (plain, pooled) = self.scorer, self.sketch.counts[:, :, None]
+        gap = 2.0 * np.cumsum(plain, axis=-1) - plain - scorer.size
+        tables = {"bands": slot_bands(plain, scorer.size, scorer.ties)[0]}
+        tables |= {"gap": gap, "squared_gap": gap * gap}
+        if scorer.by_shares:
+            tables["shares"] = _slot_shares(plain[:, 0])
+        if self.sketch.has_bands:
+            tables["pooled_bands"] = slot_bands(pooled, 3 * scorer.size, scorer.ties)[0]
+            if scorer.by_shares:
+                tables["pooled_shares"] = _slot_shares(pooled[:, 0])
+        return {name: scorer.weights[:, None, None] * table for name, table in tables.items()}
+
+    def scores(self, layers: Array) -> Scores:
+        slots = locate(self.sketch.cuts, layers).swapaxes(0, 1).copy()[:, :, None]
+        sums = {}
+        for name, table in self._tables.items():
+            counted = slots if name.startswith("pooled") else slots[:1]
+            found = np.stack([look_up(own, table) for own in counted], axis=1)
+            sums[name] = found if name.endswith("shares") else found[0].sum(axis=0)
+        if self.scorer.has_profiles:
+            names = list(PROFILES)[: 1 + self.sketch.has_bands]
+            for name, counts, own in zip(
+                names, self.sketch.counts, (slots[:1], slots), strict=False
+            ):
+                sums[name] = self._profiles(counts, own[:, :, 0].swapaxes(0, 1))
+        return self.scorer.scores(sums)
+
+    def _profiles(self, counts: Array, slots: Array) -> Array:
+        size = int(counts[0].sum())
+        table = extremal.pointwise(2 * np.cumsum(counts, axis=1) - counts - size, size, 1)
+        found = np.take_along_axis(table, slots, axis=2)
+        return extremal.least([found], extremal.length_for(self.scorer.size))
+
+    def error_bound(self) -> float:
+        """No depth of a sketched subject is further than this from the exact one."""
+        bounds = []
+        for counts in self.sketch.counts:
+            size = int(counts[0].sum())
+            worst = slot_bands(counts, size, self.scorer.ties)[1].max(axis=1) / pairs_of(size)
+            if self.scorer.by_shares:
+                worst = np.maximum(worst, _unknown(counts).max(axis=1) / (2 * size))
+            bounds.append(np.average(worst, weights=self.scorer.weights))
+        return float(max(bounds))

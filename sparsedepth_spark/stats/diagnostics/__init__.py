@@ -1,0 +1,1 @@
+"""Signs in a sample that the model does not suit it."""

@@ -1,0 +1,47 @@
+"""Signs that a sample is not what the model takes it for: visits that follow the values, and values
+that wrap around."""
+
+import numpy as np
+
+from .. import Array
+from ..observations import Observations
+
+_STRETCHES = 12  # of time, within each of which values are ranked
+_CLEAR, _BEYOND_CHANCE = 0.25, 4.0  # a correlation, and the same in standard errors
+_PERIODS = (2 * np.pi, 12, 24, 360, 366, 1_440, 2_400, 86_400)
+_FEWEST_WRAPS, _FEWEST_VALUES = 10, 12
+
+
+def informative_visits(sample: Observations) -> dict[str, float]:
+    """The clear correlations of a subject's level with its visits' `number` and the `last` one."""
+    edges = np.quantile(sample.times, np.arange(1, _STRETCHES) / _STRETCHES)
+    stretch, centiles = np.searchsorted(edges, sample.times), np.empty(len(sample.times))
+    for own in (stretch == number for number in np.unique(stretch)):
+        centiles[own] = _ranks(sample.values[own]) / own.sum()
+    level = sample.totals(centiles) / sample.counts
+    least = max(_CLEAR, _BEYOND_CHANCE / np.sqrt(len(sample)))
+    habits = {"number": sample.counts, "last": sample.times[sample.offsets[1:] - 1]}
+    found = {name: _correlation(_ranks(habit), level) for name, habit in habits.items()}
+    return {name: own for name, own in found.items() if abs(own) > least}
+
+
+def _ranks(values: Array) -> Array:
+    """From 1/2, with ties at their average. SciPy's statistics are slow to import."""
+    ordered = np.sort(values)
+    return (ordered.searchsorted(values) + ordered.searchsorted(values, "right")) / 2
+
+
+def _correlation(one: Array, other: Array) -> float:
+    return float(np.corrcoef(one, other)[0, 1]) if min(one.std(), other.std()) > 1e-9 else 0.0
+
+
+def period(sample: Observations) -> float | None:
+    """That of values such as hours of the day: from one visit to the next, subjects go from one end
+    of the range to the other far more often than they go halfway."""
+    low, high = sample.quantiles(sample.values, np.array([0.005, 0.995]))
+    found = next((own for own in _PERIODS if 0.85 * own <= high - low <= own), None)
+    if found is None or len(np.unique(sample.values)) < _FEWEST_VALUES:
+        return None
+    steps = np.abs(np.diff(sample.values))[np.diff(sample.owners) == 0] / found
+    wraps, halfway = np.sum(steps > 0.8), np.sum((steps > 0.4) & (steps < 0.6))
+    return float(found) if wraps > max(2 * halfway, _FEWEST_WRAPS, 0.02 * len(steps)) else None

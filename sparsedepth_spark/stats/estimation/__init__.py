@@ -1,0 +1,1 @@
+"""The two estimators of the functional PCA model: moments, and likelihood."""

@@ -1,0 +1,44 @@
+"""Observations as the solver reads them: what each says of its latent value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import Array
+from ..basis import Basis
+from ..observations import Observations
+
+
+@dataclass(frozen=True)
+class CensoredData:
+    """All on the standardised scale. An exact value, or a count, is both ends of its cell."""
+
+    data: Observations  # its values are rough guesses at the latent ones, to start from
+    basis: Basis
+    lower: Array
+    upper: Array
+    vagueness: Array  # the variance of each guess
+    chance: Array  # the log likelihood of each as a wrong value; infinite if it can be nothing else
+    counted: bool
+
+    @cached_property
+    def exact(self) -> bool:
+        return not self.counted and np.array_equal(self.lower, self.upper)
+
+    @cached_property
+    def splines(self) -> tuple[Array, Array]:
+        return self.basis.local(self.data.times)
+
+    @cached_property
+    def unseen_bends(self) -> Array:
+        return self.basis.unseen_bends(self.data.times)
+
+    def take(self, subjects: Array | slice, most: int | None = None) -> CensoredData:
+        rows = self.data.rows(subjects, most)[0]
+        columns = (of[rows] for of in (self.lower, self.upper, self.vagueness, self.chance))
+        lower, upper, vagueness, chance = columns
+        data = self.data.take(subjects, most)
+        return CensoredData(data, self.basis, lower, upper, vagueness, chance, self.counted)

@@ -1,0 +1,108 @@
+"""Which observations are wrong values: the likeliest of three accounts of a surprising subject.
+
+Wrong values in a run vouch for each other, so leaving out the worst one at a time would blame the
+good visit among them. One search therefore starts without the values that nobody could have, and
+another with all. The third account is that nothing is wrong and the curve is an odd one, which
+keeps a true outlier from being tidied into an ordinary subject.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import Array
+from ..thresholds import CURRENT, Thresholds
+from .censoring import CensoredData
+from .ep import ExpectationPropagation, Posterior
+
+_MOST_ROUNDS = 20
+
+
+class Decontaminated(NamedTuple):
+    posterior: Posterior
+    kept: Array  # (N): the observations that it is from
+    suspect: Array  # (N): the others; or, where all are kept, the worst if it is doubtful
+
+
+def decontaminate(
+    cells: CensoredData, solver: ExpectationPropagation, wrong: float, limits: Thresholds = CURRENT
+) -> Decontaminated:
+    """`wrong` is the share of wrong values that is expected."""
+    kept, data = np.isfinite(cells.chance), cells.data
+    whole = solver.solve(cells, kept)
+    price = np.log(wrong) + np.where(kept, cells.chance, -np.inf)
+    odds = price - whole.log_z
+    if not (odds > limits.doubtful).any():
+        return Decontaminated(whole, kept, ~kept)
+
+    worst = data.greatest(odds)
+    if len(troubled := np.flatnonzero(worst > 0)):
+        rows, part = data.rows(troubled)[0], cells.take(troubled)
+        spread = np.clip(np.maximum(whole.score_squares / 2, worst + 8)[troubled], 4, 1e8)
+        accounts, kept[rows] = _best_account(part, solver, wrong, spread, limits)
+        # Whatever the account, the subject is judged by the model itself.
+        whole.put(rows, troubled, solver.given(part, accounts.precision, accounts.natural_mean))
+
+    suspect, owners = ~kept, data.owners
+    doubted = (worst > limits.doubtful) & (data.totals(suspect) == 0)
+    suspect[data.first_of(doubted[owners] & (odds == worst[owners]))] = True
+    return Decontaminated(whole, kept, suspect)
+
+
+def _best_account(
+    cells: CensoredData,
+    solver: ExpectationPropagation,
+    wrong: float,
+    spread: Array,
+    limits: Thresholds,
+) -> tuple[Posterior, Array]:
+    size, possible = len(cells.data), np.isfinite(cells.chance)
+    price = np.where(possible, np.log(wrong) + cells.chance, 0)
+    nobodys = price - solver.solve(cells, np.zeros_like(possible)).log_z > limits.nobodys
+    # A subject that has only such values is an odd one.
+    nobodys &= (cells.data.totals(possible & ~nobodys) > 0)[cells.data.owners]
+
+    all_three = cells.take(np.tile(np.arange(size), 3))
+    none = np.zeros_like(possible)
+    kept = np.r_[possible, possible & ~nobodys, possible]
+    free, price = np.r_[none, nobodys, none], np.tile(price, 3)
+    spreads = np.r_[np.ones(2 * size), spread]
+    found = solver.solve(all_three, kept, spreads)
+    _search(all_three, solver, found, kept, free, price, limits.outvoted)
+
+    worth = found.evidence + all_three.data.totals(np.where(kept, 0, price))
+    worth[2 * size :] += limits.odd_curve
+    best = np.argmax(worth.reshape(3, size), axis=0) * size + np.arange(size)
+    rows = all_three.data.rows(best)[0]
+    return found.take(rows, best), kept[rows]
+
+
+def _search(
+    cells: CensoredData,
+    solver: ExpectationPropagation,
+    found: Posterior,
+    kept: Array,
+    free: Array,
+    price: Array,
+    outvoted: float,
+) -> None:
+    """Leave out or take back the one observation that gains the most, while any does. It changes
+    `found` and `kept`. The `free` ones need not be outvoted."""
+    subjects = np.arange(2 * len(cells.data) // 3)  # those of the first two accounts
+    part = cells.take(subjects)
+    for _ in range(_MOST_ROUNDS):
+        rows, data = cells.data.rows(subjects)[0], part.data
+        odds, inside = price[rows] - found.log_z[rows], kept[rows]
+        voters = data.totals(~free[rows])
+        room = outvoted * (data.totals(~inside & ~free[rows]) + 1) <= voters
+        gains = np.where(inside, np.where(room[data.owners] | free[rows], odds, 0), -odds)
+        gains[~np.isfinite(part.chance)] = 0
+        most = data.greatest(gains)
+        if not (going_on := most > 0).any():
+            break
+        kept[rows[data.first_of((gains > 0) & (gains == most[data.owners]))]] ^= True
+        subjects, rows = subjects[going_on], rows[going_on[data.owners]]
+        part = part.take(going_on)
+        found.put(rows, subjects, solver.solve(part, kept[rows]))

@@ -1,0 +1,161 @@
+"""The solver: expectation propagation (Minka 2001), with all of a subject's visits in parallel.
+
+Each observation is replaced by a *site*: the Gaussian one, with a precision of its own, that tells
+the subject's curve what it does. All else then sees weighted Gaussian observations. The *cavity* is
+what the subject's other sites say of the curve at that time, and so is also the leave-one-out
+prediction. Exact values with Gaussian noise are their own sites, and take one pass.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import Array, kernels
+from ..conditional import GaussianConditional
+from ..fits import Fits
+from ..kernels.constants import BRAKE, FAINTEST, FIRST_DOUBT, SHORTEST_STEP, TOLERANCE
+from .censoring import CensoredData
+from .family import Family
+from .tilted import Tilted, core_variance, tilt
+
+MOST_SWEEPS = 40
+
+
+class Posterior(NamedTuple):
+    precision: Array  # (N): of each site; 0 for an observation that is left out
+    natural_mean: Array  # (N): the precision times the site's value
+    mean: Array  # (N): of the cavity
+    variance: Array  # (N): of the cavity, without noise
+    log_z: Array  # (N): the log likelihood of the observation, given the subject's others
+    centre: Array  # (N): the mean curve
+    evidence: Array  # (n): the log likelihood of the subject
+    score_squares: Array  # (n): its curve's squared Mahalanobis distance from the mean
+
+    @property
+    def leverage(self) -> Array:
+        ratio = self.precision * self.variance
+        return ratio / (1 + ratio)
+
+    def put(self, rows: Array, subjects: Array, part: Posterior) -> None:
+        for field, (whole, new) in enumerate(zip(self, part, strict=True)):
+            whole[rows if field < _BY_ROW else subjects] = new
+
+    def take(self, rows: Array, subjects: Array) -> Posterior:
+        return Posterior(*(of[rows if i < _BY_ROW else subjects] for i, of in enumerate(self)))
+
+
+_BY_ROW = Posterior._fields.index("evidence")
+
+
+@dataclass(frozen=True)
+class ExpectationPropagation:
+    fit: Fits  # one
+    family: Family
+
+    @property
+    def noise(self) -> float:
+        return float(self.fit.noise_variances[0])
+
+    def noises(self, cells: CensoredData) -> Array:
+        """The noise's variance at each observation."""
+        return self.noise * self.family.noisiness(cells.data.times)
+
+    @cached_property
+    def _columns(self) -> Array:
+        """[L μ]."""
+        loadings = self.fit.loadings[0][:, : max(self.fit.components[0], 1)]
+        return np.ascontiguousarray(np.column_stack([loadings, self.fit.means[0]]))
+
+    def solve(self, cells: CensoredData, kept: Array, spread: Array | None = None) -> Posterior:
+        """From the `kept` observations. `spread` (n) multiplies the covariance of each curve."""
+        precision = kept / (self.noises(cells) + cells.vagueness)
+        sweeps = MOST_SWEEPS if self.family.tail or not cells.exact else 0
+        return self._run(cells, precision, precision * cells.data.values, spread, sweeps)
+
+    def given(self, cells: CensoredData, precision: Array, natural_mean: Array) -> Posterior:
+        """From these sites, as they are."""
+        return self._run(cells, precision.copy(), natural_mean.copy(), None, 0)
+
+    def _run(
+        self,
+        cells: CensoredData,
+        precision: Array,
+        natural_mean: Array,
+        spread: Array | None,
+        sweeps: int,
+    ) -> Posterior:
+        subjects = len(cells.data)
+        found = Posterior(
+            precision, natural_mean, *np.empty((4, len(natural_mean))), *np.empty((2, subjects))
+        )
+        scales = np.ones(subjects) if spread is None else np.sqrt(spread)
+        tail = float(self.family.tail)
+        family = (
+            core_variance(self.noises(cells), tail),
+            tail,
+            bool(cells.counted),
+            *map(float, self.family.hurdle),
+        )
+        if (compiled := kernels.load("ep")) is None:
+            _reference(cells, self._columns, scales, family, sweeps, found)
+        else:
+            # Copies are writable, which spares Numba a second compilation.
+            given = (cells.data.offsets, *cells.splines, cells.lower, cells.upper, self._columns)
+            *rows, columns = (np.require(array, requirements=["C", "W"]) for array in given)
+            compiled.propagate(tuple(rows), columns, scales, family, sweeps, tuple(found))
+        return found
+
+
+def _reference(
+    cells: CensoredData,
+    columns: Array,
+    scales: Array,
+    family: tuple[Any, ...],
+    sweeps: int,
+    found: Posterior,
+) -> None:
+    data, (precision, natural_mean) = cells.data, found[:2]
+    owners, kept = data.owners, precision > 0
+    evaluated = cells.basis.matrix(data.times) @ columns
+    phi, found.centre[:] = evaluated[:, :-1] * scales[owners, None], evaluated[:, -1]
+    step, before = np.ones(len(data)), np.full(len(data), np.inf)
+    for sweep in range(sweeps + 1):
+        given = GaussianConditional.of_rows(
+            data, phi, precision, natural_mean - precision * found.centre
+        )
+        mean, variance = given.at(phi, owners)
+        mean += found.centre
+        rest = np.maximum(1 - precision * variance, 1e-12)
+        found.mean[:] = mean + variance * (precision * mean - natural_mean) / rest
+        found.variance[:] = variance / rest
+        tilted = tilt(cells.lower, cells.upper, found.mean, found.variance, *family)
+        wanted, wanted_pull = _site(tilted, found.mean, found.variance, family[0])
+
+        more, further = np.where(kept, [wanted - precision, wanted_pull - natural_mean], 0)
+        doubt = np.maximum(variance, 0 if sweep else FIRST_DOUBT / np.where(kept, precision, 1))
+        changes = np.abs(further - more * mean) * np.sqrt(doubt) + np.abs(more) * doubt
+        change = data.totals(changes)
+        if sweep == sweeps or np.all(change <= TOLERANCE):
+            break
+        step = np.where(change < before, step, np.maximum(step * BRAKE, SHORTEST_STEP))
+        moving, before = np.where(change > TOLERANCE, step, 0)[owners], change
+        precision += moving * more
+        natural_mean += moving * further
+
+    shift = (mean - found.mean) ** 2 / np.maximum(found.variance, 1e-300)
+    terms = np.where(kept, tilted.log_z + (shift - np.log(rest)) / 2, 0)
+    found.log_z[:], found.score_squares[:] = tilted.log_z, np.sum(given.mean**2, axis=1)
+    volume = np.linalg.slogdet(given.precision)[1]
+    found.evidence[:] = data.totals(terms) - (volume + found.score_squares) / 2
+
+
+def _site(tilted: Tilted, mean: Array, variance: Array, core: Array) -> tuple[Array, Array]:
+    """The precision and pull that turn the cavity into the tilted law, in mean and variance."""
+    most = 1 / (variance + core)
+    curvature = np.clip(tilted.curvature, FAINTEST * most, most)
+    rest = np.maximum(1 - curvature * variance, core * most)
+    return curvature / rest, (tilted.slope + curvature * mean) / rest

@@ -1,0 +1,1 @@
+"""The functional PCA model, and the curves, bands and residuals that it gives."""

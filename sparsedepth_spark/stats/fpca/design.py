@@ -1,0 +1,171 @@
+"""What is settled before any fit: the grid, the scale of the values, and who enters the fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .. import Array
+from ..basis import ORDER, Basis
+from ..families.censoring import CensoredData
+from ..families.family import Family, Measured
+from ..families.transforms import Log, NormalScores, Transform
+from ..observations import Observations
+from ..thresholds import CURRENT, Thresholds
+from .schedule import Warp
+
+LARGEST_LATTICE = 201
+DEFAULT_GRID = 51
+MOST_FITTED = 200  # no subject gives the fit more observations than this
+GROSS_REACH = 5  # a value is gross this many widths of the bulk beyond it
+
+
+@dataclass(frozen=True)
+class Design:
+    """Times are mapped to [0, 1] and modelled values centred and scaled, or an offset would cancel
+    every digit of the moments."""
+
+    grid: Array
+    basis: Basis
+    centre: float
+    scale: float
+    plausible: tuple[float, float]  # a value outside this range is gross
+    transform: Transform = field(default_factory=Transform)
+    warp: Warp | None = None  # None for equally spaced knots
+    family: Family = field(default_factory=Measured)
+    thresholds: Thresholds = CURRENT
+
+    @property
+    def unit_grid(self) -> Array:
+        return np.linspace(0, 1, len(self.grid))
+
+    @property
+    def grid_positions(self) -> Array:
+        return self.positions(self.unit_grid)
+
+    def unit(self, times: Array) -> Array:
+        """Times as shares of the domain."""
+        return (times - self.grid[0]) / (self.grid[-1] - self.grid[0])
+
+    def positions(self, unit_times: Array) -> Array:
+        """Where the splines are read."""
+        return unit_times if self.warp is None else self.warp(unit_times)
+
+    def standardise(self, data: Observations) -> Observations:
+        return self._placed(data, self._standard(data.values))
+
+    def cells(self, data: Observations) -> CensoredData:
+        said = self.family.read(data, self._standard)
+        return CensoredData(
+            self._placed(data, said.guess), self.basis, *said[1:], self.family.counted
+        )
+
+    def _standard(self, values: Array) -> Array:
+        modelled = self.transform.forward(values)
+        with np.errstate(over="ignore"):  # a gross value's square must stay finite
+            return np.clip((modelled - self.centre) / self.scale, -1e100, 1e100)
+
+    def _placed(self, data: Observations, values: Array) -> Observations:
+        return replace(data, times=self.positions(self.unit(data.times)), values=values)
+
+    def under(self, family: Family, noise: float) -> Design:
+        """With the law as it was estimated, whose link may depend on the noise."""
+        return replace(self, family=family, transform=family.link(noise) or self.transform)
+
+    def on_grid(self, coefficients: Array) -> Array:
+        """Curves (G, n) on the modelled scale, from standardised coefficients (M, n)."""
+        curves = self.basis.evaluate(self.grid_positions, coefficients)
+        curves *= self.scale
+        curves += self.centre
+        return curves
+
+    def gross(self, data: Observations) -> Array:
+        """Which subjects have a gross value."""
+        return data.outside(self.plausible)
+
+    def for_fit(self, data: Observations, most: int | None = None) -> Observations:
+        """Without the gross subjects, and thinned to `most` observations each."""
+        return data.take(~self.gross(data), most)
+
+
+@dataclass(frozen=True)
+class Designer:
+    """Makes the design for any law, value scale, knots and number of splines, from one sample."""
+
+    sample: Observations
+    grid: Array
+    value_range: tuple[float, float]  # of all subjects
+    keep_gross: bool
+    _scales: dict[tuple[Family, str], Design] = field(default_factory=dict)
+
+    def design(self, family: Family, scale: str, knots: str, size: int) -> Design:
+        if (family, scale) not in self._scales:
+            self._scales[family, scale] = self._scaled(family, scale)
+        warp = None if knots == "equal" else self._warp
+        return replace(self._scales[family, scale], basis=Basis(size), warp=warp)
+
+    @cached_property
+    def _warp(self) -> Warp:
+        unit_times = (self.sample.times - self.grid[0]) / (self.grid[-1] - self.grid[0])
+        return Warp.of(replace(self.sample, times=unit_times))
+
+    def _scaled(self, family: Family, name: str) -> Design:
+        if (link := family.link(1)) is not None:
+            low, high = bulk(self.sample, family.read(self.sample, link.forward).guess)
+            plausible = family.plausible(
+                np.inf if self.keep_gross else high + GROSS_REACH * (high - low)
+            )
+            return Design(self.grid, Basis(ORDER), 0.0, 1.0, plausible, link, family=family)
+        transform = Transform()
+        if name == "log":
+            transform = Log.of(self.sample, self.value_range[0])
+        elif name == "normal" and family.step:
+            transform = NormalScores.of_rounded(self.sample, family.step)
+        elif name == "normal" and np.ptp(self.sample.values) > 0:
+            transform = NormalScores.of(self.sample)
+        values = transform.forward(self.sample.values)
+        low, high = bulk(self.sample, values)
+        plausible = -np.inf, np.inf
+        if low == high:
+            low, high = transform.forward(np.array(self.value_range))
+        elif not self.keep_gross:
+            reach = GROSS_REACH * (high - low)
+            plausible = tuple(transform.inverse(np.array([low - reach, high + reach])).tolist())
+        centre = float(np.median(values))
+        return Design(
+            self.grid, Basis(ORDER), centre, high - low, plausible, transform, family=family
+        )
+
+
+def lattice_size(times: Array | None, start: float, stop: float) -> int:
+    """The points of the coarsest regular lattice on the domain that holds these distinct times,
+    or the default where there is none."""
+    if times is not None and len(times) <= LARGEST_LATTICE:
+        for intervals in range(1, LARGEST_LATTICE):
+            steps = (times - start) / (stop - start) * intervals
+            nearest = np.rint(steps)
+            if np.abs(steps - nearest).max() < 0.01 and np.all(np.diff(nearest) > 0):
+                return intervals + 1
+    return DEFAULT_GRID
+
+
+def bulk(sample: Observations, of: Array) -> tuple[float, float]:
+    """The 5% and 95% quantiles of a row quantity, each subject weighing the same.
+
+    Where they coincide, as with counts that are nearly all zero, the outer quantiles that differ.
+    """
+    for tail in (0.05, 0.01, 0.001):
+        low, high = sample.quantiles(of, np.array([tail, 1 - tail]))
+        if high > low:
+            return float(low), float(high)
+    return float(of.min()), float(of.max())
+
+
+def most_fitted(sample: Observations) -> int:
+    """How many of a subject's observations the fit uses.
+
+    J observations make J² pairs, so a few very dense subjects would otherwise be the covariance.
+    """
+    return int(np.clip(2 * np.quantile(sample.counts, 0.99), 25, MOST_FITTED))

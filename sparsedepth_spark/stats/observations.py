@@ -1,0 +1,137 @@
+"""Many subjects' observations as flat arrays with offsets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from . import Array
+from .basis import NON_ZERO, Basis
+
+
+def offsets_of(counts: Array | Sequence[int]) -> Array:
+    """Where each run starts, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Subject i has the hash `keys[i]` and the rows `offsets[i]:offsets[i + 1]`, in time order."""
+
+    keys: Array
+    offsets: Array
+    times: Array
+    values: Array
+    sides: Array | None = None  # -1 where the value is only known to be below this one, 1 above
+    weights: Array | None = None  # σ² over each one's variance, where they are not all 1
+    borrowed: Array | None = None  # a row a subject: see `predicting/borrowed.py`
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def counts(self) -> Array:
+        return np.diff(self.offsets)
+
+    @property
+    def owners(self) -> Array:
+        """The subject of each row."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    def outside(self, limits: tuple[float, float]) -> Array:
+        """Which subjects have a value beyond these limits."""
+        rows = np.flatnonzero((self.values < limits[0]) | (self.values > limits[1]))
+        return np.bincount(self.offsets.searchsorted(rows, "right") - 1, minlength=len(self)) > 0
+
+    def totals(self, of: Array) -> Array:
+        """Each subject's sum of a row quantity."""
+        return self._reduced(np.add, of)
+
+    def greatest(self, of: Array) -> Array:
+        """Likewise; 0 for a subject with no rows."""
+        return self._reduced(np.maximum, of)
+
+    def _reduced(self, how: np.ufunc, of: Array) -> Array:
+        found, seen = np.zeros(len(self)), self.counts > 0
+        found[seen] = how.reduceat(of, self.offsets[:-1][seen], dtype=np.float64)
+        return found
+
+    def first_of(self, rows: Array) -> Array:
+        """The first row in this mask of each subject that has one."""
+        found = np.flatnonzero(rows)
+        return found[np.diff(self.offsets.searchsorted(found, "right"), prepend=0) > 0]
+
+    def statistics(self, basis: Basis) -> Array:
+        """Each subject's, (n, F). A sparse matrix adds up entries that share a place."""
+        rows = basis.statistics(self.times, self.values)
+        entries = rows.data if self.weights is None else rows.data * self.weights.repeat(NON_ZERO)
+        merged = entries, rows.indices, rows.indptr[self.offsets]
+        return csr_matrix(merged, shape=(len(self), rows.shape[1])).toarray()
+
+    def rows(self, subjects: Array | slice, most: int | None = None) -> tuple[Array, Array]:
+        """The rows that `take` takes, and their new offsets."""
+        counts = self.counts[subjects]
+        kept = counts if most is None else np.minimum(counts, most)
+        offsets = offsets_of(kept)
+        within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], kept)
+        if most is not None:
+            within = (2 * within + 1) * np.repeat(counts, kept) // (2 * np.repeat(kept, kept))
+        return np.repeat(self.offsets[:-1][subjects], kept) + within, offsets
+
+    def take(self, subjects: Array | slice, most: int | None = None) -> Observations:
+        """The chosen subjects, each thinned evenly to `most` observations if that is given."""
+        rows, offsets = self.rows(subjects, most)
+        return self._with(subjects, offsets, rows)
+
+    def where(self, rows: Array) -> Observations:
+        """The same subjects, with only the rows of this mask."""
+        return self._with(slice(None), offsets_of(rows)[self.offsets], rows)
+
+    def _with(self, subjects: Array | slice, offsets: Array, rows: Array) -> Observations:
+        sides, weights = (None if of is None else of[rows] for of in (self.sides, self.weights))
+        keys, borrowed = (
+            self.keys[subjects],
+            None if self.borrowed is None else self.borrowed[subjects],
+        )
+        return Observations(
+            keys, offsets, self.times[rows], self.values[rows], sides, weights, borrowed
+        )
+
+    @staticmethod
+    def join(parts: Sequence[Observations]) -> Observations:
+        """Of unweighted ones."""
+        sides = borrowed = None
+        if lent := [part.borrowed for part in parts if part.borrowed is not None]:
+            none = np.zeros_like(lent[0], shape=(1, lent[0].shape[1]))
+            borrowed = np.vstack(
+                [none.repeat(len(p), 0) if p.borrowed is None else p.borrowed for p in parts]
+            )
+        if any(part.sides is not None for part in parts):
+            each = (np.zeros(len(p.times), np.int8) if p.sides is None else p.sides for p in parts)
+            sides = np.concatenate(list(each))
+        return Observations(
+            np.concatenate([part.keys for part in parts]),
+            offsets_of(np.concatenate([part.counts for part in parts])),
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            sides,
+            borrowed=borrowed,
+        )
+
+    def quantiles(self, of: Array, levels: Array) -> Array:
+        """Of a row quantity, each subject weighing the same."""
+        ordered, mass = self._distribution(of)
+        return ordered[np.searchsorted(mass, levels * mass[-1] - 1e-7)]
+
+    def shares(self, of: Array, points: Array) -> tuple[Array, Array]:
+        """The shares of a row quantity below each point, and at or below it, weighed likewise."""
+        ordered, mass = self._distribution(of)
+        share = np.r_[0, mass / mass[-1]]
+        return share[ordered.searchsorted(points)], share[ordered.searchsorted(points, "right")]
+
+    def _distribution(self, of: Array) -> tuple[Array, Array]:
+        order = np.argsort(of, kind="stable")
+        return of[order], np.cumsum(np.repeat(1 / self.counts, self.counts)[order])

@@ -1,0 +1,1 @@
+"""Choosing among fits, and checking the chosen one, on held-out subjects."""

@@ -1,0 +1,94 @@
+"""Choosing a fit: the first of a fixed list that no other clearly beats on held-out subjects."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+from ..families.family import Family
+from .candidates import CandidateScore
+from .validation import beyond_chance
+
+TRANSFORMS = ("none", "log", "normal")
+KNOTS = ("equal", "quantile")
+SIZES = (12, 24, 48)
+MOST_BY_MOMENTS = 24  # splines; a moment fit's cost grows with their sixth power
+MARGIN = 0.01  # of the loss. With many subjects a gain can be beyond chance and still not matter
+
+
+class Choice(NamedTuple):
+    estimator: str
+    family: Family
+    transform: str
+    knots: str
+    basis_size: int
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        said = {name: value for name, value in self._asdict().items() if name != "family"}
+        return said | {"family": self.family.name}
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the settings and the sample leave open, each in order of preference."""
+
+    estimator: str
+    scales: Sequence[tuple[Family, str]]
+    knots: Sequence[str]
+    sizes: Sequence[int]
+    papers: Sequence[Choice]  # the moment fits that `auto` tries
+
+    @cached_property
+    def ordered(self) -> list[Choice]:
+        """The paper's fit, then the others, the nearest to it first."""
+        axes: list[Sequence[Any]] = [self.scales, self.knots, self.sizes]
+
+        def departure(design: tuple[Any, ...]) -> list[int]:
+            places = [axis.index(option) for axis, option in zip(axes, design, strict=True)]
+            return [sum(map(bool, places)), *places[::-1]]
+
+        estimator = "likelihood" if self.estimator == "auto" else self.estimator
+        designs = sorted(product(*axes), key=departure)
+        return [*self.papers, *(Choice(estimator, *scale, *rest) for scale, *rest in designs)]
+
+    def next_to_try(self, tried: Mapping[Choice, CandidateScore]) -> list[Choice]:
+        """A named estimator tries all. `auto` tries the other scales on the splines of the best so
+        far, and the other splines on its scale, until that has nothing new."""
+        untried = [option for option in self.ordered if option not in tried]
+        if self.estimator != "auto":
+            return untried
+        others = self.ordered[len(self.papers) :]
+        best = _best_of({o: tried[o] for o in others if o in tried}) if tried else others[0]
+        return [o for o in untried if o in self.papers or o[1:3] == best[1:3] or o[3:] == best[3:]]
+
+    def best(self, tried: Mapping[Choice, CandidateScore]) -> Choice:
+        """The paper's fit is out if what it leaves is not one Gaussian noise."""
+        unsuited = {o for o in self.papers if any(tried[o].design.family.shape)}
+        return _best_of({o: verdict for o, verdict in tried.items() if o not in unsuited})
+
+
+def _best_of(tried: Mapping[Choice, CandidateScore]) -> Choice:
+    return list(tried)[choose(list(tried.values()))]
+
+
+def sizes_for(times: int, most: int) -> list[int]:
+    """Beyond the number of distinct times, more splines have nothing to fit."""
+    return [SIZES[0], *(more for more in SIZES[1:] if more // 2 < times and more <= most)]
+
+
+def choose(verdicts: Sequence[CandidateScore]) -> int:
+    """The first that is not clearly worse than the best. One that runs wild is a last resort."""
+    eligible = [i for i, verdict in enumerate(verdicts) if not verdict.wild] or range(len(verdicts))
+    best = min((verdicts[i] for i in eligible), key=lambda own: round(own.losses.mean(), 12))
+    return next(i for i in eligible if not _clearly_worse(verdicts[i], best))
+
+
+def _clearly_worse(one: CandidateScore, best: CandidateScore) -> bool:
+    """A fit on the wrong scale can predict well by calling values wrong, or by a noise that grows
+    with time. So it is worse if it needs those and the best does not."""
+    if one.wrong > best.wrong + MARGIN or one.varies > best.varies:
+        return True
+    worse = one.losses.mean() > (1 + MARGIN) * best.losses.mean() + 1e-6
+    return bool(worse) and beyond_chance(one.losses - best.losses)

@@ -11,17 +11,25 @@ from .helpers import CD4_COLUMNS, shared
 os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out Spark and the slow tests")
+
+
+def is_on_spark(item):
+    given = item.callspec.params if hasattr(item, "callspec") else {}
+    return "spark" in item.fixturenames or given.get("engine") == "spark"
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Under xdist, the tests of the Spark session are one group that starts first. The others go by
     file, so that a file's fixtures are made once, and the slowest file first."""
+    if config.getoption("--quick"):
+        items[:] = [
+            own for own in items if not (is_on_spark(own) or own.get_closest_marker("slow"))
+        ]
     if not config.pluginmanager.hasplugin("xdist"):
         return
-
-    def is_on_spark(item):
-        given = item.callspec.params if hasattr(item, "callspec") else {}
-        return "spark" in item.fixturenames or given.get("engine") == "spark"
-
     items.sort(key=lambda item: (not is_on_spark(item), item.path.stem != "test_deployments"))
     for item in items:
         item.add_marker(pytest.mark.xdist_group("spark" if is_on_spark(item) else item.path.stem))

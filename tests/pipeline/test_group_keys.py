@@ -11,7 +11,7 @@ import pytest
 
 from sparsedepth_spark import load
 
-from .helpers import QUICK_FLAGS, job, simulated
+from ..helpers import QUICK_FLAGS, job, simulated
 
 MOMENTS = [datetime(2024, 1, 31, 10, 30), datetime(2024, 2, 1)]
 SPELLINGS = {

@@ -13,7 +13,7 @@ from sparsedepth_spark.stats.depth.depth import DepthScorer
 from sparsedepth_spark.stats.depth.exchange import Plan
 from sparsedepth_spark.study.generators import Simulation
 
-from .helpers import (
+from ..helpers import (
     EXAMPLE,
     QUICK,
     QUICK_FLAGS,

@@ -8,9 +8,9 @@ import pytest
 
 from sparsedepth_spark import InputError, SparseDepth, load
 
-from .helpers import QUICK, QUICK_FLAGS, by_id, cli, job, matrices, refusal, same_depths, simulated
+from ..helpers import QUICK, QUICK_FLAGS, by_id, cli, job, matrices, refusal, same_depths, simulated
 
-FIXTURE = Path(__file__).parent / "fixtures" / "format-1"
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 
 @pytest.fixture(scope="module")

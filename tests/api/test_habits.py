@@ -14,7 +14,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 from sparsedepth_spark.study.generators import Simulation
 
-from .helpers import QUICK, by_id, matrices, same_depths, simulated
+from ..helpers import QUICK, by_id, matrices, same_depths, simulated
 
 
 @pytest.fixture(scope="module")

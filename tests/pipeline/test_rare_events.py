@@ -7,7 +7,7 @@ from scipy.stats import norm, spearmanr
 
 from sparsedepth_spark import SparseDepth, load
 
-from .helpers import QUICK_AUTO, by_id, matrices, mbd_by_ranks
+from ..helpers import QUICK_AUTO, by_id, matrices, mbd_by_ranks
 
 PLAIN = {**QUICK_AUTO, "knots": "equal", "basis_size": 6, "grid_size": 5}
 

@@ -7,7 +7,7 @@ import pytest
 from sparsedepth_spark import InputError, SparseDepth
 from sparsedepth_spark.pipeline.stages import forecast
 
-from .helpers import QUICK, QUICK_AUTO, by_id, simulated
+from ..helpers import QUICK, QUICK_AUTO, by_id, simulated
 
 
 @pytest.fixture(scope="module")

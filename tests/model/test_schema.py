@@ -7,7 +7,7 @@ import pandas as pd
 from sparsedepth_spark import SparseDepth, load
 from sparsedepth_spark.model import schema, store
 
-from .helpers import QUICK_AUTO, simulated
+from ..helpers import QUICK_AUTO, simulated
 
 
 def test_every_field_of_a_stored_type_has_a_name_of_its_own():

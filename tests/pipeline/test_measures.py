@@ -12,7 +12,7 @@ from sparsedepth_spark import InputError, SparseDepth, load
 from sparsedepth_spark.pipeline.stages import block
 from sparsedepth_spark.stats.multivariate.coupling import Coupling, Evidence
 
-from .helpers import (
+from ..helpers import (
     QUICK,
     QUICK_FLAGS,
     by_id,

@@ -10,7 +10,7 @@ from sparsedepth_spark import cli as command_line
 from sparsedepth_spark.io import local
 from sparsedepth_spark.settings import Settings, flag
 
-from .helpers import EXAMPLE, QUICK_FLAGS, ROOT, by_id, cli, contents, job, refusal, simulated
+from ..helpers import EXAMPLE, QUICK_FLAGS, ROOT, by_id, cli, contents, job, refusal, simulated
 
 BAD = {
     "no column 'value' (--value-col)": lambda rows: rows.rename(columns={"value": "y"}),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from . import snapshots
+from .. import snapshots
 
 
 @pytest.mark.parametrize("case", [*snapshots.FITTED, *snapshots.STORED])

@@ -9,7 +9,7 @@ from sparsedepth_spark.engines.spark.placement import murmur3
 from sparsedepth_spark.pipeline.groups import keys, routing
 from sparsedepth_spark.pipeline.job import execute
 
-from .helpers import (
+from ..helpers import (
     QUICK,
     QUICK_AUTO,
     QUICK_FLAGS,
@@ -22,7 +22,7 @@ from .helpers import (
     shared,
     simulated,
 )
-from .report.test_report import texts_in_plots
+from ..report.test_report import texts_in_plots
 
 ODD = "../<b>$x_$</b>"
 BY = ["a `kind`.", "site"]

@@ -11,10 +11,11 @@ from ..engines.base import Engine, Source
 from ..errors import InputError
 from ..io import folder
 from ..model import store
+from ..model.fitted import FittedModel
 from ..pipeline import dispatch, job, verbs
 from ..pipeline.groups.models import GroupModels
 from ..pipeline.lookup import one_group
-from ..pipeline.result import Progress
+from ..pipeline.result import Progress, Result
 from ..pipeline.task import ANSWER, Task, Verb
 from ..settings import Settings
 from . import frames
@@ -127,7 +128,7 @@ class SparseDepth(Keywords, Pictures):
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the output folder that `sparsedepth run` would, and any tables that were named."""
         result, overwrite = self._result, overwrite or self._settings.overwrite
-        if result.detached:
+        if result.detached or not result.facts:
             raise result.lacking("depth")
         output = result.engine.files(Settings(output=path).output or "")  # type: ignore[arg-type]
         job.check_outputs(result.engine, self._settings, output, overwrite)
@@ -184,6 +185,17 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
     result = replace(result, settings=replace(loaded._settings, **stored, no_curves=False))
     loaded._become(result, frames.PANDAS if name == "memory" else frames.SPARK)
     return loaded
+
+
+def scoring_with(fitted: FittedModel, **settings: Any) -> SparseDepth:
+    """One that can transform and predict. Keywords are as those of `load`."""
+    model = SparseDepth(**job.over(fitted.settings, settings))
+    model._become(Result.of(fitted), frames.PANDAS)
+    return model
+
+
+def fitted_of(model: SparseDepth) -> FittedModel:
+    return model._result.fitted_model()
 
 
 _FITTED = {own.name for own in fields(Settings) if "score" not in own.metadata["verbs"]}

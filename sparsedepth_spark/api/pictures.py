@@ -35,4 +35,4 @@ class Pictures(Tables):
     def _repr_html_(self) -> str | None:
         from ..report.page import fragment
 
-        return None if self._fitted is None else fragment(self._contents())
+        return fragment(self._contents()) if self._fitted and self._fitted.facts else None

@@ -136,4 +136,6 @@ class Tables:
         return self._result.model
 
     def _contents(self) -> Contents:
+        if not self._result.facts:
+            raise self._result.lacking("a report")
         return Contents.of(self._result)

@@ -20,6 +20,7 @@ from ..io import folder, ids
 from ..io.files import Files
 from ..model import store
 from ..model.curve_model import CurveModel, JointModel
+from ..model.fitted import FittedModel
 from ..settings import Settings
 from ..version import VERSION
 from .record import RunRecord
@@ -143,7 +144,28 @@ class Result:
         progress = Progress(self.progress.timings, self.progress.warnings)
         return replace(self, engine=engine, progress=progress, tables=tables, detached=detached)
 
+    def fitted_model(self) -> FittedModel:
+        """With `by`, this brings the groups' models to the driver."""
+        groups = {}
+        if by := self.settings.by:
+            named = self.tables.get(VALUES) or self.tables["groups"]
+            groups[store.GROUPS] = pa.concat_tables(self.tables[MODELS].arrow().collect())
+            groups[store.VALUES] = pa.concat_tables(named.arrow().collect()).select(range(len(by)))
+        return FittedModel(store.reading_of(self.settings), self.model, groups)
+
+    @staticmethod
+    def of(fitted: FittedModel) -> Result:
+        """With no facts and no subjects."""
+        engine = MemoryEngine()
+        tables: Any = {
+            f"model/{n}": Stored(engine, partial(pa.concat_tables, [t]))
+            for n, t in fitted.groups.items()
+        }
+        return Result(engine, Settings.of(fitted.settings), Progress(), {}, tables, fitted.whole)
+
     def lacking(self, table: str) -> InputError:
+        if not self.facts:
+            return InputError("this is a model alone, which can transform and predict")
         if self.detached:
             return InputError(
                 "this model's tables stayed behind on Spark when it was pickled. It can transform, "

@@ -12,7 +12,7 @@ from ...engines.base import Blocks, Engine
 from ...io import matching
 from ...model import store
 from ...model.curve_model import CurveModel, JointModel
-from ..result import MODELS, Computed, Result, Stored, moved
+from ..result import MODELS, VALUES, Computed, Result, Stored, moved
 from .keys import KEY, GroupCensus, key_of
 
 
@@ -23,7 +23,10 @@ class GroupModels(NamedTuple):
 
     @staticmethod
     def of(result: Result, engine: Engine) -> GroupModels:
-        return GroupModels(moved(result.tables[MODELS], engine), result.tables["groups"])
+        return GroupModels(
+            moved(result.tables[MODELS], engine),
+            result.tables.get(VALUES) or result.tables["groups"],
+        )
 
     def keyed_for(self, census: GroupCensus) -> Blocks[pa.Table]:
         """The models, under the keys that these groups have."""

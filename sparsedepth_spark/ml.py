@@ -1,0 +1,112 @@
+"""`SparseDepth` as stages of a Spark ML `Pipeline`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from pyspark.ml import Estimator, Model
+from pyspark.ml.param import Param, Params
+from pyspark.ml.util import (
+    DefaultParamsReadable,
+    DefaultParamsReader,
+    DefaultParamsWritable,
+    DefaultParamsWriter,
+    MLReadable,
+    MLReader,
+    MLWritable,
+    MLWriter,
+)
+
+from .api import frames
+from .api.estimator import SparseDepth, fitted_of, scoring_with
+from .api.keywords import PLACES
+from .io.files import Files
+from .model.fitted import FittedModel
+from .settings import Settings
+
+__all__ = ["SparseDepthEstimator", "SparseDepthModel"]
+
+
+def _params_of(verb: str) -> Callable[[Any], Any]:
+    """Gives a class a `Param` for each keyword that this verb takes."""
+
+    def declare(stage: Any) -> Any:
+        for own in fields(Settings):
+            if verb in own.metadata["verbs"] and own.name not in PLACES:
+                setattr(stage, own.name, Param(Params._dummy(), own.name, own.metadata["help"]))
+        return stage
+
+    return declare
+
+
+def _keywords(stage: Params) -> dict[str, Any]:
+    return {param.name: value for param, value in stage.extractParamMap().items()}
+
+
+@_params_of("run")
+class SparseDepthEstimator(Estimator, DefaultParamsReadable, DefaultParamsWritable):
+    """Takes the keywords of `SparseDepth`, each of which is a `Param`."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self.setParams(**settings)
+
+    def setParams(self, **settings: Any) -> SparseDepthEstimator:
+        checked = SparseDepth(**(_keywords(self) | settings))._settings  # in types that JSON has
+        return self._set(**{name: getattr(checked, name) for name in settings})
+
+    def _fit(self, dataset: Any) -> SparseDepthModel:
+        given = _keywords(self)
+        fitted = SparseDepth(**given).fit(dataset)
+        try:
+            model = SparseDepthModel(fitted_of(fitted))
+        finally:
+            fitted.close()
+        # The model has those that say how its data are read. A condition was for the fit alone.
+        others = given.keys() - {*model.fitted.settings, "where"}
+        return model._set(
+            **{n: given[n] for n in others if isinstance(getattr(model, n, None), Param)}
+        )
+
+
+@_params_of("score")
+class SparseDepthModel(Model, MLReadable, MLWritable):
+    """Its `transform` is that of `SparseDepth`: a row a subject. Its `Param`s say how new data
+    differ from the fitted data."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        super().__init__()
+        self.fitted = fitted
+
+    def _transform(self, dataset: Any) -> Any:
+        return scoring_with(self.fitted, **_keywords(self)).transform(dataset)
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> MLReader:
+        return _Reader()
+
+
+def _folder(spark: Any, path: str) -> Files:
+    return frames.engine_named("spark", None, spark).files(path) / "model"
+
+
+class _Writer(DefaultParamsWriter):
+    def saveImpl(self, path: str) -> None:
+        super().saveImpl(path)
+        model: Any = self.instance
+        model.fitted.save(_folder(self.sparkSession, path))
+
+
+class _Reader(MLReader):
+    def load(self, path: str) -> SparseDepthModel:
+        spark: Any = self.sparkSession
+        # PySpark 3.5 reads through the context, which a Connect session has none of.
+        metadata = DefaultParamsReader.loadMetadata(path, getattr(spark, "_sc", spark))
+        model = SparseDepthModel(FittedModel.load(_folder(self.sparkSession, path)))
+        DefaultParamsReader.getAndSetParams(model._resetUid(metadata["uid"]), metadata)
+        return model

@@ -1,4 +1,4 @@
-"""DrawnStudy designs unlike the paper's, with known curves: skewed values, odd schedules, cycles."""
+"""Study designs unlike the paper's, with known curves: skewed values, odd schedules, cycles."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import Array
 
-_DOUBT = 30  # subjects, with which a class's own variance is half believed
+_DOUBT = 100  # subjects, with which a class's own variance is half believed
 _NEGLIGIBLE = 1e-7  # of the largest variance
 
 
@@ -56,11 +56,10 @@ class Score:
 
 
 def _squares(own: Score, pooled: Score, directions: Array) -> Array:
-    """The class's, raised where its subjects are too few to show that theirs is less."""
+    """The class's, drawn towards its share of the pooled ones, which is never taken to be less."""
     mine, whole = own.along(directions), pooled.along(directions)
     share = np.trace(mine.information) / max(np.trace(whole.information), 1e-300)
-    if np.trace(mine.squares) >= share * np.trace(whole.squares):
-        return own.squares
+    share = max(share, np.trace(mine.squares) / max(np.trace(whole.squares), 1e-300))
     trust = own.subjects / (own.subjects + _DOUBT)
     return trust * own.squares + (1 - trust) * share * pooled.squares
 

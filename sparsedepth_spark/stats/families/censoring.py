@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,11 @@ class CensoredData:
     vagueness: Array  # the variance of each guess
     chance: Array  # the log likelihood of each as a wrong value; infinite if it can be nothing else
     counted: bool
+    levels: Array | None = None  # (n): the factor of each subject's noise variance
+    shifts: Array | None = None  # (N): added to the mean curve
+
+    def shifted(self, by: Array) -> CensoredData:
+        return replace(self, shifts=by if self.shifts is None else self.shifts + by)
 
     @cached_property
     def exact(self) -> bool:
@@ -41,4 +46,7 @@ class CensoredData:
         columns = (of[rows] for of in (self.lower, self.upper, self.vagueness, self.chance))
         lower, upper, vagueness, chance = columns
         data = self.data.take(subjects, most)
-        return CensoredData(data, self.basis, lower, upper, vagueness, chance, self.counted)
+        levels = None if self.levels is None else self.levels[subjects]
+        shifts = None if self.shifts is None else self.shifts[rows]
+        said = lower, upper, vagueness, chance
+        return CensoredData(data, self.basis, *said, self.counted, levels, shifts)

@@ -32,6 +32,7 @@ class Posterior(NamedTuple):
     variance: Array  # (N): of the cavity, without noise
     log_z: Array  # (N): the log likelihood of the observation, given the subject's others
     centre: Array  # (N): the mean curve
+    step_z: Array  # (N): the z of a shift in this site and all the later ones
     evidence: Array  # (n): the log likelihood of the subject
     score_squares: Array  # (n): its curve's squared Mahalanobis distance from the mean
 
@@ -62,7 +63,8 @@ class ExpectationPropagation:
 
     def noises(self, cells: CensoredData) -> Array:
         """The noise's variance at each observation."""
-        return self.noise * self.family.noisiness(cells.data.times)
+        noises = self.noise * self.family.noisiness(cells.data.times)
+        return noises if cells.levels is None else noises * cells.levels[cells.data.owners]
 
     @cached_property
     def _columns(self) -> Array:
@@ -90,8 +92,9 @@ class ExpectationPropagation:
     ) -> Posterior:
         subjects = len(cells.data)
         found = Posterior(
-            precision, natural_mean, *np.empty((4, len(natural_mean))), *np.empty((2, subjects))
+            precision, natural_mean, *np.empty((5, len(natural_mean))), *np.empty((2, subjects))
         )
+        found.centre[:] = 0 if cells.shifts is None else cells.shifts
         scales = np.ones(subjects) if spread is None else np.sqrt(spread)
         tail = float(self.family.tail)
         family = (
@@ -121,7 +124,8 @@ def _reference(
     data, (precision, natural_mean) = cells.data, found[:2]
     owners, kept = data.owners, precision > 0
     evaluated = cells.basis.matrix(data.times) @ columns
-    phi, found.centre[:] = evaluated[:, :-1] * scales[owners, None], evaluated[:, -1]
+    phi = evaluated[:, :-1] * scales[owners, None]
+    found.centre[:] += evaluated[:, -1]
     step, before = np.ones(len(data)), np.full(len(data), np.inf)
     for sweep in range(sweeps + 1):
         given = GaussianConditional.of_rows(
@@ -151,6 +155,11 @@ def _reference(
     found.log_z[:], found.score_squares[:] = tilted.log_z, np.sum(given.mean**2, axis=1)
     volume = np.linalg.slogdet(given.precision)[1]
     found.evidence[:] = data.totals(terms) - (volume + found.score_squares) / 2
+
+    each = np.column_stack([natural_mean - precision * mean, precision, precision[:, None] * phi])
+    later = np.vstack([np.cumsum(own[::-1], 0)[::-1] for own in np.split(each, data.offsets[1:-1])])
+    weight, explained = later[:, 1], given.at(later[:, 2:], owners)[1]
+    found.step_z[:] = later[:, 0] / np.sqrt(np.maximum(weight - explained, 1e-9 * weight + 1e-300))
 
 
 def _site(tilted: Tilted, mean: Array, variance: Array, core: Array) -> tuple[Array, Array]:

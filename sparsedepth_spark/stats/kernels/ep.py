@@ -131,7 +131,7 @@ def _factorise(system: Array, scores: Array) -> None:
 def propagate(
     rows: Any, columns: Array, scales: Array, family: Any, sweeps: int, found: Any
 ) -> None:
-    """Fill in a `Posterior`, whose sites hold the start."""
+    """Fill in a `Posterior`, whose sites hold the start and whose centre any shifts."""
     offsets, first, splines, lower, upper = rows
     (
         precision,
@@ -140,6 +140,7 @@ def propagate(
         cavity_variance,
         log_z,
         centre,
+        step_z,
         evidence,
         score_squares,
     ) = found
@@ -148,6 +149,7 @@ def propagate(
         longest = max(longest, offsets[i + 1] - offsets[i])
     phi, work = np.empty((longest, rank + 1)), np.empty((longest, 4))
     system, scores, row = np.empty((rank, rank + 1)), np.empty(rank), np.empty(rank)
+    later = np.empty(rank)
 
     for i in range(len(scales)):
         start, count = offsets[i], offsets[i + 1] - offsets[i]
@@ -160,7 +162,7 @@ def propagate(
                 ) + (splines[at, 2] * columns[a + 2, k] + splines[at, 3] * columns[a + 3, k])
             for k in range(rank):
                 phi[j, k] *= scales[i]
-            centre[at] = phi[j, rank]
+            centre[at] += phi[j, rank]
 
         step, before = 1.0, np.inf
         for sweep in range(sweeps + 1):
@@ -211,6 +213,22 @@ def propagate(
             for j in range(count):
                 precision[start + j] += step * work[j, 0]
                 natural_mean[start + j] += step * work[j, 1]
+
+        later[:], score, weight = 0, 0.0, 0.0
+        for j in range(count - 1, -1, -1):
+            at = start + j
+            mean, explained = centre[at], 0.0
+            for k in range(rank):
+                mean += phi[j, k] * scores[k]
+                later[k] += precision[at] * phi[j, k]
+                entry = later[k]
+                for p in range(k):
+                    entry -= system[p, k] * row[p]
+                row[k] = entry * system[k, k]
+                explained += row[k] * row[k]
+            score += natural_mean[at] - precision[at] * mean
+            weight += precision[at]
+            step_z[at] = score / math.sqrt(max(weight - explained, 1e-9 * weight + 1e-300))
 
         total, squares, inverse_root = 0.0, 0.0, 1.0
         for k in range(rank):

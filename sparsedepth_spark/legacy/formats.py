@@ -12,7 +12,8 @@ _THRESHOLDS = {
 _GAUSSIAN = {
     **{"tail": 0.0, "wrong": 0.0, "widening": 1.0, "places": (), "log_factors": (), "pinned": True},
     **{"step": 0.0, "floor": -math.inf, "ceiling": math.inf, "origin": 0.0, "limited": False},
-    "automatic": False,
+    **{"automatic": False, "usual_level": 0.0, "level_spread": 0.0, "changes": 0.0},
+    "level_weights": (),
 }
 
 
@@ -20,6 +21,7 @@ def upgraded(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, 
     family = description.get("law")
     lacking: dict[str, Any] = {f"threshold_{name}": own for name, own in _THRESHOLDS.items()}
     lacking |= {f"law_{name}": value for name, value in _GAUSSIAN.items()}
+    lacking["judge_step_sd"] = 1.0
     if family is None:  # format 1 judges by the fit of its curves
         lacking |= {f"screen_{n}": arrays[n][:1] for n in ("means", "loadings", "noise_variances")}
         lacking["suspect_limit"] = 3.5

@@ -65,7 +65,7 @@ class PublishedStrategy:
         return tuner.bootstrapped(design, estimator, tuner.tune(estimator))
 
     def screening(
-        self, fpca: FpcaModel, sample: Observations, penalty: float | None
+        self, fpca: FpcaModel, sample: Observations, penalty: float | None, *_: object
     ) -> Callable[[], AnomalyModel]:
         design, rank = fpca.design, int(fpca.fits.components[0])
         return partial(

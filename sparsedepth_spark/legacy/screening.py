@@ -19,6 +19,7 @@ from ..stats.fits import Fits
 from ..stats.fpca.pseudo_observations import PseudoObservations
 from ..stats.fpca.residuals import Residuals, left_out
 from ..stats.observations import Observations
+from .calibration import calibrate
 
 SUSPECT = 3.5  # the least |z| of a suspect observation; more where the sample's tails are heavy
 _MOST_SUSPECTS = 10  # of one subject
@@ -55,7 +56,7 @@ class ResidualScreen:
         visits = screen._visits(sample)
         heavy = np.quantile(np.abs(visits.z), 0.975) / 2.24  # 1 for a normal law
         surprise = screen._surprise(sample, left_out(sample, fit, basis))
-        calibration = Calibration.of(surprise, sample.counts)
+        calibration = calibrate(surprise, sample.counts)
         return replace(screen, limit=SUSPECT * max(heavy, 1), calibration=calibration)
 
     def findings(self, seen: PseudoObservations) -> Findings:

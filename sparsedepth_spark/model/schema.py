@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from ..legacy.published import PlainGaussian
+from ..legacy.scorer import WholeSampleScorer
 from ..legacy.screening import ResidualScreen
 from ..stats import Array
 from ..stats.anomaly.calibration import Calibration
 from ..stats.anomaly.fences import Crossing, Fences
-from ..stats.anomaly.scorer import AnomalyScorer, NullDistribution
+from ..stats.anomaly.null import NullDistribution
+from ..stats.anomaly.scorer import AnomalyScorer, Reference
 from ..stats.basis import Basis
 from ..stats.classify.classifier import Classifier
 from ..stats.classify.forest import Forest
@@ -35,6 +37,7 @@ from ..stats.thresholds import Thresholds
 from .curve_model import CurveModel, JointModel
 
 _FAMILY = "tail wrong widening places log_factors pinned step automatic"
+_FAMILY += " usual_level level_spread level_weights changes"
 # The names of each type's fields in `arrays.npz`, in the order in which it declares them.
 KEYS: dict[type, str] = {
     Fits: "means loadings noise_variances",
@@ -51,7 +54,7 @@ KEYS: dict[type, str] = {
     PlainGaussian: f"{_FAMILY} floor ceiling origin limited",
     Thresholds: "surprising ordinary one_sided flat quietest longest_tail odd_curve nobodys "
     "outvoted doubtful apart veto wild_score mismatched",
-    NullDistribution: "freedom scale starts most_visits ties",
+    NullDistribution: "freedom scale starts most_visits ties step_sd",
     Calibration: "starts quantiles scales shapes caution",
     Crossing: "quantiles limit",
     Sketch: "cuts counts",
@@ -71,7 +74,9 @@ Arrays = dict[str, Any]
 def _named(prefix: str, part: Any) -> Arrays:
     if type(part) not in KEYS:
         return {}
-    pairs = zip(KEYS[type(part)].split(), fields(part), strict=True)
+    pairs = zip(
+        KEYS[type(part)].split(), fields(part), strict=False
+    )  # any later ones are parts too
     return {prefix + key: getattr(part, field.name) for key, field in pairs}
 
 
@@ -87,24 +92,53 @@ def _key(names: Mapping[str, Any], part: Any) -> str:
     return next(name for name, kind in names.items() if type(part) is kind)
 
 
+def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
+    kinds = {
+        "transform": _key(_TRANSFORMS, design.transform),
+        "law": _key(_FAMILIES, design.family),
+    }
+    arrays: Arrays = {
+        "standardisation": [design.centre, design.scale],
+        "plausible": design.plausible,
+    }
+    arrays |= _named("transform_", design.transform) | _named("law_", design.family)
+    return {prefix + k: v for k, v in kinds.items()}, {prefix + k: v for k, v in arrays.items()}
+
+
+def _design(prefix: str, description: dict[str, Any], arrays: Arrays) -> Design:
+    """The grid, the splines and the thresholds are the same for all of a model's designs."""
+    kind = _TRANSFORMS[description[prefix + "transform"]]
+    family = _part(arrays, prefix + "law_", _FAMILIES[description[prefix + "law"]])
+    centre, scale = arrays[prefix + "standardisation"].tolist()
+    return Design(
+        arrays["grid"],
+        Basis(arrays["means"].shape[1]),
+        centre,
+        scale,
+        tuple(arrays[prefix + "plausible"].tolist()),
+        _part(arrays, prefix + "transform_", kind) if kind in KEYS else Transform(),
+        _part(arrays, "warp_", Warp),
+        replace(family, **{n: tuple(own) for n, own in vars(family).items() if np.ndim(own)}),
+        _part(arrays, "threshold_", Thresholds),
+    )
+
+
 def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
     """What goes into `model.json`, and into `arrays.npz`."""
     fpca, design, screen, fences = model.fpca, model.fpca.design, model.screen, model.fences
-    description = {
+    description, arrays = _design_named("", design)
+    description |= {
         "alpha": model.alpha,
         "ties": model.ties,
-        "transform": _key(_TRANSFORMS, design.transform),
-        "law": _key(_FAMILIES, design.family),
         "bounds": list(fpca.bounds),
         "taper": fpca.taper,
         "averaged": fpca.averaged,
         "repeats": fpca.repeats,
         "time_kind": model.time_kind,
     }
-    arrays: Arrays = {"grid": design.grid, "standardisation": [design.centre, design.scale]}
-    arrays |= {"plausible": design.plausible, "box": fences.box, "fences": fences.limits}
+    arrays |= {"grid": design.grid, "box": fences.box, "fences": fences.limits}
     arrays["shape_fence"] = fences.wiggle
-    parts: dict[str, Any] = {"": fpca.fits, "transform_": design.transform, "law_": design.family}
+    parts: dict[str, Any] = {"": fpca.fits}
     parts |= {"warp_": design.warp, "crossing_": fences.crossing, "threshold_": design.thresholds}
     parts |= {f"order_of_{name}_": order for name, order in model.extremal.items()}
     parts["draw_"] = model.draws and model.draws.fits
@@ -125,6 +159,10 @@ def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
         parts |= {"screen_": screen.fit, "calibration_": screen.calibration}
     elif isinstance(screen, AnomalyScorer):
         parts |= {"judge_": screen.null, "calibration_": screen.calibration}
+        if screen.reference is not None:
+            kinds, own = _design_named("reference_", screen.reference.design)
+            description, arrays = description | kinds, arrays | own
+            parts["reference_"] = screen.reference.fit
     return description, arrays | {k: v for pair in parts.items() for k, v in _named(*pair).items()}
 
 
@@ -135,20 +173,20 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
     def sketched(name: str) -> tuple[Any, Any]:
         return arrays[f"{name}_cuts"], arrays[f"{name}_counts"].astype(np.int64)
 
-    fits, thresholds = part("", Fits), part("threshold_", Thresholds)
-    basis, kind = Basis(fits.means.shape[1]), _TRANSFORMS[description["transform"]]
-    family = part("law_", _FAMILIES[description["law"]])
-    family = replace(family, places=tuple(family.places), log_factors=tuple(family.log_factors))
-    (centre, scale), (low, high) = arrays["standardisation"].tolist(), arrays["plausible"].tolist()
-    scales = part("transform_", kind) if kind in KEYS else Transform(), part("warp_", Warp)
-    design = Design(arrays["grid"], basis, centre, scale, (low, high), *scales, family, thresholds)
+    fits, design = part("", Fits), _design("", description, arrays)
     bounds, taper = (
         tuple(description["bounds"]),
         description["taper"] and tuple(description["taper"]),
     )
-    screen: Any = AnomalyScorer(part("judge_", NullDistribution), part("calibration_", Calibration))
+    scorer = AnomalyScorer if design.family.automatic else WholeSampleScorer
+    screen: Any = scorer(part("judge_", NullDistribution), part("calibration_", Calibration))
+    if (own := part("reference_", Fits)) is not None:
+        reference = Reference(_design("reference_", description, arrays), own)
+        screen = replace(screen, reference=reference)
     if (own := part("screen_", Fits)) is not None:
-        screen = ResidualScreen(basis, own, float(arrays["suspect_limit"]), screen.calibration)
+        screen = ResidualScreen(
+            design.basis, own, float(arrays["suspect_limit"]), screen.calibration
+        )
     classifier = None
     if (by_class := part("class_", Fits)) is not None:
         weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
@@ -161,7 +199,7 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
         description["time_kind"],
         Sketch(*sketched("curve")),
         Sketch(*sketched("depth")),
-        Fences(*limits, part("crossing_", Crossing), thresholds),
+        Fences(*limits, part("crossing_", Crossing), design.thresholds),
         DrawSketch(*sketched("draw"), part("draw_", Fits)) if "draw_cuts" in arrays else None,
         screen,
         {name: own for name in PROFILES.values() if (own := part(f"order_of_{name}_", Order))},
@@ -173,12 +211,15 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
 def flattened_joint(model: JointModel) -> Arrays:
     """What the measures share."""
     shared = _named("coupling_", model.coupling) | _named("evening_", model.pooling)
+    shared |= _named("mismatch_", model.coupling.calibration)
     return shared | _named("depth_", model.depths) | {"names": _packed(model.names)}
 
 
 def rebuilt_joint(models: tuple[CurveModel, ...], arrays: Arrays) -> JointModel:
-    shared = ("coupling_", Coupling), ("evening_", DepthPooling), ("depth_", Sketch)
-    return JointModel(_unpacked(arrays["names"]), models, *(_part(arrays, *own) for own in shared))
+    calibration = _part(arrays, "mismatch_", Calibration)
+    coupling = replace(_part(arrays, "coupling_", Coupling), calibration=calibration)
+    shared = _part(arrays, "evening_", DepthPooling), _part(arrays, "depth_", Sketch)
+    return JointModel(_unpacked(arrays["names"]), models, coupling, *shared)
 
 
 def _packed(values: pa.Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from ..engines.base import Engine
 from ..settings import Settings
 from ..stats.anomaly.findings import AnomalyModel
+from ..stats.anomaly.reference import for_subjects
 from ..stats.depth.intervals import DrawSketch
 from ..stats.diagnostics.support import Support
 from ..stats.estimation.moment_fit import PAPERS_PVE
@@ -18,6 +19,7 @@ from ..stats.families.transforms import Link
 from ..stats.fpca import thinning
 from ..stats.fpca.design import MOST_FITTED
 from ..stats.fpca.model import ALL, FpcaModel
+from ..stats.fpca.pseudo_observations import PseudoObservations
 from ..stats.observations import Observations
 from ..stats.selection.validation import Check
 from .stages import fit, fit_warnings, likelihood, predict, rank, repeats
@@ -26,6 +28,7 @@ from .stages.strategy import strategy_for
 from .task import Part
 
 _WORTH_THINNING = 300_000  # subjects
+_FOR_LEVELS = 4_000  # subjects from which the law of noise levels is estimated
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,9 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
             design, fits, tuning, checking = likelihood.fit(
                 engine, strategy, pilot, pooled.moments, verdict, settings
             )
+        if design.family.automatic:
+            some = design.for_fit(pilot.take(slice(_FOR_LEVELS)), MOST_FITTED)
+            (design,) = engine.each(for_subjects, [PseudoObservations(some, design, fits[:1])])
         progress.warn(*fit_warnings.of_law(design))
         tapers = settings.transform == "auto" and design.transform.name != "none"
         averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
@@ -86,7 +92,8 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
             some = design.standardise(sample.take(slice(thinning.SUBJECTS)))
             if thinned := thinning.thin(some, fpca.replicates, design.basis):
                 fpca = replace(fpca, fits=fits[np.r_[0, thinned.replicates + 1]])
-    screening = strategy.screening(fpca, sample, tuning["penalty"] if tuning else None)
+    penalty = tuning["penalty"] if tuning else None
+    screening = strategy.screening(fpca, sample, penalty, chosen.designer, chosen.scales)
 
     draws = None
     if settings.intervals:

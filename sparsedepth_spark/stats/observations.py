@@ -27,7 +27,8 @@ class Observations:
     values: Array
     sides: Array | None = None  # -1 where the value is only known to be below this one, 1 above
     weights: Array | None = None  # σ² over each one's variance, where they are not all 1
-    borrowed: Array | None = None  # a row a subject: see `predicting/borrowed.py`
+    borrowed: Array | None = None  # a row a subject: see `fpca/borrowed.py`
+    steps: Array | None = None  # likewise: see `fpca/steps.py`
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -40,6 +41,11 @@ class Observations:
     def owners(self) -> Array:
         """The subject of each row."""
         return np.repeat(np.arange(len(self)), self.counts)
+
+    @property
+    def places(self) -> Array:
+        """Of each row among its subject's."""
+        return np.arange(len(self.times)) - np.repeat(self.offsets[:-1], self.counts)
 
     def outside(self, limits: tuple[float, float]) -> Array:
         """Which subjects have a value beyond these limits."""
@@ -92,13 +98,11 @@ class Observations:
 
     def _with(self, subjects: Array | slice, offsets: Array, rows: Array) -> Observations:
         sides, weights = (None if of is None else of[rows] for of in (self.sides, self.weights))
-        keys, borrowed = (
-            self.keys[subjects],
-            None if self.borrowed is None else self.borrowed[subjects],
+        borrowed, steps = (
+            None if of is None else of[subjects] for of in (self.borrowed, self.steps)
         )
-        return Observations(
-            keys, offsets, self.times[rows], self.values[rows], sides, weights, borrowed
-        )
+        given = self.keys[subjects], offsets, self.times[rows], self.values[rows]
+        return Observations(*given, sides, weights, borrowed, steps)
 
     @staticmethod
     def join(parts: Sequence[Observations]) -> Observations:

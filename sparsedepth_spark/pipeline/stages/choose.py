@@ -30,10 +30,18 @@ class Chosen:
     tried: dict[Choice, CandidateScore]
     trials: CandidateFits
     modes: Modes | None
+    designer: Designer
 
     @property
     def verdict(self) -> CandidateScore:
         return self.tried[self.choice]
+
+    @property
+    def scales(self) -> list[str]:
+        """Those that were tried with the chosen family: the chosen one, and then the best."""
+        alike = (own for own in self.tried if own.family == self.choice.family)
+        ordered = sorted(alike, key=lambda own: round(self.tried[own].losses.mean(), 12))
+        return list(dict.fromkeys(own.transform for own in (self.choice, *ordered)))
 
     @property
     def candidates(self) -> list[dict[str, Any]]:
@@ -68,7 +76,7 @@ def choose_fit(
         pairs = [(option.estimator, designer.design(*option[1:])) for option in wanted]
         tried |= zip(wanted, each(lambda pair: trials.verdict(*pair), pairs), strict=True)
     tried = {option: tried[option] for option in options.ordered if option in tried}
-    return Chosen(options.best(tried), tried, trials, modes)
+    return Chosen(options.best(tried), tried, trials, modes, designer)
 
 
 def is_discrete(

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from ...settings import Settings
 from ...stats import Array, hashing
 from ...stats.anomaly.fdr import PValueCounts
-from ...stats.anomaly.fences import FLAT, GROSS, HIGH, LOW, SHAPE, VISIT, Fences
+from ...stats.anomaly.fences import CHANGE, FLAT, GROSS, HIGH, LOW, SHAPE, VISIT, Fences
 from ...stats.depth.depth import Scores
 from ...stats.fpca.blup import draw_reference
 from ...stats.fpca.model import FpcaModel
@@ -58,8 +58,10 @@ def judged(
     misshapen &= _borne_out(block, fences)
     lean, one_sided = column("lean", 0), fences.thresholds.one_sided
     noted = block["outlier"] | misshapen | (column("p_value", 1) < fences.thresholds.surprising)
+    noted |= column("altered", False)
     reasons: list[tuple[Array, Any]] = [
         (~noted, 0),
+        (column("changed", False), CHANGE),
         (column("by_visit", False), VISIT),
         (column("gross", False), GROSS),
         # One that lies far outside the others is high or low, however steady.
@@ -71,7 +73,7 @@ def judged(
         (block["side"] > 0, block["side"].astype(int)),
     ]
     reason = np.select([when for when, _ in reasons], [why for _, why in reasons], SHAPE)
-    done = block.without("side", "lean", "by_visit", "gross", "flat")
+    done = block.without("side", "lean", "by_visit", "gross", "flat", "changed")
     return done.plus(shape_outlier=misshapen, reason=reason.astype(np.uint8))
 
 

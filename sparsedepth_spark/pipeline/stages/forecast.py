@@ -122,9 +122,11 @@ class Forecaster:
         inside, times = within(times, start, stop)
         distinct, subjects = np.unique(subjects, return_inverse=True)
         seen = data.take(distinct)
-        coefficients, band = fpca.predict(fpca.read(seen).working)
+        coefficients, band = fpca.predict((read := fpca.read(seen)).working)
         units = fpca.units.sparing(fpca.beyond(seen)[subjects])
         times = np.where(inside, times, start)
         kind = "noise" if self.noise else self.settings.band_kind
-        columns = fpca.at(coefficients[:, subjects], band[:, subjects], times, kind, units)
+        columns = fpca.at(
+            coefficients[:, subjects], band[:, subjects], times, kind, units, read.levels[subjects]
+        )
         return rows_of(wanted, [pa.array(column, mask=~inside) for column in columns])

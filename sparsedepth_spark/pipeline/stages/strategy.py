@@ -8,16 +8,19 @@ import numpy as np
 
 from ...errors import Unfittable
 from ...legacy.published import PublishedStrategy
+from ...legacy.scorer import WholeSampleScorer
 from ...settings import Settings
 from ...stats.anomaly.findings import AnomalyModel
-from ...stats.anomaly.scorer import AnomalyScorer
-from ...stats.estimation.ep_em import EpEmState
+from ...stats.anomaly.reference import ReferenceSearch
+from ...stats.anomaly.scorer import Reference
+from ...stats.estimation.ep_em import FIRST_PENALTY, EpEmState
 from ...stats.estimation.likelihood_tuning import PENALTIES, LikelihoodEstimator, choose
 from ...stats.estimation.moments import Moments
 from ...stats.estimation.tuner import Tuned, Tuner
 from ...stats.families.detection import families_for, with_mostly_zeros
 from ...stats.families.family import Family, Measured
 from ...stats.families.transforms import Link
+from ...stats.fpca.design import Designer
 from ...stats.fpca.model import DIFFERING, WILD, FpcaModel
 from ...stats.fpca.schedule import few_visits
 from ...stats.observations import Observations
@@ -97,10 +100,18 @@ class FamilyStrategy:
         )
 
     def screening(
-        self, fpca: FpcaModel, sample: Observations, penalty: float | None
+        self,
+        fpca: FpcaModel,
+        sample: Observations,
+        penalty: float | None,
+        designer: Designer,
+        scales: Sequence[str],
     ) -> Callable[[], AnomalyModel]:
         """To be run as a task."""
-        return partial(AnomalyScorer.of, fpca.read(sample))
+        if not fpca.design.family.automatic:
+            return partial(WholeSampleScorer.of, fpca.read(sample))
+        curves = Reference(fpca.design, fpca.fits[:1])
+        return ReferenceSearch(curves, sample, designer, scales, penalty or FIRST_PENALTY)
 
 
 Strategy = FamilyStrategy | PublishedStrategy

@@ -1,9 +1,9 @@
 """From a statistic that is large for surprising subjects to a p-value that means what it says.
 
-Under the Gaussian model the statistic is about standard exponential. Real tails are heavier, and
-the more so the more visits a subject has. So its law is taken from the sample, apart for subjects
-with different numbers of visits: the quantiles up to the top tenth, and a generalised Pareto tail
-beyond, which lets a p-value fall far below one in n.
+Under the model the statistic is about standard exponential. Real tails are heavier, and the more so
+the more visits a subject has. So its null distribution is taken from the sample's ordinary
+subjects, apart for different numbers of visits: the quantiles up to the top tenth, and a
+generalised Pareto tail beyond, which lets a p-value fall far below one in n.
 """
 
 from __future__ import annotations
@@ -11,18 +11,22 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, logsumexp, softmax
 
 from .. import Array
+from .fdr import RATE
 
 _FEWEST_IN_STRATUM = 300
 _STARTS = (2, 3, 4, 6, 10, 16, 25, 50, 100)  # numbers of visits at which a stratum may begin
-_SURVIVAL = np.linspace(1, 0.1, 19)
-_SHAPES = np.linspace(1e-6, 1.5, 51)[:, None, None]
-_SCALES = np.exp(np.linspace(-2, 5, 141))[:, None]
+SURVIVAL = np.linspace(1, 0.1, 19)
+_SHAPES = np.linspace(1e-6, 1, 41)[:, None, None]
+_SCALES = np.exp(np.linspace(-0.2, 5, 105))[:, None]
+_SHAPE_SD, _SCALE_SD = 0.12, 0.35  # of the priors, about 0 and about the log of the body's scale
 _SMALL_SAMPLE = 1_000
-_UNLIKELY = 0.01  # a value is an outlier if so few of its like are expected in the whole sample
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
+# Subjects are kept out of a fit at this false discovery rate, but none with a larger p than this.
+_SET_ASIDE, _MOST_CUT = 0.2, 0.02
+MOST_UNUSUAL = 0.125  # of a sample; more than these are a kind of ordinary subject
 
 
 @dataclass(frozen=True)
@@ -37,21 +41,27 @@ class Calibration:
 
     @staticmethod
     def of(surprise: Array, visits: Array) -> Calibration:
-        """Outliers would thicken the tail and hide in it. So the search starts without the top
-        values, and takes back all that the tail so far could well have given, until none is left:
-        a heavy tail comes back step by step, and what lies beyond a gap does not."""
+        """The unusual would thicken the tail and hide in it. So the tail is fitted only up to where
+        the discoveries begin, starting from the exponential one that the body implies. A tail that
+        runs on from the bulk comes back step by step, and what lies beyond a gap does not."""
         starts, size = strata(visits), len(surprise)
-        stratum = stratum_of(starts, visits)
-        caution = min(8 / size, 0.3) if size < _SMALL_SAMPLE else 0.0
-        tops = [np.quantile(surprise[stratum == s], 0.96) for s in range(len(starts))]
-        kept = surprise <= np.array(tops)[stratum]
+        stratum, caution = stratum_of(starts, visits), caution_for(size)
+        each = [surprise[stratum == s] for s in range(len(starts))]
+        quantiles = np.array([np.quantile(own, 1 - SURVIVAL) for own in each])
+        scales = _body_scales(quantiles)
+        quantiles[:, -3:] = quantiles[:, [-4]] - scales[:, None] * np.log(SURVIVAL[-3:] / 0.25)
+        found, cut = Calibration(starts, quantiles, scales, 1e-6 + 0 * scales, caution), 0.0
         for _ in range(_MOST_ROUNDS):
-            samples = [surprise[kept & (stratum == s)] for s in range(len(starts))]
-            found = Calibration(starts, *_fit(samples), caution)
-            returning = ~kept & (found.p_values(surprise, visits) > _UNLIKELY / size)
-            if not returning.any():
+            count = np.count_nonzero(set_aside(found.p_values(surprise, visits)))
+            before, cut = cut, min((RATE + _SET_ASIDE * count) / size, _MOST_CUT)
+            if cut == before:
                 break
-            kept |= returning
+            # Of each stratum, up to where its p-values reach the cut.
+            ends = found.quantiles[:, -1] + found.scales / found.shapes * np.expm1(
+                -found.shapes * np.log(cut / SURVIVAL[-1])
+            )
+            fitted = [own[own <= max(end, own.min())] for own, end in zip(each, ends, strict=True)]
+            found = Calibration(starts, *_fit(fitted, ends), caution)
         return found
 
     def p_values(self, surprise: Array, visits: Array) -> Array:
@@ -60,11 +70,27 @@ class Calibration:
             values = surprise[stratum == s]
             excess = np.maximum(values - quantiles[-1], 0) / self.scales[s]
             # Read from above, so that tied subjects count as at least as surprising as each other.
-            body = np.interp(-values, -quantiles[::-1], _SURVIVAL[::-1])
+            body = np.interp(-values, -quantiles[::-1], SURVIVAL[::-1])
             p[stratum == s] = body * np.exp(-np.log1p(shape * excess) / shape)
         if self.caution:
             p = np.maximum(p, (1 + self.caution * np.maximum(surprise, 0)) ** (-1 / self.caution))
         return to_six_digits(p)
+
+
+def discoveries(p_values: Array, rate: float = RATE) -> Array:
+    """Benjamini and Hochberg's, of a sample."""
+    ordered = np.sort(p_values)
+    passed = ordered[ordered < rate * np.arange(1, len(ordered) + 1) / len(ordered)]
+    return p_values <= passed.max(initial=-1)
+
+
+def set_aside(p_values: Array) -> Array:
+    """More than the discoveries, or those who just miss would come back and mask the rest."""
+    return discoveries(p_values, _SET_ASIDE) & (p_values < _MOST_CUT)
+
+
+def caution_for(subjects: int) -> float:
+    return min(8 / subjects, 0.3) if subjects < _SMALL_SAMPLE else 0.0
 
 
 def to_six_digits(p: Array) -> Array:
@@ -93,30 +119,40 @@ def chi_squared(values: Array, freedom: Array) -> Array:
     return np.where(tail > 1e-300, -np.log(np.maximum(tail, 1e-300)), values / 2)
 
 
-def _fit(samples: list[Array]) -> tuple[Array, Array, Array]:
-    """Each stratum's quantiles, scale and shape."""
-    quantiles = np.array([np.quantile(sample, 1 - _SURVIVAL) for sample in samples])
-    fit = np.array([_tail_fit(s, q[-1]) for s, q in zip(samples, quantiles, strict=True)])
-    # With little data a stratum's shape stays near that of all, and that near the model's, 0.
-    profile, shapes = fit.max(axis=2), _SHAPES.ravel()
-    common = shapes[np.argmax(profile.sum(axis=0) - (shapes / 0.15) ** 2 / 2)]
-    leeway = 0.15 if len(samples) > 1 else 1e-3
-    best = np.argmax(profile - ((shapes - common) / leeway) ** 2 / 2, axis=1)
-    return (
-        quantiles,
-        _SCALES.ravel()[fit[np.arange(len(samples)), best].argmax(axis=1)],
-        shapes[best],
-    )
+def _body_scales(quantiles: Array) -> Array:
+    """From the median and the third quartile."""
+    return np.maximum((quantiles[:, -4] - quantiles[:, -9]) / np.log(2), 1)
 
 
-def _tail_fit(sample: Array, threshold: float) -> Array:
-    """The log likelihood of each shape and scale, with a weak prior on the scale."""
-    excess = np.sort(sample[sample > threshold])[::-1] - threshold
+def _fit(samples: list[Array], ends: Array) -> tuple[Array, Array, Array]:
+    """Each stratum's quantiles and scale, and their common shape: the posterior mean and one sd
+    more, as a tail that is too light does the more harm."""
+    quantiles = np.array([np.quantile(sample, 1 - SURVIVAL) for sample in samples])
+    given = zip(samples, quantiles[:, -1], ends, _body_scales(quantiles), strict=True)
+    fit, shapes = np.array([_tail_fit(*own) for own in given]), _SHAPES.ravel()
+    heights = logsumexp(fit, axis=2).sum(axis=0) - (shapes / _SHAPE_SD) ** 2 / 2
+    weights = softmax(heights)
+    mean = weights @ shapes
+    best = np.argmin(np.abs(shapes - mean - np.sqrt(weights @ (shapes - mean) ** 2)))
+    scales = np.exp(softmax(fit[:, best], axis=1) @ np.log(_SCALES.ravel()))
+    return quantiles, scales, np.full(len(samples), shapes[best])
+
+
+def _tail_fit(sample: Array, threshold: float, end: float, body: float) -> Array:
+    """The log posterior of each shape and scale, of a sample that was cut off at `end`."""
+    excess = sample[sample > threshold] - threshold
+    reach = np.log1p(_SHAPES * max(end - threshold, 1e-9) / _SCALES)[..., 0] / _SHAPES[..., 0]
+    prior = -((np.log(_SCALES.T / body) / _SCALE_SD) ** 2) / 2
+    seen = len(excess) * np.log(-np.expm1(-reach))
+    return pareto_fit(excess, _SHAPES, _SCALES) - seen + prior
+
+
+def pareto_fit(excess: Array, shapes: Array, scales: Array) -> Array:
+    """The log likelihood of each shape (A, 1, 1) and scale (B, 1)."""
     # Runs of like values count as their mean, which is as good and quicker.
+    excess = np.sort(excess)[::-1]
     starts = np.unique(np.geomspace(1, len(excess) + 1, 30).astype(int))[:-1] - 1
     sizes = np.diff(starts, append=len(excess))
     middles = np.add.reduceat(excess, starts) / sizes if len(excess) else excess
-    logs, log_scales = np.log1p(_SHAPES * middles / _SCALES), np.log(_SCALES.T)
-    return (
-        -(1 / _SHAPES[..., 0] + 1) * (logs @ sizes) - len(excess) * log_scales - log_scales**2 / 2
-    )
+    logs = np.log1p(shapes * middles / scales)
+    return -(1 / shapes[..., 0] + 1) * (logs @ sizes) - len(excess) * np.log(scales.T)

@@ -19,8 +19,8 @@ TRIM = 0.05
 # The central region of a few curves pinches wherever they cross, and their quartiles are rough.
 SMALL_SAMPLE = 50
 
-REASONS = (None, "high", "low", "shape", "visit", "gross", "flat", "mismatch")
-HIGH, LOW, SHAPE, VISIT, GROSS, FLAT, MISMATCH = range(1, 8)
+REASONS = (None, "high", "low", "shape", "visit", "gross", "flat", "mismatch", "change")
+HIGH, LOW, SHAPE, VISIT, GROSS, FLAT, MISMATCH, CHANGE = range(1, 9)
 _LEVELS = np.linspace(0, 1, 41)
 
 

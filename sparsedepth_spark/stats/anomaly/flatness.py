@@ -26,8 +26,9 @@ def p_values(seen: PseudoObservations, ties: float) -> Array:
     """Of being so flat throughout, or of so long a run of one value, whichever is the less."""
     data, tied = _exact(seen)
     counts, owners, p = data.counts, data.owners, np.ones(len(data))
-    quietest = seen.design.thresholds.quietest
-    noise = quietest**2 * data.totals(seen.solver.noise * seen.solver.family.noisiness(data.times))
+    family, quietest = seen.design.family, seen.design.thresholds.quietest
+    noise = quietest**2 * data.totals(seen.solver.noise * family.noisiness(data.times))
+    noise *= np.exp(family.usual_level - family.level_spread)
     centred = data.values - (data.totals(data.values) / counts.clip(1))[owners]
     # Whatever the curve, squares about a subject's mean are no less than its noise's (Anderson).
     # Equal values may differ by what rounding hides, which the share of ties tells.

@@ -15,6 +15,7 @@ _APART = 8  # sds of the wider heap, between their medians
 _MOST_BETWEEN = 0.05  # in the middle third of the way, for each value of the smaller heap
 _COARSE = 30  # distinct values; fewer are a scale, whose every step is a gap
 _MOST_ROWS = 20_000
+_SPLIT = 0.77
 
 
 class Modes(NamedTuple):
@@ -60,3 +61,22 @@ def _split(times: Array, values: Array) -> Modes | None:
         return None
     usual = float(np.median(values) + quartiles[1][1])
     return Modes(len(smaller) / len(gaps), usual, usual + float(distance))
+
+
+def two_kinds(curves: Array) -> float | None:
+    """The share of the smaller kind, if curves (G, n) fall in two along a leading component.
+
+    The best split in two explains 64% of a normal variance and 75% of a uniform one. It must do
+    clearly better, and for positive curves on logarithms too, or a long tail would pass for a kind.
+    """
+    size, shares = curves.shape[1], []
+    for scaled in [curves, np.log(curves)] if curves.min() > 0 else [curves]:
+        centred = scaled - scaled.mean(axis=1, keepdims=True)
+        _, sizes, scores = np.linalg.svd(centred, full_matrices=False)
+        ordered = np.sort(scores[:2][sizes[:2] > 0.1 * sizes[0]], axis=1)  # of unit sum of squares
+        below = np.arange(1, size)
+        explained = np.cumsum(ordered, axis=1)[:, :-1] ** 2 * size / (below * (size - below))
+        if explained.max(initial=0) < _SPLIT + 0.5 / np.sqrt(size):
+            return None
+        shares.append(below[explained.max(axis=0).argmax()] / size)
+    return float(min(shares[0], 1 - shares[0]))

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
+from ..families.accounts import account_for
 from ..families.censoring import CensoredData
-from ..families.contamination import decontaminate
 from ..families.ep import ExpectationPropagation
 from ..families.family import Family
 from ..families.parameters import estimate, with_limits
@@ -48,7 +48,7 @@ class EpEmState:
     rounds: int = 0
 
     @staticmethod
-    def first(cells: CensoredData, family: Family) -> EpEmState:
+    def first(cells: CensoredData, family: Family, rank: int = FIRST_RANK) -> EpEmState:
         """A smooth mean and a few slow waves, from the guesses at the latent values."""
         data, basis = cells.data, cells.basis
         sums = np.asarray(basis.statistics(data.times, data.values).sum(axis=0)).ravel()
@@ -62,7 +62,7 @@ class EpEmState:
             # shrink the curves' variance to nothing, and it cannot grow one back.
             whole = max(whole, _LINKED_VARIANCE)
             mean = mean + _best_shift(cells, family, basis.matrix(data.times) @ mean, whole)
-        rank = min(FIRST_RANK, basis.size)
+        rank = min(rank, basis.size)
         sizes = np.sqrt(np.r_[whole, np.full(rank - 1, within)]) / np.arange(1, rank + 1)
         noise = family.fixed_noise or max(_first_noise(data, changes, within), SMALLEST_VARIANCE)
         fit = Fits(mean[None], (waves(basis.size, rank) * sizes)[None], np.array([noise]))
@@ -74,15 +74,13 @@ class EpEmState:
         for _ in range(rounds):
             by_time = state.rounds >= _ROUGH_ROUNDS
             solver = ExpectationPropagation(state.fit, state.family)
-            decontaminated = decontaminate(cells, solver, state.family.wrong)
-            estimator = state._estimator(as_gaussian(cells, decontaminated, solver), cells)
+            account = account_for(cells, solver)
+            estimator = state._estimator(as_gaussian(account, solver), cells)
             problem = estimator.problem(everyone, np.array([penalty]))
             fit = problem.improve(state.fit, _STEPS, hold_noise=True)
             if state.family.automatic and state.family.link(1) is not None:
-                fit = _with_a_level(fit, cells, decontaminated.posterior.precision)
-            cavity = ExpectationPropagation(fit, state.family).given(
-                cells, *decontaminated.posterior[:2]
-            )
+                fit = _with_a_level(fit, cells, account.posterior.precision)
+            cavity = ExpectationPropagation(fit, state.family).given(cells, *account.posterior[:2])
             family, best = estimate(
                 state.family, cells, cavity.mean, cavity.variance, solver.noise, by_time
             )
@@ -103,7 +101,7 @@ class EpEmState:
     def estimator(self, cells: CensoredData) -> LikelihoodEstimator:
         """On the settled sites. Its fits start afresh, so that none has seen a held-out subject."""
         solver = ExpectationPropagation(self.fit, self.family)
-        working = as_gaussian(cells, decontaminate(cells, solver, self.family.wrong), solver)
+        working = as_gaussian(account_for(cells, solver), solver)
         rough = EpEmState.first(cells, self.family).fit
         start = replace(rough, noise_variances=self.fit.noise_variances)
         return replace(self._estimator(working, cells), start=start)

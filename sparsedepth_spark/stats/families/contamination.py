@@ -24,6 +24,7 @@ class Decontaminated(NamedTuple):
     posterior: Posterior
     kept: Array  # (N): the observations that it is from
     suspect: Array  # (N): the others; or, where all are kept, the worst if it is doubtful
+    worth: Array  # (n): the log likelihood of the best account
 
 
 def decontaminate(
@@ -32,23 +33,37 @@ def decontaminate(
     """`wrong` is the share of wrong values that is expected."""
     kept, data = np.isfinite(cells.chance), cells.data
     whole = solver.solve(cells, kept)
+    worth = whole.evidence.copy()
     price = np.log(wrong) + np.where(kept, cells.chance, -np.inf)
     odds = price - whole.log_z
     if not (odds > limits.doubtful).any():
-        return Decontaminated(whole, kept, ~kept)
+        return Decontaminated(whole, kept, ~kept, worth)
 
     worst = data.greatest(odds)
     if len(troubled := np.flatnonzero(worst > 0)):
         rows, part = data.rows(troubled)[0], cells.take(troubled)
         spread = np.clip(np.maximum(whole.score_squares / 2, worst + 8)[troubled], 4, 1e8)
-        accounts, kept[rows] = _best_account(part, solver, wrong, spread, limits)
+        accounts, kept[rows], worth[troubled] = _best_account(part, solver, wrong, spread, limits)
         # Whatever the account, the subject is judged by the model itself.
         whole.put(rows, troubled, solver.given(part, accounts.precision, accounts.natural_mean))
 
     suspect, owners = ~kept, data.owners
     doubted = (worst > limits.doubtful) & (data.totals(suspect) == 0)
     suspect[data.first_of(doubted[owners] & (odds == worst[owners]))] = True
-    return Decontaminated(whole, kept, suspect)
+    return Decontaminated(whole, kept, suspect, worth)
+
+
+def nobodys_values(
+    cells: CensoredData, solver: ExpectationPropagation, wrong: float, limits: Thresholds
+) -> Array:
+    """The values that no subject could have, whatever its others."""
+    alone = solver.solve(cells, np.zeros(len(cells.chance), dtype=bool))
+    return prices(cells, wrong) - alone.log_z > limits.nobodys
+
+
+def prices(cells: CensoredData, wrong: float) -> Array:
+    """The log likelihood of each value if it is wrong."""
+    return np.where(np.isfinite(cells.chance), np.log(wrong) + cells.chance, 0)
 
 
 def _best_account(
@@ -57,10 +72,9 @@ def _best_account(
     wrong: float,
     spread: Array,
     limits: Thresholds,
-) -> tuple[Posterior, Array]:
+) -> tuple[Posterior, Array, Array]:
     size, possible = len(cells.data), np.isfinite(cells.chance)
-    price = np.where(possible, np.log(wrong) + cells.chance, 0)
-    nobodys = price - solver.solve(cells, np.zeros_like(possible)).log_z > limits.nobodys
+    price, nobodys = prices(cells, wrong), nobodys_values(cells, solver, wrong, limits)
     # A subject that has only such values is an odd one.
     nobodys &= (cells.data.totals(possible & ~nobodys) > 0)[cells.data.owners]
 
@@ -70,17 +84,18 @@ def _best_account(
     free, price = np.r_[none, nobodys, none], np.tile(price, 3)
     spreads = np.r_[np.ones(2 * size), spread]
     found = solver.solve(all_three, kept, spreads)
-    _search(all_three, solver, found, kept, free, price, limits.outvoted)
+    search(all_three, np.arange(2 * size), solver, found, kept, free, price, limits.outvoted)
 
     worth = found.evidence + all_three.data.totals(np.where(kept, 0, price))
     worth[2 * size :] += limits.odd_curve
     best = np.argmax(worth.reshape(3, size), axis=0) * size + np.arange(size)
     rows = all_three.data.rows(best)[0]
-    return found.take(rows, best), kept[rows]
+    return found.take(rows, best), kept[rows], worth[best]
 
 
-def _search(
+def search(
     cells: CensoredData,
+    subjects: Array,
     solver: ExpectationPropagation,
     found: Posterior,
     kept: Array,
@@ -90,7 +105,6 @@ def _search(
 ) -> None:
     """Leave out or take back the one observation that gains the most, while any does. It changes
     `found` and `kept`. The `free` ones need not be outvoted."""
-    subjects = np.arange(2 * len(cells.data) // 3)  # those of the first two accounts
     part = cells.take(subjects)
     for _ in range(_MOST_ROUNDS):
         rows, data = cells.data.rows(subjects)[0], part.data

@@ -47,6 +47,11 @@ class Family:
     step: float = 0.0  # between rounded values
     # It is that of `--estimator auto`, which may improve. A named estimator's results must stay.
     automatic: bool = False
+    # Where subjects differ in noise: the mean and sd of the log of the factor of its variance.
+    usual_level: float = 0.0
+    level_spread: float = 0.0
+    level_weights: tuple[float, ...] = ()  # its law; see `noise_levels.py`
+    changes: float = 0.0  # the chance, at a visit, that a subject leaves its own course
 
     counted: ClassVar[bool] = False
     takes_limits: ClassVar[bool] = False  # values such as <0.5
@@ -88,6 +93,7 @@ class Family:
         floor, ceiling = self.bounds
         shares = {"tail_share": self.tail, "wrong_share": self.wrong}
         shares["noise_ratio"] = float(np.exp(np.ptp(self.log_factors or [0]) / 2))
+        shares["noise_spread"] = self.level_spread / 2
         return shares | {"floor": floor, "ceiling": ceiling, "step": self.step or None}
 
     def link(self, noise: float) -> Transform | None:

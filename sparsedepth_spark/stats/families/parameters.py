@@ -30,11 +30,16 @@ _WIDEST = 6.0  # log factor of its variance
 _FIRST_PROFILE = 3  # times what a tail must gain
 _STEEPEST = 2.0  # a hurdle's slope, for each sd of the noise; a steeper one is a floor
 _MOST_ROWS = 8_000
-# A tail must gain this much log likelihood, and this much more an observation.
+# Any addition must gain this much log likelihood, and this much more an observation.
 _CLEARLY, _WORTHWHILE = 5.0, 0.002
 # Less noise must gain this much an observation. Where it gains next to nothing it would else drift
 # to none, with the curves taking it up and running through every point.
 _SLIGHT = 5e-4
+
+
+def toll(observations: float) -> float:
+    """The log likelihood by which a richer family is clearly better."""
+    return _CLEARLY + _WORTHWHILE * observations
 
 
 def estimate(
@@ -59,7 +64,7 @@ def estimate(
     places = np.array(family.places) if family.places else np.unique(np.quantile(times, _PLACES))
     nearest = np.searchsorted((places[1:] + places[:-1]) / 2, times)
     stretches = (nearest[:, None] == np.arange(len(places))).astype(float)
-    toll = _CLEARLY + _WORTHWHILE * len(rows)
+    fee = toll(len(rows))
 
     def peaks(tail: float) -> Iterator[tuple[float, float, Family]]:
         mixed = ratios[: len(_STEPS)]
@@ -76,14 +81,14 @@ def estimate(
         ):
             core = now
         found = replace(family, tail=tail, wrong=float(wrong[at, 0]))
-        yield height - toll * (tail > 0), core, found
+        yield height - fee * (tail > 0), core, found
         if by_time and not family.pinned:
             each = np.array([_peak(cores, own)[:2] for own in by_stretch.T])
             # Half the step, as for the noise itself.
             logs = np.log(family.noisiness(places)) + np.log(each[:, 1] / core) / 2
             factors = tuple(np.clip(logs, -_WIDEST, _WIDEST).tolist())
             found = replace(found, places=tuple(places.tolist()), log_factors=factors)
-            price = toll * (tail > 0) + (_CLEARLY if family.places else _FIRST_PROFILE * toll)
+            price = fee * (tail > 0) + (_CLEARLY if family.places else _FIRST_PROFILE * fee)
             yield each[:, 0].sum() - price, core, found
 
     _, core, family = max(

@@ -12,7 +12,7 @@ from .. import Array
 from ..families.transforms import Link
 from ..fits import Fits
 from ..observations import Observations
-from . import borrowed
+from . import borrowed, steps
 from .bands import Bounds, Units, clip, reach_of
 from .blup import predict
 from .components import Components
@@ -64,6 +64,8 @@ class FpcaModel:
         mean, band = predict(working, self.replicates, basis)
         if (rows := working.borrowed) is not None:
             mean, band = borrowed.applied(rows, mean, band, used_loadings(self.fits), basis)
+        if working.steps is not None:
+            steps.applied(working.steps, mean, band, basis)
         if self.averaged:  # each coefficient is nearly the curve's value at its spline's peak
             mean = self.units.of_belief(mean, basis.evaluate_variance(basis.peaks, band).clip(0))
         return mean, band
@@ -71,7 +73,9 @@ class FpcaModel:
     def scores(self, data: Observations) -> Array:
         """(K, n), under the whole sample's fit."""
         fit = self.fits[:1]
-        coefficients = predict(self.read(data).working, fit, self.design.basis)[0]
+        coefficients, band = predict(working := self.read(data).working, fit, self.design.basis)
+        if working.steps is not None:
+            steps.applied(working.steps, coefficients, band, self.design.basis)
         return self.components.projection @ (coefficients - fit.means.T)
 
     def beyond(self, data: Observations) -> Array:
@@ -95,10 +99,17 @@ class FpcaModel:
         return simultaneous_reach(band, self.design.basis) if kind == "simultaneous" else None
 
     def at(
-        self, coefficients: Array, band: Array, times: Array, kind: str, units: Units
+        self,
+        coefficients: Array,
+        band: Array,
+        times: Array,
+        kind: str,
+        units: Units,
+        levels: Array,
     ) -> tuple[Array, Array, Array]:
         """In the data's units, the estimate of each of n curves at its own time, and its 95%
-        limits: of a kind of band, or for the kind `noise` those of a new observation there."""
+        limits: of a kind of band, or for the kind `noise` those of a new observation there,
+        at each subject's level of noise."""
         design = self.design
         splines = design.basis.matrix(design.positions(design.unit(times)))
         variance = np.einsum("nf,fn->n", design.basis.band_weights(splines), band).clip(0)
@@ -108,7 +119,7 @@ class FpcaModel:
         if kind != "noise":
             return units.restore(estimate), *units.band(estimate, sd, self.reach(band, kind))
         scores = limit_scores(design)[::2, None]
-        noise_variance = float(self.replicates.noise_variances.mean())
+        noise_variance = self.replicates.noise_variances.mean() * levels
         middle = units.middle(estimate, sd)
         lower, upper = quantiles(design, units, scores, middle, variance, noise_variance, times)
         return units.restore(estimate), lower, upper
@@ -136,7 +147,7 @@ def quantiles(
     scores: Array,
     mean: Array,
     variance: Array,
-    noise: float,
+    noise: float | Array,
     times: Array,
 ) -> Array:
     """Of new observations, at normal scores (levels, 1). The mean is on the modelled scale, and the

@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from .. import Array
+from ..families.accounts import Account, account_for
 from ..families.censoring import CensoredData
-from ..families.contamination import Decontaminated, decontaminate
 from ..families.ep import ExpectationPropagation
 from ..fits import Fits
 from ..observations import Observations
 from .design import Design
 from .residuals import left_out
+from .steps import steps_of
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,25 @@ class PseudoObservations:
         return ExpectationPropagation(self.fit, self.design.family)
 
     @cached_property
-    def decontaminated(self) -> Decontaminated:
-        return decontaminate(
-            self.cells, self.solver, self.design.family.wrong, self.design.thresholds
-        )
+    def account(self) -> Account:
+        return account_for(self.cells, self.solver, self.design.thresholds)
+
+    @property
+    def levels(self) -> Array:
+        """The factor of each subject's noise variance."""
+        levels = self.account.cells.levels if self.design.family.level_spread else None
+        return np.ones(len(self.data)) if levels is None else levels
+
+    @cached_property
+    def z(self) -> Array:
+        """Of each value, given its subject's others. One that its family cannot give is as far out
+        as can be."""
+        cells, posterior = self.account[:2]
+        variance = posterior.variance + self.solver.noises(cells)
+        z = self.design.family.z(cells, posterior.mean, variance)
+        impossible = np.isinf(cells.chance)
+        z[impossible] = np.copysign(1e3, z[impossible])
+        return np.clip(z, -1e100, 1e100)
 
     @property
     def _are_gaussian(self) -> bool:
@@ -50,7 +66,10 @@ class PseudoObservations:
         the real ones do. Wrong values are not among them."""
         if self._are_gaussian:
             return self.cells.data
-        return as_gaussian(self.cells, self.decontaminated, self.solver)
+        working = as_gaussian(self.account, self.solver)
+        if not self.design.family.changes:
+            return working
+        return replace(working, steps=steps_of(self.account, self.solver, self.design.thresholds))
 
     @property
     def expected(self) -> tuple[Array, Array]:
@@ -58,14 +77,16 @@ class PseudoObservations:
         if self._are_gaussian:
             errors, variances = left_out(self.working, self.fit, self.design.basis)[:2]
             return self.working.values - errors, variances - self.fit.noise_variances[0]
-        return self.decontaminated.posterior.mean, self.decontaminated.posterior.variance
+        return self.account.posterior.mean, self.account.posterior.variance
 
 
-def as_gaussian(
-    cells: CensoredData, decontaminated: Decontaminated, solver: ExpectationPropagation
-) -> Observations:
-    data, (posterior, kept, _) = cells.data, decontaminated
-    if any(solver.family.shape) or not cells.exact:
+def as_gaussian(account: Account, solver: ExpectationPropagation) -> Observations:
+    """Of the smooth curves: any change is taken off."""
+    cells, posterior, kept, _, changes = account
+    data = cells.data
+    if any(solver.family.shape) or solver.family.level_spread or not cells.exact:
         values = posterior.natural_mean / np.where(kept, posterior.precision, 1)
         data = replace(data, values=values, weights=posterior.precision * solver.noise)
+    if changes.size.any():
+        data = replace(data, values=data.values - changes.shifts(data))
     return data if kept.all() else data.where(kept)

@@ -68,7 +68,9 @@ def fit_coupling(
     """From each measure's observations of a sample of subjects."""
     keys = np.unique(np.concatenate([own.keys for own in sample]))
     apart = [MeasureScores.of(fpca, [own], keys) for fpca, own in zip(fpcas, sample, strict=True)]
-    coupling, held_out = Coupling.of(evidence_of(apart, components_for(len(fpcas))))
+    coupling, held_out = Coupling.of(
+        evidence_of(apart, components_for(len(fpcas))), fpcas[0].design.family.automatic
+    )
     borrows, curves = [], []
     for measure, (fpca, data, own) in enumerate(zip(fpcas, sample, apart, strict=True)):
         places, joined = keys.searchsorted(data.keys), own.joined(held_out, measure)

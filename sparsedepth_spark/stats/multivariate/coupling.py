@@ -9,14 +9,14 @@ lacks has a = 0 and H = 0, and needs no care of its own.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import Array
-from ..anomaly.calibration import chi_squared
+from ..anomaly.calibration import Calibration, chi_squared
 from ..thresholds import CURRENT
 
 _FOLDS = 5
@@ -73,10 +73,11 @@ class Coupling:
     excess: Array  # (D, D): Δ
     scale: float = 1.0  # of the surprise, from the sample
     tail: float = 0.0  # as `Calibration.caution`
-    borrows: Array = field(default_factory=lambda: np.empty(0, bool))  # (P); see `reading.py`
+    borrows: Array = field(default_factory=lambda: np.empty(0, bool))  # (P); see `borrowing.py`
+    calibration: Calibration | None = None  # of the surprise; where there is none, `tail` serves
 
     @staticmethod
-    def of(sample: Evidence) -> tuple[Coupling, Coupled]:
+    def of(sample: Evidence, calibrated: bool = True) -> tuple[Coupling, Coupled]:
         """Also what each subject gets of a coupling that was fitted without it. Δ is zero unless
         held-out subjects show that the measures are correlated."""
         count, measures, rank = sample.scores.shape
@@ -108,7 +109,11 @@ class Coupling:
         if len(usual := surprise[surprise < 2 * _ODD]) >= _FEWEST_CALIBRATED:
             scale = max(float(np.quantile(usual, 0.9) / np.log(10)), _LEAST_SCALE)
         tail = 0.01 + min(4 / max(len(surprise), 1), 0.3)
-        return Coupling(_excess(whole, ridge), scale, tail), held_out
+        coupling = Coupling(_excess(whole, ridge), scale, tail)
+        if calibrated and len(surprise) >= _FEWEST_CALIBRATED:
+            calibration = Calibration.of(surprise / scale, np.ones(len(surprise)))
+            coupling = replace(coupling, calibration=calibration)
+        return coupling, held_out
 
     def __call__(self, evidence: Evidence) -> Coupled:
         parts = (self._coupled(batch) for _, batch in evidence.batches())
@@ -134,6 +139,9 @@ class Coupling:
         return Coupled(pull, blocks.copy(), surprise / self.scale, shares.argmax(axis=1))
 
     def p_values(self, surprise: Array) -> Array:
+        if self.calibration is not None:
+            found = self.calibration.p_values(np.nan_to_num(surprise), np.ones(len(surprise)))
+            return np.where(np.isnan(surprise), np.nan, found)
         return (1 + self.tail * surprise) ** (-1 / self.tail) if self.tail else np.exp(-surprise)
 
 

@@ -1,0 +1,112 @@
+"""Subjects that left their own course: a run of visits that are all off by the same amount.
+
+Each such visit would be a wrong value on its own, but together they vouch for each other. The run
+is taken for a change where that is a likelier account than any of `contamination.py`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import Array
+from ..observations import Observations
+from ..thresholds import Thresholds
+from .censoring import CensoredData
+from .contamination import Decontaminated, nobodys_values, prices, search
+from .ep import ExpectationPropagation
+
+_WORTH_TRYING = 3.5  # the z of a step
+_ANY_SIZE = -2.0  # the log density of a change's size, on the standardised scale
+_GROSS = 5.5  # widths of the bulk from the mean curve
+
+
+class Changes(NamedTuple):
+    run: Array  # (N): the observations that are shifted
+    size: Array  # (n): by how much; 0 for a subject that kept its course
+    sd: Array  # (n): of that
+
+    @staticmethod
+    def none(data: Observations) -> Changes:
+        return Changes(np.zeros(len(data.times), dtype=bool), *np.zeros((2, len(data))))
+
+    def shifts(self, data: Observations) -> Array:
+        return self.run * self.size[data.owners]
+
+
+def find_changes(
+    cells: CensoredData, found: Decontaminated, solver: ExpectationPropagation, limits: Thresholds
+) -> Changes:
+    """It puts the new accounts into `found`."""
+    data, changes = cells.data, Changes.none(cells.data)
+    stepped = data.greatest(np.abs(found.posterior.step_z) * _splits(data)) > _WORTH_TRYING
+    subjects = np.flatnonzero((stepped | (data.totals(found.suspect) > 0)) & (data.counts > 2))
+    if not len(subjects):
+        return changes
+    rows, part = data.rows(subjects)[0], cells.take(subjects)
+    usable = np.isfinite(part.chance)
+    usable &= np.abs(part.data.values - found.posterior.centre[rows]) < _GROSS
+    nobodys = nobodys_values(part, solver, solver.family.wrong, limits)
+    later = _from_likeliest_step(part, usable, solver)
+    # Only a lasting change may go where nobody has been: a run in another unit comes back.
+    runs = [later, ~later & ~nobodys, _longest(part.data, ~found.kept[rows]) & ~nobodys]
+
+    each = part.take(np.tile(np.arange(len(subjects)), len(runs)))
+    kept, price = np.tile(usable, len(runs)), prices(each, solver.family.wrong)
+    tried = _sized(each, np.concatenate(runs) & kept, kept, solver)
+    shifted, everyone = each.shifted(tried.shifts(each.data)), np.arange(len(each.data))
+    posterior = solver.solve(shifted, kept)
+    free = np.tile(nobodys, len(runs)) & ~tried.run
+    search(shifted, everyone, solver, posterior, kept, free, price, limits.outvoted)
+
+    worth = posterior.evidence + each.data.totals(np.where(kept, 0, price))
+    worth += np.log(solver.family.changes * np.sqrt(2 * np.pi) * tried.sd) + _ANY_SIZE
+    inside, outside = (each.data.totals(kept & side) for side in (tried.run, ~tried.run))
+    worth[np.minimum(inside, outside) < 2] = -np.inf
+    best = worth.reshape(len(runs), -1).argmax(axis=0) * len(subjects) + everyone[: len(subjects)]
+    wins = worth[best] > found.worth[subjects]
+    subjects, best = subjects[wins], best[wins]
+    rows, source = data.rows(subjects)[0], each.data.rows(best)[0]
+    found.posterior.put(rows, subjects, posterior.take(source, best))
+    found.kept[rows], found.suspect[rows] = kept[source], ~kept[source]
+    changes.run[rows] = tried.run[source]
+    changes.size[subjects], changes.sd[subjects] = tried.size[best], tried.sd[best]
+    return changes
+
+
+def _splits(data: Observations) -> Array:
+    """The observations with two before them and one after."""
+    place = data.places
+    return (place >= 2) & (place <= data.counts[data.owners] - 2)
+
+
+def _from_likeliest_step(
+    cells: CensoredData, usable: Array, solver: ExpectationPropagation
+) -> Array:
+    """As if the noise were Gaussian, since a heavy tail would play the step down."""
+    data, precision = cells.data, usable / (solver.noises(cells) + cells.vagueness)
+    sizes = np.abs(solver.given(cells, precision, precision * data.values).step_z) * _splits(data)
+    onsets = data.greatest(data.places * (sizes == data.greatest(sizes)[data.owners]))
+    return data.places >= onsets[data.owners]
+
+
+def _longest(data: Observations, rows: Array) -> Array:
+    """Each subject's longest run of these rows."""
+    number = np.cumsum(~rows | (data.places == 0))
+    lengths = np.bincount(number, rows)[number] * rows
+    longest = rows & (lengths == data.greatest(lengths)[data.owners])
+    return longest & (number == data.greatest(number * longest)[data.owners])
+
+
+def _sized(cells: CensoredData, run: Array, kept: Array, solver: ExpectationPropagation) -> Changes:
+    """By generalised least squares, as the score is linear in the size."""
+    data, precision = cells.data, kept / (solver.noises(cells) + cells.vagueness)
+
+    def score(size: float) -> Array:
+        given = solver.given(cells.shifted(size * run), precision, precision * data.values)
+        return data.totals(run * precision * (data.values - given.mean) * (1 - given.leverage))
+
+    at_zero = score(0.0)
+    information = np.maximum(at_zero - score(1.0), 1e-6)
+    return Changes(run, at_zero / information, information**-0.5)

@@ -1,0 +1,60 @@
+"""A change as a part of its subject's curve: a step, as sharp as the splines allow.
+
+A suspect last visit may be a wrong value or the start of a change. The curve then goes half of the
+way to it, and the band covers both.
+"""
+
+import numpy as np
+
+from .. import Array
+from ..basis import ORDER, Basis
+from ..families.accounts import Account
+from ..families.contamination import nobodys_values
+from ..families.ep import ExpectationPropagation
+from ..thresholds import Thresholds
+
+_FAR = 1e6  # a time before, or after, all others
+_FELT = 0.1  # a spline with this value at the run's last visit has the whole step
+_REACH = 1.645  # the band's sds that cover what the curve leaves of the step
+
+
+def steps_of(account: Account, solver: ExpectationPropagation, limits: Thresholds) -> Array | None:
+    """A row a subject: the times of the visit before its run, of the run's first and last, and of
+    the visit after; then the step's size, its sd and its probability. Zeros where there is none."""
+    cells, posterior, kept, suspect, changes = account
+    data, (run, size, sd) = cells.data, (column.copy() for column in changes)
+    chance, last = 1.0 * (size != 0), data.offsets[1:] - 1
+    open_ = np.flatnonzero((data.counts > 1) & (size == 0))
+    open_ = open_[suspect[last[open_]] & np.isfinite(cells.chance[last[open_]])]
+    if len(open_):
+        part = cells.take(open_)
+        nobodys = nobodys_values(part, solver, solver.family.wrong, limits)
+        open_ = open_[~nobodys[part.data.offsets[1:] - 1]]
+        rows = last[open_]
+        run[rows], chance[open_] = True, 0.5
+        left = 1 - kept[rows] * posterior.leverage[rows]
+        size[open_] = (data.values[rows] - posterior.mean[rows]) * left
+    if not len(starts := data.first_of(run)):
+        return None
+    subjects, steps = data.owners[starts], np.zeros((len(data), 7))
+    ends = data.greatest(run * np.arange(len(run)))[subjects].astype(int)
+    before = np.where(starts > data.offsets[subjects], data.times[starts - 1], -_FAR)
+    after = np.where(ends < last[subjects], data.times.take(ends + 1, mode="clip"), _FAR)
+    when = before, data.times[starts], data.times[ends], after
+    steps[subjects] = np.column_stack([*when, size[subjects], sd[subjects], chance[subjects]])
+    return steps
+
+
+def applied(steps: Array, coefficients: Array, band: Array, basis: Basis) -> None:
+    """Add them to the subjects' coefficients (M, n) and bands."""
+    subjects = np.flatnonzero(steps[:, -1])
+    before, first, last, after, size, sd, chance = steps[subjects].T
+    spacing = 1 / (basis.size - ORDER + 1)
+    middles = (np.arange(basis.size)[:, None] - 1) * spacing
+    rise = np.clip((middles - before) / np.maximum(first - before, 1e-12), 0, 1)
+    fall = np.clip((after - middles) / np.maximum(after - last, 1e-12), 0, 1)
+    shape = np.maximum(rise * fall, (after == _FAR) * (basis.matrix(last).T > _FELT))
+    touched = np.maximum(shape, (middles > first - 2 * spacing) & (middles < last + 2 * spacing))
+    doubt = np.abs(size) * (touched - chance * shape) / _REACH + sd * shape
+    coefficients[:, subjects] += chance * size * shape
+    band[:, subjects] += doubt[basis.band[0]] * doubt[basis.band[1]]

@@ -59,6 +59,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         ranker, screen, check = _settle(engine, sample, fitted, alpha, total, settings)
         progress.warn(*fit_warnings.of_check(check, settings))
         progress.warn(*fit_warnings.of_curves(sample, fpca, tally, settings))
+        progress.warn(*fit_warnings.of_kinds(sample, fpca))
         progress.warn(*fit_warnings.of_repeats(as_grouped, fpca, screen))
 
     with progress.stage("predict"):

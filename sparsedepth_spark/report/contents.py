@@ -33,6 +33,10 @@ class Contents:
         model = result.model if isinstance(result.model, CurveModel) else None
         return Contents(result.record, result.summary or {}, model, measures)
 
+    def when(self, time: float) -> str:
+        (own,) = self.times([time])
+        return f"{own:.6g}" if self.record["time_kind"] != "date" else str(own)[:10]
+
     def times(self, numbers: Any) -> Array:
         """Times as they are shown: dates where they are dates."""
         values = np.asarray(numbers, dtype=np.float64)

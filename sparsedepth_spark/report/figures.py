@@ -35,7 +35,7 @@ def figures(contents: Contents) -> dict[str, Figure]:
     }
     if contents.record["alpha"] is not None:
         drawn["mbd_against_mbd_u"] = _scatter(contents)
-    if contents.record["rho"] is not None:
+    if contents.record["alpha"] is not None and contents.record["rho"] is not None:
         drawn["alpha"] = _alpha(contents)
     return drawn | {"components": _components(contents), "times": _times(contents)}
 

@@ -7,9 +7,7 @@ from matplotlib.figure import Figure
 
 from ..pipeline.groups.outcome import name_of
 from ..pipeline.record import RunRecord
-from ..stats.anomaly.fdr import RATE
-from ..stats.thresholds import CURRENT
-from . import groups, labels, measures
+from . import groups, labels, measures, unusual
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
@@ -36,15 +34,6 @@ _DROPPED = {
     "infinite": "an infinite time or value",
     "outside_domain": "a time outside the domain",
     "empty_row": "no value at all",
-}
-_REASONS = {
-    "high": "above the others",
-    "low": "below the others",
-    "shape": "changes unlike the others",
-    "visit": "a value does not fit the subject's others",
-    "gross": "values far beyond everyone's",
-    "flat": "varies far less than the noise allows",
-    "mismatch": "ordinary in each measure, but not in all together",
 }
 _CURVES = {
     "counts": "The values are counts. A curve is the subject's rate: the count to expect then.",
@@ -78,7 +67,7 @@ def _body(contents: Contents) -> Iterable[str]:
     yield from (f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"])
     if "comparison" in record:
         yield from labels.compared(contents, drawn)
-    yield from groups.compared(contents, drawn) if by_group else _to_look_at(contents, drawn)
+    yield from groups.compared(contents, drawn) if by_group else unusual.to_look_at(contents, drawn)
     if "measures" in record:
         yield from measures.each(contents, drawn)
     if contents.model is not None:
@@ -89,9 +78,7 @@ def _body(contents: Contents) -> Iterable[str]:
 
 def _in_words(contents: Contents) -> Iterable[str]:
     record, total = contents.record, contents.record["n_subjects"]
-    start, stop = (
-        f"{t:.6g}" if isinstance(t, float) else str(t)[:10] for t in contents.grid[[0, -1]]
-    )
+    start, stop = map(contents.when, (record["grid"][0], record["grid"][-1]))
     yield (
         f"{total:,} subjects were observed {record['n_observations'] / total:.1f} times each on "
         f"average, with {contents.time_label} from {start} to {stop}. A subject is deep, or "
@@ -131,51 +118,6 @@ def _in_words(contents: Contents) -> Iterable[str]:
         yield f"Depths were read from a sketch, and are within {bound:.1e} of exact."
 
 
-def _to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
-    if (total := contents.record.get("subjects_to_look_at")) is None or not contents.summary:
-        return  # format 1, or `depth`
-    yield "<h2>Subjects to look at</h2>"
-    small = (contents.model.fences.thresholds if contents.model else CURRENT).surprising
-    if not (subjects := contents.summary.get("to_look_at")):
-        yield paragraph(f"No subject is flagged, or has a p-value below {small}.")
-        return
-    if (found := contents.record.get("discoveries")) is not None:  # format 2 has no q-values
-        yield paragraph(_beyond_chance(found))
-    yield paragraph(
-        f"{total:,} subjects are flagged or have a p-value below {small}, as one ordinary "
-        f"subject in {1 / small:.0f} does by chance. These are the {len(subjects)} most "
-        "surprising. Dots are observations, and a ring marks a suspect one. The line and its shade "
-        "are the estimated curve and its 95% band, grey the central region."
-    )
-    yield table(
-        ["id", "reason", "p-value", "q-value", "observations"],
-        [
-            (
-                subject["id"],
-                f"{subject['reason']}: {_REASONS[subject['reason']]}"
-                + (f" ({subject['measure']})" if "measure" in subject else ""),
-                *(f"{subject[n]:.1g}" if n in subject else "" for n in ("p_value", "q_value")),
-                f"{subject['n_obs']:,}",
-            )
-            for subject in subjects
-        ],
-    )
-    yield image(drawn["to_look_at"], "Subjects to look at")
-
-
-def _beyond_chance(found: int) -> str:
-    if not found:
-        return (
-            f"No subject stands out beyond what chance gives in a sample of this size: none has a "
-            f"q-value below {RATE}."
-        )
-    return (
-        f"{found:,} {'subject stands' if found == 1 else 'subjects stand'} out beyond what chance "
-        f"gives in a sample of this size, with a q-value below {RATE}. Of such subjects, at most "
-        f"one in {1 / RATE:.0f} is expected to be ordinary. They come first."
-    )
-
-
 def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     summary = contents.summary
     yield "<h2>The sample at a glance</h2>"
@@ -208,7 +150,6 @@ def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
                 for own in summary[name]
             ],
         )
-    yield "<h2>What uncertainty changes</h2>"
     captions = {
         "mbd_against_mbd_u": f"MBD against MBD_U for {len(summary['scatter']['mbd']):,} "
         "subjects: one that is seldom observed has a wide band, and loses depth.",
@@ -216,8 +157,10 @@ def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         "largest α at which it is at most 0.95.",
     }
     shown = {name: caption for name, caption in captions.items() if name in drawn}
-    yield paragraph(" ".join(shown.values()))
-    yield "".join(image(drawn[name], caption, "half") for name, caption in shown.items())
+    if shown:
+        yield "<h2>What uncertainty changes</h2>"
+        yield paragraph(" ".join(shown.values()))
+        yield "".join(image(drawn[name], caption, "half") for name, caption in shown.items())
     yield "<h2>The fitted model</h2>"
     yield from _fit(contents.record)
     yield image(drawn["components"], "Mean and eigenfunctions")

@@ -102,6 +102,8 @@ def family_in_words(fit: dict[str, Any]) -> str:
         ]
         if law.get("noise_ratio", 1) > 1:
             parts[0] += f" whose size changes {law['noise_ratio']:.2g}-fold over time"
+        if law.get("noise_spread"):
+            parts.append("at a level of each subject's own")
         for name, words in _SEEN_AS.items():
             parts += [] if law.get(name) is None else [f"{words} {law[name]:.6g}"]
         said = ", ".join(parts)

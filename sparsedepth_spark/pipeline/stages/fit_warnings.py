@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ...settings import Settings
+from ...stats.anomaly.calibration import MOST_UNUSUAL
 from ...stats.anomaly.findings import AnomalyModel
 from ...stats.diagnostics import sampling
-from ...stats.diagnostics.bimodality import Modes
+from ...stats.diagnostics.bimodality import Modes, two_kinds
 from ...stats.fpca.design import Design
 from ...stats.fpca.model import FpcaModel
 from ...stats.fpca.schedule import few_visits
@@ -22,6 +23,7 @@ LEAST_COVERAGE = 0.85
 MOST_PATTERN = 0.15
 MOST_WRONG = 0.02
 MOST_PVE_COST = 1.1
+_FOR_KINDS, _FEWEST_FOR_KINDS = 2_000, 50  # subjects
 MOST_MEAN_RATIO, MOST_CENTILE_SHIFT = 1.15, 5.0
 # The share of the rows that is much to lose for each reason, and the remedy. Long tables that were
 # made from wide ones have many empty values by their nature.
@@ -161,6 +163,21 @@ def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) 
         yield (
             f"curves run from {least:.4g} to {most:.4g}, far outside the data's {low:.4g} to "
             f"{high:.4g}. {_advice(settings)}"
+        )
+
+
+def of_kinds(sample: Block, fpca: FpcaModel) -> Iterator[str]:
+    """Curves that are held at a bound, or are of events, fall in heaps by their nature."""
+    family, plain = fpca.design.family, np.flatnonzero(~sample["gross"])[:_FOR_KINDS]
+    if not family.automatic or fpca.units.latent or len(plain) < _FEWEST_FOR_KINDS:
+        return
+    curves = fpca.units.restore(fpca.estimate(sample["coefficients"][:, plain]))
+    share = two_kinds(curves / np.abs(curves).max())
+    if share is not None and share > MOST_UNUSUAL:
+        yield (
+            f"there are two kinds of subject, and {share:.0%} are of the rarer. Both count as "
+            "ordinary, so that neither is listed: give --by or --covariates the column that tells "
+            "them apart, to find who is unusual for their kind"
         )
 
 

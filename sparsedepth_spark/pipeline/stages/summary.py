@@ -20,6 +20,7 @@ from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
 from . import flags
 from .block import Block, Observed
+from .tables import in_units
 
 EXAMPLES = 4  # subjects shown from each end of the ranking
 TO_LOOK_AT = 12
@@ -39,6 +40,7 @@ class Overview:
     scatter: Block
     surprising: Block
     p_values: PValueCounts
+    suspect: Block
 
     def __add__(self, other: Overview) -> Overview:
         return Overview(
@@ -51,6 +53,7 @@ class Overview:
             Block.join([self.scatter, other.scatter]),
             most_surprising(Block.join([self.surprising, other.surprising])),
             self.p_values + other.p_values,
+            _most_suspect(Block.join([self.suspect, other.suspect])),
         )
 
 
@@ -94,6 +97,7 @@ def overview(block: Block, fpca: FpcaModel, total: int, trim: float) -> Overview
         block.having("mbd", "mbd_u", "n_obs").sample(_SCATTER, total),
         most_surprising(block),
         flags.p_counts(block, total),
+        _most_suspect(block),
     )
 
 
@@ -113,6 +117,7 @@ def summarise(
     whiskers = _envelope(whole.whiskers, box)
     shown = {
         "to_look_at": with_q(whole.surprising, q_values),
+        "suspect": whole.suspect,
         "deepest": ends.take(np.arange(EXAMPLES)),
         "least_deep": ends.take(len(ends) - 1 - np.arange(EXAMPLES)),
     }
@@ -142,6 +147,14 @@ def most_surprising(block: Block) -> Block:
     noted = block.having(*_SAID).take(np.flatnonzero(block["reason"]))
     p_values = noted.columns.get("p_value", np.zeros(len(noted)))
     return noted.take(np.lexsort((noted.keys, noted["depth"], p_values))[:TO_LOOK_AT])
+
+
+def _most_suspect(block: Block) -> Block:
+    """The subjects of the few values that are furthest from what was expected of them."""
+    sizes = block.columns.get("suspect_z", np.zeros(len(block)))
+    some = np.flatnonzero(sizes)
+    order = some[np.lexsort((block.keys[some], -sizes[some]))]
+    return block.having(*_SAID, "suspect_z").take(order[:TO_LOOK_AT])
 
 
 def with_q(block: Block, q_values: QValues) -> Block:
@@ -186,9 +199,10 @@ def _drawn(data: Observations, fpca: FpcaModel, screen: AnomalyModel) -> dict[st
     estimate, sd = fpca.with_sd(*fpca.predict(read.working))
     units = fpca.units.sparing(fpca.beyond(data))
     curves = *units.with_spread(estimate, sd), *units.band(estimate, sd)
-    suspect = screen.visits(read).suspect
+    expected, z, suspect = in_units(screen.visits(read), read, fpca)
     rows = np.union1d(data.rows(slice(None), MOST_FITTED)[0], np.flatnonzero(suspect))
     seen = {"times": data.times, "values": data.values, "suspect": suspect}
+    seen |= {"expected": expected, "z": z}
     return {name: column[rows].tolist() for name, column in seen.items()} | {
         name: curve[:, 0].tolist()
         for name, curve in zip(("estimate", "sd", "lower", "upper"), curves, strict=True)

@@ -16,8 +16,9 @@ from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.fdr import QValues
 from ...stats.anomaly.fences import REASONS
-from ...stats.anomaly.findings import AnomalyModel
+from ...stats.anomaly.findings import AnomalyModel, Visits
 from ...stats.fpca.model import FpcaModel
+from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.observations import Observations
 from .block import Block, Observed
 from .ingest import Tally
@@ -134,14 +135,17 @@ class VisitTable:
     def _judged(self, data: Observations) -> list[Any]:
         if self.fpca is None or self.screen is None:
             return [pa.nulls(len(data.times), kind) for kind in self.schema.types[3:6]]
-        design = self.fpca.design
         seen = self.fpca.read(data)
-        expected, z, suspect = self.screen.visits(seen)
-        expected = design.centre + design.scale * expected
-        if self.fpca.averaged:
-            expected = self.fpca.units.of_belief(expected, seen.expected[1])
-        units = self.fpca.units.sparing(self.fpca.beyond(data)[data.owners])
-        return [units.restore(expected), z, suspect]
+        return list(in_units(self.screen.visits(seen), seen, self.fpca))
+
+
+def in_units(visits: Visits, seen: PseudoObservations, fpca: FpcaModel) -> Visits:
+    """With what was expected in the data's units."""
+    expected = fpca.design.centre + fpca.design.scale * visits.expected
+    if fpca.averaged:
+        expected = fpca.units.of_belief(expected, seen.expected[1])
+    units = fpca.units.sparing(fpca.beyond(seen.data)[seen.data.owners])
+    return visits._replace(expected=units.restore(expected))
 
 
 @dataclass(frozen=True)

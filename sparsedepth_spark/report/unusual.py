@@ -1,0 +1,98 @@
+"""The part of the report that says whom to look at, and which values."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..stats.anomaly.fdr import RATE
+from ..stats.thresholds import CURRENT
+from .contents import Contents
+from .html import image, paragraph, table
+
+_REASONS = {
+    "high": "above the others",
+    "low": "below the others",
+    "shape": "changes unlike the others",
+    "visit": "a value does not fit the subject's others",
+    "change": "from some visit on, it left its own course",
+    "gross": "values far beyond everyone's",
+    "flat": "varies far less than the noise allows",
+    "mismatch": "ordinary in each measure, but not in all together",
+}
+_MOST_VISITS = 12
+
+
+def to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
+    if (total := contents.record.get("subjects_to_look_at")) is None or not contents.summary:
+        return  # format 1, or `depth`
+    yield "<h2>Subjects to look at</h2>"
+    small = (contents.model.fences.thresholds if contents.model else CURRENT).surprising
+    if not (subjects := contents.summary.get("to_look_at")):
+        yield paragraph(f"No subject is flagged, or has a p-value below {small}.")
+        return
+    if (found := contents.record.get("discoveries")) is not None:  # format 2 has no q-values
+        yield paragraph(_beyond_chance(found))
+    yield paragraph(
+        f"{total:,} subjects are flagged, have a suspect value or a change, or have a p-value "
+        f"below {small}, as one ordinary subject in {1 / small:.0f} does by chance. "
+        f"These are the {len(subjects)} most "
+        "surprising. Dots are observations, and a ring marks a suspect one. The line and its shade "
+        "are the estimated curve and its 95% band, grey the central region."
+    )
+    yield table(
+        ["id", "reason", "p-value", "q-value", "observations"],
+        [
+            (
+                subject["id"],
+                f"{subject['reason']}: {_REASONS[subject['reason']]}"
+                + (f" ({subject['measure']})" if "measure" in subject else ""),
+                *(f"{subject[n]:.1g}" if n in subject else "" for n in ("p_value", "q_value")),
+                f"{subject['n_obs']:,}",
+            )
+            for subject in subjects
+        ],
+    )
+    yield image(drawn["to_look_at"], "Subjects to look at")
+    yield paragraph(
+        "The p-value and the depth answer different questions. A small p-value says that a "
+        "subject's observations are hard to explain, as after a jump or a wrong value. A low depth "
+        "says that its curve stays at the edge of the others, which may be perfectly explicable."
+    )
+    yield from _suspect_visits(contents)
+
+
+def _beyond_chance(found: int) -> str:
+    if not found:
+        return (
+            f"No subject stands out beyond what chance gives in a sample of this size: none has a "
+            f"q-value below {RATE}."
+        )
+    return (
+        f"{found:,} {'subject stands' if found == 1 else 'subjects stand'} out beyond what chance "
+        f"gives in a sample of this size, with a q-value below {RATE}. Of such subjects, at most "
+        f"one in {1 / RATE:.0f} is expected to be ordinary. They come first."
+    )
+
+
+def _suspect_visits(contents: Contents) -> Iterable[str]:
+    subjects = contents.summary.get("suspect") or contents.summary["to_look_at"]
+    visits = [
+        (abs(own["z"][at]), own["id"], own["times"][at], own["values"][at], own["expected"][at])
+        for own in subjects
+        if "z" in own  # formats 1 to 3 have none
+        for at in np.flatnonzero(own["suspect"])
+    ]
+    if not visits:
+        return
+    yield "<h2>Values to check first</h2>"
+    yield paragraph(
+        "The suspect values that are furthest from what their subjects' other visits predict."
+    )
+    yield table(
+        ["id", contents.time_label, contents.value_label, "expected", "standard deviations away"],
+        [
+            (subject, contents.when(time), f"{value:.6g}", f"{expected:.4g}", f"{size:.3g}")
+            for size, subject, time, value, expected in sorted(visits, reverse=True)[:_MOST_VISITS]
+        ],
+    )

@@ -10,6 +10,7 @@ from .labels import labelled, labels
 from .measures import measured, measures
 from .real import designs, paper, real
 from .small import auto, kernel, startup
+from .unusual import unusual
 
 SECTIONS = {
     section.__name__: section
@@ -38,6 +39,7 @@ SECTIONS = {
         worlds,
         dirty,
         discoveries,
+        unusual,
         labels,
         labelled,
         measures,

@@ -15,11 +15,13 @@ MOST_GRID_POINTS = 2_000
 MOST_REPLICATES = 1_000
 MOST_GROUPS = 100_000
 MOST_MEASURES = 32
+MOST_COVARIATES = 50
+MOST_CATEGORIES = 1_000  # of all the covariates together
 
 FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary", "hurdle")
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
 # Added since the first releases, when a column of the user's could already have had their names.
-LATER_COLUMNS = ("family", "q_value", "extremal", "extremal_u")
+LATER_COLUMNS = ("family", "q_value", "extremal", "extremal_u", "adjusted", "centile")
 
 ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")
@@ -100,6 +102,12 @@ class Settings:
         "which of several measures a row holds; all of a subject's are ranked together")
     measures: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"), COLUMNS,
         ["COL"], "the same for measures in columns side by side, in place of --value-col")
+    covariates: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"), COLUMNS,
+        ["COL"], "numbers or categories that describe a subject, who is then judged among its like")
+    exposure_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
+        "what each count is out of, such as days at risk or a population")
+    cluster_col: str | None = _setting(None, checks.text, RUN, COLUMNS, "NAME",
+        "with --label-col: the cage, family or site within which subjects are alike")
     align: str = _setting("none", ("none", "first"), ALL, COLUMNS, None,
         "first: measure time from each subject's first observation")
     origin_col: str | None = _setting(None, checks.text, ALL, COLUMNS, "NAME",
@@ -190,6 +198,8 @@ class Settings:
                 raise InputError(f"{flag(setting.name)} must be {wanted}, not {value!r}") from None
         if self.band_kind == "simultaneous":
             object.__setattr__(self, "bands", True)
+        if self.exposure_col is not None and self.family in (None, "auto"):
+            object.__setattr__(self, "family", "counts")
         if self.limits == "censor" and self.family is None:
             object.__setattr__(self, "family", "auto")
         for name, papers in _PAPERS_DESIGN.items():
@@ -224,6 +234,17 @@ class Settings:
         if self.curves_table is not None and self.no_curves:
             raise InputError("give --curves-table or --no-curves, not both")
         self._check_measures()
+        self._check_covariates()
+
+    def _check_covariates(self) -> None:
+        if len(self.covariates or ()) > MOST_COVARIATES:
+            raise InputError(f"--covariates takes at most {MOST_COVARIATES} columns")
+        if self.exposure_col is not None and self.family != "counts":
+            raise InputError(f"--exposure-col is for counts, and not for --family {self.family}")
+        if self.exposure_col is not None and self.layout != "long":
+            raise InputError("--exposure-col needs --layout long, with a row for each count")
+        if self.cluster_col is not None and self.label_col is None:
+            raise InputError("--cluster-col is for the tests of --label-col: give that too")
 
     def _check_measures(self) -> None:
         if self.measure_heading is None:
@@ -263,7 +284,7 @@ class Settings:
     @property
     def for_new_data(self) -> Settings:
         """Subjects that are scored need no label."""
-        return replace(self, label_col=None)
+        return replace(self, label_col=None, cluster_col=None)
 
     @property
     def for_one_measure(self) -> Settings:

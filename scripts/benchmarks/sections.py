@@ -1,5 +1,6 @@
 """The sections of the benchmark, by name."""
 
+from .covariates import clusters, covariates
 from .dense import depth, matrix
 from .dirty import dirty, discoveries
 from .families import discrete, worlds
@@ -40,6 +41,8 @@ SECTIONS = {
         dirty,
         discoveries,
         unusual,
+        covariates,
+        clusters,
         labels,
         labelled,
         measures,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -18,7 +19,8 @@ from ..pipeline.lookup import one_group
 from ..pipeline.result import Progress, Result
 from ..pipeline.task import ANSWER, Task, Verb
 from ..settings import Settings
-from . import frames
+from ..stats.fpca.model import Limits
+from . import centiles, frames
 from .keywords import SIGNATURE, Keywords
 from .pictures import Pictures
 
@@ -77,33 +79,50 @@ class SparseDepth(Keywords, Pictures):
         source = frames.source_of(engine, frame, self._settings.for_new_data)
         return self._answer(engine, verbs.TRANSFORM, [source], frame)
 
-    def predict(self, observations: Any, at: Any, *, noise: bool = False) -> Any:
+    def predict(
+        self, observations: Any, at: Any, *, noise: bool = False, level: float = 0.95
+    ) -> Any:
         """The curves of the subjects in `observations`, at the ids and times in `at`.
 
-        A row for each of `at`, in no particular order: `id`, `time`, `estimate`, and its 95% limits
-        `lower` and `upper`. With `noise` they are the limits of a new observation. A subject with
-        no observations gets the mean curve, and a time outside the domain nulls. With several
-        measures, `at` names the measure too.
+        A row for each of `at`, in no particular order: `id`, `time`, `estimate`, and its limits
+        `lower` and `upper` at this `level`. With `noise` they are the limits of a new observation.
+        A subject with no observations gets the mean curve, and a time outside the domain nulls.
+        With several measures, `at` names the measure too. Covariates that `observations` lack are
+        taken from `at`. With exposure, `estimate` is the rate, or the count if `at` has exposure.
         """
         engine = self._engine_for(observations)
         settings = self._settings.for_new_data
         plain = replace(settings, layout="long", origin_col=None, where=None, partitions=None)
         plain = replace(plain, measure_col=settings.measure_heading, measures=None)
+        if isinstance(level, bool) or not (isinstance(level, float) and 0 < level < 1):
+            raise InputError(f"level must be a number between 0 and 1, such as 0.8, not {level!r}")
+        limits = Limits("noise" if noise else settings.band_kind, round(1 - level, 15))
+        if not frames.has_columns(observations, settings.covariates or ()):
+            settings = replace(settings, covariates=None)
         source = frames.source_of(engine, observations, settings)
         wanted = frames.source_of(engine, at, plain, valued=False)
-        return self._answer(engine, verbs.PREDICT, [source, wanted], observations, noise)
+        return self._answer(engine, verbs.PREDICT, [source, wanted], observations, limits=limits)
+
+    def centiles(self, at: Any, levels: Sequence[float] = (3, 50, 97)) -> Any:
+        """A reference chart: the rows of `at`, which has the time and any covariates, groups and
+        measure, with a column such as `p3` for each of the `levels`.
+
+        They are the centiles of one observation of an ordinary subject. `at` comes to the driver.
+        """
+        found = centiles.at_rows(self._result, self._settings, frames.as_arrow(at), levels)
+        return frames.in_kind(found, frames.kind_of(at))
 
     def _answer(
-        self, engine: Engine, verb: Verb, sources: list[Source], like: Any, noise: bool = False
+        self, engine: Engine, verb: Verb, sources: list[Source], like: Any, **more: Any
     ) -> Any:
         fitted = self._result.settings
         levels = self._settings.levels or fitted.levels
-        settings = replace(self._settings, label_col=fitted.label_col, levels=levels)
+        settings = replace(self._settings.for_new_data, label_col=fitted.label_col, levels=levels)
         job.check_columns(vars(self._result.settings), settings)
         if settings.by or settings.measure_heading:
             self._scoring.append(engine)
         model = GroupModels.of(self._result, engine) if settings.by else self._result.model
-        result = dispatch.carry_out(Task(verb, engine, sources, settings, model=model, noise=noise))
+        result = dispatch.carry_out(Task(verb, engine, sources, settings, model=model, **more))
         if outside := result.facts["rows_dropped"].get("outside_domain"):
             warnings.warn(
                 f"{outside:,} observations were left out, as their times are outside the fitted "

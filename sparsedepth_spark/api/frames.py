@@ -1,6 +1,7 @@
 """Callers' DataFrames: which kind one is, the engine for it, and answers in that kind."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -61,6 +62,24 @@ def source_of(engine: Engine, frame: Any, settings: Settings, valued: bool = Tru
     elif isinstance(frame, pa.RecordBatch):
         frame = pa.Table.from_batches([frame])
     return engine.adopt(frame, settings, valued)
+
+
+def has_columns(frame: Any, names: Sequence[str]) -> bool:
+    """Any of them, or there are none to have."""
+    kind = kind_of(frame)
+    held = frame.schema.names if kind == ARROW else getattr(frame, "columns", ())
+    held = [*held, *(frame.index.names if kind == PANDAS else ())]
+    return not names or bool({plain(str(own)) for own in held} & set(map(plain, names)))
+
+
+def as_arrow(frame: Any) -> pa.Table:
+    kind = kind_of(frame)
+    if kind == SPARK:
+        local.check_size(frame.count())
+        return _on(frame.sparkSession).gather(frame)
+    if kind == PANDAS:
+        return pa.Table.from_pandas(frame, preserve_index=False)
+    return frame.lazy().collect().to_arrow() if kind == POLARS else pa.table(frame)
 
 
 def levels_of(frame: Any, settings: Settings) -> tuple[str, ...] | None:

@@ -19,9 +19,11 @@ from .layout import Layout
 MOST_LABELS = 50
 
 
-def of_subjects(table: pa.Table, layout: Layout, owners: Array, subjects: pa.Array) -> pa.Array:
+def of_subjects(
+    table: pa.Table, layout: Layout, owners: Array, subjects: pa.Array, role: str = "label"
+) -> pa.Array:
     """`owners` is each row's place in `subjects`, or -1. One labelled row speaks for them all."""
-    column = ids.checked(table["label"], layout.labels["label"])
+    column = ids.checked(table[role], layout.labels[role])
     if cells.is_text(column.type) or pa.types.is_null(column.type):
         column = column.cast(pa.string())
         column = pc.if_else(pc.equal(column, ""), None, column)
@@ -33,8 +35,9 @@ def of_subjects(table: pa.Table, layout: Layout, owners: Array, subjects: pa.Arr
         subject, own = owners[others[0]], codes[others[0]]
         both = sorted(encoded.dictionary.take([own, found[subject]]).to_pylist())
         raise InputError(
-            f"subject {subjects[subject].as_py()!r} has two labels in {layout.labels['label']!r}, "
-            f"{both[0]!r} and {both[1]!r}: a subject belongs to one class"
+            f"subject {subjects[subject].as_py()!r} has two {role}s in {layout.labels[role]!r}, "
+            f"{both[0]!r} and {both[1]!r}: a subject belongs to one "
+            + role.replace("label", "class")
         )
     return encoded.dictionary.take(pa.array(found[:-1], mask=found[:-1] < 0))
 

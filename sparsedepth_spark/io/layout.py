@@ -68,15 +68,23 @@ def find_layout(
         wanted["origin"] = "origin_col"
     if settings.label_col is not None:
         wanted["label"] = "label_col"
+    if settings.exposure_col is not None and (valued or _has(names, settings.exposure_col)):
+        wanted["exposure"] = "exposure_col"
+    if settings.cluster_col is not None:
+        wanted["cluster"] = "cluster_col"
     if settings.measure_col is not None:
         wanted["measure"] = "measure_col"
     positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")
-    for setting, prefix in (("measures", "value_"), ("by", "by")):
+    for setting, prefix in (("measures", "value_"), ("by", "by"), ("covariates", "covariate")):
         for number, name in enumerate(getattr(settings, setting) or ()):
+            if setting == "covariates" and not (valued or _has(names, name)):
+                continue
             position = _find(names, settings, setting, name)
-            if role := next((role for role, taken in positions.items() if taken == position), None):
+            role = next((role for role, taken in positions.items() if taken == position), None)
+            # A covariate may well be the population, the site or the date of birth too.
+            if role and not (setting == "covariates" and role in ("exposure", "cluster", "origin")):
                 what = f"the {role} column" if role in wanted else "named twice"
                 raise InputError(f"{flag(setting)} cannot take {name!r}, which is {what}")
             positions[f"{prefix}{number}"] = position
@@ -97,6 +105,10 @@ def find_layout(
     return Layout(
         positions, labels, times, kind, delimiter is not None, delimiter != ";", tuple(warnings)
     )
+
+
+def _has(names: Sequence[str], name: str) -> bool:
+    return plain(name) in map(plain, names)
 
 
 def _find(names: Sequence[str], settings: Settings, setting: str, name: str | None = None) -> int:

@@ -120,7 +120,8 @@ def _read_parquet(root: ArrowFiles, files: list[ArrowFiles], settings: Settings)
             dataset = opened(partitioning=ds.partitioning(pa.schema(kinds), flavor="hive"))
         layout = find_layout(dataset.schema.names, settings)
         check_size(dataset.count_rows())
-        table = dataset.to_table(columns=list(layout.labels.values()))
+        names = list(layout.labels.values())
+        table = dataset.to_table(columns=list(dict.fromkeys(names))).select(names)
         sizes = [(part.path, part.count_rows()) for part in dataset.get_fragments()]
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"cannot read {settings.input} as Parquet: {error}") from None

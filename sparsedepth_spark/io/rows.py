@@ -18,7 +18,13 @@ from . import cells
 from .layout import Layout
 
 STAMP_TYPES = {"number": (pa.int64(), pa.float64()), "date": (pa.date32(), pa.timestamp("us"))}
-_READ = "time", "origin", "v"  # how the roles begin whose cells are read as numbers
+_READ = (
+    "time",
+    "origin",
+    "exposure",
+    "arrival",
+    "v",
+)  # how the roles begin whose cells are read as numbers
 
 
 class Rows(NamedTuple):
@@ -46,6 +52,14 @@ def reader(role: str, layout: Layout, settings: Settings) -> cells.Reader:
         settings.limits,
         settings.levels or (),
     )
+
+
+def exposure_of(table: pa.Table, layout: Layout, settings: Settings) -> Array | None:
+    if "exposure" not in layout.positions:
+        return None
+    with naming_subject(table):
+        read = replace(reader("exposure", layout, settings), levels=())
+        return read.values(cells.flat(table["exposure"])).numbers
 
 
 def unpack_lists(table: pa.Table, role: str, layout: Layout) -> tuple[pa.Array, Array]:

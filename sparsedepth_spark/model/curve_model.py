@@ -9,7 +9,9 @@ import numpy as np
 from ..io import ids
 from ..stats.anomaly.fences import Fences
 from ..stats.anomaly.findings import AnomalyModel
+from ..stats.anomaly.scorer import AnomalyScorer, Reference
 from ..stats.classify.classifier import Classifier
+from ..stats.covariates.centiles import Centiles
 from ..stats.depth.depth import DepthScorer
 from ..stats.depth.extremal import Order
 from ..stats.depth.intervals import DrawSketch
@@ -33,6 +35,13 @@ class CurveModel:
     extremal: Mapping[str, Order] = field(default_factory=dict)  # by column
     labels: Any = None  # an Arrow array of the classes, if it was fitted with any
     classifier: Classifier | None = None  # if two of them were large enough
+
+    @property
+    def centiles(self) -> Centiles:
+        own = Reference(self.fpca.design, self.fpca.fits[:1])
+        if not isinstance(self.screen, AnomalyScorer):
+            return Centiles(*own, self.fpca.bounds)
+        return Centiles(*(self.screen.reference or own), self.fpca.bounds, self.screen.shape)
 
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.fpca.design.grid))

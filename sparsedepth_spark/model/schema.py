@@ -21,6 +21,8 @@ from ..stats.anomaly.scorer import AnomalyScorer, Reference
 from ..stats.basis import Basis
 from ..stats.classify.classifier import Classifier
 from ..stats.classify.forest import Forest
+from ..stats.covariates.coding import Covariate
+from ..stats.covariates.effects import DailyMeans, Effects
 from ..stats.depth.depth import PROFILES
 from ..stats.depth.extremal import Order
 from ..stats.depth.intervals import DrawSketch
@@ -62,6 +64,8 @@ KEYS: dict[type, str] = {
     Forest: "roots features thresholds children shares",
     Coupling: "excess scale tail borrows",
     DepthPooling: "covariance",
+    Effects: "table centre",
+    DailyMeans: "days means width",
 }
 _TRANSFORMS = {"log": Log, "normal": NormalScores, "rate": Rate, "probability": Probability}
 _TRANSFORMS |= {"amount": Amount, "none": Transform}
@@ -93,7 +97,7 @@ def _key(names: Mapping[str, Any], part: Any) -> str:
 
 
 def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
-    kinds = {
+    kinds: dict[str, Any] = {
         "transform": _key(_TRANSFORMS, design.transform),
         "law": _key(_FAMILIES, design.family),
     }
@@ -102,6 +106,12 @@ def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
         "plausible": design.plausible,
     }
     arrays |= _named("transform_", design.transform) | _named("law_", design.family)
+    arrays |= _named("effects_", design.effects) | _named("daily_", design.daily)
+    if design.effects is not None:
+        kinds["covariates"] = [
+            [own.name, own.knots.tolist(), own.levels, own.logged]
+            for own in design.effects.covariates
+        ]
     return {prefix + k: v for k, v in kinds.items()}, {prefix + k: v for k, v in arrays.items()}
 
 
@@ -110,6 +120,11 @@ def _design(prefix: str, description: dict[str, Any], arrays: Arrays) -> Design:
     kind = _TRANSFORMS[description[prefix + "transform"]]
     family = _part(arrays, prefix + "law_", _FAMILIES[description[prefix + "law"]])
     centre, scale = arrays[prefix + "standardisation"].tolist()
+    covariates = tuple(
+        Covariate(name, np.array(knots), None if levels is None else tuple(levels), logged)
+        for name, knots, levels, logged in description.get(prefix + "covariates", ())
+    )
+    effects = _part(arrays, prefix + "effects_", Effects)
     return Design(
         arrays["grid"],
         Basis(arrays["means"].shape[1]),
@@ -120,6 +135,8 @@ def _design(prefix: str, description: dict[str, Any], arrays: Arrays) -> Design:
         _part(arrays, "warp_", Warp),
         replace(family, **{n: tuple(own) for n, own in vars(family).items() if np.ndim(own)}),
         _part(arrays, "threshold_", Thresholds),
+        effects and replace(effects, covariates=covariates),
+        _part(arrays, prefix + "daily_", DailyMeans),
     )
 
 
@@ -159,6 +176,7 @@ def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
         parts |= {"screen_": screen.fit, "calibration_": screen.calibration}
     elif isinstance(screen, AnomalyScorer):
         parts |= {"judge_": screen.null, "calibration_": screen.calibration}
+        arrays |= {} if screen.shape is None else {"centile_shape": screen.shape}
         if screen.reference is not None:
             kinds, own = _design_named("reference_", screen.reference.design)
             description, arrays = description | kinds, arrays | own
@@ -180,6 +198,7 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
     )
     scorer = AnomalyScorer if design.family.automatic else WholeSampleScorer
     screen: Any = scorer(part("judge_", NullDistribution), part("calibration_", Calibration))
+    screen = replace(screen, shape=arrays.get("centile_shape"))
     if (own := part("reference_", Fits)) is not None:
         reference = Reference(_design("reference_", description, arrays), own)
         screen = replace(screen, reference=reference)

@@ -12,6 +12,7 @@ from ..engines.base import Engine
 from ..settings import Settings
 from ..stats.anomaly.findings import AnomalyModel
 from ..stats.anomaly.reference import for_subjects
+from ..stats.covariates.estimation import Adjuster
 from ..stats.depth.intervals import DrawSketch
 from ..stats.diagnostics.support import Support
 from ..stats.estimation.moment_fit import PAPERS_PVE
@@ -21,8 +22,8 @@ from ..stats.fpca.design import MOST_FITTED
 from ..stats.fpca.model import ALL, FpcaModel
 from ..stats.fpca.pseudo_observations import PseudoObservations
 from ..stats.observations import Observations
-from ..stats.selection.validation import Check
-from .stages import fit, fit_warnings, likelihood, predict, rank, repeats
+from ..stats.selection.validation import VALIDATION_SUBJECTS, Check
+from .stages import adjustment, fit, fit_warnings, likelihood, predict, rank, repeats
 from .stages.choose import choose_fit, is_discrete
 from .stages.strategy import strategy_for
 from .task import Part
@@ -42,6 +43,7 @@ class Fitted:
     support: Support
     facts: dict[str, Any]  # for run.json
     may_split_ties: bool
+    adjuster: Adjuster
 
 
 def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
@@ -58,6 +60,11 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
                 subjects, pilot, is_apart = apart, rows, True
         chosen = choose_fit(engine, strategy, pilot, tally, settings)
         verdict = chosen.verdict
+        if (verdict.design.effects or verdict.design.daily) and len(pilot) > VALIDATION_SUBJECTS:
+            (design,) = engine.each(partial(chosen.adjuster, verdict.design), [pilot])
+            verdict = verdict._replace(design=design)
+        described, said = adjustment.described(subjects, tally, verdict.design)
+        progress.warn(*said)
         design, by_moments = verdict.design, chosen.choice.estimator == "moments"
 
     with progress.stage("moments"):
@@ -79,8 +86,9 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         if design.family.automatic:
             some = design.for_fit(pilot.take(slice(_FOR_LEVELS)), MOST_FITTED)
             (design,) = engine.each(for_subjects, [PseudoObservations(some, design, fits[:1])])
-        progress.warn(*fit_warnings.of_law(design))
+        progress.warn(*fit_warnings.of_law(design), *adjustment.of_gaps(pilot, design))
         tapers = settings.transform == "auto" and design.transform.name != "none"
+        tapers &= settings.exposure_col is None  # a rate is not in the range of the counts
         averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
         taper = tally.value_range if tapers else None
         rule = ALL if is_apart else strategy.repeats(design.family)
@@ -93,7 +101,9 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
             if thinned := thinning.thin(some, fpca.replicates, design.basis):
                 fpca = replace(fpca, fits=fits[np.r_[0, thinned.replicates + 1]])
     penalty = tuning["penalty"] if tuning else None
-    screening = strategy.screening(fpca, sample, penalty, chosen.designer, chosen.scales)
+    screening = strategy.screening(
+        fpca, sample, penalty, chosen.designer, chosen.adjuster, chosen.scales
+    )
 
     draws = None
     if settings.intervals:
@@ -109,7 +119,8 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
 
     facts = {
         "fit": chosen.choice._replace(family=design.family).facts
-        | {"law": design.family.facts, "candidates": chosen.candidates},
+        | {"law": design.family.facts, "candidates": chosen.candidates}
+        | {"daily_means": design.daily and len(design.daily.days)},
         "components": int(fpca.fits.components[0]),
         "eigenvalues": fpca.components.variances.tolist(),
         "noise_variance": float(fpca.fits.noise_variances[0]) * design.scale**2,
@@ -118,7 +129,16 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         "replicates_used": thinned and {"count": len(thinned.replicates), "error": thinned.error},
         "likelihood": tuning,
         "gross_subjects": pooled.gross,
+        **described,
     }
     return Fitted(
-        fpca, draws, screening, checking, pilot, pooled.support, facts, strategy.may_split_ties
+        fpca,
+        draws,
+        screening,
+        checking,
+        pilot,
+        pooled.support,
+        facts,
+        strategy.may_split_ties,
+        chosen.adjuster,
     )

@@ -87,6 +87,11 @@ def check_columns(fitted: Mapping[str, Any], given: Settings) -> None:
     if len(by := fitted.get("by") or ()) != len(given.by or ()):
         how = f"--by {' '.join(by)}" if by else "no --by"
         raise InputError(f"the model was fitted with {how}, and --by must name as many columns")
+    if len(named := fitted.get("covariates") or ()) != len(given.covariates or ()):
+        how = f"--covariates {' '.join(named)}" if named else "no --covariates"
+        raise InputError(f"the model was fitted with {how}, and they must be as many columns")
+    if (fitted.get("exposure_col") is None) != (given.exposure_col is None):
+        raise InputError("give --exposure-col if, and only if, the model was fitted with it")
     if (is_joint := bool(fitted.get("measure_col") or fitted.get("measures"))) != bool(
         given.measure_heading
     ):

@@ -109,7 +109,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         with progress.stage("compare"):
             heading = str(settings.label_col)
             compared = labels.compare(
-                engine, subjects, sample, fpca, fitted.pilot, tally.labels, heading
+                engine, subjects, sample, fpca, fitted.pilot, fitted.adjuster, tally.labels, heading
             )
             progress.warn(*compared.warnings)
         model = replace(model, labels=compared.labels, classifier=compared.classifier)

@@ -4,7 +4,7 @@ from typing import Any, TypedDict
 
 from ..engines.base import Source
 from ..stats import Array
-from .stages.ingest import Tally
+from .stages.tally import Tally
 
 
 class RunRecord(TypedDict, total=False):
@@ -48,6 +48,7 @@ class RunRecord(TypedDict, total=False):
     drift: float | None
     n_reference: int
 
+    covariates: dict[str, Any]
     comparison: dict[str, Any]
     measures: dict[str, Any]  # each one's own record
     n_groups: int

@@ -14,7 +14,7 @@ from ..settings import Settings
 from ..stats.depth.sketch import Sketch, SketchScorer
 from . import record
 from .result import Result, computed
-from .stages import extremal, predict, rank, repeats, summary, tables
+from .stages import adjustment, extremal, predict, rank, repeats, summary, tables
 from .stages.block import Block, Observed
 from .stages.found import AnomalyTotals
 from .stages.ingest import Ingester
@@ -32,9 +32,9 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
 
         def apart(block: Block) -> Iterator[Keyed | Partial]:
             """Each table then loads only its own part."""
-            yield Keyed(_DEPTHS, block.without("coefficients", "band"))
+            yield Keyed(_DEPTHS, block.without("coefficients", "band", "covariates"))
             if not again:
-                yield Keyed(_CURVES, block.having("coefficients", "band", "beyond"))
+                yield Keyed(_CURVES, block.having("coefficients", "band", "beyond", "covariates"))
             yield Partial(AnomalyTotals.of(block, total))
 
         kept, found = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
@@ -51,6 +51,9 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
         "discoveries": q_values.discoveries,
         "drift": found.drift,
     }
+    described, said = adjustment.described(subjects, tally, model.fpca.design)
+    progress.warn(*said)
+    facts |= described
     parts = tables.of_subjects(
         kept.under(_DEPTHS), curves, subjects, model, tally, settings, True, q_values
     )
@@ -79,6 +82,7 @@ def suited(part: Part) -> Part:
             "this model cannot take values such as <0.5 as censored: give --limits bound or drop, "
             "or fit it with --limits censor"
         )
+    adjustment.check(tally, model.fpca.design)
     subjects, tally = repeats.parted(part.subjects, tally, model.fpca)
     return part._replace(subjects=subjects, tally=tally)
 
@@ -131,7 +135,9 @@ class BlockScorer:
                 scored = scored.plus(
                     predicted=chances.argmax(axis=1), probability=chances.max(axis=1)
                 )
-            yield placed(scored, model.depths).plus(band=block["band"])
+            yield placed(scored, model.depths).plus(
+                band=block["band"], covariates=block.columns.get("covariates")
+            )
 
 
 def placed(block: Block, depths: Sketch) -> Block:

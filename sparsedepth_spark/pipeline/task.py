@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 from ..engines.base import Blocks, Engine, Source
 from ..settings import Settings
+from ..stats.fpca.model import Limits
 from .result import Computed, Progress, Result
 from .stages.block import Observed
-from .stages.ingest import Tally
+from .stages.tally import Tally
 
 ANSWER = "answer"  # the one table of `transform` and of `predict`
 
@@ -32,7 +33,7 @@ class Task:
     settings: Settings
     progress: Progress = field(default_factory=Progress)
     model: Any = None  # of a measure, of several, or the table of the groups' models
-    noise: bool = False
+    limits: Limits = Limits("pointwise")  # noqa: RUF009  (of `predict`)
 
     @property
     def source(self) -> Source:

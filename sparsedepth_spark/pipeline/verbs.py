@@ -54,7 +54,7 @@ def _predict(task: Task) -> Result:
     at, plain = task.sources[1], task.settings.for_one_measure
 
     def answered(part: Part) -> Blocks[pa.Table]:
-        forecaster = forecast.Forecaster(part.model, at.layout, plain, task.noise)
+        forecaster = forecast.Forecaster(part.model, at.layout, plain, task.limits)
         size = part.tally.observations + part.tally.empty_subjects
         return forecaster.checked(part.subjects, size, measures.wanted(at, part.name))
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..pipeline.groups.outcome import name_of
 from ..stats.depth.alpha import THRESHOLD
-from . import label_figures
+from . import centiles, label_figures
 from .canvas import AS_TYPED, BLUE, GREY, HALF, ORANGE, RED, WIDE, canvas, over_time, short
 from .contents import Contents
 
@@ -33,6 +33,7 @@ def figures(contents: Contents) -> dict[str, Figure]:
         "deepest": subject_panels(contents, contents.summary["deepest"], BLUE, alike=True),
         "least_deep": subject_panels(contents, contents.summary["least_deep"]),
     }
+    drawn |= centiles.figures(contents)
     if contents.record["alpha"] is not None:
         drawn["mbd_against_mbd_u"] = _scatter(contents)
     if contents.record["alpha"] is not None and contents.record["rho"] is not None:
@@ -107,7 +108,7 @@ def measure_panels(contents: Contents, subjects: list[dict[str, Any]]) -> Figure
 
 
 def _draw(axes: Any, contents: Contents, subject: dict[str, Any], colour: str) -> None:
-    box = contents.summary["boxplot"]["box"]
+    box = subject.get("box") or contents.summary["boxplot"]["box"]
     axes.spines[["top", "right"]].set_visible(False)
     axes.fill_between(contents.grid, *box, color=GREY, alpha=0.15, linewidth=0)
     axes.fill_between(

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..pipeline.groups.outcome import name_of
 from ..pipeline.record import RunRecord
-from . import groups, labels, measures, unusual
+from . import centiles, groups, labels, measures, unusual
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
@@ -32,6 +32,7 @@ _DROPPED = {
     "missing_value": "no value",
     "beyond_limit": "a value beyond a limit, such as <0.5",
     "infinite": "an infinite time or value",
+    "no_exposure": "no exposure above zero",
     "outside_domain": "a time outside the domain",
     "empty_row": "no value at all",
 }
@@ -71,6 +72,7 @@ def _body(contents: Contents) -> Iterable[str]:
     if "measures" in record:
         yield from measures.each(contents, drawn)
     if contents.model is not None:
+        yield from centiles.described(contents, drawn)
         yield from _plots(contents, drawn)
     yield "<h2>Rows used and dropped</h2>"
     yield table(["", "count"], _accounts(record))

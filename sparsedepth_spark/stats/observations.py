@@ -11,6 +11,10 @@ from scipy.sparse import csr_matrix
 from . import Array
 from .basis import NON_ZERO, Basis
 
+# The optional columns, each with what stands in for it where it is absent.
+_BY_SUBJECT = {"borrowed": 0, "steps": 0, "covariates": np.nan}
+_BY_ROW = {"sides": 0, "weights": 1, "exposure": 1, "new": False}
+
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
     """Where each run starts, and where the last ends."""
@@ -29,6 +33,10 @@ class Observations:
     weights: Array | None = None  # σ² over each one's variance, where they are not all 1
     borrowed: Array | None = None  # a row a subject: see `fpca/borrowed.py`
     steps: Array | None = None  # likewise: see `fpca/steps.py`
+    # (n, C, 2): each covariate as a number and as the hash of its text; NaN where it is missing.
+    covariates: Array | None = None
+    exposure: Array | None = None  # what each count is out of
+    new: Array | None = None  # which rows a monitoring job has not seen before
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -97,32 +105,41 @@ class Observations:
         return self._with(slice(None), offsets_of(rows)[self.offsets], rows)
 
     def _with(self, subjects: Array | slice, offsets: Array, rows: Array) -> Observations:
-        sides, weights = (None if of is None else of[rows] for of in (self.sides, self.weights))
-        borrowed, steps = (
-            None if of is None else of[subjects] for of in (self.borrowed, self.steps)
-        )
         given = self.keys[subjects], offsets, self.times[rows], self.values[rows]
-        return Observations(*given, sides, weights, borrowed, steps)
+        more = {
+            name: of[subjects if name in _BY_SUBJECT else rows]
+            for name in (*_BY_SUBJECT, *_BY_ROW)
+            if (of := getattr(self, name)) is not None
+        }
+        return Observations(*given, **more)
 
     @staticmethod
     def join(parts: Sequence[Observations]) -> Observations:
-        """Of unweighted ones."""
-        sides = borrowed = None
-        if lent := [part.borrowed for part in parts if part.borrowed is not None]:
-            none = np.zeros_like(lent[0], shape=(1, lent[0].shape[1]))
-            borrowed = np.vstack(
-                [none.repeat(len(p), 0) if p.borrowed is None else p.borrowed for p in parts]
-            )
-        if any(part.sides is not None for part in parts):
-            each = (np.zeros(len(p.times), np.int8) if p.sides is None else p.sides for p in parts)
-            sides = np.concatenate(list(each))
+        more = {}
+        for name, absent in (_BY_SUBJECT | _BY_ROW).items():
+            columns = [getattr(part, name) for part in parts]
+            if (like := next((own for own in columns if own is not None), None)) is not None:
+                sizes = (len(part if name in _BY_SUBJECT else part.times) for part in parts)
+                more[name] = np.concatenate(
+                    [
+                        np.full((size, *like.shape[1:]), absent, like.dtype) if own is None else own
+                        for own, size in zip(columns, sizes, strict=True)
+                    ]
+                )
         return Observations(
             np.concatenate([part.keys for part in parts]),
             offsets_of(np.concatenate([part.counts for part in parts])),
             np.concatenate([part.times for part in parts]),
             np.concatenate([part.values for part in parts]),
-            sides,
-            borrowed=borrowed,
+            **more,
+        )
+
+    @staticmethod
+    def single(times: Array, **more: Array | None) -> Observations:
+        """A subject for each of these times, with no value."""
+        size = len(times)
+        return Observations(
+            np.zeros(size, np.uint64), np.arange(size + 1), times, 0 * times, **more
         )
 
     def quantiles(self, of: Array, levels: Array) -> Array:

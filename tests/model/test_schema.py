@@ -12,9 +12,9 @@ from ..helpers import QUICK_AUTO, simulated
 
 def test_every_field_of_a_stored_type_has_a_name_of_its_own():
     for kind, keys in schema.KEYS.items():
-        assert len(set(keys.split())) == sum(own.name != "calibration" for own in fields(kind)), (
-            kind
-        )
+        assert len(set(keys.split())) == sum(
+            own.name not in ("calibration", "covariates") for own in fields(kind)
+        ), kind
 
 
 def test_a_model_scores_by_the_thresholds_that_it_was_stored_with(tmp_path):

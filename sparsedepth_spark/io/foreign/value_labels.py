@@ -42,7 +42,11 @@ def applied(
 
 
 def _is_read_as_words(name: str, labels: Mapping[Any, str], settings: Settings) -> bool:
-    if plain(name) in (plain(settings.measure_col or ""), plain(settings.label_col or "")):
+    if plain(name) in (
+        plain(settings.measure_col or ""),
+        plain(settings.label_col or ""),
+        *map(plain, settings.covariates or ()),
+    ):
         return settings.value_labels != "codes"
     return bool(set(map(plain, settings.levels or ())) & set(map(plain, labels.values())))
 

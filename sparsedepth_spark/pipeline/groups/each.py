@@ -14,6 +14,7 @@ from ...engines.memory import MemoryBlocks
 from ...errors import InputError, Unfittable
 from ...io import folder
 from ...settings import Settings
+from ...stats.fpca.model import Limits
 from ..led import OK, LedRows, LedTable
 from ..result import MODELS, VALUES, Computed, Progress, Result, computed
 from ..stages import tables
@@ -27,7 +28,7 @@ _TABLES = (*folder.TABLES, MODELS, ANSWER)
 
 def for_each_group(task: Task) -> Result:
     engine, sources, settings, progress = task.engine, task.sources, task.settings, task.progress
-    work, found = _Work(task.verb, replace(settings, by=None), task.noise), defaultdict(list)
+    work, found = _Work(task.verb, replace(settings, by=None), task.limits), defaultdict(list)
     with progress.stage("find groups"):
         routes = Routes.of(engine, sources, task.model, settings)
     totals = []
@@ -87,12 +88,18 @@ class _Work:
 
     verb: Verb
     settings: Settings
-    noise: bool
+    limits: Limits
 
     def __call__(self, engine: Engine, group: Group) -> tuple[dict[str, Blocks[LedRows]], Totals]:
         model = None if group.model is None else model_of(group.model.to_pylist()[0])
         task = Task(
-            self.verb, engine, group.sources, self.settings, Progress(quiet=True), model, self.noise
+            self.verb,
+            engine,
+            group.sources,
+            self.settings,
+            Progress(quiet=True),
+            model,
+            self.limits,
         )
         try:
             result = self.verb.compute(task)

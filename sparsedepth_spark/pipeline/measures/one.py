@@ -11,7 +11,8 @@ from ...errors import Unfittable
 from .. import scoring
 from ..result import Computed, Result
 from ..stages import tables
-from ..stages.ingest import Tally, ingest
+from ..stages.ingest import ingest
+from ..stages.tally import Tally
 from ..task import Part, Task
 
 T = TypeVar("T")

@@ -20,7 +20,8 @@ from ..result import Computed, Progress, Result
 from ..stages import forecast, rank, summary
 from ..stages.block import Block
 from ..stages.found import AnomalyTotals
-from ..stages.ingest import Ingester, Tally
+from ..stages.ingest import Ingester
+from ..stages.tally import Tally
 from ..task import Part, Task
 from . import outcome
 from .joining import joined

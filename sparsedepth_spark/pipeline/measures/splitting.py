@@ -20,7 +20,8 @@ from ...io.rows import finer, split
 from ...settings import MOST_MEASURES, Settings
 from ...stats import Array
 from ..stages.block import Block, Observed, subjects_per_block
-from ..stages.ingest import Ingester, Tally
+from ..stages.ingest import Ingester
+from ..stages.tally import Tally
 
 Several = dict[str, list[Observed]]  # some thousands of whole subjects, by the measure's spelling
 

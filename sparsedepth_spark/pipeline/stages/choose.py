@@ -8,18 +8,20 @@ import numpy as np
 
 from ...engines.base import Engine
 from ...errors import Unfittable
+from ...io import covariates
 from ...settings import Settings
 from ...stats import Array
+from ...stats.covariates.estimation import Adjuster
 from ...stats.depth.depth import Map
 from ...stats.diagnostics.bimodality import Modes, two_modes
-from ...stats.fpca.design import Designer, bulk, lattice_size, most_fitted
+from ...stats.fpca.design import Design, Designer, bulk, lattice_size, most_fitted
 from ...stats.fpca.schedule import is_uneven
 from ...stats.observations import Observations
 from ...stats.selection import choice
 from ...stats.selection.candidates import CandidateFits, CandidateScore
 from ...stats.selection.choice import Choice, Options
-from .ingest import Tally
 from .strategy import Strategy
+from .tally import Tally
 
 STRAY_REACH = 20  # the observed times may span this many widths of their bulk
 
@@ -31,6 +33,7 @@ class Chosen:
     trials: CandidateFits
     modes: Modes | None
     designer: Designer
+    adjuster: Adjuster
 
     @property
     def verdict(self) -> CandidateScore:
@@ -70,13 +73,19 @@ def choose_fit(
         pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve
     )
 
+    named = covariates.categories(tally.covariates)
+    adjuster = Adjuster(named, settings.estimator == "auto", tally.time_kind == "date")
+
+    def judged(pair: tuple[str, Design]) -> CandidateScore:
+        return trials.verdict(pair[0], adjuster(pair[1], trials.validation.data))
+
     tried: dict[Choice, CandidateScore] = {}
     each: Map = engine.each if len(options.ordered) > 1 else map
     while wanted := options.next_to_try(tried):
         pairs = [(option.estimator, designer.design(*option[1:])) for option in wanted]
-        tried |= zip(wanted, each(lambda pair: trials.verdict(*pair), pairs), strict=True)
+        tried |= zip(wanted, each(judged, pairs), strict=True)
     tried = {option: tried[option] for option in options.ordered if option in tried}
-    return Chosen(options.best(tried), tried, trials, modes, designer)
+    return Chosen(options.best(tried), tried, trials, modes, designer, adjuster)
 
 
 def is_discrete(

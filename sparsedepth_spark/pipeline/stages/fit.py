@@ -17,7 +17,7 @@ from ...stats.fits import Fits
 from ...stats.fpca.design import MOST_FITTED, Design, most_fitted
 from ...stats.observations import Observations
 from .block import Observed
-from .ingest import Tally
+from .tally import Tally
 
 FEWEST_SUBJECTS = 5
 PILOT = 10_000  # subjects whose observations come to the driver, to settle the design

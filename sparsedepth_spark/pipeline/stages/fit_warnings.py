@@ -16,8 +16,8 @@ from ...stats.observations import Observations
 from ...stats.selection.validation import Check
 from .block import Block
 from .fit import Pooled
-from .ingest import Tally
 from .repeats import distances
+from .tally import Tally
 
 LEAST_COVERAGE = 0.85
 MOST_PATTERN = 0.15
@@ -33,6 +33,7 @@ _LOSSES = {
     "missing_measure": (0.1, "name no measure: check --measure-col"),
     "missing_value": (0.9, "have no value: check --value-col and --missing"),
     "infinite": (0.1, "have an infinite time or value: look for a logarithm of zero"),
+    "no_exposure": (0.1, "have no exposure above zero: check --exposure-col"),
     "beyond_limit": (0.1, "are values such as <0.5: --limits censor would use them"),
     "outside_domain": (
         0.1,
@@ -159,7 +160,7 @@ def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) 
     curves = fpca.estimate(sample["coefficients"][:, ~sample["gross"]])
     least, most = fpca.units.restore(np.array([curves.min(), curves.max()]))
     low, high = np.clip(tally.value_range, *fpca.design.plausible)
-    if max(low - least, most - high) > high - low:
+    if max(low - least, most - high) > high - low and settings.exposure_col is None:
         yield (
             f"curves run from {least:.4g} to {most:.4g}, far outside the data's {low:.4g} to "
             f"{high:.4g}. {_advice(settings)}"

@@ -43,7 +43,7 @@ def fenced(block: Block, estimate: Array, fences: Fences) -> Block:
     """The block with its `outlier` flag, and without the bulky columns that are done with."""
     side = fences.outside(estimate)
     outlier = ((side > 0) & _borne_out(block, fences)) | block.columns.get("gross", False)
-    return block.without("band", "values").plus(outlier=outlier, side=side)
+    return block.without("band", "values", "covariates").plus(outlier=outlier, side=side)
 
 
 def judged(

@@ -1,7 +1,7 @@
 """Subjects' curves at times of the caller's choosing."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from ...engines.base import Blocks, Keyed, Source
 from ...errors import InputError
-from ...io import cells, ids
+from ...io import cells, covariates, ids
 from ...io.layout import Layout
-from ...io.rows import reader
+from ...io.rows import exposure_of, reader
 from ...model.curve_model import CurveModel
 from ...settings import Settings
 from ...stats import Array
+from ...stats.fpca.model import Limits
 from ...stats.observations import Observations, offsets_of
 from .block import Observed
 from .ingest import within
@@ -51,7 +52,7 @@ class Forecaster:
     model: CurveModel
     layout: Layout  # of the table of wanted times
     settings: Settings
-    noise: bool
+    limits: Limits
 
     def checked(
         self, subjects: Blocks[Observed], observations: int, at: Source
@@ -121,12 +122,23 @@ class Forecaster:
         start, stop = fpca.design.grid[[0, -1]]
         inside, times = within(times, start, stop)
         distinct, subjects = np.unique(subjects, return_inverse=True)
-        seen = data.take(distinct)
+        seen, given = data.take(distinct), None
+        if self.settings.covariates:
+            given = covariates.of_rows(wanted, self.layout, self.settings)
+            known = np.full((len(seen), *given.shape[1:]), np.nan)
+            known[subjects[::-1]] = given[::-1]
+            if seen.covariates is not None:
+                known = np.where(np.isnan(seen.covariates), known, seen.covariates)
+            seen = replace(seen, covariates=known)
+            given = np.where((seen.counts > 0)[subjects, None, None], known[subjects], given)
         coefficients, band = fpca.predict((read := fpca.read(seen)).working)
         units = fpca.units.sparing(fpca.beyond(seen)[subjects])
         times = np.where(inside, times, start)
-        kind = "noise" if self.noise else self.settings.band_kind
-        columns = fpca.at(
-            coefficients[:, subjects], band[:, subjects], times, kind, units, read.levels[subjects]
-        )
+        exposure = exposure_of(wanted, self.layout, self.settings)
+        if exposure is not None:
+            inside &= (usable := np.isfinite(exposure) & (exposure > 0))
+            exposure = np.where(usable, exposure, 1)
+        rows = Observations.single(times, covariates=given, exposure=exposure)
+        curves = coefficients[:, subjects], band[:, subjects]
+        columns = fpca.at(*curves, rows, self.limits, units, read.levels[subjects])
         return rows_of(wanted, [pa.array(column, mask=~inside) for column in columns])

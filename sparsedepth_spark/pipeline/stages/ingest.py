@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,124 +12,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...engines.base import Blocks, Partial, Source
-from ...errors import InputError, Unfittable
-from ...io import cells, ids, labels
+from ...errors import InputError
+from ...io import cells, covariates, ids, labels
 from ...io.labels import Labels
 from ...io.layout import Layout
-from ...io.rows import finer, long_rows
+from ...io.rows import exposure_of, long_rows
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
 from ...stats.observations import Observations, offsets_of
 from .block import MOST_OBSERVATIONS, Observed, subjects_per_block
-
-_NO_RANGE = (np.inf, -np.inf)
-_NO_REPEATS = np.empty((0, 4))
-_MOST_REPEATS = 500
-
-
-@dataclass(frozen=True)
-class Tally:
-    """What the input held."""
-
-    id_type: pa.DataType
-    ids_are_integers: bool = True  # text ids of a CSV file that are all written as integers
-    time_kind: str | None = None
-    subjects: int = 0  # with an observation
-    empty_subjects: int = 0
-    seen_twice: int = 0
-    observations: int = 0
-    averaged: int = 0  # rows merged into another of the same subject and time
-    dropped: Counter[str] = field(default_factory=Counter)
-    time_range: tuple[float, float] = _NO_RANGE
-    value_range: tuple[float, float] = _NO_RANGE
-    times: Array = field(default_factory=lambda: np.empty(0))  # distinct; only the first, if many
-    not_positive: int = 0  # observations
-    stamp_type: pa.DataType | None = None  # in which times are given back
-    repeats: Array = field(default_factory=lambda: _NO_REPEATS)  # see `_repeats`
-    bounded: int = 0  # values such as <0.5 that were taken at their limit
-    look_dated: bool = False
-    censored: int = 0  # such values that were taken as somewhere beyond it
-    without_origin: int = 0  # rows, which are among those dropped for a missing time
-    labels: Labels | None = None
-    habits: Counter[str] = field(default_factory=Counter)  # see `Reader.habits`
-
-    def __add__(self, other: Tally) -> Tally:
-        if len({self.time_kind, other.time_kind} - {None}) > 1:
-            raise InputError("the time column mixes dates and numbers")
-        return Tally(
-            self.id_type,
-            self.ids_are_integers and other.ids_are_integers,
-            self.time_kind or other.time_kind,
-            self.subjects + other.subjects,
-            self.empty_subjects + other.empty_subjects,
-            self.seen_twice + other.seen_twice,
-            self.observations + other.observations,
-            self.averaged + other.averaged,
-            self.dropped + other.dropped,
-            span(np.array([self.time_range, other.time_range]).T),
-            span(np.array([self.value_range, other.value_range]).T),
-            np.union1d(self.times, other.times)[: MOST_GRID_POINTS + 1],
-            self.not_positive + other.not_positive,
-            finer(self.stamp_type, other.stamp_type),
-            _first_repeats(np.vstack([self.repeats, other.repeats])),
-            self.bounded + other.bounded,
-            self.look_dated and other.look_dated,
-            self.censored + other.censored,
-            self.without_origin + other.without_origin,
-            self.labels + other.labels if self.labels and other.labels else None,
-            self.habits + other.habits,
-        )
-
-    @property
-    def output_id_type(self) -> pa.DataType:
-        return pa.int64() if self.ids_are_integers else self.id_type
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        dated = (
-            "the times look like dates such as 20240131, but were read as plain numbers, which "
-            "leaves gaps between months and years: give --date-order ymd"
-        )
-        unplaced = f"{self.without_origin:,} rows were dropped, as their --origin-col is empty"
-        partial = (
-            f"{self.habits['month']:,} dates name a month and no day, and were read as its first "
-            "day, which may be a month early: write in the day, or the 15th if it is not known"
-        )
-        said = (
-            (dated, self.look_dated and self.observations),
-            (unplaced, self.without_origin),
-            (partial, self.habits["month"] and self.habits["day"]),
-            ("names such as Week 2 were read as times in days, from Baseline", self.habits["days"]),
-        )
-        return tuple(text for text, holds in said if holds)
-
-    def when(self, time: float) -> str:
-        """A time as messages show it."""
-        if self.time_kind == "date" and -719_162 <= time < 2_932_897:  # the years 1 to 9999
-            return (datetime(1970, 1, 1) + timedelta(days=time)).date().isoformat()
-        return f"{time:.10g}"
-
-    def require(self, least: int) -> None:
-        """Refuse a sample that cannot be ranked."""
-        if self.subjects < least:
-            why = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
-            raise Unfittable(
-                f"too few subjects: {self.subjects} with a usable observation, and at least "
-                f"{least} are needed"
-                + (f" (rows dropped: {why})" if why else "")
-                + (
-                    f"; {self.without_origin:,} rows have no --origin-col"
-                    if self.without_origin
-                    else ""
-                )
-            )
-        if self.value_range[0] == self.value_range[1]:
-            raise Unfittable(f"the values are constant: every one is {self.value_range[0]:g}")
-
-
-def span(ends: Array) -> tuple[float, float]:
-    """The least of the first row and the greatest of the last."""
-    return float(ends[0].min(initial=np.inf)), float(ends[-1].max(initial=-np.inf))
+from .tally import NO_REPEATS, Tally, first_repeats, span
 
 
 def within(times: Array, start: float, stop: float) -> tuple[Array, Array]:
@@ -161,7 +52,8 @@ class Ingester:
         owners, labelled = numbering[encoded.indices.fill_null(-1).to_numpy()], None
         if "label" in self.layout.positions:
             labelled = labels.of_subjects(table, self.layout, owners, subjects)
-        owners = owners[rows.parents]
+        clusters = _clusters(table, self.layout, owners, subjects)
+        owners, exposure = owners[rows.parents], exposure_of(table, self.layout, self.settings)
 
         sides = np.zeros(len(owners), dtype=np.int8) if rows.sides is None else rows.sides
         dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
@@ -171,6 +63,10 @@ class Ingester:
             ("beyond_limit", (sides != 0) & np.isnan(rows.values)),
             ("missing_value", np.isnan(rows.values)),
             ("infinite", np.isinf(rows.times) | np.isinf(rows.values)),
+            (
+                "no_exposure",
+                np.False_ if exposure is None else ~(np.isfinite(exposure) & (exposure > 0)),
+            ),
         ):
             dropped[reason] += int(np.count_nonzero(bad & usable))
             usable &= ~bad
@@ -194,8 +90,15 @@ class Ingester:
         before, bounded = len(owners), int(np.count_nonzero(sides[used]))
         starts, averaged = _average_repeats(owners, times, values)
         keys = ids.keys(subjects, self.settings.seed)
-        repeats = _repeats(keys[owners], values, starts) if len(averaged) < before else _NO_REPEATS
-        merged = _merged_rows(values, starts) if len(averaged) < before else None
+        described, census = None, dict[str, covariates.Census]()
+        if self.settings.covariates:
+            given = table, self.layout, self.settings, rows.parents[used], owners
+            described, census = covariates.of_subjects(*given, len(subjects))
+        repeats, merged = NO_REPEATS, None
+        if exposure is not None:  # counts of one time add up, and so does what they are out of
+            averaged, exposure = (_summed(own, starts) for own in (values, exposure[used]))
+        elif len(averaged) < before:
+            repeats, merged = _repeats(keys[owners], values, starts), _merged_rows(values, starts)
         values, censored = averaged, self.settings.limits == "censor" and bounded > 0
         limits = _common_sides(sides[used], starts) if censored else None
         used, owners, times = used[starts], owners[starts], times[starts]
@@ -222,16 +125,18 @@ class Ingester:
             without_origin=0 if rows.origins is None else int(np.isnan(rows.origins).sum()),
             look_dated=rows.look_dated,
             habits=rows.habits or Counter(),
+            covariates=census,
         )
         if labelled is not None:
             seen = labelled.filter(pa.array(counts > 0))
             tally = replace(tally, labels=Labels.of(seen, self.layout.from_text))
         yield Partial(tally)
         data = Observations(keys, offsets_of(counts), times, values, limits)
+        data = replace(data, covariates=described, exposure=exposure)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
         whole = Observed(subjects, data, stamps, merged).plus(origin=origins, label=labelled)
-        yield from self._blocks(whole, kept)
+        yield from self._blocks(whole.plus(cluster=clusters), kept)
 
     def _blocks(self, whole: Observed, kept: Array) -> Iterator[Observed]:
         start, offsets = 0, offsets_of(whole.data.counts[kept])
@@ -240,6 +145,18 @@ class Ingester:
             stop = min(max(int(fitting), start + 1), start + subjects_per_block(self.grid_size))
             yield whole.take(kept[start:stop])
             start = stop
+
+
+def _clusters(table: pa.Table, layout: Layout, owners: Array, subjects: pa.Array) -> Array | None:
+    """The hash of each subject's. One that has none is a cluster of its own."""
+    if "cluster" not in layout.positions:
+        return None
+    named = labels.of_subjects(table, layout, owners, subjects, "cluster")
+    return np.where(named.is_valid(), ids.row_keys(named, 1), ids.keys(subjects, 2))
+
+
+def _summed(values: Array, starts: Array | slice) -> Array:
+    return values if isinstance(starts, slice) else np.add.reduceat(values, starts)
 
 
 def _order(owners: Array, times: Array, values: Array) -> Array:
@@ -283,11 +200,7 @@ def _repeats(keys: Array, values: Array, starts: Any) -> Array:
     starts, sizes = starts[differ], sizes[differ]
     least, greatest = values[starts], values[starts + sizes - 1]
     hashes = hashing.mix(keys[starts], (least + 0.0).view(np.uint64))
-    return _first_repeats(np.column_stack([hashes, least, greatest, sizes]))
-
-
-def _first_repeats(repeats: Array) -> Array:
-    return repeats[np.lexsort(repeats.T[::-1])[:_MOST_REPEATS]]
+    return first_repeats(np.column_stack([hashes, least, greatest, sizes]))
 
 
 def ingest(source: Source, ingester: Ingester, keep: bool = True) -> tuple[Blocks[Observed], Tally]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from ...io.labels import Labels
 from ...stats import Array, hashing
 from ...stats.classify.classifier import Classifier, Record
 from ...stats.classify.comparison import COVARIANCE, TESTS, ClassSums, Comparer, Profile
+from ...stats.classify.score_tests import BUCKETS
+from ...stats.covariates.estimation import Adjuster, inflation
 from ...stats.fpca.design import MOST_FITTED
 from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
@@ -61,6 +63,7 @@ def compare(
     sample: Block,
     fpca: FpcaModel,
     pilot: Observations,
+    adjuster: Adjuster,
     labels: Labels,
     heading: str,
 ) -> Compared:
@@ -78,6 +81,9 @@ def compare(
         return Compared(labels.values[:0], None, facts, {}, tables, list(_warnings(facts)))
 
     comparer = Comparer.of(fpca, pilot)
+    if fpca.design.effects is not None:
+        samples = subjects.flat_map(partial(_samples, sizes=sizes)).collect()
+        (comparer,) = engine.each(partial(_at_equal_covariates, fpca, adjuster), [samples])
     gathered = subjects.map(lambda block: _gather(block, comparer, sizes)).sum()
     sums = [gathered.sums[code] for code in range(len(sizes))]
     tests, profiles = comparer.tests(sums), list(map(comparer.profile, sums))
@@ -105,14 +111,37 @@ def compare(
     return Compared(labels.values[: len(sizes)], classifier, facts, curves, tables, warnings)
 
 
-def _gather(block: Observed, comparer: Comparer, sizes: Array) -> _Gathered:
-    codes, found = block.columns["label"], _Gathered({}, [])
+def _samples(block: Observed, sizes: Array) -> Iterator[tuple[int, Observations]]:
+    codes, wanted = block.columns["label"], max(_TRAINING // len(sizes), _FEWEST_TRAINING)
     for code in np.intersect1d(codes, range(len(sizes))).tolist():
-        data = block.data.take(codes == code)
-        wanted = max(_TRAINING // len(sizes), _FEWEST_TRAINING)
-        sample = data.take(hashing.in_sample(data.keys, wanted, int(sizes[code])), MOST_FITTED)
-        found += _Gathered({code: comparer.sums(data)}, [(code, sample)])
-    return found
+        chosen = (codes == code) & hashing.in_sample(block.keys, wanted, int(sizes[code]))
+        yield code, block.data.take(chosen, MOST_FITTED)
+
+
+def _gather(block: Observed, comparer: Comparer, sizes: Array) -> _Gathered:
+    samples, sums, clusters = list(_samples(block, sizes)), {}, block.columns.get("cluster")
+    for code, _ in samples:
+        own = block.columns["label"] == code
+        buckets = None if clusters is None else (clusters[own] % np.uint64(BUCKETS)).astype(int)
+        sums[code] = comparer.sums(block.data.take(own), buckets)
+    return _Gathered(sums, samples)
+
+
+def _joined(samples: list[tuple[int, Observations]]) -> tuple[Observations, Array]:
+    data = Observations.join([own for _, own in samples])
+    classes = np.concatenate([np.full(len(own), code) for code, own in samples])
+    order = np.argsort(data.keys)
+    return data.take(order), classes[order]
+
+
+def _at_equal_covariates(
+    fpca: FpcaModel, adjuster: Adjuster, samples: list[tuple[int, Observations]]
+) -> Comparer:
+    """The ranking's effects take up whatever of the classes goes with the covariates. These are
+    fitted within classes."""
+    data, classes = _joined(samples)
+    design = adjuster(fpca.design, data, classes)
+    return Comparer.of(replace(fpca, design=design), data, inflation(design, data, classes))
 
 
 def _train(
@@ -121,10 +150,8 @@ def _train(
     sizes: Array,
     differ: tuple[bool, bool],
 ) -> tuple[Classifier, Record]:
-    data = Observations.join([own for _, own in samples])
-    classes = np.concatenate([np.full(len(own), code) for code, own in samples])
-    order = np.argsort(data.keys)
-    return Classifier.train(fpca.read(data.take(order)), classes[order], sizes, differ)
+    data, classes = _joined(samples)
+    return Classifier.train(fpca.read(data), classes, sizes, differ)
 
 
 def _sizes(own: Profile, reference: Profile) -> dict[str, dict[str, float]]:

@@ -15,7 +15,7 @@ from ...stats.fpca.model import FpcaModel
 from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.observations import Observations
 from .block import Block, Observed, sample_size
-from .ingest import Tally
+from .tally import Tally
 
 _CHEAP = 130  # replicates times a subject's visits
 _DRAW_PILOT = 2_000
@@ -81,7 +81,9 @@ def with_curves(observed: Observed, fpca: FpcaModel) -> Block:
 
 
 def _predicted(observed: Observed, fpca: FpcaModel, seen: PseudoObservations) -> Block:
-    carried = Block(observed.ids, observed.keys, observed.columns)
+    carried = Block(observed.ids, observed.keys, observed.columns).without("cluster")
+    if observed.data.covariates is not None:
+        carried = carried.plus(covariates=observed.data.covariates.transpose(1, 2, 0))
     return _solved(carried.plus(beyond=fpca.beyond(observed.data)), seen.working, fpca)
 
 

@@ -15,7 +15,7 @@ from ...stats import Array
 from ...stats.fpca.model import ALL, NONE, WILD, FpcaModel
 from ...stats.observations import Observations, offsets_of
 from .block import Observed
-from .ingest import Tally
+from .tally import Tally
 
 
 def parted(
@@ -82,5 +82,6 @@ def _with_apart(block: Observed, wild: Array) -> Observed:
     sides = None if data.sides is None else data.sides[rows]
     offsets = offsets_of(copies)[data.offsets]
     apart = replace(data, offsets=offsets, times=data.times[rows], values=parted, sides=sides)
+    apart = replace(apart, new=None if data.new is None else data.new[rows])
     stamps = None if block.stamps is None else block.stamps.take(rows)
     return replace(block, data=apart, stamps=stamps, rows=None)

@@ -13,6 +13,7 @@ from ...settings import Settings
 from ...stats.anomaly.findings import AnomalyModel
 from ...stats.anomaly.reference import ReferenceSearch
 from ...stats.anomaly.scorer import Reference
+from ...stats.covariates.estimation import Adjuster
 from ...stats.estimation.ep_em import FIRST_PENALTY, EpEmState
 from ...stats.estimation.likelihood_tuning import PENALTIES, LikelihoodEstimator, choose
 from ...stats.estimation.moments import Moments
@@ -105,13 +106,14 @@ class FamilyStrategy:
         sample: Observations,
         penalty: float | None,
         designer: Designer,
+        adjuster: Adjuster,
         scales: Sequence[str],
     ) -> Callable[[], AnomalyModel]:
         """To be run as a task."""
         if not fpca.design.family.automatic:
             return partial(WholeSampleScorer.of, fpca.read(sample))
         curves = Reference(fpca.design, fpca.fits[:1])
-        return ReferenceSearch(curves, sample, designer, scales, penalty or FIRST_PENALTY)
+        return ReferenceSearch(curves, sample, designer, adjuster, scales, penalty or FIRST_PENALTY)
 
 
 Strategy = FamilyStrategy | PublishedStrategy

@@ -13,7 +13,6 @@ from ...model.curve_model import CurveModel
 from ...stats import Array
 from ...stats.anomaly.fdr import PValueCounts, QValues
 from ...stats.anomaly.fences import REASONS
-from ...stats.anomaly.findings import AnomalyModel
 from ...stats.diagnostics.support import Support
 from ...stats.fpca.design import MOST_FITTED
 from ...stats.fpca.model import FpcaModel
@@ -176,14 +175,10 @@ def drawings(
     keys: Array, subjects: Blocks[Observed], model: CurveModel
 ) -> dict[int, dict[str, Any]]:
     """Of those of these few subjects that were observed, by one pass over the observations."""
-    fpca, screen = model.fpca, model.screen
 
     def drawn(block: Observed) -> list[tuple[int, dict[str, Any]]]:
         found = np.flatnonzero(np.isin(block.keys, keys) & (block.data.counts > 0))
-        return [
-            (int(block.keys[i]), _drawn(block.data.take(np.array([i])), fpca, screen))
-            for i in found
-        ]
+        return [(int(block.keys[i]), _drawn(block.data.take(np.array([i])), model)) for i in found]
 
     return dict(subjects.flat_map(drawn).collect()) if len(keys) else {}
 
@@ -193,17 +188,25 @@ def said_of(block: Block, index: int) -> dict[str, Any]:
     return said | {"id": str(block.ids[index].as_py()), "reason": REASONS[said["reason"]]}
 
 
-def _drawn(data: Observations, fpca: FpcaModel, screen: AnomalyModel) -> dict[str, Any]:
+def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
     """Of one subject. A dense one is thinned, but keeps its suspect observations."""
+    fpca, screen = model.fpca, model.screen
     read = fpca.read(data)
-    estimate, sd = fpca.with_sd(*fpca.predict(read.working))
+    estimate, sd = fpca.whole(*fpca.predict(read.working), data.covariates)
     units = fpca.units.sparing(fpca.beyond(data))
     curves = *units.with_spread(estimate, sd), *units.band(estimate, sd)
     expected, z, suspect = in_units(screen.visits(read), read, fpca)
     rows = np.union1d(data.rows(slice(None), MOST_FITTED)[0], np.flatnonzero(suspect))
     seen = {"times": data.times, "values": data.values, "suspect": suspect}
-    seen |= {"expected": expected, "z": z}
-    return {name: column[rows].tolist() for name, column in seen.items()} | {
-        name: curve[:, 0].tolist()
-        for name, curve in zip(("estimate", "sd", "lower", "upper"), curves, strict=True)
-    }
+    seen |= {"expected": expected, "z": z, "centile": model.centiles.of(data)}
+    if data.exposure is not None:  # curves are rates
+        seen |= {name: seen[name] / data.exposure for name in ("values", "expected")}
+    box = fpca.units.restore(fpca.moved_on_grid(model.fences.box.T, data.covariates))
+    return (
+        {name: column[rows].tolist() for name, column in seen.items()}
+        | {"box": box.T.tolist()}
+        | {
+            name: curve[:, 0].tolist()
+            for name, curve in zip(("estimate", "sd", "lower", "upper"), curves, strict=True)
+        }
+    )

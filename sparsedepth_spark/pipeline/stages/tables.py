@@ -16,19 +16,21 @@ from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.fdr import QValues
 from ...stats.anomaly.fences import REASONS
-from ...stats.anomaly.findings import AnomalyModel, Visits
+from ...stats.anomaly.findings import Visits
 from ...stats.fpca.model import FpcaModel
 from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.observations import Observations
 from .block import Block, Observed
-from .ingest import Tally
+from .tally import Tally
 
 _TYPES = {
     "n_obs": pa.int64(),
     "rank": pa.int64(),
     "outlier": pa.bool_(),
     "shape_outlier": pa.bool_(),
-    **dict.fromkeys(("estimate", "sd", "lower", "upper", "scores"), pa.list_(pa.float64())),
+    **dict.fromkeys(
+        ("estimate", "sd", "lower", "upper", "scores", "adjusted"), pa.list_(pa.float64())
+    ),
 }
 
 DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier", "p_value", "reason")
@@ -42,7 +44,11 @@ ALL_COLUMNS = (
 
 
 def curves(settings: Settings) -> tuple[str, ...]:
-    return ("estimate", "sd", "lower", "upper") if settings.bands else ("estimate", "sd")
+    return ("estimate", "sd", *("lower", "upper") * settings.bands, *_adjusted(settings))
+
+
+def _adjusted(settings: Settings) -> tuple[str, ...]:
+    return ("adjusted",) * bool(settings.covariates)
 
 
 class Words(NamedTuple):
@@ -76,7 +82,12 @@ class Table:
     def __call__(self, block: Block) -> pa.Table:
         schema = self.schema
         if self.fpca is not None and "band" in block.columns:
-            estimate, sd = self.fpca.with_sd(block["coefficients"], block["band"])
+            given = (
+                block["covariates"].transpose(2, 0, 1) if "covariates" in block.columns else None
+            )
+            estimate, sd = self.fpca.whole(block["coefficients"], block["band"], given)
+            if "adjusted" in self.names:
+                block = block.plus(adjusted=self.fpca.adjusted(block["coefficients"]))
             units = self.fpca.units.sparing(block["beyond"])
             centre, spread = units.with_spread(estimate, sd)
             block = block.plus(estimate=centre, sd=spread)
@@ -112,15 +123,16 @@ class VisitTable:
     id_type: pa.DataType
     time_type: pa.DataType
     has_origin: bool
-    fpca: FpcaModel | None = None  # without these, nothing is expected or suspect
-    screen: AnomalyModel | None = None
+    model: CurveModel | None = None  # without it, nothing is expected or suspect
 
     @property
     def schema(self) -> pa.Schema:
         numbers = [(name, pa.float64()) for name in ("value", "expected", "z")]
         elapsed = [("elapsed", pa.float64())] if self.has_origin else []
         given = [("id", self.id_type), ("time", self.time_type)]
-        return pa.schema([*given, *numbers, ("suspect", pa.bool_()), *elapsed])
+        return pa.schema(
+            [*given, *numbers, ("suspect", pa.bool_()), *elapsed, ("centile", pa.float64())]
+        )
 
     def __call__(self, block: Observed) -> pa.Table:
         block = block if block.data.counts.all() else block.take(block.data.counts > 0)
@@ -129,19 +141,20 @@ class VisitTable:
             return self.schema.empty_table()
         stamps = pa.array(data.times) if block.stamps is None else block.stamps
         given = block.ids.cast(self.id_type).take(data.owners), as_stamps(stamps, self.time_type)
-        columns = [*given, data.values, *self._judged(data), *[data.times] * self.has_origin]
+        *judged, centile = self._judged(data)
+        columns = [*given, data.values, *judged, *[data.times] * self.has_origin, centile]
         return pa.table(columns, schema=self.schema)
 
     def _judged(self, data: Observations) -> list[Any]:
-        if self.fpca is None or self.screen is None:
-            return [pa.nulls(len(data.times), kind) for kind in self.schema.types[3:6]]
-        seen = self.fpca.read(data)
-        return list(in_units(self.screen.visits(seen), seen, self.fpca))
+        if (model := self.model) is None:
+            return [pa.nulls(len(data.times), self.schema.types[at]) for at in (3, 4, 5, -1)]
+        seen = model.fpca.read(data)
+        return [*in_units(model.screen.visits(seen), seen, model.fpca), model.centiles.of(data)]
 
 
 def in_units(visits: Visits, seen: PseudoObservations, fpca: FpcaModel) -> Visits:
     """With what was expected in the data's units."""
-    expected = fpca.design.centre + fpca.design.scale * visits.expected
+    expected = fpca.design.unadjusted(seen.data, visits.expected)[0]
     if fpca.averaged:
         expected = fpca.units.of_belief(expected, seen.expected[1])
     units = fpca.units.sparing(fpca.beyond(seen.data)[seen.data.owners])
@@ -209,7 +222,7 @@ def of_subjects(
 ) -> Parts:
     """Every table of `run` or `score`. None is computed until it is asked for."""
     id_type, time_type = tally.output_id_type, tally.stamp_type or pa.float64()
-    fpca, screen = (None, None) if model is None else (model.fpca, model.screen)
+    fpca = None if model is None else model.fpca
     names, words = depth_columns(settings, scored), label_words(settings, tally, model)
     return {
         "depth": (ranked, Table(id_type, names, q_values=q_values, words=words)),
@@ -223,7 +236,7 @@ def of_subjects(
         ),
         "observations": (
             subjects,
-            VisitTable(id_type, time_type, settings.has_origin, fpca, screen),
+            VisitTable(id_type, time_type, settings.has_origin, model),
         ),
     }
 

@@ -13,6 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
+from ..covariates.centiles import shape_of
+from ..covariates.estimation import Adjuster
 from ..estimation.ep_em import EpEmState
 from ..estimation.likelihood_tuning import FIRST_RANK
 from ..families.noise_levels import LeaveOneOutErrors
@@ -80,6 +82,7 @@ class ReferenceSearch:
     curves: Reference  # the fit to everyone
     sample: Observations  # in the order of the keys
     designer: Designer
+    adjuster: Adjuster
     scales: Sequence[str]  # those that the settings allow, the best for everyone first
     penalty: float
 
@@ -92,14 +95,14 @@ class ReferenceSearch:
         reference = best.scorer.reference or self.curves
         if len(data.times) < len(self.sample.times):
             best = Scored.of(reference, self.sample, np.ones(len(self.sample), dtype=bool))
-        best = Scored.of(reference, self.sample, ~discoveries(best.p_values))
+        ordinary = ~discoveries(best.p_values)
+        scorer = Scored.of(reference, self.sample, ordinary).scorer
+        scorer = replace(scorer, shape=shape_of(reference.read(self.sample.take(ordinary))))
         if reference is self.curves:
-            return replace(best.scorer, reference=None)
+            return replace(scorer, reference=None)
         # Those who were set aside are judged by a fit that has not seen them, and the others not.
-        calibration = best.scorer.calibration
-        return replace(
-            best.scorer, calibration=replace(calibration, caution=2 * calibration.caution)
-        )
+        calibration = replace(scorer.calibration, caution=2 * scorer.calibration.caution)
+        return replace(scorer, calibration=calibration)
 
     def _search(self, data: Observations, own: Scored) -> Scored:
         # Normal scores would close the gap before the unusual, so they wait until those are known.
@@ -123,7 +126,9 @@ class ReferenceSearch:
         if len(self.scales) == 1 or scale == design.transform.name != "normal":
             return replace(design, family=family)
         scaled = designer.design(family, scale, "equal", design.basis.size)
-        return replace(scaled, warp=design.warp)
+        return self.adjuster(
+            replace(scaled, warp=design.warp), designer.sample.take(slice(_SEARCHED))
+        )
 
     def _best_scale(self, fitter: _Refit) -> Design | None:
         """For the ordinary subjects, if it is not the one in use."""

@@ -31,6 +31,7 @@ class AnomalyScorer:
     null: NullDistribution
     calibration: Calibration
     reference: Reference | None = None  # None where the curves' own model is one
+    shape: Array | None = None  # see `Centiles`
 
     fit = None
 

@@ -68,22 +68,25 @@ class Profile(NamedTuple):
 class Comparer:
     fpca: FpcaModel  # fitted to all classes together
     usual_depth: float = 1 / 3  # of an observation; more where many are tied
+    # Of the variance of a difference in mean, where covariates tell much of the class.
+    inflation: float = 1.0
 
     @staticmethod
-    def of(fpca: FpcaModel, sample: Observations) -> Comparer:
-        return Comparer(fpca, float(_band_depth(Comparer(fpca)._normal_scores(sample)[1]).mean()))
+    def of(fpca: FpcaModel, sample: Observations, inflation: float = 1.0) -> Comparer:
+        usual = _band_depth(Comparer(fpca)._normal_scores(sample)[1]).mean()
+        return Comparer(fpca, float(usual), inflation)
 
-    def sums(self, data: Observations) -> ClassSums:
-        """Of some subjects of one class.
+    def sums(self, data: Observations, buckets: Array | None = None) -> ClassSums:
+        """Of some subjects of one class, and the buckets of their clusters.
 
         No law is exact, and what a wrong one makes of a subject depends on how often it was seen.
         So the tests use only sums and products of single observations' normal scores, whose means
         need no law to be right.
         """
-        mean, covariance = self._scores(self.fpca.read(data).working, with_noise=False)
+        mean, covariance = self._scores(self.fpca.read(data).working, buckets, with_noise=False)
         scored, z, shared = self._normal_scores(data)
-        level, pattern = self._scores(scored, with_noise=True)
-        return ClassSums(mean, covariance, level, pattern, self._depth(scored, z, shared))
+        level, pattern = self._scores(scored, buckets, with_noise=True)
+        return ClassSums(mean, covariance, level, pattern, self._depth(scored, z, shared, buckets))
 
     def _normal_scores(self, data: Observations) -> tuple[Observations, Array, Array]:
         """Gaussian observations that have the same normal scores among all subjects at their times;
@@ -93,35 +96,41 @@ class Comparer:
         splines = design.basis.matrix(cells.data.times)
         mean, signal = splines @ fit.means[0], np.sum((splines @ used_loadings(fit)) ** 2, axis=1)
         noise = fit.noise_variances[0] * family.noisiness(cells.data.times)
-        z = np.clip(family.z(cells, mean, signal + noise), -_FURTHEST_SCORE, _FURTHEST_SCORE)
-        usual = design.transform.inverse(design.centre + design.scale * mean)
+        shifts = 0 if cells.shifts is None else cells.shifts
+        z = family.z(cells, mean + shifts, signal + noise).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
+        usual = design.transform.inverse(design.unadjusted(data, mean + shifts)[0])
         noise = noise + design.cells(replace(data, values=usual, sides=None)).vagueness
         values, weights = mean + z * np.sqrt(signal + noise), fit.noise_variances[0] / noise
         scored = Observations(data.keys, data.offsets, cells.data.times, values, weights=weights)
         return scored, z, signal / (signal + noise)
 
-    def _scores(self, data: Observations, with_noise: bool) -> tuple[Score, Score]:
+    def _scores(
+        self, data: Observations, buckets: Array | None, with_noise: bool
+    ) -> tuple[Score, Score]:
         """For the mean and for the covariance, of Gaussian observations."""
         basis, means, covariances = self.fpca.design.basis, [], []
         for batch, given in conditionals(data, self.fpca.fits[:1], basis):
             visits = data.counts[batch].clip(1)
             held = 1 / np.maximum(np.sqrt(given.distance / visits) / _FURTHEST, 1)
             scores, information = given.of_mean(basis)
-            means.append(Score.of(held[:, None] * scores, information))
+            own = None if buckets is None else buckets[batch]
+            means.append(Score.of(held[:, None] * scores, information, own))
             given = given._replace(
                 mean=held[:, None] * given.mean, distance=held**2 * given.distance
             )
-            covariances.append(_covariance(given, visits if with_noise else None))
+            covariances.append(_covariance(given, visits if with_noise else None, own))
         return sum(means[1:], means[0]), sum(covariances[1:], covariances[0])
 
-    def _depth(self, data: Observations, z: Array, shared: Array) -> Score:
+    def _depth(self, data: Observations, z: Array, shared: Array, buckets: Array | None) -> Score:
         """The band depth of each observation, less the usual one, as a spline in time.
         A subject's observations weigh less the more alike they are."""
         alike = data.totals(shared**2) / data.counts / 2
         weights = (1 / (1 + (data.counts - 1) * alike))[data.owners]
         splines = self.fpca.design.basis.matrix(data.times)
         each = splines * (weights * (_band_depth(z) - self.usual_depth))[:, None]
-        return Score.of(np.add.reduceat(each, data.offsets[:-1]), splines.T * weights @ splines)
+        return Score.of(
+            np.add.reduceat(each, data.offsets[:-1]), splines.T * weights @ splines, buckets
+        )
 
     @cached_property
     def _prior_root(self) -> Array:
@@ -145,6 +154,8 @@ class Comparer:
         directions /= np.linalg.norm(directions, axis=0)
         level, both = (chi_squared(means, directions[:, :stop]) for stop in (1, None))
         shape = both[0] - level[0], both[1] - level[1]
+        level = level[0] / self.inflation, level[1]
+        shape = shape[0] / self.inflation, shape[1]
         depth = chi_squared([own.depth for own in classes], np.ones((len(root), 1)))
         leading = min(used_loadings(self.fpca.fits).shape[1], _LEADING)
         changes = np.pad(_of_equal_trace(leading), ((0, 1), (0, 0)))  # and none to the noise
@@ -156,6 +167,7 @@ class Comparer:
         design, loadings = self.fpca.design, used_loadings(self.fpca.fits)
         restore, splines = self.fpca.units.restore, design.basis.matrix(design.grid_positions)
         shift, covariance = sums.mean.along(self._prior_root).estimate()
+        covariance = self.inflation * covariance
         rows = design.scale * splines @ self._prior_root
         centre = design.on_grid(self.fpca.fits.means[:1].T)[:, 0] + rows @ shift
         error = np.sqrt(np.einsum("gm,ml,gl->g", rows, covariance, rows).clip(1e-300))
@@ -191,21 +203,21 @@ def _outer(rows: Array) -> Array:
     return (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
 
 
-def _covariance(given: Conditional, visits: Array | None) -> Score:
+def _covariance(given: Conditional, visits: Array | None, buckets: Array | None) -> Score:
     """For that of the leading scores; with the numbers of visits, and then for the noise's."""
     scores, covariance = given.mean[:, :_LEADING], given.covariance[:, :_LEADING, :_LEADING]
     size = scores.shape[1]
     learnt = (np.eye(size) - covariance).reshape(len(scores), -1)
     pairs = (learnt.T @ learnt).reshape([size] * 4).swapaxes(1, 2).reshape(size**2, -1)
     if visits is None:
-        return Score.of((_outer(scores) - learnt) / 2, pairs / 2)
+        return Score.of((_outer(scores) - learnt) / 2, pairs / 2, buckets)
     squared, spare = given.covariance @ given.covariance, visits - given.mean.shape[1]
     left = given.distance - np.sum(given.mean**2, axis=1)
     noise = left - spare - np.trace(given.covariance, axis1=1, axis2=2)
     both = (given.covariance - squared)[:, :size, :size].sum(axis=0).reshape(-1, 1)
     own = np.sum(spare + np.trace(squared, axis1=1, axis2=2))
     information = np.block([[pairs, both], [both.T, np.full((1, 1), own)]])
-    return Score.of(np.column_stack([_outer(scores) - learnt, noise]) / 2, information / 2)
+    return Score.of(np.column_stack([_outer(scores) - learnt, noise]) / 2, information / 2, buckets)
 
 
 def _of_equal_trace(size: int) -> Array:

@@ -3,6 +3,9 @@
 A subject's score has mean zero under the pooled fit however seldom it was seen, and its information
 says how much it can tell. So a test of scores holds its level where classes are only seen
 differently, which a test of estimated curves does not.
+
+Where subjects come in clusters, the variance is that of the clusters' totals. Clusters are hashed
+into a fixed number of buckets, which merges some and so loses nothing but a little power.
 """
 
 from __future__ import annotations
@@ -11,10 +14,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .. import Array
 
 _DOUBT = 100  # subjects, with which a class's own variance is half believed
+BUCKETS = 2_048
 _NEGLIGIBLE = 1e-7  # of the largest variance
 
 
@@ -26,10 +31,14 @@ class Score:
     information: Array  # (d, d): how the total's mean changes with the parameters
     squares: Array  # (d, d): of the subjects' scores
     subjects: int
+    clusters: Array | None = None  # (BUCKETS, d): their totals
 
     @staticmethod
-    def of(scores: Array, information: Array) -> Score:
-        return Score(scores.sum(axis=0), information, scores.T @ scores, len(scores))
+    def of(scores: Array, information: Array, buckets: Array | None = None) -> Score:
+        clusters = None
+        if buckets is not None:
+            np.add.at(clusters := np.zeros((BUCKETS, scores.shape[1])), buckets, scores)
+        return Score(scores.sum(axis=0), information, scores.T @ scores, len(scores), clusters)
 
     def __add__(self, other: Score) -> Score:
         return Score(
@@ -37,6 +46,7 @@ class Score:
             self.information + other.information,
             self.squares + other.squares,
             self.subjects + other.subjects,
+            None if self.clusters is None else self.clusters + other.clusters,
         )
 
     def along(self, directions: Array) -> Score:
@@ -44,7 +54,8 @@ class Score:
         information, squares = (
             directions.T @ matrix @ directions for matrix in (self.information, self.squares)
         )
-        return Score(directions.T @ self.total, information, squares, self.subjects)
+        clusters = None if self.clusters is None else self.clusters @ directions
+        return Score(directions.T @ self.total, information, squares, self.subjects, clusters)
 
     def estimate(self) -> tuple[Array, Array]:
         """The class's own parameters, and their sandwich covariance. Where the class was not seen,
@@ -52,6 +63,9 @@ class Score:
         prior = np.eye(len(self.total))
         inverse = np.linalg.inv(self.information + prior)
         scatter = self.squares - np.outer(self.total, self.total) / self.subjects
+        if self.clusters is not None and len(used := self.clusters[self.clusters.any(axis=1)]) > 1:
+            # As much wider as a t with that many is than a normal, at 95%.
+            scatter = len(used) * np.cov(used.T) * (stdtrit(len(used) - 1, 0.975) / 1.96) ** 2
         return inverse @ self.total, inverse @ (scatter + prior) @ inverse
 
 
@@ -77,10 +91,21 @@ def chi_squared(classes: Sequence[Score], directions: Array) -> tuple[float, int
     common = np.linalg.inv(pooled.information + identity)
     shares = np.vstack([directions.T @ own.information @ common for own in classes[1:]])
     totals, variance = np.zeros(len(shares)), np.zeros((len(shares), len(shares)))
+    clusters = np.zeros((BUCKETS, len(shares)))
     for place, own in enumerate(classes):
         weights = np.kron(np.eye(len(classes))[1:, [place]], directions.T) - shares
         totals += weights @ own.total
-        variance += weights @ _squares(own, pooled, directions) @ weights.T
+        if own.clusters is None:
+            variance += weights @ _squares(own, pooled, directions) @ weights.T
+        else:
+            clusters += own.clusters @ weights.T
+    variance += clusters.T @ clusters
     variances, axes = np.linalg.eigh(variance)
     seen = variances > _NEGLIGIBLE * variances.max(initial=0)
-    return float(np.sum((totals @ axes[:, seen]) ** 2 / variances[seen])), int(seen.sum())
+    statistic, freedom = np.sum((totals @ axes[:, seen]) ** 2 / variances[seen]), int(seen.sum())
+    if count := np.count_nonzero(clusters.any(axis=1)):
+        # Its share of the count is a Beta, as in Hotelling's test. This is Bartlett's χ² for that.
+        if freedom >= count - 1:
+            return 0.0, 0
+        statistic = -(count - 1 - freedom / 2) * np.log(max(1 - statistic / count, 1e-12))
+    return float(statistic), freedom

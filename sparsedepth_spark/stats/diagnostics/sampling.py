@@ -25,6 +25,24 @@ def informative_visits(sample: Observations) -> dict[str, float]:
     return {name: own for name, own in found.items() if abs(own) > least}
 
 
+def with_gaps(sample: Observations) -> float | None:
+    """The correlation of values with the gap before them, if it is clearly positive. Each gap is
+    set against those that end at about its time, so that a trend is not taken for one."""
+    rows = np.flatnonzero(sample.places > 0)
+    if len(rows) < _FEWEST_VALUES:
+        return None
+    rows = rows[np.argsort(sample.times[rows], kind="stable")]
+    stretches = np.array_split(rows, min(_STRETCHES, len(rows) // _FEWEST_VALUES))
+    gaps = np.diff(sample.times, prepend=0).round(9)
+    found = _correlation(
+        *(
+            np.concatenate([_ranks(of[own]) / len(own) for own in stretches])
+            for of in (gaps, sample.values)
+        )
+    )
+    return found if found > max(_CLEAR / 2, _BEYOND_CHANCE / np.sqrt(len(rows))) else None
+
+
 def _ranks(values: Array) -> Array:
     """From 1/2, with ties at their average. SciPy's statistics are slow to import."""
     ordered = np.sort(values)

@@ -50,7 +50,7 @@ class EpEmState:
     @staticmethod
     def first(cells: CensoredData, family: Family, rank: int = FIRST_RANK) -> EpEmState:
         """A smooth mean and a few slow waves, from the guesses at the latent values."""
-        data, basis = cells.data, cells.basis
+        data, basis = cells.guesses, cells.basis
         sums = np.asarray(basis.statistics(data.times, data.values).sum(axis=0)).ravel()
         mean = smooth_mean(sums, basis)
         residuals = data.values - basis.matrix(data.times) @ mean
@@ -61,7 +61,8 @@ class EpEmState:
             # The guesses of rare events hardly vary and lie far too high. From there EM would
             # shrink the curves' variance to nothing, and it cannot grow one back.
             whole = max(whole, _LINKED_VARIANCE)
-            mean = mean + _best_shift(cells, family, basis.matrix(data.times) @ mean, whole)
+            latent = basis.matrix(data.times) @ mean + (cells.data.values - data.values)
+            mean = mean + _best_shift(cells, family, latent, whole)
         rank = min(rank, basis.size)
         sizes = np.sqrt(np.r_[whole, np.full(rank - 1, within)]) / np.arange(1, rank + 1)
         noise = family.fixed_noise or max(_first_noise(data, changes, within), SMALLEST_VARIANCE)

@@ -26,6 +26,13 @@ class CensoredData:
     levels: Array | None = None  # (n): the factor of each subject's noise variance
     shifts: Array | None = None  # (N): added to the mean curve
 
+    @property
+    def guesses(self) -> Observations:
+        """At the subjects' own curves, without the shifts."""
+        if self.shifts is None:
+            return self.data
+        return replace(self.data, values=self.data.values - self.shifts)
+
     def shifted(self, by: Array) -> CensoredData:
         return replace(self, shifts=by if self.shifts is None else self.shifts + by)
 

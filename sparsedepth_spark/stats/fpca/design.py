@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from .. import Array
 from ..basis import ORDER, Basis
+from ..covariates.effects import DailyMeans, Effects
 from ..families.censoring import CensoredData
 from ..families.family import Family, Measured
-from ..families.transforms import Log, NormalScores, Transform
+from ..families.transforms import Link, Log, NormalScores, Transform
 from ..observations import Observations
 from ..thresholds import CURRENT, Thresholds
 from .schedule import Warp
@@ -36,6 +38,8 @@ class Design:
     warp: Warp | None = None  # None for equally spaced knots
     family: Family = field(default_factory=Measured)
     thresholds: Thresholds = CURRENT
+    effects: Effects | None = None
+    daily: DailyMeans | None = None
 
     @property
     def unit_grid(self) -> Array:
@@ -54,13 +58,49 @@ class Design:
         return unit_times if self.warp is None else self.warp(unit_times)
 
     def standardise(self, data: Observations) -> Observations:
-        return self._placed(data, self._standard(data.values))
+        return self._placed(data, self._adjusting(data)(self._standard(data.values)))
 
     def cells(self, data: Observations) -> CensoredData:
-        said = self.family.read(data, self._standard)
-        return CensoredData(
-            self._placed(data, said.guess), self.basis, *said[1:], self.family.counted
-        )
+        """A measurement is itself adjusted. A count cannot be, so under a link the mean moves."""
+        said, shifts = self.family.read(data, self._standard), None
+        if not isinstance(self.transform, Link):
+            guess, lower, upper = map(self._adjusting(data), said[:3])
+            said = said._replace(guess=guess, lower=lower, upper=upper)
+        elif (moved := self.moves(data)) is not None:
+            shifts = moved[0]
+        placed = self._placed(data, said.guess)
+        return CensoredData(placed, self.basis, *said[1:], self.family.counted, None, shifts)
+
+    def moves(self, data: Observations) -> tuple[Array, Array] | None:
+        """For each row, the a and s for which its standardised curve is a + s·adjusted."""
+        if self.effects is None and self.daily is None and data.exposure is None:
+            return None
+        shifts, spreads = np.zeros(len(data.times)), np.ones(len(data.times))
+        if self.effects is not None:
+            owners, (coefficients, each) = data.owners, self.effects.of(data.covariates, len(data))
+            first, splines = self.basis.local(self.places(data.times))
+            first += owners * self.basis.size
+            for step in range(ORDER):
+                shifts += splines[:, step] * coefficients.ravel()[first + step]
+            spreads = each[owners]
+        if self.daily is not None:
+            shifts += self.daily.at(data.times)
+        return shifts if data.exposure is None else shifts + np.log(data.exposure), spreads
+
+    def unadjusted(self, data: Observations, means: Array) -> tuple[Array, Array | float]:
+        """From means of the rows' cells: those on the modelled scale, and the factor of any sd."""
+        moved = None if isinstance(self.transform, Link) else self.moves(data)
+        if moved is None:
+            return self.centre + self.scale * means, 1.0
+        return self.centre + self.scale * (moved[0] + moved[1] * means), moved[1]
+
+    def _adjusting(self, data: Observations) -> Callable[[Array], Array]:
+        moved = self.moves(data)
+        return lambda values: values if moved is None else (values - moved[0]) / moved[1]
+
+    def places(self, times: Array) -> Array:
+        """The positions of times. After the domain's end a curve stays as it is there."""
+        return self.positions(np.minimum(self.unit(times), 1))
 
     def _standard(self, values: Array) -> Array:
         modelled = self.transform.forward(values)
@@ -68,7 +108,7 @@ class Design:
             return np.clip((modelled - self.centre) / self.scale, -1e100, 1e100)
 
     def _placed(self, data: Observations, values: Array) -> Observations:
-        return replace(data, times=self.positions(self.unit(data.times)), values=values)
+        return replace(data, times=self.places(data.times), values=values)
 
     def under(self, family: Family, noise: float) -> Design:
         """With the law as it was estimated, whose link may depend on the noise."""

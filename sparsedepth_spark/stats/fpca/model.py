@@ -5,6 +5,7 @@ All is on the modelled scale, where curves are ranked; `Units` maps it back.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,11 @@ from .simultaneous import simultaneous_reach
 
 # Which rows of one subject and time stay apart: none, those far apart, those that differ, or all.
 NONE, WILD, DIFFERING, ALL = "none", "wild", "differing", "all"
+
+
+class Limits(NamedTuple):
+    kind: str  # of a band, or `noise` for the limits of a new observation
+    alpha: float = 0.05
 
 
 @dataclass(frozen=True)
@@ -98,30 +104,81 @@ class FpcaModel:
         """The `sds` of `Units.band`."""
         return simultaneous_reach(band, self.design.basis) if kind == "simultaneous" else None
 
+    def whole(
+        self, coefficients: Array, band: Array, covariates: Array | None
+    ) -> tuple[Array, Array]:
+        """`with_sd` of the subjects' own curves, from their adjusted ones."""
+        if self.design.effects is None and self.design.daily is None:
+            estimate, sd = self.with_sd(coefficients, band)
+            return estimate, sd
+        estimate, sd = replace(self.on_grid, latent=True)(2, coefficients, band).swapaxes(0, 1)
+        return self._moved(estimate, sd, *self._moves_on_grid(covariates, coefficients.shape[1]))
+
+    def moved_on_grid(self, curves: Array, covariates: Array | None) -> Array:
+        """Adjusted curves (G, k), as they would be for the covariates of one subject."""
+        return self._moved(curves, 0 * curves, *self._moves_on_grid(covariates, 1))[0]
+
+    def _moves_on_grid(self, covariates: Array | None, size: int) -> tuple[Array, Array]:
+        design = self.design
+        shifts, spreads = np.zeros((design.basis.size, 1)), np.ones(1)
+        if design.effects is not None:
+            found, spreads = design.effects.of(covariates, size)
+            shifts = np.ascontiguousarray(found.T)
+        shifts = design.basis.evaluate(design.grid_positions, shifts)
+        if design.daily is not None:
+            shifts += design.daily.at(design.grid)[:, None]
+        return shifts, spreads
+
+    def _moved(
+        self, estimate: Array, sd: Array, shifts: Array, spreads: Array
+    ) -> tuple[Array, Array]:
+        units, centre = self.units, self.design.centre
+        middle = (
+            centre + self.design.scale * shifts + spreads * (units.middle(estimate, sd) - centre)
+        )
+        return units.held(units.of_belief(middle, sd**2)), spreads * sd
+
+    def adjusted(self, coefficients: Array) -> Array:
+        """(G, n): what is ranked, in standard deviations of the curves from their mean."""
+        design, fit = self.design, self.fits[:1]
+        splines = design.basis.matrix(design.grid_positions)
+        sd = design.scale * np.linalg.norm(splines @ fit.loadings[0], axis=1, keepdims=True)
+        mean = self.units.of_belief(design.on_grid(fit.means.T), sd**2)
+        return (self.estimate(coefficients) - mean) / np.maximum(sd, 1e-9 * design.scale)
+
     def at(
         self,
         coefficients: Array,
         band: Array,
-        times: Array,
-        kind: str,
+        wanted: Observations,
+        limits: Limits,
         units: Units,
         levels: Array,
     ) -> tuple[Array, Array, Array]:
-        """In the data's units, the estimate of each of n curves at its own time, and its 95%
-        limits: of a kind of band, or for the kind `noise` those of a new observation there,
-        at each subject's level of noise."""
-        design = self.design
-        splines = design.basis.matrix(design.positions(design.unit(times)))
+        """In the data's units, the estimate of each of n curves at its own wanted row, and its
+        limits. `levels` are those of the subjects' noise."""
+        design, times = self.design, wanted.times
+        splines = design.basis.matrix(design.places(times))
         variance = np.einsum("nf,fn->n", design.basis.band_weights(splines), band).clip(0)
-        mean = np.einsum("nm,mn->n", splines, coefficients)
-        estimate = units.held(design.centre + design.scale * mean)
-        sd = design.scale * np.sqrt(variance)
-        if kind != "noise":
-            return units.restore(estimate), *units.band(estimate, sd, self.reach(band, kind))
-        scores = limit_scores(design)[::2, None]
-        noise_variance = self.replicates.noise_variances.mean() * levels
+        mean = design.centre + design.scale * np.einsum("nm,mn->n", splines, coefficients)
+        sd, noise = (
+            design.scale * np.sqrt(variance),
+            self.replicates.noise_variances.mean() * levels,
+        )
+        if (moved := design.moves(wanted)) is not None:
+            mean, sd = self._moved(mean, sd, *moved)
+            variance, noise = variance * moved[1] ** 2, noise * moved[1] ** 2
+        estimate, reach = units.held(mean), reach_of(limits.alpha)
+        if limits.kind == "simultaneous":
+            sds = simultaneous_reach(band, design.basis, limits.alpha)
+            return units.restore(estimate), *units.band(estimate, sd, sds)
+        if limits.kind != "noise":
+            return units.restore(estimate), *units.band(estimate, sd, np.array(reach))
+        # A heavy tail widens the outer limits alone.
+        widening = design.family.widening ** np.clip(reach / reach_of(0.05) * 3 - 2, 0, 2)
+        scores = reach * widening * np.array([[-1], [1]])
         middle = units.middle(estimate, sd)
-        lower, upper = quantiles(design, units, scores, middle, variance, noise_variance, times)
+        lower, upper = quantiles(design, units, scores, middle, variance, noise, times)
         return units.restore(estimate), lower, upper
 
 
@@ -153,5 +210,5 @@ def quantiles(
     """Of new observations, at normal scores (levels, 1). The mean is on the modelled scale, and the
     variances on the standardised one."""
     family = design.family
-    sd = np.sqrt(variance + noise * family.noisiness(design.positions(design.unit(times))))
+    sd = np.sqrt(variance + noise * family.noisiness(design.places(times)))
     return clip(family.quantiles(scores, mean, design.scale * sd, units.restore), units.bounds)

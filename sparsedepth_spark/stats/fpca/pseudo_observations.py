@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..fits import Fits
 from ..observations import Observations
 from .design import Design
 from .residuals import left_out
+from .scores import used_loadings
 from .steps import steps_of
 
 
@@ -55,6 +57,19 @@ class PseudoObservations:
         z[impossible] = np.copysign(1e3, z[impossible])
         return np.clip(z, -1e100, 1e100)
 
+    @cached_property
+    def marginal_z(self) -> Array:
+        """Of each value among all subjects with its covariates, at its time."""
+        cells, loadings = self.cells, used_loadings(self.fit)
+        first, splines = cells.splines
+        rows = np.column_stack([loadings, self.fit.means[0]])
+        found: Any = sum(
+            splines[:, [step]] * rows[first + step] for step in range(splines.shape[1])
+        )
+        mean = found[:, -1] + (0 if cells.shifts is None else cells.shifts)
+        variance = np.sum(found[:, :-1] ** 2, axis=1) + self.solver.noises(cells)
+        return np.clip(self.design.family.z(cells, mean, variance), -1e100, 1e100)
+
     @property
     def _are_gaussian(self) -> bool:
         """All of the observations are their own sites, so that nothing need be solved."""
@@ -87,6 +102,8 @@ def as_gaussian(account: Account, solver: ExpectationPropagation) -> Observation
     if any(solver.family.shape) or solver.family.level_spread or not cells.exact:
         values = posterior.natural_mean / np.where(kept, posterior.precision, 1)
         data = replace(data, values=values, weights=posterior.precision * solver.noise)
+    if cells.shifts is not None:
+        data = replace(data, values=data.values - cells.shifts)
     if changes.size.any():
         data = replace(data, values=data.values - changes.shifts(data))
     return data if kept.all() else data.where(kept)

@@ -31,6 +31,14 @@ class Conditional(NamedTuple):
         explained = np.tensordot(self.loadings @ self.covariance, self.loadings, ((0, 2), (0, 2)))
         return self.residuals - np.einsum("nmk,nk->nm", self.loadings, self.mean), gram - explained
 
+    def along(self, directions: Array, basis: Basis) -> tuple[Array, Array]:
+        """Each subject's score (n, Q) and information (n, Q, Q) for these changes to the mean."""
+        gram = np.einsum("aq,abf,br->fqr", directions, basis.unpack[:-1, :-1], directions)
+        seen = directions.T @ self.loadings
+        scores = self.residuals @ directions - np.einsum("nqk,nk->nq", seen, self.mean)
+        explained = seen @ self.covariance @ seen.swapaxes(1, 2)
+        return scores, np.tensordot(self.statistics, gram, 1) - explained
+
 
 def used_loadings(fit: Fits) -> Array:
     """(M, K), largest first."""

@@ -16,20 +16,19 @@ from ..basis import ORDER, Basis
 from .bands import reach_of
 
 _STEPS = 4  # a knot interval
-_LEVEL = 0.05
 
 
-def simultaneous_reach(band: Array, basis: Basis) -> Array:
-    """Of 95% bands, (n)."""
+def simultaneous_reach(band: Array, basis: Basis, alpha: float = 0.05) -> Array:
+    """Of 100(1 - α)% bands, (n)."""
     squares, products = _weights(basis)
     sd = np.sqrt(np.maximum(squares @ band, 1e-300))
     length = np.arccos(np.clip(products @ band / sd[:-1] / sd[1:], -1, 1)).sum(axis=0)
-    reach = np.full(len(length), reach_of(_LEVEL))
+    reach = np.full(len(length), reach_of(alpha))
     for _ in range(5):  # Newton's method on the log probability, which is nearly a parabola
         density = np.exp(-(reach**2) / 2)
         missed = 2 * ndtr(-reach) + length / np.pi * density
         slope = density * (np.sqrt(2 / np.pi) + length / np.pi * reach)
-        reach += np.log(missed / _LEVEL) * missed / slope
+        reach += np.log(missed / alpha) * missed / slope
     return reach
 
 

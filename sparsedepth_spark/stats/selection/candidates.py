@@ -164,7 +164,7 @@ def _runs_wild(data: Observations, fits: Fits, design: Design) -> bool:
     seen = PseudoObservations(data, design, fits[:1])
     positions, cells = design.positions(np.linspace(0, 1, 101)), seen.cells
     curves = design.basis.evaluate(positions, predict(seen.working, fits, design.basis)[0])
-    low, high = cells.data.values.min(), cells.data.values.max()
+    low, high = cells.guesses.values.min(), cells.guesses.values.max()
     under = (low - curves.min(axis=0)) * (not cells.counted and np.isfinite(cells.lower).all())
     over = (curves.max(axis=0) - high) * np.isfinite(cells.upper).all()
     beyond = np.maximum(under, over) > (high - low) / 2

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
+from .. import Array
 from ..families.family import Family
 from .candidates import CandidateScore
 from .validation import beyond_chance
@@ -90,5 +91,10 @@ def _clearly_worse(one: CandidateScore, best: CandidateScore) -> bool:
     with time. So it is worse if it needs those and the best does not."""
     if one.wrong > best.wrong + MARGIN or one.varies > best.varies:
         return True
-    worse = one.losses.mean() > (1 + MARGIN) * best.losses.mean() + 1e-6
-    return bool(worse) and beyond_chance(one.losses - best.losses)
+    return is_clearly_better(best.losses, one.losses, MARGIN)
+
+
+def is_clearly_better(losses: Array, others: Array, margin: float) -> bool:
+    """Of held-out subjects' losses: by this share of their mean, and beyond chance."""
+    is_less = others.mean() > (1 + margin) * losses.mean() + 1e-6
+    return bool(is_less) and beyond_chance(others - losses)

@@ -134,9 +134,10 @@ class ValidationFolds:
     def _quantiles(self, predicted: Predictions, scores: Array, rows: Array) -> Array:
         """One beyond a limit that the observation is beyond too counts as that limit."""
         design, mean, variance, noise = predicted
-        units, modelled = units_of(design, self.bounds), design.centre + design.scale * mean[rows]
-        times = self.data.times[rows]
-        found = quantiles(design, units, scores[:, None], modelled, variance[rows], noise, times)
+        modelled, spreads = design.unadjusted(self.data, mean)
+        spreads, units = np.broadcast_to(spreads, mean.shape)[rows], units_of(design, self.bounds)
+        given = modelled[rows], spreads**2 * variance[rows], spreads**2 * noise
+        found = quantiles(design, units, scores[:, None], *given, self.data.times[rows])
         if self.data.sides is None:
             return found
         values = self.data.values[rows]

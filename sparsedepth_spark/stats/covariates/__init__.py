@@ -1,0 +1,1 @@
+"""What moves the mean for one subject or one day: covariates, and a mean for each day."""

@@ -99,7 +99,7 @@ def splines(value: Any) -> str | int:
         raise ValueError(f"{wanted}, or auto") from None
 
 
-def _moment(value: Any) -> float:
+def moment(value: Any) -> float:
     """A number, or a date as days since 1970."""
     try:
         return number()(value)
@@ -109,9 +109,22 @@ def _moment(value: Any) -> float:
         return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp() / 86_400
 
 
+def since(value: Any) -> float | str:
+    """A number, or a date as text."""
+    try:
+        return number()(value)
+    except ValueError:
+        spelled = value.isoformat() if isinstance(value, date) else str(value)
+    try:
+        moment(spelled)
+    except ValueError:
+        raise ValueError("a number or an ISO date") from None
+    return spelled
+
+
 def domain(value: Any) -> tuple[float, float]:
     try:
-        start, stop = map(_moment, value)
+        start, stop = map(moment, value)
         if start < stop and not isinstance(value, str):
             return start, stop
     except (TypeError, ValueError):

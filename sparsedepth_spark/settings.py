@@ -71,6 +71,8 @@ class Settings:
         "also write the depths to this catalog table")
     curves_table: str | None = _setting(None, checks.text, ("run", "score"), PLACES, "NAME",
         "also write the curves to this catalog table")
+    alerts_table: str | None = _setting(None, checks.text, ("run", "score"), PLACES, "NAME",
+        "also write the alerts to this catalog table")
     batch: str | None = _setting(None, checks.text, ALL, PLACES, "LABEL",
         "label the rows of those tables, and replace only the rows with this label")
     no_curves: bool = _setting(False, checks.switch, ALL, PLACES, None,
@@ -112,6 +114,10 @@ class Settings:
         "first: measure time from each subject's first observation")
     origin_col: str | None = _setting(None, checks.text, ALL, COLUMNS, "NAME",
         "measure time from this column, such as a birth date")
+    since: float | str | None = _setting(None, checks.since, ("run", "score"), COLUMNS, "WHEN",
+        "rows at or after this time are new: write alerts/, of subjects that left their course")
+    arrival_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
+        "compare --since with this column, such as the time of loading, for rows that come late")
 
     sheet: str | None = _setting(None, checks.text, ALL, TEXT, "NAME",
         "a workbook's sheet, or a transport file's data set (default: the one with the columns)")
@@ -134,6 +140,8 @@ class Settings:
 
     domain: tuple[float, float] | None = _setting(None, checks.domain, RANKING, METHOD, ("A", "B"),
         "the time range; observations outside it are dropped (default: the observed range)")
+    window: float | None = _setting(None, _POSITIVE, RUN, METHOD, "N",
+        "fit only the last N of time, which for dates is days")
     grid_size: int | None = _setting(None, checks.whole_number(2, MOST_GRID_POINTS), RUN, METHOD,
         "N", "output grid points (default: the data's own lattice up to 201 points, else 51)")
     estimator: str = _setting("auto", ("auto", "moments", "likelihood"), RUN, METHOD, None,
@@ -235,6 +243,12 @@ class Settings:
             raise InputError("give --curves-table or --no-curves, not both")
         self._check_measures()
         self._check_covariates()
+        if self.window is not None and (self.domain is not None or self.has_origin):
+            raise InputError(
+                "--window is of the calendar, and takes no --domain, --align or --origin-col"
+            )
+        if self.since is not None and self.layout != "long":
+            raise InputError("--since needs --layout long, with a row for each visit")
 
     def _check_covariates(self) -> None:
         if len(self.covariates or ()) > MOST_COVARIATES:

@@ -1,6 +1,10 @@
 import re
 
+import pytest
+
 from .helpers import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):

@@ -1,6 +1,7 @@
 """The sections of the benchmark, by name."""
 
 from .covariates import clusters, covariates
+from .daily import daily
 from .dense import depth, matrix
 from .dirty import dirty, discoveries
 from .families import discrete, worlds
@@ -43,6 +44,7 @@ SECTIONS = {
         unusual,
         covariates,
         clusters,
+        daily,
         labels,
         labelled,
         measures,

@@ -27,7 +27,7 @@ def at_rows(result: Result, settings: Settings, at: pa.Table, levels: Sequence[f
     if not (len(shares) and np.all((shares > 0) & (shares < 1))):
         raise InputError(f"levels must be centiles between 0 and 100, not {levels!r}")
     plain = replace(settings.for_new_data, layout="long", origin_col=None, id_col=_NUMBER)
-    plain = replace(plain, measure_col=settings.measure_heading, measures=None)
+    plain = replace(plain, measure_col=settings.measure_heading, measures=None, since=None)
     numbered = at.append_column(_NUMBER, pa.array(np.arange(len(at))))
     layout = find_layout(numbered.column_names, plain, valued=False)
     table, found = local.select(numbered, layout), np.full((len(shares), len(at)), np.nan)

@@ -76,8 +76,22 @@ class SparseDepth(Keywords, Pictures):
         After a fit with `label_col`, the label gives way to `predicted` and its `probability`.
         """
         engine = self._engine_for(frame)
-        source = frames.source_of(engine, frame, self._settings.for_new_data)
+        source = frames.source_of(engine, frame, replace(self._settings.for_new_data, since=None))
         return self._answer(engine, verbs.TRANSFORM, [source], frame)
+
+    def monitor(self, frame: Any, since: Any, *, arrival_col: str | None = None) -> Any:
+        """Who has changed: a row for each subject of `frame` with a visit at or after `since`.
+
+        `frame` holds the history too. The columns are `id`, the latest visit's `time`, `value` and
+        what was `expected`; the `p_value` and `q_value` of the new visits, given the earlier ones;
+        and for an alert its `onset`, and its `status`, which is `new` or `continuing`.
+        """
+        if since is None:
+            raise InputError("since must be a number or a date")
+        engine, own = self._engine_for(frame), self._settings
+        own = replace(own, since=since, arrival_col=arrival_col or own.arrival_col)
+        source = frames.source_of(engine, frame, own.for_new_data)
+        return self._answer(engine, verbs.MONITOR, [source], frame, own.since)
 
     def predict(
         self, observations: Any, at: Any, *, noise: bool = False, level: float = 0.95
@@ -91,7 +105,7 @@ class SparseDepth(Keywords, Pictures):
         taken from `at`. With exposure, `estimate` is the rate, or the count if `at` has exposure.
         """
         engine = self._engine_for(observations)
-        settings = self._settings.for_new_data
+        settings = replace(self._settings.for_new_data, since=None)
         plain = replace(settings, layout="long", origin_col=None, where=None, partitions=None)
         plain = replace(plain, measure_col=settings.measure_heading, measures=None)
         if isinstance(level, bool) or not (isinstance(level, float) and 0 < level < 1):
@@ -113,13 +127,20 @@ class SparseDepth(Keywords, Pictures):
         return frames.in_kind(found, frames.kind_of(at))
 
     def _answer(
-        self, engine: Engine, verb: Verb, sources: list[Source], like: Any, **more: Any
+        self,
+        engine: Engine,
+        verb: Verb,
+        sources: list[Source],
+        like: Any,
+        since: Any = None,
+        **more: Any,
     ) -> Any:
         fitted = self._result.settings
         levels = self._settings.levels or fitted.levels
         settings = replace(self._settings.for_new_data, label_col=fitted.label_col, levels=levels)
+        settings = replace(settings, since=since)
         job.check_columns(vars(self._result.settings), settings)
-        if settings.by or settings.measure_heading:
+        if settings.by or settings.measure_heading or since is not None:
             self._scoring.append(engine)
         model = GroupModels.of(self._result, engine) if settings.by else self._result.model
         result = dispatch.carry_out(Task(verb, engine, sources, settings, model=model, **more))

@@ -49,13 +49,20 @@ class Tables:
     @property
     def observations(self) -> Any:
         """A row an observation: `id`, `time`, `value`, what the subject's other visits make
-        `expected`, the standardised residual `z`, and whether it is `suspect`."""
+        `expected`, the standardised residual `z`, whether it is `suspect`, and its `centile`."""
         return self._table("observations")
 
     @property
     def scores(self) -> Any:
         """A row a subject: `id`, and `scores`, an array with one for each of the `components`."""
         return self._table("scores")
+
+    @property
+    def alerts(self) -> Any:
+        """With `since`, a row for each subject with a new visit, as `monitor` gives them."""
+        if self._result.facts and "alerts" not in self._result.facts:
+            raise InputError("there are no alerts: fit with `since`, or call `monitor`")
+        return self._table("alerts")
 
     @property
     def comparison(self) -> Any:

@@ -70,6 +70,8 @@ def find_layout(
         wanted["label"] = "label_col"
     if settings.exposure_col is not None and (valued or _has(names, settings.exposure_col)):
         wanted["exposure"] = "exposure_col"
+    if settings.arrival_col is not None and settings.since is not None:
+        wanted["arrival"] = "arrival_col"
     if settings.cluster_col is not None:
         wanted["cluster"] = "cluster_col"
     if settings.measure_col is not None:

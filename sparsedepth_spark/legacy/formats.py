@@ -21,7 +21,7 @@ def upgraded(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, 
     family = description.get("law")
     lacking: dict[str, Any] = {f"threshold_{name}": own for name, own in _THRESHOLDS.items()}
     lacking |= {f"law_{name}": value for name, value in _GAUSSIAN.items()}
-    lacking["judge_step_sd"] = 1.0
+    lacking |= {"judge_step_sd": 1.0, "judge_of_last_visit": 1.0}
     if family is None:  # format 1 judges by the fit of its curves
         lacking |= {f"screen_{n}": arrays[n][:1] for n in ("means", "loadings", "noise_variances")}
         lacking["suspect_limit"] = 3.5

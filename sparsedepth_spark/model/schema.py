@@ -56,7 +56,7 @@ KEYS: dict[type, str] = {
     PlainGaussian: f"{_FAMILY} floor ceiling origin limited",
     Thresholds: "surprising ordinary one_sided flat quietest longest_tail odd_curve nobodys "
     "outvoted doubtful apart veto wild_score mismatched",
-    NullDistribution: "freedom scale starts most_visits ties step_sd",
+    NullDistribution: "freedom scale starts most_visits ties step_sd of_last_visit",
     Calibration: "starts quantiles scales shapes caution",
     Crossing: "quantiles limit",
     Sketch: "cuts counts",

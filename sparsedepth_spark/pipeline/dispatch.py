@@ -4,6 +4,7 @@ from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..io.layout import plain
 from ..settings import LATER_COLUMNS, Settings
+from . import recent
 from .groups.each import for_each_group
 from .led import GROUPS
 from .result import Result
@@ -13,6 +14,11 @@ from .task import ANSWER, Task
 
 def carry_out(task: Task) -> Result:
     task.progress.warn(*task.source.warnings, *task.source.layout.warnings)
+    settings, others = task.settings, 0
+    if task.verb.fits:
+        task = recent.windowed(task)
+    elif task.verb.scores and settings.since is not None:
+        task, others = recent.of_new_subjects(task)
     with one_blas_thread():
         result = for_each_group(task) if task.settings.by else task.verb.compute(task)
     facts = result.facts
@@ -20,7 +26,14 @@ def carry_out(task: Task) -> Result:
         raise Unfittable(f"no measure can be fitted ({facts['status']})")
     if ANSWER not in result.tables:
         used = facts["n_observations"] + facts["rows_averaged"]
-        task.progress.warn(*fit_warnings.of_losses(facts["rows_dropped"], used, task.verb.scores))
+        # A daily job's history goes back further than any window.
+        is_limited = task.verb.scores and settings.since is None
+        task.progress.warn(*fit_warnings.of_losses(facts["rows_dropped"], used, is_limited))
+    if others:
+        facts["rows_dropped"] = {**facts["rows_dropped"], "no_new_visit": others}
+        facts["rows_read"] = task.source.rows + others
+    if "alerts" in facts and not facts["alerts"]["subjects"]:
+        task.progress.warn(f"no usable row is at or after --since {settings.since}")
     return result
 
 
@@ -34,6 +47,8 @@ def check_names(settings: Settings) -> None:
         raise InputError(
             f"--measure-col {settings.measure_col!r} names an output column: rename it"
         )
+    if settings.alerts_table is not None and settings.since is None:
+        raise InputError("--alerts-table needs --since, which says what is new")
     if settings.measures and "measure" in map(plain, settings.by or ()):
         raise InputError("--by cannot take 'measure', which --measures adds: rename it")
     for name in settings.by or ():

@@ -60,7 +60,7 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
                 subjects, pilot, is_apart = apart, rows, True
         chosen = choose_fit(engine, strategy, pilot, tally, settings)
         verdict = chosen.verdict
-        if (verdict.design.effects or verdict.design.daily) and len(pilot) > VALIDATION_SUBJECTS:
+        if verdict.design.daily or (verdict.design.effects and len(pilot) > VALIDATION_SUBJECTS):
             (design,) = engine.each(partial(chosen.adjuster, verdict.design), [pilot])
             verdict = verdict._replace(design=design)
         described, said = adjustment.described(subjects, tally, verdict.design)

@@ -113,7 +113,9 @@ def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: 
         if name
     ]
     if len(set(tables)) < len(tables):
-        raise InputError("--input-table, --depth-table and --curves-table must all differ")
+        raise InputError(
+            "--input-table, --depth-table, --curves-table and --alerts-table must all differ"
+        )
     for name in tables_of(settings).values():
         engine.check_table(name, overwrite, settings.batch is not None)
 

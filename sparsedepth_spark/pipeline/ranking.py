@@ -23,6 +23,7 @@ from . import record
 from .fitting import Fitted
 from .result import Progress, Result, computed
 from .stages import (
+    alerts,
     dense,
     extremal,
     fit_warnings,
@@ -105,6 +106,10 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         "discoveries": q_values.discoveries,
     }
     parts = tables.of_subjects(ranked, curves, subjects, model, tally, settings, q_values=q_values)
+    if settings.since is not None:
+        parts["alerts"] = alerts.added(
+            engine, part._replace(subjects=subjects), model, facts, overview
+        )
     if tally.labels is not None:
         with progress.stage("compare"):
             heading = str(settings.label_col)
@@ -163,6 +168,8 @@ def unranked(task: Task, part: Part) -> Result:
     nulls = labels.coded(subjects, tally.labels).map(tables.unranked)
     parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
     parts = parts if scored or task.verb.fits else {"depth": parts["depth"]}
+    if settings.since is not None:
+        parts["alerts"] = alerts.unjudged(subjects, tally)
     if tally.labels is not None:
         heading, values = str(settings.label_col), tally.labels.values
         parts |= tables.small(engine, labels.tables_of(values, heading, np.empty(0), {}, []))

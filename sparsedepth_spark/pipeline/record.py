@@ -1,10 +1,13 @@
 """`run.json`: its type, and the facts that every verb has."""
 
+from collections import Counter
 from typing import Any, TypedDict
 
 from ..engines.base import Source
 from ..stats import Array
 from .stages.tally import Tally
+
+_ALERTS = "subjects", "new", "continuing", "refit"
 
 
 class RunRecord(TypedDict, total=False):
@@ -48,6 +51,7 @@ class RunRecord(TypedDict, total=False):
     drift: float | None
     n_reference: int
 
+    alerts: dict[str, Any]
     covariates: dict[str, Any]
     comparison: dict[str, Any]
     measures: dict[str, Any]  # each one's own record
@@ -80,3 +84,14 @@ def of_ranking(alpha: float | None, accuracy: dict[str, Any], flags: Array) -> d
         "shape_outliers": int(flags[1]),
         "subjects_to_look_at": int(flags[2]),
     }
+
+
+def alert_counts(record: Any) -> Counter[str]:
+    """What is added up over groups or measures."""
+    own = record.get("alerts") or {}
+    return Counter({f"alerts_{name}": int(own.get(name, 0)) for name in _ALERTS})
+
+
+def of_alerts(counts: Counter[str]) -> dict[str, Any]:
+    found = {name: counts[f"alerts_{name}"] for name in _ALERTS}
+    return found | {"refit": found["refit"] > 0, "shared_shift": None, "drift": None}

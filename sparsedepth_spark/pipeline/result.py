@@ -226,5 +226,9 @@ class Result:
 
 
 def tables_of(settings: Settings) -> dict[str, str]:
-    named = {"depth": settings.depth_table, "curves": settings.curves_table}
+    named = {
+        "depth": settings.depth_table,
+        "curves": settings.curves_table,
+        "alerts": settings.alerts_table,
+    }
     return {part: name for part, name in named.items() if name is not None}

@@ -14,7 +14,7 @@ from ..settings import Settings
 from ..stats.depth.sketch import Sketch, SketchScorer
 from . import record
 from .result import Result, computed
-from .stages import adjustment, extremal, predict, rank, repeats, summary, tables
+from .stages import adjustment, alerts, extremal, predict, rank, repeats, summary, tables
 from .stages.block import Block, Observed
 from .stages.found import AnomalyTotals
 from .stages.ingest import Ingester
@@ -58,6 +58,8 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
         kept.under(_DEPTHS), curves, subjects, model, tally, settings, True, q_values
     )
     overview = {"boxplot": {"box": model.fpca.units.restore(model.fences.box).tolist()}, **shown}
+    if settings.since is not None:
+        parts["alerts"] = alerts.added(engine, part, model, facts, overview)
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
 
 

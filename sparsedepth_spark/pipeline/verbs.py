@@ -1,6 +1,7 @@
 """Each verb, once, for one group of subjects with one measure or several."""
 
 from functools import reduce
+from typing import Any
 
 import pyarrow as pa
 
@@ -46,6 +47,16 @@ def _transform(task: Task) -> Result:
     """The same as one table. The input is checked now, and not when the table is used."""
     measures = _ingested(task, keep=task.engine.name == "memory")
     return task.answer(measures.transformed(), measures.dropped)
+
+
+def _monitor(task: Task) -> Result:
+    """The alerts of `score`, as one table."""
+    return _only_alerts(task, _score(task))
+
+
+def _only_alerts(task: Task, scored: Result) -> Result:
+    alerts: Any = scored.tables["alerts"]
+    return task.answer(alerts, {})
 
 
 def _predict(task: Task) -> Result:
@@ -101,4 +112,5 @@ DEPTH = Verb("depth", rank_dense, _no_depths)
 SCORE = Verb("score", _score, _no_depths, scores=True, of_each_group=("drift", "n_reference"))
 TRANSFORM = Verb("transform", _transform, _no_scores, scores=True)
 PREDICT = Verb("predict", _predict, _no_forecasts, scores=True)
+MONITOR = Verb("monitor", _monitor, lambda task: _only_alerts(task, _no_depths(task)), scores=True)
 JOBS = {verb.name: verb for verb in (RUN, DEPTH, SCORE)}

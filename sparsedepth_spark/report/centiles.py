@@ -79,8 +79,9 @@ def _chart(contents: Contents, centiles: Centiles) -> Figure:
         axes.plot(contents.times(times), values, ".-", color=colour, linewidth=0.8)
     if subjects:
         names = [short(own["id"]) for own in subjects]
-        legend = axes.legend(
-            axes.lines[len(_LINES) :], names, frameon=False, title="id", ncols=_SHOWN
+        lines_of = axes.lines[len(_LINES) :]
+        legend = figure.legend(
+            lines_of, names, loc="outside upper center", ncols=_SHOWN, frameon=False
         )
         for text in legend.get_texts():
             text.set(**AS_TYPED)

@@ -16,6 +16,9 @@ _MOST_MEASURES = 4  # of a subject, side by side
 
 def figures(contents: Contents) -> dict[str, Figure]:
     noted, drawn = contents.summary.get("to_look_at"), {}
+    for name, own in {"": contents, **contents.measures}.items():
+        if own.summary.get("alerts"):
+            drawn[f"alerts of {name}" if name else "alerts"] = _alerts(own)
     if noted:
         drawn["to_look_at"] = (measure_panels if contents.measures else subject_panels)(
             contents, noted
@@ -80,6 +83,29 @@ def subject_panels(
         name = short(subject["id"])
         axes.set_title(f"{name}\n{_verdict(subject)}", fontsize=10, **AS_TYPED)
         over_time(axes, contents, None if place % 4 else contents.value_label, ticks=4)
+    return figure
+
+
+def _alerts(contents: Contents) -> Figure:
+    alerts = contents.summary["alerts"]
+    columns, rows = min(len(alerts), 4), -(-len(alerts) // 4)
+    figure = Figure((max(WIDE[0] * columns / 4, 4), 0.4 + 2.4 * rows), layout="constrained")
+    for place, own in enumerate(alerts):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        axes.spines[["top", "right"]].set_visible(False)
+        times, values = contents.times(own["times"]), np.array(own["values"])
+        after = np.array(own["times"]) >= own["began"]
+        axes.plot(times[~after], values[~after], "k.", markersize=4)
+        axes.plot(times[after], values[after], ".", color=ORANGE, markersize=8)
+        axes.axvline(contents.times([own["began"]])[0], color=ORANGE, linewidth=0.6)
+        if not contents.record["settings"].get("exposure_col"):  # whose dots are rates
+            axes.plot(times[-1], own["course"], "x", color=BLUE)
+        axes.set_title(
+            f"{short(own['id'])}\n{own['status']}, p = {own['p_value']:.1g}",
+            fontsize=10,
+            **AS_TYPED,
+        )
+        over_time(axes, contents, None if place % 4 else contents.value_label, ticks=3)
     return figure
 
 

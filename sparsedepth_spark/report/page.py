@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..pipeline.groups.outcome import name_of
 from ..pipeline.record import RunRecord
-from . import centiles, groups, labels, measures, unusual
+from . import alerts, centiles, groups, labels, measures, unusual
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
@@ -34,6 +34,7 @@ _DROPPED = {
     "infinite": "an infinite time or value",
     "no_exposure": "no exposure above zero",
     "outside_domain": "a time outside the domain",
+    "no_new_visit": "of a subject with no new visit",
     "empty_row": "no value at all",
 }
 _CURVES = {
@@ -66,6 +67,8 @@ def _body(contents: Contents) -> Iterable[str]:
     )
     yield from map(paragraph, in_words(contents))
     yield from (f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"])
+    if "alerts" in record:
+        yield from alerts.described(contents, drawn)
     if "comparison" in record:
         yield from labels.compared(contents, drawn)
     yield from groups.compared(contents, drawn) if by_group else unusual.to_look_at(contents, drawn)
@@ -109,7 +112,7 @@ def _in_words(contents: Contents) -> Iterable[str]:
         f"({record['outliers'] / total:.1%}). Shape outliers, whose curve crosses the others "
         f"unusually much: {record['shape_outliers']:,} ({record['shape_outliers'] / total:.1%})."
     )
-    if record.get("drift") is not None:
+    if record.get("drift") is not None and "alerts" not in record:
         yield (
             f"These subjects were scored against {record['n_reference']:,} earlier ones. Their "
             f"drift is {record['drift']:.3f}, on a scale from 0 (alike) to 1; by chance "

@@ -34,7 +34,7 @@ def to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     if (found := contents.record.get("discoveries")) is not None:  # format 2 has no q-values
         yield paragraph(_beyond_chance(found))
     yield paragraph(
-        f"{total:,} subjects are flagged, have a suspect value or a change, or have a p-value "
+        f"{total:,} subjects are flagged or have a p-value "
         f"below {small}, as one ordinary subject in {1 / small:.0f} does by chance. "
         f"These are the {len(subjects)} most "
         "surprising. Dots are observations, and a ring marks a suspect one. The line and its shade "

@@ -40,6 +40,8 @@ def summary(record: RunRecord) -> str:
         lines[1:] = ["nobody was scored, as no row could be used"]
     elif verb.fits or verb.scores:
         lines.append(f"beyond chance: {record['discoveries']:,}, which have a q_value below 0.05")
+    if "alerts" in record:
+        lines[1:1] = alerts_in_words(record)
     if fit := record.get("fit"):
         lines.append(f"fit: {fit_in_words(fit)}")
         lines.append(f"family {family_in_words(fit)}")
@@ -57,7 +59,7 @@ def summary(record: RunRecord) -> str:
         lines.append("ranks: exact")
     if bound := record["ranks"].get("extremal_error_bound"):
         lines.append(f"error of extremal depth: at most {bound:.1e}")
-    if record.get("drift") is not None:
+    if record.get("drift") is not None and "alerts" not in record:
         lines.append(f"drift from the reference sample: {record['drift']:.3f}")
     if dropped := record["rows_dropped"]:
         lines.append("rows dropped: " + ", ".join(f"{n:,} {why}" for why, n in dropped.items()))
@@ -75,6 +77,18 @@ def summary(record: RunRecord) -> str:
     return "\n".join([*lines, f"written to {record['settings']['output']}"])
 
 
+def alerts_in_words(record: RunRecord) -> Iterator[str]:
+    own = record["alerts"]
+    yield (
+        f"alerts: {own['new']:,} new and {own['continuing']:,} continuing, among "
+        f"{own['subjects']:,} subjects with a visit since {record['settings']['since']}"
+    )
+    if own["drift"] is not None:
+        yield f"drift of the new visits from the earlier ones: {own['drift']:.3f}"
+    if own["refit"] and JOBS[record["verb"]].scores:
+        yield "fit the model again: the new visits have drifted, or lie well after its range"
+
+
 def fit_in_words(fit: dict[str, Any]) -> str:
     """What `fit` of `run.json` says was chosen."""
     scale = {"none": "the values as they are", "log": "logarithms", "normal": "normal scores"}
@@ -84,6 +98,7 @@ def fit_in_words(fit: dict[str, Any]) -> str:
     return (
         f"{fit['estimator']} on {scale[fit['transform']]}, with "
         f"{fit['basis_size']} splines, knots {knots}"
+        + ", and a mean for each day" * bool(fit.get("daily_means"))
         + (f" (chosen among {tried} on held-out subjects)" if tried > 1 else "")
     )
 

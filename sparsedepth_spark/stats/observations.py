@@ -13,7 +13,7 @@ from .basis import NON_ZERO, Basis
 
 # The optional columns, each with what stands in for it where it is absent.
 _BY_SUBJECT = {"borrowed": 0, "steps": 0, "covariates": np.nan}
-_BY_ROW = {"sides": 0, "weights": 1, "exposure": 1, "new": False}
+_BY_ROW = {"sides": 0, "weights": 1, "exposure": 1, "new": False, "shared": 0}
 
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
@@ -37,6 +37,7 @@ class Observations:
     covariates: Array | None = None
     exposure: Array | None = None  # what each count is out of
     new: Array | None = None  # which rows a monitoring job has not seen before
+    shared: Array | None = None  # a standardised shift that such a job found everyone to have
 
     def __len__(self) -> int:
         return len(self.keys)

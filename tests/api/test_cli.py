@@ -159,6 +159,7 @@ def test_every_setting_is_in_the_manual():
     assert [own.name for own in fields(Settings) if flag(own.name) not in manual] == []
 
 
+@pytest.mark.slow
 def test_the_readmes_example_runs_on_a_spark_of_its_own(tmp_path):
     command = "scripts/sparsedepth run --config conf/example.toml"
     assert command in (ROOT / "README.md").read_text()

@@ -58,6 +58,7 @@ def visible(output):
 
 @pytest.mark.parametrize("renames_folders", [True, False])
 @pytest.mark.parametrize("groups", ["replaced", "replacing"])
+@pytest.mark.slow
 def test_dying_at_each_step_loses_nothing(results, renames_folders, groups, tmp_path):
     old, new = results if groups == "replaced" else results[::-1]
     incomplete = 0

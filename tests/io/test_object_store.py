@@ -8,6 +8,8 @@ from sparsedepth_spark.io.files import ArrowFiles
 
 from ..helpers import EXAMPLE, QUICK_FLAGS, cli, refusal
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def bucket(monkeypatch):

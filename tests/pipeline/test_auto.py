@@ -30,6 +30,8 @@ from ..helpers import (
     simulated,
 )
 
+pytestmark = pytest.mark.slow
+
 CHOICES = "estimator", "transform", "knots", "basis_size"
 
 

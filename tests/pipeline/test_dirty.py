@@ -12,6 +12,8 @@ from sparsedepth_spark import SparseDepth
 
 from ..helpers import QUICK_AUTO, by_id, matrices, same_depths
 
+pytestmark = pytest.mark.slow
+
 
 def clean(level, spread, slope, noise, subjects=300, seed=0):
     """Four to eight visits a subject, to one decimal."""

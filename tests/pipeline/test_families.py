@@ -179,6 +179,7 @@ def test_curves_join_a_few_common_visits_without_swinging(visits):
     assert model.info["fit"]["check"]["coverage"] == pytest.approx(0.95, abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_worlds_and_the_real_data():
     shared("trials")
     for seed, more in ((6, False), (21, False), (61, False), (1_002, True)):

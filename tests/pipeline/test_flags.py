@@ -16,6 +16,8 @@ from sparsedepth_spark.study.planted import flag_rates
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, cli, job, matrices, same_depths, shared, simulated
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("flag", ["outlier", "shape_outlier"])
 def test_planted_outliers_are_found_and_few_others_flagged(flag):

@@ -17,6 +17,8 @@ from sparsedepth_spark.stats.classify.score_tests import Score, chi_squared
 
 from ..helpers import QUICK, QUICK_FLAGS, by_id, job, observations, same_depths
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {"bootstrap": 0, "alpha": 0.3, "transform": "none", "knots": "equal", "basis_size": 8}
 
 

@@ -107,6 +107,7 @@ def test_a_few_very_dense_subjects_do_not_become_the_covariance():
     assert spearmanr(depth["depth"][3:], by_id(plain.depth)["depth"])[0] > 0.98
 
 
+@pytest.mark.slow
 def test_gross_values_are_kept_out_of_the_fit_but_ranked_and_flagged():
     rows = simulated(2_000)
     spoiled = rows.copy()
@@ -244,6 +245,7 @@ def test_ranks_are_exact_by_default_for_as_long_as_that_is_practical(tmp_path, m
     assert "sketch error" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch):
     rows, options = (
         simulated(4_000),

@@ -9,6 +9,8 @@ from sparsedepth_spark import SparseDepth, load
 
 from ..helpers import QUICK_AUTO, by_id, matrices, mbd_by_ranks
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {**QUICK_AUTO, "knots": "equal", "basis_size": 6, "grid_size": 5}
 
 

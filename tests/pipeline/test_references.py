@@ -9,6 +9,8 @@ from sparsedepth_spark import SparseDepth
 
 from ..helpers import CD4_COLUMNS, by_id, job, matrices, mbd_by_ranks, mbd_u_of, shared
 
+pytestmark = pytest.mark.slow
+
 MEDFLY_FLAGS = ["--time-col", "day", "--value-col", "eggs"]
 
 

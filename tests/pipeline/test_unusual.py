@@ -10,6 +10,8 @@ from sparsedepth_spark import SparseDepth, load
 
 from ..helpers import QUICK_AUTO, by_id, shared
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("share", [0.02, 0.1])
 def test_the_unusual_do_not_mask_each_other(share):

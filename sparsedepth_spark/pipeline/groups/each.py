@@ -16,6 +16,7 @@ from ...io import folder
 from ...settings import Settings
 from ...stats.fpca.model import Limits
 from ..led import OK, LedRows, LedTable
+from ..record import of_alerts
 from ..result import MODELS, VALUES, Computed, Progress, Result, computed
 from ..stages import tables
 from ..task import ANSWER, Task, Verb
@@ -64,6 +65,8 @@ def for_each_group(task: Task) -> Result:
             tables.Ready(leading),
         )
     facts = total.facts(task.verb)
+    if settings.since is not None:
+        facts["alerts"] = of_alerts(total.counts)
     summary = {"by": names, "groups": total.listed}
     return Result(engine, settings, progress, facts, computed(engine, parts), None, summary)
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 from ...io.rows import finer
 from ...model import store
 from ..led import GROUPS, OK, SIZES, row_about
+from ..record import alert_counts
 from ..result import MODELS, Result
 from ..task import Verb
 from .keys import KEY
@@ -64,6 +65,7 @@ class Totals:
         counts = Counter({name: record.get(name) or 0 for name in _COUNTS})
         counts.update(n_groups=1, groups_with_warnings=int(bool(record["warnings"])))
         counts.update(sketched=int((record.get("ranks") or {}).get("method") == "sketch"))
+        counts.update(alert_counts(record))
         if status != OK:
             counts.update(groups_not_ranked=1, subjects_not_ranked=record["n_subjects"])
         values = [column[0].as_py() for column in group.values.columns]
@@ -77,6 +79,7 @@ class Totals:
                 if name in GROUPS.names
             },
             **{name: record[name] for name in ("comparison",) if name in record},
+            "alerts": [_briefly(own) for own in (result.summary or {}).get("alerts", ())[:3]],
             "curves": _thinned(record["grid"], (result.summary or {}).get("curves")),
         }
         bound = (record.get("ranks") or {}).get("error_bound", 0.0)
@@ -122,6 +125,11 @@ class Totals:
 
 def name_of(values: list[str | None]) -> str:
     return ", ".join("(null)" if value is None else value for value in values)
+
+
+def _briefly(alert: dict[str, Any]) -> dict[str, Any]:
+    names = "id", "status", "time", "value", "course", "onset", "p_value"
+    return {name: alert[name] for name in names}
 
 
 def _largest(entries: list[dict[str, Any]], most: int) -> list[dict[str, Any]]:

@@ -16,7 +16,7 @@ from ...stats.multivariate import combination
 from ..stages.block import Block
 from ..stages.exchange import CARRIED_BYTES, block_among
 
-_JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier", "altered")
+_JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier")
 
 
 def joined(
@@ -74,8 +74,6 @@ def _judged(block: Block, each: dict[str, Array], surprising: float) -> Block:
     flags = {name: np.any(each[name] == 1, axis=0) for name in ("outlier", "shape_outlier")}
     worst = np.argmin(np.where(each["reason"] > 0, each["p_value"], np.inf), axis=0)
     alone = flags["outlier"] | flags["shape_outlier"] | (np.maximum(in_any, p_value) < surprising)
-    if "altered" in each:
-        alone |= np.any(each["altered"] == 1, axis=0) & (np.fmin(in_any, p_value) >= in_any / 2)
     cases = [alone, p_value < surprising]
     reason = np.select(cases, [each["reason"][worst, np.arange(len(block))], MISMATCH], 0)
     return block.without("mismatch", "fitted").plus(

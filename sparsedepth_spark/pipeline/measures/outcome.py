@@ -27,6 +27,7 @@ _EXACT = {"method": "exact", "error_bound": 0.0}
 _SUMMED = ("n_observations", "rows_averaged", "rows_bounded", "rows_censored", "gross_subjects")
 # The tables that the measure leads, and what a single measure calls them.
 LED = {"measures": "depth", "curves": "curves", "observations": "observations", "scores": "scores"}
+LED |= {"alerts": "alerts"}
 
 
 def dropped(census: MeasureCensus) -> Counter[str]:
@@ -72,6 +73,8 @@ class Outcome:
     def _led(self, engine: Engine, values: pa.Table) -> tables.Parts:
         parts: tables.Parts = {}
         for name, own_name in LED.items():
+            if own_name not in next(iter(self.each.values())).tables:
+                continue
             own: list[Any] = [result.tables[own_name] for result in self.each.values()]
             pieces = [
                 t.blocks.map(partial(LedRows, values.take([i]), t.table)) for i, t in enumerate(own)
@@ -118,6 +121,10 @@ class Outcome:
         }
         if task.verb.scores and self.model is not None and self.found is not None:
             facts |= {"drift": self.found.drift, "n_reference": self.model.depths.size}
+        if task.settings.since is not None:
+            facts["alerts"] = record.of_alerts(
+                sum(map(record.alert_counts, records.values()), Counter())
+            )
         return facts
 
     def _warnings(self) -> Iterator[str]:

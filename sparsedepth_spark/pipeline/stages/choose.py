@@ -1,7 +1,7 @@
 """Step 2: settle the grid, and choose the estimator and its design on held-out subjects."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from .strategy import Strategy
 from .tally import Tally
 
 STRAY_REACH = 20  # the observed times may span this many widths of their bulk
+_DAILY_ROWS, _DAILY_SUBJECTS = 6_000, 300  # that suffice to compare fits which have daily means
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,15 @@ def choose_fit(
     named = covariates.categories(tally.covariates)
     adjuster = Adjuster(named, settings.estimator == "auto", tally.time_kind == "date")
 
+    rough = replace(adjuster, is_rough=True)
+    plainest = designer.design(*options.ordered[-1][1:4], options.sizes[0])
+    if replace(rough, named={})(plainest, trials.validation.data).daily is not None:
+        options, sample = replace(options, by_steps=True), trials.sample
+        enough = max(int(sample.offsets.searchsorted(_DAILY_ROWS)), _DAILY_SUBJECTS)
+        trials = replace(trials, sample=sample.take(slice(enough)))
+
     def judged(pair: tuple[str, Design]) -> CandidateScore:
-        return trials.verdict(pair[0], adjuster(pair[1], trials.validation.data))
+        return trials.verdict(pair[0], rough(pair[1], trials.validation.data))
 
     tried: dict[Choice, CandidateScore] = {}
     each: Map = engine.each if len(options.ordered) > 1 else map

@@ -58,7 +58,6 @@ def judged(
     misshapen &= _borne_out(block, fences)
     lean, one_sided = column("lean", 0), fences.thresholds.one_sided
     noted = block["outlier"] | misshapen | (column("p_value", 1) < fences.thresholds.surprising)
-    noted |= column("altered", False)
     reasons: list[tuple[Array, Any]] = [
         (~noted, 0),
         (column("changed", False), CHANGE),

@@ -16,6 +16,7 @@ from ...errors import InputError
 from ...io import cells, covariates, ids, labels
 from ...io.labels import Labels
 from ...io.layout import Layout
+from ...io.recency import new_rows
 from ...io.rows import exposure_of, long_rows
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
@@ -83,7 +84,12 @@ class Ingester:
             else:
                 origins[owners[firsts]] = rows.origins[rows.parents[used[firsts]]]
         if self.domain is not None:
-            inside, times = within(times, *self.domain)
+            inside, held = within(times, *self.domain)
+            # Against a model, today's rows are used though they lie after its range.
+            is_later = (
+                (times > self.domain[1]) & self.keep_empty & (self.settings.since is not None)
+            )
+            inside, times = inside | is_later, np.where(is_later, times, held)
             dropped["outside_domain"] += int(np.count_nonzero(~inside))
             used, owners = used[inside], owners[inside]
             times, values = times[inside], values[inside]
@@ -101,6 +107,10 @@ class Ingester:
             repeats, merged = _repeats(keys[owners], values, starts), _merged_rows(values, starts)
         values, censored = averaged, self.settings.limits == "censor" and bounded > 0
         limits = _common_sides(sides[used], starts) if censored else None
+        new, is_dated = None, False
+        if self.settings.since is not None:
+            new, clock = new_rows(table, self.layout, self.settings)
+            new, is_dated = _summed(new[used].astype(int), starts) > 0, clock == "date"
         used, owners, times = used[starts], owners[starts], times[starts]
 
         counts = np.bincount(owners, minlength=len(subjects))
@@ -126,13 +136,15 @@ class Ingester:
             look_dated=rows.look_dated,
             habits=rows.habits or Counter(),
             covariates=census,
+            with_new=0 if new is None else len(np.unique(owners[new])),
+            is_dated=is_dated,
         )
         if labelled is not None:
             seen = labelled.filter(pa.array(counts > 0))
             tally = replace(tally, labels=Labels.of(seen, self.layout.from_text))
         yield Partial(tally)
         data = Observations(keys, offsets_of(counts), times, values, limits)
-        data = replace(data, covariates=described, exposure=exposure)
+        data = replace(data, covariates=described, exposure=exposure, new=new)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
         whole = Observed(subjects, data, stamps, merged).plus(origin=origins, label=labelled)

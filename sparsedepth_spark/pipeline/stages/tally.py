@@ -47,6 +47,8 @@ class Tally:
     labels: Labels | None = None
     habits: Counter[str] = field(default_factory=Counter)  # see `Reader.habits`
     covariates: dict[str, Census] = field(default_factory=dict)
+    with_new: int = 0  # subjects that have a new row
+    is_dated: bool = False  # what --since is compared with
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -75,6 +77,8 @@ class Tally:
             self.habits + other.habits,
             other.covariates
             | {n: own + other.covariates.get(n, Census()) for n, own in self.covariates.items()},
+            self.with_new + other.with_new,
+            self.is_dated or other.is_dated,
         )
 
     @property

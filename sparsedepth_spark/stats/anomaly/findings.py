@@ -23,7 +23,6 @@ class Findings(NamedTuple):
     by_visit: Array  # it has suspect observations, and without them is ordinary
     flat: Array | None = None  # it varies far less than the noise allows
     changed: Array | None = None  # it left its own course
-    altered: Array | None = None  # its curve leaves a value out or has a step, so it needs a reason
     suspect_z: Array | None = None  # the greatest size among its suspect observations
 
 

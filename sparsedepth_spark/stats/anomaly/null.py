@@ -23,6 +23,7 @@ _FREEDOMS = np.array([3, 4, 5, 7, 10, 15, 25, 50, 200])
 _SCALES = np.exp(np.linspace(-1.2, 0.4, 65))
 _EDGES = np.array([0, 1.5, 2, 2.5, 3, 3.5, 4, 5])  # of |z|; wrong values lie beyond the last
 _STEP_FREEDOM = 15  # and a subject's visits: a step's z is taken for a Student t with so many
+_RAREST = 0.002
 _NOISY = 2.0  # sds of the log level
 _PLAUSIBLE = 2.0  # a tail is ruled out if it loses more log likelihood than this
 
@@ -35,6 +36,7 @@ class NullDistribution:
     most_visits: Array  # that count, in each
     ties: float  # the share of values that equal the one before
     step_sd: float  # of the z of a step, which is more than 1 where curves are rougher than splines
+    of_last_visit: float  # the p-value of a suspect one: twice the share of such visits
 
     @staticmethod
     def of(sample: PseudoObservations, ordinary: Array) -> NullDistribution:
@@ -45,7 +47,9 @@ class NullDistribution:
         rows = ordinary[sample.data.owners]
         law, steps = _student(sample.z[rows]), np.abs(sample.account.posterior.step_z[rows])
         step_sd = max(float(np.quantile(steps, 0.95)) / 1.96, 1)
-        return NullDistribution(*law, starts, 2 * usual, flatness.tie_share(sample), step_sd)
+        suspect = (np.sum(sample.account.suspect[rows]) + 1) / (np.sum(rows) + 1)
+        last = float(np.clip(round(2 * suspect, 6), _RAREST, 1))
+        return NullDistribution(*law, starts, 2 * usual, flatness.tie_share(sample), step_sd, last)
 
     def surprise(self, seen: PseudoObservations) -> tuple[Array, Array]:
         """-log of the least of several p-values: of all the observations, of the curve, of the

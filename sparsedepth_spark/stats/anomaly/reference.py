@@ -37,6 +37,7 @@ _CONCENTRATIONS, _MOST_ROUNDS = 3, 6
 _FIRST_ROUNDS = 5  # of a fit that starts afresh
 _LEAST_CAUTION = 1e-3
 _LONGEST_TAIL = 16.0  # see `Thresholds`; a subject's own level takes up the rest
+_MUCH_WRONG = 0.015
 _CHANGES = 1e-3  # see `Family.changes`
 
 
@@ -46,6 +47,9 @@ def for_subjects(seen: PseudoObservations) -> Design:
     plain = replace(seen.solver, family=replace(seen.design.family, tail=0.0))
     posterior = plain.solve(seen.cells, seen.account.kept)
     family = LeaveOneOutErrors.of(seen.cells, posterior, plain).family(seen.design.family)
+    if family.level_spread and family.wrong > _MUCH_WRONG:  # some were only noisy subjects' values
+        suspect = replace(seen, design=replace(seen.design, family=family)).account.suspect
+        family = replace(family, wrong=float(np.clip(suspect.mean(), _MUCH_WRONG, family.wrong)))
     limits = replace(seen.design.thresholds, longest_tail=_LONGEST_TAIL)
     return replace(seen.design, family=replace(family, changes=_CHANGES), thresholds=limits)
 
@@ -112,7 +116,10 @@ class ReferenceSearch:
             for _ in range(_CONCENTRATIONS):
                 fitter = fitter.to(fitter.least_surprising(core))
             fitter, found = fitter.reweighted()
-            if _shows_more(found, own) and (design := self._best_scale(fitter)) is not None:
+            is_worth = _shows_more(found, own) or (
+                fitter.design.effects and not fitter.inside.all()
+            )
+            if is_worth and (design := self._best_scale(fitter)) is not None:
                 fitter, found = _Refit.on(design, data, self, fitter.inside).reweighted()
             if found.found <= MOST_UNUSUAL * len(data) + own.found:
                 return found if _shows_more(found, own) or _corrects(found, own) else own
@@ -123,24 +130,23 @@ class ReferenceSearch:
         family = replace(
             design.family, usual_level=0.0, level_spread=0.0, level_weights=(), changes=0.0
         )
-        if len(self.scales) == 1 or scale == design.transform.name != "normal":
-            return replace(design, family=family)
-        scaled = designer.design(family, scale, "equal", design.basis.size)
-        return self.adjuster(
-            replace(scaled, warp=design.warp), designer.sample.take(slice(_SEARCHED))
-        )
+        design = replace(design, family=family)
+        if len(self.scales) > 1 and (scale == "normal" or scale != design.transform.name):
+            scaled = designer.design(family, scale, "equal", design.basis.size)
+            design = replace(scaled, warp=design.warp)
+        elif designer is self.designer or design.effects is None:
+            return design
+        return self.adjuster(design, designer.sample.take(slice(_SEARCHED)))
 
     def _best_scale(self, fitter: _Refit) -> Design | None:
-        """For the ordinary subjects, if it is not the one in use."""
+        """With the effects of covariates, for the ordinary subjects. None if it is that in use."""
         ordinary, now = fitter.data.take(fitter.inside), fitter.design.transform.name
-        if len(self.scales) == 1:
-            return None
         designer = replace(self.designer, sample=ordinary, _scales={})
         names = sorted(self.scales, key=lambda name: (name == "normal", name != now))
         designs = [self._design(name, designer) for name in names]
         trials = CandidateFits(ordinary, (None, None), None)
-        best = choose([trials.verdict("likelihood", design) for design in designs])
-        return designs[best] if best else None
+        best = len(designs) > 1 and choose([trials.verdict("likelihood", own) for own in designs])
+        return designs[best] if best or fitter.design.effects else None
 
 
 def _corrects(found: Scored, own: Scored) -> bool:
@@ -169,7 +175,7 @@ class _Refit:
         inside = np.ones(len(data), dtype=bool) if inside is None else inside
         cells, (usual, fit) = design.cells(data.take(inside)), search.curves
         state = EpEmState.first(cells, design.family, max(int(fit.components[0]), FIRST_RANK))
-        if design.transform is usual.transform:
+        if design.transform is usual.transform and design.effects is usual.effects:
             used = used_loadings(fit)
             loadings = np.hstack([used, 0.1 * state.fit.loadings[0][:, used.shape[1] :]])
             state = replace(state, fit=replace(fit, loadings=loadings[None]))

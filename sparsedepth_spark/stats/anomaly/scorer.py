@@ -11,6 +11,7 @@ from .. import Array
 from ..fits import Fits
 from ..fpca.design import Design
 from ..fpca.pseudo_observations import PseudoObservations
+from ..fpca.steps import ends_in_doubt
 from ..observations import Observations
 from . import flatness
 from .calibration import Calibration
@@ -57,17 +58,16 @@ class AnomalyScorer:
         findings = Findings(p_values, data.totals(centred) / size, by_visit, flat)
         if not seen.design.family.changes:
             return findings
-        doubtful = curves.account.suspect & (data.places == data.counts[data.owners] - 1)
-        altered = data.totals(~curves.account.kept | curves.account.changes.run | doubtful) > 0
-        altered &= data.counts > 1
-        # Where nothing else is the matter, the visit is.
-        by_visit |= altered & (p_values >= limits.surprising)
-        changed = _changed(seen) | _changed(curves)
-        worst = data.greatest(
-            np.abs(curves.z).clip(0, 1e30) * curves.account.suspect * altered[data.owners]
-        )
+        # A suspect last visit is one chance, and not one of many, since nothing has followed it.
+        is_open = ends_in_doubt(curves.account, curves.solver)
+        by_visit |= is_open & (p_values >= limits.surprising)
+        p_values = np.where(is_open, np.minimum(p_values, self.null.of_last_visit), p_values)
+        worst = data.greatest(np.abs(curves.z).clip(0, 1e30) * curves.account.suspect)
         return findings._replace(
-            by_visit=by_visit, changed=changed, altered=altered, suspect_z=worst.astype(np.float32)
+            p_value=p_values,
+            by_visit=by_visit,
+            changed=_changed(seen) | _changed(curves),
+            suspect_z=(worst * (data.counts > 1)).astype(np.float32),
         )
 
     def with_flatness(
@@ -83,9 +83,11 @@ class AnomalyScorer:
 
 
 def _changed(seen: PseudoObservations) -> Array:
-    """Those too whose last two values are left out, as nobody could have them, and agree."""
-    data, account = seen.data, seen.account
-    found, long = account.changes.size != 0, data.counts > 3
+    """Where the step explains most of the subject, as it would not of a steep line. Those too
+    whose last two values are left out, as nobody could have them, and agree."""
+    data, account, (_, size, sd) = seen.data, seen.account, seen.account.changes
+    left = data.totals(np.minimum(seen.z**2, 1e12)) + account.posterior.score_squares
+    found, long = (size != 0) & ((left - 2 * data.counts) * sd**2 < size**2 / 5), data.counts > 3
     last = data.offsets[1:][long] - np.array([[1], [2]])
     one, other = seen.z[last]
     found[long] |= ~account.kept[last].any(axis=0) & (np.abs(one - other) < np.abs(one) / 3)

@@ -15,6 +15,7 @@ from scipy.sparse import block_diag, csr_matrix
 from .. import Array
 from ..estimation.ep_em import FIRST_PENALTY, EpEmState
 from ..estimation.likelihood_tuning import waves
+from ..families.family import RARELY
 from ..fpca.design import Design, most_fitted
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.scores import conditionals
@@ -27,8 +28,8 @@ _ROUNDS, _UPDATES = 3, 15
 _TIME_WAVES = 4
 _MOST_CHANGING = 13  # levels of a category whose effects may change with time
 _WIDEST = 1.5  # log s
-_FURTHEST = 9.0  # a mean squared z
-_CLEARLY = 6.0  # the χ² by which a term must beat twice its degrees of freedom to move the spread
+_FURTHEST = 5.0  # a subject's mean squared z counts for no more, so that the unusual widen little
+_CLEARLY = 10.0  # the χ² by which a term must beat twice its degrees of freedom to move the spread
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Adjuster:
     named: Mapping[str, Mapping[float, str] | None]
     by_day: bool  # a mean for each day may be tried
     is_dated: bool
+    is_rough: bool = False  # daily means alone are left at their first guess, to compare fits
 
     def __call__(
         self, design: Design, sample: Observations, classes: Array | None = None
@@ -48,10 +50,10 @@ class Adjuster:
         data = sample.take(plain, most_fitted(sample))
         if self.by_day:
             design = replace(design, daily=daily.proposed(data, design.cells(data), self.is_dated))
-        if not (self.named or design.daily):
+        if not (self.named or (design.daily and not self.is_rough)):
             return design
         regression = self._regression(data, design, None if classes is None else classes[plain])
-        state = EpEmState.first(design.cells(data), design.family)
+        state = EpEmState.first(design.cells(data), replace(design.family, wrong=RARELY))
         for _ in range(_ROUNDS):
             state = state.after(design.cells(data), FIRST_PENALTY, 2)
             seen = PseudoObservations(data, replace(design, family=state.family), state.fit)
@@ -131,13 +133,13 @@ class _Regression:
         """A Gamma regression of each subject's mean squared distance from the mean curve."""
         assert seen.design.effects is not None
         data, kept = seen.data, seen.account.kept
-        squares = data.totals(kept * np.minimum(seen.marginal_z**2, _FURTHEST))
+        squares = data.totals(kept * np.minimum(seen.marginal_z**2, 4 * _FURTHEST))
         squares /= data.totals(kept).clip(1) * max(squares.sum() / kept.sum(), 1e-9)
         logs, table = np.zeros(len(data)), np.zeros((self.rows.shape[1], 1))
         for _ in range(_ROUNDS):
-            ratios = squares * np.exp(-2 * logs)
+            ratios = np.minimum(squares * np.exp(-2 * logs), _FURTHEST)
             precision = np.full((len(data), 1, 1), 4 / max(ratios.var(), 1e-9))
-            values = logs + (ratios / ratios.mean() - 1).clip(-1, 2 * _FURTHEST) / 2
+            values = logs + (ratios / ratios.mean() - 1) / 2
             table, gain = self._solved(precision[:, 0] * values[:, None], precision)
             table = table.clip(-_WIDEST, _WIDEST) * (gain > _CLEARLY)
             logs = (self.rows @ table)[:, 0]

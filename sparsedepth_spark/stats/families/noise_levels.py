@@ -89,7 +89,11 @@ class LeaveOneOutErrors:
             free = np.log(weights @ likelihoods).sum() - fee - _EM_TOLL
             fits += [(base + fit[0].max(), tail, None), (base + free, tail, weights)]
         _, tail, law = max(fits, key=lambda own: round(own[0], 6))
-        return family if law is None else _with_levels(replace(family, tail=tail, widening=1), law)
+        if law is None:
+            return family
+        return _with_levels(
+            replace(family, tail=tail, widening=family.widening if tail else 1), law
+        )
 
 
 def _with_levels(family: Family, weights: Array) -> Family:

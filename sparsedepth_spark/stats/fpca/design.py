@@ -73,7 +73,7 @@ class Design:
 
     def moves(self, data: Observations) -> tuple[Array, Array] | None:
         """For each row, the a and s for which its standardised curve is a + s·adjusted."""
-        if self.effects is None and self.daily is None and data.exposure is None:
+        if self.effects is None and self.daily is None and data.exposure is data.shared is None:
             return None
         shifts, spreads = np.zeros(len(data.times)), np.ones(len(data.times))
         if self.effects is not None:
@@ -83,6 +83,8 @@ class Design:
             for step in range(ORDER):
                 shifts += splines[:, step] * coefficients.ravel()[first + step]
             spreads = each[owners]
+        if data.shared is not None:
+            shifts += data.shared
         if self.daily is not None:
             shifts += self.daily.at(data.times)
         return shifts if data.exposure is None else shifts + np.log(data.exposure), spreads

@@ -15,18 +15,30 @@ from ..thresholds import Thresholds
 
 _FAR = 1e6  # a time before, or after, all others
 _FELT = 0.1  # a spline with this value at the run's last visit has the whole step
+_WRONG = 4.5  # the z at which a value with Gaussian noise is left out
 _REACH = 1.645  # the band's sds that cover what the curve leaves of the step
+
+
+def ends_in_doubt(account: Account, solver: ExpectationPropagation) -> Array:
+    """The subjects whose last visit is left out, or is suspect and only a heavy tail keeps it."""
+    cells, posterior, kept, suspect, changes = account
+    found = (cells.data.counts > 1) & (changes.size == 0)
+    found[found] = suspect[cells.data.offsets[1:][found] - 1]
+    if found.any():
+        last = cells.data.offsets[1:][found] - 1
+        variance = posterior.variance[last] + solver.noises(cells)[last] + cells.vagueness[last]
+        is_far = (cells.data.values[last] - posterior.mean[last]) ** 2 > _WRONG**2 * variance
+        found[found] = (is_far | ~kept[last]) & np.isfinite(cells.chance[last])
+    return found
 
 
 def steps_of(account: Account, solver: ExpectationPropagation, limits: Thresholds) -> Array | None:
     """A row a subject: the times of the visit before its run, of the run's first and last, and of
     the visit after; then the step's size, its sd and its probability. Zeros where there is none."""
-    cells, posterior, kept, suspect, changes = account
+    cells, posterior, kept, _, changes = account
     data, (run, size, sd) = cells.data, (column.copy() for column in changes)
     chance, last = 1.0 * (size != 0), data.offsets[1:] - 1
-    open_ = np.flatnonzero((data.counts > 1) & (size == 0))
-    open_ = open_[suspect[last[open_]] & np.isfinite(cells.chance[last[open_]])]
-    if len(open_):
+    if len(open_ := np.flatnonzero(ends_in_doubt(account, solver))):
         part = cells.take(open_)
         nobodys = nobodys_values(part, solver, solver.family.wrong, limits)
         open_ = open_[~nobodys[part.data.offsets[1:] - 1]]

@@ -40,6 +40,7 @@ class Options:
     knots: Sequence[str]
     sizes: Sequence[int]
     papers: Sequence[Choice]  # the moment fits that `auto` tries
+    by_steps: bool = False  # more splines are tried only while they gain, as the mean needs none
 
     @cached_property
     def ordered(self) -> list[Choice]:
@@ -62,6 +63,9 @@ class Options:
             return untried
         others = self.ordered[len(self.papers) :]
         best = _best_of({o: tried[o] for o in others if o in tried}) if tried else others[0]
+        if self.by_steps:
+            most = 2 * best.basis_size if tried else best.basis_size
+            untried = [option for option in untried if option.basis_size <= most]
         return [o for o in untried if o in self.papers or o[1:3] == best[1:3] or o[3:] == best[3:]]
 
     def best(self, tried: Mapping[Choice, CandidateScore]) -> Choice:

@@ -1,0 +1,28 @@
+"""Which rows are new, by `--since`."""
+
+import numpy as np
+import pyarrow as pa
+
+from .. import checks
+from ..errors import InputError
+from ..settings import Settings
+from ..stats import Array
+from . import cells
+from .layout import Layout
+from .rows import naming_subject, reader
+
+
+def new_rows(table: pa.Table, layout: Layout, settings: Settings) -> tuple[Array, str | None]:
+    """And the kind of the times that say so. A row with no time of arrival is not new."""
+    role = "arrival" if "arrival" in layout.positions else "time"
+    with naming_subject(table):
+        times, kind = reader(role, layout, settings).times(cells.flat(table[role]))
+    since, is_date = checks.moment(settings.since), isinstance(settings.since, str)
+    if kind == "date" and not is_date and settings.date_order == "ymd":
+        since, is_date = float(cells.packed_dates(np.array([since]))[0]), True
+    if kind is not None and is_date != (kind == "date"):
+        raise InputError(
+            f"--since is a {'date' if is_date else 'number'}, but the column "
+            f"{layout.labels[role]!r} holds {kind}s"
+        )
+    return times >= since, kind

@@ -1,0 +1,77 @@
+"""What a whole batch shares on each of its latest days, which is then nobody's surprise."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import Array
+from ..covariates.effects import DailyMeans
+from ..fpca.model import FpcaModel
+from ..observations import Observations
+from .departures import Monitor
+
+_DAYS, _FEWEST = 28, 10  # the latest days that may have a shift, and the observations of each
+_ROUNDS = 8
+_HUBER = 1.5
+_CLEAR, _LEAST = 3.0, 0.2  # a shift that is kept, in standard errors and in sds of one visit
+_NOTABLE = 0.75  # sds of one visit
+
+
+class Shared(NamedTuple):
+    shifts: DailyMeans  # by the clock, which has no origin taken off
+    drift: float | None  # the Kolmogorov-Smirnov distance of the new visits' z from the others'
+    size: float | None  # of the new visits' shift in the data's units, if it is notable
+    new_visits: int  # in the sample
+
+    @staticmethod
+    def of(
+        monitor: Monitor, fpca: FpcaModel, data: Observations, clock: Array, width: float
+    ) -> Shared:
+        """From a sample of the subjects that have a new visit."""
+        assert data.new is not None
+        shifts = DailyMeans(np.empty(0), np.empty(0), width)
+        days, which, counts = np.unique(
+            shifts.day_of(clock), return_inverse=True, return_counts=True
+        )
+        is_free = (counts >= _FEWEST) & (np.arange(len(days)) >= len(days) - _DAYS)
+        means, (cells, _, kept, *_) = np.zeros(len(days)), monitor.read(data).account
+        kept = (kept | is_free[which]) & np.isfinite(cells.chance)
+        solver, noises = monitor.solver, monitor.solver.noises(cells)
+
+        def scores(means: Array) -> tuple[Array, Array, float]:
+            posterior = solver.solve(cells.shifted(means[which]), kept)
+            z = solver.family.z(cells, posterior.mean, posterior.variance + noises)
+            variances = posterior.variance[kept] + 1 / posterior.precision[kept]
+            return z, posterior.mean, float(np.sqrt(np.median(variances))) if kept.any() else 0.0
+
+        first, _, sd = z, expected, _ = scores(means)
+        for _ in range(_ROUNDS):
+            for day in np.flatnonzero(is_free):
+                middle = np.median(own := z[which == day])
+                means[day] += sd * (middle + np.clip(own - middle, -_HUBER, _HUBER).mean())
+            z, expected, _ = scores(means)
+        means *= np.abs(means) > sd * np.maximum(_CLEAR / np.sqrt(counts), _LEAST)
+
+        # A model that was fitted on these very days has the shift among its own daily means.
+        shift, usual = means[which][data.new], 0.0
+        if (daily := monitor.design.daily) is not None:
+            shift = shift + daily.at(data.times[data.new]) - np.median(daily.means)
+            usual = float(np.quantile(np.abs(daily.means - np.median(daily.means)), 0.9))
+        size, typical = None, float(np.median(shift))
+        if abs(typical) > max(_NOTABLE * sd, 2 * usual):
+            both = (monitor.design.unadjusted(data, expected - by)[0] for by in (0, typical))
+            after, before = map(fpca.units.restore, both)
+            size = float(np.median((after - before)[data.new]))
+        drift = _distance(first[data.new], first[~data.new])
+        return Shared(replace(shifts, days=days, means=means), drift, size, int(data.new.sum()))
+
+
+def _distance(one: Array, other: Array) -> float | None:
+    if not len(other):
+        return None
+    points = np.linspace(-4, 4, 33) + 0.0123  # off any tie
+    below = (np.sort(own).searchsorted(points) / len(own) for own in (one, other))
+    return float(np.abs(np.subtract(*below)).max())

@@ -21,6 +21,9 @@ dbutils.widgets.text("id_col", "id")
 dbutils.widgets.text("time_col", "time")
 dbutils.widgets.text("value_col", "value")
 dbutils.widgets.text("by", "")  # columns such as "test,sex": a model and a ranking for each group
+dbutils.widgets.text("origin_col", "")  # such as a birth date, to measure each subject's own age
+dbutils.widgets.text("window", "")  # or, on the calendar, the number of days to fit
+dbutils.widgets.text("since", "")  # rows from this time on are new; by default the latest time
 dbutils.widgets.text("folder", "/Volumes/main/default/depth")
 
 # COMMAND ----------
@@ -34,6 +37,8 @@ model = SparseDepth(
     time_col=dbutils.widgets.get("time_col"),
     value_col=dbutils.widgets.get("value_col"),
     by=[name.strip() for name in dbutils.widgets.get("by").split(",") if name.strip()] or None,
+    origin_col=dbutils.widgets.get("origin_col") or None,
+    window=dbutils.widgets.get("window") or None,
     scratch=f"{folder}/scratch",  # serverless compute has no cache
 ).fit(observations)
 displayHTML(model.report())
@@ -56,4 +61,14 @@ display(saved.depth.orderBy("depth").limit(20))
 # COMMAND ----------
 
 display(saved.transform(observations).select("id", "depth", "percentile", "outlier"))
+
+# COMMAND ----------
+
+# MAGIC %md Who has changed: each subject's new visits against its own past.
+
+# COMMAND ----------
+
+latest = observations.agg({dbutils.widgets.get("time_col"): "max"}).first()[0]
+alerts = saved.monitor(observations, since=dbutils.widgets.get("since") or latest)
+display(alerts.where("status = 'new'").orderBy("p_value"))
 saved.close()

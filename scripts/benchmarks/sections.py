@@ -1,5 +1,6 @@
 """The sections of the benchmark, by name."""
 
+from .clinic import clinic
 from .covariates import clusters, covariates
 from .daily import daily
 from .dense import depth, matrix
@@ -17,6 +18,7 @@ from .unusual import unusual
 SECTIONS = {
     section.__name__: section
     for section in (
+        clinic,
         run,
         serial,
         tuning,

@@ -1,5 +1,8 @@
 """The daily job: who changed, since when, and what everyone shares."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +10,7 @@ from benchmarks.daily import START, fleet
 
 from sparsedepth_spark import InputError, SparseDepth, load
 
-from ..helpers import QUICK, QUICK_AUTO, by_id, job
+from ..helpers import QUICK, QUICK_AUTO, ROOT, by_id, cli, job
 
 COLUMNS = ["id", "time", "value", "expected", "p_value", "q_value", "onset", "status"]
 
@@ -125,3 +128,19 @@ def test_events_on_a_subjects_own_age(rows, family):
     model = SparseDepth(**QUICK_AUTO, origin_col="born").fit(known.query("day < 26"))
     assert model.info["fit"]["family"] == family
     assert list(statuses(model.monitor(known, day(32)))) == [0]
+
+
+def test_the_scheduled_jobs_run_as_printed(spark, rows, tmp_path):
+    known = rows.assign(time=rows["time"].dt.date, born=START.date())
+    SparseDepth(**QUICK_AUTO, origin_col="born").fit(known.query("day < 27")).save(
+        tmp_path / "result"
+    )
+    known.to_parquet(tmp_path / "rows")
+    spark.read.parquet(str(tmp_path / "rows")).createOrReplaceTempView("readings")
+    text = (ROOT / "conf" / "databricks-job.json").read_text().replace("main.default.", "")
+    text = text.replace("/Volumes/main/default/depth", str(tmp_path))
+    for task in json.loads(text.replace("{{job.start_time.iso_date}}", "2026-01-31"))["tasks"]:
+        script, flags = task["spark_python_task"].values()
+        assert cli(Path(script).stem, *flags) == 0
+        alerts = spark.table(flags[flags.index("--alerts-table") + 1]).toPandas()
+        assert statuses(alerts)[1] == "new" and set(alerts["batch"]) == {"2026-01-31"}

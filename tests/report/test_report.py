@@ -36,7 +36,7 @@ def test_the_page_is_self_contained_and_tells_the_runs_facts(tmp_path, capsys):
     page = (tmp_path / "out" / "report.html").read_text()
     assert "300 subjects" in page and "<td>dropped: no value</td><td>1</td>" in page
     assert f"α* = {record['alpha']:g}" in texts_in_plots(page)
-    assert page.count('src="data:') == page.count("src=") == 7 + bool(record["subjects_to_look_at"])
+    assert page.count('src="data:') == page.count("src=") == 8 + bool(record["subjects_to_look_at"])
     assert "<script" not in page and "href" not in page
 
 
@@ -45,7 +45,7 @@ def test_figures_show_dates_as_dates():
     rows["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rows["time"] * 1000, "D")
     model = SparseDepth(**QUICK).fit(rows)
     figures = model.figures()
-    assert len(figures.keys() - {"to_look_at"}) == 6 and all(
+    assert len(figures.keys() - {"to_look_at"}) == 7 and all(
         isinstance(figure, Figure) for figure in figures.values()
     )
     assert "2021" in texts_in_plots(model.report())

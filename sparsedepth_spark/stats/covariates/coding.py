@@ -77,7 +77,10 @@ class Covariate:
         ranks, orders = np.cumsum(weights) - weights / 2, np.arange(1, _WAVES + 1)
         line = (line - weights @ line) / np.ptp(line)
         line /= np.sqrt(weights @ line**2) + 1e-9
-        bends = np.cos(np.pi * np.outer(ranks, orders)) / orders
+        # A parabola and a cubic reach into the tails, and waves in the ranks follow the bulk.
+        inner = line.clip(line[1], line[-2]) if len(line) > 2 else line
+        waves = np.cos(np.pi * np.outer(ranks, orders)) / orders**1.5
+        bends = np.column_stack([inner**2, inner**3 / 6, waves])
         terms = [np.pad(own - weights @ own, ((0, 1), (0, 0))) for own in (line[:, None], bends)]
         return terms + [np.eye(self.size)[:, -1:]] * bool(shares[-1])
 

@@ -17,7 +17,7 @@ from .censoring import CensoredData
 from .contamination import Decontaminated, nobodys_values, prices, search
 from .ep import ExpectationPropagation
 
-_WORTH_TRYING = 3.5  # the z of a step
+_WORTH_TRYING, _LEAST = 3.5, 5.0  # the z of a step
 _ANY_SIZE = -2.0  # the log density of a change's size, on the standardised scale
 _GROSS = 5.5  # widths of the bulk from the mean curve
 
@@ -63,7 +63,7 @@ def find_changes(
     worth = posterior.evidence + each.data.totals(np.where(kept, 0, price))
     worth += np.log(solver.family.changes * np.sqrt(2 * np.pi) * tried.sd) + _ANY_SIZE
     inside, outside = (each.data.totals(kept & side) for side in (tried.run, ~tried.run))
-    worth[np.minimum(inside, outside) < 2] = -np.inf
+    worth[(np.minimum(inside, outside) < 2) | (np.abs(tried.size) < _LEAST * tried.sd)] = -np.inf
     best = worth.reshape(len(runs), -1).argmax(axis=0) * len(subjects) + everyone[: len(subjects)]
     wins = worth[best] > found.worth[subjects]
     subjects, best = subjects[wins], best[wins]

@@ -28,7 +28,9 @@ def ends_in_doubt(account: Account, solver: ExpectationPropagation) -> Array:
         last = cells.data.offsets[1:][found] - 1
         variance = posterior.variance[last] + solver.noises(cells)[last] + cells.vagueness[last]
         is_far = (cells.data.values[last] - posterior.mean[last]) ** 2 > _WRONG**2 * variance
-        found[found] = (is_far | ~kept[last]) & np.isfinite(cells.chance[last])
+        found[found] = (is_far & (solver.family.tail > 0) | ~kept[last]) & np.isfinite(
+            cells.chance[last]
+        )
     return found
 
 

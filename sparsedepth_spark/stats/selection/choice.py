@@ -62,7 +62,7 @@ class Options:
         if self.estimator != "auto":
             return untried
         others = self.ordered[len(self.papers) :]
-        best = _best_of({o: tried[o] for o in others if o in tried}) if tried else others[0]
+        best = self._best_of({o: tried[o] for o in others if o in tried}) if tried else others[0]
         if self.by_steps:
             most = 2 * best.basis_size if tried else best.basis_size
             untried = [option for option in untried if option.basis_size <= most]
@@ -71,11 +71,15 @@ class Options:
     def best(self, tried: Mapping[Choice, CandidateScore]) -> Choice:
         """The paper's fit is out if what it leaves is not one Gaussian noise."""
         unsuited = {o for o in self.papers if any(tried[o].design.family.shape)}
-        return _best_of({o: verdict for o, verdict in tried.items() if o not in unsuited})
+        return self._best_of({o: verdict for o, verdict in tried.items() if o not in unsuited})
 
+    def _best_of(self, tried: Mapping[Choice, CandidateScore]) -> Choice:
+        def gains(option: Choice) -> bool:
+            fewer = tried.get(option._replace(basis_size=option.basis_size // 2))
+            return fewer is None or is_clearly_better(tried[option].losses, fewer.losses, MARGIN)
 
-def _best_of(tried: Mapping[Choice, CandidateScore]) -> Choice:
-    return list(tried)[choose(list(tried.values()))]
+        options = [option for option in tried if not self.by_steps or gains(option)]
+        return options[choose([tried[option] for option in options])]
 
 
 def sizes_for(times: int, most: int) -> list[int]:

@@ -18,13 +18,12 @@ from ...stats.fpca.design import Design, Designer, bulk, lattice_size, most_fitt
 from ...stats.fpca.schedule import is_uneven
 from ...stats.observations import Observations
 from ...stats.selection import choice
-from ...stats.selection.candidates import CandidateFits, CandidateScore
+from ...stats.selection.candidates import CandidateFits, CandidateScore, to_compare_on
 from ...stats.selection.choice import Choice, Options
 from .strategy import Strategy
 from .tally import Tally
 
 STRAY_REACH = 20  # the observed times may span this many widths of their bulk
-_DAILY_ROWS, _DAILY_SUBJECTS = 6_000, 300  # that suffice to compare fits which have daily means
 
 
 @dataclass(frozen=True)
@@ -80,9 +79,11 @@ def choose_fit(
     rough = replace(adjuster, is_rough=True)
     plainest = designer.design(*options.ordered[-1][1:4], options.sizes[0])
     if replace(rough, named={})(plainest, trials.validation.data).daily is not None:
-        options, sample = replace(options, by_steps=True), trials.sample
-        enough = max(int(sample.offsets.searchsorted(_DAILY_ROWS)), _DAILY_SUBJECTS)
-        trials = replace(trials, sample=sample.take(slice(enough)))
+        # The mean then needs no more splines, and a subject's own curve only if it is seen often.
+        sample = trials.sample
+        more = [size for size in options.sizes[1:] if 2 * size <= np.median(sample.counts)]
+        options = replace(options, sizes=[options.sizes[0], *more])
+        trials = replace(trials, sample=to_compare_on(sample))
 
     def judged(pair: tuple[str, Design]) -> CandidateScore:
         return trials.verdict(pair[0], rough(pair[1], trials.validation.data))

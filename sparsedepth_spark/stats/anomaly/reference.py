@@ -22,7 +22,7 @@ from ..fpca.design import Design, Designer, most_fitted
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.scores import used_loadings
 from ..observations import Observations
-from ..selection.candidates import CandidateFits
+from ..selection.candidates import CandidateFits, to_compare_on
 from ..selection.choice import choose
 from . import flatness
 from .calibration import MOST_UNUSUAL, Calibration, discoveries, set_aside
@@ -125,28 +125,33 @@ class ReferenceSearch:
                 return found if _shows_more(found, own) or _corrects(found, own) else own
         return own
 
-    def _design(self, scale: str, designer: Designer) -> Design:
+    def _design(self, scale: str, designer: Designer, adjuster: Adjuster | None = None) -> Design:
+        """On the curves' own scale, their effects stay unless there is an `adjuster`."""
         design = self.curves.design
-        family = replace(
-            design.family, usual_level=0.0, level_spread=0.0, level_weights=(), changes=0.0
-        )
-        design = replace(design, family=family)
+        plain = {"usual_level": 0.0, "level_spread": 0.0, "level_weights": (), "changes": 0.0}
+        design = replace(design, family=replace(design.family, **plain))  # type: ignore[arg-type]
         if len(self.scales) > 1 and (scale == "normal" or scale != design.transform.name):
-            scaled = designer.design(family, scale, "equal", design.basis.size)
+            scaled = designer.design(design.family, scale, "equal", design.basis.size)
             design = replace(scaled, warp=design.warp)
-        elif designer is self.designer or design.effects is None:
+        elif adjuster is None:
             return design
-        return self.adjuster(design, designer.sample.take(slice(_SEARCHED)))
+        return (adjuster or self.adjuster)(design, designer.sample.take(slice(_SEARCHED)))
 
     def _best_scale(self, fitter: _Refit) -> Design | None:
         """With the effects of covariates, for the ordinary subjects. None if it is that in use."""
         ordinary, now = fitter.data.take(fitter.inside), fitter.design.transform.name
-        designer = replace(self.designer, sample=ordinary, _scales={})
-        names = sorted(self.scales, key=lambda name: (name == "normal", name != now))
-        designs = [self._design(name, designer) for name in names]
-        trials = CandidateFits(ordinary, (None, None), None)
-        best = len(designs) > 1 and choose([trials.verdict("likelihood", own) for own in designs])
-        return designs[best] if best or fitter.design.effects else None
+        names, best = sorted(self.scales, key=lambda name: (name == "normal", name != now)), 0
+        if len(names) > 1:
+            some, rough = to_compare_on(ordinary), replace(self.adjuster, is_rough=True)
+            designer = replace(self.designer, sample=some, _scales={})
+            trials = CandidateFits(some, (None, None), None)
+            designs = (self._design(name, designer, rough) for name in names)
+            best = choose([trials.verdict("likelihood", own) for own in designs])
+        if not (best or fitter.design.effects):
+            return None
+        return self._design(
+            names[best], replace(self.designer, sample=ordinary, _scales={}), self.adjuster
+        )
 
 
 def _corrects(found: Scored, own: Scored) -> bool:

@@ -32,6 +32,7 @@ from .validation import VALIDATION_SUBJECTS, Check, ValidationFolds
 
 _REPLICATES = 4
 _ROUNDS = 6
+_ROWS, _SUBJECTS = 6_000, 200
 
 
 class CandidateScore(NamedTuple):
@@ -152,6 +153,11 @@ class CandidateFits:
     def _judged(self, design: Design, by_fold: list[Fits], losses: Array) -> CandidateScore:
         some = design.for_fit(self.validation.data).take(slice(500))
         return CandidateScore(losses, _runs_wild(some, by_fold[0], design), design, by_fold)
+
+
+def to_compare_on(sample: Observations) -> Observations:
+    """As much of a sample as shows a plain difference between fits."""
+    return sample.take(slice(max(int(sample.offsets.searchsorted(_ROWS)), _SUBJECTS)))
 
 
 def _by_fold(trial: PenaltyFit) -> list[Fits]:

@@ -40,7 +40,6 @@ class Options:
     knots: Sequence[str]
     sizes: Sequence[int]
     papers: Sequence[Choice]  # the moment fits that `auto` tries
-    by_steps: bool = False  # more splines are tried only while they gain, as the mean needs none
 
     @cached_property
     def ordered(self) -> list[Choice]:
@@ -62,24 +61,17 @@ class Options:
         if self.estimator != "auto":
             return untried
         others = self.ordered[len(self.papers) :]
-        best = self._best_of({o: tried[o] for o in others if o in tried}) if tried else others[0]
-        if self.by_steps:
-            most = 2 * best.basis_size if tried else best.basis_size
-            untried = [option for option in untried if option.basis_size <= most]
+        best = _best_of({o: tried[o] for o in others if o in tried}) if tried else others[0]
         return [o for o in untried if o in self.papers or o[1:3] == best[1:3] or o[3:] == best[3:]]
 
     def best(self, tried: Mapping[Choice, CandidateScore]) -> Choice:
         """The paper's fit is out if what it leaves is not one Gaussian noise."""
         unsuited = {o for o in self.papers if any(tried[o].design.family.shape)}
-        return self._best_of({o: verdict for o, verdict in tried.items() if o not in unsuited})
+        return _best_of({o: verdict for o, verdict in tried.items() if o not in unsuited})
 
-    def _best_of(self, tried: Mapping[Choice, CandidateScore]) -> Choice:
-        def gains(option: Choice) -> bool:
-            fewer = tried.get(option._replace(basis_size=option.basis_size // 2))
-            return fewer is None or is_clearly_better(tried[option].losses, fewer.losses, MARGIN)
 
-        options = [option for option in tried if not self.by_steps or gains(option)]
-        return options[choose([tried[option] for option in options])]
+def _best_of(tried: Mapping[Choice, CandidateScore]) -> Choice:
+    return list(tried)[choose(list(tried.values()))]
 
 
 def sizes_for(times: int, most: int) -> list[int]:

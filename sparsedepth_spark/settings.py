@@ -141,7 +141,7 @@ class Settings:
     domain: tuple[float, float] | None = _setting(None, checks.domain, RANKING, METHOD, ("A", "B"),
         "the time range; observations outside it are dropped (default: the observed range)")
     window: float | None = _setting(None, _POSITIVE, RUN, METHOD, "N",
-        "fit only the last N of time, which for dates is days")
+        "fit only the last N of time, which for dates is days; it sets --domain")
     grid_size: int | None = _setting(None, checks.whole_number(2, MOST_GRID_POINTS), RUN, METHOD,
         "N", "output grid points (default: the data's own lattice up to 201 points, else 51)")
     estimator: str = _setting("auto", ("auto", "moments", "likelihood"), RUN, METHOD, None,
@@ -243,10 +243,8 @@ class Settings:
             raise InputError("give --curves-table or --no-curves, not both")
         self._check_measures()
         self._check_covariates()
-        if self.window is not None and (self.domain is not None or self.has_origin):
-            raise InputError(
-                "--window is of the calendar, and takes no --domain, --align or --origin-col"
-            )
+        if self.window is not None and self.has_origin:
+            raise InputError("--window is of the calendar, and takes no --align or --origin-col")
         if self.since is not None and self.layout != "long":
             raise InputError("--since needs --layout long, with a row for each visit")
 

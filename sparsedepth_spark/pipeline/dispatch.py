@@ -32,8 +32,10 @@ def carry_out(task: Task) -> Result:
     if others:
         facts["rows_dropped"] = {**facts["rows_dropped"], "no_new_visit": others}
         facts["rows_read"] = task.source.rows + others
-    if "alerts" in facts and not facts["alerts"]["subjects"]:
-        task.progress.warn(f"no usable row is at or after --since {settings.since}")
+    if "alerts" in facts:
+        facts["alerts"]["since"] = settings.since
+        if not facts["alerts"]["subjects"]:
+            task.progress.warn(f"no usable row is at or after --since {settings.since}")
     return result
 
 

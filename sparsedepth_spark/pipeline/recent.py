@@ -40,7 +40,7 @@ def windowed(task: Task) -> Task:
     if not np.isfinite(stop):
         raise InputError("no row of the input has a time")
     domain = stop - settings.window, stop
-    return replace(task, settings=replace(settings, domain=domain, window=None))
+    return replace(task, settings=replace(settings, domain=domain))
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,8 @@ def alerts_in_words(record: RunRecord) -> Iterator[str]:
     own = record["alerts"]
     yield (
         f"alerts: {own['new']:,} new and {own['continuing']:,} continuing, among "
-        f"{own['subjects']:,} subjects with a visit since {record['settings']['since']}"
+        f"{own['subjects']:,} subjects with a new visit"
+        + (f", since {own['since']}" if "since" in own else "")
     )
     if own["drift"] is not None:
         yield f"drift of the new visits from the earlier ones: {own['drift']:.3f}"

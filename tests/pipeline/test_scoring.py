@@ -175,6 +175,21 @@ def test_format_version_3_keeps_a_classifier_and_a_coupling(name, tmp_path):
     pd.testing.assert_frame_equal(by_id(tmp_path / "out" / "depth"), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize(("name", "since"), [("covariates", 90), ("daily", "2026-01-20")])
+def test_format_version_4_opens_whole_and_scores_as_it_did(name, since, tmp_path):
+    """One has effects and a reference of its own, and the other daily means and noise levels."""
+    fixture = FIXTURE.with_name("format-4")
+    model = load(fixture / name, engine="memory")
+    assert len(model.depth) == len(model.curves) == 80 and "80 subjects" in model.report()
+    flags = "--model", fixture / name, "--since", since, "--observations"
+    job("score", fixture / f"{name}-new.csv", tmp_path / "out", *flags)
+    for table in ("depth", "alerts", "observations"):
+        expected = pd.read_parquet(fixture / f"{name}-{table}.parquet")
+        pd.testing.assert_frame_equal(
+            pd.read_parquet(tmp_path / "out" / table), expected, atol=1e-9
+        )
+
+
 @pytest.mark.parametrize("by", [(), ("--by", "kind")])
 def test_a_batch_after_the_fitted_range_says_that_nobody_was_scored(by, tmp_path, capsys):
     rows = simulated(40).assign(kind="a")

@@ -83,7 +83,7 @@ def footers(cluster: Cluster, frame: DataFrame) -> list[Footer] | None:
 
 def read(cluster: Cluster, files: list[Footer], layout: Layout) -> Blocks[pa.Table] | None:
     """The layout's columns. None if a file lacks one, as it does a partition column."""
-    columns = list(layout.labels.values())
+    columns = list(dict.fromkeys(layout.labels.values()))
     if not all(file.columns.issuperset(columns) for file in files):
         return None
     groups = [(file.path, index) for file in files for index in range(len(file.group_bytes))]

@@ -1,4 +1,4 @@
-"""Exact ranks across blocks, by ranges of values: see `core/depths/exchange.py`."""
+"""Exact ranks across blocks, by ranges of values: see `stats/depth/exchange.py`."""
 
 from collections.abc import Callable, Iterator
 from typing import Any

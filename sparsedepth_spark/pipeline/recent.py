@@ -23,16 +23,16 @@ _PART = 600_000  # rows in a task
 
 def windowed(task: Task) -> Task:
     """With the domain that `--window` means today."""
-    source, settings = task.source, task.settings
+    source, settings, layout = task.source, task.settings, task.source.layout
     if settings.window is None or not source.rows:
         return task
 
     def latest(table: pa.Table) -> list[float]:
         if settings.layout != "long":
-            times = long_rows(table, source.layout, settings).times
+            times = long_rows(table, layout, settings).times
         else:
             with naming_subject(table):
-                times = reader("time", source.layout, settings).times(cells.flat(table["time"]))[0]
+                times = reader("time", layout, settings).times(cells.flat(table["time"]))[0]
         return [float(times[np.isfinite(times)].max(initial=-np.inf))]
 
     with task.progress.stage("window"):

@@ -149,9 +149,10 @@ def test_flags_win_over_the_settings_file(tmp_path, capsys):
 def test_the_shipped_settings_are_valid():
     for path in (ROOT / "conf").glob("*.toml"):
         assert Settings.of(command_line._read_config(path)).output
-    task = json.loads((ROOT / "conf" / "databricks-job.json").read_text())["tasks"][0]
-    parsed = command_line._parser().parse_args(["score", *task["spark_python_task"]["parameters"]])
-    assert parsed.overwrite and parsed.input_table
+    for task in json.loads((ROOT / "conf" / "databricks-job.json").read_text())["tasks"]:
+        script, flags = task["spark_python_task"].values()
+        parsed = command_line._parser().parse_args([script.split("/")[-1][:-3], *flags])
+        assert parsed.overwrite and parsed.input_table
 
 
 def test_every_setting_is_in_the_manual():

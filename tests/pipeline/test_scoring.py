@@ -79,6 +79,7 @@ def test_a_subject_with_nothing_in_the_domain_keeps_its_row(engine, saved, tmp_p
 
 
 def test_spark_is_answered_in_kind_with_one_shuffle_and_its_model_loads_in_memory(spark, tmp_path):
+    spark.catalog.clearCache()  # of other tests' open models
     rows = simulated(60)
     frame, before = spark.createDataFrame(rows), dict(spark.sql("SET").collect())
     fitted = SparseDepth(**QUICK).fit(frame)

@@ -11,6 +11,8 @@ from sparsedepth_spark import InputError, SparseDepth, load
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, job, mbd_by_ranks
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["age", "sex"]
 
 
@@ -147,7 +149,6 @@ def test_counts_are_rates_of_their_exposure():
     assert count == pytest.approx(10 * rate)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", ["cages", "confounded"])
 def test_classes_that_differ_only_by_cage_or_by_age_do_not_differ(case):
     found = np.array([bench.p_values(case, seed) for seed in range(5)])

@@ -10,6 +10,8 @@ from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, cli, job, simulated
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("size", "error"), [(1, 1e-12), (5_000, 1e-12), (400_000, 1e-3)])
 def test_q_values_from_counts_are_those_of_the_definition(size, error):

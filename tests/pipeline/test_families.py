@@ -13,6 +13,8 @@ from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, job, matrices, mbd_by_ranks, same_depths, shared
 
+pytestmark = pytest.mark.slow
+
 GRID = np.arange(11)
 # The curve in the data's units, and an observation, from the latent curve.
 FAMILIES = {
@@ -179,7 +181,6 @@ def test_curves_join_a_few_common_visits_without_swinging(visits):
     assert model.info["fit"]["check"]["coverage"] == pytest.approx(0.95, abs=0.025)
 
 
-@pytest.mark.slow
 def test_a_slice_of_the_worlds_and_the_real_data():
     shared("trials")
     for seed, more in ((6, False), (21, False), (61, False), (1_002, True)):

@@ -24,6 +24,8 @@ from ..helpers import (
 )
 from ..report.test_report import texts_in_plots
 
+pytestmark = pytest.mark.slow
+
 ODD = "../<b>$x_$</b>"
 BY = ["a `kind`.", "site"]
 
@@ -178,7 +180,6 @@ def test_mixed_quantities_are_warned_of_and_replicates_are_not():
     assert "--by" in warnings(2) and "--by" not in warnings(0)
 
 
-@pytest.mark.slow
 def test_a_real_table_of_four_tests_is_warned_of():
     rows = pd.read_csv(shared("real/clinic.csv.gz")).query("id < 4000")
     model = SparseDepth(**QUICK_AUTO, time_col="days", basis_size=12).fit(rows)

@@ -24,6 +24,8 @@ from ..helpers import (
     same_depths,
 )
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {"bootstrap": 5, "alpha": 0.3, "transform": "none", "knots": "equal", "basis_size": 8}
 
 

@@ -9,6 +9,8 @@ from sparsedepth_spark.study.generators import Simulation
 
 from ..helpers import by_id
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("length", [1e6, 4, 1])
 def test_the_reach_is_that_of_simulated_gaussian_curves(length):

@@ -8,6 +8,8 @@ from sparsedepth_spark.study.trial import ideal_curves
 
 from ..helpers import by_id, cli, refusal, shared
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("model", "variances", "noise", "kurtosis"),

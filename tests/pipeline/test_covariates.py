@@ -151,5 +151,5 @@ def test_counts_are_rates_of_their_exposure():
 
 @pytest.mark.parametrize("case", ["cages", "confounded"])
 def test_classes_that_differ_only_by_cage_or_by_age_do_not_differ(case):
-    found = np.array([bench.p_values(case, seed) for seed in range(5)])
-    assert found.min() > 0.005 and np.median(found[:, 0]) > 0.15
+    found = np.array([bench.p_values(case, seed) for seed in range(12)])
+    assert found.min() > 0.002 and np.median(found[:, 0]) > 0.2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -70,8 +71,9 @@ class Blocks(ABC, Generic[T]):
         """Apply `function` to each group of `Keyed` items, about `size` bytes in all."""
 
     @abstractmethod
-    def deal(self, function: Callable[[list[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
-        """`regroup` of items whose keys are below `tasks`, with a task for each key."""
+    def deal(self, function: Callable[[Iterator[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
+        """Stream `Keyed` items, whose keys are below `tasks`, through `function`. Each key has a
+        task, though `function` must allow for keys that share one."""
 
     @abstractmethod
     def under(self, key: int) -> Blocks[Any]:
@@ -113,6 +115,7 @@ class Source:
 class Engine(ABC):
     name: str
     parallelism: int
+    task_bytes: float = math.inf  # of arrays, beyond which a task that can use its disk does
 
     def offer_scratch(self, folder: str) -> None:  # noqa: B027
         """Where to keep blocks, should the engine need a folder for it and have none."""

@@ -63,8 +63,8 @@ class MemoryBlocks(Blocks[T]):
             groups[keyed.key].append(keyed.item)
         return MemoryBlocks(list(groups.values()), self._workers, function)
 
-    def deal(self, function: Callable[[list[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
-        return self.regroup(function, 0)
+    def deal(self, function: Callable[[Iterator[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
+        return self.regroup(lambda items: function(iter(items)), 0)
 
     def under(self, key: int) -> Blocks[Any]:
         items: list[Any] = list(self)

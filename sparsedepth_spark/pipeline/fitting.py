@@ -48,7 +48,7 @@ class Fitted:
 
 def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     _, _, subjects, tally, progress, _ = part
-    progress.warn(*rank.size_warnings(tally.subjects, 3, settings))
+    progress.warn(*rank.size_warnings(tally.subjects, settings))
     fit.check_fittable(tally)
     total, strategy = tally.subjects, strategy_for(settings)
     with progress.stage("choose"):

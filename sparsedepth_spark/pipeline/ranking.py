@@ -38,6 +38,7 @@ from .stages import (
 from .stages.alpha import choose_alpha
 from .stages.block import Block
 from .stages.layers import Given, Predicted
+from .stages.order import order_by_depth
 from .task import Part, Task
 
 _WORTH_TASKS = 3_000  # subjects
@@ -68,7 +69,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
             predict.predict_block, fpca=fpca, screen=screen, draws=draws, ties=settings.ties
         )
         again, counted = fpca if predict.is_cheaper_again(engine, fpca, tally) else None, None
-        if ranker.needs_sketch(settings) or ranker.scorer.has_profiles:
+        if not rank.is_exact(total, settings) or ranker.scorer.has_profiles:
             predicted, counts = predict.kept(subjects, each, ranker.count, again)
             curves, counted = predicted, Sketch(ranker.cuts, counts)
         else:
@@ -77,7 +78,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
     with progress.stage("rank"):
         scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings, True)
         seen = partial(summary.overview, fpca=fpca, total=total, trim=settings.trim)
-        ranked, depths, whole, met = rank.order_by_depth(scored, total, engine.parallelism, seen)
+        ranked, depths, whole, met = order_by_depth(scored, total, engine.parallelism, seen)
         counted, q_values = counted or met, whole.p_values.q_values()
         assert counted is not None
 
@@ -132,7 +133,7 @@ def rank_dense(task: Task) -> Result:
     with progress.stage("group"):
         curves, tally, grid, sample = dense.read_curves(source, settings)
         total = tally.subjects
-        progress.warn(*tally.warnings, *rank.size_warnings(total, 1, settings))
+        progress.warn(*tally.warnings, *rank.size_warnings(total, settings))
 
     with progress.stage("rank"):
         scorer = DepthScorer(total, grid_weights(grid), settings.ties, settings.depths or ())
@@ -140,14 +141,10 @@ def rank_dense(task: Task) -> Result:
         fences = rank.fences_of(layers, scorer, settings, _threads(engine))
         ranker = rank.Ranker(Given(), 1, scorer, sketch.choose_cuts(layers), fences)
         counted = None
-        if ranker.needs_sketch(settings) and settings.input is not None:
+        if not rank.is_exact(total, settings):
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
-        elif ranker.needs_sketch(settings):
-            # A view may deal its rows out differently each time, and ranks must find their blocks.
-            curves, counts = curves.keep_with(ranker.count)
-            counted = Sketch(ranker.cuts, counts)
         scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, False)
-        ranked, _, flagged, _ = rank.order_by_depth(scored, total, engine.parallelism, flags.count)
+        ranked, _, flagged, _ = order_by_depth(scored, total, engine.parallelism, flags.count)
 
     facts = record.of_input("depth", tally, source, grid) | record.of_ranking(
         None, accuracy, flagged
@@ -222,10 +219,8 @@ def _depths(
     """The blocks with their depths and flags, how far those depths can be from exact, and what
     extremal depths were read from. A model's sketch, unless `counted` already, is among them."""
     scorer, accuracy, doubt = ranker.scorer, {"method": "exact", "error_bound": 0.0}, 0
-    if counted is None or not ranker.needs_sketch(settings):
-        scored = ranker.by_points(blocks, engine.parallelism, for_model and counted is None)
-    elif rank.is_exact(scorer.size, ranker.layers, settings):
-        scored = ranker.by_ranges(blocks, counted)
+    if counted is None or rank.is_exact(scorer.size, settings):
+        scored = ranker.exact(blocks, engine, for_model and counted is None)
     else:
         scored, doubt = ranker.sketched(blocks, counted), counted.doubt
         accuracy = {"method": "sketch", "error_bound": SketchScorer(counted, scorer).error_bound()}

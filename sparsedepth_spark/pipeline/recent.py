@@ -92,7 +92,7 @@ def of_new_subjects(task: Task) -> tuple[Task, int]:
             homes = (keys[passed] % np.uint64(parts)).astype(int)
             return (Keyed(*piece) for piece in split(table.take(passed), homes))
 
-        def receive(pieces: list[pa.Table]) -> Iterator[pa.Table | Partial]:
+        def receive(pieces: Iterator[pa.Table]) -> Iterator[pa.Table | Partial]:
             table = pa.concat_tables(pieces)
             column = ids.checked(table["id"], layout.labels["id"])
             wanted = column.filter(pa.array(new_rows(table, layout, settings)[0]))

@@ -84,9 +84,7 @@ def test_a_session_may_refuse_to_tell_its_properties(spark, monkeypatch):
     assert table_names.format_for(spark, "default.new") == "delta"
 
 
-def test_a_view_that_deals_its_rows_out_anew_is_ranked_by_ranges(spark, tmp_path, monkeypatch):
-    from sparsedepth_spark.pipeline.stages import rank
-
+def test_a_view_that_deals_its_rows_out_anew_is_ranked(spark, tmp_path):
     curves = np.random.default_rng(0).normal(size=(300, 4))
     frame = spark.createDataFrame(list(enumerate(curves.tolist())), "id long, value array<double>")
     frame.createOrReplaceTempView("in_order")
@@ -95,7 +93,6 @@ def test_a_view_that_deals_its_rows_out_anew_is_ranked_by_ranges(spark, tmp_path
         "CREATE OR REPLACE TEMP VIEW dealt AS SELECT * FROM in_order DISTRIBUTE BY id % 3 "
         "SORT BY java_method('java.lang.Math', 'random')"
     )
-    monkeypatch.setattr(rank, "CELL_VALUES", 100)
     places = "--input-table", "dealt", "--output", tmp_path / "out"
     assert cli("depth", *places, "--layout", "array") == 0
     np.testing.assert_allclose(by_id(tmp_path / "out" / "depth")["mbd"], mbd_by_ranks(curves))

@@ -7,7 +7,7 @@ from scipy.stats import norm, rankdata
 
 from sparsedepth_spark import InputError, SparseDepth, load
 from sparsedepth_spark.pipeline.stages import extremal as stage
-from sparsedepth_spark.pipeline.stages import rank
+from sparsedepth_spark.pipeline.stages import points
 from sparsedepth_spark.stats.depth import extremal
 
 from ..helpers import QUICK, by_id, job, matrices, simulated
@@ -57,7 +57,7 @@ def test_what_scale_needs_is_within_the_stated_bound(ranks, tmp_path, monkeypatc
     assert bound == 0
     monkeypatch.setattr(stage, "SAMPLED", 500)
     monkeypatch.setattr(extremal, "_NUMBERS", 1)
-    monkeypatch.setattr(rank, "CELL_VALUES", 2000)
+    monkeypatch.setattr(points, "WHOLE", 2000)
     depth, bound = dense(curves, tmp_path, "--ranks", ranks)
     errors = (depth["extremal"] - exact["extremal"]).abs()
     assert 0 < errors.max() <= bound < 0.04

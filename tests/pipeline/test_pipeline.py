@@ -6,11 +6,10 @@ import pytest
 from scipy.stats import spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth
-from sparsedepth_spark.pipeline.stages import block, predict, rank
+from sparsedepth_spark.pipeline.stages import block, order, predict, rank
 from sparsedepth_spark.pipeline.stages.layers import Given
 from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.stats.depth.depth import DepthScorer
-from sparsedepth_spark.stats.depth.exchange import Plan
 from sparsedepth_spark.study.generators import Simulation
 
 from ..helpers import (
@@ -59,10 +58,8 @@ def test_units_and_offsets_leave_the_ranking(rows, model, column, scale, offset)
     assert spearmanr(by_id(changed.depth)["rank"], by_id(model.depth)["rank"])[0] > 0.99999
 
 
-def test_several_ranges_a_grid_point_with_heavy_ties_rank_exactly(engine, request, monkeypatch):
-    monkeypatch.setattr(rank, "CELL_VALUES", 4_000)
-    plans, plan = [], Plan.from_sketch
-    monkeypatch.setattr(Plan, "from_sketch", lambda *given: plans.append(plan(*given)) or plans[-1])
+def test_several_ranges_of_depths_with_heavy_ties_rank_exactly(engine, request, monkeypatch):
+    monkeypatch.setattr(order, "_RANGE", (500, 500))
     rows = simulated(6_000)
     twins = (
         rows[rows["id"] == 1]
@@ -75,7 +72,6 @@ def test_several_ranges_a_grid_point_with_heavy_ties_rank_exactly(engine, reques
     model = SparseDepth(**QUICK, grid_size=4, lower_bound=-0.3, partitions=3).fit(frame)
     (estimate, sd), depth = matrices(model.curves), by_id(model.depth)
     model.close()
-    assert plans[0].cells > 20 and plans[1].cells > 2
     assert np.mean(estimate == -0.3) > 0.2
     assert np.abs(depth["mbd"] - mbd_by_ranks(estimate)).max() < 1e-12
     assert np.abs(depth["mbd_u"] - mbd_u_of(estimate, sd, 0.3, lower=-0.3)).max() < 1e-12
@@ -216,30 +212,32 @@ def test_the_answer_is_in_kind_whichever_engine_is_asked_for(spark):
 def test_grid_points_that_are_ranked_in_several_tasks_add_up(rows, monkeypatch):
     options = QUICK | {"depths": ["half_region"]}
     whole = SparseDepth(**options).fit(rows).depth
-    monkeypatch.setattr(rank, "_POINTS_BYTES", 20_000)
+    monkeypatch.setattr(rank, "_RUN_BYTES", 20_000)
+    monkeypatch.setattr(rank, "_SPILLED_BYTES", 20_000)
     monkeypatch.setattr(block, "MOST_SUBJECTS", 70)
     same_depths(SparseDepth(**options).fit(rows).depth, whole)
 
 
 def test_a_sketch_counted_while_ranking_is_that_of_a_pass_of_its_own(rows, monkeypatch):
-    monkeypatch.setattr(rank, "_POINTS_BYTES", 20_000)
+    monkeypatch.setattr(rank, "_RUN_BYTES", 20_000)
+    monkeypatch.setattr(rank, "_SPILLED_BYTES", 20_000)
     exact, sketched = (SparseDepth(**QUICK, ranks=how).fit(rows) for how in ("exact", "sketch"))
     columns = ["id", "mbd", "mbd_u"]
     same_depths(exact.transform(rows)[columns], sketched.depth[columns])
 
 
-def test_exact_ranks_in_tiny_pieces_are_warned_of():
-    (warning,) = rank.size_warnings(10**9, 3, Settings(ranks="exact"))
-    assert "only 84 values" in warning and "--ranks sketch" in warning
-    assert not [*rank.size_warnings(10**7, 3, Settings(ranks="exact"))]
-    assert not [*rank.size_warnings(10**9, 3, Settings(ranks="sketch"))]
+def test_exact_ranks_of_a_billion_are_warned_of():
+    (warning,) = rank.size_warnings(10**9, Settings(ranks="exact"))
+    assert "1,000,000,000 subjects" in warning and "--ranks sketch" in warning
+    assert not [*rank.size_warnings(10**7, Settings(ranks="exact"))]
+    assert not [*rank.size_warnings(10**9, Settings(ranks="sketch"))]
 
 
 def test_ranks_are_exact_by_default_for_as_long_as_that_is_practical(tmp_path, monkeypatch, capsys):
-    assert rank.is_exact(8 * 10**7, 3, Settings()) and not rank.is_exact(9 * 10**7, 3, Settings())
+    assert rank.is_exact(8 * 10**7, Settings()) and not rank.is_exact(9 * 10**7, Settings())
     job("run", EXAMPLE, tmp_path / "small", *QUICK_FLAGS)
     assert "ranks: exact" in capsys.readouterr().out
-    monkeypatch.setattr(rank, "CELL_VALUES", 10)
+    monkeypatch.setattr(rank, "MOST_BLOCKS", 0)
     record = job("run", EXAMPLE, tmp_path / "large", *QUICK_FLAGS)
     assert record["ranks"]["method"] == "sketch" and not record["warnings"]
     assert "sketch error" in capsys.readouterr().out

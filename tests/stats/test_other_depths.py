@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from sparsedepth_spark.pipeline.stages import rank
+from sparsedepth_spark.pipeline.stages import points
 from sparsedepth_spark.stats.depth import sketch
 from sparsedepth_spark.stats.depth.depth import DepthScorer
 from sparsedepth_spark.stats.depth.sketch import Sketch, SketchScorer
@@ -53,7 +53,7 @@ def test_exact_depths_are_the_definitions_and_sketched_ones_within_the_bound(lay
 
 
 def test_every_verb_gives_them_with_ties(engine, tmp_path, monkeypatch):
-    monkeypatch.setattr(rank, "CELL_VALUES", 200)
+    monkeypatch.setattr(points, "WHOLE", 200)
     simulated(120).to_parquet(source := tmp_path / "in.parquet")
     flags = *QUICK_FLAGS, "--grid-size", 4, "--lower-bound", -0.3, "--depths", *NAMES
     job("run", source, fit := tmp_path / "fit", *flags, engine=engine)

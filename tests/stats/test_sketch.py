@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 
 from sparsedepth_spark.stats.depth import sketch
 from sparsedepth_spark.stats.depth.depth import DepthScorer
-from sparsedepth_spark.stats.depth.exchange import Plan, rank_cell
 from sparsedepth_spark.stats.depth.sketch import Sketch, SketchScorer
 
 from ..helpers import mbd_by_ranks
@@ -61,30 +60,3 @@ def test_slots_are_counted_and_looked_up_row_by_row(subjects):
     tables, is_in = random.integers(0, 99, (2, 3, 5)) / 8, slots[..., None] == np.arange(5)
     assert np.array_equal(sketch.tally(slots, np.zeros((2, 2))), is_in.sum(axis=2))
     assert np.array_equal(sketch.look_up(slots, tables), np.einsum("grns,grs->rn", is_in, tables))
-
-
-@seeded
-@given(st.integers(0, 10**6), st.integers(4, 60))
-def test_ranges_give_exact_counts_with_ties_at_their_edges(seed, capacity):
-    random = np.random.default_rng(seed)
-    layers = np.maximum(random.normal(size=(2, 3, 45)).round(1), -0.3)
-    cuts = sketch.choose_cuts(layers[..., :5])
-    plan = Plan.from_sketch(Sketch(cuts, sketch.count(cuts, layers)), capacity)
-    assert all(len(ranges) > 2 and ranges.any() for ranges in plan.tied)
-    blocks = np.array_split(layers, [1, 20], axis=2)
-    pieces = [piece for name, block in enumerate(blocks) for piece in plan.split(name, block)]
-    assert not any(piece.values is not None and -0.3 in piece.values for piece in pieces)
-    replies = [
-        reply
-        for cell in {(piece.point, piece.part) for piece in pieces}
-        for reply in rank_cell([piece for piece in pieces if (piece.point, piece.part) == cell], 3)
-    ]
-    for name, block in enumerate(blocks):
-        own = [reply for reply in replies if reply.piece.block == name]
-        plain, pooled = plan.gather(own, block.shape[2]).counts(slice(None))
-        for (below, above), kept in ((plain, 1), (pooled, 3)):
-            mine, everyone = block[:, :kept].reshape(2, -1, 1), layers[:, :kept].reshape(2, 1, -1)
-            assert np.array_equal(below, (everyone < mine).sum(axis=2))
-            assert np.array_equal(above, (everyone > mine).sum(axis=2))
-        with pytest.raises(RuntimeError, match="incomplete"):
-            plan.gather(own[1:], block.shape[2]).counts(slice(None))

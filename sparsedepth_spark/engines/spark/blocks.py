@@ -15,7 +15,7 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import groupby
+from itertools import chain, groupby
 from operator import itemgetter
 from typing import Any
 
@@ -116,14 +116,16 @@ class SparkBlocks(Blocks[T]):
         shuffled = self._packed().repartition(parts, "key").sortWithinPartitions("key")
         return SparkBlocks(self.cluster, shuffled, parts, _by_key(function), KEYED, exact=True)
 
-    def deal(self, function: Callable[[list[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
+    def deal(self, function: Callable[[Iterator[Any]], Iterable[U]], tasks: int) -> Blocks[U]:
         keys = sql.split(sql.lit(",".join(map(str, keys_by_partition(tasks)))), ",")
         addressed = self._packed().withColumn("key", keys[sql.col("key").cast("int")].cast("long"))
-        # A task holds its one group anyway, so Spark need not copy it to sort it.
-        whole = SparkBlocks[Any](
-            self.cluster, addressed.repartition(tasks, "key"), tasks, holds=KEYED, exact=True
-        )
-        return whole.then(lambda pairs: iter(sorted(pairs, key=_KEY))).then(_by_key(function))
+
+        def stream(items: Iterator[Any]) -> Iterator[U]:
+            for first in items:  # once, and not for a task that was sent nothing
+                yield from function(chain([first], items))
+
+        dealt = addressed.repartition(tasks, "key")
+        return SparkBlocks(self.cluster, dealt, tasks, stream, exact=True)
 
     def compact(self, size: int) -> Blocks[T]:
         parts = self.cluster.partitions_for(size, _PARTITION_BYTES)

@@ -27,6 +27,7 @@ from .table_names import qualified
 
 class SparkEngine(Engine):
     name = "spark"
+    task_bytes = 350e6
 
     def __init__(self, spark: SparkSession, scratch: str | None = None) -> None:
         self.spark, self.cluster = spark, Cluster(spark, scratch)

@@ -104,7 +104,8 @@ class Routes:
         homes[chosen[np.argsort(-costs, kind="stable")]] = np.arange(len(chosen)) % tasks
         keys, values, shapes = self.census.keys, self.values, self.shapes
 
-        def carry_out(pieces: list[tuple[int, pa.Table]]) -> Iterator[Any]:
+        def carry_out(sent: Iterator[tuple[int, pa.Table]]) -> Iterator[Any]:
+            pieces = list(sent)
             engine, found = MemoryEngine(workers=1), defaultdict[int, dict[int, pa.Table]](dict)
             for slot in {slot for slot, _ in pieces}:
                 rows = pa.concat_tables([table for where, table in pieces if where == slot])

@@ -11,10 +11,8 @@ from ...engines.base import Blocks, Keyed
 from ...stats import Array
 from ...stats.anomaly.calibration import to_six_digits
 from ...stats.anomaly.fences import MISMATCH
-from ...stats.depth.exchange import CHANGED
 from ...stats.multivariate import combination
-from ..stages.block import Block
-from ..stages.exchange import CARRIED_BYTES, block_among
+from ..stages.block import CARRIED_BYTES, CHANGED, Block, block_among
 
 _JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier")
 

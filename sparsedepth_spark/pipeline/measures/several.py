@@ -17,10 +17,11 @@ from ...model.curve_model import JointModel, by_name
 from .. import ranking, scoring
 from ..fitting import Fitted
 from ..result import Computed, Progress, Result
-from ..stages import forecast, rank, summary
+from ..stages import forecast, summary
 from ..stages.block import Block
 from ..stages.found import AnomalyTotals
 from ..stages.ingest import Ingester
+from ..stages.order import order_by_depth
 from ..stages.tally import Tally
 from ..task import Part, Task
 from . import outcome
@@ -128,7 +129,7 @@ class SeveralMeasures:
                     count
                 )
                 return self._result(results, model, ranked, found)
-            ranked, depths, found, _ = rank.order_by_depth(
+            ranked, depths, found, _ = order_by_depth(
                 scored, self.total, task.engine.parallelism, count
             )
             names = pa.concat_arrays([self.census.measures[name].value for name in self.names])

@@ -16,6 +16,9 @@ from ...stats.observations import Observations
 MOST_SUBJECTS = 21_000  # three layers of them can be indexed in 16 bits
 MOST_GRID_VALUES = 2_000_000
 MOST_OBSERVATIONS = 500_000  # or one subject, if that has more
+CARRIED_BYTES = 200  # about, a subject, of what a ranked block holds
+ASIDE = -1  # a key that is no block's name
+CHANGED = "a block's ranks are incomplete: the input changed during the run"
 
 
 def subjects_per_block(grid_size: int | None) -> int:
@@ -104,3 +107,11 @@ class Block:
             {n: np.concatenate([block[n] for block in blocks], axis=-1) for n in blocks[0].columns},
         )
         return joined.take(np.argsort(joined.keys, kind="stable"))
+
+
+def block_among(items: list[Any]) -> tuple[Block, list[Any]]:
+    """The one block of a group, and what was sent to it."""
+    blocks = [item for item in items if isinstance(item, Block)]
+    if len(blocks) != 1:
+        raise RuntimeError(CHANGED)
+    return blocks[0], [item for item in items if not isinstance(item, Block)]

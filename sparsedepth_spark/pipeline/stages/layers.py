@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ...engines.spool import Spooled
 from ...stats import Array
 from ...stats.basis import ordered_product
 from ...stats.fpca.model import FpcaModel
@@ -18,7 +19,7 @@ class Packing(NamedTuple):
     rows: int
     pack: Callable[[Block], Array]  # (rows, n)
     unpack: Callable[
-        [Sequence[Array], slice], Array
+        [Sequence[Spooled], slice], Array
     ]  # of many blocks, (g, L, n) at some of the run
 
 
@@ -42,7 +43,7 @@ class Given:
         return block["values"]
 
     def packing(self, run: slice) -> Packing:
-        def unpack(parts: Sequence[Array], points: slice) -> Array:
+        def unpack(parts: Sequence[Spooled], points: slice) -> Array:
             return np.hstack([part[points] for part in parts])[:, None]
 
         return Packing(run.stop - run.start, lambda block: block["values"][run], unpack)
@@ -68,8 +69,10 @@ class Predicted:
             coefficients = ordered_product(first, block["coefficients"])
             return np.vstack([coefficients, ordered_product(second, block["band"])])
 
-        def unpack(parts: Sequence[Array], points: slice) -> Array:
-            some = on_grid[points]
-            return np.concatenate([some(layers, p[:edge], p[edge:], alpha) for p in parts], axis=2)
+        def unpack(parts: Sequence[Spooled], points: slice) -> Array:
+            (own, band), some = on_grid[points].narrowed(layers > 1)
+            rows, split = np.r_[own, edge + band], len(own)
+            each = (part.take(rows, axis=0) for part in parts)
+            return np.concatenate([some(layers, p[:split], p[split:], alpha) for p in each], axis=2)
 
         return Packing(edge + len(second), pack, unpack)

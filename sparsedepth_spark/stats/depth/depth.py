@@ -1,15 +1,16 @@
 """Modified band depth, plain and under uncertainty, as sums of pointwise ranks."""
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import Array
 from . import extremal, others
-from .ranks import rank_with_first
+from .ranks import Ranks, rank_with_first
 
 Counts = tuple[Array, Array]  # the numbers of values below and above
 Sums = dict[str, Array]  # of each term over grid points, for each subject
@@ -79,6 +80,26 @@ class DepthScorer:
     weights: Array  # (G)
     ties: str
     others: tuple[str, ...] = ()  # the depths that are wanted beside MBD
+    whole_weight: float | None = None  # if given, terms are rounded: see `in_any_order`
+
+    def at(self, points: slice) -> "DepthScorer":
+        return replace(self, weights=self.weights[points])
+
+    def in_any_order(self) -> "DepthScorer":
+        """With terms rounded to the last bit of the largest possible sum. No addition then rounds,
+        so a depth does not depend on how the grid is shared among tasks."""
+        return replace(self, whole_weight=float(self.weights.sum()))
+
+    def _weighted(self, name: str, terms: Array, weight: float) -> Array:
+        terms = terms if weight == 1 else weight * terms
+        if self.whole_weight is None:
+            return terms
+        size = self.size
+        most = {"bands": pairs_of(size), "pooled_bands": 3 * pairs_of(3 * size)}
+        most |= {"gap": size, "squared_gap": size**2}
+        unit = 2.0 ** (math.frexp(most.get(name, 1) * self.whole_weight)[1] - 53)
+        is_exact = weight == 1 and name in most and unit <= 0.25  # these count in quarters
+        return terms if is_exact else np.rint(terms * (1 / unit)) * unit
 
     @property
     def by_shares(self) -> tuple[str, ...]:
@@ -138,7 +159,7 @@ class DepthScorer:
                     if name not in sums:
                         sums[name] = np.zeros((*terms.shape[1:-1], subjects))
                     for weight, row in zip(self.weights[points], terms, strict=True):
-                        sums[name][..., own] += row if weight == 1 else weight * row
+                        sums[name][..., own] += self._weighted(name, row, weight)
             for name, pieces in pointwise.items():
                 new = np.concatenate(pieces, axis=2)
                 sums |= self.merged([{name: sums.get(name, new[:0])}, {name: new}])
@@ -168,16 +189,16 @@ class DepthScorer:
         def terms_at(points: slice) -> Iterable[Terms]:
             part = layers_at(points)
             plain, pooled = rank_with_first(part.reshape(len(part), -1), self.size)
-            banded = part.shape[1] > 1
-
-            def of_subjects(own: slice) -> Terms:
-                layers = pooled.of_each_layer(3, own).counts(3 * self.size) if banded else None
-                return self.terms(plain.of_each_layer(1, own).counts(self.size), layers)
-
-            starts = range(0, self.size, _CACHE_VALUES)
-            return (of_subjects(slice(at, at + _CACHE_VALUES)) for at in starts)
+            return self.terms_by_runs(plain, pooled if part.shape[1] > 1 else None)
 
         return self.sums(terms_at, self.size, each)
+
+    def terms_by_runs(self, plain: Ranks, pooled: Ranks | None) -> Iterator[Terms]:
+        """The `terms` of one run of these subjects after another."""
+        for start in range(0, plain.below.shape[1], _CACHE_VALUES):
+            own = slice(start, start + _CACHE_VALUES)
+            layers = pooled and pooled.of_each_layer(3, own).counts(3 * self.size)
+            yield self.terms(plain.of_each_layer(1, own).counts(self.size), layers)
 
     def within(self, layers: Array, each: Map = map) -> Scores:
         """The exact scores of a whole sample (G, L, n) that is in memory."""

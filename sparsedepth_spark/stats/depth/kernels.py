@@ -1,4 +1,4 @@
-"""The hot loops of ranking. `ranks.py` and `sketch.py` hold the NumPy versions that define them."""
+"""The hot loops of ranking. `ranks.py`, `ranges.py` and `sketch.py` define them in NumPy."""
 
 from typing import Any
 
@@ -240,3 +240,23 @@ def look_up(slots: Array, tables: Array, sums: Array) -> None:
             row, table, own = slots[g, r % slots.shape[1]], tables[g, r], sums[r]
             for i in range(len(row)):
                 own[i] += table[row[i]]
+
+
+@kernel
+def deal(values: Array, ranges: Array, places: Array, dealt: Array) -> None:
+    """Put each value at the next of its range's `places`."""
+    for i in range(len(values)):
+        at = np.uint64(places[ranges[i]])
+        dealt[at], places[ranges[i]] = values[i], at + np.uint64(1)
+
+
+@kernel
+def take_back(
+    within: Array, ranges: Array, places: Array, base: Array, below: Array, tied: Array
+) -> None:
+    """The reverse of `deal`, for ranks (n, 2) within ranges, to which their `base` is added."""
+    for i in range(len(ranges)):
+        own = ranges[i]
+        at = np.uint64(places[own])
+        below[i], tied[i] = base[0, own] + within[at, 0], base[1, own] + within[at, 1]
+        places[own] = at + np.uint64(1)

@@ -63,6 +63,14 @@ class OnGrid:
         both = map(csr_matrix, (self.splines, self.squares))
         return [(matrix.indptr, matrix.indices, matrix.data) for matrix in both]
 
+    def narrowed(self, with_band: bool) -> tuple[tuple[Array, Array], OnGrid]:
+        """The rows of the coefficients and of the band that these points use, and the step that
+        makes these very curves from those alone."""
+        first = np.flatnonzero(self.splines.any(axis=0))
+        second = np.flatnonzero(self.squares.any(axis=0) & with_band)
+        narrow = replace(self, splines=self.splines[:, first], squares=self.squares[:, second])
+        return (first, second), narrow
+
     def in_two_steps(self) -> tuple[tuple[Array, Array], OnGrid]:
         """Weights that make the fewest rows of the coefficients and of the band, and the step that
         makes these very curves from those rows."""

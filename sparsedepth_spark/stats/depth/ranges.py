@@ -1,0 +1,63 @@
+"""Ranges of values that can be sorted one at a time, as in a sample sort.
+
+Their bounds are some of the sketch's cuts, and they are numbered as its slots are: an odd range
+holds the values equal to a bound. It needs no sorting, so no heavy tie makes a range large.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import Array
+from ..compiled import kernels_worth
+from ..observations import offsets_of
+from .ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Ranges:
+    of_slot: Array  # the range of each of the sketch's slots
+
+    @staticmethod
+    def of(cuts: Array, count: int) -> Ranges:
+        """With about one in `count` of the values between two bounds, at most."""
+        bounds = np.unique(cuts[np.arange(1, count) * len(cuts) // count])
+        through = bounds.searchsorted(cuts, "right")
+        of_slot = np.zeros(2 * len(cuts) + 1, np.uint16)
+        of_slot[1::2], of_slot[2::2] = bounds.searchsorted(cuts) + through, 2 * through
+        return Ranges(of_slot)
+
+    def sizes(self, counts: Array) -> Array:
+        """From the counts of the slots."""
+        return np.bincount(self.of_slot, counts).astype(np.int64)
+
+
+def bases(sizes: Array) -> Array:
+    """(2, ranges): what a range adds to the numbers below and tied that are found within it."""
+    return np.stack([offsets_of(sizes)[:-1], (sizes - 1) * (np.arange(len(sizes)) % 2)])
+
+
+def deal(values: Array, ranges: Array, edges: Array) -> Array:
+    """The values by range, and within one as they came. `edges` are where the ranges will start."""
+    if (compiled := kernels_worth(__package__, len(values))) is None:
+        return values[np.argsort(ranges, kind="stable")]
+    compiled.deal(values, ranges, edges.copy(), dealt := np.empty(len(values)))
+    return dealt
+
+
+def take_back(within: Array, ranges: Array, edges: Array, base: Array, found: Array) -> None:
+    """Fill in the numbers below and tied (2, n), from those `within` ranges (n, 2) as dealt."""
+    if (compiled := kernels_worth(__package__, len(within))) is None:
+        found[:, np.argsort(ranges, kind="stable")] = within.T
+        found += base[:, ranges]
+    else:
+        compiled.take_back(within, ranges, edges.copy(), base, found[0], found[1])
+
+
+def paired(ranks: Ranks) -> Array:
+    """One row's numbers below and tied (n, 2), which take the room of its values."""
+    pairs = np.empty((ranks.below.shape[1], 2), np.uint32)
+    pairs[:, 0], pairs[:, 1] = ranks.below[0], 0 if ranks.tied is None else ranks.tied[0]
+    return pairs

@@ -14,7 +14,11 @@ set_up() {
   {
     echo "Setting up $venv${extra:+ with the $extra tools}; this takes a few minutes, once."
     [ -x "$venv/bin/python" ] || "${PYTHON:-python3}" -m venv --clear "$venv"
+    # The kernels compile while the rest installs. Should that fail, they do on first use.
+    "$venv/bin/python" -m pip install --quiet numba
+    "$venv/bin/python" "$root/scripts/compile_kernels.py" &
     "$venv/bin/python" -m pip install --quiet --editable "$root${extra:+[$extra]}"
+    wait $! || true
   } >&2
   echo "$wanted" | tee "$venv/installed" >"$stamp"
 }

@@ -69,6 +69,7 @@ def test_submit_with_py_files_survives_a_killed_executor(tmp_path):
     for wheels, needs_it in ((tmp_path, True), (tmp_path / "without-pyspark", False)):
         with zipfile.ZipFile(next(wheels.glob("*.whl"))) as wheel:
             about = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA")))
+            assert any(name.endswith("kernels.ep.propagate") for name in wheel.namelist())
         assert (b"Requires-Dist: pyspark>=" in about) == needs_it
     # With -S this Python finds the libraries, but not the editable install of the project.
     python = tmp_path / "python"
@@ -93,7 +94,6 @@ def test_submit_with_py_files_survives_a_killed_executor(tmp_path):
         "SPARK_SCALA_VERSION": "2.13",
         "XDG_CACHE_HOME": unwritable,
         "NUMBA_CACHE_DIR": unwritable,
-        "NUMBA_OPT": "0",  # each worker compiles for itself, and then has little to compute
     }
     command = [
         *(home / "bin" / "spark-submit", "--master", "local-cluster[2,1,2048]"),

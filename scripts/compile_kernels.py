@@ -1,0 +1,94 @@
+"""Compiles the kernels into the package, for the Python and the Numba that run this.
+
+It needs no other library. Builds for other versions stay, so one wheel can serve several clusters.
+"""
+
+import os
+import platform
+import shutil
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from multiprocessing import get_context
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+PACKAGE = Path(__file__).resolve().parents[1] / "sparsedepth_spark"
+
+
+def module(name: str) -> Any:
+    """Of `stats`, without the package's own imports."""
+    bare = ModuleType(PACKAGE.name)
+    bare.__path__ = [str(PACKAGE)]
+    sys.modules.setdefault(PACKAGE.name, bare)
+    return import_module(f"{PACKAGE.name}.stats.{name}")
+
+
+def signatures() -> dict[str, tuple[Any, ...]]:
+    """The types that each kernel is called with; the slowest to compile first."""
+    from numba import boolean, f8, i4, i8, types, u2, u4, u8
+
+    def array(kind: Any, axes: int = 1) -> Any:
+        return types.Array(kind, axes, "C")
+
+    def group(*kinds: Any) -> Any:
+        return types.BaseTuple.from_types(kinds)
+
+    d1, d2, d3, d4 = (array(f8, axes) for axes in (1, 2, 3, 4))
+    rows, fits = (array(i8), array(i8), d2, d1), group(d3, d4, d2)
+    sparse, entries = group(array(i4), array(i4), d1), group(array(i8), array(i8))
+    family, posterior = group(d1, f8, boolean, f8, f8), group(*[d1] * 9)
+    return {
+        "kernels.subjects.predict": (group(*rows), fits, d4, d2, d2, d2),
+        "kernels.ep.propagate": (group(*rows, d1), d2, d1, family, i8, posterior),
+        "kernels.subjects.draw": (group(*rows), fits, d4, d4),
+        "kernels.em.expect": (sparse, entries, d4, d3, d4, d3, d3),
+        "depth.kernels.sort": (d2, array(u8, 2), array(u8), d1),
+        "kernels.subjects.residuals": (group(*rows), d2, f8, d1, d1, d2),
+        "kernels.em.solve_columns": (d4, entries, d4, d3, d1),
+        "kernels.grid.curves": (sparse, d2, sparse, d2, group(*[f8] * 5), boolean, d3),
+        "kernels.subjects.moments": (group(*rows), array(boolean), array(i4, 2), array(i8), d3),
+        "depth.kernels.locate": (d2, d2, array(u2, 2)),
+        "depth.kernels.rank": (d2, array(u8, 2), array(u4, 3), array(u4, 3)),
+        "depth.kernels.look_up": (array(u2, 3), d3, d2),
+        "depth.kernels.tally": (array(u2, 3), array(i8, 3)),
+        "depth.kernels.deal": (d1, array(u2), array(i8), d1),
+        "depth.kernels.take_back": (
+            *(array(u4, 2), array(u2), array(i8), array(i8, 2)),
+            *(array(i8), array(i8)),
+        ),
+    }
+
+
+def compile_to(file: Path) -> None:
+    home, name = file.name.rsplit(".", 1)
+    dispatcher = module("jit").jit(getattr(module(home), name).__wrapped__)
+    dispatcher.compile(signatures()[file.name])
+    partial = file.with_name(f".{file.name}.{os.getpid()}")
+    partial.write_bytes(module("precompiled").dumped(dispatcher))
+    partial.replace(file)
+
+
+def main() -> None:
+    precompiled = module("precompiled")
+    if platform.machine() not in precompiled.CPUS:
+        print(f"No kernels are shipped for {platform.machine()}: they compile on first use.")
+        return
+    folder = PACKAGE / "stats" / precompiled.FOLDER / precompiled.build()
+    folder.mkdir(parents=True, exist_ok=True)
+    for other in folder.parent.iterdir():
+        if not other.name.startswith(precompiled.sources()):
+            shutil.rmtree(other)
+    # The new processes read these as they import Numba.
+    for name in [name for name in os.environ if name.startswith("NUMBA_")]:
+        del os.environ[name]
+    os.environ["NUMBA_CPU_NAME"] = precompiled.CPUS[platform.machine()][0]
+    os.environ |= {"NUMBA_CPU_FEATURES": "", "NUMBA_DISABLE_INTEL_SVML": "1"}
+    missing = [folder / name for name in signatures() if not (folder / name).exists()]
+    with ProcessPoolExecutor(min(os.cpu_count() or 1, 6), get_context("spawn")) as pool:
+        list(pool.map(compile_to, missing))
+
+
+if __name__ == "__main__":
+    main()

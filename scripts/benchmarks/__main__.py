@@ -21,7 +21,6 @@ def main() -> None:
     )
     parser.add_argument("sections", nargs="*", help="which to run (default: all)")
     parser.add_argument("--subjects", type=int, default=1_000_000)
-    parser.add_argument("--scale-grid", type=int, default=10, help="grid points in `scale`")
     parser.add_argument(
         "--patience",
         type=float,
@@ -36,17 +35,13 @@ def main() -> None:
     chosen = options.sections or list(SECTIONS)
 
     with tempfile.TemporaryDirectory(dir=options.work) as work:
-        needed = options.subjects * (
-            12_000 + (900 * options.scale_grid if "scale" in chosen else 0)
-        )
+        needed = options.subjects * (45_000 if "scale" in chosen else 12_000)
         if shutil.disk_usage(work).free < needed:
             parser.error(f"{needed / 1e9:.0f} GB of free disk are needed in {work}")
         memory = psutil.virtual_memory().total / 2**30
         libraries = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numpy", "numba"))
         print(f"{cores()} cores, {memory:.0f} GiB, {platform.machine()}; {libraries}")
-        bench = Bench(
-            Path(work), options.subjects, options.scale_grid, options.patience, options.rounds
-        )
+        bench = Bench(Path(work), options.subjects, options.patience, options.rounds)
         for name in chosen:
             print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
             for line in SECTIONS[name](bench):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from .measure import PROPERTIES, ROOT, Measured, sparsedepth, submitted
+from .measure import PROPERTIES, ROOT, Deployed, Measured, sparsedepth, submitted
 
 
 def require(holds: Any, claim: str) -> None:
@@ -27,7 +27,6 @@ def by_id(path: Path) -> pd.DataFrame:
 class Bench:
     work: Path
     subjects: int
-    scale_grid: int
     patience: float
     rounds: int
     done: dict[str, Measured] = field(default_factory=dict)
@@ -66,12 +65,18 @@ class Bench:
         log: Path | None = None,
         verb: str = "run",
         properties: Path = PROPERTIES,
+        deployed: Deployed | None = None,
     ) -> tuple[float, dict[str, float]]:
         """The seconds of a job by spark-submit, afresh each time, and those of its stages."""
         shutil.rmtree(self.work / name, ignore_errors=True)
         places = "--input", source or self.data(self.subjects), "--output", self.work / name
         measured = submitted(
-            ROOT / "jobs" / f"{verb}.py", *places, *flags, log=log, properties=properties
+            ROOT / "jobs" / f"{verb}.py",
+            *places,
+            *flags,
+            log=log,
+            properties=properties,
+            deployed=deployed,
         )
         self.peaks[name] = measured
         return measured.seconds, self.record(name)["timings"]

@@ -1,61 +1,142 @@
-"""Whole jobs on a table like a clinic's, which takes the path that real tables take."""
+"""Whole jobs on a table like a clinic's, which takes the path that real tables take. All run by
+spark-submit, with Spark's own Parquet."""
 
 import shutil
+import subprocess
+import sys
+import sysconfig
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import mean
 
 import numpy as np
+import pandas as pd
+from llvmlite.binding import get_host_cpu_name
 
 from . import baselines
 from .bench import Bench, require, stages
-from .measure import submitted
+from .jobs import against_plain
+from .measure import ROOT, Deployed, submitted
 from .unusual_samples import clinic_like
 
 _COVARIATES = "age", "weight", "dose", "sex", "site"
+_GRID = "--grid-size", 75
+_AT_ONCE = 1_000_000  # subjects that are drawn, and whose rows are mixed
 
 
 def clinic_rows(bench: Bench, subjects: int) -> Path:
     """In random order. 2% of the subjects have a row that was `loaded` on day 1."""
-    if not (path := bench.work / f"clinic-{subjects}").exists():
-        rows, random = clinic_like(subjects).drop(columns="planted"), np.random.default_rng(0)
+    if (path := bench.work / f"clinic-{subjects}").exists():
+        return path
+    path.mkdir()
+    for seed, first in enumerate(range(0, subjects, _AT_ONCE)):
+        size, random = min(_AT_ONCE, subjects - first), np.random.default_rng(seed)
+        rows = clinic_like(size, seed).drop(columns="planted")
         ids = rows["id"].to_numpy()
-        rows[list(_COVARIATES[:3])] = random.normal(size=(subjects, 3))[ids]
-        rows["sex"], rows["site"] = (
-            np.array(["F", "M"])[ids % 2],
-            np.array(list("abcdefg"))[ids % 7],
-        )
+        rows[list(_COVARIATES[:3])] = random.normal(size=(size, 3))[ids]
+        rows["sex"] = pd.Categorical.from_codes(ids % 2, list("FM"))
+        rows["site"] = pd.Categorical.from_codes(ids % 7, list("abcdefg"))
         last = rows["time"] == rows.groupby("id")["time"].transform("max")
-        rows["loaded"] = 1 * (last & (ids % 50 == 0))
-        path.mkdir()
+        rows = rows.assign(loaded=1 * (last & (ids % 50 == 0)), id=first + ids)
         for number, part in enumerate(np.array_split(random.permutation(len(rows)), 4)):
-            rows.iloc[part].to_parquet(path / f"{number}.parquet", index=False)
+            rows.iloc[part].to_parquet(path / f"{seed}-{number}.parquet", index=False)
     return path
 
 
+def _floor(bench: Bench, source: Path) -> float:
+    seconds = submitted(
+        Path(baselines.__file__), "floor_arrow", source, bench.work / "floor"
+    ).seconds
+    shutil.rmtree(bench.work / "floor")
+    return seconds
+
+
+def _peaks(bench: Bench, name: str) -> str:
+    own = bench.peaks[name]
+    return f"driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
+
+
 def clinic(bench: Bench) -> Iterator[str]:
-    """`run`, with five covariates, `score` and `score --since`: all by spark-submit."""
-    source, grid = clinic_rows(bench, bench.subjects), ("--grid-size", 75)
-    model = "--model", bench.work / "run"
+    """`run`, with five covariates, `score` and `score --since`, against the floor."""
+    source, model = clinic_rows(bench, bench.subjects), ("--model", bench.work / "run")
     jobs: dict[str, tuple[str, tuple[object, ...]]] = {
-        "run": ("run", grid),
-        "covariates": ("run", (*grid, "--covariates", *_COVARIATES)),
+        "run": ("run", _GRID),
+        "covariates": ("run", (*_GRID, "--covariates", *_COVARIATES)),
         "score": ("score", model),
         "since": ("score", (*model, "--since", 1, "--arrival-col", "loaded")),
     }
-    bench.submit("run", *grid, source=clinic_rows(bench, 5_000))  # which compiles the kernels
+    # A shared machine's speed drifts, so the floor is taken before and after each round.
+    floors, measured = [_floor(bench, source)], defaultdict(list)
     for _ in range(bench.rounds):
-        floor = submitted(Path(baselines.__file__), "floor_arrow", source, bench.work / "floor")
-        shutil.rmtree(bench.work / "floor")
-        yield f"the floor: {floor.seconds:.1f} s"
         for name, (verb, flags) in jobs.items():
-            seconds, timings = bench.submit(name, *flags, source=source, verb=verb)
-            peaks = bench.peaks[name]
-            yield (
-                f"{name}: {seconds:.1f} s, {seconds / floor.seconds:.2f} times the floor; driver "
-                f"{peaks.driver_mb:.0f} MB, largest worker {peaks.worker_mb:.0f} MB"
-            )
-            yield stages([timings])
-        bound = bench.record("score")["ranks"]["error_bound"]
-        require(bench.gap("run", "score") <= bound, "the fitted subjects score as they ranked")
-        monitored = bench.record("since")["alerts"]["subjects"]
-        require(monitored == bench.subjects // 50, "all who have a new row are monitored")
+            measured[name].append(bench.submit(name, *flags, source=source, verb=verb))
+        floors.append(_floor(bench, source))
+    bound = bench.record("score")["ranks"]["error_bound"]
+    require(bench.gap("run", "score") <= bound, "the fitted subjects score as they ranked")
+    monitored = bench.record("since")["alerts"]["subjects"]
+    require(monitored == bench.subjects // 50, "all who have a new row are monitored")
+    yield from against_plain(floors, measured, "the floor")
+    yield from (f"{name}: {_peaks(bench, name)}" for name in jobs)
+    for name, other in (("covariates", "run"), ("since", "score")):
+        one, two = (mean(seconds for seconds, _ in measured[own]) for own in (name, other))
+        yield f"{name} takes {one / two:.2f} times {other}"
+
+
+def scale(bench: Bench) -> Iterator[str]:
+    """Exact ranks of four times the subjects, and of ten times with `--no-curves`."""
+    for times in (1, 4, 10):
+        source = clinic_rows(bench, subjects := times * bench.subjects)
+        floors = [_floor(bench, source)] if times == 4 else []
+        flags = *_GRID, *["--no-curves"] * (times == 10)
+        seconds, timings = bench.submit("scale", *flags, source=source)
+        floors += [_floor(bench, source) for _ in floors]
+        written = pd.read_parquet(bench.work / "scale" / "depth", columns=["mbd", "depth", "rank"])
+        require(len(written) == subjects, "all subjects were ranked")
+        # The ranks at each grid point are 1 to n, which fixes the mean MBD. Twins move it far less.
+        require(
+            abs(written["mbd"].mean() - (subjects + 4) / (3 * subjects)) < 1e-11, "ranks are exact"
+        )
+        order = written["depth"].rank(method="min", ascending=False)
+        require(written["rank"].eq(order).all(), "rank orders depth")
+        yield (
+            f"{subjects:,} subjects: {seconds:.0f} s; rank {timings['rank'] / subjects * 1e6:.1f} "
+            f"µs a subject; {_peaks(bench, 'scale')}"
+        )
+        yield stages([timings])
+        if floors:
+            yield f"  {seconds / mean(floors):.2f} times the floor of {np.round(floors)} s"
+        shutil.rmtree(bench.work / "scale")
+
+
+def _new_environment(folder: Path) -> Path:
+    """A Python that finds this one's libraries, but not this checkout."""
+    subprocess.run([sys.executable, "-m", "venv", "--clear", folder], check=True)
+    (site,) = folder.glob("lib/*/site-packages")
+    (site / "libraries.pth").write_text(sysconfig.get_path("purelib"))
+    return folder / "bin" / "python"
+
+
+def fresh(bench: Bench) -> Iterator[str]:
+    """`run` from the wheel and from the archive with no cache, against kernels compiled here."""
+    source, dist = clinic_rows(bench, bench.subjects), bench.work / "dist"
+    subprocess.run([ROOT / "scripts" / "package", dist], check=True, capture_output=True)
+    own = {"NUMBA_CPU_NAME": get_host_cpu_name(), "NUMBA_CACHE_DIR": str(bench.work / "warm-cache")}
+    warm, measured = Deployed(Path(sys.executable), None, own), defaultdict(list)
+    measured["compiling"].append(bench.submit("warm", *_GRID, source=source, deployed=warm))
+    plain = []
+    for _ in range(bench.rounds):
+        for name in ("wheel", "archive"):
+            python, cache = _new_environment(bench.work / "environment"), bench.work / "no-cache"
+            if name == "wheel":
+                pip = str(python), "-m", "pip", "install", "--no-deps", "--ignore-installed"
+                subprocess.run([*pip, *dist.glob("*.whl")], check=True, capture_output=True)
+            archive = dist / "sparsedepth_spark.zip" if name == "archive" else None
+            variables = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(cache))
+            deployed = Deployed(python, archive, variables | {"PYTHONPATH": ""})
+            measured[name].append(bench.submit(name, *_GRID, source=source, deployed=deployed))
+            require(not any(cache.rglob("*.nbc")), "nothing was compiled")
+            require(bench.gap(name, "warm") == 0, "shipped kernels give the same depths")
+            if name == "wheel":  # between the two
+                plain.append(bench.submit("warm", *_GRID, source=source, deployed=warm)[0])
+    yield from against_plain(plain, measured, "warm")

@@ -1,6 +1,5 @@
 """Whole jobs on a large sample. Each checks that the answers agree before it reports a time."""
 
-import pickle
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,10 +11,6 @@ import pandas as pd
 import pyarrow.dataset as ds
 
 from sparsedepth_spark import band_depth
-from sparsedepth_spark.pipeline.stages.block import MOST_SUBJECTS
-from sparsedepth_spark.pipeline.stages.rank import CELL_VALUES
-from sparsedepth_spark.stats.depth import sketch
-from sparsedepth_spark.stats.depth.exchange import Plan, rank_cell
 from sparsedepth_spark.stats.depth.ranks import spearman
 
 from . import baselines, events
@@ -33,8 +28,6 @@ def run(bench: Bench) -> Iterator[str]:
         shutil.rmtree(bench.work / name)
         return seconds
 
-    # The first run after installing compiles the kernels.
-    bench.submit("sketch", "--ranks", "sketch", source=bench.data(20_000))
     # A shared machine's speed drifts, so the faster floor is taken before and after each round.
     first = {name: floor_by(name) for name in ("floor_arrow", "floor_sql")}
     faster = min(first, key=first.__getitem__)
@@ -136,9 +129,11 @@ def laws(bench: Bench) -> Iterator[str]:
 
 
 def against_plain(
-    plain: Sequence[float], measured: Mapping[str, list[tuple[float, dict[str, float]]]]
+    plain: Sequence[float],
+    measured: Mapping[str, list[tuple[float, dict[str, float]]]],
+    against: str = "plain",
 ) -> Iterator[str]:
-    yield f"plain: {_seconds(plain)}"
+    yield f"{against}: {_seconds(plain)}"
     for name, own in measured.items():
         seconds, timings = zip(*own, strict=True)
         yield f"{name}: {_seconds(seconds)}, {mean(seconds) / mean(plain):.2f} times"
@@ -156,27 +151,6 @@ def local(bench: Bench) -> Iterator[str]:
         require(bench.gap(name, "local-exact") < 1e-3, "exact and sketched depths agree")
         memory = f"driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
         yield f"{ranks}: {own.seconds:.1f} s; {memory}"
-
-
-def billion(bench: Bench) -> Iterator[str]:
-    """Not a timing: the planner's counts for exact ranks of a billion subjects on 75 points."""
-    size, points, subjects = 10**9, 75, MOST_SUBJECTS
-    layers = np.random.default_rng(0).normal(size=(1, 3, 2_000_000))
-    cuts = sketch.choose_cuts(layers[..., :32_768])
-    counts = sketch.count(cuts, layers) * (size // layers.shape[2])
-    plan = Plan.from_sketch(sketch.Sketch(cuts, counts), CELL_VALUES)
-    pieces = list(plan.split(2**62, layers[..., :subjects]))
-    replies = [reply for piece in pieces for reply in rank_cell([piece], 3)]
-    times = points * size / subjects
-    # A shuffled row has 48 bytes beside its item.
-    out, back = (
-        times * sum(len(pickle.dumps(i, 5)) + 48 for i in items) for items in (pieces, replies)
-    )
-    yield (
-        f"{plan.cells * points:,} cells; {times * len(pieces):.2g} pieces of "
-        f"{3 * subjects / len(pieces):.0f} values; {out / 1e12:.1f} TB out, "
-        f"{back / 1e12:.1f} TB back"
-    )
 
 
 def tied(bench: Bench) -> Iterator[str]:
@@ -199,32 +173,3 @@ def likelihood(bench: Bench) -> Iterator[str]:
     require(agreement > 0.99, "the two estimators rank alike on a large sample")
     yield f"likelihood: {own.seconds:.1f} s, {own.seconds / moments.seconds:.2f} times moments"
     yield bench.stages("likelihood")
-
-
-def scale(bench: Bench) -> Iterator[str]:
-    """Ten times the subjects, with exact ranks."""
-    each = []
-    for subjects in (bench.subjects, 10 * bench.subjects):
-        name = f"scale-{subjects}"
-        own = bench.job(
-            name, "run", "--input", bench.data(subjects), "--grid-size", bench.scale_grid
-        )
-        written = pd.read_parquet(bench.work / name / "depth", columns=["mbd", "depth", "rank"])
-        require(len(written) == subjects, "all subjects were ranked")
-        # Without ties, the ranks at each grid point are 1 to n, which fixes the mean MBD.
-        require(
-            abs(written["mbd"].mean() - (subjects + 4) / (3 * subjects)) < 1e-11, "ranks are exact"
-        )
-        require(
-            written["rank"].eq(written["depth"].rank(method="min", ascending=False)).all(),
-            "rank orders depth",
-        )
-        each.append(own.seconds / subjects)
-        yield (
-            f"{subjects:,} subjects, {bench.scale_grid} grid points: {own.seconds:.0f} s, "
-            f"{each[-1] * 1e6:.0f} µs a subject, driver {own.driver_mb:.0f} MB, "
-            f"largest worker {own.worker_mb:.0f} MB"
-        )
-        yield bench.stages(name)
-        shutil.rmtree(bench.work / name)
-    yield f"time a subject changes by {each[1] / each[0] - 1:+.0%}"

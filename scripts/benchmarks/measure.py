@@ -9,6 +9,7 @@ import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -25,6 +26,14 @@ class Measured:
     worker_mb: float  # the largest Python worker
 
 
+class Deployed(NamedTuple):
+    """Where a job finds the package, if not in this checkout."""
+
+    python: Path
+    archive: Path | None
+    variables: dict[str, str]
+
+
 def python(
     *arguments: object, environment: dict[str, str] | None = None, limit: float = math.inf
 ) -> Measured:
@@ -32,22 +41,26 @@ def python(
 
 
 def submitted(
-    script: Path, *arguments: object, log: Path | None = None, properties: Path = PROPERTIES
+    script: Path,
+    *arguments: object,
+    log: Path | None = None,
+    properties: Path = PROPERTIES,
+    deployed: Deployed | None = None,
 ) -> Measured:
     """By spark-submit, with Spark's own Parquet as on a cluster. `log` takes Spark's events."""
     settings = {"spark.sparsedepth.directParquet": "false"} | (
         events.logging_to(log) if log else {}
     )
+    interpreter, archive, variables = deployed or Deployed(Path(sys.executable), None, {})
     command = [
         Path(sys.executable).with_name("spark-submit"),
         *("--properties-file", properties),
         *(word for pair in settings.items() for word in ("--conf", "=".join(pair))),
+        *(("--py-files", archive) if archive else ()),
         *(script, *arguments),
     ]
-    environment = {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
-    return measured(
-        list(map(str, command)), environment | {"PYSPARK_DRIVER_PYTHON": sys.executable}
-    )
+    pythons = dict.fromkeys(("PYSPARK_PYTHON", "PYSPARK_DRIVER_PYTHON"), str(interpreter))
+    return measured(list(map(str, command)), pythons | {"SPARK_LOCAL_IP": "127.0.0.1"} | variables)
 
 
 def measured(

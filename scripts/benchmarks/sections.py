@@ -1,6 +1,6 @@
 """The sections of the benchmark, by name."""
 
-from .clinic import clinic
+from .clinic import clinic, fresh, scale
 from .covariates import clusters, covariates
 from .daily import daily
 from .dense import depth, matrix
@@ -8,7 +8,7 @@ from .dirty import dirty, discoveries
 from .families import discrete, worlds
 from .flags import flags
 from .groups import groups, many, middling
-from .jobs import billion, laws, likelihood, local, options, run, scale, serial, tied, tuning
+from .jobs import laws, likelihood, local, options, run, serial, tied, tuning
 from .labels import labelled, labels
 from .measures import measured, measures
 from .real import designs, paper, real
@@ -19,6 +19,8 @@ SECTIONS = {
     section.__name__: section
     for section in (
         clinic,
+        fresh,
+        scale,
         run,
         serial,
         tuning,
@@ -26,7 +28,6 @@ SECTIONS = {
         laws,
         local,
         auto,
-        billion,
         likelihood,
         tied,
         depth,
@@ -37,7 +38,6 @@ SECTIONS = {
         groups,
         middling,
         many,
-        scale,
         real,
         discrete,
         worlds,

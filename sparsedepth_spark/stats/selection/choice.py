@@ -91,7 +91,11 @@ def _clearly_worse(one: CandidateScore, best: CandidateScore) -> bool:
     with time. So it is worse if it needs those and the best does not."""
     if one.wrong > best.wrong + MARGIN or one.varies > best.varies:
         return True
-    return is_clearly_better(best.losses, one.losses, MARGIN)
+    # With covariates the scale also says whether their effects add or multiply, which moves the
+    # ranking more than the loss. Any gain beyond chance then counts.
+    is_rescaled = one.design.transform.name != best.design.transform.name
+    margin = 0 if is_rescaled and best.design.effects is not None else MARGIN
+    return is_clearly_better(best.losses, one.losses, margin)
 
 
 def is_clearly_better(losses: Array, others: Array, margin: float) -> bool:

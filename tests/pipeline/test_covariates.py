@@ -1,5 +1,7 @@
 """Covariates, exposure, centiles and clusters."""
 
+from types import SimpleNamespace as Bag
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,9 @@ from benchmarks.unusual_samples import panel
 from scipy.stats import norm
 
 from sparsedepth_spark import InputError, SparseDepth, load
+from sparsedepth_spark.stats.families.family import Family
+from sparsedepth_spark.stats.selection.candidates import CandidateScore
+from sparsedepth_spark.stats.selection.choice import choose
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, job, mbd_by_ranks
 
@@ -147,6 +152,21 @@ def test_counts_are_rates_of_their_exposure():
     at = pd.DataFrame({"id": [5], "time": 90})
     rate, count = (model.predict(rows, own)["estimate"][0] for own in (at, at.assign(days=10)))
     assert count == pytest.approx(10 * rate)
+    dots = model.plot(5).axes[0].lines[1].get_ydata()
+    assert dots == pytest.approx(rows[rows["id"] == 5].eval("value / days").to_numpy())
+
+
+def test_with_covariates_the_scale_is_chosen_by_any_gain_beyond_chance():
+    losses = np.random.default_rng(0).uniform(1, 2, 500)
+
+    def chosen(effects):
+        def score(name, own):
+            design = Bag(transform=Bag(name=name), effects=effects, family=Family())
+            return CandidateScore(own, False, design, [])
+
+        return choose([score("none", losses), score("log", 0.995 * losses)])
+
+    assert (chosen(None), chosen("some")) == (0, 1)
 
 
 @pytest.mark.parametrize("case", ["cages", "confounded"])

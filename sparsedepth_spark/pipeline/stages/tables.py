@@ -124,15 +124,15 @@ class VisitTable:
     time_type: pa.DataType
     has_origin: bool
     model: CurveModel | None = None  # without it, nothing is expected or suspect
+    has_exposure: bool = False
 
     @property
     def schema(self) -> pa.Schema:
         numbers = [(name, pa.float64()) for name in ("value", "expected", "z")]
         elapsed = [("elapsed", pa.float64())] if self.has_origin else []
         given = [("id", self.id_type), ("time", self.time_type)]
-        return pa.schema(
-            [*given, *numbers, ("suspect", pa.bool_()), *elapsed, ("centile", pa.float64())]
-        )
+        last = [(name, pa.float64()) for name in ("centile", *["exposure"] * self.has_exposure)]
+        return pa.schema([*given, *numbers, ("suspect", pa.bool_()), *elapsed, *last])
 
     def __call__(self, block: Observed) -> pa.Table:
         block = block if block.data.counts.all() else block.take(block.data.counts > 0)
@@ -143,7 +143,8 @@ class VisitTable:
         given = block.ids.cast(self.id_type).take(data.owners), as_stamps(stamps, self.time_type)
         *judged, centile = self._judged(data)
         columns = [*given, data.values, *judged, *[data.times] * self.has_origin, centile]
-        return pa.table(columns, schema=self.schema)
+        exposure = np.ones(len(data.times)) if data.exposure is None else data.exposure
+        return pa.table(columns + [exposure] * self.has_exposure, schema=self.schema)
 
     def _judged(self, data: Observations) -> list[Any]:
         if (model := self.model) is None:
@@ -236,7 +237,7 @@ def of_subjects(
         ),
         "observations": (
             subjects,
-            VisitTable(id_type, time_type, settings.has_origin, model),
+            VisitTable(id_type, time_type, settings.has_origin, model, bool(settings.exposure_col)),
         ),
     }
 

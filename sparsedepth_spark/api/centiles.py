@@ -8,15 +8,13 @@ import pyarrow as pa
 from scipy.special import ndtri
 
 from ..errors import InputError
-from ..io import cells, covariates, local
+from ..io import local
 from ..io.layout import find_layout
-from ..io.rows import exposure_of, reader
 from ..model.curve_model import CurveModel
 from ..pipeline.lookup import one_group
 from ..pipeline.result import Result
-from ..pipeline.stages.ingest import within
+from ..pipeline.stages.forecast import Forecaster
 from ..settings import Settings
-from ..stats.observations import Observations
 
 _NUMBER = "__row__"
 
@@ -26,7 +24,9 @@ def at_rows(result: Result, settings: Settings, at: pa.Table, levels: Sequence[f
     shares = np.atleast_1d(np.asarray(levels, dtype=float)) / 100
     if not (len(shares) and np.all((shares > 0) & (shares < 1))):
         raise InputError(f"levels must be centiles between 0 and 100, not {levels!r}")
-    plain = replace(settings.for_new_data, layout="long", origin_col=None, id_col=_NUMBER)
+    plain = replace(
+        settings.for_new_data, layout="long", origin_col=None, align="none", id_col=_NUMBER
+    )
     plain = replace(plain, measure_col=settings.measure_heading, measures=None, since=None)
     numbered = at.append_column(_NUMBER, pa.array(np.arange(len(at))))
     layout = find_layout(numbered.column_names, plain, valued=False)
@@ -38,17 +38,9 @@ def at_rows(result: Result, settings: Settings, at: pa.Table, levels: Sequence[f
     for values, rows in groups.items():
         model, own = (one_group(result, values) if values else result).model, table.take(rows)
         assert isinstance(model, CurveModel)
-        times, kind = reader("time", layout, plain).times(cells.flat(own["time"]))
-        if kind not in (None, model.time_kind):
-            raise InputError(
-                f"the model's times are {model.time_kind}s, but those wanted are {kind}s"
-            )
-        inside, times = within(times, *model.fpca.design.grid[[0, -1]])
-        given = covariates.of_rows(own, layout, plain) if plain.covariates else None
-        if (exposure := exposure_of(own, layout, plain)) is not None:
-            inside &= np.isfinite(exposure) & (exposure > 0)
-        wanted = Observations.single(times, covariates=given, exposure=exposure).take(inside)
-        found[:, np.array(rows)[inside]] = model.centiles.at(wanted, ndtri(shares))
+        forecaster = Forecaster(model, layout, plain)
+        wanted, usable = forecaster.wanted(own, forecaster.times(own))
+        found[:, np.array(rows)[usable]] = model.centiles.at(wanted.take(usable), ndtri(shares))
     for share, column in zip(shares, found, strict=True):
         at = at.append_column(f"p{100 * share:.10g}", pa.array(column, from_pandas=True))
     return at

@@ -52,15 +52,10 @@ def _on(spark: Any, scratch: str | None = None) -> Any:
 
 def source_of(engine: Engine, frame: Any, settings: Settings, valued: bool = True) -> Source:
     kind = kind_of(frame)
-    if kind == SPARK and isinstance(engine, MemoryEngine):
-        local.check_size(frame.count())
-        frame = _on(frame.sparkSession).gather(frame)
-    elif kind == PANDAS:
+    if kind == PANDAS:
         frame = pandas_frames.as_table(frame, settings, valued)
-    elif kind == POLARS:
-        frame = frame.lazy().collect().to_arrow()
-    elif isinstance(frame, pa.RecordBatch):
-        frame = pa.Table.from_batches([frame])
+    elif kind != SPARK or isinstance(engine, MemoryEngine):
+        frame = as_arrow(frame)
     return engine.adopt(frame, settings, valued)
 
 
@@ -79,7 +74,9 @@ def as_arrow(frame: Any) -> pa.Table:
         return _on(frame.sparkSession).gather(frame)
     if kind == PANDAS:
         return pa.Table.from_pandas(frame, preserve_index=False)
-    return frame.lazy().collect().to_arrow() if kind == POLARS else pa.table(frame)
+    if isinstance(frame, pa.RecordBatch):
+        return pa.Table.from_batches([frame])
+    return frame.lazy().collect().to_arrow() if kind == POLARS else frame
 
 
 def levels_of(frame: Any, settings: Settings) -> tuple[str, ...] | None:

@@ -52,7 +52,7 @@ class Forecaster:
     model: CurveModel
     layout: Layout  # of the table of wanted times
     settings: Settings
-    limits: Limits
+    limits: Limits = Limits("noise")  # noqa: RUF009
 
     def checked(
         self, subjects: Blocks[Observed], observations: int, at: Source
@@ -90,6 +90,18 @@ class Forecaster:
             )
         return times
 
+    def wanted(self, table: pa.Table, times: Array) -> tuple[Observations, Array]:
+        """Each row with its own covariates and exposure, and which rows can be answered. The others
+        are given a time and an exposure that do no harm."""
+        start, stop = self.model.fpca.design.grid[[0, -1]]
+        (usable, times), given = within(times, start, stop), (table, self.layout, self.settings)
+        if (exposure := exposure_of(*given)) is not None:
+            usable &= np.isfinite(exposure) & (exposure > 0)
+            exposure = np.where(usable, exposure, 1)
+        own = covariates.of_rows(*given) if self.settings.covariates else None
+        times = np.where(usable, times, start)
+        return Observations.single(times, covariates=own, exposure=exposure), usable
+
     def _keys(self, table: pa.Table) -> tuple[Array, Array]:
         """Each row's hash, and whether it has an id at all."""
         subjects = ids.checked(table["id"], self.layout.labels["id"])
@@ -118,27 +130,19 @@ class Forecaster:
     def _rows(
         self, wanted: pa.Table, data: Observations, subjects: Array, times: Array
     ) -> pa.Table:
-        fpca = self.model.fpca
-        start, stop = fpca.design.grid[[0, -1]]
-        inside, times = within(times, start, stop)
+        fpca, (rows, inside) = self.model.fpca, self.wanted(wanted, times)
         distinct, subjects = np.unique(subjects, return_inverse=True)
-        seen, given = data.take(distinct), None
-        if self.settings.covariates:
-            given = covariates.of_rows(wanted, self.layout, self.settings)
+        seen = data.take(distinct)
+        if (given := rows.covariates) is not None:
             known = np.full((len(seen), *given.shape[1:]), np.nan)
             known[subjects[::-1]] = given[::-1]
             if seen.covariates is not None:
                 known = np.where(np.isnan(seen.covariates), known, seen.covariates)
             seen = replace(seen, covariates=known)
             given = np.where((seen.counts > 0)[subjects, None, None], known[subjects], given)
+            rows = replace(rows, covariates=given)
         coefficients, band = fpca.predict((read := fpca.read(seen)).working)
         units = fpca.units.sparing(fpca.beyond(seen)[subjects])
-        times = np.where(inside, times, start)
-        exposure = exposure_of(wanted, self.layout, self.settings)
-        if exposure is not None:
-            inside &= (usable := np.isfinite(exposure) & (exposure > 0))
-            exposure = np.where(usable, exposure, 1)
-        rows = Observations.single(times, covariates=given, exposure=exposure)
         curves = coefficients[:, subjects], band[:, subjects]
         columns = fpca.at(*curves, rows, self.limits, units, read.levels[subjects])
         return rows_of(wanted, [pa.array(column, mask=~inside) for column in columns])

@@ -17,6 +17,7 @@ from ..covariates.centiles import shape_of
 from ..covariates.estimation import Adjuster
 from ..estimation.ep_em import EpEmState
 from ..estimation.likelihood_tuning import FIRST_RANK
+from ..families.family import SELDOM
 from ..families.noise_levels import LeaveOneOutErrors
 from ..fpca.design import Design, Designer, most_fitted
 from ..fpca.pseudo_observations import PseudoObservations
@@ -38,7 +39,6 @@ _FIRST_ROUNDS = 5  # of a fit that starts afresh
 _LEAST_CAUTION = 1e-3
 _LONGEST_TAIL = 16.0  # see `Thresholds`; a subject's own level takes up the rest
 _MUCH_WRONG = 0.015
-_CHANGES = 1e-3  # see `Family.changes`
 
 
 def for_subjects(seen: PseudoObservations) -> Design:
@@ -51,7 +51,7 @@ def for_subjects(seen: PseudoObservations) -> Design:
         suspect = replace(seen, design=replace(seen.design, family=family)).account.suspect
         family = replace(family, wrong=float(np.clip(suspect.mean(), _MUCH_WRONG, family.wrong)))
     limits = replace(seen.design.thresholds, longest_tail=_LONGEST_TAIL)
-    return replace(seen.design, family=replace(family, changes=_CHANGES), thresholds=limits)
+    return replace(seen.design, family=replace(family, changes=SELDOM), thresholds=limits)
 
 
 @dataclass(frozen=True)

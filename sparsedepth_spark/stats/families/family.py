@@ -16,6 +16,7 @@ from .tilted import count_mode
 from .transforms import Amount, Probability, Rate, Transform
 
 RARELY = 3e-4  # the least share of wrong values that is expected, however clean the sample
+SELDOM = 1e-3  # `Family.changes`, where changes are looked for
 _SPAN = 3.0  # a wrong value is anywhere in so many widths of the bulk
 _WIDEST = 0.3  # and no likelier to be at a floor than in a cell this wide
 _ANYWHERE = -np.log(_SPAN)

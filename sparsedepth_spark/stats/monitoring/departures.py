@@ -19,14 +19,13 @@ from ..anomaly.calibration import to_six_digits
 from ..anomaly.null import NullDistribution
 from ..families.censoring import CensoredData
 from ..families.ep import ExpectationPropagation
-from ..families.family import RARELY
+from ..families.family import RARELY, SELDOM
 from ..fits import Fits
 from ..fpca.design import Design
 from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
 
 _RECENT = 12  # visits; a change before those is the subject's new course
-_CHANGES = 1e-3  # see `Family.changes`, for a model that has none
 _SUPPORTS = 2.0  # the z with which a new visit vouches for a suspect one just before it
 _FREEDOM = 10.0  # of the noise's Student t, where a model has not estimated it
 _MOST_FREEDOM = 50.0
@@ -48,7 +47,7 @@ class Monitor:
 
     def read(self, data: Observations) -> PseudoObservations:
         family = self.design.family
-        family = replace(family, wrong=family.wrong or RARELY, changes=family.changes or _CHANGES)
+        family = replace(family, wrong=family.wrong or RARELY, changes=family.changes or SELDOM)
         return PseudoObservations(data, replace(self.design, family=family), self.fit)
 
     @property

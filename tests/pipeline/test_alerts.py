@@ -5,10 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from benchmarks.daily import START, fleet
 
 from sparsedepth_spark import InputError, SparseDepth, load
+from sparsedepth_spark.engines.memory import MemoryEngine
+from sparsedepth_spark.pipeline.stages.alerts import Discoveries
+from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
 from ..helpers import QUICK, QUICK_AUTO, ROOT, by_id, cli, job
 
@@ -144,3 +148,13 @@ def test_the_scheduled_jobs_run_as_printed(spark, rows, tmp_path):
         assert cli(Path(script).stem, *flags) == 0
         alerts = spark.table(flags[flags.index("--alerts-table") + 1]).toPandas()
         assert statuses(alerts)[1] == "new" and set(alerts["batch"]) == {"2026-01-31"}
+
+
+@pytest.mark.parametrize("others", [900, 0])
+def test_continuing_alerts_do_not_lower_the_bar_for_new_ones(others):
+    p_values = np.r_[np.full(100, 1e-12), np.linspace(1e-3, 1, others)]
+    rows = pa.table({"p_value": p_values, "p_before": np.where(p_values < 1e-9, 1e-12, 1)})
+    counts = PValueCounts.of(p_values, len(rows))
+    assert (counts.q_values().discoveries > 100) == bool(others)
+    _, is_alert, is_new = Discoveries.of(MemoryEngine().spread([rows]), counts, len(rows))(rows)
+    assert (is_alert.sum(), is_new.sum()) == (100, 0)

@@ -28,17 +28,45 @@ NEW, CONTINUING = "new", "continuing"
 _SAMPLED, _LATEST = 2_000, 60  # subjects, and visits of each, from which a shared shift is found
 _MOST_DRIFT = 0.1
 _STALE = 0.1  # of the fitted range of time, beyond its end
-# A departure was plain before if its p-value then was this share of today's limit. One that just
-# missed yesterday's limit would else never be new.
-_PLAIN, _SURELY = 0.2, 0.002
+# A departure was plain before if it would have been an alert among a few new ones: three, or a
+# tenth as many as there are departures now. Nothing remembers how many there really were.
+_FEW, _SHARE, _SURELY = 3, 0.1, 0.002
+
+
+@dataclass(frozen=True)
+class Discoveries:
+    """New alerts have their own false discovery rate. Counted with the continuing ones, which are
+    sure, they would have a far higher one, and they are what people act on."""
+
+    among_all: QValues
+    among_others: QValues  # whose departure was not plain before
+    plain: float  # the p-value below which it was
+
+    @staticmethod
+    def of(rows: Blocks[pa.Table], counts: PValueCounts, total: int) -> Discoveries:
+        among_all = counts.q_values()
+        plain = min(RATE * max(_SHARE * among_all.discoveries, _FEW) / total, _SURELY)
+
+        def others(own: pa.Table) -> PValueCounts:
+            chosen = own["p_before"].to_numpy() >= plain
+            return PValueCounts.of(own["p_value"].to_numpy()[chosen], total)
+
+        return Discoveries(among_all, rows.map(others).sum().q_values(), plain)
+
+    def __call__(self, rows: pa.Table) -> tuple[Array, Array, Array]:
+        """The q-values, which rows are alerts, and which of those are new."""
+        p_values, others = rows["p_value"].to_numpy(), rows["p_before"].to_numpy() >= self.plain
+        q = self.among_all(p_values)
+        if others.any():
+            q[others] = self.among_others(p_values[others])
+        return q, q < RATE, (q < RATE) & others
 
 
 @dataclass(frozen=True)
 class AlertTable:
     id_type: pa.DataType
     time_type: pa.DataType
-    q_values: QValues | None = None
-    total: int = 1
+    discoveries: Discoveries | None = None
 
     @property
     def schema(self) -> pa.Schema:
@@ -46,21 +74,13 @@ class AlertTable:
         given = [("id", self.id_type), ("time", self.time_type)]
         return pa.schema([*given, *numbers, ("onset", self.time_type), ("status", pa.string())])
 
-    def statuses(self, rows: pa.Table) -> tuple[Array, Array]:
-        """Which are alerts, and which of those are new."""
-        assert self.q_values is not None
-        is_alert = self.q_values(rows["p_value"].to_numpy()) < RATE
-        limit = min(RATE * max(_PLAIN * self.q_values.discoveries, 1) / self.total, _SURELY)
-        return is_alert, is_alert & (rows["p_before"].to_numpy() >= limit)
-
     def __call__(self, rows: pa.Table) -> pa.Table:
         time = as_stamps(rows["time"].combine_chunks(), self.time_type)
         found = {"id": rows["id"].cast(self.id_type), "time": time, "value": rows["value"]}
-        if self.q_values is not None:
-            is_alert, is_new = self.statuses(rows)
+        if self.discoveries is not None:
+            found["q_value"], is_alert, is_new = self.discoveries(rows)
             onsets = as_stamps(rows["onset"].combine_chunks(), self.time_type)
             found |= {name: rows[name] for name in ("expected", "p_value")}
-            found["q_value"] = self.q_values(rows["p_value"].to_numpy())
             found["onset"] = onsets.take(pa.array(np.arange(len(rows)), mask=~is_alert))
             found["status"] = pa.array(np.where(is_new, NEW, CONTINUING), mask=~is_alert)
         columns = [found.get(own.name, pa.nulls(len(rows), own.type)) for own in self.schema]
@@ -118,8 +138,8 @@ def find(engine: Engine, subjects: Blocks[Observed], tally: Tally, model: CurveM
 
     tested = partial(_tested, monitor=monitor, model=model, shifts=shared.shifts, total=total)
     rows, counts = subjects.flat_map(tested).keep()
-    table = replace(table, q_values=counts.q_values(), total=total)
-    new, first = rows.map(partial(_First.of, table=table)).sum()
+    table = replace(table, discoveries=Discoveries.of(rows, counts, total))
+    new, continuing, first = rows.map(partial(_First.of, table=table)).sum()
     drawn = summary.drawings(np.array([own["key"] for own in first], np.uint64), subjects, model)
     shown = [own | drawn[own["key"]] for own in first]
 
@@ -127,8 +147,7 @@ def find(engine: Engine, subjects: Blocks[Observed], tally: Tally, model: CurveM
     chance = 1.63 / np.sqrt(shared.new_visits)
     refit = (shared.drift or 0) > _MOST_DRIFT + chance
     refit |= tally.time_range[1] > stop + _STALE * (stop - start)
-    assert table.q_values is not None
-    facts |= {NEW: new, CONTINUING: table.q_values.discoveries - new, "refit": bool(refit)}
+    facts |= {NEW: new, CONTINUING: continuing, "refit": bool(refit)}
     facts |= {"shared_shift": shared.size, "drift": shared.drift}
     said = (
         f"the new visits share a shift: they are about {abs(shared.size or 0):.3g} "
@@ -177,14 +196,16 @@ def _tested(
 
 
 class _First(NamedTuple):
-    """The number of new alerts, and the first few alerts."""
+    """The numbers of new and continuing alerts, and the first few alerts."""
 
     new: int
+    continuing: int
     rows: list[dict[str, Any]]
 
     @staticmethod
     def of(rows: pa.Table, table: AlertTable) -> _First:
-        is_alert, is_new = table.statuses(rows)
+        assert table.discoveries is not None
+        _, is_alert, is_new = table.discoveries(rows)
         order = np.lexsort((rows["key"].to_numpy(), rows["p_value"].to_numpy(), ~is_new))
         order = order[is_alert[order]][: summary.TO_LOOK_AT]
         chosen = rows.take(order)
@@ -198,14 +219,16 @@ class _First(NamedTuple):
             | {"course": own["expected"]}
             for own, more in each
         ]
-        return _First(int(is_new.sum()), found)
+        return _First(int(is_new.sum()), int((is_alert & ~is_new).sum()), found)
 
     def __add__(self, other: Any) -> _First:
         both = sorted(
             self.rows + other.rows,
             key=lambda own: (own["status"] != NEW, own["p_value"], own["key"]),
         )
-        return _First(self.new + other.new, both[: summary.TO_LOOK_AT])
+        return _First(
+            self.new + other.new, self.continuing + other.continuing, both[: summary.TO_LOOK_AT]
+        )
 
 
 def added(

@@ -28,6 +28,7 @@ def local_properties() -> dict[str, str]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.extraJavaOptions": f"{_collector()} -Dlog4j2.configurationFile={_LOGGING}",
+        "spark.python.unix.domain.socket.enabled": str(_has_unix_sockets()).lower(),
         "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
         "spark.sql.shuffle.partitions": str(2 * cores()),
         "spark.ui.enabled": "false",
@@ -35,11 +36,19 @@ def local_properties() -> dict[str, str]:
     }
 
 
+def _java_options() -> str:
+    names = "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS"
+    return " ".join(os.environ.get(name, "") for name in names)
+
+
 def _collector() -> str:
     """None if the environment names one, as a JVM does not start with two."""
-    names = "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS"
-    is_named = any(re.search(r"\+Use\w+GC\b", os.environ.get(name, "")) for name in names)
-    return "" if is_named else "-XX:+UseParallelGC"
+    return "" if re.search(r"\+Use\w+GC\b", _java_options()) else "-XX:+UseParallelGC"
+
+
+def _has_unix_sockets() -> bool:
+    """They are made in Java's temporary folder, and a long path is refused."""
+    return sys.platform == "linux" and "java.io.tmpdir" not in _java_options()
 
 
 def _heap_megabytes() -> int:

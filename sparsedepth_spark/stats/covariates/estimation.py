@@ -25,6 +25,7 @@ from .coding import Covariate, features
 from .effects import Effects
 
 _ROUNDS, _UPDATES = 3, 15
+_FOR_COVARIANCE = 2_000  # subjects; it only weights the regression, which has them all
 _TIME_WAVES = 4
 _MOST_CHANGING = 13  # levels of a category whose effects may change with time
 _WIDEST = 1.5  # log s
@@ -38,7 +39,7 @@ class Adjuster:
     named: Mapping[str, Mapping[float, str] | None]
     by_day: bool  # a mean for each day may be tried
     is_dated: bool
-    is_rough: bool = False  # daily means alone are left at their first guess, to compare fits
+    is_rough: bool = False  # effects or daily means are left at their first guess, to compare fits
 
     def __call__(
         self, design: Design, sample: Observations, classes: Array | None = None
@@ -53,9 +54,10 @@ class Adjuster:
         if not (self.named or (design.daily and not self.is_rough)):
             return design
         regression = self._regression(data, design, None if classes is None else classes[plain])
-        state = EpEmState.first(design.cells(data), replace(design.family, wrong=RARELY))
-        for _ in range(_ROUNDS):
-            state = state.after(design.cells(data), FIRST_PENALTY, 2)
+        some = data.take(slice(_FOR_COVARIANCE))
+        state = EpEmState.first(design.cells(some), replace(design.family, wrong=RARELY))
+        for _ in range(1 if self.is_rough and design.daily is None else _ROUNDS):
+            state = state.after(design.cells(some), FIRST_PENALTY, 2)
             seen = PseudoObservations(data, replace(design, family=state.family), state.fit)
             if regression is not None:
                 design = replace(design, effects=regression.of_mean(seen))
@@ -68,7 +70,7 @@ class Adjuster:
                     design, daily=daily.improved(design.daily, data.times, errors, weights)
                 )
         if regression is not None and design.family.link(1) is None:
-            state = state.after(design.cells(data), FIRST_PENALTY, 2)
+            state = state.after(design.cells(some), FIRST_PENALTY, 2)
             seen = PseudoObservations(data, replace(design, family=state.family), state.fit)
             design = replace(design, effects=regression.of_spread(seen))
         return design

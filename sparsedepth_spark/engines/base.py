@@ -110,6 +110,8 @@ class Source:
     schema: pa.Schema  # of those tables
     warnings: tuple[str, ...] = ()
     file_of: Callable[[str, str], str | None] = lambda role, cell: None  # one that has this cell
+    # `grouped`, of the subjects with a row that is new by `since`, if the engine has a short way
+    recent: Callable[[Settings], Blocks[pa.Table] | None] = lambda settings: None
 
 
 class Engine(ABC):

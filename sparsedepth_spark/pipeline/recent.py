@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..engines.base import Keyed, Partial
+from ..engines.base import Blocks, Keyed
 from ..errors import InputError
 from ..io import cells, ids
 from ..io.recency import new_rows
@@ -56,6 +56,20 @@ class _Bits:
 
 def of_new_subjects(task: Task) -> tuple[Task, int]:
     """With only the subjects that have a new row; and the number of rows that this leaves out."""
+    source = task.source
+    with task.progress.stage("find new rows"):
+        found = (source.recent(task.settings) or _filtered(task)) if source.rows else None
+        if found is None:
+            return task, 0
+        kept, rows = found.keep_with(len)
+    if not rows:
+        return task, 0
+    narrowed = replace(source, rows=rows, grouped=lambda: kept, ungrouped=lambda: kept)
+    return replace(task, sources=[narrowed]), source.rows - rows
+
+
+def _filtered(task: Task) -> Blocks[pa.Table] | None:
+    """For any column and any number of new rows, in two passes. None if no row is new."""
     source, settings, layout = task.source, task.settings, task.source.layout
     size = int(np.clip(source.rows // 4, 1 << 10, _MOST_BYTES))
 
@@ -76,31 +90,26 @@ def of_new_subjects(task: Task) -> tuple[Task, int]:
         np.bitwise_or.at(packed, *places(hashes(new)))
         return _Bits(packed, len(new))
 
-    with task.progress.stage("find new rows"):
-        bits = source.ungrouped().map(marked).sum() if source.rows else None
-        if bits is None or not bits.rows:
-            return task, 0
-        share = np.unpackbits(bits.packed).sum() / (8 * size)
-        subjects = -8 * size * np.log1p(-min(share, 0.999))
-        guess = min(source.rows, 30 * subjects + share * source.rows)
-        cores = task.engine.parallelism
-        parts = settings.partitions or cores * (1 + int(guess) // (_PART * cores))
+    bits = source.ungrouped().map(marked).sum()
+    if bits is None or not bits.rows:
+        return None
+    share = np.unpackbits(bits.packed).sum() / (8 * size)
+    subjects = -8 * size * np.log1p(-min(share, 0.999))
+    guess = min(source.rows, 30 * subjects + share * source.rows)
+    cores = task.engine.parallelism
+    parts = settings.partitions or cores * (1 + int(guess) // (_PART * cores))
 
-        def send(table: pa.Table) -> Iterator[Keyed]:
-            byte, bit = places(keys := hashes(table))
-            passed = np.flatnonzero(bits.packed[byte] & bit)
-            homes = (keys[passed] % np.uint64(parts)).astype(int)
-            return (Keyed(*piece) for piece in split(table.take(passed), homes))
+    def send(table: pa.Table) -> Iterator[Keyed]:
+        byte, bit = places(keys := hashes(table))
+        passed = np.flatnonzero(bits.packed[byte] & bit)
+        homes = (keys[passed] % np.uint64(parts)).astype(int)
+        return (Keyed(*piece) for piece in split(table.take(passed), homes))
 
-        def receive(pieces: Iterator[pa.Table]) -> Iterator[pa.Table | Partial]:
-            table = pa.concat_tables(pieces)
-            column = ids.checked(table["id"], layout.labels["id"])
-            wanted = column.filter(pa.array(new_rows(table, layout, settings)[0]))
-            if len(table := table.filter(pc.is_in(column, wanted))):
-                yield from (table, Partial(len(table)))
+    def receive(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        table = pa.concat_tables(pieces)
+        column = ids.checked(table["id"], layout.labels["id"])
+        wanted = column.filter(pa.array(new_rows(table, layout, settings)[0]))
+        if len(table := table.filter(pc.is_in(column, wanted))):
+            yield table
 
-        kept, rows = source.ungrouped().flat_map(send).deal(receive, parts).keep()
-    if not rows:
-        return task, 0
-    narrowed = replace(source, rows=rows, grouped=lambda: kept, ungrouped=lambda: kept)
-    return replace(task, sources=[narrowed]), source.rows - rows
+    return source.ungrouped().flat_map(send).deal(receive, parts)

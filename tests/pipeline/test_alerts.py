@@ -74,9 +74,10 @@ def test_smooth_data_get_no_daily_means(rows):
 
 
 @pytest.mark.parametrize("engine", ["memory", "spark"], indirect=True)
-def test_a_shared_shift_is_one_warning(rows, model, engine, tmp_path):
+@pytest.mark.parametrize("stored", ["datetime64[us]", str])  # Spark itself reads only the first
+def test_a_shared_shift_is_one_warning(rows, model, engine, stored, tmp_path):
     model.save(tmp_path / "model")
-    known = rows.query("day < 32 | id < 100")
+    known = rows.query("day < 32 | id < 100").astype({"time": stored})
     known.assign(value=known["value"] + 20 * (known["day"] == 32)).to_parquet(tmp_path / "in")
     flags = "--model", tmp_path / "model", "--since", "2026-02-02"
     record = job("score", tmp_path / "in", tmp_path / "out", *flags, engine=engine)

@@ -17,7 +17,7 @@ from ...errors import InputError
 from ...io.layout import Layout, find_layout
 from ...settings import Settings
 from ..base import Blocks, Source
-from . import direct
+from . import direct, recency
 from .blocks import ROWS, SparkBlocks
 from .cluster import Cluster
 from .failures import first_line
@@ -29,6 +29,7 @@ _ZONE: dict[str, Any] = dict.fromkeys(
     {"timezone"} & signature(to_arrow_schema).parameters.keys(), "UTC"
 )
 _TABLE_BYTES = 12 << 20
+_HISTORY = 30  # rows for each new one, as a guess
 
 
 def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool = True) -> Source:
@@ -47,12 +48,19 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         observations = rows * layout.values_a_row
         if settings.layout == "array" and isinstance(frame.schema["value"].dataType, ArrayType):
             observations = max(rows, frame.agg(sql.sum(sql.size("value"))).collect()[0][0] or 0)
+        return by_subject(frame, observations)
+
+    def by_subject(own: DataFrame, observations: int) -> Blocks[pa.Table]:
         parts = settings.partitions or cluster.partitions_for(observations, PARTITION_OBSERVATIONS)
         # Rows without an id are only counted, and are scattered lest they all meet in one task.
-        scatter = sql.when(sql.col("id").isNull(), sql.hash(*frame.columns))
+        scatter = sql.when(sql.col("id").isNull(), sql.hash(*own.columns))
         return SparkBlocks(
-            cluster, frame.repartition(parts, "id", scatter), parts, _whole, ROWS, exact=True
+            cluster, own.repartition(parts, "id", scatter), parts, _whole, ROWS, exact=True
         )
+
+    def recent(now: Settings) -> Blocks[pa.Table] | None:
+        found = recency.of_new_subjects(frame, now)
+        return found and by_subject(found[0], min(rows, _HISTORY * found[1]))
 
     def ungrouped() -> Blocks[pa.Table]:
         if (
@@ -80,7 +88,7 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         schema = schema_of(frame)
     except TypeError as error:
         raise InputError(f"a column's type cannot be read: {first_line(error)}") from None
-    return Source(layout, rows, grouped, ungrouped, schema, given.warnings, file_of)
+    return Source(layout, rows, grouped, ungrouped, schema, given.warnings, file_of, recent)
 
 
 def schema_of(frame: DataFrame) -> pa.Schema:

@@ -256,10 +256,17 @@ def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch
     assert model.info["interval_subjects"] < 2_200 and 0 < gaps.mean() < 0.005
 
 
-def test_a_task_takes_fewer_grid_points_where_sorting_needs_the_room():
-    def most_points(layers):
-        scorer = DepthScorer(1_330_000, np.ones(100), "midrank")
-        runs, _ = rank.Ranker(Given(), layers, scorer, None, None)._runs(2)
-        return max(run.stop - run.start for run in runs)
-
-    assert most_points(3) < most_points(1) <= 26  # of 10 MB each
+@pytest.mark.parametrize(
+    ("subjects", "grid", "tasks"),
+    [
+        (100_000, 600, 2),  # 240 MB each, in memory
+        (200_000, 600, 4),  # too many rows to be worth spilling
+        (1_330_000, 100, 2),  # 530 MB each, partly on disk
+        (20_000_000, 100, 4),  # 4 GB each
+        (1_000_000_000, 100, 100),
+    ],
+)
+def test_grid_points_are_shared_among_the_fewest_tasks_that_can_hold_them(subjects, grid, tasks):
+    scorer = DepthScorer(subjects, np.ones(grid), "midrank")
+    runs, _ = rank.Ranker(Given(), 1, scorer, None, None)._runs(2)
+    assert [list(range(grid))[run] for run in runs] == np.arange(grid).reshape(tasks, -1).tolist()

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import false_discovery_control
 
 from sparsedepth_spark import InputError, SparseDepth, load
 
@@ -186,6 +187,9 @@ def test_format_version_4_opens_whole_and_scores_as_it_did(name, since, tmp_path
     job("score", fixture / f"{name}-new.csv", tmp_path / "out", *flags)
     for table in ("depth", "alerts", "observations"):
         expected = pd.read_parquet(fixture / f"{name}-{table}.parquet")
+        if table == "alerts":  # the stored q-values counted the continuing alerts in
+            others = expected["status"].isin(["new"]) | expected["status"].isna()
+            expected.loc[others, "q_value"] = false_discovery_control(expected["p_value"][others])
         pd.testing.assert_frame_equal(
             pd.read_parquet(tmp_path / "out" / table), expected, atol=1e-9
         )

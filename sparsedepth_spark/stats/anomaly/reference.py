@@ -116,10 +116,10 @@ class ReferenceSearch:
             for _ in range(_CONCENTRATIONS):
                 fitter = fitter.to(fitter.least_surprising(core))
             fitter, found = fitter.reweighted()
-            is_worth = _shows_more(found, own) or (
-                fitter.design.effects and not fitter.inside.all()
-            )
-            if is_worth and (design := self._best_scale(fitter)) is not None:
+            # The unusual pull the effects towards them, even where they hide nobody yet.
+            is_masked, is_pulled = _shows_more(found, own), not fitter.inside.all()
+            scales = self.scales if is_masked else [fitter.design.transform.name]
+            if (is_masked or is_pulled) and (design := self._best_scale(fitter, scales)):
                 fitter, found = _Refit.on(design, data, self, fitter.inside).reweighted()
             if found.found <= MOST_UNUSUAL * len(data) + own.found:
                 return found if _shows_more(found, own) or _corrects(found, own) else own
@@ -137,10 +137,10 @@ class ReferenceSearch:
             return design
         return (adjuster or self.adjuster)(design, designer.sample.take(slice(_SEARCHED)))
 
-    def _best_scale(self, fitter: _Refit) -> Design | None:
+    def _best_scale(self, fitter: _Refit, scales: Sequence[str]) -> Design | None:
         """With the effects of covariates, for the ordinary subjects. None if it is that in use."""
         ordinary, now = fitter.data.take(fitter.inside), fitter.design.transform.name
-        names, best = sorted(self.scales, key=lambda name: (name == "normal", name != now)), 0
+        names, best = sorted(scales, key=lambda name: (name == "normal", name != now)), 0
         if len(names) > 1:
             some, rough = to_compare_on(ordinary), replace(self.adjuster, is_rough=True)
             designer = replace(self.designer, sample=some, _scales={})

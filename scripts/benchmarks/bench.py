@@ -31,6 +31,7 @@ class Bench:
     rounds: int
     done: dict[str, Measured] = field(default_factory=dict)
     peaks: dict[str, Measured] = field(default_factory=dict)  # of the last submitted under a name
+    floors: dict[Path, str] = field(default_factory=dict)  # the faster one for each input
 
     def data(self, subjects: int) -> Path:
         """Model 1, setting 4, rows in random order."""

@@ -45,11 +45,13 @@ def clinic_rows(bench: Bench, subjects: int) -> Path:
 
 
 def _floor(bench: Bench, source: Path) -> float:
-    seconds = submitted(
-        Path(baselines.__file__), "floor_arrow", source, bench.work / "floor"
-    ).seconds
-    shutil.rmtree(bench.work / "floor")
-    return seconds
+    """By the faster of two ways to write it, which the first call on a source finds."""
+    seconds = {}
+    for way in [bench.floors[source]] if source in bench.floors else ("floor_arrow", "floor_sql"):
+        seconds[way] = submitted(Path(baselines.__file__), way, source, bench.work / way).seconds
+        shutil.rmtree(bench.work / way)
+    bench.floors[source] = min(seconds, key=seconds.__getitem__)
+    return seconds[bench.floors[source]]
 
 
 def _peaks(bench: Bench, name: str) -> str:

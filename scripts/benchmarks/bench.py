@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
+from . import baselines
 from .measure import PROPERTIES, ROOT, Deployed, Measured, sparsedepth, submitted
 
 
@@ -81,6 +83,16 @@ class Bench:
         )
         self.peaks[name] = measured
         return measured.seconds, self.record(name)["timings"]
+
+    def floor(self, source: Path, subjects: int) -> float:
+        """Its seconds by the faster of two ways to write it, which the first call finds."""
+        seconds = {}
+        for way in [self.floors[source]] if source in self.floors else ("floor_arrow", "floor_sql"):
+            seconds[way] = submitted(Path(baselines.__file__), way, source, self.work / way).seconds
+            require(ds.dataset(self.work / way).count_rows() == subjects, "the floor wrote all")
+            shutil.rmtree(self.work / way)
+        self.floors[source] = min(seconds, key=seconds.__getitem__)
+        return seconds[self.floors[source]]
 
     def record(self, name: str) -> dict[str, Any]:
         return json.loads((self.work / name / "run.json").read_text())

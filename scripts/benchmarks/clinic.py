@@ -14,10 +14,9 @@ import numpy as np
 import pandas as pd
 from llvmlite.binding import get_host_cpu_name
 
-from . import baselines
 from .bench import Bench, require, stages
 from .jobs import against_plain
-from .measure import ROOT, Deployed, submitted
+from .measure import ROOT, Deployed
 from .unusual_samples import clinic_like
 
 _COVARIATES = "age", "weight", "dose", "sex", "site"
@@ -44,16 +43,6 @@ def clinic_rows(bench: Bench, subjects: int) -> Path:
     return path
 
 
-def _floor(bench: Bench, source: Path) -> float:
-    """By the faster of two ways to write it, which the first call on a source finds."""
-    seconds = {}
-    for way in [bench.floors[source]] if source in bench.floors else ("floor_arrow", "floor_sql"):
-        seconds[way] = submitted(Path(baselines.__file__), way, source, bench.work / way).seconds
-        shutil.rmtree(bench.work / way)
-    bench.floors[source] = min(seconds, key=seconds.__getitem__)
-    return seconds[bench.floors[source]]
-
-
 def _peaks(bench: Bench, name: str) -> str:
     own = bench.peaks[name]
     return f"driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
@@ -69,11 +58,11 @@ def clinic(bench: Bench) -> Iterator[str]:
         "since": ("score", (*model, "--since", 1, "--arrival-col", "loaded")),
     }
     # A shared machine's speed drifts, so the floor is taken before and after each round.
-    floors, measured = [_floor(bench, source)], defaultdict(list)
+    floors, measured = [bench.floor(source, bench.subjects)], defaultdict(list)
     for _ in range(bench.rounds):
         for name, (verb, flags) in jobs.items():
             measured[name].append(bench.submit(name, *flags, source=source, verb=verb))
-        floors.append(_floor(bench, source))
+        floors.append(bench.floor(source, bench.subjects))
     bound = bench.record("score")["ranks"]["error_bound"]
     require(bench.gap("run", "score") <= bound, "the fitted subjects score as they ranked")
     monitored = bench.record("since")["alerts"]["subjects"]
@@ -89,10 +78,10 @@ def scale(bench: Bench) -> Iterator[str]:
     """Exact ranks of four times the subjects, and of ten times with `--no-curves`."""
     for times in (1, 4, 10):
         source = clinic_rows(bench, subjects := times * bench.subjects)
-        floors = [_floor(bench, source)] if times == 4 else []
+        floors = [bench.floor(source, subjects)] if times == 4 else []
         flags = *_GRID, *["--no-curves"] * (times == 10)
         seconds, timings = bench.submit("scale", *flags, source=source)
-        floors += [_floor(bench, source) for _ in floors]
+        floors += [bench.floor(source, subjects) for _ in floors]
         written = pd.read_parquet(bench.work / "scale" / "depth", columns=["mbd", "depth", "rank"])
         require(len(written) == subjects, "all subjects were ranked")
         # The ranks at each grid point are 1 to n, which fixes the mean MBD. Twins move it far less.

@@ -3,7 +3,6 @@
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from statistics import mean
 
 import numpy as np
@@ -13,32 +12,24 @@ import pyarrow.dataset as ds
 from sparsedepth_spark import band_depth
 from sparsedepth_spark.stats.depth.ranks import spearman
 
-from . import baselines, events
+from . import events
 from .bench import Bench, by_id, require, stages
-from .measure import PROPERTIES, submitted
+from .measure import PROPERTIES
 
 
 def run(bench: Bench) -> Iterator[str]:
     """`run`, exact and sketched, and `score` against the floor: all by spark-submit."""
     source = bench.data(bench.subjects)
 
-    def floor_by(name: str) -> float:
-        seconds = submitted(Path(baselines.__file__), name, source, bench.work / name).seconds
-        require(ds.dataset(bench.work / name).count_rows() == bench.subjects, "the floor wrote all")
-        shutil.rmtree(bench.work / name)
-        return seconds
-
     # A shared machine's speed drifts, so the faster floor is taken before and after each round.
-    first = {name: floor_by(name) for name in ("floor_arrow", "floor_sql")}
-    faster = min(first, key=first.__getitem__)
-    floors, measured = [first[faster]], defaultdict(list)
+    floors, measured = [bench.floor(source, bench.subjects)], defaultdict(list)
     for _ in range(bench.rounds):
         for name in ("sketch", "exact"):
             measured[name].append(bench.submit(name, "--ranks", name))
         measured["score"].append(
             bench.submit("score", "--model", bench.work / "exact", verb="score")
         )
-        floors.append(floor_by(faster))
+        floors.append(bench.floor(source, bench.subjects))
 
     curves = ds.dataset(bench.work / "exact" / "curves").to_table(["id", "estimate"]).sort_by("id")
     matrix = curves["estimate"].combine_chunks().flatten().to_numpy().reshape(len(curves), -1)
@@ -52,8 +43,7 @@ def run(bench: Bench) -> Iterator[str]:
     require(error <= bound, "the sketch is within its bound")
     require(bench.gap("exact", "score") <= bound, "so are the scores of the fitted subjects")
 
-    yield ", ".join(f"{name} {seconds:.1f} s" for name, seconds in first.items())
-    yield f"the floor is {faster}: {_seconds(floors)}"
+    yield f"the floor is {bench.floors[source]}: {_seconds(floors)}"
     for name, own in measured.items():
         seconds, timings = zip(*own, strict=True)
         yield f"{name}: {_seconds(seconds)}, {mean(seconds) / mean(floors):.2f} times the floor"

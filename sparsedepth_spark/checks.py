@@ -99,14 +99,18 @@ def splines(value: Any) -> str | int:
         raise ValueError(f"{wanted}, or auto") from None
 
 
+def instant(value: Any) -> datetime:
+    """Of a date or its ISO text. With no zone, it is in UTC."""
+    found = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else str(value))
+    return found.replace(tzinfo=found.tzinfo or timezone.utc)
+
+
 def moment(value: Any) -> float:
     """A number, or a date as days since 1970."""
     try:
         return number()(value)
     except ValueError:
-        spelled = value.isoformat() if isinstance(value, date) else str(value)
-        moment = datetime.fromisoformat(spelled)
-        return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp() / 86_400
+        return instant(value).timestamp() / 86_400
 
 
 def since(value: Any) -> float | str:

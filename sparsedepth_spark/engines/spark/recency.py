@@ -6,11 +6,12 @@ leaves the JVM. It must agree with `io.recency.new_rows`, which reads every othe
 
 from __future__ import annotations
 
-from datetime import datetime, time, timedelta, timezone
+from datetime import time, timedelta, timezone
 
 from pyspark.sql import Column, DataFrame, types
 from pyspark.sql import functions as sql
 
+from ... import checks
 from ...settings import Settings
 
 MOST_NEW_ROWS = 500_000  # whose ids are broadcast
@@ -24,8 +25,7 @@ def _is_new(frame: DataFrame, settings: Settings) -> Column | None:
         if not is_plain or settings.date_order == "ymd":
             return None
         return (column >= sql.lit(since)) & ~sql.isnan(column)  # to Spark, NaN is the greatest
-    start = datetime.fromisoformat(since)
-    start = start.replace(tzinfo=start.tzinfo or timezone.utc).astimezone(timezone.utc)
+    start = checks.instant(since).astimezone(timezone.utc)
     if isinstance(kind, types.DateType):
         spelled = (start.date() + timedelta(days=start.time() > time())).isoformat()
     elif isinstance(kind, types.TimestampType | types.TimestampNTZType):

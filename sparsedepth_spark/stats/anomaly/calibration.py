@@ -9,6 +9,7 @@ generalised Pareto tail beyond, which lets a p-value fall far below one in n.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, logsumexp, softmax
@@ -24,6 +25,7 @@ _SCALES = np.exp(np.linspace(-0.2, 5, 105))[:, None]
 _SHAPE_SD, _SCALE_SD = 0.12, 0.35  # of the priors, about 0 and about the log of the body's scale
 _SMALL_SAMPLE = 1_000
 _MOST_ROUNDS = 12
+_BINS, _BIN_WIDTH = 3_000, 0.002  # in the logarithm of one more than the statistic
 # Subjects are kept out of a fit at this false discovery rate, but none with a larger p than this.
 _SET_ASIDE, _MOST_CUT = 0.2, 0.02
 MOST_UNUSUAL = 0.125  # of a sample; more than these are a kind of ordinary subject
@@ -40,19 +42,24 @@ class Calibration:
     caution: float
 
     @staticmethod
-    def of(surprise: Array, visits: Array) -> Calibration:
-        """The unusual would thicken the tail and hide in it. So the tail is fitted only up to where
+    def of(surprise: Array, visits: Array, counts: Array | None = None) -> Calibration:
+        """From subjects' statistics, or from those of a histogram with its `counts`.
+
+        The unusual would thicken the tail and hide in it. So the tail is fitted only up to where
         the discoveries begin, starting from the exponential one that the body implies. A tail that
         runs on from the bulk comes back step by step, and what lies beyond a gap does not."""
-        starts, size = strata(visits), len(surprise)
+        order = np.argsort(surprise, kind="stable")
+        counts = np.ones(len(order), dtype=int) if counts is None else counts[order]
+        surprise, visits = surprise[order], visits[order]
+        starts, size = strata(visits, counts), int(counts.sum())
         stratum, caution = stratum_of(starts, visits), caution_for(size)
-        each = [surprise[stratum == s] for s in range(len(starts))]
-        quantiles = np.array([np.quantile(own, 1 - SURVIVAL) for own in each])
+        each = [_Sample(surprise[stratum == s], counts[stratum == s]) for s in range(len(starts))]
+        quantiles = np.array([own.quantiles() for own in each])
         scales = _body_scales(quantiles)
         quantiles[:, -3:] = quantiles[:, [-4]] - scales[:, None] * np.log(SURVIVAL[-3:] / 0.25)
         found, cut = Calibration(starts, quantiles, scales, 1e-6 + 0 * scales, caution), 0.0
         for _ in range(_MOST_ROUNDS):
-            count = np.count_nonzero(set_aside(found.p_values(surprise, visits)))
+            count = counts @ set_aside(found.p_values(surprise, visits), counts)
             before, cut = cut, min((RATE + _SET_ASIDE * count) / size, _MOST_CUT)
             if cut == before:
                 break
@@ -60,7 +67,7 @@ class Calibration:
             ends = found.quantiles[:, -1] + found.scales / found.shapes * np.expm1(
                 -found.shapes * np.log(cut / SURVIVAL[-1])
             )
-            fitted = [own[own <= max(end, own.min())] for own, end in zip(each, ends, strict=True)]
+            fitted = [own.up_to(end) for own, end in zip(each, ends, strict=True)]
             found = Calibration(starts, *_fit(fitted, ends), caution)
         return found
 
@@ -77,16 +84,60 @@ class Calibration:
         return to_six_digits(p)
 
 
-def discoveries(p_values: Array, rate: float = RATE) -> Array:
-    """Benjamini and Hochberg's, of a sample."""
-    ordered = np.sort(p_values)
-    passed = ordered[ordered < rate * np.arange(1, len(ordered) + 1) / len(ordered)]
-    return p_values <= passed.max(initial=-1)
+@dataclass(frozen=True)
+class SurpriseCounts:
+    """A histogram of the statistic for each range of visits. A bin keeps its greatest member, so
+    that tied subjects stay tied."""
+
+    counts: Array
+    greatest: Array
+
+    @staticmethod
+    def of(surprise: Array, visits: Array) -> SurpriseCounts:
+        bins = np.minimum(np.log1p(surprise.clip(0)) / _BIN_WIDTH, _BINS - 1).astype(int)
+        bins += _BINS * np.searchsorted(_STARTS, visits, "right")
+        greatest = np.full(_BINS * (len(_STARTS) + 1), -np.inf)
+        np.maximum.at(greatest, bins, surprise)
+        return SurpriseCounts(np.bincount(bins, minlength=len(greatest)), greatest)
+
+    def __add__(self, other: SurpriseCounts) -> SurpriseCounts:
+        return SurpriseCounts(self.counts + other.counts, np.maximum(self.greatest, other.greatest))
+
+    def calibration(self) -> Calibration:
+        bins = np.flatnonzero(self.counts)
+        visits = np.array([1, *_STARTS])[bins // _BINS]
+        return Calibration.of(self.greatest[bins], visits, self.counts[bins])
 
 
-def set_aside(p_values: Array) -> Array:
+class _Sample(NamedTuple):
+    values: Array  # ascending
+    counts: Array
+
+    def quantiles(self) -> Array:
+        """As NumPy's of the values repeated."""
+        ends = np.cumsum(self.counts)
+        places = (1 - SURVIVAL) * (ends[-1] - 1)
+        low, high = (
+            self.values[ends.searchsorted(f(places), "right")] for f in (np.floor, np.ceil)
+        )
+        return low + places % 1 * (high - low)
+
+    def up_to(self, end: float) -> _Sample:
+        kept = self.values <= max(end, self.values[0])
+        return _Sample(self.values[kept], self.counts[kept])
+
+
+def discoveries(p_values: Array, rate: float = RATE, counts: Array | None = None) -> Array:
+    """Benjamini and Hochberg's, of a sample in which each p-value stands so many times."""
+    order = np.argsort(p_values)
+    ranks = np.arange(1, len(order) + 1) if counts is None else np.cumsum(counts[order])
+    passed = p_values[order] < rate * ranks / ranks[-1:]
+    return p_values <= p_values[order][passed].max(initial=-1)
+
+
+def set_aside(p_values: Array, counts: Array | None = None) -> Array:
     """More than the discoveries, or those who just miss would come back and mask the rest."""
-    return discoveries(p_values, _SET_ASIDE) & (p_values < _MOST_CUT)
+    return discoveries(p_values, _SET_ASIDE, counts) & (p_values < _MOST_CUT)
 
 
 def caution_for(subjects: int) -> float:
@@ -100,11 +151,12 @@ def to_six_digits(p: Array) -> Array:
     return np.minimum(np.rint(p * shift) / shift, 1)
 
 
-def strata(visits: Array) -> Array:
+def strata(visits: Array, counts: Array | int = 1) -> Array:
     """The fewest visits of each."""
     starts = [1]
     for start in _STARTS:
-        sizes = np.sum((visits >= starts[-1]) & (visits < start)), np.sum(visits >= start)
+        sides = (visits >= starts[-1]) & (visits < start), visits >= start
+        sizes = [np.sum(counts * side) for side in sides]
         starts += [start] if min(sizes) >= _FEWEST_IN_STRATUM else []
     return np.array(starts)
 
@@ -124,10 +176,10 @@ def _body_scales(quantiles: Array) -> Array:
     return np.maximum((quantiles[:, -4] - quantiles[:, -9]) / np.log(2), 1)
 
 
-def _fit(samples: list[Array], ends: Array) -> tuple[Array, Array, Array]:
+def _fit(samples: list[_Sample], ends: Array) -> tuple[Array, Array, Array]:
     """Each stratum's quantiles and scale, and their common shape: the posterior mean and one sd
     more, as a tail that is too light does the more harm."""
-    quantiles = np.array([np.quantile(sample, 1 - SURVIVAL) for sample in samples])
+    quantiles = np.array([sample.quantiles() for sample in samples])
     given = zip(samples, quantiles[:, -1], ends, _body_scales(quantiles), strict=True)
     fit, shapes = np.array([_tail_fit(*own) for own in given]), _SHAPES.ravel()
     heights = logsumexp(fit, axis=2).sum(axis=0) - (shapes / _SHAPE_SD) ** 2 / 2
@@ -138,21 +190,24 @@ def _fit(samples: list[Array], ends: Array) -> tuple[Array, Array, Array]:
     return quantiles, scales, np.full(len(samples), shapes[best])
 
 
-def _tail_fit(sample: Array, threshold: float, end: float, body: float) -> Array:
+def _tail_fit(sample: _Sample, threshold: float, end: float, body: float) -> Array:
     """The log posterior of each shape and scale, of a sample that was cut off at `end`."""
-    excess = sample[sample > threshold] - threshold
+    above = sample.values > threshold
+    excess, counts = sample.values[above] - threshold, sample.counts[above]
     reach = np.log1p(_SHAPES * max(end - threshold, 1e-9) / _SCALES)[..., 0] / _SHAPES[..., 0]
     prior = -((np.log(_SCALES.T / body) / _SCALE_SD) ** 2) / 2
-    seen = len(excess) * np.log(-np.expm1(-reach))
-    return pareto_fit(excess, _SHAPES, _SCALES) - seen + prior
+    seen = counts.sum() * np.log(-np.expm1(-reach))
+    return pareto_fit(excess, _SHAPES, _SCALES, counts) - seen + prior
 
 
-def pareto_fit(excess: Array, shapes: Array, scales: Array) -> Array:
+def pareto_fit(excess: Array, shapes: Array, scales: Array, counts: Array | None = None) -> Array:
     """The log likelihood of each shape (A, 1, 1) and scale (B, 1)."""
     # Runs of like values count as their mean, which is as good and quicker.
-    excess = np.sort(excess)[::-1]
-    starts = np.unique(np.geomspace(1, len(excess) + 1, 30).astype(int))[:-1] - 1
-    sizes = np.diff(starts, append=len(excess))
-    middles = np.add.reduceat(excess, starts) / sizes if len(excess) else excess
+    order = np.argsort(excess)[::-1]
+    counts = np.ones(len(order), dtype=int) if counts is None else counts[order]
+    ranks, sums = (np.r_[0, np.cumsum(own)] for own in (counts, counts * excess[order]))
+    edges = np.unique(np.geomspace(1, ranks[-1] + 1, 30).astype(int)) - 1
+    sizes = np.diff(edges)
+    middles = np.diff(np.interp(edges, ranks, sums)) / sizes
     logs = np.log1p(shapes * middles / scales)
-    return -(1 / shapes[..., 0] + 1) * (logs @ sizes) - len(excess) * np.log(scales.T)
+    return -(1 / shapes[..., 0] + 1) * (logs @ sizes) - ranks[-1] * np.log(scales.T)

@@ -48,7 +48,7 @@ def grid_weights(grid: Array) -> Array:
     return np.gradient(grid)
 
 
-class Terms(NamedTuple):
+class DepthTerms(NamedTuple):
     """What some grid points add to each subject's scores, each (g, n)."""
 
     bands: Array  # bands of the n estimates that hold the estimate
@@ -109,15 +109,17 @@ class DepthScorer:
     def has_profiles(self) -> bool:
         return extremal.NAME in self.others
 
-    def terms(self, plain: Counts, pooled: Counts | None) -> Terms:
+    def terms(self, plain: Counts, pooled: Counts | None) -> DepthTerms:
         """From counts among the estimates (g, n), and among all three layers (g, 3n)."""
         bands, gap = band_count(*plain, self.size, self.ties), plain[0] - plain[1]
         shares, profiles = self._of_others(plain, 1)
         if pooled is None:
-            return Terms(bands, gap, None, shares, None, profiles)
+            return DepthTerms(bands, gap, None, shares, None, profiles)
         pooled_bands = sum_layers(band_count(*pooled, 3 * self.size, self.ties))
         pooled_shares, pooled_profiles = self._of_others(pooled, 3)
-        return Terms(bands, gap, pooled_bands, shares, pooled_shares, profiles, pooled_profiles)
+        return DepthTerms(
+            bands, gap, pooled_bands, shares, pooled_shares, profiles, pooled_profiles
+        )
 
     def _of_others(self, counts: Counts, layers: int) -> tuple[Array | None, Array | None]:
         size = layers * self.size
@@ -137,7 +139,7 @@ class DepthScorer:
         }
 
     def sums(
-        self, terms_at: Callable[[slice], Iterable[Terms]], subjects: int, each: Map = map
+        self, terms_at: Callable[[slice], Iterable[DepthTerms]], subjects: int, each: Map = map
     ) -> Sums:
         """Add up the terms over the grid, in one order whatever the size of the block.
 
@@ -186,14 +188,14 @@ class DepthScorer:
     def sums_within(self, layers_at: Callable[[slice], Array], each: Map = map) -> Sums:
         """Of a whole sample that is at hand: `layers_at` gives (g, L, n) for some grid points."""
 
-        def terms_at(points: slice) -> Iterable[Terms]:
+        def terms_at(points: slice) -> Iterable[DepthTerms]:
             part = layers_at(points)
             plain, pooled = rank_with_first(part.reshape(len(part), -1), self.size)
             return self.terms_by_runs(plain, pooled if part.shape[1] > 1 else None)
 
         return self.sums(terms_at, self.size, each)
 
-    def terms_by_runs(self, plain: Ranks, pooled: Ranks | None) -> Iterator[Terms]:
+    def terms_by_runs(self, plain: Ranks, pooled: Ranks | None) -> Iterator[DepthTerms]:
         """The `terms` of one run of these subjects after another."""
         for start in range(0, plain.below.shape[1], _CACHE_VALUES):
             own = slice(start, start + _CACHE_VALUES)

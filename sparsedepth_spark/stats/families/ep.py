@@ -82,6 +82,17 @@ class ExpectationPropagation:
         """From these sites, as they are."""
         return self._run(cells, precision.copy(), natural_mean.copy(), None, 0)
 
+    def polished(self, cells: CensoredData, posterior: Posterior) -> Posterior:
+        """After one more whole sweep. `solve` stops within a tolerance that suits one subject's
+        curve, but such errors add up in a gradient over millions."""
+        if cells.exact and not self.family.tail:
+            return posterior
+        core, kept = core_variance(self.noises(cells), self.family.tail), posterior.precision > 0
+        mean, variance = posterior.mean, posterior.variance.clip(0)
+        given = core, self.family.tail, cells.counted, *self.family.hurdle
+        sites = _site(tilt(cells.lower, cells.upper, mean, variance, *given), mean, variance, core)
+        return self.given(cells, *np.where(kept, sites, 0))
+
     def _run(
         self,
         cells: CensoredData,

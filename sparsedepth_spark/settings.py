@@ -16,7 +16,7 @@ MOST_REPLICATES = 1_000
 MOST_GROUPS = 100_000
 MOST_MEASURES = 32
 MOST_COVARIATES = 50
-MOST_CATEGORIES = 1_000  # of all the covariates together
+MOST_CATEGORIES = 100_000  # of all the covariates together
 
 FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary", "hurdle")
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
@@ -106,6 +106,8 @@ class Settings:
         ["COL"], "the same for measures in columns side by side, in place of --value-col")
     covariates: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"), COLUMNS,
         ["COL"], "numbers or categories that describe a subject, who is then judged among its like")
+    visit_covariates: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"),
+        COLUMNS, ["COL"], "numbers or categories that describe a row, such as a dose or a price")
     exposure_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "what each count is out of, such as days at risk or a population")
     cluster_col: str | None = _setting(None, checks.text, RUN, COLUMNS, "NAME",
@@ -249,8 +251,10 @@ class Settings:
             raise InputError("--since needs --layout long, with a row for each visit")
 
     def _check_covariates(self) -> None:
-        if len(self.covariates or ()) > MOST_COVARIATES:
-            raise InputError(f"--covariates takes at most {MOST_COVARIATES} columns")
+        if len(self.all_covariates) > MOST_COVARIATES:
+            raise InputError(f"a job takes at most {MOST_COVARIATES} covariates")
+        if self.visit_covariates and self.layout != "long":
+            raise InputError("--visit-covariates needs --layout long, with a row for each visit")
         if self.exposure_col is not None and self.family != "counts":
             raise InputError(f"--exposure-col is for counts, and not for --family {self.family}")
         if self.exposure_col is not None and self.layout != "long":
@@ -278,6 +282,10 @@ class Settings:
     def measure_heading(self) -> str | None:
         """The column that names the measure in the outputs, if there are several."""
         return "measure" if self.measures else self.measure_col
+
+    @property
+    def all_covariates(self) -> tuple[str, ...]:
+        return (*(self.covariates or ()), *(self.visit_covariates or ()))
 
     @property
     def bounds(self) -> tuple[float | None, float | None]:

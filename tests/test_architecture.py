@@ -10,9 +10,9 @@ PACKAGE = ROOT / "sparsedepth_spark"
 # From the bottom. A module is in the layer that names it most closely, and imports none above.
 LAYERS = """
     version errors checks settings
-    stats stats.covariates.coding stats.covariates.effects
+    stats stats.mixed.coding stats.mixed.terms
     stats.kernels stats.families stats.fpca stats.estimation stats.diagnostics
-    stats.selection stats.covariates stats.depth stats.anomaly stats.monitoring
+    stats.selection stats.mixed stats.depth stats.anomaly stats.monitoring
     stats.multivariate stats.classify
     legacy io model engines
     pipeline.stages pipeline pipeline.measures pipeline.groups

@@ -65,6 +65,17 @@ class Tables:
         return self._table("alerts")
 
     @property
+    def effects(self) -> Any:
+        """With covariates, a pandas DataFrame with a row for each `category` of each `covariate`,
+        or for some values of a `number`: the `effect` on the modelled scale, averaged over time,
+        its 95% limits `lower` and `upper`, and the `sd_ratio` by which it widens the curves."""
+        if not self._result.settings.all_covariates:
+            raise InputError("there are no effects: the model was fitted without covariates")
+        if "effects" not in self._result.tables:
+            raise self._result.lacking("effects")
+        return frames.in_kind(self._result.tables["effects"].frame(), frames.PANDAS)
+
+    @property
     def comparison(self) -> Any:
         """With `label_col`, a pandas DataFrame of whether the classes differ: a `test` of their
         `mean` curves, one of their `depth`, or spread, and one of `any` difference."""
@@ -89,7 +100,7 @@ class Tables:
         taken as [0, 1]. A Spark model answers in pandas.
         """
         fpca = self._model.fpca
-        mean = fpca.design.on_grid(fpca.fits.means[:1].T)[:, 0]
+        mean = fpca.with_detail(fpca.design.on_grid(fpca.fits.means[:1].T))[:, 0]
         functions = {f"component_{k}": f for k, f in enumerate(fpca.components.on_grid.T, 1)}
         table = pa.table({"time": self.grid, "mean": mean, **functions})
         return frames.in_kind(table, frames.PANDAS if self._kind == frames.SPARK else self._kind)

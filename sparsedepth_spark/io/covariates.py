@@ -1,4 +1,4 @@
-"""The columns that describe a subject, and a count of what they held.
+"""The columns that describe a subject or a visit, and a count of what they held.
 
 One part of an input cannot tell whether a column of text is all numbers. So each covariate is read
 both as a number and as a category, and the census of the whole input says which it is.
@@ -19,59 +19,98 @@ from . import cells, ids
 from .layout import Layout
 from .rows import reader
 
+SUBJECTS, VISITS = "covariate", "row_covariate"  # how the roles of their columns begin
+
 
 @dataclass(frozen=True)
 class Census:
     """Of one covariate."""
 
     word: str | None = None  # a value that shows it to be a category
-    texts: dict[float, str] = field(default_factory=dict)  # by their hashes; only some, if many
-    subjects: Counter[str] = field(
-        default_factory=Counter
-    )  # that it is `missing` or `changing` for
+    texts: dict[float, str] = field(default_factory=dict)  # by their hashes; only some, if too many
+    # The subjects, or for a visit's covariate the visits, that it is `missing` or `changing` for.
+    counts: Counter[str] = field(default_factory=Counter)
+    ends: tuple[float, float] = np.inf, -np.inf  # of its numbers
 
     def __add__(self, other: Census) -> Census:
         words = [own.word for own in (self, other) if own.word is not None]
-        texts = dict(sorted((self.texts | other.texts).items())[: MOST_CATEGORIES + 1])
-        return Census(min(words, default=None), texts, self.subjects + other.subjects)
+        texts = self.texts if len(self.texts) > MOST_CATEGORIES else self.texts | other.texts
+        ends = min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])
+        return Census(min(words, default=None), texts, self.counts + other.counts, ends)
 
 
-def categories(census: dict[str, Census]) -> dict[str, dict[float, str] | None]:
-    """For each covariate its texts, or None if it is a number."""
-    found = {name: None if own.word is None else own.texts for name, own in census.items()}
-    if sum(len(own or ()) for own in found.values()) > MOST_CATEGORIES:
-        name = max(found, key=lambda own: len(found[own] or ()))
+def check_categories(census: dict[str, Census]) -> None:
+    sizes = {name: len(own.texts) for name, own in census.items() if own.word is not None}
+    if sum(sizes.values()) > MOST_CATEGORIES:
+        name = max(sizes, key=lambda own: sizes[own])
         raise InputError(
-            f"--covariates have more than {MOST_CATEGORIES:,} categories in all. The most are in "
+            f"the covariates have more than {MOST_CATEGORIES:,} categories in all. The most are in "
             f"{name!r}, which holds {census[name].word!r} and so is not a number: group its "
             "values, or give --missing if that is a code"
         )
-    return found
 
 
-def of_rows(table: pa.Table, layout: Layout, settings: Settings) -> Array:
-    """(rows, C, 2), as `Observations.covariates`."""
-    places = range(len(settings.covariates or ()))
-    return np.stack([_read(table, f"covariate{n}", layout, settings)[0] for n in places], axis=1)
+def of_rows(table: pa.Table, layout: Layout, settings: Settings, kind: str) -> Array | None:
+    """(rows, C, 2), as `Observations.covariates`, of the `SUBJECTS` or the `VISITS`."""
+    each = [_read(table, role, layout, settings)[0] for role in _roles(settings, kind)]
+    return np.stack(each, axis=1) if each else None
+
+
+def of_visits(
+    table: pa.Table, layout: Layout, settings: Settings, rows: Array
+) -> tuple[Array | None, dict[str, Census]]:
+    """Those of these rows of the table."""
+    found, census = [], {}
+    for role, name in _roles(settings, VISITS).items():
+        values, word, texts = _read(table, role, layout, settings)
+        found.append(values[rows])
+        missing = int(np.isnan(found[-1]).all(axis=1).sum())
+        census[name] = _census(found[-1], word, texts, Counter(missing=missing))
+    return np.stack(found, axis=1) if found else None, census
 
 
 def of_subjects(
-    table: pa.Table, layout: Layout, settings: Settings, rows: Array, owners: Array, subjects: int
-) -> tuple[Array, dict[str, Census]]:
-    """Each subject's first value among these rows of the table, which are in order."""
-    found, census = np.full((subjects, len(settings.covariates or ()), 2), np.nan), {}
-    seen = int(np.count_nonzero(np.diff(owners, prepend=-1)))
-    for place, name in enumerate(settings.covariates or ()):
-        values, word, texts = _read(table, f"covariate{place}", layout, settings)
-        codes = values[:, int(word is not None)][rows]
-        given = np.flatnonzero(~np.isnan(codes))
-        whose, codes = owners[given], codes[given]
-        starts = np.diff(whose, prepend=-1) > 0
-        found[whose[starts], place] = values[rows[given[starts]]]
-        changing = len(np.unique(whose[1:][(codes[1:] != codes[:-1]) & ~starts[1:]]))
-        counts = Counter(missing=seen - int(starts.sum()), changing=changing)
-        census[name] = Census() + Census(word, texts, counts)
-    return found, census
+    table: pa.Table, layout: Layout, settings: Settings, owners: Array, used: Array, seen: Array
+) -> tuple[Array | None, dict[str, Census], Array]:
+    """Each subject's first value among the `used` rows, which are in order, or else the least among
+    its others. `owners` are of all the table's rows, and `seen` says who has an observation.
+
+    Also returns which rows have any value."""
+    found, census, describing = [], {}, np.zeros(len(table), dtype=bool)
+    for role, name in _roles(settings, SUBJECTS).items():
+        values, word, texts = _read(table, role, layout, settings)
+        codes, own = values[:, int(word is not None)], np.full((len(seen), 2), np.nan)
+        describing |= (given := ~np.isnan(codes) & (owners >= 0))
+        rows = used[given[used]]
+        starts = np.diff(owners[rows], prepend=-1) > 0
+        own[owners[rows[starts]]] = values[rows[starts]]
+        changes = (codes[rows[1:]] != codes[rows[:-1]]) & ~starts[1:]
+        others = np.flatnonzero(given & np.isnan(own).all(axis=1)[owners])
+        others = others[np.argsort(-codes[others])]  # the last to be written stays
+        own[owners[others]] = values[others]
+        counts = Counter(changing=len(np.unique(owners[rows[1:][changes]])))
+        counts["missing"] = int(np.sum(seen & np.isnan(own).all(axis=1)))
+        census[name] = _census(own[seen], word, texts, counts)
+        found.append(own)
+    return np.stack(found, axis=1) if found else None, census, describing
+
+
+def _roles(settings: Settings, kind: str) -> dict[str, str]:
+    names = settings.covariates if kind == SUBJECTS else settings.visit_covariates
+    return {f"{kind}{place}": name for place, name in enumerate(names or ())}
+
+
+def _census(
+    values: Array, word: str | None, texts: dict[float, str], counts: Counter[str]
+) -> Census:
+    """Of the values that are used."""
+    hashes = np.unique(values[:, 1])[: MOST_CATEGORIES + 1].tolist() if texts else []
+    ends = (
+        float(f.reduce(values[:, 0], initial=by))
+        for f, by in ((np.fmin, np.inf), (np.fmax, -np.inf))
+    )
+    low, high = ends
+    return Census(word, {own: texts[own] for own in hashes if own in texts}, counts, (low, high))
 
 
 def _read(
@@ -88,7 +127,6 @@ def _read(
     if pa.types.is_floating(column.type) and np.any(column.drop_null()[:100].to_numpy() % 1):
         numbers = read.values(column).numbers
         return np.where(np.isfinite(numbers), numbers, np.nan)[:, None].repeat(2, 1), None, {}
-
     encoded = (
         column.cast(pa.string()) if pa.types.is_null(column.type) else column
     ).dictionary_encode()
@@ -109,5 +147,5 @@ def _read(
     # Numbers that a typed table keeps as text, such as postal codes, are names.
     if word is None and texts and cells.is_text(column.type) and not layout.from_text:
         word = None if cells.is_date(texts[0]) else min(texts)
-    named = dict(zip(hashes.tolist(), texts, strict=True))
+    named = dict(zip(hashes.tolist(), texts, strict=True)) if cells.is_text(column.type) else {}
     return both[encoded.indices.fill_null(-1).to_numpy()], word, named

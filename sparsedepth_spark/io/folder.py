@@ -24,12 +24,12 @@ from typing import Any
 from ..errors import InputError
 from .files import Files
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 TOOL = "sparsedepth-spark"
 RECORD = "run.json"
 TABLES = (
     *("depth", "curves", "observations", "scores", "groups", "summaries"),
-    *("comparison", "differences", "measures", "alerts"),
+    *("comparison", "differences", "measures", "alerts", "effects"),
 )
 FOLDERS = (*TABLES, "model")
 PARTS = (*FOLDERS, "summary.json", "report.html")

@@ -18,6 +18,9 @@ from . import cells
 # What R, pandas and Spark call a column that has no name.
 _NO_NAMES = {"", "unnamed: 0", "_c0", "...1", "__index_level_0__"}
 _UNNAMED = {*_NO_NAMES, "x"}
+# The settings that name several columns, and how the roles of those begin.
+_LISTS = {"measures": "value_", "by": "by", "covariates": "covariate"}
+_LISTS |= {"visit_covariates": "row_covariate"}
 
 
 @dataclass(frozen=True)
@@ -79,14 +82,14 @@ def find_layout(
     positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")
-    for setting, prefix in (("measures", "value_"), ("by", "by"), ("covariates", "covariate")):
+    for setting, prefix in _LISTS.items():
         for number, name in enumerate(getattr(settings, setting) or ()):
-            if setting == "covariates" and not (valued or _has(names, name)):
+            if "covariates" in setting and not (valued or _has(names, name)):
                 continue
             position = _find(names, settings, setting, name)
             role = next((role for role, taken in positions.items() if taken == position), None)
             # A covariate may well be the population, the site or the date of birth too.
-            if role and not (setting == "covariates" and role in ("exposure", "cluster", "origin")):
+            if role and not ("covariates" in setting and role in ("exposure", "cluster", "origin")):
                 what = f"the {role} column" if role in wanted else "named twice"
                 raise InputError(f"{flag(setting)} cannot take {name!r}, which is {what}")
             positions[f"{prefix}{number}"] = position

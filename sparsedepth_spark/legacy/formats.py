@@ -1,7 +1,9 @@
-"""Models of formats 1 to 3, as format 4 would store them. These numbers are theirs for good."""
+"""Models of formats 1 to 4, as format 5 would store them. These numbers are theirs for good."""
 
 import math
 from typing import Any
+
+import numpy as np
 
 _THRESHOLDS = {
     **{"surprising": 0.01, "ordinary": 0.1, "one_sided": 0.7, "flat": 1e-3, "quietest": 1 / 3},
@@ -17,7 +19,46 @@ _GAUSSIAN = {
 }
 
 
-def upgraded(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
+def upgraded(description: dict[str, Any], arrays: dict[str, Any], version: int) -> tuple[Any, Any]:
+    if version < 4:
+        description, arrays = _as_format_4(description, arrays)
+    for prefix in ("", "reference_") if version < 5 else ():
+        described, more = _terms(prefix, description, arrays)
+        description, arrays = description | {f"{prefix}terms": described}, arrays | more
+    return description, arrays
+
+
+def _terms(prefix: str, description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
+    """Format 4 has one table of effects, whose first row is a constant and whose last column is
+    log s; and a mean for each day."""
+    size, terms = arrays["means"].shape[1], list[tuple[Any, ...]]()
+    if (table := arrays.get(f"{prefix}effects_table")) is not None:
+        covariates, start = description[f"{prefix}covariates"], 0
+        for column, (name, knots, levels, logged) in enumerate([("", [], [], False), *covariates]):
+            rows, start = table[start : start + len(knots) + 1], start + len(knots) + 1
+            own: Any = (
+                name,
+                levels,
+                logged,
+                "subject" if column else "constant",
+                max(column - 1, 0),
+                0.0,
+            )
+            terms.append((own, knots, np.pad(rows[:, :-1], ((0, 0), (1, 0))), rows[:, -1:]))
+    if (days := arrays.get(f"{prefix}daily_days")) is not None:
+        means = np.append(arrays[f"{prefix}daily_means"], 0)[:, None]
+        own = "day", [], False, "day", 0, float(arrays[f"{prefix}daily_width"])
+        terms.append((own, days, means, means[:, :0]))
+    more = {"terms_shapes": np.c_[np.ones(size), np.eye(size)]}
+    more["terms_centre"] = arrays.get(f"{prefix}effects_centre", np.zeros(size))
+    for number, (_, knots, mean, log_sd) in enumerate(terms):
+        tables = {"knots": np.array(knots), "mean": mean, "log_sd": log_sd}
+        tables["variance"] = np.zeros(len(mean) + 1)
+        more |= {f"term_{number}_{name}": table for name, table in tables.items()}
+    return [own[0] for own in terms], {prefix + name: own for name, own in more.items()}
+
+
+def _as_format_4(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
     family = description.get("law")
     lacking: dict[str, Any] = {f"threshold_{name}": own for name, own in _THRESHOLDS.items()}
     lacking |= {f"law_{name}": value for name, value in _GAUSSIAN.items()}
@@ -33,6 +74,7 @@ def upgraded(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, 
     return {"transform": "none", "taper": None} | description | later, lacking | arrays
 
 
-def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """The measures of a Stata or SPSS file were its codes."""
-    return settings | {"value_labels": "codes"} if settings.get("measure_col") else settings
+def upgraded_settings(settings: dict[str, Any], version: int) -> dict[str, Any]:
+    """Before format 4, the measures of a Stata or SPSS file were its codes."""
+    are_codes = version < 4 and settings.get("measure_col")
+    return settings | {"value_labels": "codes"} if are_codes else settings

@@ -11,12 +11,12 @@ from ..stats.anomaly.fences import Fences
 from ..stats.anomaly.findings import AnomalyModel
 from ..stats.anomaly.scorer import AnomalyScorer, Reference
 from ..stats.classify.classifier import Classifier
-from ..stats.covariates.centiles import Centiles
 from ..stats.depth.depth import DepthScorer
 from ..stats.depth.extremal import Order
 from ..stats.depth.intervals import DrawSketch
 from ..stats.depth.sketch import Sketch, SketchScorer
 from ..stats.fpca.model import FpcaModel
+from ..stats.mixed.centiles import Centiles
 from ..stats.multivariate.combination import DepthPooling
 from ..stats.multivariate.coupling import Coupling
 

@@ -1,4 +1,4 @@
-"""Format 4: the name under which each part of a model is stored, whatever the code calls it.
+"""Format 5: the name under which each part of a model is stored, whatever the code calls it.
 
 A name here is never changed. `legacy/formats.py` brings older formats up to this one.
 """
@@ -21,8 +21,6 @@ from ..stats.anomaly.scorer import AnomalyScorer, Reference
 from ..stats.basis import Basis
 from ..stats.classify.classifier import Classifier
 from ..stats.classify.forest import Forest
-from ..stats.covariates.coding import Covariate
-from ..stats.covariates.effects import DailyMeans, Effects
 from ..stats.depth.depth import PROFILES
 from ..stats.depth.extremal import Order
 from ..stats.depth.intervals import DrawSketch
@@ -33,6 +31,8 @@ from ..stats.fits import Fits
 from ..stats.fpca.design import Design
 from ..stats.fpca.model import FpcaModel
 from ..stats.fpca.schedule import Warp
+from ..stats.mixed.coding import Covariate
+from ..stats.mixed.terms import Term, Terms
 from ..stats.multivariate.combination import DepthPooling
 from ..stats.multivariate.coupling import Coupling
 from ..stats.thresholds import Thresholds
@@ -64,8 +64,8 @@ KEYS: dict[type, str] = {
     Forest: "roots features thresholds children shares",
     Coupling: "excess scale tail borrows",
     DepthPooling: "covariance",
-    Effects: "table centre",
-    DailyMeans: "days means width",
+    Terms: "shapes centre",
+    Term: "mean log_sd variance",
 }
 _TRANSFORMS = {"log": Log, "normal": NormalScores, "rate": Rate, "probability": Probability}
 _TRANSFORMS |= {"amount": Amount, "none": Transform}
@@ -106,12 +106,11 @@ def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
         "plausible": design.plausible,
     }
     arrays |= _named("transform_", design.transform) | _named("law_", design.family)
-    arrays |= _named("effects_", design.effects) | _named("daily_", design.daily)
-    if design.effects is not None:
-        kinds["covariates"] = [
-            [own.name, own.knots.tolist(), own.levels, own.logged]
-            for own in design.effects.covariates
-        ]
+    arrays, kinds["terms"] = arrays | _named("terms_", design.terms), []
+    for number, term in enumerate(design.terms.each if design.terms else ()):
+        own = term.covariate
+        kinds["terms"].append([own.name, own.levels, own.logged, own.role, own.column, own.width])
+        arrays |= _named(f"term_{number}_", term) | {f"term_{number}_knots": own.knots}
     return {prefix + k: v for k, v in kinds.items()}, {prefix + k: v for k, v in arrays.items()}
 
 
@@ -120,11 +119,6 @@ def _design(prefix: str, description: dict[str, Any], arrays: Arrays) -> Design:
     kind = _TRANSFORMS[description[prefix + "transform"]]
     family = _part(arrays, prefix + "law_", _FAMILIES[description[prefix + "law"]])
     centre, scale = arrays[prefix + "standardisation"].tolist()
-    covariates = tuple(
-        Covariate(name, np.array(knots), None if levels is None else tuple(levels), logged)
-        for name, knots, levels, logged in description.get(prefix + "covariates", ())
-    )
-    effects = _part(arrays, prefix + "effects_", Effects)
     return Design(
         arrays["grid"],
         Basis(arrays["means"].shape[1]),
@@ -135,9 +129,18 @@ def _design(prefix: str, description: dict[str, Any], arrays: Arrays) -> Design:
         _part(arrays, "warp_", Warp),
         replace(family, **{n: tuple(own) for n, own in vars(family).items() if np.ndim(own)}),
         _part(arrays, "threshold_", Thresholds),
-        effects and replace(effects, covariates=covariates),
-        _part(arrays, prefix + "daily_", DailyMeans),
+        _terms(prefix, description.get(prefix + "terms", ()), arrays),
     )
+
+
+def _terms(prefix: str, described: Any, arrays: Arrays) -> Terms | None:
+    each = []
+    for number, (name, levels, *more) in enumerate(described):
+        own, levels = f"{prefix}term_{number}_", None if levels is None else tuple(levels)
+        covariate = Covariate(name, arrays[own + "knots"], levels, *more)
+        mean, log_sd, variance = (arrays[own + key] for key in KEYS[Term].split())
+        each.append(Term(mean, log_sd, variance, covariate))
+    return replace(_part(arrays, prefix + "terms_", Terms), each=tuple(each)) if each else None
 
 
 def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.files import Files
-from ..io.folder import FORMAT_VERSION, read_json, versioned
+from ..io.folder import read_json, versioned
 from ..legacy import formats
 from ..settings import Settings
 from . import schema
@@ -20,6 +20,7 @@ READING = (
     *("layout", "by", "label_col", "measure_col", "measures", "id_col", "time_col", "value_col"),
     *("align", "origin_col", "seed", "domain", "intervals", "bands", "band_kind", "depths"),
     *("missing", "limits", "levels", "value_labels", "covariates", "exposure_col", "arrival_col"),
+    "visit_covariates",
 )
 GROUPS = "groups"  # with `by`, a Parquet folder of the groups' models, each as its two files
 VALUES = "values"  # and one of the values that name them
@@ -70,23 +71,22 @@ def _encoded(model: CurveModel | JointModel) -> tuple[dict[str, Any], bytes]:
 def decode(
     document: dict[str, Any], content: bytes, place: str
 ) -> tuple[CurveModel | JointModel | None, dict[str, Any]]:
-    description, is_old = document.get("model"), document["format_version"] < FORMAT_VERSION
+    description, version = document.get("model"), document["format_version"]
     if description is None or _checksum(description, content) != document.get("sha256"):
         raise InputError(f"the model in {place} is damaged: its files do not match their checksum")
     model, settings = (
-        _decoded(description, content, is_old) if content else None,
+        _decoded(description, content, version) if content else None,
         description["settings"],
     )
-    return model, formats.upgraded_settings(settings) if is_old else settings
+    return model, formats.upgraded_settings(settings, version)
 
 
-def _decoded(description: dict[str, Any], content: bytes, is_old: bool) -> Any:
+def _decoded(description: dict[str, Any], content: bytes, version: int) -> Any:
     arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
     if "measures" not in description:
-        both = description, arrays
-        return schema.rebuilt(*(formats.upgraded(*both) if is_old else both))
+        return schema.rebuilt(*formats.upgraded(description, arrays, version))
     each = enumerate(description["measures"])
-    models = tuple(_decoded(own, arrays[f"measure_{i}"].tobytes(), is_old) for i, own in each)
+    models = tuple(_decoded(own, arrays[f"measure_{i}"].tobytes(), version) for i, own in each)
     return schema.rebuilt_joint(models, arrays)
 
 

@@ -4,32 +4,33 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from ..engines.base import Engine
 from ..settings import Settings
 from ..stats.anomaly.findings import AnomalyModel
 from ..stats.anomaly.reference import for_subjects
-from ..stats.covariates.estimation import Adjuster
 from ..stats.depth.intervals import DrawSketch
 from ..stats.diagnostics.support import Support
 from ..stats.estimation.moment_fit import PAPERS_PVE
 from ..stats.families.transforms import Link
-from ..stats.fpca import thinning
-from ..stats.fpca.design import MOST_FITTED
+from ..stats.fits import Fits
+from ..stats.fpca.design import MOST_FITTED, Design
+from ..stats.fpca.levels import evened
 from ..stats.fpca.model import ALL, FpcaModel
 from ..stats.fpca.pseudo_observations import PseudoObservations
-from ..stats.observations import Observations
-from ..stats.selection.validation import VALIDATION_SUBJECTS, Check
-from .stages import adjustment, fit, fit_warnings, likelihood, predict, rank, repeats
-from .stages.choose import choose_fit, is_discrete
-from .stages.strategy import strategy_for
+from ..stats.mixed.coding import DAY
+from ..stats.mixed.learning import Learned, read_as
+from ..stats.selection.validation import Check
+from .stages import adjustment, fit, fit_warnings, learn, likelihood, predict, rank, repeats
+from .stages.choose import Chosen, choose_fit, is_discrete
+from .stages.learn import Everyone
+from .stages.strategy import Strategy, strategy_for
+from .stages.tally import Tally
 from .task import Part
 
-_WORTH_THINNING = 300_000  # subjects
 _FOR_LEVELS = 4_000  # subjects from which the law of noise levels is estimated
+_FEW_REPLICATES = 16  # predict a table that is larger than the pilot, whose fits hardly differ
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,21 @@ class Fitted:
     # To be run as tasks, beside others.
     screening: Callable[[], AnomalyModel]
     checking: Callable[[], Check | None]
-    pilot: Observations
+    everyone: Everyone
+    learned: Learned | None  # None where the pilot was the whole table
     support: Support
     facts: dict[str, Any]  # for run.json
     may_split_ties: bool
-    adjuster: Adjuster
+
+
+class _Estimate(NamedTuple):
+    design: Design
+    fits: Fits
+    checking: Callable[[], Check | None]
+    pooled: fit.Pooled
+    repairs: Counter[str]
+    tuning: dict[str, Any] | None
+    learned: Learned | None
 
 
 def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
@@ -52,93 +63,127 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     fit.check_fittable(tally)
     total, strategy = tally.subjects, strategy_for(settings)
     with progress.stage("choose"):
-        pilot = fit.pilot_sample(subjects, total)
-        is_apart = False
+        pilot, is_apart = fit.pilot_sample(subjects, total), False
         if len(tally.repeats):
             apart = subjects.map(repeats.unaveraged)
             if is_discrete(strategy, rows := fit.pilot_sample(apart, total), pilot, settings):
                 subjects, pilot, is_apart = apart, rows, True
         chosen = choose_fit(engine, strategy, pilot, tally, settings)
-        verdict = chosen.verdict
-        if verdict.design.daily or (verdict.design.effects and len(pilot) > VALIDATION_SUBJECTS):
-            (design,) = engine.each(partial(chosen.adjuster, verdict.design), [pilot])
-            verdict = verdict._replace(design=design)
-        described, said = adjustment.described(subjects, tally, verdict.design)
-        progress.warn(*said)
-        design, by_moments = verdict.design, chosen.choice.estimator == "moments"
-
-    with progress.stage("moments"):
-        pooled = fit.pool(subjects, design, pilot, settings.bootstrap if by_moments else 0, total)
-        progress.warn(*fit_warnings.of_data(pooled, design, tally))
-        progress.warn(*fit_warnings.of_visits(pilot, tally, strategy.few_visits_mean))
-        progress.warn(*fit_warnings.of_modes(chosen.modes, pilot), *fit_warnings.of_habits(pilot))
-
-    with progress.stage("fit"):
-        repairs, tuning = Counter[str](), None
-        if by_moments:
-            pve = settings.pve or PAPERS_PVE
-            fits, repairs = fit.fit_by_moments(engine, pooled.moments, design.basis, pve)
-            checking: Callable[[], Check | None] = partial(chosen.trials.check_moments, verdict)
-        else:
-            design, fits, tuning, checking = likelihood.fit(
-                engine, strategy, pilot, pooled.moments, verdict, settings
-            )
-        if design.family.automatic:
-            some = design.for_fit(pilot.take(slice(_FOR_LEVELS)), MOST_FITTED)
-            (design,) = engine.each(for_subjects, [PseudoObservations(some, design, fits[:1])])
-        progress.warn(*fit_warnings.of_law(design), *adjustment.of_gaps(pilot, design))
-        tapers = settings.transform == "auto" and design.transform.name != "none"
-        tapers &= settings.exposure_col is None  # a rate is not in the range of the counts
-        averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
-        taper = tally.value_range if tapers else None
-        rule = ALL if is_apart else strategy.repeats(design.family)
-        fpca = FpcaModel(design, fits, settings.bounds, taper, averaged, rule)
-
-    sample, thinned = design.for_fit(pilot, MOST_FITTED), None
-    if settings.estimator == "auto" and by_moments and total >= _WORTH_THINNING:
-        with progress.stage("thin"):
-            some = design.standardise(sample.take(slice(thinning.SUBJECTS)))
-            if thinned := thinning.thin(some, fpca.replicates, design.basis):
-                fpca = replace(fpca, fits=fits[np.r_[0, thinned.replicates + 1]])
-    penalty = tuning["penalty"] if tuning else None
-    screening = strategy.screening(
-        fpca, sample, penalty, chosen.designer, chosen.adjuster, chosen.scales
-    )
+    learner = chosen.learner
+    if settings.estimator != "moments":
+        learner = replace(learner, columns=learner.columns.with_detail(chosen.verdict.design.grid))
+    everyone = Everyone(subjects, total, pilot, learner)
+    found = _estimated(engine, part, everyone, chosen, strategy, settings)
+    design, fits = read_as(found.design, in_sample=False), found.fits
+    described, said = adjustment.described(subjects, tally, design, settings)
+    progress.warn(*said, *learn.warnings_of(found.learned))
+    progress.warn(*fit_warnings.of_law(design), *adjustment.of_gaps(pilot, design))
+    rule = ALL if is_apart else strategy.repeats(design.family)
+    fpca = replace(_model(design, fits, tally, settings), repeats=rule)
 
     draws = None
     if settings.intervals:
         with progress.stage("intervals"):
             # The moment estimate of σ² is too rough for intervals to hold their level.
-            if by_moments:
-                fits = likelihood.fit(
-                    engine, strategy, pilot, pooled.moments, verdict, settings
-                ).fits
-            sampled = settings.estimator == "auto"
-            family = replace(fpca, fits=fits)
+            if found.tuning is None:
+                verdict = chosen.verdict._replace(design=design)
+                given = pilot, found.pooled.moments, verdict, settings
+                fits = likelihood.fit(engine, strategy, *given).fits
+            sampled, family = settings.estimator == "auto", replace(fpca, fits=fits)
             draws = predict.sketch_draws(engine, subjects, pilot, family, total, sampled)
+    is_thinned = bool(found.tuning) and total > fit.PILOT and settings.bootstrap > _FEW_REPLICATES
+    if is_thinned:
+        fpca = replace(fpca, fits=fpca.fits[: 1 + _FEW_REPLICATES])
+    given_screen = (
+        replace(fpca, design=found.design),
+        design.for_fit(pilot, MOST_FITTED),
+        found.tuning["penalty"] if found.tuning else None,
+    )
+    screening = strategy.screening(
+        *given_screen, chosen.designer, chosen.learner, chosen.scales, fit.is_whole(pilot, tally)
+    )
+    facts = _facts(fpca, chosen, found) | described
+    facts["interval_subjects"] = draws and int(draws.counts[0, 0].sum())
+    facts["replicates_used"] = {"count": _FEW_REPLICATES, "error": None} if is_thinned else None
+    parts = screening, found.checking, everyone, found.learned, found.pooled.support
+    return Fitted(fpca, draws, *parts, facts, strategy.may_split_ties)
 
-    facts = {
+
+def _estimated(
+    engine: Engine,
+    part: Part,
+    everyone: Everyone,
+    chosen: Chosen,
+    strategy: Strategy,
+    settings: Settings,
+) -> _Estimate:
+    """The chosen fit on the pilot, and then on everyone if the pilot is less than that."""
+    tally, progress, pilot, verdict = part.tally, part.progress, everyone.pilot, chosen.verdict
+    by_moments, is_whole = chosen.choice.estimator == "moments", fit.is_whole(pilot, tally)
+    design, learned, repairs, tuning = verdict.design, None, Counter[str](), None
+    with progress.stage("terms"):
+        if design.terms is not None:
+            ((design, start),) = engine.each(partial(chosen.learner.started, design), [pilot])
+            if start is not None and by_moments and not is_whole:
+                design = (learned := everyone.learned(design, start)).design
+            if start is not None:
+                pilot = evened(pilot, design, start)
+    with progress.stage("moments"):
+        replicates = settings.bootstrap if by_moments else 0
+        pooled = fit.pool(everyone.subjects, design, pilot, replicates, tally.subjects)
+        progress.warn(*fit_warnings.of_data(pooled, design, tally))
+        progress.warn(*fit_warnings.of_visits(pilot, tally, strategy.few_visits_mean))
+        progress.warn(*fit_warnings.of_modes(chosen.modes, pilot), *fit_warnings.of_habits(pilot))
+    with progress.stage("fit"):
+        verdict = verdict._replace(design=design)
+        if by_moments:
+            pve = settings.pve or PAPERS_PVE
+            fits, repairs = fit.fit_by_moments(engine, pooled.moments, design.basis, pve)
+            checking: Callable[[], Check | None] = partial(chosen.trials.check_moments, verdict)
+        else:
+            # A larger table's replicates come from its own sums.
+            own = replace(settings, bootstrap=0) if tally.subjects > fit.PILOT else settings
+            design, fits, tuning, checking = likelihood.fit(
+                engine, strategy, pilot, pooled.moments, verdict, own
+            )
+    if tuning is not None and not is_whole:
+        with progress.stage("learn"):
+            learned = everyone.learned(
+                design, fits, tuning["penalty"], replicates=settings.bootstrap
+            )
+            design, fits = read_as(learned.design, in_sample=True), learned.fits
+            tuning["n_subjects"] = tally.subjects - pooled.gross
+            if tally.subjects > fit.PILOT:  # so large a fit is the same without any one fold
+                checking = partial(
+                    likelihood.check_as_it_is, chosen.trials.validation, design, fits[:1]
+                )
+    if design.family.automatic:
+        some = evened(design.for_fit(pilot.take(slice(_FOR_LEVELS)), MOST_FITTED), design, fits[:1])
+        (design,) = engine.each(for_subjects, [PseudoObservations(some, design, fits[:1])])
+    return _Estimate(design, fits, checking, pooled, repairs, tuning, learned)
+
+
+def _model(design: Design, fits: Fits, tally: Tally, settings: Settings) -> FpcaModel:
+    tapers = settings.transform == "auto" and design.transform.name != "none"
+    tapers &= settings.exposure_col is None  # a rate is not in the range of the counts
+    averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
+    return FpcaModel(design, fits, settings.bounds, tally.value_range if tapers else None, averaged)
+
+
+def _facts(fpca: FpcaModel, chosen: Chosen, found: _Estimate) -> dict[str, Any]:
+    design = fpca.design
+    days = design.terms.having(DAY).each if design.terms else ()
+    return {
         "fit": chosen.choice._replace(family=design.family).facts
         | {"law": design.family.facts, "candidates": chosen.candidates}
-        | {"daily_means": design.daily and len(design.daily.days)},
+        | {"daily_means": int((days[0].mean != 0).sum()) if days else None}
+        | learn.facts_of(found.learned),
         "components": int(fpca.fits.components[0]),
         "eigenvalues": fpca.components.variances.tolist(),
         "noise_variance": float(fpca.fits.noise_variances[0]) * design.scale**2,
-        "replicates_repaired": {why: repairs[why] for why in ("noise_floor", "empty_resample")},
-        "interval_subjects": draws and int(draws.counts[0, 0].sum()),
-        "replicates_used": thinned and {"count": len(thinned.replicates), "error": thinned.error},
-        "likelihood": tuning,
-        "gross_subjects": pooled.gross,
-        **described,
+        "replicates_repaired": {
+            why: found.repairs[why] for why in ("noise_floor", "empty_resample")
+        },
+        "likelihood": found.tuning,
+        "gross_subjects": found.pooled.gross,
     }
-    return Fitted(
-        fpca,
-        draws,
-        screening,
-        checking,
-        pilot,
-        pooled.support,
-        facts,
-        strategy.may_split_ties,
-        chosen.adjuster,
-    )

@@ -12,7 +12,7 @@ from ..io import folder
 from ..io.files import Files
 from ..model import store
 from ..model.curve_model import CurveModel, JointModel
-from ..settings import Settings
+from ..settings import Settings, flag
 from . import dispatch
 from .groups.models import GroupModels
 from .result import MODELS, VALUES, Progress, Result, Stored, tables_of
@@ -87,9 +87,10 @@ def check_columns(fitted: Mapping[str, Any], given: Settings) -> None:
     if len(by := fitted.get("by") or ()) != len(given.by or ()):
         how = f"--by {' '.join(by)}" if by else "no --by"
         raise InputError(f"the model was fitted with {how}, and --by must name as many columns")
-    if len(named := fitted.get("covariates") or ()) != len(given.covariates or ()):
-        how = f"--covariates {' '.join(named)}" if named else "no --covariates"
-        raise InputError(f"the model was fitted with {how}, and they must be as many columns")
+    for kind in ("covariates", "visit_covariates"):
+        if len(named := fitted.get(kind) or ()) != len(getattr(given, kind) or ()):
+            how = f"{flag(kind)} {' '.join(named)}" if named else f"no {flag(kind)}"
+            raise InputError(f"the model was fitted with {how}, and they must be as many columns")
     if (fitted.get("exposure_col") is None) != (given.exposure_col is None):
         raise InputError("give --exposure-col if, and only if, the model was fitted with it")
     if (is_joint := bool(fitted.get("measure_col") or fitted.get("measures"))) != bool(

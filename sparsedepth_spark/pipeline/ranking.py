@@ -14,6 +14,7 @@ from ..settings import Settings
 from ..stats import Array
 from ..stats.anomaly.fences import Fences
 from ..stats.anomaly.findings import AnomalyModel
+from ..stats.anomaly.scorer import AnomalyScorer, Reference
 from ..stats.depth import sketch
 from ..stats.depth.depth import DepthScorer, Map, grid_weights
 from ..stats.depth.extremal import Order, length_for
@@ -23,12 +24,14 @@ from . import record
 from .fitting import Fitted
 from .result import Progress, Result, computed
 from .stages import (
+    adjustment,
     alerts,
     dense,
     extremal,
     fit_warnings,
     flags,
     labels,
+    learn,
     predict,
     rank,
     repeats,
@@ -59,6 +62,14 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
 
     with progress.stage("screen"):
         ranker, screen, check = _settle(engine, sample, fitted, alpha, total, settings)
+        if fitted.learned and fitted.facts["likelihood"] and type(screen) is AnomalyScorer:
+            own, penalty = (
+                Reference(fpca.design, fpca.fits[:1]),
+                fitted.facts["likelihood"]["penalty"],
+            )
+            screen, learned = fitted.everyone.screened(screen, own, penalty)
+            progress.warn(*learn.warnings_of(learned))
+            fitted.facts["fit"] |= learn.facts_of(fitted.learned, learned)
         progress.warn(*fit_warnings.of_check(check, settings))
         progress.warn(*fit_warnings.of_curves(sample, fpca, tally, settings))
         progress.warn(*fit_warnings.of_kinds(sample, fpca))
@@ -107,6 +118,8 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         "discoveries": q_values.discoveries,
     }
     parts = tables.of_subjects(ranked, curves, subjects, model, tally, settings, q_values=q_values)
+    if settings.all_covariates:
+        parts |= tables.small(engine, {"effects": adjustment.effects_table(fpca.design)})
     if settings.since is not None:
         parts["alerts"] = alerts.added(
             engine, part._replace(subjects=subjects), model, facts, overview
@@ -115,7 +128,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         with progress.stage("compare"):
             heading = str(settings.label_col)
             compared = labels.compare(
-                engine, subjects, sample, fpca, fitted.pilot, fitted.adjuster, tally.labels, heading
+                engine, subjects, sample, fpca, fitted.everyone, tally.labels, heading
             )
             progress.warn(*compared.warnings)
         model = replace(model, labels=compared.labels, classifier=compared.classifier)
@@ -165,6 +178,8 @@ def unranked(task: Task, part: Part) -> Result:
     nulls = labels.coded(subjects, tally.labels).map(tables.unranked)
     parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
     parts = parts if scored or task.verb.fits else {"depth": parts["depth"]}
+    if settings.all_covariates and task.verb.fits:
+        parts |= tables.small(engine, {"effects": adjustment.effects_table(None)})
     if settings.since is not None:
         parts["alerts"] = alerts.unjudged(subjects, tally)
     if tally.labels is not None:
@@ -184,7 +199,7 @@ def _settle(
     settings: Settings,
 ) -> tuple[rank.Ranker, AnomalyModel, Check | None]:
     """From samples, side by side: the fences, the screen, the check and the sketch's cuts."""
-    fpca, pilot, layers_of = fitted.fpca, fitted.pilot, Predicted(fitted.fpca, alpha)
+    fpca, pilot, layers_of = fitted.fpca, fitted.everyone.pilot, Predicted(fitted.fpca, alpha)
     scorer = DepthScorer(
         total, np.ones(len(fpca.design.grid)), settings.ties, settings.depths or ()
     )

@@ -28,7 +28,7 @@ from .stages.tables import Parts, Ready, Renderer, Table
 
 MODELS = f"model/{store.GROUPS}"  # the table of the groups' models
 VALUES = f"model/{store.VALUES}"
-_BOUNDED = (MODELS, VALUES, "groups", "summaries", "comparison", "differences")
+_BOUNDED = (MODELS, VALUES, "groups", "summaries", "comparison", "differences", "effects")
 log = logging.getLogger("sparsedepth_spark")
 
 

@@ -15,7 +15,7 @@ from ..stats.depth.sketch import Sketch, SketchScorer
 from . import record
 from .result import Result, computed
 from .stages import adjustment, alerts, extremal, predict, rank, repeats, summary, tables
-from .stages.block import Block, Observed
+from .stages.block import DESCRIBED, Block, Observed
 from .stages.found import AnomalyTotals
 from .stages.ingest import Ingester
 from .stages.layers import Predicted
@@ -32,9 +32,9 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
 
         def apart(block: Block) -> Iterator[Keyed | Partial]:
             """Each table then loads only its own part."""
-            yield Keyed(_DEPTHS, block.without("coefficients", "band", "covariates"))
+            yield Keyed(_DEPTHS, block.without("coefficients", "band", *DESCRIBED))
             if not again:
-                yield Keyed(_CURVES, block.having("coefficients", "band", "beyond", "covariates"))
+                yield Keyed(_CURVES, block.having("coefficients", "band", "beyond", *DESCRIBED))
             yield Partial(AnomalyTotals.of(block, total))
 
         kept, found = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
@@ -51,13 +51,13 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
         "discoveries": q_values.discoveries,
         "drift": found.drift,
     }
-    described, said = adjustment.described(subjects, tally, model.fpca.design)
+    described, said = adjustment.described(subjects, tally, model.fpca.design, settings)
     progress.warn(*said)
     facts |= described
     parts = tables.of_subjects(
         kept.under(_DEPTHS), curves, subjects, model, tally, settings, True, q_values
     )
-    overview = {"boxplot": {"box": model.fpca.units.restore(model.fences.box).tolist()}, **shown}
+    overview = {"boxplot": {"box": model.fpca.typical(model.fences.box.T).T.tolist()}, **shown}
     if settings.since is not None:
         parts["alerts"] = alerts.added(engine, part, model, facts, overview)
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
@@ -70,7 +70,7 @@ def ingester_for(model: CurveModel | None, layout: Layout, settings: Settings) -
     return Ingester(layout, settings, (grid[0], grid[-1]), len(grid), keep_empty=True)
 
 
-def suited(part: Part) -> Part:
+def suited(part: Part, settings: Settings) -> Part:
     """Refuse what the part's model cannot take, and part the rows that it shows to disagree."""
     if (model := part.model) is None:
         return part
@@ -84,7 +84,7 @@ def suited(part: Part) -> Part:
             "this model cannot take values such as <0.5 as censored: give --limits bound or drop, "
             "or fit it with --limits censor"
         )
-    adjustment.check(tally, model.fpca.design)
+    adjustment.check(tally, model.fpca.design, settings)
     subjects, tally = repeats.parted(part.subjects, tally, model.fpca)
     return part._replace(subjects=subjects, tally=tally)
 
@@ -137,9 +137,7 @@ class BlockScorer:
                 scored = scored.plus(
                     predicted=chances.argmax(axis=1), probability=chances.max(axis=1)
                 )
-            yield placed(scored, model.depths).plus(
-                band=block["band"], covariates=block.columns.get("covariates")
-            )
+            yield placed(scored, model.depths).plus(**block.having("band", *DESCRIBED).columns)
 
 
 def placed(block: Block, depths: Sketch) -> Block:

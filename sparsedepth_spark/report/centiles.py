@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from ..stats import Array
-from ..stats.covariates.centiles import Centiles
-from ..stats.covariates.coding import Covariate
 from ..stats.fpca.model import units_of
+from ..stats.mixed.centiles import Centiles
+from ..stats.mixed.coding import DAY, TIME, Covariate
+from ..stats.mixed.terms import Term
 from ..stats.observations import Observations
 from .canvas import AS_TYPED, BLUE, WIDE, canvas, over_time, short
 from .contents import Contents
@@ -29,7 +30,7 @@ def figures(contents: Contents) -> dict[str, Figure]:
     has_exposure = contents.record["settings"].get("exposure_col")
     if not has_exposure and centiles.design.family.name != "binary":
         drawn["centiles"] = _chart(contents, centiles)
-    if centiles.design.effects is not None:
+    if centiles.design.has_covariates:
         drawn["covariates"] = _effects(contents, centiles)
     return drawn
 
@@ -58,7 +59,8 @@ def described(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
 
 
 def _average(centiles: Centiles) -> Centiles:
-    return replace(centiles, design=replace(centiles.design, effects=None))
+    terms = centiles.design.terms and centiles.design.terms.having(TIME, DAY)
+    return replace(centiles, design=replace(centiles.design, terms=terms))
 
 
 def _chart(contents: Contents, centiles: Centiles) -> Figure:
@@ -73,7 +75,7 @@ def _chart(contents: Contents, centiles: Centiles) -> Figure:
     subjects = [own for own in contents.summary.get("to_look_at", ()) if "centile" in own][:_SHOWN]
     for own, colour in zip(subjects, _COLOURS, strict=False):
         times, values = np.array(own["times"]), np.array(own["values"])
-        if centiles.design.effects is not None:
+        if centiles.design.has_covariates:
             scores = ndtri(np.clip(np.array(own["centile"]) / 100, 1e-15, 1 - 1e-15))
             values = np.diag(average.at(Observations.single(times), scores))
         axes.plot(contents.times(times), values, ".-", color=colour, linewidth=0.8)
@@ -93,11 +95,8 @@ def _chart(contents: Contents, centiles: Centiles) -> Figure:
 
 
 def _effects(contents: Contents, centiles: Centiles) -> Figure:
-    design, start, each = centiles.design, 1, []
-    assert design.effects is not None
-    for own in design.effects.covariates:
-        rows, start = design.effects.table[start : start + own.size - 1], start + own.size
-        each.append((own, _spans(centiles, rows if own.levels is not None else rows[1:-1])))
+    assert centiles.design.terms is not None
+    each = [(own.covariate, _spans(centiles, own)) for own in centiles.design.terms.named]
     each = sorted(each, key=lambda pair: -np.ptp(pair[1][1]) if pair[1].size else 0)[:_MOST_PANELS]
     columns, lines = min(len(each), 3), -(-len(each) // 3)
     figure = Figure((max(WIDE[0] * columns / 3, 4), 0.3 + 2.7 * lines), layout="constrained")
@@ -112,12 +111,18 @@ def _effects(contents: Contents, centiles: Centiles) -> Figure:
     return figure
 
 
-def _spans(centiles: Centiles, rows: Array) -> Array:
-    """(3, rows): the 10th, 50th and 90th centile of the curves, for these rows of the effects."""
+def _spans(centiles: Centiles, term: Term) -> Array:
+    """(3, rows): the 10th, 50th and 90th centile of the curves, for each level or inner knot."""
     design, fit = centiles.design, centiles.fit
     splines = design.basis.matrix(np.linspace(0.05, 0.95, 10))
-    sd = np.linalg.norm(splines @ fit.loadings[0], axis=1) * np.exp(rows[:, -1:])
-    curves = (fit.means + rows[:, :-1]) @ splines.T + ndtri([[[0.1]], [[0.5]], [[0.9]]]) * sd
+    assert design.terms is not None
+    rows, shapes = (
+        slice(1, -2) if term.covariate.levels is None else slice(-1),
+        splines @ design.terms.shapes,
+    )
+    mean, log_sd = (own[rows] @ shapes[:, : own.shape[1]].T for own in (term.mean, term.log_sd))
+    sd = np.linalg.norm(splines @ fit.loadings[0], axis=1) * np.exp(log_sd)
+    curves = fit.means @ splines.T + mean + ndtri([[[0.1]], [[0.5]], [[0.9]]]) * sd
     modelled = design.centre + design.scale * curves
     return units_of(design, centiles.bounds).restore(modelled).mean(axis=2)
 

@@ -136,7 +136,9 @@ def measure_panels(contents: Contents, subjects: list[dict[str, Any]]) -> Figure
 def _draw(axes: Any, contents: Contents, subject: dict[str, Any], colour: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     # The central region for average covariates would say nothing of this subject.
-    if "box" in subject or not contents.record["settings"].get("covariates"):
+    if "box" in subject or not any(
+        map(contents.record["settings"].get, ("covariates", "visit_covariates"))
+    ):
         box = subject.get("box") or contents.summary["boxplot"]["box"]
         axes.fill_between(contents.grid, *box, color=GREY, alpha=0.15, linewidth=0)
     axes.fill_between(

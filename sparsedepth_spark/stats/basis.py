@@ -40,6 +40,13 @@ class Basis:
         np.put_along_axis(matrix, first[:, None] + np.arange(ORDER), values, axis=1)
         return matrix
 
+    def sparse(self, times: Array) -> csr_matrix:
+        """The same. Its products add each row's terms in one order, whatever the other rows."""
+        first, values = self.local(times)
+        places = first.astype(np.int32)[:, None] + np.arange(ORDER, dtype=np.int32)
+        starts = ORDER * np.arange(len(times) + 1, dtype=np.int32)
+        return csr_matrix((values.ravel(), places.ravel(), starts), (len(times), self.size))
+
     @cached_property
     def band(self) -> tuple[Array, Array]:
         """Rows and columns of the upper triangle of b(t) b(t)' that can be non-zero."""
@@ -104,13 +111,22 @@ class Basis:
         differences = np.diff(np.eye(self.size), order, axis=0)
         return differences.T @ differences
 
-    def unseen_bends(self, times: Array) -> Array:
-        """The part of `roughness` that is at knots with hardly any of these times near."""
+    def unseen(self, times: Array) -> Array:
+        """Which of the M - 2 knots have hardly any of these times near."""
         intervals = self.size - ORDER + 1
         edges = (np.arange(intervals + 1) + np.array([[-_NEAR], [_NEAR]])) / intervals
         near = np.diff(np.searchsorted(np.sort(times), edges), axis=0)[0]
+        return near <= _HARDLY * len(times) / intervals
+
+    def unseen_bends(self, times: Array) -> Array:
+        """The part of `roughness` that is at those knots."""
         differences = np.diff(np.eye(self.size), 2, axis=0)
-        return differences.T * (near <= _HARDLY * len(times) / intervals) @ differences
+        return differences.T * self.unseen(times) @ differences
+
+    def loading_roughness(self) -> Array:
+        """Third differences, which spare a smooth bend, and a little of the second, so that a
+        large penalty leaves straight lines."""
+        return self.roughness(3) + self.roughness() / 20
 
     def evaluate(self, times: Array, coefficients: Array) -> Array:
         """Curves (G, n) from their coefficients (M, n)."""

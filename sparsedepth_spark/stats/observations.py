@@ -12,8 +12,9 @@ from . import Array
 from .basis import NON_ZERO, Basis
 
 # The optional columns, each with what stands in for it where it is absent.
-_BY_SUBJECT = {"borrowed": 0, "steps": 0, "covariates": np.nan}
-_BY_ROW = {"sides": 0, "weights": 1, "exposure": 1, "new": False, "shared": 0}
+_BY_SUBJECT = {"borrowed": 0, "steps": 0, "covariates": np.nan, "level": 0, "label": -1}
+_BY_ROW: dict[str, float] = {"sides": 0, "weights": 1, "exposure": 1, "new": False, "shared": 0}
+_BY_ROW |= {"visit_covariates": np.nan}
 
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
@@ -38,6 +39,9 @@ class Observations:
     exposure: Array | None = None  # what each count is out of
     new: Array | None = None  # which rows a monitoring job has not seen before
     shared: Array | None = None  # a standardised shift that such a job found everyone to have
+    visit_covariates: Array | None = None  # (N, V, 2): as `covariates`, of each row
+    level: Array | None = None  # (n, 2): see `fpca/levels.py`
+    label: Array | None = None  # each subject's class, or -1
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -100,6 +104,19 @@ class Observations:
         """The chosen subjects, each thinned evenly to `most` observations if that is given."""
         rows, offsets = self.rows(subjects, most)
         return self._with(subjects, offsets, rows)
+
+    def repeated(self, copies: Array) -> Observations:
+        """The same subjects, with so many copies of each row."""
+        rows = np.arange(len(copies)).repeat(copies)
+        return self._with(slice(None), offsets_of(copies)[self.offsets], rows)
+
+    def latest(self, times: Array) -> Array:
+        """(times, n): each subject's last row at or before each of these ascending times, or its
+        first if it has none so early."""
+        passed = np.zeros((len(times) + 1, len(self)), dtype=int)
+        slack = 1e-9 * np.ptp(times)  # a grid's times are rounded
+        np.add.at(passed, (times.searchsorted(self.times - slack), self.owners), 1)
+        return self.offsets[:-1] + (passed[:-1].cumsum(axis=0) - 1).clip(0)
 
     def where(self, rows: Array) -> Observations:
         """The same subjects, with only the rows of this mask."""

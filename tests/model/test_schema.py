@@ -13,7 +13,8 @@ from ..helpers import QUICK_AUTO, simulated
 def test_every_field_of_a_stored_type_has_a_name_of_its_own():
     for kind, keys in schema.KEYS.items():
         assert len(set(keys.split())) == sum(
-            own.name not in ("calibration", "covariates") for own in fields(kind)
+            own.name not in ("calibration", "covariate", "each", "in_sample")
+            for own in fields(kind)
         ), kind
 
 

@@ -81,7 +81,7 @@ def test_a_slice_of_the_real_data():
 
 
 def test_the_papers_fit_is_kept_where_nothing_is_clearly_better():
-    rows = simulated(12_000)
+    rows = simulated(10_000)
     auto, papers = (SparseDepth(**given, grid_size=5).fit(rows) for given in (QUICK_AUTO, QUICK))
     assert [auto.info["fit"][name] for name in CHOICES] == ["moments", "none", "equal", 12]
     # The p-values of a named estimator come from a second fit, and those of `auto` from this one.

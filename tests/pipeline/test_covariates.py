@@ -106,7 +106,8 @@ def test_the_spread_follows_a_covariate_only_where_it_does():
     rows["value"] += 2 * rows["wide"] * (rows["value"] - 20 - rows["time"] / 100)
     model = SparseDepth(**QUICK_AUTO, covariates=["wide", "site"]).fit(rows)
     assert (model.depth.nlargest(80, "rank")["id"] % 2).mean() == pytest.approx(0.5, abs=0.17)
-    assert np.ptp(model._model.centiles.design.effects.table[-8:, -1]) < 0.1
+    ratios = model.effects.groupby("covariate")["sd_ratio"].agg(lambda own: own.max() / own.min())
+    assert ratios["site"] < 1.1 and ratios["wide"] == pytest.approx(3, rel=0.2)
 
 
 @pytest.mark.parametrize("more", [{"by": "arm"}, {"measure_col": "arm"}])
@@ -129,8 +130,8 @@ def test_the_report_draws_the_chart_and_the_effects(model):
 
 
 def test_too_many_categories_are_refused():
-    rows = panel(1_001, 2, 0)
-    with pytest.raises(InputError, match=r"more than 1,000 categories.*'name'"):
+    rows = panel(100_001, 2, 0)
+    with pytest.raises(InputError, match=r"more than 100,000 categories.*'name'"):
         SparseDepth(covariates="name").fit(rows.assign(name="n" + rows["id"].astype(str)))
     with pytest.raises(InputError, match="at most 50"):
         SparseDepth(covariates=[f"x{n}" for n in range(51)])
@@ -159,14 +160,14 @@ def test_counts_are_rates_of_their_exposure():
 def test_with_covariates_the_scale_is_chosen_by_any_gain_beyond_chance():
     losses = np.random.default_rng(0).uniform(1, 2, 500)
 
-    def chosen(effects):
+    def chosen(has_covariates):
         def score(name, own):
-            design = Bag(transform=Bag(name=name), effects=effects, family=Family())
+            design = Bag(transform=Bag(name=name), has_covariates=has_covariates, family=Family())
             return CandidateScore(own, False, design, [])
 
         return choose([score("none", losses), score("log", 0.995 * losses)])
 
-    assert (chosen(None), chosen("some")) == (0, 1)
+    assert (chosen(False), chosen(True)) == (0, 1)
 
 
 @pytest.mark.parametrize("case", ["cages", "confounded"])

@@ -109,7 +109,7 @@ def test_the_model_does_not_grow_with_the_sample(tmp_path):
         ("model/arrays.npz", lambda content: content[:-9], "damaged"),
         ("model/model.json", lambda content: content[:40], "damaged"),
         ("model/model.json", lambda content: content.replace(b"0.3", b"0.4"), "damaged"),
-        ("model/model.json", lambda content: content.replace(b'n": 4', b'n": 99'), "upgrade"),
+        ("model/model.json", lambda content: content.replace(b'n": 5', b'n": 99'), "upgrade"),
         ("run.json", lambda content: content.replace(b'"run"', b'"depth"'), "has no model"),
     ],
 )

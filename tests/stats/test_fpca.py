@@ -10,7 +10,7 @@ from sparsedepth_spark.pipeline.stages.block import Block
 from sparsedepth_spark.pipeline.stages.layers import Predicted
 from sparsedepth_spark.stats.basis import Basis
 from sparsedepth_spark.stats.fits import Fits
-from sparsedepth_spark.stats.fpca import blup, model, on_grid, residuals, thinning
+from sparsedepth_spark.stats.fpca import blup, model, on_grid, residuals
 from sparsedepth_spark.stats.fpca.design import Design
 from sparsedepth_spark.stats.observations import Observations, offsets_of
 
@@ -168,24 +168,3 @@ def test_an_observation_of_weight_three_counts_as_three(function):
     weighted = function(replace(data, weights=weights * 1.0), fits, BASIS)
     for one, other in zip(weighted, function(copied, fits, BASIS), strict=True):
         assert one == pytest.approx(other)
-
-
-def test_a_few_replicates_stand_for_all_only_where_they_are_alike():
-    basis, data, random = Basis(8), observations([2, 3, 5] * 600), np.random.default_rng(0)
-    loadings, errors = 0.5 * random.normal(size=(8, 3)), random.normal(size=(100, 8, 5))
-
-    def replicates(spread):
-        changes = spread * errors
-        return Fits(changes[..., 0], loadings + changes[..., 1:4], 0.5 + changes[:, 0, 4])
-
-    assert thinning.thin(data.take(slice(800)), replicates(0.05), basis) is None
-    fits = replicates(0.003)
-    thinned = thinning.thin(data.take(slice(800)), fits, basis)
-    (mean, band), (few, _) = (
-        blup.predict(data.take(slice(800, None)), own, basis)
-        for own in (fits, fits[thinned.replicates])
-    )
-    grid = np.linspace(0, 1, 30)
-    gaps = basis.evaluate(grid, few - mean) / np.sqrt(basis.evaluate_variance(grid, band))
-    assert len(set(thinned.replicates)) == 16 and thinned.error <= thinning.TOLERANCE
-    assert np.sqrt(np.mean(gaps**2)) == pytest.approx(thinned.error, rel=0.25)

@@ -45,7 +45,7 @@ def _is_read_as_words(name: str, labels: Mapping[Any, str], settings: Settings) 
     if plain(name) in (
         plain(settings.measure_col or ""),
         plain(settings.label_col or ""),
-        *map(plain, settings.covariates or ()),
+        *map(plain, settings.all_covariates),
     ):
         return settings.value_labels != "codes"
     return bool(set(map(plain, settings.levels or ())) & set(map(plain, labels.values())))

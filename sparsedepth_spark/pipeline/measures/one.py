@@ -34,7 +34,9 @@ class OneMeasure:
             if model is not None and not tally.subjects + tally.empty_subjects:
                 raise Unfittable("no row of the input has an id")
         self.dropped: Counter[str] = tally.dropped
-        self.part = scoring.suited(Part("", source, subjects, tally, task.progress, model))
+        self.part = scoring.suited(
+            Part("", source, subjects, tally, task.progress, model), task.settings
+        )
 
     def each(self, stage: str, work: Callable[[Part], T]) -> dict[str, T]:
         return {self.part.name: work(self.part)}

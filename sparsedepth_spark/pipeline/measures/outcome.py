@@ -27,7 +27,7 @@ _EXACT = {"method": "exact", "error_bound": 0.0}
 _SUMMED = ("n_observations", "rows_averaged", "rows_bounded", "rows_censored", "gross_subjects")
 # The tables that the measure leads, and what a single measure calls them.
 LED = {"measures": "depth", "curves": "curves", "observations": "observations", "scores": "scores"}
-LED |= {"alerts": "alerts"}
+LED |= {"alerts": "alerts", "effects": "effects"}
 
 
 def dropped(census: MeasureCensus) -> Counter[str]:

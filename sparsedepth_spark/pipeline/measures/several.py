@@ -81,7 +81,10 @@ class SeveralMeasures:
                 part = part or Part(name, self.task.source, subjects, Tally(pa.null()), Progress())
                 part = part._replace(tally=replace(part.tally, empty_subjects=self.census.subjects))
             if part and (self.for_forecast or part.tally.subjects + part.tally.empty_subjects):
-                yield scoring.suited(part._replace(subjects=subjects, model=self.models.get(name)))
+                yield scoring.suited(
+                    part._replace(subjects=subjects, model=self.models.get(name)),
+                    self.task.settings,
+                )
 
     def each(self, stage: str, work: Callable[[Part], T]) -> dict[str, T]:
         """Of the measures that are still in. One that cannot be fitted drops out."""

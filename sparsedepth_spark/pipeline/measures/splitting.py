@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 
 from ...engines.base import Blocks, Partial, Source
 from ...errors import InputError
-from ...io import cells, ids, matching
+from ...io import cells, covariates, ids, matching
 from ...io.layout import Layout
-from ...io.rows import finer, split
+from ...io.rows import finer, reader, split
 from ...settings import MOST_MEASURES, Settings
 from ...stats import Array
 from ..stages.block import Block, Observed, subjects_per_block
@@ -110,7 +110,7 @@ class Splitter:
             measures, unnamed = self._apart(rows)
             census = MeasureCensus(dropped=+unnamed)
             for name, value, own, layout in measures:
-                found = list(self.ingester_of(name, layout)(own))
+                found = list(self.ingester_of(name, layout)(own, rows))
                 several[name] = [item for item in found if isinstance(item, Observed)]
                 (tally,) = (item.value for item in found if isinstance(item, Partial))
                 census += MeasureCensus({name: Measure(value, len(own), tally)})
@@ -130,7 +130,7 @@ class Splitter:
                 (names[at], values.take([at]), rows, layout)
                 for at, rows in split(table, firsts[places])
             ]
-            return found, Counter(missing_measure=int(np.sum(places < 0)))
+            return found, self._unused(table, places < 0, "missing_measure")
         values, found, empty = pa.array(self.settings.measures), [], np.ones(len(table), dtype=bool)
         for at, (role, name) in enumerate(
             zip(layout.measures, _spellings(values, self.known), strict=True)
@@ -145,7 +145,21 @@ class Splitter:
             )
             own = replace(layout, labels=layout.labels | {"value": layout.labels[role]})
             found.append((name, values.take([at]), rows, own))
-        return found, Counter(empty_row=int(empty.sum()))
+        return found, self._unused(table, empty, "empty_row")
+
+    def _unused(self, table: pa.Table, rows: Array, reason: str) -> Counter[str]:
+        """A row with covariates, and no measure and no value, is not lost."""
+        unused, idle = table.filter(pa.array(rows)), 0
+        given = covariates.of_rows(unused, self.layout, self.settings, covariates.SUBJECTS)
+        if given is not None:
+            has_any = ~np.isnan(given).all(axis=(1, 2))
+            if "value" in unused.column_names and self.settings.layout == "long":
+                values = reader("value", self.layout, self.settings).values(
+                    cells.flat(unused["value"])
+                )
+                has_any &= np.isnan(values.numbers)
+            idle = int(has_any.sum())
+        return Counter({reason: len(unused) - idle, "covariates_only": idle})
 
 
 def keys_of(several: Several) -> Array:

@@ -1,64 +1,121 @@
 """What is counted and said of covariates and exposure."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ...engines.base import Blocks
 from ...errors import InputError
 from ...io import cells
+from ...io.covariates import check_categories
+from ...settings import Settings
 from ...stats import Array
 from ...stats.diagnostics import sampling
+from ...stats.fpca.bands import reach_of
 from ...stats.fpca.design import Design
+from ...stats.mixed.coding import SUBJECT, VISIT, Covariate
+from ...stats.mixed.columns import Columns
+from ...stats.mixed.learning import Learner
+from ...stats.mixed.terms import Term
 from ...stats.observations import Observations
 from .block import Observed
 from .tally import Tally
 
 _OUTCOMES = {
     "missing": "have none, and are compared with others that have none, or else with everyone",
-    "changing": "have more than one, of which the earliest is used",
-    "unseen": "have a category that the fit did not see, and are taken to be average in it",
+    "changing": "have more than one, of which the earliest is used: --visit-covariates uses each",
+    "unseen": "have a category that the fit did not see, and are compared with everyone",
     "outside": "are far outside the fitted range, and are taken to be at its edge",
 }
+EFFECTS = pa.schema(
+    [("covariate", pa.string()), ("category", pa.string())]
+    + [(name, pa.float64()) for name in ("number", "effect", "lower", "upper", "sd_ratio")]
+)
 
 
-def check(tally: Tally, design: Design) -> None:
+def learner_for(pilot: Observations, tally: Tally, settings: Settings) -> Learner:
+    """Categories and ranges are the whole table's. The knots of a number are the pilot's."""
+    check_categories(tally.covariates)
+    found = []
+    for role, names in ((SUBJECT, settings.covariates), (VISIT, settings.visit_covariates)):
+        for column, name in enumerate(names or ()):
+            census, place = tally.covariates[name], {"role": role, "column": column}
+            own = Covariate.of_categories(name, census.texts)
+            if census.word is None:
+                numbers = replace(own, levels=None, **place).values(pilot)  # type: ignore[arg-type]
+                own = Covariate.of_numbers(name, numbers, census.ends)
+            found.append(replace(own, **place))  # type: ignore[arg-type]
+    return Learner(Columns.of(found, pilot))
+
+
+def _terms(design: Design, tally: Tally, settings: Settings) -> Iterator[tuple[str, Term]]:
+    """By the names that this input gives them."""
+    names = {SUBJECT: settings.covariates or (), VISIT: settings.visit_covariates or ()}
+    for term in design.terms.named if design.terms else ():
+        name = (own := names[term.covariate.role]) and own[term.covariate.column]
+        if name in tally.covariates:
+            yield str(name), term
+
+
+def check(tally: Tally, design: Design, settings: Settings) -> None:
     """That new data's covariates are of the fitted kinds."""
-    fitted = design.effects.covariates if design.effects else ()
-    for own, (name, census) in zip(fitted, tally.covariates.items(), strict=False):
-        if own.levels is None and census.word is not None and not cells.is_number(census.word):
+    for name, term in _terms(design, tally, settings):
+        word = tally.covariates[name].word
+        if term.covariate.levels is None and word is not None and not cells.is_number(word):
             raise InputError(
-                f"the covariate {name!r} was fitted as a number, but holds {census.word!r}: give "
+                f"the covariate {name!r} was fitted as a number, but holds {word!r}: give "
                 "--missing if that is a code"
             )
 
 
 def described(
-    subjects: Blocks[Observed], tally: Tally, design: Design
+    subjects: Blocks[Observed], tally: Tally, design: Design, settings: Settings
 ) -> tuple[dict[str, Any], list[str]]:
     """For `run.json`, and the warnings."""
-    if (effects := design.effects) is None or not tally.covariates:
+    if not (each := {name: term.covariate for name, term in _terms(design, tally, settings)}):
         return {}, []
 
     def unknown(block: Observed) -> Array:
-        values: Any = block.data.covariates
-        return np.array(
-            [own.unknown(values[:, n]).sum() for n, own in enumerate(effects.covariates)]
-        )
+        data = block.data.take(block.data.counts > 0)
+        return np.array([own.unknown(own.values(data)).sum() for own in each.values()])
 
     facts, said = {}, []
-    each = effects.covariates, tally.covariates.items(), subjects.map(unknown).sum().tolist()
-    for own, (name, census), strange in zip(*each, strict=True):
-        counts = {why: census.subjects[why] for why in _OUTCOMES}
+    for (name, own), strange in zip(
+        each.items(), subjects.map(unknown).sum().tolist(), strict=True
+    ):
+        counts = {why: tally.covariates[name].counts[why] for why in _OUTCOMES}
         counts["outside" if own.levels is None else "unseen"] = strange
         facts[name] = {"kind": "number" if own.levels is None else "category", **counts}
         said += [
-            f"the covariate {name!r}: {n:,} subjects {_OUTCOMES[why]}"
+            f"the covariate {name!r}: {n:,} {own.role}s {_OUTCOMES[why]}"
             for why, n in counts.items()
             if n
         ]
     return {"covariates": facts}, said
+
+
+def effects_table(design: Design | None) -> pa.Table:
+    """Each effect on the modelled scale, averaged over time, with its 95% limits."""
+    parts = [EFFECTS.empty_table()]
+    for term in design.terms.named if design and design.terms else ():
+        own, scale = term.covariate, design.scale  # type: ignore[union-attr]
+        rows = np.arange(own.size - 1)[slice(1, -1) if own.levels is None else slice(None)]
+        effect, reach = (
+            scale * term.mean[rows, 0],
+            reach_of(0.05) * scale * term.variance[rows] ** 0.5,
+        )
+        nothing = [None] * len(rows)
+        values = (nothing, own.knots[rows]) if own.levels is None else (own.levels, nothing)
+        ratio = np.exp(term.log_sd[rows, :1].sum(axis=1))
+        columns = [[own.name] * len(rows), *values, effect, effect - reach, effect + reach, ratio]
+        arrays = [
+            pa.array(column, kind) for column, kind in zip(columns, EFFECTS.types, strict=True)
+        ]
+        parts.append(pa.table(arrays, schema=EFFECTS).sort_by("category"))
+    return pa.concat_tables(parts)
 
 
 def of_gaps(pilot: Observations, design: Design) -> Iterator[str]:

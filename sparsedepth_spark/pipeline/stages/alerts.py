@@ -16,9 +16,8 @@ from ...model.curve_model import CurveModel
 from ...stats import Array, hashing
 from ...stats.anomaly.fdr import RATE, PValueCounts, QValues
 from ...stats.anomaly.scorer import AnomalyScorer
-from ...stats.covariates.effects import DailyMeans
 from ...stats.monitoring.departures import Monitor
-from ...stats.monitoring.shared import Shared
+from ...stats.monitoring.shared import DailyMeans, Shared
 from ...stats.observations import Observations
 from . import summary
 from .block import Observed

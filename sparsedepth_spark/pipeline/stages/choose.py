@@ -8,18 +8,20 @@ import numpy as np
 
 from ...engines.base import Engine
 from ...errors import Unfittable
-from ...io import covariates
-from ...settings import Settings
+from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
-from ...stats.covariates.estimation import Adjuster
 from ...stats.depth.depth import Map
 from ...stats.diagnostics.bimodality import Modes, two_modes
 from ...stats.fpca.design import Design, Designer, bulk, lattice_size, most_fitted
 from ...stats.fpca.schedule import is_uneven
+from ...stats.mixed.coding import DAY, SUBJECT, VISIT
+from ...stats.mixed.learning import Learner
 from ...stats.observations import Observations
 from ...stats.selection import choice
 from ...stats.selection.candidates import CandidateFits, CandidateScore, to_compare_on
 from ...stats.selection.choice import Choice, Options
+from .adjustment import learner_for
+from .fit import is_whole
 from .strategy import Strategy
 from .tally import Tally
 
@@ -33,7 +35,7 @@ class Chosen:
     trials: CandidateFits
     modes: Modes | None
     designer: Designer
-    adjuster: Adjuster
+    learner: Learner
 
     @property
     def verdict(self) -> CandidateScore:
@@ -73,12 +75,12 @@ def choose_fit(
         pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve
     )
 
-    named = covariates.categories(tally.covariates)
-    adjuster = Adjuster(named, settings.estimator == "auto", tally.time_kind == "date")
-
-    rough = replace(adjuster, is_rough=True)
+    learner = _with_days(learner_for(pilot, tally, settings), pilot, tally, grid, settings)
+    rough, days = replace(learner, is_rough=True), learner.columns.having(DAY)
     plainest = designer.design(*options.ordered[-1][1:4], options.sizes[0])
-    if replace(rough, named={})(plainest, trials.validation.data).daily is not None:
+    if replace(rough, columns=days)(plainest, trials.validation.data).terms is None:
+        rough = replace(rough, columns=learner.columns.having(SUBJECT, VISIT))
+    else:
         # The mean then needs no more splines, and a subject's own curve only if it is seen often.
         sample = trials.sample
         more = [size for size in options.sizes[1:] if 2 * size <= np.median(sample.counts)]
@@ -94,7 +96,21 @@ def choose_fit(
         pairs = [(option.estimator, designer.design(*option[1:])) for option in wanted]
         tried |= zip(wanted, each(judged, pairs), strict=True)
     tried = {option: tried[option] for option in options.ordered if option in tried}
-    return Chosen(options.best(tried), tried, trials, modes, designer, adjuster)
+    return Chosen(options.best(tried), tried, trials, modes, designer, learner)
+
+
+def _with_days(
+    learner: Learner, pilot: Observations, tally: Tally, grid: Array, settings: Settings
+) -> Learner:
+    """A named estimator keeps to its published model where that has seen the whole table."""
+    is_published = is_whole(pilot, tally) and not settings.all_covariates
+    if settings.estimator == "moments" or (settings.estimator == "likelihood" and is_published):
+        return learner
+    if tally.time_kind == "date":
+        return replace(learner, columns=learner.columns.with_days(None, grid))
+    if len(tally.times) > MOST_GRID_POINTS:  # times that hardly repeat are no days
+        return learner
+    return replace(learner, columns=learner.columns.with_days(tally.times, grid))
 
 
 def is_discrete(
@@ -138,13 +154,14 @@ def _options(
     sizes = [given] if isinstance(given, int) else choice.sizes_for(len(tally.times), most)
 
     papers = []
-    if settings.estimator == "auto" and sizes[0] <= choice.MOST_BY_MOMENTS:
-        # A large sample has more subjects than the likelihood estimator uses, so the paper's comes
-        # first on every scale.
-        large = tally.subjects > 2 * len(pilot)
+    if (
+        settings.estimator == "auto"
+        and sizes[0] <= choice.MOST_BY_MOMENTS
+        and is_whole(pilot, tally)
+    ):
         papers = [
             Choice("moments", family, name, knots[0] if len(knots) == 1 else "equal", sizes[0])
-            for family, name in (scales if large else scales[:1])
+            for family, name in scales[:1]
             if family.name == "gaussian"
         ]
     return Options(settings.estimator, scales, knots, sizes, papers)

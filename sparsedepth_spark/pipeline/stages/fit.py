@@ -31,6 +31,11 @@ def pilot_sample(subjects: Blocks[Observed], total: int) -> Observations:
     return sample.take(np.argsort(sample.keys, kind="stable"))
 
 
+def is_whole(pilot: Observations, tally: Tally) -> bool:
+    """Has it every subject and every row?"""
+    return len(pilot) == tally.subjects and len(pilot.times) >= tally.observations
+
+
 def check_fittable(tally: Tally) -> None:
     tally.require(FEWEST_SUBJECTS)
     if not tally.seen_twice:

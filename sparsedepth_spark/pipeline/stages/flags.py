@@ -14,7 +14,7 @@ from ...stats.depth.depth import Scores
 from ...stats.fpca.blup import draw_reference
 from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
-from .block import Block
+from .block import DESCRIBED, Block
 
 _DRAWN = 4_000  # subjects
 _DENSE_VISITS = 10, 20  # that nine subjects in ten have: the fewer on a grid as short
@@ -43,7 +43,7 @@ def fenced(block: Block, estimate: Array, fences: Fences) -> Block:
     """The block with its `outlier` flag, and without the bulky columns that are done with."""
     side = fences.outside(estimate)
     outlier = ((side > 0) & _borne_out(block, fences)) | block.columns.get("gross", False)
-    return block.without("band", "values", "covariates").plus(outlier=outlier, side=side)
+    return block.without("band", "values", *DESCRIBED).plus(outlier=outlier, side=side)
 
 
 def judged(

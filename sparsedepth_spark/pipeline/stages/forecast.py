@@ -98,9 +98,13 @@ class Forecaster:
         if (exposure := exposure_of(*given)) is not None:
             usable &= np.isfinite(exposure) & (exposure > 0)
             exposure = np.where(usable, exposure, 1)
-        own = covariates.of_rows(*given) if self.settings.covariates else None
+        own, visits = (
+            covariates.of_rows(*given, of) for of in (covariates.SUBJECTS, covariates.VISITS)
+        )
         times = np.where(usable, times, start)
-        return Observations.single(times, covariates=own, exposure=exposure), usable
+        return Observations.single(
+            times, covariates=own, visit_covariates=visits, exposure=exposure
+        ), usable
 
     def _keys(self, table: pa.Table) -> tuple[Array, Array]:
         """Each row's hash, and whether it has an id at all."""
@@ -142,7 +146,24 @@ class Forecaster:
             given = np.where((seen.counts > 0)[subjects, None, None], known[subjects], given)
             rows = replace(rows, covariates=given)
         coefficients, band = fpca.predict((read := fpca.read(seen)).working)
+        rows = _carried_forward(rows, seen, subjects)
+        if read.data.level is not None:
+            rows = replace(rows, level=read.data.level[subjects])
         units = fpca.units.sparing(fpca.beyond(seen)[subjects])
         curves = coefficients[:, subjects], band[:, subjects]
         columns = fpca.at(*curves, rows, self.limits, units, read.levels[subjects])
         return rows_of(wanted, [pa.array(column, mask=~inside) for column in columns])
+
+
+def _carried_forward(wanted: Observations, seen: Observations, subjects: Array) -> Observations:
+    """A visit's covariate that is not given is that of the subject's latest visit."""
+    if wanted.visit_covariates is None or seen.visit_covariates is None or not len(seen.times):
+        return wanted
+    times = np.unique(np.r_[seen.times, wanted.times])
+    keys = seen.owners * len(times) + times.searchsorted(seen.times)
+    rows = keys.searchsorted(subjects * len(times) + times.searchsorted(wanted.times), "right") - 1
+    latest = seen.visit_covariates.take(np.maximum(rows, seen.offsets[subjects]), 0, mode="clip")
+    lacking = np.isnan(wanted.visit_covariates).all(axis=2) & (seen.counts > 0)[subjects, None]
+    return replace(
+        wanted, visit_covariates=np.where(lacking[..., None], latest, wanted.visit_covariates)
+    )

@@ -43,8 +43,11 @@ class Ingester:
     grid_size: int | None
     keep_empty: bool = False  # keep a subject that is left with no observation
 
-    def __call__(self, table: pa.Table) -> Iterator[Observed | Partial]:
-        """The blocks and the tally of a table that holds whole subjects."""
+    def __call__(
+        self, table: pa.Table, others: pa.Table | None = None
+    ) -> Iterator[Observed | Partial]:
+        """The blocks and the tally of a table that holds whole subjects. Their covariates may also
+        come from `others`, such as the rows of other measures."""
         encoded = ids.checked(table["id"], self.layout.labels["id"]).dictionary_encode()
         by_id = pc.sort_indices(encoded.dictionary).to_numpy()
         subjects = encoded.dictionary.take(by_id)
@@ -54,6 +57,7 @@ class Ingester:
         if "label" in self.layout.positions:
             labelled = labels.of_subjects(table, self.layout, owners, subjects)
         clusters = _clusters(table, self.layout, owners, subjects)
+        row_owners = owners
         owners, exposure = owners[rows.parents], exposure_of(table, self.layout, self.settings)
 
         sides = np.zeros(len(owners), dtype=np.int8) if rows.sides is None else rows.sides
@@ -96,10 +100,11 @@ class Ingester:
         before, bounded = len(owners), int(np.count_nonzero(sides[used]))
         starts, averaged = _average_repeats(owners, times, values)
         keys = ids.keys(subjects, self.settings.seed)
-        described, census = None, dict[str, covariates.Census]()
-        if self.settings.covariates:
-            given = table, self.layout, self.settings, rows.parents[used], owners
-            described, census = covariates.of_subjects(*given, len(subjects))
+        counts = np.bincount(owners[starts], minlength=len(subjects))
+        given = subjects, row_owners, rows.parents[used], counts > 0
+        described, census, describing = self._covariates(table, others, *given)
+        idle = describing[rows.parents] & np.isnan(rows.times) & np.isnan(rows.values)
+        dropped.update(missing_time=-int(idle.sum()), covariates_only=int(idle.sum()))
         repeats, merged = NO_REPEATS, None
         if exposure is not None:  # counts of one time add up, and so does what they are out of
             averaged, exposure = (_summed(own, starts) for own in (values, exposure[used]))
@@ -113,7 +118,7 @@ class Ingester:
             new, is_dated = _summed(new[used].astype(int), starts) > 0, clock == "date"
         used, owners, times = used[starts], owners[starts], times[starts]
 
-        counts = np.bincount(owners, minlength=len(subjects))
+        of_visits, more = covariates.of_visits(table, self.layout, self.settings, used)
         tally = Tally(
             subjects.type,
             text_ids_are_integers(subjects, self.layout),
@@ -135,7 +140,7 @@ class Ingester:
             without_origin=0 if rows.origins is None else int(np.isnan(rows.origins).sum()),
             look_dated=rows.look_dated,
             habits=rows.habits or Counter(),
-            covariates=census,
+            covariates=census | more,
             with_new=0 if new is None else len(np.unique(owners[new])),
             is_dated=is_dated,
         )
@@ -145,10 +150,26 @@ class Ingester:
         yield Partial(tally)
         data = Observations(keys, offsets_of(counts), times, values, limits)
         data = replace(data, covariates=described, exposure=exposure, new=new)
+        data = replace(data, visit_covariates=of_visits)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
         whole = Observed(subjects, data, stamps, merged).plus(origin=origins, label=labelled)
         yield from self._blocks(whole.plus(cluster=clusters), kept)
+
+    def _covariates(
+        self,
+        table: pa.Table,
+        others: pa.Table | None,
+        subjects: pa.Array,
+        owners: Array,
+        used: Array,
+        seen: Array,
+    ) -> tuple[Array | None, dict[str, covariates.Census], Array]:
+        if others is not None and self.settings.covariates:
+            places = pc.index_in(ids.checked(others["id"], self.layout.labels["id"]), subjects)
+            owners = np.r_[owners, places.fill_null(-1).to_numpy()]
+            table = pa.concat_tables([table.select(others.column_names), others])
+        return covariates.of_subjects(table, self.layout, self.settings, owners, used, seen)
 
     def _blocks(self, whole: Observed, kept: Array) -> Iterator[Observed]:
         start, offsets = 0, offsets_of(whole.data.counts[kept])

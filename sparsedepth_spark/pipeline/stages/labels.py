@@ -16,11 +16,11 @@ from ...stats import Array, hashing
 from ...stats.classify.classifier import Classifier, Record
 from ...stats.classify.comparison import COVARIANCE, TESTS, ClassSums, Comparer, Profile
 from ...stats.classify.score_tests import BUCKETS
-from ...stats.covariates.estimation import Adjuster, inflation
 from ...stats.fpca.design import MOST_FITTED
 from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
 from .block import Block, Observed
+from .learn import Everyone
 
 FEWEST = 10  # subjects in a class that is compared
 _TRAINING, _FEWEST_TRAINING = 4_000, 200  # subjects in all, and in a class that has them
@@ -62,8 +62,7 @@ def compare(
     subjects: Blocks[Observed],
     sample: Block,
     fpca: FpcaModel,
-    pilot: Observations,
-    adjuster: Adjuster,
+    everyone: Everyone,
     labels: Labels,
     heading: str,
 ) -> Compared:
@@ -80,10 +79,9 @@ def compare(
         tables = tables_of(labels.values, heading, fpca.design.grid, {}, [])
         return Compared(labels.values[:0], None, facts, {}, tables, list(_warnings(facts)))
 
-    comparer = Comparer.of(fpca, pilot)
-    if fpca.design.effects is not None:
-        samples = subjects.flat_map(partial(_samples, sizes=sizes)).collect()
-        (comparer,) = engine.each(partial(_at_equal_covariates, fpca, adjuster), [samples])
+    comparer = Comparer.of(fpca, everyone.pilot)
+    if fpca.design.has_covariates:
+        comparer = _at_equal_covariates(fpca, replace(everyone, subjects=subjects), sizes)
     gathered = subjects.map(lambda block: _gather(block, comparer, sizes)).sum()
     sums = [gathered.sums[code] for code in range(len(sizes))]
     tests, profiles = comparer.tests(sums), list(map(comparer.profile, sums))
@@ -134,14 +132,21 @@ def _joined(samples: list[tuple[int, Observations]]) -> tuple[Observations, Arra
     return data.take(order), classes[order]
 
 
-def _at_equal_covariates(
-    fpca: FpcaModel, adjuster: Adjuster, samples: list[tuple[int, Observations]]
-) -> Comparer:
+def _at_equal_covariates(fpca: FpcaModel, everyone: Everyone, sizes: Array) -> Comparer:
     """The ranking's effects take up whatever of the classes goes with the covariates. These are
-    fitted within classes."""
-    data, classes = _joined(samples)
-    design = adjuster(fpca.design, data, classes)
-    return Comparer.of(replace(fpca, design=design), data, inflation(design, data, classes))
+    fitted within classes, of which all the other subjects make one more."""
+    others = everyone.total - sizes.sum()
+    shares = np.r_[sizes, [others] * bool(others)] / everyone.total
+
+    def classed(block: Observed) -> Observed:
+        codes = block.columns["label"]
+        return block.plus(
+            **{"class": np.where((codes < 0) | (codes >= len(sizes)), len(sizes), codes)}
+        )
+
+    everyone = replace(everyone, subjects=everyone.subjects.map(classed))
+    within = everyone.learned(fpca.design, fpca.fits, classes=shares)
+    return Comparer.of(replace(fpca, design=within.design), everyone.pilot, within.inflation)
 
 
 def _train(

@@ -1,16 +1,18 @@
 """Step 3 with `--estimator likelihood`: tuning and replicates, as tasks on the pilot sample."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from ...engines.base import Engine
 from ...settings import Settings
-from ...stats.estimation.likelihood_tuning import folds_of
+from ...stats.estimation.likelihood_tuning import FOLDS, folds_of
 from ...stats.estimation.moments import Moments
 from ...stats.estimation.tuner import Tuner
 from ...stats.fits import Fits
 from ...stats.fpca.design import Design, most_fitted
+from ...stats.fpca.levels import evened
 from ...stats.observations import Observations
 from ...stats.selection.candidates import CandidateScore
 from ...stats.selection.validation import VALIDATION_SUBJECTS, Check, ValidationFolds
@@ -53,3 +55,8 @@ def _check(validation: ValidationFolds, design: Design, by_fold: list[list[Fits]
     predicted = [validation.predict(design, fits) for fits in by_fold]
     check = validation.check(predicted[0])
     return check and check._replace(pve_cost=validation.cost(predicted[0], predicted[-1]))
+
+
+def check_as_it_is(validation: ValidationFolds, design: Design, fit: Fits) -> Check | None:
+    evened_out = replace(validation, data=evened(validation.data, design, fit))
+    return _check(evened_out, design, [[fit] * FOLDS])

@@ -82,8 +82,7 @@ def with_curves(observed: Observed, fpca: FpcaModel) -> Block:
 
 def _predicted(observed: Observed, fpca: FpcaModel, seen: PseudoObservations) -> Block:
     carried = Block(observed.ids, observed.keys, observed.columns).without("cluster")
-    if observed.data.covariates is not None:
-        carried = carried.plus(covariates=observed.data.covariates.transpose(1, 2, 0))
+    carried = carried.plus(**fpca.described(seen.data))
     return _solved(carried.plus(beyond=fpca.beyond(observed.data)), seen.working, fpca)
 
 

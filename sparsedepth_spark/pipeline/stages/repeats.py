@@ -79,9 +79,6 @@ def _with_apart(block: Observed, wild: Array) -> Observed:
     rows = np.arange(len(sizes)).repeat(copies)
     parted = data.values[rows]
     parted[wild[rows]] = values[wild.repeat(sizes)]
-    sides = None if data.sides is None else data.sides[rows]
-    offsets = offsets_of(copies)[data.offsets]
-    apart = replace(data, offsets=offsets, times=data.times[rows], values=parted, sides=sides)
-    apart = replace(apart, new=None if data.new is None else data.new[rows])
+    apart = replace(data.repeated(copies), values=parted)
     stamps = None if block.stamps is None else block.stamps.take(rows)
     return replace(block, data=apart, stamps=stamps, rows=None)

@@ -13,7 +13,6 @@ from ...settings import Settings
 from ...stats.anomaly.findings import AnomalyModel
 from ...stats.anomaly.reference import ReferenceSearch
 from ...stats.anomaly.scorer import Reference
-from ...stats.covariates.estimation import Adjuster
 from ...stats.estimation.ep_em import FIRST_PENALTY, EpEmState
 from ...stats.estimation.likelihood_tuning import PENALTIES, LikelihoodEstimator, choose
 from ...stats.estimation.moments import Moments
@@ -24,6 +23,7 @@ from ...stats.families.transforms import Link
 from ...stats.fpca.design import Designer
 from ...stats.fpca.model import DIFFERING, WILD, FpcaModel
 from ...stats.fpca.schedule import few_visits
+from ...stats.mixed.learning import Learner
 from ...stats.observations import Observations
 from ...stats.selection.candidates import CandidateFits, CandidateScore
 
@@ -106,14 +106,17 @@ class FamilyStrategy:
         sample: Observations,
         penalty: float | None,
         designer: Designer,
-        adjuster: Adjuster,
+        learner: Learner,
         scales: Sequence[str],
+        is_whole: bool,
     ) -> Callable[[], AnomalyModel]:
         """To be run as a task."""
         if not fpca.design.family.automatic:
             return partial(WholeSampleScorer.of, fpca.read(sample))
         curves = Reference(fpca.design, fpca.fits[:1])
-        return ReferenceSearch(curves, sample, designer, adjuster, scales, penalty or FIRST_PENALTY)
+        return ReferenceSearch(
+            curves, sample, designer, learner, scales, penalty or FIRST_PENALTY, is_whole
+        )
 
 
 Strategy = FamilyStrategy | PublishedStrategy

@@ -81,7 +81,7 @@ def _ends(block: Block) -> Block:
 def overview(block: Block, fpca: FpcaModel, total: int, trim: float) -> Overview:
     """One ranked block's part."""
     block = block.take(np.argsort(block["rank"], kind="stable"))  # the deepest are then a slice
-    curves = fpca.units.restore(fpca.estimate(block["coefficients"]))
+    curves = fpca.typical(fpca.estimate(block["coefficients"]))
     last = total - math.floor(trim * total), math.ceil(total / 2)
     kept, central = np.searchsorted(block["rank"], last, side="right")
     trimmed_sum, envelope = curves[:, :kept].sum(axis=1), _extremes(curves[:, :central])
@@ -111,8 +111,8 @@ def summarise(
     """The content of `summary.json`. The curves in it are over all subjects, not a sample."""
     fpca = model.fpca
     ends, scatter = whole.ends, Block.join([whole.scatter])
-    curves = fpca.units.restore(fpca.estimate(ends["coefficients"]))
-    box = fpca.units.restore(model.fences.box)
+    curves = fpca.typical(fpca.estimate(ends["coefficients"]))
+    box = fpca.typical(model.fences.box.T).T
     whiskers = _envelope(whole.whiskers, box)
     shown = {
         "to_look_at": with_q(whole.surprising, q_values),
@@ -192,7 +192,8 @@ def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
     """Of one subject. A dense one is thinned, but keeps its suspect observations."""
     fpca, screen = model.fpca, model.screen
     read = fpca.read(data)
-    estimate, sd = fpca.whole(*fpca.predict(read.working), data.covariates)
+    described = fpca.described(read.data)
+    estimate, sd = fpca.whole(*fpca.predict(read.working), described)
     units = fpca.units.sparing(fpca.beyond(data))
     curves = *units.with_spread(estimate, sd), *units.band(estimate, sd)
     expected, z, suspect = in_units(screen.visits(read), read, fpca)
@@ -201,7 +202,7 @@ def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
     seen |= {"expected": expected, "z": z, "centile": model.centiles.of(data)}
     if data.exposure is not None:  # curves are rates
         seen |= {name: seen[name] / data.exposure for name in ("values", "expected")}
-    box = fpca.units.restore(fpca.moved_on_grid(model.fences.box.T, data.covariates))
+    box = fpca.units.restore(fpca.moved_on_grid(model.fences.box.T, described))
     return (
         {name: column[rows].tolist() for name, column in seen.items()}
         | {"box": box.T.tolist()}

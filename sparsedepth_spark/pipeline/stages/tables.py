@@ -48,7 +48,7 @@ def curves(settings: Settings) -> tuple[str, ...]:
 
 
 def _adjusted(settings: Settings) -> tuple[str, ...]:
-    return ("adjusted",) * bool(settings.covariates)
+    return ("adjusted",) * bool(settings.all_covariates)
 
 
 class Words(NamedTuple):
@@ -82,10 +82,7 @@ class Table:
     def __call__(self, block: Block) -> pa.Table:
         schema = self.schema
         if self.fpca is not None and "band" in block.columns:
-            given = (
-                block["covariates"].transpose(2, 0, 1) if "covariates" in block.columns else None
-            )
-            estimate, sd = self.fpca.whole(block["coefficients"], block["band"], given)
+            estimate, sd = self.fpca.whole(block["coefficients"], block["band"], block.columns)
             if "adjusted" in self.names:
                 block = block.plus(adjusted=self.fpca.adjusted(block["coefficients"]))
             units = self.fpca.units.sparing(block["beyond"])

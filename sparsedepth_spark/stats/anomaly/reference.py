@@ -13,8 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
-from ..covariates.centiles import shape_of
-from ..covariates.estimation import Adjuster
 from ..estimation.ep_em import EpEmState
 from ..estimation.likelihood_tuning import FIRST_RANK
 from ..families.family import SELDOM
@@ -22,6 +20,8 @@ from ..families.noise_levels import LeaveOneOutErrors
 from ..fpca.design import Design, Designer, most_fitted
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.scores import used_loadings
+from ..mixed.centiles import shape_counts, shape_of
+from ..mixed.learning import Learner, read_as
 from ..observations import Observations
 from ..selection.candidates import CandidateFits, to_compare_on
 from ..selection.choice import choose
@@ -54,6 +54,13 @@ def for_subjects(seen: PseudoObservations) -> Design:
     return replace(seen.design, family=replace(family, changes=SELDOM), thresholds=limits)
 
 
+def statistic(seen: PseudoObservations, null: NullDistribution) -> tuple[Array, Array]:
+    """What is calibrated, and the subjects that it is calibrated on: not those with a value that no
+    noise reaches, however many have one."""
+    surprise = np.maximum(null.surprise(seen)[0], -np.log(flatness.p_values(seen, null.ties)))
+    return surprise, seen.data.greatest(np.abs(seen.z)) < seen.design.thresholds.longest_tail
+
+
 @dataclass(frozen=True)
 class Scored:
     """A sample under one reference."""
@@ -66,9 +73,7 @@ class Scored:
     def of(reference: Reference, data: Observations, ordinary: Array) -> Scored:
         seen = reference.read(data)
         null = NullDistribution.of(seen, ordinary)
-        surprise = np.maximum(null.surprise(seen)[0], -np.log(flatness.p_values(seen, null.ties)))
-        # No noise reaches so far, however many subjects have such a value.
-        plain = data.greatest(np.abs(seen.z)) < seen.design.thresholds.longest_tail
+        surprise, plain = statistic(seen, null)
         plain |= plain.mean() < 0.5
         calibration = Calibration.of(surprise[plain], data.counts[plain])
         if not seen.cells.exact:  # a body of ties says nothing of the tail, so the model bounds it
@@ -86,9 +91,10 @@ class ReferenceSearch:
     curves: Reference  # the fit to everyone
     sample: Observations  # in the order of the keys
     designer: Designer
-    adjuster: Adjuster
+    learner: Learner
     scales: Sequence[str]  # those that the settings allow, the best for everyone first
     penalty: float
+    is_whole: bool  # the sample is everyone
 
     def __call__(self) -> AnomalyScorer:
         """The curves' own model serves unless another shows clearly more."""
@@ -101,12 +107,15 @@ class ReferenceSearch:
             best = Scored.of(reference, self.sample, np.ones(len(self.sample), dtype=bool))
         ordinary = ~discoveries(best.p_values)
         scorer = Scored.of(reference, self.sample, ordinary).scorer
-        scorer = replace(scorer, shape=shape_of(reference.read(self.sample.take(ordinary))))
+        scorer = replace(
+            scorer, shape=shape_of(shape_counts(reference.read(self.sample), ordinary))
+        )
         if reference is self.curves:
             return replace(scorer, reference=None)
         # Those who were set aside are judged by a fit that has not seen them, and the others not.
         calibration = replace(scorer.calibration, caution=2 * scorer.calibration.caution)
-        return replace(scorer, calibration=calibration)
+        reference = reference._replace(design=read_as(reference.design, in_sample=False))
+        return replace(scorer, calibration=calibration, reference=reference)
 
     def _search(self, data: Observations, own: Scored) -> Scored:
         # Normal scores would close the gap before the unusual, so they wait until those are known.
@@ -125,32 +134,33 @@ class ReferenceSearch:
                 return found if _shows_more(found, own) or _corrects(found, own) else own
         return own
 
-    def _design(self, scale: str, designer: Designer, adjuster: Adjuster | None = None) -> Design:
-        """On the curves' own scale, their effects stay unless there is an `adjuster`."""
+    def _design(self, scale: str, designer: Designer, learner: Learner | None = None) -> Design:
+        """On the curves' own scale, their effects stay unless there is a `learner`, and the sample
+        is everyone."""
         design = self.curves.design
         plain = {"usual_level": 0.0, "level_spread": 0.0, "level_weights": (), "changes": 0.0}
         design = replace(design, family=replace(design.family, **plain))  # type: ignore[arg-type]
         if len(self.scales) > 1 and (scale == "normal" or scale != design.transform.name):
             scaled = designer.design(design.family, scale, "equal", design.basis.size)
             design = replace(scaled, warp=design.warp)
-        elif adjuster is None:
+        elif learner is None or not self.is_whole:
             return design
-        return (adjuster or self.adjuster)(design, designer.sample.take(slice(_SEARCHED)))
+        return (learner or self.learner)(design, designer.sample.take(slice(_SEARCHED)))
 
     def _best_scale(self, fitter: _Refit, scales: Sequence[str]) -> Design | None:
         """With the effects of covariates, for the ordinary subjects. None if it is that in use."""
         ordinary, now = fitter.data.take(fitter.inside), fitter.design.transform.name
         names, best = sorted(scales, key=lambda name: (name == "normal", name != now)), 0
         if len(names) > 1:
-            some, rough = to_compare_on(ordinary), replace(self.adjuster, is_rough=True)
+            some, rough = to_compare_on(ordinary), replace(self.learner, is_rough=True)
             designer = replace(self.designer, sample=some, _scales={})
             trials = CandidateFits(some, (None, None), None)
             designs = (self._design(name, designer, rough) for name in names)
             best = choose([trials.verdict("likelihood", own) for own in designs])
-        if not (best or fitter.design.effects):
+        if not (best or (fitter.design.has_covariates and self.is_whole)):
             return None
         return self._design(
-            names[best], replace(self.designer, sample=ordinary, _scales={}), self.adjuster
+            names[best], replace(self.designer, sample=ordinary, _scales={}), self.learner
         )
 
 
@@ -180,7 +190,7 @@ class _Refit:
         inside = np.ones(len(data), dtype=bool) if inside is None else inside
         cells, (usual, fit) = design.cells(data.take(inside)), search.curves
         state = EpEmState.first(cells, design.family, max(int(fit.components[0]), FIRST_RANK))
-        if design.transform is usual.transform and design.effects is usual.effects:
+        if design.transform is usual.transform and design.terms is usual.terms:
             used = used_loadings(fit)
             loadings = np.hstack([used, 0.1 * state.fit.loadings[0][:, used.shape[1] :]])
             state = replace(state, fit=replace(fit, loadings=loadings[None]))

@@ -10,6 +10,7 @@ import numpy as np
 from .. import Array
 from ..fits import Fits
 from ..fpca.design import Design
+from ..fpca.levels import evened
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.steps import ends_in_doubt
 from ..observations import Observations
@@ -24,7 +25,7 @@ class Reference(NamedTuple):
     fit: Fits
 
     def read(self, data: Observations) -> PseudoObservations:
-        return PseudoObservations(data, self.design, self.fit)
+        return PseudoObservations(evened(data, *self), self.design, self.fit)
 
 
 @dataclass(frozen=True)

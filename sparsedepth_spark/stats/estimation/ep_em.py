@@ -30,7 +30,7 @@ _LEAST_NOISE = 1e-4  # of the variance within subjects
 _FAINT = 0.25  # a component is dropped if below this share of the variance of a well-seen mean
 # Between visits that are far apart a smooth curve would swing wide, and no held-out observation
 # could show it. So bends there are penalised this many times as much, which joins the dots.
-_STRAIGHT = 100
+STRAIGHT = 100
 _ROUGH_ROUNDS = 2  # in which the curves are too rough to say when the noise is larger
 _LINKED_VARIANCE = 1.0  # of log rates and probits between subjects, to start from
 _SHIFT_ROWS = 20_000
@@ -107,6 +107,11 @@ class EpEmState:
         start = replace(rough, noise_variances=self.fit.noise_variances)
         return replace(self._estimator(working, cells), start=start)
 
+    def loading_penalty(self, cells: CensoredData, penalty: float) -> Array:
+        """The prior precision (M, M) of each column of the loadings."""
+        roughness = cells.basis.loading_roughness() + STRAIGHT * cells.unseen_bends
+        return penalty * roughness / self.within
+
     def _estimator(self, working: Observations, cells: CensoredData) -> LikelihoodEstimator:
         weights = np.ones(len(working.times)) if working.weights is None else working.weights
         seen = max(float(np.quantile(working.totals(weights), 0.99)), 1e-12)
@@ -118,7 +123,7 @@ class EpEmState:
             self.within,
             self.bends,
             _FAINT * float(self.fit.noise_variances[0]) / seen,
-            _STRAIGHT * cells.unseen_bends,
+            STRAIGHT * cells.unseen_bends,
         )
 
 

@@ -17,8 +17,7 @@ from ..observations import Observations
 from .likelihood import EmProblem
 from .moment_fit import smooth_mean
 
-# Prior precisions of the loadings, in units of the residual variance. They weigh third differences,
-# which spare a smooth bend, and a little of the second, so that the largest leave straight lines.
+# Prior precisions of the loadings, in units of the residual variance.
 PENALTIES = (0.1, 0.4, 1.6, 6.4, 25.6, 100.0, 400.0, 6400.0)
 FIRST_RANK = 6
 RANK_STEP = 3
@@ -214,7 +213,7 @@ class LikelihoodEstimator:
         bends = self.bends or max(
             mean @ roughness @ mean / (self.basis.size - 2), self.variance / PENALTIES[-1]
         )
-        loading = self.basis.roughness(3) + roughness / 20 + self.straightening
+        loading = self.basis.loading_roughness() + self.straightening
         return EmProblem(
             self.basis,
             self.statistics,

@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import Array
 from ..basis import ORDER, Basis
-from ..covariates.effects import DailyMeans, Effects
 from ..families.censoring import CensoredData
 from ..families.family import Family, Measured
 from ..families.transforms import Link, Log, NormalScores, Transform
+from ..mixed.terms import Terms
 from ..observations import Observations
 from ..thresholds import CURRENT, Thresholds
 from .schedule import Warp
@@ -38,8 +38,7 @@ class Design:
     warp: Warp | None = None  # None for equally spaced knots
     family: Family = field(default_factory=Measured)
     thresholds: Thresholds = CURRENT
-    effects: Effects | None = None
-    daily: DailyMeans | None = None
+    terms: Terms | None = None
 
     @property
     def unit_grid(self) -> Array:
@@ -48,6 +47,10 @@ class Design:
     @property
     def grid_positions(self) -> Array:
         return self.positions(self.unit_grid)
+
+    @property
+    def has_covariates(self) -> bool:
+        return self.terms is not None and bool(self.terms.named)
 
     def unit(self, times: Array) -> Array:
         """Times as shares of the domain."""
@@ -73,20 +76,16 @@ class Design:
 
     def moves(self, data: Observations) -> tuple[Array, Array] | None:
         """For each row, the a and s for which its standardised curve is a + s·adjusted."""
-        if self.effects is None and self.daily is None and data.exposure is data.shared is None:
+        has_terms = self.terms is not None and bool(self.terms.each)
+        if not has_terms and data.exposure is data.shared is None:
             return None
         shifts, spreads = np.zeros(len(data.times)), np.ones(len(data.times))
-        if self.effects is not None:
-            owners, (coefficients, each) = data.owners, self.effects.of(data.covariates, len(data))
-            first, splines = self.basis.local(self.places(data.times))
-            first += owners * self.basis.size
-            for step in range(ORDER):
-                shifts += splines[:, step] * coefficients.ravel()[first + step]
-            spreads = each[owners]
+        if self.terms is not None and has_terms:
+            shifts, spreads = self.terms.at(data, self.basis.sparse(self.places(data.times)))
+        if data.level is not None:
+            shifts += data.level[data.owners, 0]
         if data.shared is not None:
             shifts += data.shared
-        if self.daily is not None:
-            shifts += self.daily.at(data.times)
         return shifts if data.exposure is None else shifts + np.log(data.exposure), spreads
 
     def unadjusted(self, data: Observations, means: Array) -> tuple[Array, Array | float]:
@@ -124,8 +123,12 @@ class Design:
         return curves
 
     def gross(self, data: Observations) -> Array:
-        """Which subjects have a gross value."""
-        return data.outside(self.plausible)
+        """Which subjects have a gross value that their covariates do not explain."""
+        found = data.outside(self.plausible)
+        if self.has_covariates and found.any() and not isinstance(self.transform, Link):
+            low, high = self._standard(np.array(self.plausible))
+            found[found] = self.standardise(data.take(found)).outside((low, high))
+        return found
 
     def for_fit(self, data: Observations, most: int | None = None) -> Observations:
         """Without the gross subjects, and thinned to `most` observations each."""

@@ -3,6 +3,7 @@
 All is on the modelled scale, where curves are ranked; `Units` maps it back.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,12 +13,14 @@ import numpy as np
 from .. import Array
 from ..families.transforms import Link
 from ..fits import Fits
+from ..mixed.coding import TIME, VISIT
 from ..observations import Observations
 from . import borrowed, steps
 from .bands import Bounds, Units, clip, reach_of
 from .blup import predict
 from .components import Components
 from .design import Design
+from .levels import evened
 from .on_grid import OnGrid
 from .pseudo_observations import PseudoObservations
 from .scores import used_loadings
@@ -62,7 +65,8 @@ class FpcaModel:
 
     def read(self, data: Observations) -> PseudoObservations:
         """Under the whole sample's fit, once for all the replicates."""
-        return PseudoObservations(data, self.design, self.fits[:1])
+        fit = self.fits[:1]
+        return PseudoObservations(evened(data, self.design, fit), self.design, fit)
 
     def predict(self, working: Observations) -> tuple[Array, Array]:
         """From working observations: each subject's coefficients, and their covariance's band."""
@@ -104,39 +108,81 @@ class FpcaModel:
         """The `sds` of `Units.band`."""
         return simultaneous_reach(band, self.design.basis) if kind == "simultaneous" else None
 
+    def described(self, data: Observations) -> dict[str, Array]:
+        """What `whole` needs to know of subjects that were read, with the subject on the last axis.
+        A visit's covariates hold until the next visit, and the first visit's before it."""
+        design, found = self.design, {}
+        if data.covariates is not None:
+            found["covariates"] = data.covariates.transpose(1, 2, 0)
+        if design.terms is None or not design.terms.named:
+            return found
+        found["level"] = np.zeros((2, len(data))) if data.level is None else data.level.T
+        if (terms := design.terms.having(VISIT)).each:
+            given, found["visits"] = data.visit_covariates, np.zeros((len(design.grid), len(data)))
+            for shifts, time, rows in zip(
+                found["visits"], design.grid, data.latest(design.grid), strict=True
+            ):
+                at = Observations.single(
+                    np.full(len(rows), time),
+                    visit_covariates=None if given is None else given[rows],
+                )
+                shifts[:] = terms.at(at, design.basis.sparse(design.places(at.times)))[0]
+        return found
+
     def whole(
-        self, coefficients: Array, band: Array, covariates: Array | None
+        self, coefficients: Array, band: Array, described: Mapping[str, Array]
     ) -> tuple[Array, Array]:
         """`with_sd` of the subjects' own curves, from their adjusted ones."""
-        if self.design.effects is None and self.design.daily is None:
+        if self.design.terms is None:
             estimate, sd = self.with_sd(coefficients, band)
             return estimate, sd
         estimate, sd = replace(self.on_grid, latent=True)(2, coefficients, band).swapaxes(0, 1)
-        return self._moved(estimate, sd, *self._moves_on_grid(covariates, coefficients.shape[1]))
+        shifts, spreads = self._moves_on_grid(described, coefficients.shape[1])
+        level = described.get("level", np.zeros((2, 1)))
+        doubt = self._doubt(level.T, sd, self.on_grid.splines[:, None])
+        return self._moved(estimate, sd, shifts + level[0], spreads, doubt)
 
-    def moved_on_grid(self, curves: Array, covariates: Array | None) -> Array:
+    def moved_on_grid(self, curves: Array, described: Mapping[str, Array]) -> Array:
         """Adjusted curves (G, k), as they would be for the covariates of one subject."""
-        return self._moved(curves, 0 * curves, *self._moves_on_grid(covariates, 1))[0]
+        return self._moved(curves, 0 * curves, *self._moves_on_grid(described, 1))[0]
 
-    def _moves_on_grid(self, covariates: Array | None, size: int) -> tuple[Array, Array]:
-        design = self.design
-        shifts, spreads = np.zeros((design.basis.size, 1)), np.ones(1)
-        if design.effects is not None:
-            found, spreads = design.effects.of(covariates, size)
-            shifts = np.ascontiguousarray(found.T)
-        shifts = design.basis.evaluate(design.grid_positions, shifts)
-        if design.daily is not None:
-            shifts += design.daily.at(design.grid)[:, None]
-        return shifts, spreads
+    def with_detail(self, curves: Array) -> Array:
+        """Adjusted curves (G, k), for average covariates on an average day."""
+        terms = self.design.terms
+        if terms is None or not (terms := terms.having(TIME)).each:
+            return curves
+        return replace(self, design=replace(self.design, terms=terms)).moved_on_grid(curves, {})
+
+    def typical(self, curves: Array) -> Array:
+        """The same, in the data's units."""
+        return self.units.restore(self.with_detail(curves))
+
+    def _moves_on_grid(self, described: Mapping[str, Array], size: int) -> tuple[Array, Array]:
+        if (terms := self.design.terms) is None:
+            return np.zeros(1), np.ones(1)
+        given = described["covariates"].transpose(2, 0, 1) if "covariates" in described else None
+        subjects = Observations.single(np.zeros(size), covariates=given)
+        shifts, spreads = terms.on_grid(subjects, self.design.grid, self.on_grid.splines)
+        return shifts + described.get("visits", 0), spreads
+
+    def _doubt(self, level: Array | None, sd: Array, splines: Array) -> Array | float:
+        """The variance that uncertain effects add. Observations remove it twice as fast as they
+        do the curve's own, since a curve takes up an error in its level."""
+        if level is None or not level.any():
+            return 0.0
+        prior = np.sum((splines @ self.fits.loadings[0]) ** 2, axis=-1) * self.design.scale**2
+        left = np.minimum(sd**2 / np.maximum(prior, 1e-300), 1)
+        return level[:, 1] * (left * self.design.scale) ** 2
 
     def _moved(
-        self, estimate: Array, sd: Array, shifts: Array, spreads: Array
+        self, estimate: Array, sd: Array, shifts: Array, spreads: Array, doubt: Array | float = 0.0
     ) -> tuple[Array, Array]:
         units, centre = self.units, self.design.centre
         middle = (
             centre + self.design.scale * shifts + spreads * (units.middle(estimate, sd) - centre)
         )
-        return units.held(units.of_belief(middle, sd**2)), spreads * sd
+        sd = np.sqrt((spreads * sd) ** 2 + doubt)
+        return units.held(units.of_belief(middle, sd**2)), sd
 
     def adjusted(self, coefficients: Array) -> Array:
         """(G, n): what is ranked, in standard deviations of the curves from their mean."""
@@ -166,8 +212,9 @@ class FpcaModel:
             self.replicates.noise_variances.mean() * levels,
         )
         if (moved := design.moves(wanted)) is not None:
-            mean, sd = self._moved(mean, sd, *moved)
-            variance, noise = variance * moved[1] ** 2, noise * moved[1] ** 2
+            doubt = self._doubt(wanted.level, sd, splines)
+            mean, sd = self._moved(mean, sd, *moved, doubt)
+            variance, noise = (sd / design.scale) ** 2, noise * moved[1] ** 2
         estimate, reach = units.held(mean), reach_of(limits.alpha)
         if limits.kind == "simultaneous":
             sds = simultaneous_reach(band, design.basis, limits.alpha)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
-from ..covariates.effects import DailyMeans
 from ..fpca.model import FpcaModel
+from ..mixed.coding import DAY, Covariate
 from ..observations import Observations
 from .departures import Monitor
 
@@ -18,6 +18,14 @@ _ROUNDS = 8
 _HUBER = 1.5
 _CLEAR, _LEAST = 3.0, 0.2  # a shift that is kept, in standard errors and in sds of one visit
 _NOTABLE = 0.75  # sds of one visit
+
+
+class DailyMeans(NamedTuple):
+    days: Covariate
+    means: Array  # and a zero
+
+    def at(self, times: Array) -> Array:
+        return self.days.weights(self.days.day_of(times)) @ self.means
 
 
 class Shared(NamedTuple):
@@ -32,7 +40,7 @@ class Shared(NamedTuple):
     ) -> Shared:
         """From a sample of the subjects that have a new visit."""
         assert data.new is not None
-        shifts = DailyMeans(np.empty(0), np.empty(0), width)
+        shifts = Covariate(DAY, np.empty(0), (), role=DAY, width=width)
         days, which, counts = np.unique(
             shifts.day_of(clock), return_inverse=True, return_counts=True
         )
@@ -57,7 +65,8 @@ class Shared(NamedTuple):
 
         # A model that was fitted on these very days has the shift among its own daily means.
         shift, usual = means[which][data.new], 0.0
-        if (daily := monitor.design.daily) is not None:
+        for term in monitor.design.terms.having(DAY).each if monitor.design.terms else ():
+            daily = DailyMeans(term.covariate, term.mean[:, 0])
             shift = shift + daily.at(data.times[data.new]) - np.median(daily.means)
             usual = float(np.quantile(np.abs(daily.means - np.median(daily.means)), 0.9))
         size, typical = None, float(np.median(shift))
@@ -66,7 +75,12 @@ class Shared(NamedTuple):
             after, before = map(fpca.units.restore, both)
             size = float(np.median((after - before)[data.new]))
         drift = _distance(first[data.new], first[~data.new])
-        return Shared(replace(shifts, days=days, means=means), drift, size, int(data.new.sum()))
+        return Shared(
+            DailyMeans(replace(shifts, knots=days), np.append(means, 0)),
+            drift,
+            size,
+            int(data.new.sum()),
+        )
 
 
 def _distance(one: Array, other: Array) -> float | None:

@@ -94,7 +94,7 @@ def _clearly_worse(one: CandidateScore, best: CandidateScore) -> bool:
     # With covariates the scale also says whether their effects add or multiply, which moves the
     # ranking more than the loss. Any gain beyond chance then counts.
     is_rescaled = one.design.transform.name != best.design.transform.name
-    margin = 0 if is_rescaled and best.design.effects is not None else MARGIN
+    margin = 0 if is_rescaled and best.design.has_covariates else MARGIN
     return is_clearly_better(best.losses, one.losses, margin)
 
 

@@ -11,22 +11,32 @@ from .. import Array
 from ..fits import Fits
 from ..fpca.bands import Bounds
 from ..fpca.design import Design
+from ..fpca.levels import evened
 from ..fpca.model import quantiles, units_of
 from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
 
 _SCORES = np.linspace(-2.4, 2.4, 13)
 _FAR = np.array([-1e4, *_SCORES, 1e4])
+_EDGES = np.linspace(-6, 6, 1_201)
 _PRIOR_SUBJECTS = 100  # with so many, the sample's own shape is half believed
 
 
-def shape_of(ordinary: PseudoObservations) -> Array:
+def shape_counts(seen: PseudoObservations, ordinary: Array) -> Array:
+    """The histogram of these subjects' z, each subject weighing the same."""
+    data, family = seen.data, seen.design.family
+    if family.name not in ("gaussian", "heavy"):  # discrete values keep the model's shape
+        return np.zeros(len(_EDGES) - 1)
+    bins = np.searchsorted(_EDGES[1:-1], seen.marginal_z)
+    return np.bincount(bins, (ordinary / data.counts)[data.owners], len(_EDGES) - 1)
+
+
+def shape_of(counts: Array) -> Array:
     """The model's z at which the sample has each of `_SCORES`. That takes up the skew and the tails
-    that the scale leaves. Discrete values keep the model's shape."""
-    if not ordinary.cells.exact:
-        return _SCORES
-    found = ordinary.data.quantiles(ordinary.marginal_z, ndtr(_SCORES))
-    return _SCORES + (found - _SCORES) * len(ordinary.data) / (len(ordinary.data) + _PRIOR_SUBJECTS)
+    that the scale leaves."""
+    below = np.r_[0, np.cumsum(counts + 1e-9)]
+    found = np.interp(ndtr(_SCORES) * below[-1], below, _EDGES)
+    return _SCORES + (found - _SCORES) * below[-1] / (below[-1] + _PRIOR_SUBJECTS)
 
 
 @dataclass(frozen=True)
@@ -42,7 +52,9 @@ class Centiles:
 
     def of(self, data: Observations) -> Array:
         """From 0 to 100."""
-        z = PseudoObservations(data, self.design, self.fit).marginal_z
+        z = PseudoObservations(
+            evened(data, self.design, self.fit), self.design, self.fit
+        ).marginal_z
         return 100 * ndtr(np.interp(z, self._z, _FAR))
 
     def at(self, wanted: Observations, scores: Array) -> Array:
@@ -52,5 +64,7 @@ class Centiles:
         shifts, spreads = design.moves(wanted) or (0.0, 1.0)
         mean = design.centre + design.scale * (shifts + spreads * (splines @ self.fit.means[0]))
         variance = np.sum((splines @ self.fit.loadings[0]) ** 2, axis=1) * spreads**2
+        if design.terms is not None:
+            variance += design.terms.variance(wanted)
         noise, z = self.fit.noise_variances[0] * spreads**2, np.interp(scores, _FAR, self._z)
         return quantiles(design, units, z[:, None], mean, variance, noise, wanted.times)

@@ -1,1 +1,0 @@
-"""What moves the mean for one subject or one day: covariates, and a mean for each day."""

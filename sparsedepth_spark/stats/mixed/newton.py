@@ -1,0 +1,171 @@
+"""The covariance and the noise, by Newton's method on sums over all subjects.
+
+The parameters are the columns of [μ L], and then log σ². Each subject's gradient is summed within
+its hash group, so a bootstrap replicate is one more step, on reweighted sums.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_matrix
+
+from .. import Array, hashing
+from ..basis import ORDER, Basis
+from ..estimation.moments import GROUPS
+from ..families.family import Family
+from ..families.tilted import core_variance, tilt
+from ..fits import Fits
+from ..fpca.design import Design
+from ..fpca.scores import used_loadings
+from .regression import NamedSums
+from .residuals import Precision, SiteResiduals
+
+_FOR_CURVATURE = 20_000  # subjects. The curvature sets the pace, and not where the steps end
+_OUTER = 0.15  # the share of the gradients' outer products, which see what that sample does not
+_TRUST = 0.5  # the most that a step changes a component, as a share of it, or log σ²
+_LINKED_SIZE = 0.25  # under a link, the first may move as one of this variance would
+_NUDGE = 1e-4
+
+
+def gradient_sums(rows: SiteResiduals, inside: Array, total: int) -> NamedSums:
+    """Of the subjects that are `inside`, among `total` in the whole table."""
+    data, family, phi = rows.seen.data, rows.seen.design.family, rows.phi
+    size, owners = rows.splines.shape[1], data.owners
+    solved = rows.precision.times(np.c_[rows.values, phi])
+    scores = np.add.reduceat(phi * solved[:, :1], data.offsets[:-1])
+    solved[:, 1:] = solved[:, :1] * scores[owners] - solved[:, 1:]
+    places = rows.splines.indices + (size * owners).repeat(ORDER)
+    own = csr_matrix((rows.splines.data, places, rows.splines.indptr), (len(phi), size * len(data)))
+    by_spline = (own.T @ solved).reshape(len(data), size, -1)
+    each = np.c_[by_spline.swapaxes(1, 2).reshape(len(data), -1), data.totals(_of_noise(rows))]
+    each *= inside[:, None]
+    groups = (hashing.mix(data.keys, hashing.GROUPS) % np.uint64(GROUPS)).astype(int)
+    members = csr_matrix(
+        (np.ones(len(data)), groups, np.arange(len(data) + 1)), (len(data), GROUPS)
+    )
+    sums = NamedSums(gradients=members.T @ each, outer=each.T @ each, inside=int(inside.sum()))
+    chosen = inside & hashing.in_sample(data.keys, _FOR_CURVATURE, total)
+    if family.link(1) is not None or not chosen.any():
+        return sums
+    return sums + _average_information(rows, chosen, solved[:, 0], scores, by_spline[..., 0])
+
+
+def _average_information(
+    rows: SiteResiduals, chosen: Array, solved: Array, scores: Array, pulls: Array
+) -> NamedSums:
+    """Half of q'V⁻¹q, where q is the derivative of V times V⁻¹r. Unlike the outer products, it is
+    right whatever the tails of the curves."""
+    data, precision = rows.seen.data, rows.precision
+    assert precision.root is not None
+    at = data.rows(chosen)[0]
+    splines, owners, weights = rows.splines[at].toarray(), data.owners[at], precision.diagonal[at]
+    of_loadings = (
+        scores[owners, :, None] * splines[:, None] + rows.phi[at, :, None] * pulls[owners, None]
+    )
+    of_noise = solved[at] / np.where(weights > 0, weights, 1)
+    variates = np.c_[of_loadings.reshape(len(at), -1), of_noise] / np.sqrt(2)
+    root = precision.root[at]
+    root = root[:, np.unique(root.indices)]
+    blocks = [own.T @ Precision(weights, root).times(own) for own in (splines, variates)]
+    return NamedSums(average=block_diag(*blocks), sampled=int(chosen.sum()))
+
+
+def _learns_noise(family: Family) -> bool:
+    """Not where it is fixed, nor where each subject's level, or a hurdle, is relative to it."""
+    return family.fixed_noise is None and not family.level_spread and np.isnan(family.hurdle[0])
+
+
+def _of_noise(rows: SiteResiduals) -> Array:
+    """Each observation's gradient in log σ², which is that of its likelihood given its cavity."""
+    seen = rows.seen
+    family, posterior, (cells, _, kept, *_) = seen.design.family, rows.posterior, seen.account
+    if not _learns_noise(family):
+        return np.zeros(len(kept))
+    core = core_variance(seen.solver.noises(cells), family.tail)
+    given = cells.lower, cells.upper, posterior.mean, posterior.variance.clip(0)
+    less, more = (
+        tilt(*given, core * np.exp(by), family.tail, cells.counted).log_z for by in (0, _NUDGE)
+    )
+    return np.where(kept, (more - less) / _NUDGE, 0)
+
+
+@dataclass(frozen=True)
+class Newton:
+    fit: Fits  # at which the sums were made
+    basis: Basis
+    gradients: Array  # (groups, P)
+    curvature: Array  # (P, P), with the penalties
+    pull: Array  # (P): the gradient of the loadings' penalty
+    is_linked: bool
+
+    @staticmethod
+    def of(
+        sums: NamedSums, fit: Fits, design: Design, of_mean: Array, of_loadings: Array
+    ) -> Newton:
+        """With the penalties of the mean and of each column of the loadings."""
+        basis, loadings, curvature = design.basis, used_loadings(fit), sums["outer"]
+        if "average" in sums:
+            average = sums["average"] * sums["inside"] / sums["sampled"]
+            curvature = _OUTER * curvature + (1 - _OUTER) * average
+            curvature[-1] *= sums["outer"][-1, -1] > 0  # σ² is held
+            curvature[:, -1] = curvature[-1]
+        curvature = curvature + block_diag(of_mean, *[of_loadings] * loadings.shape[1], 1.0)
+        turns = _rotations(basis.gram @ loadings)
+        curvature += 10 * np.diag(curvature).max() * turns.T @ turns
+        curvature += np.diag(1e-6 * np.diag(sums["outer"]) + 1e-6)
+        pull = np.r_[np.zeros(basis.size), -(of_loadings @ loadings).T.ravel(), 0]
+        return Newton(
+            fit, basis, sums["gradients"], curvature, pull, design.family.link(1) is not None
+        )
+
+    def step(self) -> tuple[Array, float]:
+        """And its size, in squared standard errors. μ's own step is the regression's, so this moves
+        μ only by as much as the new covariance calls for."""
+        size, gradient = self.basis.size, self.gradients.sum(axis=0) + self.pull
+        step = self._trusted(np.linalg.solve(self.curvature, gradient))
+        step[:size] = -np.linalg.solve(
+            self.curvature[:size, :size], self.curvature[:size, size:] @ step[size:]
+        )
+        return step, float(step @ self.curvature @ step)
+
+    def replicates(self, count: int) -> Array:
+        """Their steps (count, P), in opposite pairs, so that even a few average to the fit."""
+        weights = hashing.bootstrap_weights(np.arange(GROUPS, dtype=np.uint64), (count + 1) // 2)
+        pulls = (self.gradients - self.gradients.mean(axis=0)).T @ (weights[:, 1:] - 1)
+        steps = [self._trusted(own) for own in np.linalg.solve(self.curvature, pulls).T]
+        return np.array([side * own for own in steps for side in (1, -1)][:count]).reshape(
+            count, len(pulls)
+        )
+
+    def _trusted(self, step: Array) -> Array:
+        size, gram = self.basis.size, self.basis.gram
+        columns, now = step[size:-1].reshape(-1, size), used_loadings(self.fit).T
+        moved, sizes = (np.einsum("km,ml,kl->k", own, gram, own) for own in (columns, now))
+        sizes[0] = max(sizes[0], _LINKED_SIZE * self.is_linked)
+        shares = np.minimum(_TRUST * np.sqrt(sizes / moved.clip(1e-300)), 1)
+        return np.r_[
+            step[:size], (columns * shares[:, None]).ravel(), step[-1].clip(-_TRUST, _TRUST)
+        ]
+
+
+def _rotations(loadings: Array) -> Array:
+    """A unit step (P) for each pair of columns that turns them into each other. That changes no
+    covariance, so the likelihood leaves such steps free, and they must be held."""
+    size, rank = loadings.shape
+    one, other = np.triu_indices(rank, 1)
+    steps = np.zeros((len(one), 1 + rank, size))
+    steps[np.arange(len(one)), 1 + one] = loadings.T[other]
+    steps[np.arange(len(one)), 1 + other] = -loadings.T[one]
+    found = np.pad(steps.reshape(len(one), (1 + rank) * size), ((0, 0), (0, 1)))
+    return found / np.linalg.norm(found, axis=1, keepdims=True).clip(1e-300)
+
+
+def moved(fit: Fits, steps: Array) -> Fits:
+    """A fit for each of these steps (R, P) from this one."""
+    size, loadings = fit.means.shape[1], used_loadings(fit)
+    columns = steps[:, size:-1].reshape(len(steps), loadings.shape[1], size).swapaxes(1, 2)
+    noise = fit.noise_variances * np.exp(steps[:, -1])
+    return Fits(fit.means + steps[:, :size], loadings + columns, noise)

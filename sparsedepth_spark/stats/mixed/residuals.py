@@ -1,0 +1,139 @@
+"""Subjects' residuals from the mean, and the inverse of their covariance V.
+
+Each observation is its Gaussian site (see `families/ep.py`), so every family takes this path. With
+W the sites' precisions and Φ the loadings at a subject's times, V = W⁻¹ + ΦΦ'.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .. import Array
+from ..families.ep import Posterior
+from ..fpca.pseudo_observations import PseudoObservations
+from ..fpca.scores import used_loadings
+from ..observations import Observations
+
+_SWEEPS = 2
+_FURTHEST_Z = 3.0  # a doubted value weighs as if its noise were wide enough to put it here
+
+
+@dataclass(frozen=True)
+class Precision:
+    """V⁻¹ = W - RR', where R has K columns for each subject."""
+
+    diagonal: Array
+    root: csr_matrix | None = None
+
+    @staticmethod
+    def of(data: Observations, phi: Array, diagonal: Array) -> Precision:
+        """R = WΦC'⁻¹, for the Cholesky factor C of I + Φ'WΦ. All subjects are factored at once."""
+        rank, counts = phi.shape[1], data.counts
+        columns = np.ascontiguousarray(phi.T)
+        root = columns * diagonal
+        factor = np.zeros((rank, rank, len(data)))
+        for k in range(rank):
+            column = np.add.reduceat(columns[k:] * (columns[k] * diagonal), data.offsets[:-1], 1)
+            column -= np.einsum("ljn,jn->ln", factor[k:, :k], factor[k, :k])
+            column[0] += 1
+            factor[k:, k] = column / np.sqrt(np.maximum(column[0], 1))
+            at_rows = factor[k, : k + 1].repeat(counts, axis=1)
+            root[k] = (root[k] - np.einsum("jn,jn->n", at_rows[:k], root[:k])) / at_rows[k]
+        places = (rank * data.owners.astype(np.int32))[:, None] + np.arange(rank, dtype=np.int32)
+        entries = root.T.ravel(), places.ravel(), rank * np.arange(len(phi) + 1, dtype=np.int32)
+        return Precision(diagonal, csr_matrix(entries, (len(phi), rank * len(data))))
+
+    def times(self, columns: Array) -> Array:
+        """V⁻¹X, for dense X."""
+        found = self.diagonal[:, None] * columns
+        if self.root is not None:
+            found -= self.root @ (self.root.T @ columns)
+        return found
+
+    def between(self, columns: csr_matrix, whole: bool) -> Array:
+        """X'V⁻¹X for sparse X, or only its diagonal."""
+        weighted = scaled(columns, np.sqrt(self.diagonal))
+        explained = weighted[:0] if self.root is None else self.root.T.tocsr() @ columns
+        if whole:
+            return (weighted.T @ weighted - explained.T @ explained).toarray()
+        one, other = (np.bincount(m.indices, m.data**2, m.shape[1]) for m in (weighted, explained))
+        return np.maximum(one - other, 0)
+
+
+def scaled(matrix: csr_matrix, by_row: Array) -> csr_matrix:
+    values = matrix.data * by_row.repeat(np.diff(matrix.indptr))
+    return csr_matrix((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+@dataclass(frozen=True)
+class SiteResiduals:
+    """On the adjusted scale. Every subject has a row."""
+
+    seen: PseudoObservations
+
+    @cached_property
+    def splines(self) -> csr_matrix:
+        return self.seen.design.basis.sparse(self.seen.cells.data.times)
+
+    @cached_property
+    def phi(self) -> Array:
+        return self.splines @ used_loadings(self.seen.fit)
+
+    @cached_property
+    def spreads(self) -> Array:
+        design, data = self.seen.design, self.seen.data
+        if design.terms is None or not any(own.log_sd.size for own in design.terms.each):
+            return np.ones(len(data.times))
+        return design.terms.at(data, self.splines)[1]
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        cells, posterior, _, _, changes = self.seen.account
+        cells = cells.shifted(changes.shifts(cells.data)) if changes.size.any() else cells
+        for _ in range(_SWEEPS):
+            posterior = self.seen.solver.polished(cells, posterior)
+        return posterior
+
+    @cached_property
+    def _sites(self) -> tuple[Array, Array]:
+        """Wrong values and changes keep a little weight. What everyone shares on one day looks like
+        those until it is learned, and then outvotes the prior."""
+        (cells, _, kept, _, changes), posterior = self.seen.account, self.posterior
+        precision = posterior.precision.copy()
+        values = posterior.natural_mean / np.where(kept, precision, 1)
+        if (doubted := ~kept | changes.run).any():
+            noise = (self.seen.solver.noises(cells) + cells.vagueness)[doubted]
+            values[doubted] = cells.data.values[doubted].clip(-1e6, 1e6)
+            errors = (values - posterior.mean + changes.shifts(cells.data))[doubted]
+            noise = np.maximum(noise, (errors / _FURTHEST_Z) ** 2)
+            precision[doubted] = np.isfinite(cells.chance[doubted]) / noise
+        values -= self.splines @ self.seen.fit.means[0]
+        return values if cells.shifts is None else values - cells.shifts, precision
+
+    @property
+    def values(self) -> Array:
+        return self._sites[0]
+
+    @property
+    def raw(self) -> Array:
+        """Without the allowance for uncertain effects; see `fpca/levels.py`."""
+        data = self.seen.data
+        if data.level is None:
+            return self.values
+        return self.values + data.level[data.owners, 0] / self.spreads
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision.of(self.seen.data, self.phi, self._sites[1])
+
+    @cached_property
+    def robust_weights(self) -> Array:
+        """Of each subject: 1, unless its curve is far out, so that it hardly pulls its category."""
+        posterior = self.posterior
+        freedom = self.seen.data.totals(posterior.leverage)
+        usual = freedom + 3 * np.sqrt(2 * freedom) + 5
+        return (usual / np.maximum(posterior.score_squares, usual)) ** 2

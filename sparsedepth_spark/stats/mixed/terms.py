@@ -1,0 +1,113 @@
+"""A fitted model's terms, on the standardised scale.
+
+With m the sum of the terms, a subject's curve is μ + m + s·(its adjusted curve - μ). The adjusted
+curves are alike whatever the covariates, and are what is modelled and ranked.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .. import Array
+from ..observations import Observations
+from .coding import SUBJECT, VISIT, Covariate
+
+
+@dataclass(frozen=True)
+class Term:
+    """Each table has a row for each of the covariate's, and a column for each of the first few
+    shapes in time."""
+
+    mean: Array
+    log_sd: Array
+    variance: Array  # (size + 1): of each row's average effect, and then of an unknown category's
+    covariate: Covariate
+
+    @staticmethod
+    def none(covariate: Covariate) -> Term:
+        size = covariate.size
+        return Term(np.zeros((size, 1)), np.zeros((size, 0)), np.zeros(size + 1), covariate)
+
+
+@dataclass(frozen=True)
+class Terms:
+    shapes: Array  # (M, Q): in spline coefficients. The first is 1, and the others average to 0
+    centre: Array  # (M): μ
+    each: tuple[Term, ...] = ()
+    in_sample: bool = False  # the subjects to be read were in the fit; see `fpca/levels.py`
+
+    def having(self, *roles: str) -> Terms:
+        return replace(self, each=tuple(own for own in self.each if own.covariate.role in roles))
+
+    @property
+    def named(self) -> tuple[Term, ...]:
+        """Those of the user's covariates: of subjects, and then of visits."""
+        return self.having(SUBJECT, VISIT).each
+
+    def of(self, covariate: Covariate) -> Term | None:
+        key = covariate.role, covariate.column
+        return next((t for t in self.each if (t.covariate.role, t.covariate.column) == key), None)
+
+    def with_term(self, term: Term) -> Terms:
+        if (old := self.of(term.covariate)) is None:
+            return replace(self, each=(*self.each, term))
+        return replace(self, each=tuple(term if own is old else own for own in self.each))
+
+    def at(self, data: Observations, splines: csr_matrix) -> tuple[Array, Array]:
+        """For each row, the a and s for which its curve is a + s·adjusted."""
+        shapes, owners = splines @ self.shapes[:, : self._width], data.owners
+        by_subject, by_row = (self._summed(data, own) for own in (True, False))
+        mean, log_sd = (
+            _along(one[owners], shapes) + _along(other, shapes)
+            for one, other in zip(by_subject, by_row, strict=True)
+        )
+        if not log_sd.any():
+            return mean, np.ones(len(mean))
+        return mean + (1 - (spread := np.exp(log_sd))) * (splines @ self.centre), spread
+
+    def on_grid(self, subjects: Observations, times: Array, splines: Array) -> tuple[Array, Array]:
+        """The same, (G, n), without the terms of visits' covariates."""
+        sparse = csr_matrix(splines @ self.shapes)
+        shared = replace(self, each=tuple(t for t in self.each if t.covariate.role != VISIT))
+        mean, log_sd = (sparse[:, : own.shape[1]] @ own.T for own in self._summed(subjects, True))
+        mean += _along(shared._summed(Observations.single(times), False)[0], sparse.toarray())[
+            :, None
+        ]
+        return mean + (1 - (spread := np.exp(log_sd))) * (splines @ self.centre)[:, None], spread
+
+    def variance(self, data: Observations) -> Array:
+        """Of the estimated effect of each subject's covariates."""
+        found = np.zeros(len(data))
+        for term in self.having(SUBJECT).each:
+            if term.variance.any():
+                weights = term.covariate.weights(term.covariate.values(data))
+                unknown = 1 - weights @ np.ones(weights.shape[1])
+                found += weights @ term.variance[:-1] + unknown.round() * term.variance[-1]
+        return found
+
+    @property
+    def _width(self) -> int:
+        return max((own.shape[1] for t in self.each for own in (t.mean, t.log_sd)), default=1)
+
+    def _summed(self, data: Observations, by_subject: bool) -> list[Array]:
+        """The coefficients of the shapes in the mean and in log s, for each subject or each row."""
+        terms = [own for own in self.each if own.covariate.by_subject == by_subject]
+        tables = [own.mean for own in terms], [own.log_sd for own in terms]
+        size = len(data if by_subject else data.times)
+        sums = [np.zeros((size, max((t.shape[1] for t in own), default=0))) for own in tables]
+        for term in terms:
+            weights = term.covariate.weights(term.covariate.values(data))
+            for total, table in zip(sums, (term.mean, term.log_sd), strict=True):
+                total[:, : table.shape[1]] += weights @ table
+        return sums
+
+
+def _along(coefficients: Array, shapes: Array) -> Array:
+    """Summed in one fixed order, so that equal subjects get equal bits."""
+    total = np.zeros(len(shapes))
+    for q in range(coefficients.shape[1]):
+        total += coefficients[:, q] * shapes[:, q]
+    return total

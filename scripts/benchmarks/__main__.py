@@ -28,6 +28,7 @@ def main() -> None:
         help="in `depth`, stop scikit-fda after this many times our time on Spark",
     )
     parser.add_argument("--rounds", type=int, default=3, help="of each job by spark-submit")
+    parser.add_argument("--against", default="HEAD", help="the git revision to compare with")
     parser.add_argument("--work", help="where the temporary data goes")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
@@ -41,7 +42,9 @@ def main() -> None:
         memory = psutil.virtual_memory().total / 2**30
         libraries = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numpy", "numba"))
         print(f"{cores()} cores, {memory:.0f} GiB, {platform.machine()}; {libraries}")
-        bench = Bench(Path(work), options.subjects, options.patience, options.rounds)
+        bench = Bench(
+            Path(work), options.subjects, options.patience, options.rounds, options.against
+        )
         for name in chosen:
             print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
             for line in SECTIONS[name](bench):

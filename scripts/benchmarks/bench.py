@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,6 +32,7 @@ class Bench:
     subjects: int
     patience: float
     rounds: int
+    against: str = "HEAD"  # a git revision
     done: dict[str, Measured] = field(default_factory=dict)
     peaks: dict[str, Measured] = field(default_factory=dict)  # of the last submitted under a name
     floors: dict[Path, str] = field(default_factory=dict)  # the faster one for each input
@@ -69,12 +71,15 @@ class Bench:
         verb: str = "run",
         properties: Path = PROPERTIES,
         deployed: Deployed | None = None,
+        root: Path = ROOT,
     ) -> tuple[float, dict[str, float]]:
         """The seconds of a job by spark-submit, afresh each time, and those of its stages."""
         shutil.rmtree(self.work / name, ignore_errors=True)
         places = "--input", source or self.data(self.subjects), "--output", self.work / name
+        if root != ROOT:
+            deployed = Deployed(Path(sys.executable), None, {"PYTHONPATH": str(root)})
         measured = submitted(
-            ROOT / "jobs" / f"{verb}.py",
+            root / "jobs" / f"{verb}.py",
             *places,
             *flags,
             log=log,

@@ -10,6 +10,7 @@ from .flags import flags
 from .groups import groups, many, middling
 from .jobs import laws, likelihood, local, options, run, serial, tied, tuning
 from .labels import labelled, labels
+from .large import against, learning, widths
 from .measures import measured, measures
 from .real import designs, paper, real
 from .small import auto, kernel, startup
@@ -19,6 +20,9 @@ SECTIONS = {
     section.__name__: section
     for section in (
         clinic,
+        against,
+        widths,
+        learning,
         fresh,
         scale,
         run,

@@ -32,6 +32,7 @@ def model(sited):
 def test_every_site_is_learned_and_clean_data_list_nobody(sited, model):
     assert model.info["covariates"]["site"]["unseen"] == 0 and len(listed(model)) <= 2
     assert model.info["fit"]["converged"] and model.info["likelihood"]["n_subjects"] == 30_000
+    assert model.info["eigenvalues"] == pytest.approx([1, 1 / 12, 0.08], rel=0.05)
     truth = sited.groupby("site", observed=True)["level"].first()
     effects = model.effects.set_index("category").loc[truth.index]
     truth -= (truth - effects["effect"]).mean()

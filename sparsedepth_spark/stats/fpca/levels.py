@@ -35,7 +35,10 @@ def evened(data: Observations, design: Design, fit: Fits) -> Observations:
         score, information = _of_level(PseudoObservations(data.take(seen), design, fit))
         variance = variance[seen]
         if design.terms.in_sample:
-            variance = -np.minimum(variance, _MOST_DRAWN / information)
+            is_drawn = variance * information < 1  # or else the subject had hardly any weight
+            variance = np.where(
+                is_drawn, -np.minimum(variance, _MOST_DRAWN / information), variance
+            )
         root = np.sqrt(1 + variance * information)
         level[seen] = np.c_[score * variance / (root * (1 + root)), np.abs(variance) / root**2]
     return replace(data, level=level)

@@ -133,7 +133,11 @@ class SiteResiduals:
     @cached_property
     def robust_weights(self) -> Array:
         """Of each subject: 1, unless its curve is far out, so that it hardly pulls its category."""
-        posterior = self.posterior
-        freedom = self.seen.data.totals(posterior.leverage)
+        data, squares = self.seen.data, self.posterior.score_squares
+        if data.level is not None:  # evening may widen a distance, which must not cost weight
+            solved = self.precision.times(self.raw[:, None])
+            scores = np.add.reduceat(self.phi * solved, data.offsets[:-1])
+            squares = np.minimum(squares, np.sum(scores**2, axis=1))
+        freedom = data.totals(self.posterior.leverage)
         usual = freedom + 3 * np.sqrt(2 * freedom) + 5
-        return (usual / np.maximum(posterior.score_squares, usual)) ** 2
+        return (usual / np.maximum(squares, usual)) ** 2

@@ -1,0 +1,77 @@
+"""Subjects that have stopped reporting, each judged by how regularly it used to.
+
+A subject's schedule is its median gap. Each report that is due comes or fails to, with a chance
+that has a beta prior about the fleet's rate of misses.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaln
+
+from .. import Array
+from ..observations import Observations
+
+_FEWEST_GAPS, _LEAST_REGULAR = 7, 0.7  # and the share of them that are near the median
+_PRIOR, _LEAST_MISSED = 10.0, 0.002  # reports' worth of the fleet's rate, and the least such rate
+_LONGEST = 12  # missed reports, and two weeks of finer ones, after which a subject has left
+_MONTH = 31.0  # days. Nobody waits for a report that is rarer
+
+
+class Schedules(NamedTuple):
+    is_regular: Array
+    gap: Array
+    jitter: Array  # as a share of the gap
+    kept: Array  # reports that came
+    missed: Array
+    last: Array
+
+    @staticmethod
+    def of(data: Observations, is_dated: bool) -> "Schedules":
+        """Every subject has a row."""
+        assert data.clock is not None
+        gaps, kept = gaps_of(data), data.counts - 1
+        gap = _medians(gaps)
+        ratios = gaps.values / np.maximum(gap, 1e-300)[gaps.owners]
+        is_regular = (kept >= _FEWEST_GAPS) & (gap > 0) & (gap <= (_MONTH if is_dated else np.inf))
+        is_regular &= gaps.totals(np.abs(ratios - 1) < 0.5) >= _LEAST_REGULAR * kept
+        jitter = _medians(replace(gaps, values=np.abs(ratios - 1)))
+        missed = gaps.totals((np.rint(ratios) - 1).clip(0, 1e6))
+        return Schedules(is_regular, gap, jitter, kept, missed, data.clock[data.offsets[1:] - 1])
+
+    @property
+    def rate(self) -> float:
+        """Of misses, for the usual regular subject."""
+        rates = (self.missed / (self.missed + self.kept).clip(1))[self.is_regular]
+        return float(np.mean(np.minimum(rates, np.quantile(rates, 0.9)))) if len(rates) else 0.0
+
+
+def gaps_of(data: Observations) -> Observations:
+    assert data.clock is not None
+    return replace(data, values=np.diff(data.clock, prepend=0)).where(data.places > 0)
+
+
+def _medians(data: Observations) -> Array:
+    ordered = np.append(data.values[np.lexsort((data.values, data.owners))], 0)
+    return ordered[data.offsets[:-1] + (data.counts - 1).clip(0) // 2] * (data.counts > 0)
+
+
+@dataclass(frozen=True)
+class Silence:
+    rate: float  # see `Schedules.rate`
+    is_dated: bool
+
+    def p_values(self, data: Observations, own: Schedules, now: float) -> Array:
+        """Of having been silent until `now`. It is 1 for one who is not due, or left long ago."""
+        gap, waited = np.maximum(own.gap, 1e-300), now - own.last
+        due = np.floor(waited / gap - 4 * own.jitter + 0.05).clip(0, 1e9)
+        is_recent = (due <= _LONGEST) | (self.is_dated & (waited <= 14))
+        rate = max(self.rate, _LEAST_MISSED)
+        misses, reports = own.missed + _PRIOR * rate, own.kept + _PRIOR * (1 - rate)
+        chance = np.exp(betaln(misses + due, reports) - betaln(misses, reports))
+        # A pause that it often makes, as over a night or a weekend, is no surprise.
+        gaps = gaps_of(data)
+        longer = gaps.totals(gaps.values > (waited + gap / 2)[gaps.owners]) / own.kept.clip(1)
+        found = np.maximum(chance, np.where(longer * own.kept > 1, longer, 0)).clip(1e-300)
+        return np.where(own.is_regular & is_recent, found, 1.0)

@@ -68,7 +68,12 @@ display(saved.transform(observations).select("id", "depth", "percentile", "outli
 
 # COMMAND ----------
 
-latest = observations.agg({dbutils.widgets.get("time_col"): "max"}).first()[0]
+newest = observations.agg({dbutils.widgets.get("time_col"): "max"})
+latest = newest.first()[0]
+if (
+    newest.dtypes[0][1] == "timestamp"
+):  # PySpark gives it in this machine's zone, and does not say so
+    latest = latest.astimezone()
 alerts = saved.monitor(observations, since=dbutils.widgets.get("since") or latest)
 display(alerts.where("status = 'new'").orderBy("p_value"))
 saved.close()

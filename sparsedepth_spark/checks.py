@@ -4,9 +4,11 @@ that says what was wanted."""
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable
-from datetime import date, datetime, timezone
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from typing import Any
+from zoneinfo import ZoneInfo
 
 MOST_SPLINES = 48
 OTHER_DEPTHS = ("fraiman_muniz", "half_region", "extremal")
@@ -24,6 +26,10 @@ def path(value: Any) -> str:
     if not text(value):
         raise ValueError("a path, not empty")
     return text(value)
+
+
+def paths(value: Any) -> tuple[str, ...]:
+    return tuple(map(path, value if isinstance(value, list | tuple) else [value]))
 
 
 def names(value: Any) -> tuple[str, ...]:
@@ -99,27 +105,43 @@ def splines(value: Any) -> str | int:
         raise ValueError(f"{wanted}, or auto") from None
 
 
-def instant(value: Any) -> datetime:
-    """Of a date or its ISO text. With no zone, it is in UTC."""
+def zone(value: Any) -> str:
+    try:
+        _zone_of(text(value))
+    except (KeyError, ValueError, OSError):
+        raise ValueError("a time zone such as Europe/Berlin, or an offset such as +02:00") from None
+    return text(value)
+
+
+def _zone_of(name: str | None) -> tzinfo | None:
+    if name is None:
+        return timezone.utc
+    return datetime.strptime(name, "%z").tzinfo if name.startswith(("+", "-")) else ZoneInfo(name)
+
+
+def instant(value: Any, zone: str | None = None) -> datetime:
+    """Of a date or its ISO text. With no zone of its own it is in this one, or else in UTC."""
     found = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else str(value))
-    return found.replace(tzinfo=found.tzinfo or timezone.utc)
+    return found.replace(tzinfo=found.tzinfo or _zone_of(zone))
 
 
-def moment(value: Any) -> float:
+def moment(value: Any, zone: str | None = None) -> float:
     """A number, or a date as days since 1970."""
     try:
         return number()(value)
     except ValueError:
-        return instant(value).timestamp() / 86_400
+        return instant(value, zone).timestamp() / 86_400
 
 
 def since(value: Any) -> float | str:
-    """A number, or a date as text."""
+    """A number, or a date as text. As in ISO 8601, P1D/2026-03-02 begins a day before that date."""
     try:
         return number()(value)
     except ValueError:
         spelled = value.isoformat() if isinstance(value, date) else str(value)
     try:
+        if interval := re.fullmatch(r"P(\d{1,4})D/(.+)", spelled):
+            spelled = (date.fromisoformat(interval[2]) - timedelta(int(interval[1]))).isoformat()
         moment(spelled)
     except ValueError:
         raise ValueError("a number or an ISO date") from None

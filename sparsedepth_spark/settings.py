@@ -121,6 +121,11 @@ class Settings:
     arrival_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "compare --since with this column, such as the time of loading, for rows that come late")
 
+    previous: tuple[str, ...] | None = _setting(None, checks.paths, ("run", "score"), COLUMNS,
+        ["DIR"], "earlier runs, whose alerts are remembered, so that each incident is new once")
+    timezone: str | None = _setting(None, checks.zone, ("run", "score"), COLUMNS, "ZONE",
+        "whose midnight begins a day, and --since (default: the time column's zone, else UTC)")
+
     sheet: str | None = _setting(None, checks.text, ALL, TEXT, "NAME",
         "a workbook's sheet, or a transport file's data set (default: the one with the columns)")
     value_labels: str = _setting("auto", ("auto", "keep", "codes"), ALL, TEXT, None,

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..io import folder
 from ..model import store
 from ..model.fitted import FittedModel
-from ..pipeline import dispatch, job, verbs
+from ..pipeline import dispatch, job, recent, verbs
 from ..pipeline.groups.models import GroupModels
 from ..pipeline.lookup import one_group
 from ..pipeline.result import Progress, Result
@@ -58,7 +58,8 @@ class SparseDepth(Keywords, Pictures):
         try:
             settings = replace(self._settings, levels=frames.levels_of(frame, self._settings))
             source = frames.source_of(engine, frame, settings)
-            result = dispatch.carry_out(Task(verbs.RUN, engine, [source], settings, progress))
+            sources = [source, *recent.earlier_alerts(engine, settings)]
+            result = dispatch.carry_out(Task(verbs.RUN, engine, sources, settings, progress))
         except BaseException:
             engine.close()
             raise
@@ -79,19 +80,29 @@ class SparseDepth(Keywords, Pictures):
         source = frames.source_of(engine, frame, replace(self._settings.for_new_data, since=None))
         return self._answer(engine, verbs.TRANSFORM, [source], frame)
 
-    def monitor(self, frame: Any, since: Any, *, arrival_col: str | None = None) -> Any:
+    def monitor(
+        self, frame: Any, since: Any, *, arrival_col: str | None = None, previous: Any = None
+    ) -> Any:
         """Who has changed: a row for each subject of `frame` with a visit at or after `since`.
 
         `frame` holds the history too. The columns are `id`, the latest visit's `time`, `value` and
         what was `expected`; the `p_value` and `q_value` of the new visits, given the earlier ones;
-        and for an alert its `onset`, and its `status`, which is `new` or `continuing`.
+        and for an alert its `onset`, its `status` of `new` or `continuing`, and its `reason`.
+        A subject that has fallen `silent` has a row too. Give the earlier days' alerts as
+        `previous`, concatenated, and each incident is `new` exactly once.
         """
         if since is None:
             raise InputError("since must be a number or a date")
         engine, own = self._engine_for(frame), self._settings
         own = replace(own, since=since, arrival_col=arrival_col or own.arrival_col)
         source = frames.source_of(engine, frame, own.for_new_data)
-        return self._answer(engine, verbs.MONITOR, [source], frame, own.since)
+        if previous is None:
+            earlier = recent.earlier_alerts(engine, own)
+        else:
+            earlier = [
+                recent.adopted(frames.source_of(engine, previous, recent.of_alerts(own), False))
+            ]
+        return self._answer(engine, verbs.MONITOR, [source, *earlier], frame, own.since)
 
     def predict(
         self, observations: Any, at: Any, *, noise: bool = False, level: float = 0.95
@@ -138,13 +149,16 @@ class SparseDepth(Keywords, Pictures):
         fitted = self._result.settings
         levels = self._settings.levels or fitted.levels
         settings = replace(self._settings.for_new_data, label_col=fitted.label_col, levels=levels)
-        settings = replace(settings, since=since)
+        settings = replace(settings, since=since, timezone=settings.timezone or fitted.timezone)
         job.check_columns(vars(self._result.settings), settings)
         if settings.by or settings.measure_heading or since is not None:
             self._scoring.append(engine)
         model = GroupModels.of(self._result, engine) if settings.by else self._result.model
-        result = dispatch.carry_out(Task(verb, engine, sources, settings, model=model, **more))
-        if outside := result.facts["rows_dropped"].get("outside_domain"):
+        task = Task(verb, engine, sources, settings, Progress(quiet=True), model, **more)
+        result = dispatch.carry_out(task)
+        for said in result.progress.warnings:
+            warnings.warn(said, stacklevel=3)
+        if since is None and (outside := result.facts["rows_dropped"].get("outside_domain")):
             warnings.warn(
                 f"{outside:,} observations were left out, as their times are outside the fitted "
                 "range: fit with a wider `domain` to use them",

@@ -112,6 +112,7 @@ class Source:
     file_of: Callable[[str, str], str | None] = lambda role, cell: None  # one that has this cell
     # `grouped`, of the subjects with a row that is new by `since`, if the engine has a short way
     recent: Callable[[Settings], Blocks[pa.Table] | None] = lambda settings: None
+    zone: str | None = None  # of the time column, where the engine's own type for it has lost that
 
 
 class Engine(ABC):
@@ -185,6 +186,10 @@ class Engine(ABC):
     @abstractmethod
     def check_table(self, name: str, overwrite: bool, batched: bool) -> None:
         """Refuse a catalog table that may not be written."""
+
+    def earlier_batches(self, name: str, batch: str) -> Frame | None:
+        """The rows of a catalog table's other batches, if there is such a table."""
+        return None
 
     def check_batch(self, frame: Frame, name: str) -> None:  # noqa: B027
         """Refuse rows that a table of batches cannot take."""

@@ -12,12 +12,18 @@ from .layout import Layout
 from .rows import naming_subject, reader
 
 
+def are_instants(kind: pa.DataType, times: Array) -> bool:
+    """And not dates, as timestamps with no zone are if all are at midnight."""
+    return bool(getattr(kind, "tz", None)) or bool(np.any(np.nan_to_num(times) % 1))
+
+
 def new_rows(table: pa.Table, layout: Layout, settings: Settings) -> tuple[Array, str | None]:
     """And the kind of the times that say so. A row with no time of arrival is not new."""
     role = "arrival" if "arrival" in layout.positions else "time"
     with naming_subject(table):
-        times, kind = reader(role, layout, settings).times(cells.flat(table[role]))
-    since, is_date = checks.moment(settings.since), isinstance(settings.since, str)
+        times, kind = reader(role, layout, settings).times(column := cells.flat(table[role]))
+    zone = settings.timezone if kind == "date" and are_instants(column.type, times) else None
+    since, is_date = checks.moment(settings.since, zone), isinstance(settings.since, str)
     if kind == "date" and not is_date and settings.date_order == "ymd":
         since, is_date = float(cells.packed_dates(np.array([since]))[0]), True
     if kind is not None and is_date != (kind == "date"):

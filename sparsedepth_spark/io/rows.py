@@ -174,6 +174,26 @@ def as_stamps(times: pa.Array, kind: pa.DataType) -> pa.Array:
     return pa.array(np.rint(times.to_numpy() * 86_400e6).astype(np.int64)).cast(kind)
 
 
+def like_stamps(times: Array, kind: pa.DataType | None, is_dated: bool) -> pa.Array:
+    """Times that no row has, in the type of those that rows have."""
+    kind, ticks = kind or pa.float64(), pa.array(np.rint(times * 86_400e6).astype(np.int64))
+    if pa.types.is_duration(kind):
+        return ticks.cast(pa.duration("us")).cast(kind, safe=False)
+    if not is_dated:
+        return pa.array(times if pa.types.is_floating(kind) else times.round(9)).cast(
+            kind, safe=False
+        )
+    moments = ticks.cast(pa.timestamp("us"))
+    if pa.types.is_temporal(kind):
+        return moments.cast(kind, safe=False)
+    form = (
+        ("%Y-%m-%d %H:%M:%S" if np.any(times % 1) else "%Y-%m-%d")
+        if cells.is_text(kind)
+        else "%Y%m%d"
+    )
+    return pc.strftime(moments.cast(pa.timestamp("s"), safe=False), form).cast(kind)
+
+
 def _from_wide(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     assert layout.wide_times is not None
     columns = [cells.flat(table[f"v{index}"]) for index in range(len(layout.wide_times))]

@@ -109,7 +109,8 @@ def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
     arrays, kinds["terms"] = arrays | _named("terms_", design.terms), []
     for number, term in enumerate(design.terms.each if design.terms else ()):
         own = term.covariate
-        kinds["terms"].append([own.name, own.levels, own.logged, own.role, own.column, own.width])
+        place = own.role, own.column, own.width, own.zone
+        kinds["terms"].append([own.name, own.levels, own.logged, *place])
         arrays |= _named(f"term_{number}_", term) | {f"term_{number}_knots": own.knots}
     return {prefix + k: v for k, v in kinds.items()}, {prefix + k: v for k, v in arrays.items()}
 

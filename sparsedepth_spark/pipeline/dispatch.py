@@ -1,5 +1,7 @@
 """The one way into the pipeline, for the command line and for Python."""
 
+from collections import Counter
+
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..io.layout import plain
@@ -14,6 +16,7 @@ from .task import ANSWER, Task
 
 def carry_out(task: Task) -> Result:
     task.progress.warn(*task.source.warnings, *task.source.layout.warnings)
+    task = recent.zoned(task)
     settings, others = task.settings, 0
     if task.verb.fits:
         task = recent.windowed(task)
@@ -30,12 +33,15 @@ def carry_out(task: Task) -> Result:
         is_limited = task.verb.scores and settings.since is None
         task.progress.warn(*fit_warnings.of_losses(facts["rows_dropped"], used, is_limited))
     if others:
-        facts["rows_dropped"] = {**facts["rows_dropped"], "no_new_visit": others}
+        facts["rows_dropped"] = dict(Counter(facts["rows_dropped"]) + Counter(no_new_visit=others))
         facts["rows_read"] = task.source.rows + others
     if "alerts" in facts:
         facts["alerts"]["since"] = settings.since
         if not facts["alerts"]["subjects"]:
-            task.progress.warn(f"no usable row is at or after --since {settings.since}")
+            task.progress.warn(
+                f"no usable row is at or after --since {settings.since}: the batch seems to be "
+                "missing, or a day begins in another --timezone"
+            )
     return result
 
 
@@ -51,6 +57,8 @@ def check_names(settings: Settings) -> None:
         )
     if settings.alerts_table is not None and settings.since is None:
         raise InputError("--alerts-table needs --since, which says what is new")
+    if settings.previous and settings.since is None:
+        raise InputError("--previous needs --since, which says what is new")
     if settings.measures and "measure" in map(plain, settings.by or ()):
         raise InputError("--by cannot take 'measure', which --measures adds: rename it")
     for name in settings.by or ():

@@ -58,7 +58,7 @@ class _Estimate(NamedTuple):
 
 
 def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
-    _, _, subjects, tally, progress, _ = part
+    _, _, subjects, tally, progress, *_ = part
     progress.warn(*rank.size_warnings(tally.subjects, settings))
     fit.check_fittable(tally)
     total, strategy = tally.subjects, strategy_for(settings)

@@ -13,7 +13,7 @@ from ..io.files import Files
 from ..model import store
 from ..model.curve_model import CurveModel, JointModel
 from ..settings import Settings, flag
-from . import dispatch
+from . import dispatch, recent
 from .groups.models import GroupModels
 from .result import MODELS, VALUES, Progress, Result, Stored, tables_of
 from .task import Task
@@ -101,7 +101,8 @@ def check_columns(fitted: Mapping[str, Any], given: Settings) -> None:
 
 
 def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: bool) -> None:
-    for role, path in (("input", settings.input), ("model", settings.model)):
+    earlier = (("earlier run", path) for path in settings.previous or ())
+    for role, path in (("input", settings.input), ("model", settings.model), *earlier):
         if path is not None:
             try:
                 source = engine.files(path)
@@ -151,8 +152,9 @@ def execute(name: str, given: Mapping[str, Any]) -> Result:
             engine.offer_scratch(str(folder.scratch_in(output)))
             with progress.stage("read"):
                 source = engine.read(settings if model is None else settings.for_new_data)
+                sources = [source, *recent.earlier_alerts(engine, settings)]
             try:
-                result = dispatch.carry_out(Task(verb, engine, [source], settings, progress, model))
+                result = dispatch.carry_out(Task(verb, engine, sources, settings, progress, model))
             except BadCell as error:
                 file = error.role and source.file_of(error.role, error.cell)
                 raise InputError(

@@ -49,7 +49,7 @@ _WORTH_TASKS = 3_000  # subjects
 
 def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) -> Result:
     """The second half of the method: from the fits to curves, depths and a model."""
-    _, source, subjects, tally, progress, _ = part
+    _, source, subjects, tally, progress, *_ = part
     fpca, draws, total = fitted.fpca, fitted.draws, tally.subjects
     as_grouped, (subjects, tally) = tally, repeats.parted(subjects, tally, fpca)
     subjects = labels.coded(subjects, tally.labels)
@@ -122,7 +122,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         parts |= tables.small(engine, {"effects": adjustment.effects_table(fpca.design)})
     if settings.since is not None:
         parts["alerts"] = alerts.added(
-            engine, part._replace(subjects=subjects), model, facts, overview
+            engine, part._replace(subjects=subjects), model, settings, facts, overview
         )
     if tally.labels is not None:
         with progress.stage("compare"):

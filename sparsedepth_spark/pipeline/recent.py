@@ -1,46 +1,134 @@
-"""Before a daily job's shuffle: the window of time to fit, and the subjects that have a new row."""
+"""Before a daily job's shuffle: its zone, its window, its memory, and who has a new row."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..engines.base import Blocks, Keyed
+from .. import checks
+from ..engines.base import Blocks, Engine, Keyed, Source
 from ..errors import InputError
-from ..io import cells, ids
+from ..io import cells, folder, ids
 from ..io.recency import new_rows
 from ..io.rows import long_rows, naming_subject, reader, split
+from ..settings import Settings
 from ..stats import Array
+from .stages.alert_table import REMEMBERED
 from .task import Task
 
 _MOST_BYTES = 16 << 20  # of the filter. Beyond some ten million subjects it lets more others pass
+_STRETCHES = 1_000  # of a 64th of the window, in which the latest rows are counted
+_STRAY = 0.01  # of the rows, at most
+_REGULAR = 8  # rows a subject, from which silence may be told
 _PART = 600_000  # rows in a task
+
+
+def zoned(task: Task) -> Task:
+    """With the time column's own zone, unless the settings name one."""
+    source = task.source
+    own = source.schema.field("time").type if "time" in source.schema.names else None
+    zone = source.zone or getattr(own, "tz", None)
+    if task.settings.timezone or zone in (None, "UTC"):
+        return task
+    return replace(task, settings=replace(task.settings, timezone=zone))
+
+
+def earlier_alerts(engine: Engine, settings: Settings) -> list[Source]:
+    """Those of `--previous`, and of the alerts table's other batches."""
+    frames = []
+    for path in settings.previous or ():
+        if "alerts" not in folder.read_record(place := engine.files(path)):
+            raise InputError(f"--previous {path} has no alerts: it was run without --since")
+        frames.append(engine.open(str(place / "alerts")))
+    if settings.alerts_table and settings.batch:
+        frames.append(engine.earlier_batches(settings.alerts_table, settings.batch))
+    return [
+        adopted(engine.adopt(own, of_alerts(settings), False)) for own in frames if own is not None
+    ]
+
+
+def of_alerts(settings: Settings) -> Settings:
+    """How a table of alerts is read."""
+    return Settings(
+        by=settings.by, measure_col=settings.measure_heading, visit_covariates=REMEMBERED
+    )
+
+
+def adopted(source: Source) -> Source:
+    if REMEMBERED[0] not in source.layout.labels.values():
+        raise InputError(f"earlier alerts need the column {REMEMBERED[0]!r}, as monitor gives it")
+    return source
+
+
+class _Latest(NamedTuple):
+    """The latest stretches of time that have rows: the greatest time of each, and its rows."""
+
+    ends: Array
+    rows: Array
+    width: float
+
+    @staticmethod
+    def of(times: Array, rows: Array, width: float) -> _Latest:
+        order = np.argsort(times, kind="stable")
+        last = np.diff(np.floor(times[order] / width), append=np.inf) > 0
+        counts = np.diff(np.cumsum(rows[order])[last], prepend=0)
+        return _Latest(times[order][last][-_STRETCHES:], counts[-_STRETCHES:], width)
+
+    def __add__(self, other: Any) -> _Latest:
+        return _Latest.of(np.r_[self.ends, other.ends], np.r_[self.rows, other.rows], self.width)
+
+    def end(self, window: float, since: float) -> int:
+        """The last stretch but for strays: a few rows that lie beyond a gap, and not at `since`."""
+        found = len(self.ends) - 1
+        for place in range(found - 1, 0, -1):
+            inside = np.flatnonzero(self.ends[: place + 1] > self.ends[place] - window)
+            later, gap = self.rows[place + 1 :].sum(), self.ends[place + 1] - self.ends[place]
+            if later > _STRAY * self.rows[: place + 1].sum():
+                break
+            usual = np.median(np.diff(self.ends[inside])) if len(inside) > 1 else np.inf
+            is_thin = later <= 0.2 * np.median(self.rows[inside]) and gap > 2.5 * usual
+            is_far = gap > window / 2 and later <= _STRAY * self.rows[inside].sum()
+            if (is_thin or is_far) and not since <= self.ends[place + 1] < since + 1.5 * min(
+                usual, window
+            ):
+                found = place
+        return found
 
 
 def windowed(task: Task) -> Task:
     """With the domain that `--window` means today."""
     source, settings, layout = task.source, task.settings, task.source.layout
-    if settings.window is None or not source.rows:
+    if (window := settings.window) is None or not source.rows:
         return task
 
-    def latest(table: pa.Table) -> list[float]:
+    def latest(table: pa.Table) -> _Latest:
         if settings.layout != "long":
             times = long_rows(table, layout, settings).times
         else:
             with naming_subject(table):
                 times = reader("time", layout, settings).times(cells.flat(table["time"]))[0]
-        return [float(times[np.isfinite(times)].max(initial=-np.inf))]
+        return _Latest.of(*np.unique(times[np.isfinite(times)], return_counts=True), window / 64)
 
     with task.progress.stage("window"):
-        stop = max(source.ungrouped().map(latest).sum())
-    if not np.isfinite(stop):
+        found = source.ungrouped().map(latest).sum()
+    if not len(found.ends):
         raise InputError("no row of the input has a time")
-    domain = stop - settings.window, stop
-    return replace(task, settings=replace(settings, domain=domain))
+    since = np.inf if settings.since is None else checks.moment(settings.since, settings.timezone)
+    place = found.end(window, since - window / 64)
+    if strays := int(found.rows[place + 1 :].sum()):
+        task.progress.warn(
+            f"{strays:,} rows are dated well after all the others. They do not move --window, and "
+            "are dropped as outside it: mend their times"
+        )
+    stop = float(found.ends[place])
+    # An hour more where there is a zone, as its clocks may have changed within the window.
+    start = stop - window - (settings.timezone is not None) / 24
+    return replace(task, settings=replace(settings, domain=(start, stop)))
 
 
 @dataclass(frozen=True)
@@ -55,17 +143,20 @@ class _Bits:
 
 
 def of_new_subjects(task: Task) -> tuple[Task, int]:
-    """With only the subjects that have a new row; and the number of rows that this leaves out."""
+    """With only the subjects that have a new row; and the number of rows that this leaves out.
+
+    Where subjects report often, those without a new row may be silent, and so all are kept."""
     source = task.source
     with task.progress.stage("find new rows"):
         found = (source.recent(task.settings) or _filtered(task)) if source.rows else None
         if found is None:
             return task, 0
-        kept, rows = found.keep_with(len)
-    if not rows:
+        kept, sizes = found.keep_with(lambda own: np.array([len(own), len(own["id"].unique())]))
+    rows, subjects = (0, 0) if sizes is None else sizes.tolist()
+    if not rows or rows >= _REGULAR * subjects:
         return task, 0
     narrowed = replace(source, rows=rows, grouped=lambda: kept, ungrouped=lambda: kept)
-    return replace(task, sources=[narrowed]), source.rows - rows
+    return replace(task, sources=[narrowed, *task.sources[1:]]), source.rows - rows
 
 
 def _filtered(task: Task) -> Blocks[pa.Table] | None:

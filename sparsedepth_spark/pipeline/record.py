@@ -7,7 +7,7 @@ from ..engines.base import Source
 from ..stats import Array
 from .stages.tally import Tally
 
-_ALERTS = "subjects", "new", "continuing", "refit"
+_ALERTS = "subjects", "new", "continuing", "silent", "refit"
 
 
 class RunRecord(TypedDict, total=False):

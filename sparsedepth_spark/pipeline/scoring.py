@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from ..engines.base import Engine, Keyed, Partial
@@ -25,7 +26,7 @@ _DEPTHS, _CURVES = range(2)  # keys of kept blocks
 
 
 def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
-    _, source, subjects, tally, progress, model = part
+    _, source, subjects, tally, progress, model = _reporting(part)[:6]
     with progress.stage("score"):
         total = tally.subjects
         again = settings.no_curves or predict.is_cheaper_again(engine, model.fpca, tally)
@@ -59,8 +60,22 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
     )
     overview = {"boxplot": {"box": model.fpca.typical(model.fences.box.T).T.tolist()}, **shown}
     if settings.since is not None:
-        parts["alerts"] = alerts.added(engine, part, model, facts, overview)
+        parts["alerts"] = alerts.added(engine, part, model, settings, facts, overview)
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)
+
+
+def _reporting(part: Part) -> Part:
+    """Without the subjects that were read only to see whether they are silent."""
+    tally = part.tally
+    if (
+        part.name or not 0 < tally.with_new < tally.subjects
+    ):  # measures are joined by their subjects
+        return part
+    subjects = part.subjects.flat_map(alerts.with_new)
+    rows = subjects.map(lambda block: len(block.data.times)).sum()
+    dropped = tally.dropped + Counter(no_new_visit=tally.observations - rows)
+    counts = {"subjects": tally.with_new, "empty_subjects": 0, "observations": rows}
+    return part._replace(subjects=subjects, tally=replace(tally, dropped=dropped, **counts))  # type: ignore[arg-type]
 
 
 def ingester_for(model: CurveModel | None, layout: Layout, settings: Settings) -> Ingester:

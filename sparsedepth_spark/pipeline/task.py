@@ -29,7 +29,7 @@ class Verb(NamedTuple):
 class Task:
     verb: Verb
     engine: Engine
-    sources: Sequence[Source]  # the observations, and for `predict` the wanted times
+    sources: Sequence[Source]  # the observations, and then the wanted times or earlier alerts
     settings: Settings
     progress: Progress = field(default_factory=Progress)
     model: Any = None  # of a measure, of several, or the table of the groups' models
@@ -41,7 +41,7 @@ class Task:
 
     def answer(self, table: Computed, dropped: Mapping[str, int], subjects: int = 0) -> Result:
         facts = {"n_subjects": subjects, "rows_dropped": dropped, "time_kind": None, "grid": []}
-        return Result(self.engine, self.settings, Progress(), facts, {ANSWER: table})
+        return Result(self.engine, self.settings, self.progress, facts, {ANSWER: table})
 
 
 class Part(NamedTuple):
@@ -53,3 +53,4 @@ class Part(NamedTuple):
     tally: Tally
     progress: Progress
     model: Any = None
+    previous: Sequence[Source] | None = None  # earlier alerts, if the job remembers

@@ -1,5 +1,6 @@
 """Each verb, once, for one group of subjects with one measure or several."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -26,20 +27,33 @@ def _ingested(
         return SeveralMeasures(task, for_forecast)
 
 
+def _remembering(task: Task, measures: OneMeasure | SeveralMeasures, part: Part) -> Part:
+    """A job with a table of batches remembers, even while that table is empty."""
+    settings, earlier = task.settings, task.sources[1:]
+    if not (earlier or (settings.alerts_table and settings.batch)):
+        return part
+    return part._replace(previous=[measures.wanted(own, part.name) for own in earlier])
+
+
 def _run(task: Task) -> Result:
     """Sparse observations in; curves, depths and a model out."""
     engine, plain, measures = task.engine, task.settings.for_one_measure, _ingested(task)
     fitted = measures.each("fit", lambda part: fit_model(engine, part, plain))
     measures.couple(fitted)
-    ranked = measures.each("rank", lambda part: rank_fitted(engine, part, fitted[part.name], plain))
-    return measures.joined(ranked)
+
+    def ranked(part: Part) -> Result:
+        return rank_fitted(engine, _remembering(task, measures, part), fitted[part.name], plain)
+
+    return measures.joined(measures.each("rank", ranked))
 
 
 def _score(task: Task) -> Result:
     """New subjects against a model: no refit, and no shuffle beyond grouping."""
     plain, measures = task.settings.for_one_measure, _ingested(task)
     return measures.joined(
-        measures.each("score", lambda part: score_part(task.engine, part, plain))
+        measures.each(
+            "score", lambda part: score_part(task.engine, _remembering(task, measures, part), plain)
+        )
     )
 
 
@@ -56,7 +70,10 @@ def _monitor(task: Task) -> Result:
 
 def _only_alerts(task: Task, scored: Result) -> Result:
     alerts: Any = scored.tables["alerts"]
-    return task.answer(alerts, {})
+    answer = task.answer(alerts, {})
+    return replace(
+        answer, facts=answer.facts | {"alerts": scored.facts.get("alerts", {"subjects": 0})}
+    )
 
 
 def _predict(task: Task) -> Result:

@@ -25,7 +25,7 @@ def described(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     alerts = [(own, place) for place, summary in each for own in summary.get("alerts", ())]
     alerts.sort(key=lambda pair: (pair[0]["status"] != "new", pair[0]["p_value"]))
     if alerts:
-        heads = ["id", "status", "onset", "latest visit", "value", "expected", "p-value"]
+        heads = ["id", "status", "reason", "onset", "latest visit", "value", "expected", "p-value"]
         yield table(heads, [_row(*pair) for pair in alerts[:_MOST_LISTED]])
     for name in (name for name in drawn if name.startswith("alerts")):
         yield paragraph(
@@ -37,5 +37,6 @@ def described(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
 
 def _row(alert: dict[str, Any], place: str) -> tuple[str, ...]:
     when = (alert[name].removesuffix(" 00:00:00") for name in ("onset", "time"))
-    numbers = f"{alert['value']:.5g}", f"{alert['course']:.4g}", f"{alert['p_value']:.1g}"
-    return alert["id"] + place, alert["status"], *when, *numbers
+    forms = {"value": ".5g", "course": ".4g", "p_value": ".1g"}
+    numbers = ("" if alert[n] is None else format(alert[n], form) for n, form in forms.items())
+    return alert["id"] + place, alert["status"], alert.get("reason") or "", *when, *numbers

@@ -82,6 +82,7 @@ def alerts_in_words(record: RunRecord) -> Iterator[str]:
     yield (
         f"alerts: {own['new']:,} new and {own['continuing']:,} continuing, among "
         f"{own['subjects']:,} subjects with a new visit"
+        + (f" and {own['silent']:,} that are silent" if own.get("silent") else "")
         + (f", since {own['since']}" if "since" in own else "")
     )
     if own["drift"] is not None:

@@ -14,7 +14,7 @@ from .basis import NON_ZERO, Basis
 # The optional columns, each with what stands in for it where it is absent.
 _BY_SUBJECT = {"borrowed": 0, "steps": 0, "covariates": np.nan, "level": 0, "label": -1}
 _BY_ROW: dict[str, float] = {"sides": 0, "weights": 1, "exposure": 1, "new": False, "shared": 0}
-_BY_ROW |= {"visit_covariates": np.nan}
+_BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan}
 
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
@@ -40,6 +40,7 @@ class Observations:
     new: Array | None = None  # which rows a monitoring job has not seen before
     shared: Array | None = None  # a standardised shift that such a job found everyone to have
     visit_covariates: Array | None = None  # (N, V, 2): as `covariates`, of each row
+    clock: Array | None = None  # for monitoring: the times with no origin taken off
     level: Array | None = None  # (n, 2): see `fpca/levels.py`
     label: Array | None = None  # each subject's class, or -1
 

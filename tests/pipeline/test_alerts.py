@@ -11,12 +11,12 @@ from benchmarks.daily import START, fleet
 
 from sparsedepth_spark import InputError, SparseDepth, load
 from sparsedepth_spark.engines.memory import MemoryEngine
-from sparsedepth_spark.pipeline.stages.alerts import Discoveries
+from sparsedepth_spark.pipeline.stages.alert_table import Discoveries
 from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
 from ..helpers import QUICK, QUICK_AUTO, ROOT, by_id, cli, job
 
-COLUMNS = ["id", "time", "value", "expected", "p_value", "q_value", "onset", "status"]
+COLUMNS = ["id", "time", "value", "expected", "p_value", "q_value", "onset", "status", "reason"]
 
 
 def day(number):
@@ -77,7 +77,7 @@ def test_smooth_data_get_no_daily_means(rows):
 @pytest.mark.parametrize("stored", ["datetime64[us]", str])  # Spark itself reads only the first
 def test_a_shared_shift_is_one_warning(rows, model, engine, stored, tmp_path):
     model.save(tmp_path / "model")
-    known = rows.query("day < 32 | id < 100").astype({"time": stored})
+    known = rows.query("day < 32 | id < 147").astype({"time": stored})
     known.assign(value=known["value"] + 20 * (known["day"] == 32)).to_parquet(tmp_path / "in")
     flags = "--model", tmp_path / "model", "--since", "2026-02-02"
     record = job("score", tmp_path / "in", tmp_path / "out", *flags, engine=engine)
@@ -86,12 +86,13 @@ def test_a_shared_shift_is_one_warning(rows, model, engine, stored, tmp_path):
         20, abs=4
     )
     assert record["drift"] > 0.9 and record["alerts"]["refit"]
-    assert record["n_subjects"] == 100 and record["rows_dropped"] == {"no_new_visit": 50 * 32}
+    assert record["n_subjects"] == 147 and record["rows_dropped"] == {"no_new_visit": 3 * 32}
     assert record["rows_read"] == len(known)
     assert statuses(by_id(tmp_path / "out" / "alerts")) == {
         0: "new",
         1: "continuing",
         4: "continuing",
+        **dict.fromkeys((147, 148, 149), "new"),  # silent
     }
 
 
@@ -102,9 +103,10 @@ def test_a_late_row_is_new_by_its_arrival(rows, model):
     assert statuses(alerts) == {9: "new"} and list(alerts["onset"]) == [day(20)]
 
 
-def test_no_new_row_is_no_alert_and_a_warning(rows, model, caplog):
-    assert list(model.monitor(rows, day(50)).columns) == COLUMNS
-    assert model.monitor(rows, day(50)).empty
+def test_no_new_row_is_no_alert_and_a_warning(rows, model):
+    with pytest.warns(UserWarning, match="the batch seems to be missing"):
+        alerts = model.monitor(rows, day(50))
+    assert list(alerts.columns) == COLUMNS and alerts.empty
     with pytest.raises(InputError, match="--since is a number, but the column 'time' holds dates"):
         model.monitor(rows, 5)
 
@@ -144,11 +146,11 @@ def test_the_scheduled_jobs_run_as_printed(spark, rows, tmp_path):
     spark.read.parquet(str(tmp_path / "rows")).createOrReplaceTempView("readings")
     text = (ROOT / "conf" / "databricks-job.json").read_text().replace("main.default.", "")
     text = text.replace("/Volumes/main/default/depth", str(tmp_path))
-    for task in json.loads(text.replace("{{job.start_time.iso_date}}", "2026-01-31"))["tasks"]:
+    for task in json.loads(text.replace("{{job.start_time.iso_date}}", "2026-02-01"))["tasks"]:
         script, flags = task["spark_python_task"].values()
         assert cli(Path(script).stem, *flags) == 0
         alerts = spark.table(flags[flags.index("--alerts-table") + 1]).toPandas()
-        assert statuses(alerts)[1] == "new" and set(alerts["batch"]) == {"2026-01-31"}
+        assert statuses(alerts)[1] == "new" and set(alerts["batch"]) == {"2026-02-01"}
 
 
 @pytest.mark.parametrize("others", [900, 0])

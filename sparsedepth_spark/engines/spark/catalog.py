@@ -121,10 +121,18 @@ def check_rows(cluster: Cluster, frame: DataFrame, name: str) -> None:
             )
 
 
+def other_batches(cluster: Cluster, name: str, batch: str) -> DataFrame | None:
+    if not cluster.spark.catalog.tableExists(name):
+        return None
+    return cluster.spark.table(name).where(sql.col(_PARTITION) != f"b{_digest(batch)}")
+
+
 def _without_later(frame: DataFrame, fields: list[StructField]) -> DataFrame:
     """A table from an earlier release keeps its columns, on which its readers may rely."""
     absent = set(frame.columns) - {field.name for field in fields}
-    return frame.drop(*(own for own in absent if own.rstrip("_") == "q_value"))
+    return frame.drop(
+        *(own for own in absent if own.rstrip("_") in ("q_value", "reason", "centile"))
+    )
 
 
 def write(cluster: Cluster, frame: DataFrame, name: str, batch: str | None) -> None:

@@ -82,8 +82,10 @@ class SparkEngine(Engine):
         )
 
     def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
-        frame = self.distribute(frame) if isinstance(frame, pa.Table) else frame
-        return source.from_input(self.cluster, Input(frame, frame.columns), settings, valued)
+        own = self.distribute(frame) if isinstance(frame, pa.Table) else frame
+        types = frame.schema.types if isinstance(frame, pa.Table) else ()
+        given = Input(own, own.columns, zones=[getattr(kind, "tz", None) for kind in types])
+        return source.from_input(self.cluster, given, settings, valued)
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
         return blocks.spread(self.cluster, items)
@@ -141,6 +143,9 @@ class SparkEngine(Engine):
 
     def check_table(self, name: str, overwrite: bool, batched: bool) -> None:
         catalog.check(self.cluster, name, overwrite, batched)
+
+    def earlier_batches(self, name: str, batch: str) -> DataFrame | None:
+        return catalog.other_batches(self.cluster, name, batch)
 
     def check_batch(self, frame: DataFrame, name: str) -> None:
         catalog.check_rows(self.cluster, frame, name)

@@ -27,6 +27,7 @@ class Input(NamedTuple):
     warnings: tuple[str, ...] = ()
     is_parquet: bool = False  # the frame is a plain read of Parquet files
     named: DataFrame | None = None  # the frame with one more column: the file of each row
+    zones: Sequence[str | None] = ()  # of its columns, where Python has read the file's own
 
 
 def literal(path: str) -> str:

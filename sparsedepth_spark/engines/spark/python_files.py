@@ -107,7 +107,8 @@ def read_parquet(cluster: Cluster, files: DataFrame, settings: Settings) -> Inpu
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"cannot read {name} as Parquet: {error}") from None
 
-    return _parse(cluster, files, parse, schema, names, total, settings)[0]
+    zones = [getattr(kind, "tz", None) for kind in stored.types]
+    return _parse(cluster, files, parse, schema, names, total, settings)[0]._replace(zones=zones)
 
 
 def _sizes(files: DataFrame) -> tuple[str, int, int, int]:

@@ -25,7 +25,10 @@ def _is_new(frame: DataFrame, settings: Settings) -> Column | None:
         if not is_plain or settings.date_order == "ymd":
             return None
         return (column >= sql.lit(since)) & ~sql.isnan(column)  # to Spark, NaN is the greatest
-    start = checks.instant(since).astimezone(timezone.utc)
+    if settings.timezone and isinstance(kind, types.TimestampNTZType):
+        return None  # only its values tell whether they are dates
+    zone = None if isinstance(kind, types.DateType) else settings.timezone
+    start = checks.instant(since, zone).astimezone(timezone.utc)
     if isinstance(kind, types.DateType):
         spelled = (start.date() + timedelta(days=start.time() > time())).isoformat()
     elif isinstance(kind, types.TimestampType | types.TimestampNTZType):

@@ -7,6 +7,7 @@ from inspect import signature
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
@@ -14,6 +15,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import ArrayType, MapType, StructType
 
 from ...errors import InputError
+from ...io.files import ArrowFiles
 from ...io.layout import Layout, find_layout
 from ...settings import Settings
 from ..base import Blocks, Source
@@ -88,7 +90,24 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         schema = schema_of(frame)
     except TypeError as error:
         raise InputError(f"a column's type cannot be read: {first_line(error)}") from None
-    return Source(layout, rows, grouped, ungrouped, schema, given.warnings, file_of, recent)
+    is_zoned = "time" in schema.names and getattr(schema.field("time").type, "tz", None)
+    zone = (
+        _stored_zone(given.frame, layout.labels["time"]) if is_zoned and given.is_parquet else None
+    )
+    zone = given.zones[layout.positions["time"]] if is_zoned and given.zones else zone
+    return Source(layout, rows, grouped, ungrouped, schema, given.warnings, file_of, recent, zone)
+
+
+def _stored_zone(frame: DataFrame, name: str) -> str | None:
+    """Spark drops the zone that Arrow wrote into a Parquet file. This reads one file's footer, if
+    the driver can reach it."""
+    try:
+        place = ArrowFiles.at(min(frame.inputFiles()))
+        return getattr(
+            pq.read_schema(place.path, filesystem=place.system).field(name).type, "tz", None
+        )
+    except (InputError, pa.ArrowException, OSError, KeyError, ValueError):
+        return None
 
 
 def schema_of(frame: DataFrame) -> pa.Schema:

@@ -81,6 +81,9 @@ def _warnings(verb: Verb, total: Totals) -> Iterator[str]:
             f"groups without depths: {counts['groups_not_ranked']:,}, with "
             f"{counts['subjects_not_ranked']:,} subjects ({some})"
         )
+    for own in total.listed:
+        shifts = (said for said in own["warnings"] if "share a shift" in said)
+        yield from (f"{name_of(own['values'])}: {said}" for said in shifts)
     if counts["groups_with_warnings"]:
         yield f"groups with warnings of their own, in groups/: {counts['groups_with_warnings']:,}"
 

@@ -128,7 +128,7 @@ def name_of(values: list[str | None]) -> str:
 
 
 def _briefly(alert: dict[str, Any]) -> dict[str, Any]:
-    names = "id", "status", "time", "value", "course", "onset", "p_value"
+    names = "id", "status", "reason", "time", "value", "course", "onset", "p_value"
     return {name: alert[name] for name in names}
 
 

@@ -78,7 +78,8 @@ class Routes:
             with_keys = source.ungrouped().map(partial(keyed, layout=layout))
             kept, count = with_keys.keep_with(partial(GroupCensus.of, layout=layout))
             inputs.append(kept)
-            counts += [] if count is None else [count]
+            is_earlier = settings.since is not None and source is not sources[0]  # alerts
+            counts += [] if count is None or is_earlier else [count]
         if not counts:
             raise InputError("the input has no rows")
         census = reduce(GroupCensus.__add__, counts)

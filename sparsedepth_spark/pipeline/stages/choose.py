@@ -107,7 +107,7 @@ def _with_days(
     if settings.estimator == "moments" or (settings.estimator == "likelihood" and is_published):
         return learner
     if tally.time_kind == "date":
-        return replace(learner, columns=learner.columns.with_days(None, grid))
+        return replace(learner, columns=learner.columns.with_days(None, grid, tally.zone(settings)))
     if len(tally.times) > MOST_GRID_POINTS:  # times that hardly repeat are no days
         return learner
     return replace(learner, columns=learner.columns.with_days(tally.times, grid))

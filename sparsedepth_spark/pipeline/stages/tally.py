@@ -12,8 +12,9 @@ import pyarrow as pa
 from ...errors import InputError, Unfittable
 from ...io.covariates import Census
 from ...io.labels import Labels
+from ...io.recency import are_instants
 from ...io.rows import finer
-from ...settings import MOST_GRID_POINTS
+from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
 
 _NO_RANGE = (np.inf, -np.inf)
@@ -103,6 +104,13 @@ class Tally:
             ("names such as Week 2 were read as times in days, from Baseline", self.habits["days"]),
         )
         return tuple(text for text, holds in said if holds)
+
+    def zone(self, settings: Settings) -> str | None:
+        """By which the times are put into days. Dates are days already."""
+        kind = self.stamp_type or pa.null()
+        if self.time_kind != "date":
+            return settings.timezone if pa.types.is_timestamp(kind) and kind.tz else None
+        return settings.timezone if are_instants(kind, self.times) else None
 
     def when(self, time: float) -> str:
         """A time as messages show it."""

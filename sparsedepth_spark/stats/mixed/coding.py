@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .. import Array
+from .. import Array, clock
 from ..observations import Observations
 
 # What a covariate describes. The time and the day are covariates too, and so is a constant.
@@ -28,6 +28,7 @@ class Covariate:
     role: str = SUBJECT
     column: int = 0  # among the covariates of its role
     width: float = 0.0  # of a day; 0 where each distinct time is one
+    zone: str | None = None  # whose midnight begins a day
 
     @staticmethod
     def of_categories(name: str, texts: Mapping[float, str]) -> Covariate:
@@ -61,7 +62,7 @@ class Covariate:
         return self.role in (SUBJECT, CONSTANT)
 
     def day_of(self, times: Array) -> Array:
-        return np.floor(times / self.width + 1e-9) if self.width else times
+        return np.floor(clock.local(times, self.zone) / self.width + 1e-9) if self.width else times
 
     def values(self, data: Observations) -> Array:
         """One for each subject or each row: a number, a hash or a day. NaN is missing."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import Array
+from .. import Array, clock
 from ..basis import Basis
 from ..estimation.likelihood_tuning import waves
 from ..fpca.design import Design
@@ -103,13 +103,13 @@ class Columns:
         dense = (own for own in self.dense if own.covariate.role in roles)
         return Columns(tuple(dense), tuple(own for own in self.wide if own.role in roles))
 
-    def with_days(self, times: Array | None, grid: Array) -> Columns:
+    def with_days(self, times: Array | None, grid: Array, zone: str | None = None) -> Columns:
         """From the distinct times, or from the calendar if those are None."""
-        first, last = np.floor(grid[[0, -1]] + 1e-9)
+        first, last = np.floor(clock.local(grid[[0, -1]], zone) + 1e-9)
         if not _FEWEST_DAYS <= (last - first + 1 if times is None else len(times)) <= _MOST_DAYS:
             return self
         days = np.arange(first, last + 1) if times is None else times
-        own = Covariate(DAY, days, (), role=DAY, width=float(times is None))
+        own = Covariate(DAY, days, (), role=DAY, width=float(times is None), zone=zone)
         return replace(self, wide=(*self.wide, own))
 
     def with_detail(self, grid: Array) -> Columns:

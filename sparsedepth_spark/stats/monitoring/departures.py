@@ -1,7 +1,7 @@
 """The generalised likelihood ratio test of a step in a subject's latest visits.
 
 A step is tried at each of the last few visits, against the course that the earlier ones set, so
-small departures add up. Nothing is remembered between jobs: whether a departure was plain before
+small departures add up. Where no earlier alerts are given, whether a departure was plain before
 is the same test without the new visits.
 """
 
@@ -35,6 +35,7 @@ class Departures(NamedTuple):
     p_value: Array
     p_before: Array  # without the new visits
     onset: Array  # a row
+    direction: Array  # 1 or -1
     expected: Array  # at the last visit, as the mean of a cell
     variance: Array  # of that
 
@@ -58,7 +59,7 @@ class Monitor:
     def __call__(self, data: Observations) -> Departures:
         """Of subjects that each have a new visit."""
         assert data.new is not None
-        p_value, onset, cells, kept = self._test(data, data.new)
+        p_value, onset, direction, cells, kept = self._test(data, data.new)
         departed = (p_value < self.design.thresholds.surprising)[data.owners]
         since = np.arange(len(kept)) >= onset[data.owners]
         course = self.solver.solve(cells, kept & ~np.where(departed, since, data.new))
@@ -68,9 +69,13 @@ class Monitor:
             past = data.where(~data.new).take(some)
             p_before[some] = self._test(past, past.places == past.counts[past.owners] - 1)[0]
         last = data.offsets[1:] - 1
-        return Departures(p_value, p_before, onset, course.mean[last], course.variance[last])
+        return Departures(
+            p_value, p_before, onset, direction, course.mean[last], course.variance[last]
+        )
 
-    def _test(self, data: Observations, new: Array) -> tuple[Array, Array, CensoredData, Array]:
+    def _test(
+        self, data: Observations, new: Array
+    ) -> tuple[Array, Array, Array, CensoredData, Array]:
         seen, owners, places = self.read(data), data.owners, data.places
         first_new = data.counts - data.greatest(new * (data.counts[owners] - places))
         start = np.maximum(np.minimum(data.counts - _RECENT, first_new), 1)
@@ -99,7 +104,13 @@ class Monitor:
         least = -data.greatest(-each)
         tests = 1 + np.log(data.totals(tried).clip(1))  # neighbouring onsets say much the same
         p_values = -np.expm1(tests * np.log1p(-np.minimum(least, 1 - 1e-12)))
-        return to_six_digits(p_values), data.first_of(each == least[owners]), cells, kept
+        # Where several p-values are zero, the largest departure is the onset.
+        signed = np.where(new & (np.abs(z) > np.abs(posterior.step_z)), z, posterior.step_z)
+        sizes = np.where(
+            each == least[owners], 1 + np.abs(np.nan_to_num(signed)) * (least < 1)[owners], 0
+        )
+        onset = data.first_of(sizes == data.greatest(sizes)[owners])
+        return to_six_digits(p_values), onset, np.where(signed[onset] < 0, -1, 1), cells, kept
 
     def _tail(self, z: Array, visits: Array, most: Array) -> Array:
         """Two-sided. A mean of more visits has lighter tails, and feels more of any misfit."""

@@ -20,29 +20,24 @@ _CLEAR, _LEAST = 3.0, 0.2  # a shift that is kept, in standard errors and in sds
 _NOTABLE = 0.75  # sds of one visit
 
 
-class DailyMeans(NamedTuple):
-    days: Covariate
-    means: Array  # and a zero
-
-    def at(self, times: Array) -> Array:
-        return self.days.weights(self.days.day_of(times)) @ self.means
-
-
 class Shared(NamedTuple):
-    shifts: DailyMeans  # by the clock, which has no origin taken off
+    days: Covariate  # by the clock
+    shifts: Array  # of each, and then 0
     drift: float | None  # the Kolmogorov-Smirnov distance of the new visits' z from the others'
     size: float | None  # of the new visits' shift in the data's units, if it is notable
     new_visits: int  # in the sample
 
+    def at(self, data: Observations) -> Array:
+        assert data.clock is not None
+        return self.days.weights(self.days.day_of(data.clock)) @ self.shifts
+
     @staticmethod
-    def of(
-        monitor: Monitor, fpca: FpcaModel, data: Observations, clock: Array, width: float
-    ) -> Shared:
+    def of(monitor: Monitor, fpca: FpcaModel, data: Observations, width: float) -> Shared:
         """From a sample of the subjects that have a new visit."""
-        assert data.new is not None
+        assert data.new is not None and data.clock is not None
         shifts = Covariate(DAY, np.empty(0), (), role=DAY, width=width)
         days, which, counts = np.unique(
-            shifts.day_of(clock), return_inverse=True, return_counts=True
+            shifts.day_of(data.clock), return_inverse=True, return_counts=True
         )
         is_free = (counts >= _FEWEST) & (np.arange(len(days)) >= len(days) - _DAYS)
         means, (cells, _, kept, *_) = np.zeros(len(days)), monitor.read(data).account
@@ -55,35 +50,35 @@ class Shared(NamedTuple):
             variances = posterior.variance[kept] + 1 / posterior.precision[kept]
             return z, posterior.mean, float(np.sqrt(np.median(variances))) if kept.any() else 0.0
 
-        first, _, sd = z, expected, _ = scores(means)
-        for _ in range(_ROUNDS):
-            for day in np.flatnonzero(is_free):
-                middle = np.median(own := z[which == day])
-                means[day] += sd * (middle + np.clip(own - middle, -_HUBER, _HUBER).mean())
+        # Curves can take up a slow shift, so the days' shifts are known only against each other.
+        # Those that are not clear are therefore set to zero, and the others are then found again.
+        first, _, sd = scores(means)
+        for _ in range(2):
+            means[:] = 0
             z, expected, _ = scores(means)
-        means *= np.abs(means) > sd * np.maximum(_CLEAR / np.sqrt(counts), _LEAST)
-
+            for _ in range(_ROUNDS * int(is_free.any())):
+                for day in np.flatnonzero(is_free):
+                    middle = np.median(own := z[which == day])
+                    means[day] += sd * (middle + np.clip(own - middle, -_HUBER, _HUBER).mean())
+                z, expected, _ = scores(means)
+            is_free &= np.abs(means) > sd * np.maximum(_CLEAR / np.sqrt(counts), _LEAST)
         # A model that was fitted on these very days has the shift among its own daily means.
         shift, usual = means[which][data.new], 0.0
         for term in monitor.design.terms.having(DAY).each if monitor.design.terms else ():
-            daily = DailyMeans(term.covariate, term.mean[:, 0])
-            shift = shift + daily.at(data.times[data.new]) - np.median(daily.means)
-            usual = float(np.quantile(np.abs(daily.means - np.median(daily.means)), 0.9))
+            daily = term.mean[:, 0] - np.median(term.mean)
+            shift = shift + (term.covariate.weights(term.covariate.values(data)) @ daily)[data.new]
+            usual = float(np.quantile(np.abs(daily), 0.9))
         size, typical = None, float(np.median(shift))
         if abs(typical) > max(_NOTABLE * sd, 2 * usual):
             both = (monitor.design.unadjusted(data, expected - by)[0] for by in (0, typical))
             after, before = map(fpca.units.restore, both)
             size = float(np.median((after - before)[data.new]))
-        drift = _distance(first[data.new], first[~data.new])
-        return Shared(
-            DailyMeans(replace(shifts, knots=days), np.append(means, 0)),
-            drift,
-            size,
-            int(data.new.sum()),
-        )
+        drift = distance(first[data.new], first[~data.new])
+        days_of = replace(shifts, knots=days)
+        return Shared(days_of, np.append(means, 0), drift, size, int(data.new.sum()))
 
 
-def _distance(one: Array, other: Array) -> float | None:
+def distance(one: Array, other: Array) -> float | None:
     if not len(other):
         return None
     points = np.linspace(-4, 4, 33) + 0.0123  # off any tie

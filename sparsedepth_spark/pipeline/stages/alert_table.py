@@ -1,0 +1,174 @@
+"""From each subject's p-value to the rows of `alerts/`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...engines.base import Blocks, Keyed, Source
+from ...io import cells, ids
+from ...io.rows import as_stamps, reader, split
+from ...settings import Settings
+from ...stats import Array
+from ...stats.anomaly.fdr import RATE, PValueCounts, QValues
+from . import summary
+
+NEW, CONTINUING = "new", "continuing"
+REASONS = "down", "flat", "up", "silent"  # the first three are a direction, plus one
+SILENT = REASONS.index("silent")
+REMEMBERED = "status", "reason"  # the columns of earlier alerts that are read, beside id and time
+_SURELY = 0.002
+_ROWS_A_TASK = 500_000
+
+
+@dataclass(frozen=True)
+class Discoveries:
+    """New alerts have their own false discovery rate. Counted with the continuing ones, which are
+    sure, they would have a far higher one, and they are what people act on."""
+
+    among_all: QValues
+    among_others: QValues  # whose departure was not an alert before
+    plain: float  # the earlier p-value below which it was one, even if it was the only one
+
+    @staticmethod
+    def of(rows: Blocks[pa.Table], counts: PValueCounts, total: int) -> Discoveries:
+        plain = min(RATE / total, _SURELY)
+
+        def others(own: pa.Table) -> PValueCounts:
+            chosen = own["p_before"].to_numpy() >= plain
+            return PValueCounts.of(own["p_value"].to_numpy()[chosen], total)
+
+        return Discoveries(counts.q_values(), rows.map(others).sum().q_values(), plain)
+
+    def __call__(self, rows: pa.Table) -> tuple[Array, Array, Array]:
+        """The q-values, which rows are alerts, and which of those are new."""
+        p_values, others = rows["p_value"].to_numpy(), rows["p_before"].to_numpy() >= self.plain
+        q = self.among_all(p_values)
+        if others.any():
+            q[others] = self.among_others(p_values[others])
+        return q, q < RATE, (q < RATE) & others
+
+
+@dataclass(frozen=True)
+class AlertTable:
+    id_type: pa.DataType
+    time_type: pa.DataType
+    discoveries: Discoveries | None = None
+
+    @property
+    def schema(self) -> pa.Schema:
+        numbers = [(name, pa.float64()) for name in ("value", "expected", "p_value", "q_value")]
+        given = [("id", self.id_type), ("time", self.time_type)]
+        words = [(name, pa.string()) for name in ("status", "reason")]
+        return pa.schema([*given, *numbers, ("onset", self.time_type), *words])
+
+    def __call__(self, rows: pa.Table) -> pa.Table:
+        time = as_stamps(rows["time"].combine_chunks(), self.time_type)
+        found = {"id": rows["id"].cast(self.id_type), "time": time, "value": rows["value"]}
+        shown = np.ones(len(rows), dtype=bool)
+        if self.discoveries is not None:
+            found["q_value"], is_alert, is_new = self.discoveries(rows)
+            onsets = as_stamps(rows["onset"].combine_chunks(), self.time_type)
+            found |= {name: rows[name] for name in ("expected", "p_value")}
+            found["onset"] = onsets.take(pa.array(np.arange(len(rows)), mask=~is_alert))
+            found["status"] = pa.array(np.where(is_new, NEW, CONTINUING), mask=~is_alert)
+            reasons = rows["reason"].to_numpy()
+            found["reason"] = pa.array(REASONS).take(pa.array(reasons, mask=~is_alert))
+            shown = is_alert | (reasons != SILENT)
+        columns = [found.get(own.name, pa.nulls(len(rows), own.type)) for own in self.schema]
+        return pa.table(columns, schema=self.schema).filter(pa.array(shown))
+
+
+def remembering(
+    rows: Blocks[pa.Table], previous: Sequence[Source], settings: Settings, total: int
+) -> Blocks[pa.Table]:
+    """With `p_before` 0 for a subject whose incident was an alert before, and 1 for the others.
+
+    That alert is of the same kind, and is no older than the visit before the incident's onset.
+    It is older than the latest visit, so that running a day again gives the same rows."""
+    groups = np.uint64(1 + total // _ROWS_A_TASK)
+
+    def send(table: pa.Table) -> Iterator[Keyed]:
+        return (Keyed(*own) for own in split(table, (table["key"].to_numpy() % groups).astype(int)))
+
+    def meet(tables: list[pa.Table]) -> Iterator[pa.Table]:
+        earlier = [own for own in tables if "p_value" not in own.column_names]
+        for own in (own for own in tables if "p_value" in own.column_names):
+            is_known = np.zeros(len(own), dtype=bool)
+            is_known[_matched(own, pa.concat_tables(earlier)) if earlier else []] = True
+            place = own.column_names.index("p_before")
+            yield own.set_column(place, "p_before", pa.array(1.0 - is_known))
+
+    each = (
+        s.ungrouped().flat_map(partial(_earlier, s.layout, settings)) for s in previous if s.rows
+    )
+    sent = reduce(
+        lambda one, other: one.union(other), (own.flat_map(send) for own in (rows, *each))
+    )
+    return sent.regroup(meet, 100 * total).keep()[0]
+
+
+def _earlier(layout: Any, settings: Settings, table: pa.Table) -> list[pa.Table]:
+    status, reason = (f"row_covariate{place}" for place in range(len(REMEMBERED)))
+    table = table.filter(
+        pc.is_in(cells.flat(table[status]).cast(pa.string()), pa.array([NEW, CONTINUING]))
+    )
+    if not len(table):
+        return []
+    reasons = cells.flat(table[reason]) if reason in layout.positions else pa.nulls(len(table))
+    found = {
+        "key": ids.row_keys(ids.checked(table["id"], "id"), settings.seed),
+        "clock": reader("time", layout, settings).times(cells.flat(table["time"]))[0],
+        "kind": pc.index_in(reasons.cast(pa.string()), pa.array(REASONS)).fill_null(1),
+    }
+    return [pa.table(found)]
+
+
+def _matched(rows: pa.Table, earlier: pa.Table) -> Array:
+    """A flat alert, or one with no reason, matches either direction."""
+    own = rows.select(["key", "reason", "before", "latest"]).append_column(
+        "row", pa.array(np.arange(len(rows)))
+    )
+    both = own.join(earlier, "key", join_type="inner", use_threads=False)
+    now, then, clock, before = (both[n].to_numpy() for n in ("reason", "kind", "clock", "before"))
+    is_alike = ((now == SILENT) == (then == SILENT)) & (np.abs(now - then) < 2)
+    return both["row"].to_numpy()[
+        is_alike & (clock >= before - 1e-6) & (clock < both["latest"].to_numpy() - 1e-6)
+    ]
+
+
+class FirstAlerts(NamedTuple):
+    """The numbers of new, continuing and silent alerts, and the first few alerts."""
+
+    counts: Array
+    rows: list[dict[str, Any]]
+
+    @staticmethod
+    def of(rows: pa.Table, table: AlertTable) -> FirstAlerts:
+        assert table.discoveries is not None
+        _, is_alert, is_new = table.discoveries(rows)
+        order = np.lexsort((rows["key"].to_numpy(), rows["p_value"].to_numpy(), ~is_new))
+        chosen = rows.take(order[is_alert[order]][: summary.TO_LOOK_AT])
+        hidden = chosen.select(["key", "began"]).to_pylist()
+        found = [
+            own
+            | more
+            | {n: str(own[n]) for n in ("id", "time", "onset")}
+            | {"course": own["expected"]}
+            for own, more in zip(table(chosen).to_pylist(), hidden, strict=True)
+        ]
+        is_silent = is_alert & (rows["reason"].to_numpy() == SILENT)
+        return FirstAlerts(np.sum([is_new, is_alert & ~is_new, is_silent], axis=1), found)
+
+    def __add__(self, other: Any) -> FirstAlerts:
+        both = sorted(
+            self.rows + other.rows,
+            key=lambda own: (own["status"] != NEW, own["p_value"], own["key"]),
+        )
+        return FirstAlerts(self.counts + other.counts, both[: summary.TO_LOOK_AT])

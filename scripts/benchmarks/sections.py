@@ -7,6 +7,7 @@ from .dense import depth, matrix
 from .dirty import dirty, discoveries
 from .families import discrete, worlds
 from .flags import flags
+from .fleets import fleets
 from .groups import groups, many, middling
 from .jobs import laws, likelihood, local, options, run, serial, tied, tuning
 from .labels import labelled, labels
@@ -51,6 +52,7 @@ SECTIONS = {
         covariates,
         clusters,
         daily,
+        fleets,
         labels,
         labelled,
         measures,

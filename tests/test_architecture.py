@@ -10,7 +10,7 @@ PACKAGE = ROOT / "sparsedepth_spark"
 # From the bottom. A module is in the layer that names it most closely, and imports none above.
 LAYERS = """
     version errors checks settings
-    stats stats.mixed.coding stats.mixed.terms
+    stats stats.mixed.coding stats.mixed.terms stats.depth.presence
     stats.kernels stats.families stats.fpca stats.estimation stats.diagnostics
     stats.selection stats.mixed stats.depth stats.anomaly stats.monitoring
     stats.multivariate stats.classify

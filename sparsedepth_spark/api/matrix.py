@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..settings import Settings
 from ..stats import Array
 from ..stats.depth.depth import DepthScorer, grid_weights
+from ..stats.depth.presence import ABSENT
 
 
 def band_depth(curves: ArrayLike, *, grid: ArrayLike | None = None, ties: str = "midrank") -> Array:
@@ -17,6 +18,8 @@ def band_depth(curves: ArrayLike, *, grid: ArrayLike | None = None, ties: str = 
 
     It is the share of the time that a curve spends inside the band between two curves of the
     sample, averaged over all pairs. On an unequal `grid`, a point weighs as much as its spacing.
+    A curve is absent where it is NaN or masked. It is then ranked at each of its own points among
+    those that are present, and each point weighs as much as their number.
 
     >>> band_depth([[0, 0], [1, 1], [2, 2], [3, 3]]).round(3)
     array([0.5  , 0.833, 0.833, 0.5  ])
@@ -35,9 +38,9 @@ def band_depth(curves: ArrayLike, *, grid: ArrayLike | None = None, ties: str = 
             f"curves must be a matrix with 2 rows or more, not of shape {matrix.shape}"
         )
     if not np.isfinite([matrix.min(), matrix.max()]).all():
-        raise InputError(
-            "curves hold missing, masked or infinite values; for those use SparseDepth"
-        )
+        if np.isinf(matrix).any() or np.isnan(matrix).all(axis=1).any():
+            raise InputError("curves hold infinite values, or a curve has only missing ones")
+        matrix = np.nan_to_num(matrix, nan=ABSENT)
     if times.shape != matrix.shape[1:] or not (
         np.all(np.diff(times) > 0) and np.isfinite(times).all()
     ):

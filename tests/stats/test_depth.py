@@ -121,7 +121,9 @@ def test_a_large_matrix_with_an_offset_and_ties():
     assert spearman(*curves.T[:2]) == pytest.approx(np.corrcoef(rankdata(curves, axis=0).T)[0, 1])
 
 
-@pytest.mark.parametrize("bad", [[[1, 2]], [1, 2, 3], [[1, np.nan], [1, 2]], [["a"], ["b"]], 3])
-def test_band_depth_refuses_what_is_not_a_full_matrix(bad):
+@pytest.mark.parametrize(
+    "bad", [[[1, 2]], [1, 2, 3], [[1, np.inf], [1, 2]], [[np.nan] * 2, [1, 2]], [["a"], ["b"]], 3]
+)
+def test_band_depth_refuses_what_is_not_a_matrix_of_curves(bad):
     with pytest.raises(InputError, match="curves"):
         band_depth(bad)

@@ -5,6 +5,7 @@ import numpy as np
 from .. import Array
 from ..fpca.bands import Bounds, clip, with_bands
 from .depth import DepthScorer, Map, band_count, sum_layers
+from .presence import ABSENT, masked
 from .ranks import rank_rows, spearman
 
 ALPHAS = tuple(step / 100 for step in range(5, 100))
@@ -19,15 +20,19 @@ def correlations(
     bounds: Bounds,
     ties: str,
     each: Map = map,
+    spans: Array | None = None,
 ) -> list[float]:
-    """ρ(α), the rank correlation of MBD with MBD_U, at each of `ALPHAS`. Curves are (G, n)."""
+    """ρ(α), the rank correlation of MBD with MBD_U, at each of `ALPHAS`. Curves are (G, n),
+    and `spans` their first and last points."""
     points, size = estimate.shape
-    plain = (
-        DepthScorer(size, np.ones(points), ties).within(clip(estimate.copy(), bounds)[:, None]).mbd
-    )
+    scorer = DepthScorer(size, np.ones(points), ties)
+    plain = scorer.within(masked(clip(estimate.copy(), bounds)[:, None], spans, ABSENT)).mbd
     step = max(1, 10_000 // size)
 
     def correlation(alpha: float) -> float:
+        if spans is not None:
+            layers = masked(with_bands(estimate, sd, alpha, bounds), spans, ABSENT)
+            return spearman(plain, scorer.within(layers).depth)
         total = np.zeros(size)
         for start in range(0, points, step):
             layers = with_bands(

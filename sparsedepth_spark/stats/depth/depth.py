@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import Array
 from . import extremal, others
+from .presence import ABSENT
 from .ranks import Ranks, rank_with_first
 
 Counts = tuple[Array, Array]  # the numbers of values below and above
@@ -20,7 +21,7 @@ PROFILES = {"profiles": extremal.NAME, "pooled_profiles": f"{extremal.NAME}_u"} 
 _CACHE_VALUES = 20_000  # values worked on at a time, so that temporaries stay in cache
 
 
-def band_count(below: Array, above: Array, size: int, ties: str) -> Array:
+def band_count(below: Array, above: Array, size: Any, ties: str) -> Array:
     """How many of the bands between two of `size` values hold a value with these counts.
 
     `midrank` is (r - 1)(size - r) + size - 1 at the average rank r. `inclusive` takes away from all
@@ -35,7 +36,7 @@ def band_count(below: Array, above: Array, size: int, ties: str) -> Array:
     return (size * (size - 1.0) - below * (below - 1) - above * (above - 1)) / 2
 
 
-def pairs_of(size: int) -> float:
+def pairs_of(size: Any) -> Any:
     return size * (size - 1.0) / 2
 
 
@@ -59,11 +60,14 @@ class DepthTerms(NamedTuple):
     # Pointwise depths, (g, 1, n) and (g, 3, n). The least of them are kept, and not their sum.
     profiles: Array | None = None
     pooled_profiles: Array | None = None
+    squared_gap: Array | None = None
+    mass: Array | None = None  # the point's weight for the subject, unless everyone is present
 
 
 class Scores(NamedTuple):
     mbd: Array
     mbd_u: Array | None
+    centile: Array  # the mean share of the other curves that are below
     wiggle: Array  # how far MBD falls below the outliergram's parabola
     others: dict[str, Array]  # by column; for extremal depth, the profiles that it is read from
 
@@ -81,9 +85,11 @@ class DepthScorer:
     ties: str
     others: tuple[str, ...] = ()  # the depths that are wanted beside MBD
     whole_weight: float | None = None  # if given, terms are rounded: see `in_any_order`
+    present: Array | None = None  # (G): n(t), where some are absent; see `presence.py`
 
     def at(self, points: slice) -> "DepthScorer":
-        return replace(self, weights=self.weights[points])
+        present = None if self.present is None else self.present[points]
+        return replace(self, weights=self.weights[points], present=present)
 
     def in_any_order(self) -> "DepthScorer":
         """With terms rounded to the last bit of the largest possible sum. No addition then rounds,
@@ -99,6 +105,7 @@ class DepthScorer:
         most |= {"gap": size, "squared_gap": size**2}
         unit = 2.0 ** (math.frexp(most.get(name, 1) * self.whole_weight)[1] - 53)
         is_exact = weight == 1 and name in most and unit <= 0.25  # these count in quarters
+        is_exact &= self.present is None
         return terms if is_exact else np.rint(terms * (1 / unit)) * unit
 
     @property
@@ -111,18 +118,46 @@ class DepthScorer:
 
     def terms(self, plain: Counts, pooled: Counts | None) -> DepthTerms:
         """From counts among the estimates (g, n), and among all three layers (g, 3n)."""
-        bands, gap = band_count(*plain, self.size, self.ties), plain[0] - plain[1]
-        shares, profiles = self._of_others(plain, 1)
-        if pooled is None:
-            return DepthTerms(bands, gap, None, shares, None, profiles)
-        pooled_bands = sum_layers(band_count(*pooled, 3 * self.size, self.ties))
-        pooled_shares, pooled_profiles = self._of_others(pooled, 3)
-        return DepthTerms(
-            bands, gap, pooled_bands, shares, pooled_shares, profiles, pooled_profiles
-        )
+        plain, pooled, size, factors = self._among_present(plain, pooled)
+        found = {"bands": band_count(*plain, size, self.ties), "gap": plain[0] - plain[1]}
+        found["squared_gap"], more = found["gap"] ** 2, {"pooled_bands": None}
+        found["shares"], more["profiles"] = self._of_others(plain, size, 1)  # type: ignore[assignment]
+        if pooled is not None:
+            found["pooled_bands"] = sum_layers(band_count(*pooled, 3 * size, self.ties))
+            both = self._of_others(pooled, 3 * size, 3)
+            found["pooled_shares"], more["pooled_profiles"] = both  # type: ignore[assignment]
+        for name, factor in factors.items():
+            if (own := found.get(name)) is not None:
+                own *= factor.reshape(len(own), *[1] * (own.ndim - 2), -1)
+        return DepthTerms(**(more | found), mass=factors.get("shares"))  # type: ignore[arg-type]
 
-    def _of_others(self, counts: Counts, layers: int) -> tuple[Array | None, Array | None]:
-        size = layers * self.size
+    def _among_present(
+        self, plain: Counts, pooled: Counts | None
+    ) -> tuple[Counts, Counts | None, Any, Sums]:
+        """The counts without the absent, their number, and the factor of each term (g, n)."""
+        if self.present is None:
+            return plain, pooled, self.size, {}
+        size = self.present[:, None].astype(np.float64)
+        absent, is_present = self.size - size, plain[0] < size
+        pooled = pooled and (pooled[0], pooled[1] - 3 * absent)
+        factors = {name: own * is_present for name, own in self.factors(size).items()}
+        return (plain[0], plain[1] - absent), pooled, size.clip(2), factors
+
+    def factors(self, present: Array) -> Sums:
+        """They weight the terms of points at which so many are present, and put those on the scale
+        of the whole sample's. A point with one subject has no weight."""
+        mass, size = (present > 1) * present / self.size, present.clip(2)
+        gap = (self.size - 1) / (size - 1)
+        found = {"bands": pairs_of(self.size) / pairs_of(size), "gap": gap, "squared_gap": gap**2}
+        found["pooled_bands"] = pairs_of(3 * self.size) / pairs_of(3 * size)
+        return {
+            name: mass * own
+            for name, own in (found | dict.fromkeys(("shares", "pooled_shares"), 1)).items()
+        }
+
+    def _of_others(
+        self, counts: Counts, size: Any, layers: int
+    ) -> tuple[Array | None, Array | None]:
         return (
             others.shares(*counts, size, layers) if self.by_shares else None,
             extremal.pointwise(counts[0] - counts[1], size, layers) if self.has_profiles else None,
@@ -152,7 +187,7 @@ class DepthScorer:
             own, pointwise = slice(0, 0), defaultdict(list)
             for found in parts:
                 own = slice(own.stop, own.stop + found.gap.shape[1])
-                for name, terms in (*found._asdict().items(), ("squared_gap", found.gap**2)):
+                for name, terms in found._asdict().items():
                     if terms is None:
                         continue
                     if name in PROFILES:
@@ -173,7 +208,8 @@ class DepthScorer:
         The outliergram's parabola is MBD at a curve's mean rank, which its epigraph index gives.
         MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks.
         """
-        mean = {name: sums[name] / self.weights.sum() for name in sums.keys() - PROFILES}
+        mass = sums["mass"].clip(1e-300) if "mass" in sums else self.weights.sum()
+        mean = {name: sums[name] / mass for name in sums.keys() - PROFILES}
         found = {column: sums[name] for name, column in PROFILES.items() if name in sums}
         pooled, shares = mean.get("pooled_bands"), mean.get("shares")
         if shares is not None:
@@ -181,6 +217,7 @@ class DepthScorer:
         return Scores(
             mean["bands"] / pairs_of(self.size),
             None if pooled is None else pooled / (3 * pairs_of(3 * self.size)),
+            np.clip(50 + 50 * mean["gap"] / max(self.size - 1, 1), 0, 100),
             (mean["squared_gap"] - mean["gap"] * mean["gap"]) / (4 * pairs_of(self.size)),
             found,
         )
@@ -191,7 +228,7 @@ class DepthScorer:
         def terms_at(points: slice) -> Iterable[DepthTerms]:
             part = layers_at(points)
             plain, pooled = rank_with_first(part.reshape(len(part), -1), self.size)
-            return self.terms_by_runs(plain, pooled if part.shape[1] > 1 else None)
+            return self.at(points).terms_by_runs(plain, pooled if part.shape[1] > 1 else None)
 
         return self.sums(terms_at, self.size, each)
 
@@ -204,7 +241,9 @@ class DepthScorer:
 
     def within(self, layers: Array, each: Map = map) -> Scores:
         """The exact scores of a whole sample (G, L, n) that is in memory."""
-        return self.scores(self.sums_within(layers.__getitem__, each))
+        present = np.sum(layers[:, 0] != ABSENT, axis=1)
+        scorer = replace(self, present=None if present.min() == self.size else present)
+        return scorer.scores(scorer.sums_within(layers.__getitem__, each))
 
 
 def sum_layers(values: Array) -> Array:

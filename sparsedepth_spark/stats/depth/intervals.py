@@ -14,8 +14,8 @@ from ..fits import Fits
 from ..fpca.blup import draw
 from ..fpca.model import FpcaModel
 from ..observations import Observations
-from . import sketch
-from .depth import pairs_of
+from . import presence, sketch
+from .depth import DepthScorer, pairs_of
 
 DRAWS = 100
 LEVEL = 0.9
@@ -28,7 +28,7 @@ _BATCH_POINTS = 60_000  # subjects × grid points at a time
 def choose_cuts(sample: Observations, fpca: FpcaModel) -> Array:
     """Cuts (G, C) that all draws share."""
     drawn = np.concatenate([curves[:, :2] for curves in _curves(sample, fpca)], axis=2)
-    return sketch.choose_cuts(drawn.reshape(len(drawn), 1, -1), _LEVELS)
+    return sketch.choose_cuts(drawn.reshape(len(drawn), 1, -1), _LEVELS, sample.span is not None)
 
 
 def count(data: Observations, fpca: FpcaModel, cuts: Array) -> Array:
@@ -51,14 +51,19 @@ class DrawSketch:
         """The interval's two ends (2, n)."""
         fpca = replace(fpca, fits=self.fits)
         size = int(self.counts[0, 0].sum())
-        tables = np.array([sketch.slot_bands(counts, size, ties)[0] for counts in self.counts])
+        counts, is_real = sketch.of_present(self.cuts, self.counts)
+        factors = DepthScorer(size, np.ones(0), ties).factors(counts[:, :1].sum(-1, keepdims=True))
+        tables = np.array([sketch.slot_bands(own, ties)[0] for own in counts])
+        tables, masses = tables * factors["bands"] * is_real, factors["shares"] * is_real
         limits = [np.empty((2, 0))]
         for curves in _curves(data, fpca):
-            bands = sketch.look_up(sketch.locate(self.cuts, curves), tables)
+            slots = sketch.locate(self.cuts, curves)
+            mass = sketch.look_up(slots[:, :1].copy(), masses).clip(1e-300)
+            bands = sketch.look_up(slots, tables) / mass
             # At these plotting positions one more draw falls inside with probability LEVEL.
             levels = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
             limits.append(np.quantile(bands, levels, axis=0, method="weibull"))
-        return np.hstack(limits) / (len(tables) * pairs_of(size))
+        return np.hstack(limits) / pairs_of(size)
 
 
 def _curves(data: Observations, fpca: FpcaModel) -> Iterator[Array]:
@@ -75,4 +80,5 @@ def _curves(data: Observations, fpca: FpcaModel) -> Iterator[Array]:
         normals = ndtri(hashing.uniforms(batch.keys, hashing.DRAWS, components * DRAWS))
         drawn = draw(batch, fits, basis, normals.reshape(len(batch), components, DRAWS))
         curves = fpca.estimate(drawn.transpose(1, 2, 0).reshape(basis.size, -1))
-        yield curves.reshape(-1, DRAWS, len(batch))
+        points = None if batch.span is None else presence.points_of(batch.span, design.grid)
+        yield presence.masked(curves.reshape(-1, DRAWS, len(batch)), points, presence.ABSENT)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import Array
 
 
-def shares(below: Array, above: Array, size: int, layers: int = 1) -> Array:
+def shares(below: Array, above: Array, size: int | Array, layers: int = 1) -> Array:
     """The three terms whose means the depths need, (g, 3, L, n), from counts (g, Ln)."""
     at_or_below = 1 - above / size
     terms = np.stack([1 - np.abs(0.5 - at_or_below), at_or_below, 1 - below / size], axis=1)

@@ -13,6 +13,7 @@ import numpy as np
 from .. import Array
 from ..compiled import kernels_worth
 from ..observations import offsets_of
+from .presence import ABSENT
 from .ranks import Ranks
 
 
@@ -23,7 +24,7 @@ class Ranges:
     @staticmethod
     def of(cuts: Array, count: int) -> Ranges:
         """With about one in `count` of the values between two bounds, at most."""
-        bounds = np.unique(cuts[np.arange(1, count) * len(cuts) // count])
+        bounds = np.union1d(cuts[np.arange(1, count) * len(cuts) // count], cuts[cuts == ABSENT])
         through = bounds.searchsorted(cuts, "right")
         of_slot = np.zeros(2 * len(cuts) + 1, np.uint16)
         of_slot[1::2], of_slot[2::2] = bounds.searchsorted(cuts) + through, 2 * through

@@ -16,17 +16,24 @@ from ..compiled import kernels_worth
 from . import extremal
 from .depth import PROFILES, DepthScorer, Scores, Sums, band_count, pairs_of
 from .others import shares
+from .presence import ABSENT
 from .ranks import sort_rows
 
 CUTS = 4096
 
 
-def choose_cuts(sample: Array, levels: Array | None = None) -> Array:
+def choose_cuts(sample: Array, levels: Array | None = None, has_gaps: bool = False) -> Array:
     """Cuts (G, C) at quantiles of the layers (G, L, n) of a sample; every value, if they fit.
 
     The estimates count double, as they are ranked on their own as well as with their bands.
+    Where any subject `has_gaps`, the last cut is `ABSENT`, which so has a slot of its own.
     """
     values = sample.reshape(len(sample), -1)
+    if has_gaps:
+        levels = np.linspace(0, 1, min(CUTS, values.shape[1])) if levels is None else levels
+        chosen = np.rint(levels * np.sum(values != ABSENT, axis=1, keepdims=True).clip(1) - levels)
+        cuts = np.take_along_axis(sort_rows(values), chosen.astype(np.int64), axis=1)
+        return np.pad(cuts, ((0, 0), (0, 1)), constant_values=ABSENT)
     if levels is None:
         if values.shape[1] <= CUTS:
             return np.sort(values, axis=1)
@@ -85,6 +92,13 @@ def look_up(slots: Array, tables: Array) -> Array:
     return sums
 
 
+def of_present(cuts: Array, counts: Array) -> tuple[Array, Array]:
+    """Counts (G, R, slots) without the absent, and which slots (G, 1, slots) are not theirs."""
+    is_real = np.ones((len(cuts), 1, counts.shape[-1]), dtype=bool)
+    is_real[:, 0, 1::2] = cuts != ABSENT
+    return counts * is_real, is_real
+
+
 def _unknown(counts: Array) -> Array:
     """How many others in its slot may be on either side of a value."""
     unknown = np.maximum(counts - 1.0, 0)
@@ -92,13 +106,18 @@ def _unknown(counts: Array) -> Array:
     return unknown
 
 
+def _sizes(counts: Array) -> Array:
+    """Two stands in for fewer, at points that have no weight."""
+    return counts.sum(axis=-1, keepdims=True).clip(2).astype(np.float64)
+
+
 def _slot_shares(counts: Array) -> Array:
     """`shares` (G, 3, slots) of a value in the middle of each slot."""
-    through, half, size = np.cumsum(counts, axis=1), _unknown(counts) / 2, int(counts[0].sum())
+    through, half, size = np.cumsum(counts, axis=1), _unknown(counts) / 2, _sizes(counts)
     return shares(through - counts + half, size - through + half, size)[:, :, 0]
 
 
-def slot_bands(counts: Array, size: int, ties: str) -> tuple[Array, Array]:
+def slot_bands(counts: Array, ties: str) -> tuple[Array, Array]:
     """For each slot (last axis), the band count given to its values and the most it can be off.
 
     Whatever their order and ties, the m values of a slot each have between 0 and m - 1 of the
@@ -107,7 +126,7 @@ def slot_bands(counts: Array, size: int, ties: str) -> tuple[Array, Array]:
     m tied (`inclusive`). The midpoint of that range is at most half its width from the truth.
     """
     through = np.cumsum(counts, axis=-1, dtype=np.float64)
-    below, above = through - counts, size - through
+    below, above = through - counts, (size := _sizes(counts)) - through
     unknown = _unknown(counts)
     least = np.minimum(
         band_count(below + unknown, above, size, ties),
@@ -130,6 +149,10 @@ class Sketch:
     @property
     def size(self) -> int:
         return int(self.counts[0, 0].sum())
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.cuts[0, -1] == ABSENT)
 
     @property
     def has_bands(self) -> bool:
@@ -163,17 +186,25 @@ class SketchScorer:
     @cached_property
     def _tables(self) -> Sums:
         """What a value in each slot adds to each sum, (G, terms, slots)."""
-        scorer, (plain, pooled) = self.scorer, self.sketch.counts[:, :, None]
-        gap = 2.0 * np.cumsum(plain, axis=-1) - plain - scorer.size
-        tables = {"bands": slot_bands(plain, scorer.size, scorer.ties)[0]}
-        tables |= {"gap": gap, "squared_gap": gap * gap}
+        scorer, (counts, is_real) = self.scorer, self._present
+        plain, pooled = counts[:, :1], counts[:, 1:]
+        gap = 2.0 * np.cumsum(plain, axis=-1) - plain - _sizes(plain)
+        tables = {"bands": slot_bands(plain, scorer.ties)[0], "gap": gap, "squared_gap": gap * gap}
         if scorer.by_shares:
             tables["shares"] = _slot_shares(plain[:, 0])
         if self.sketch.has_bands:
-            tables["pooled_bands"] = slot_bands(pooled, 3 * scorer.size, scorer.ties)[0]
+            tables["pooled_bands"] = slot_bands(pooled, scorer.ties)[0]
             if scorer.by_shares:
                 tables["pooled_shares"] = _slot_shares(pooled[:, 0])
+        if self.sketch.has_gaps:
+            factors = scorer.factors(plain.sum(axis=-1, keepdims=True))
+            tables = {name: own * factors[name] * is_real for name, own in tables.items()}
+            tables["mass"] = factors["shares"] * is_real
         return {name: scorer.weights[:, None, None] * table for name, table in tables.items()}
+
+    @property
+    def _present(self) -> tuple[Array, Array]:
+        return of_present(self.sketch.cuts, self.sketch.counts.swapaxes(0, 1))
 
     def scores(self, layers: Array) -> Scores:
         slots = locate(self.sketch.cuts, layers).swapaxes(0, 1).copy()[:, :, None]
@@ -199,10 +230,12 @@ class SketchScorer:
     def error_bound(self) -> float:
         """No depth of a sketched subject is further than this from the exact one."""
         bounds = []
-        for counts in self.sketch.counts:
-            size = int(counts[0].sum())
-            worst = slot_bands(counts, size, self.scorer.ties)[1].max(axis=1) / pairs_of(size)
+        for counts in self._present[0].swapaxes(0, 1):
+            size = _sizes(counts)[:, 0]
+            worst = slot_bands(counts, self.scorer.ties)[1].max(axis=1) / pairs_of(size)
             if self.scorer.by_shares:
                 worst = np.maximum(worst, _unknown(counts).max(axis=1) / (2 * size))
-            bounds.append(np.average(worst, weights=self.scorer.weights))
+            # A subject with gaps may be present at the worst point alone.
+            mean = np.average(worst, weights=self.scorer.weights)
+            bounds.append(worst.max() if self.sketch.has_gaps else mean)
         return float(max(bounds))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..io import ids
+from ..stats import Array
 from ..stats.anomaly.fences import Fences
 from ..stats.anomaly.findings import AnomalyModel
 from ..stats.anomaly.scorer import AnomalyScorer, Reference
@@ -35,13 +36,15 @@ class CurveModel:
     extremal: Mapping[str, Order] = field(default_factory=dict)  # by column
     labels: Any = None  # an Arrow array of the classes, if it was fitted with any
     classifier: Classifier | None = None  # if two of them were large enough
+    present_shape: Array | None = None  # of the centiles, where subjects start or end
 
     @property
     def centiles(self) -> Centiles:
         own = Reference(self.fpca.design, self.fpca.fits[:1])
-        if not isinstance(self.screen, AnomalyScorer):
-            return Centiles(*own, self.fpca.bounds)
-        return Centiles(*(self.screen.reference or own), self.fpca.bounds, self.screen.shape)
+        shape = self.present_shape
+        if isinstance(self.screen, AnomalyScorer):
+            own, shape = self.screen.reference or own, self.screen.shape if shape is None else shape
+        return Centiles(*own, self.fpca.bounds, shape)
 
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.fpca.design.grid))

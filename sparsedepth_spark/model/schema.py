@@ -167,6 +167,8 @@ def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
         if sketch is not None:
             narrow = sketch.counts.astype(np.min_scalar_type(sketch.counts.max()))
             arrays |= {f"{name}_cuts": sketch.cuts, f"{name}_counts": narrow}
+    if model.present_shape is not None:
+        arrays["present_shape"] = model.present_shape
     if model.labels is not None:
         arrays["labels"] = _packed(model.labels)
     if (classifier := model.classifier) is not None:
@@ -228,6 +230,7 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
         {name: own for name in PROFILES.values() if (own := part(f"order_of_{name}_", Order))},
         _unpacked(arrays["labels"]) if "labels" in arrays else None,
         classifier,
+        arrays.get("present_shape"),
     )
 
 

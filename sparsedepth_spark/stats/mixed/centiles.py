@@ -16,8 +16,8 @@ from ..fpca.model import quantiles, units_of
 from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
 
-_SCORES = np.linspace(-2.4, 2.4, 13)
-_FAR = np.array([-1e4, *_SCORES, 1e4])
+SCORES = np.linspace(-2.4, 2.4, 13)
+_FAR = np.array([-1e4, *SCORES, 1e4])
 _EDGES = np.linspace(-6, 6, 1_201)
 _PRIOR_SUBJECTS = 100  # with so many, the sample's own shape is half believed
 
@@ -32,11 +32,16 @@ def shape_counts(seen: PseudoObservations, ordinary: Array) -> Array:
 
 
 def shape_of(counts: Array) -> Array:
-    """The model's z at which the sample has each of `_SCORES`. That takes up the skew and the tails
+    """The model's z at which the sample has each of `SCORES`. That takes up the skew and the tails
     that the scale leaves."""
     below = np.r_[0, np.cumsum(counts + 1e-9)]
-    found = np.interp(ndtr(_SCORES) * below[-1], below, _EDGES)
-    return _SCORES + (found - _SCORES) * below[-1] / (below[-1] + _PRIOR_SUBJECTS)
+    found = np.interp(ndtr(SCORES) * below[-1], below, _EDGES)
+    return shape_from(found, below[-1])
+
+
+def shape_from(found: Array, subjects: float) -> Array:
+    """Drawn towards the model's own."""
+    return SCORES + (found - SCORES) * subjects / (subjects + _PRIOR_SUBJECTS)
 
 
 @dataclass(frozen=True)
@@ -44,18 +49,27 @@ class Centiles:
     design: Design
     fit: Fits
     bounds: Bounds
-    shape: Array | None = None
+    shape: Array | None = None  # see `shape_of`; or a row of that for each stretch of time
 
-    @property
-    def _z(self) -> Array:
-        return _FAR if self.shape is None else np.r_[_FAR[0], self.shape, _FAR[-1]]
+    def _mapped(self, values: Array, times: Array, inverse: bool = False) -> Array:
+        """From normal scores to the model's z, or back. The times are those of the last axis."""
+        shapes = np.atleast_2d(SCORES if self.shape is None else self.shape)
+        places = (self.design.unit(times) * len(shapes) - 0.5).clip(0, len(shapes) - 1)
+        values, found = np.broadcast_to(values, (*values.shape[:-1], len(times))), 0.0
+        for number, shape in enumerate(shapes):
+            given, wanted = (_FAR, np.r_[_FAR[0], shape, _FAR[-1]])[:: -1 if inverse else 1]
+            if (weights := (1 - np.abs(places - number)).clip(0)).any() or not number:
+                own = np.zeros(values.shape)
+                own[..., weights > 0] = np.interp(values[..., weights > 0], given, wanted)
+                found = found + weights * own
+        return np.asarray(found)
 
     def of(self, data: Observations) -> Array:
         """From 0 to 100."""
         z = PseudoObservations(
             evened(data, self.design, self.fit), self.design, self.fit
         ).marginal_z
-        return 100 * ndtr(np.interp(z, self._z, _FAR))
+        return 100 * ndtr(self._mapped(z, data.times, inverse=True))
 
     def at(self, wanted: Observations, scores: Array) -> Array:
         """(levels, rows), in the data's units, at these normal scores."""
@@ -66,5 +80,8 @@ class Centiles:
         variance = np.sum((splines @ self.fit.loadings[0]) ** 2, axis=1) * spreads**2
         if design.terms is not None:
             variance += design.terms.variance(wanted)
-        noise, z = self.fit.noise_variances[0] * spreads**2, np.interp(scores, _FAR, self._z)
-        return quantiles(design, units, z[:, None], mean, variance, noise, wanted.times)
+        noise, z = (
+            self.fit.noise_variances[0] * spreads**2,
+            self._mapped(scores[:, None], wanted.times),
+        )
+        return quantiles(design, units, z, mean, variance, noise, wanted.times)

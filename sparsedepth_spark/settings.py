@@ -116,6 +116,10 @@ class Settings:
         "first: measure time from each subject's first observation")
     origin_col: str | None = _setting(None, checks.text, ALL, COLUMNS, "NAME",
         "measure time from this column, such as a birth date")
+    start_col: str | None = _setting(None, checks.text, ALL, COLUMNS, "NAME",
+        "when the subject entered: it is ranked only from then on")
+    end_col: str | None = _setting(None, checks.text, ALL, COLUMNS, "NAME",
+        "when it died, failed or left: it is ranked only until then, among those still there")
     since: float | str | None = _setting(None, checks.since, ("run", "score"), COLUMNS, "WHEN",
         "rows at or after this time are new: write alerts/, of subjects that left their course")
     arrival_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
@@ -248,6 +252,8 @@ class Settings:
             raise InputError("give --input or --input-table, not both")
         if self.curves_table is not None and self.no_curves:
             raise InputError("give --curves-table or --no-curves, not both")
+        if self.has_spans and "extremal" in (self.depths or ()):
+            raise InputError("--depths extremal cannot be given with --start-col or --end-col")
         self._check_measures()
         self._check_covariates()
         if self.window is not None and self.has_origin:
@@ -314,6 +320,10 @@ class Settings:
     @property
     def for_one_measure(self) -> Settings:
         return replace(self, measure_col=None, measures=None)
+
+    @property
+    def has_spans(self) -> bool:
+        return self.start_col is not None or self.end_col is not None
 
     @property
     def has_origin(self) -> bool:

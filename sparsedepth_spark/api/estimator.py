@@ -116,7 +116,7 @@ class SparseDepth(Keywords, Pictures):
         taken from `at`. With exposure, `estimate` is the rate, or the count if `at` has exposure.
         """
         engine = self._engine_for(observations)
-        settings = replace(self._settings.for_new_data, since=None)
+        settings = replace(self._settings.for_new_data, since=None, start_col=None, end_col=None)
         plain = replace(settings, layout="long", origin_col=None, where=None, partitions=None)
         plain = replace(plain, measure_col=settings.measure_heading, measures=None)
         if isinstance(level, bool) or not (isinstance(level, float) and 0 < level < 1):

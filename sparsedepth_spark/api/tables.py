@@ -126,7 +126,7 @@ class Tables:
         `trimmed_mean`, and the 50% central region, `central_lower` to `central_upper`."""
         import pandas as pd
 
-        return pd.DataFrame({"time": self.grid, **self._contents().summary["curves"]})
+        return pd.DataFrame({"time": self.grid, **self._contents().summary["curves"]}, dtype=float)
 
     def _become(self, result: Result, kind: str) -> None:
         self._fitted, self._kind, self._frames = result, kind, {}

@@ -82,6 +82,9 @@ def find_layout(
     positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")
+    for end in ("start", "end") if valued else ():  # either may be the time or the origin too
+        if getattr(settings, f"{end}_col") is not None:
+            positions[end] = _find(names, settings, f"{end}_col")
     for setting, prefix in _LISTS.items():
         for number, name in enumerate(getattr(settings, setting) or ()):
             if "covariates" in setting and not (valued or _has(names, name)):
@@ -89,7 +92,10 @@ def find_layout(
             position = _find(names, settings, setting, name)
             role = next((role for role, taken in positions.items() if taken == position), None)
             # A covariate may well be the population, the site or the date of birth too.
-            if role and not ("covariates" in setting and role in ("exposure", "cluster", "origin")):
+            if role and not (
+                "covariates" in setting
+                and role in ("exposure", "cluster", "origin", "start", "end")
+            ):
                 what = f"the {role} column" if role in wanted else "named twice"
                 raise InputError(f"{flag(setting)} cannot take {name!r}, which is {what}")
             positions[f"{prefix}{number}"] = position

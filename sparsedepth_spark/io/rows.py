@@ -21,6 +21,8 @@ STAMP_TYPES = {"number": (pa.int64(), pa.float64()), "date": (pa.date32(), pa.ti
 _READ = (
     "time",
     "origin",
+    "start",
+    "end",
     "exposure",
     "arrival",
     "v",
@@ -39,6 +41,7 @@ class Rows(NamedTuple):
     sides: Array | None = None  # see `cells.Values`
     look_dated: bool = False  # the times are numbers such as 20240131
     habits: Counter[str] | None = None  # see `Reader.habits`
+    clock_kind: str | None = None  # of the times, before an origin was taken off
 
 
 def reader(role: str, layout: Layout, settings: Settings) -> cells.Reader:
@@ -124,7 +127,10 @@ def _long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
         )
     origins = _filled(origins, table["id"])
     return rows._replace(
-        times=rows.times - origins[rows.parents], time_kind="number", origins=origins
+        times=rows.times - origins[rows.parents],
+        time_kind="number",
+        origins=origins,
+        clock_kind=rows.time_kind,
     )
 
 

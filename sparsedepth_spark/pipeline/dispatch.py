@@ -48,7 +48,7 @@ def carry_out(task: Task) -> Result:
 def check_names(settings: Settings) -> None:
     """Before anything is read."""
     taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch", "batch_key"} - set(LATER_COLUMNS)
-    reserved = {*tables.ALL_COLUMNS, "q_value", "difference", "batch", "batch_key"}
+    reserved = {*tables.ALL_COLUMNS, "q_value", "centile", "difference", "batch", "batch_key"}
     if plain(settings.label_col or "") in reserved:
         raise InputError(f"--label-col {settings.label_col!r} names an output column: rename it")
     if plain(settings.measure_col or "") in taken:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..engines.base import Engine
 from ..settings import Settings
+from ..stats import Array
 from ..stats.anomaly.findings import AnomalyModel
 from ..stats.anomaly.reference import for_subjects
 from ..stats.depth.intervals import DrawSketch
@@ -43,6 +44,7 @@ class Fitted:
     everyone: Everyone
     learned: Learned | None  # None where the pilot was the whole table
     support: Support
+    present: Array | None  # at each grid point, where subjects start or end
     facts: dict[str, Any]  # for run.json
     may_split_ties: bool
 
@@ -81,6 +83,8 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     rule = ALL if is_apart else strategy.repeats(design.family)
     fpca = replace(_model(design, fits, tally, settings), repeats=rule)
 
+    progress.warn(*fit_warnings.of_habits(pilot, fpca, settings))
+
     draws = None
     if settings.intervals:
         with progress.stage("intervals"):
@@ -105,7 +109,8 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     facts = _facts(fpca, chosen, found) | described
     facts["interval_subjects"] = draws and int(draws.counts[0, 0].sum())
     facts["replicates_used"] = {"count": _FEW_REPLICATES, "error": None} if is_thinned else None
-    parts = screening, found.checking, everyone, found.learned, found.pooled.support
+    present = found.pooled.present if settings.has_spans else None
+    parts = screening, found.checking, everyone, found.learned, found.pooled.support, present
     return Fitted(fpca, draws, *parts, facts, strategy.may_split_ties)
 
 
@@ -133,7 +138,7 @@ def _estimated(
         pooled = fit.pool(everyone.subjects, design, pilot, replicates, tally.subjects)
         progress.warn(*fit_warnings.of_data(pooled, design, tally))
         progress.warn(*fit_warnings.of_visits(pilot, tally, strategy.few_visits_mean))
-        progress.warn(*fit_warnings.of_modes(chosen.modes, pilot), *fit_warnings.of_habits(pilot))
+        progress.warn(*fit_warnings.of_modes(chosen.modes, pilot))
     with progress.stage("fit"):
         verdict = verdict._replace(design=design)
         if by_moments:

@@ -91,6 +91,8 @@ def check_columns(fitted: Mapping[str, Any], given: Settings) -> None:
         if len(named := fitted.get(kind) or ()) != len(getattr(given, kind) or ()):
             how = f"{flag(kind)} {' '.join(named)}" if named else f"no {flag(kind)}"
             raise InputError(f"the model was fitted with {how}, and they must be as many columns")
+    if given.has_spans and not (fitted.get("start_col") or fitted.get("end_col")):
+        raise InputError("--start-col and --end-col need a model that was fitted with one of them")
     if (fitted.get("exposure_col") is None) != (given.exposure_col is None):
         raise InputError("give --exposure-col if, and only if, the model was fitted with it")
     if (is_joint := bool(fitted.get("measure_col") or fitted.get("measures"))) != bool(

@@ -19,6 +19,7 @@ from ..stats.depth import sketch
 from ..stats.depth.depth import DepthScorer, Map, grid_weights
 from ..stats.depth.extremal import Order, length_for
 from ..stats.depth.sketch import Sketch, SketchScorer
+from ..stats.mixed import survivors
 from ..stats.selection.validation import Check
 from . import record
 from .fitting import Fitted
@@ -39,7 +40,7 @@ from .stages import (
     tables,
 )
 from .stages.alpha import choose_alpha
-from .stages.block import Block
+from .stages.block import Block, Observed
 from .stages.layers import Given, Predicted
 from .stages.order import order_by_depth
 from .task import Part, Task
@@ -107,10 +108,14 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
             screen,
             orders,
         )
+        if fitted.present is not None:
+            model = replace(model, present_shape=_among_present(subjects, model))
         overview = summary.summarise(
             whole, subjects, model, fitted.support, settings.trim, q_values
         )
 
+    if fitted.present is not None:
+        overview["present"] = fitted.present.tolist()
     facts = record.of_input("run", tally, source, fpca.design.grid) | fitted.facts
     facts["fit"]["check"] = check and check._asdict()
     facts |= record.of_ranking(alpha, accuracy, whole.flags) | {
@@ -137,6 +142,13 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
     return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
 
 
+def _among_present(subjects: Blocks[Observed], model: CurveModel) -> Array:
+    """The shape of the centiles in each stretch of time."""
+    design, fit = model.centiles.design, model.centiles.fit
+    counts = subjects.map(lambda own: survivors.counts_of(Reference(design, fit).read(own.data)))
+    return survivors.shapes_of(counts.sum(), not design.family.is_discrete)
+
+
 def rank_dense(task: Task) -> Result:
     """Curves on a common grid in; their MBD out."""
     engine, source, settings, progress = task.engine, task.source, task.settings, task.progress
@@ -145,14 +157,19 @@ def rank_dense(task: Task) -> Result:
     settings = replace(settings, intervals=False)
     with progress.stage("group"):
         curves, tally, grid, sample = dense.read_curves(source, settings)
-        total = tally.subjects
+        total, present = tally.subjects, dense.present(curves, tally, settings)
+        progress.warn(*dense.gap_warnings(tally, settings))
         progress.warn(*tally.warnings, *rank.size_warnings(total, settings))
 
     with progress.stage("rank"):
-        scorer = DepthScorer(total, grid_weights(grid), settings.ties, settings.depths or ())
+        scorer = DepthScorer(
+            total, grid_weights(grid), settings.ties, settings.depths or (), present=present
+        )
         layers = Given()(sample)
         fences = rank.fences_of(layers, scorer, settings, _threads(engine))
-        ranker = rank.Ranker(Given(), 1, scorer, sketch.choose_cuts(layers), fences)
+        ranker = rank.Ranker(
+            Given(), 1, scorer, sketch.choose_cuts(layers, has_gaps=present is not None), fences
+        )
         counted = None
         if not rank.is_exact(total, settings):
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
@@ -199,9 +216,17 @@ def _settle(
     settings: Settings,
 ) -> tuple[rank.Ranker, AnomalyModel, Check | None]:
     """From samples, side by side: the fences, the screen, the check and the sketch's cuts."""
-    fpca, pilot, layers_of = fitted.fpca, fitted.everyone.pilot, Predicted(fitted.fpca, alpha)
+    fpca, pilot, layers_of = (
+        fitted.fpca,
+        fitted.everyone.pilot,
+        Predicted(fitted.fpca, alpha, settings.has_spans),
+    )
     scorer = DepthScorer(
-        total, np.ones(len(fpca.design.grid)), settings.ties, settings.depths or ()
+        total,
+        np.ones(len(fpca.design.grid)),
+        settings.ties,
+        settings.depths or (),
+        present=fitted.present,
     )
 
     def fences() -> Fences:
@@ -209,7 +234,7 @@ def _settle(
         return flags.allow_for_visits(plain, pilot, fpca, settings)
 
     def cuts() -> Array:
-        return sketch.choose_cuts(layers_of(sample))
+        return sketch.choose_cuts(layers_of(sample), has_gaps=settings.has_spans)
 
     # Tasks are dealt in turn, so on two cores the first and the third share one.
     tasks = fitted.screening, cuts, fences, fitted.checking

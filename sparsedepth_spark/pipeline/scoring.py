@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..io.layout import Layout
 from ..model.curve_model import CurveModel
 from ..settings import Settings
+from ..stats.depth.presence import listed
 from ..stats.depth.sketch import Sketch, SketchScorer
 from . import record
 from .result import Result, computed
@@ -35,7 +36,9 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
             """Each table then loads only its own part."""
             yield Keyed(_DEPTHS, block.without("coefficients", "band", *DESCRIBED))
             if not again:
-                yield Keyed(_CURVES, block.having("coefficients", "band", "beyond", *DESCRIBED))
+                yield Keyed(
+                    _CURVES, block.having("coefficients", "band", "beyond", "span", *DESCRIBED)
+                )
             yield Partial(AnomalyTotals.of(block, total))
 
         kept, found = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
@@ -58,7 +61,7 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
     parts = tables.of_subjects(
         kept.under(_DEPTHS), curves, subjects, model, tally, settings, True, q_values
     )
-    overview = {"boxplot": {"box": model.fpca.typical(model.fences.box.T).T.tolist()}, **shown}
+    overview = {"boxplot": {"box": listed(model.fpca.typical(model.fences.box.T).T)}, **shown}
     if settings.since is not None:
         parts["alerts"] = alerts.added(engine, part, model, settings, facts, overview)
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)

@@ -37,6 +37,8 @@ def figures(contents: Contents) -> dict[str, Figure]:
         "least_deep": subject_panels(contents, contents.summary["least_deep"]),
     }
     drawn |= centiles.figures(contents)
+    if "present" in contents.summary:
+        drawn["present"] = _present(contents)
     if contents.record["alpha"] is not None:
         drawn["mbd_against_mbd_u"] = _scatter(contents)
     if contents.record["alpha"] is not None and contents.record["rho"] is not None:
@@ -44,9 +46,15 @@ def figures(contents: Contents) -> dict[str, Figure]:
     return drawn | {"components": _components(contents), "times": _times(contents)}
 
 
+def _numbers(curves: dict[str, Any]) -> dict[str, Any]:
+    """With NaN for the nulls that stand where nobody is present."""
+    return {name: np.array(own, dtype=float) for name, own in curves.items()}
+
+
 def _boxplot(contents: Contents) -> Figure:
     figure, axes = canvas(WIDE)
-    grid, box, curves = contents.grid, contents.summary["boxplot"], contents.summary["curves"]
+    grid = contents.grid
+    box, curves = (_numbers(contents.summary[name]) for name in ("boxplot", "curves"))
     axes.fill_between(
         grid, *box["box"], color=BLUE, alpha=0.25, linewidth=0, label="central region"
     )
@@ -55,18 +63,26 @@ def _boxplot(contents: Contents) -> Figure:
     )
     axes.plot(grid, curves["median"], color="black", linewidth=2, label="median curve", zorder=3)
     axes.plot(grid, curves["trimmed_mean"], ":", color="black", label="trimmed mean", zorder=3)
-    if box["outliers"]:
+    if len(box["outliers"]):
         lines = axes.plot(
             grid, np.transpose(box["outliers"]), color=ORANGE, linewidth=0.7, alpha=0.7
         )
         lines[0].set_label(f"outliers ({len(lines)} of {contents.summary['outliers']:,})")
         # A gross value must not flatten everyone else into a line.
-        low, high = np.min(box["whiskers"]), np.max(box["whiskers"])
+        low, high = np.nanmin(box["whiskers"]), np.nanmax(box["whiskers"])
         if high > low:
             bottom, top = axes.get_ylim()
             axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
     over_time(axes, contents, contents.value_label)
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def _present(contents: Contents) -> Figure:
+    figure, axes = canvas((WIDE[0], 2.5))
+    axes.fill_between(contents.grid, contents.summary["present"], color=BLUE, alpha=0.3, step="mid")
+    axes.set_ylim(bottom=0)
+    over_time(axes, contents, "subjects present")
     return figure
 
 
@@ -141,11 +157,13 @@ def _draw(axes: Any, contents: Contents, subject: dict[str, Any], colour: str) -
         map(contents.record["settings"].get, ("covariates", "visit_covariates"))
     ):
         box = subject.get("box") or contents.summary["boxplot"]["box"]
-        axes.fill_between(contents.grid, *box, color=GREY, alpha=0.15, linewidth=0)
+        axes.fill_between(
+            contents.grid, *np.array(box, dtype=float), color=GREY, alpha=0.15, linewidth=0
+        )
     axes.fill_between(
         contents.grid, *_band(subject, contents), color=colour, alpha=0.25, linewidth=0
     )
-    axes.plot(contents.grid, subject["estimate"], color=colour)
+    axes.plot(contents.grid, np.array(subject["estimate"], dtype=float), color=colour)
     times, values = contents.times(subject["times"]), np.asarray(subject["values"])
     axes.plot(times, values, "k.", markersize=5)
     if (suspect := np.array(subject.get("suspect", []), dtype=bool)).any():
@@ -164,7 +182,7 @@ def _groups(contents: Contents, groups: list[dict[str, Any]]) -> Figure:
     rows = -(-len(groups) // 4)
     figure = Figure((WIDE[0], 0.2 + 2.1 * rows), layout="constrained")
     for place, group in enumerate(groups, 1):
-        axes, curves = figure.add_subplot(rows, 4, place), group["curves"]
+        axes, curves = figure.add_subplot(rows, 4, place), _numbers(group["curves"])
         axes.spines[["top", "right"]].set_visible(False)
         grid, region = (
             contents.times(curves["grid"]),
@@ -189,7 +207,7 @@ def _verdict(subject: dict[str, Any]) -> str:
 def _band(subject: dict[str, Any], contents: Contents) -> tuple[Any, Any]:
     """Where none was stored it is made from the sd, which under a transform is only near."""
     if "lower" in subject:
-        return subject["lower"], subject["upper"]
+        return np.array(subject["lower"], dtype=float), np.array(subject["upper"], dtype=float)
     assert contents.model is not None
     fpca, estimate = contents.model.fpca, np.array(subject["estimate"])
     forward = fpca.design.transform.forward

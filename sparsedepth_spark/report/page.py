@@ -132,6 +132,12 @@ def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         f"deep {summary['trim']:.0%}."
     )
     yield image(drawn["boxplot"], "Functional boxplot")
+    if "present" in drawn:
+        yield paragraph(
+            "At each time, the boxplot, the centiles and the depths describe the subjects that are "
+            "present, and the median curve is the deepest of those. They are rough where few are."
+        )
+        yield image(drawn["present"], "Subjects present")
     for name, title in (
         ("deepest", "The most typical subjects"),
         ("least_deep", "The least typical subjects"),

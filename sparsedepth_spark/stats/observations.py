@@ -12,7 +12,14 @@ from . import Array
 from .basis import NON_ZERO, Basis
 
 # The optional columns, each with what stands in for it where it is absent.
-_BY_SUBJECT = {"borrowed": 0, "steps": 0, "covariates": np.nan, "level": 0, "label": -1}
+_BY_SUBJECT = {
+    "borrowed": 0,
+    "steps": 0,
+    "covariates": np.nan,
+    "level": 0,
+    "label": -1,
+    "span": np.nan,
+}
 _BY_ROW: dict[str, float] = {"sides": 0, "weights": 1, "exposure": 1, "new": False, "shared": 0}
 _BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan}
 
@@ -42,6 +49,7 @@ class Observations:
     visit_covariates: Array | None = None  # (N, V, 2): as `covariates`, of each row
     clock: Array | None = None  # for monitoring: the times with no origin taken off
     level: Array | None = None  # (n, 2): see `fpca/levels.py`
+    span: Array | None = None  # (n, 2): when each subject starts and ends
     label: Array | None = None  # each subject's class, or -1
 
     def __len__(self) -> int:

@@ -49,7 +49,8 @@ class Outcome:
         progress.warn(*self._warnings())
         values = pa.concat_arrays([own.value for own in self.census.measures.values()])
         tally = next(iter(self.census.measures.values())).tally
-        columns = (*tables.depth_columns(settings, task.verb.scores), "measure")
+        # A level is of one measure, so only `measures` has a centile.
+        columns = (*tables.depth_columns(settings, task.verb.scores)[:-1], "measure")
         words = {
             "measure": tables.Words(
                 "measure", values[:0] if self.model is None else self.model.names

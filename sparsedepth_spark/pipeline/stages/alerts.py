@@ -175,6 +175,8 @@ class _Tester:
         data = _clocked(block)
         own = Schedules.of(data, self.silence.is_dated)
         now, before = (self.silence.p_values(data, own, at) for at in (self.now, self.before))
+        if data.span is not None:  # one that has ended is not silent
+            now[data.span[:, 1] + block.columns.get("origin", 0) <= self.now] = 1
         due, nothing = np.minimum(own.last + own.gap, self.now), pa.nulls(len(data), pa.float64())
         stamps = partial(like_stamps, kind=self.tally.stamp_type, is_dated=self.silence.is_dated)
         columns = {"id": block.ids, "time": stamps(np.full(len(data), self.now)), "value": nothing}

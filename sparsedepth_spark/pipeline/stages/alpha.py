@@ -22,7 +22,9 @@ def choose_alpha(
         return float(settings.alpha), None
     scanned = sample.take(np.arange(min(len(sample), ALPHA_SUBJECTS)))
     estimate, sd = fpca.with_sd(scanned["coefficients"], scanned["band"])
-    rho = alpha_rule.correlations(estimate, sd, fpca.units.modelled_bounds, settings.ties, each)
+    rho = alpha_rule.correlations(
+        estimate, sd, fpca.units.modelled_bounds, settings.ties, each, scanned.span
+    )
     alpha = alpha_rule.alpha_star(rho)
     splits_ties = not may_split_ties and alpha_rule.only_splits_ties(alpha, estimate)
     return None if splits_ties else alpha, {

@@ -76,6 +76,11 @@ class Block:
         return self.columns[name]
 
     @property
+    def span(self) -> Array | None:
+        """Each subject's first and last grid point, where subjects start or end."""
+        return self.columns.get("span")
+
+    @property
     def name(self) -> int:
         """A number made from the block's subjects, in their order. Should a retry form other
         blocks, ranks therefore fail to find their block, and never find a wrong one."""

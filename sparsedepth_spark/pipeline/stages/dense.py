@@ -15,11 +15,13 @@ from ...io.layout import Layout
 from ...io.rows import naming_subject, reader, unpack_lists
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
+from ...stats.depth.presence import ABSENT
 from .block import Block, Observed, sample_size, subjects_per_block
 from .ingest import Ingester, ingest, text_ids_are_integers
 from .tally import Tally, span
 
 FEWEST_SUBJECTS = 3
+_MOST_GAPS = 1.5  # for each value. Curves with more are sparse, unless they start and end
 _IDS_A_GROUP = 2_000_000
 
 
@@ -30,14 +32,14 @@ def read_curves(source: Source, settings: Settings) -> tuple[Blocks[Block], Tall
         found = source.ungrouped().flat_map(partial(_from_lists, layout=layout, settings=settings))
         tally, sampled = _tally_and_sample(found, source.rows)
         blocks = found.flat_map(lambda item: [item] if isinstance(item, Block) else [])
-        _check_dense(tally)
+        _check_dense(tally, settings)
         grid = np.linspace(*settings.domain, len(tally.times)) if settings.domain else tally.times
         return blocks, tally, grid, Block.join(sampled)
 
     subjects, tally = ingest(source, Ingester(layout, settings, settings.domain, None))
-    _check_dense(tally)
+    _check_dense(tally, settings)
     points = len(tally.times)
-    blocks = subjects.map(lambda own: _from_observations(own, points))
+    blocks = subjects.map(lambda own: _from_observations(own, tally.times))
     sampled = blocks.map(lambda block: block.sample(sample_size(points), tally.subjects)).collect()
     return blocks, tally, tally.times, Block.join(sampled)
 
@@ -70,29 +72,51 @@ def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, l
     return sum(tallies[1:], tallies[0]), [item for item in seen if isinstance(item, Block)]
 
 
-def _check_dense(tally: Tally) -> None:
+def _lacking(tally: Tally) -> int:
+    return tally.subjects * len(tally.times) - tally.observations
+
+
+def present(curves: Blocks[Block], tally: Tally, settings: Settings) -> Array | None:
+    """At each grid point, unless everyone is."""
+    if not _lacking(tally):
+        return None
+    if "extremal" in (settings.depths or ()):
+        raise InputError("--depths extremal takes no curves with gaps")
+    return curves.map(lambda block: np.sum(block["values"] != ABSENT, axis=1)).sum()
+
+
+def gap_warnings(tally: Tally, settings: Settings) -> Iterator[str]:
+    if (lacking := _lacking(tally)) and not settings.has_spans:
+        yield (
+            f"{lacking:,} of the {tally.subjects:,} × {len(tally.times):,} values are missing. At "
+            "each time, subjects are ranked among those that have a value; `run` would estimate it"
+        )
+
+
+def _check_dense(tally: Tally, settings: Settings) -> None:
     grid = tally.times
     tally.require(FEWEST_SUBJECTS)
     if len(grid) > MOST_GRID_POINTS:
         _not_dense(f"there are more than the {MOST_GRID_POINTS:,} distinct times that it takes")
-    if tally.observations != tally.subjects * len(grid):
-        lacking = tally.subjects * len(grid) - tally.observations
+    if (lacking := _lacking(tally)) > _MOST_GAPS * tally.observations and not settings.has_spans:
         _not_dense(f"{lacking:,} of the {tally.subjects:,} × {len(grid):,} values are missing")
 
 
 def _not_dense(finding: str) -> NoReturn:
     raise Unfittable(
-        f"`depth` needs every subject at every time of one grid, but {finding}. "
+        f"`depth` needs curves on one grid, with few gaps, but {finding}. "
         "For sparse or irregular observations use `run`"
     )
 
 
-def _from_observations(own: Observed, points: int) -> Block:
-    return _block(own.ids, own.data.keys, own.data.values.reshape(-1, points))
+def _from_observations(own: Observed, grid: Array) -> Block:
+    data, curves = own.data, np.full((len(own.data), len(grid)), ABSENT)
+    curves[data.owners, grid.searchsorted(data.times)] = data.values
+    return _block(own.ids, data.keys, curves)
 
 
 def _block(subjects: pa.Array, keys: Array, curves: Array) -> Block:
-    counts = np.full(len(curves), curves.shape[1], dtype=np.int64)
+    counts: Array = np.count_nonzero(curves != ABSENT, axis=1).astype(np.int64)
     return Block(subjects, keys, {"n_obs": counts, "values": np.ascontiguousarray(curves.T)})
 
 
@@ -114,8 +138,11 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
         _not_dense(f"subject {subjects[short].as_py()!r} has {lengths[short]} of {points} values")
     curves = values.reshape(len(subjects), points)
     if len(values) and not np.isfinite(value_range).all():
-        faulty = subjects[int(np.argmin(np.isfinite(curves).all(axis=1)))].as_py()
-        _not_dense(f"subject {faulty!r} has a missing or infinite value")
+        if (is_faulty := np.isinf(curves).any(axis=1) | np.isnan(curves).all(axis=1)).any():
+            faulty = subjects[int(np.argmax(is_faulty))].as_py()
+            _not_dense(f"subject {faulty!r} has an infinite value, or none at all")
+        curves, values = np.nan_to_num(curves, nan=ABSENT), values[~np.isnan(values)]
+        value_range, dropped["missing_value"] = span(values[None]), curves.size - len(values)
 
     yield Tally(
         subjects.type,

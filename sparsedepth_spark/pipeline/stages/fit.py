@@ -8,8 +8,9 @@ import numpy as np
 
 from ...engines.base import Blocks, Engine
 from ...errors import Unfittable
-from ...stats import hashing
+from ...stats import Array, hashing
 from ...stats.basis import Basis
+from ...stats.depth import presence
 from ...stats.diagnostics.support import Support
 from ...stats.estimation import moment_fit
 from ...stats.estimation.moments import Moments, pooled_moments
@@ -49,10 +50,14 @@ class Pooled:
     moments: Moments
     support: Support
     gross: int  # subjects kept out
+    present: Array  # at each grid point
 
     def __add__(self, other: "Pooled") -> "Pooled":
         return Pooled(
-            self.moments + other.moments, self.support + other.support, self.gross + other.gross
+            self.moments + other.moments,
+            self.support + other.support,
+            self.gross + other.gross,
+            self.present + other.present,
         )
 
 
@@ -65,7 +70,12 @@ def pool(
         data = design.standardise(design.for_fit(block.data, most))
         moments = pooled_moments(data, design.basis, replicates, total)
         support = Support.of(replace(block.data, times=design.unit(block.data.times)))
-        return Pooled(moments, support, len(block.data) - len(data))
+        present = np.full(len(design.grid), len(block.data))
+        if block.data.span is not None:
+            present = presence.counted(
+                presence.points_of(block.data.span, design.grid), len(present)
+            )
+        return Pooled(moments, support, len(block.data) - len(data), present)
 
     pooled = subjects.map(own).sum()
     if design.basis.counter @ pooled.moments.pairs[0] @ design.basis.counter < 1:

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from scipy.special import ndtr
 
 from ...settings import Settings
 from ...stats.anomaly.calibration import MOST_UNUSUAL
 from ...stats.anomaly.findings import AnomalyModel
+from ...stats.depth.presence import masked
 from ...stats.diagnostics import sampling
 from ...stats.diagnostics.bimodality import Modes, two_kinds
 from ...stats.fpca.design import Design
@@ -24,6 +26,7 @@ MOST_PATTERN = 0.15
 MOST_WRONG = 0.02
 MOST_PVE_COST = 1.1
 _FOR_KINDS, _FEWEST_FOR_KINDS = 2_000, 50  # subjects
+_FOR_DROPOUT = 5_000  # subjects
 MOST_MEAN_RATIO, MOST_CENTILE_SHIFT = 1.15, 5.0
 # The share of the rows that is much to lose for each reason, and the remedy. Long tables that were
 # made from wide ones have many empty values by their nature.
@@ -34,6 +37,7 @@ _LOSSES = {
     "missing_value": (0.9, "have no value: check --value-col and --missing"),
     "infinite": (0.1, "have an infinite time or value: look for a logarithm of zero"),
     "no_exposure": (0.1, "have no exposure above zero: check --exposure-col"),
+    "outside_span": (0.0, "lie before --start-col or after --end-col: check those and the times"),
     "beyond_limit": (0.1, "are values such as <0.5: --limits censor would use them"),
     "outside_domain": (
         0.1,
@@ -60,15 +64,32 @@ def of_visits(pilot: Observations, tally: Tally, meaning: str) -> Iterator[str]:
         )
 
 
-def of_habits(pilot: Observations) -> Iterator[str]:
-    if found := sampling.informative_visits(pilot):
-        name = max(found, key=lambda own: abs(found[own]))
-        how = {"number": "are seen more often", "last": "are followed for longer"}[name]
+def of_habits(pilot: Observations, fpca: FpcaModel, settings: Settings) -> Iterator[str]:
+    """Those who leave early have fewer visits too, so one warning says both."""
+    if settings.end_col is not None:
+        return
+    some = fpca.design.for_fit(pilot.take(slice(_FOR_DROPOUT)), 25)
+    late, found = (
+        sampling.late_level(some, fpca.read(some).marginal_z),
+        sampling.informative_visits(pilot),
+    )
+    if side := -np.sign(late or found.get("last", 0)):
+        seen = (
+            f"late visits lie at about centile {100 * ndtr(late):.0f}, and not 50"
+            if late
+            else "the others are followed for longer"
+        )
         yield (
-            f"subjects with {'high' if found[name] > 0 else 'low'} values {how} (a correlation of "
-            f"{abs(found[name]):.2f}). The model takes visits to be unrelated to values, so the "
-            "mean curve may lean their way, and subjects that are seldom seen be drawn towards it: "
-            "fit on scheduled visits alone, if there are any"
+            f"subjects with {'high' if side > 0 else 'low'} values seem to drop out: {seen}. "
+            "Curves, depths and centiles are as if nobody had left. To rank subjects among those "
+            "who are still there, give --end-col"
+        )
+    elif size := found.get("number"):
+        yield (
+            f"subjects with {'high' if size > 0 else 'low'} values are seen more often (a "
+            f"correlation of {abs(size):.2f}). The model takes visits to be unrelated to values, "
+            "so the mean curve may lean their way, and subjects that are seldom seen be drawn "
+            "towards it: fit on scheduled visits alone, if there are any"
         )
 
 
@@ -157,8 +178,8 @@ def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyModel) -> Iterator[
 
 def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) -> Iterator[str]:
     """From a sample's curves. A gross value would make any range wide enough."""
-    curves = fpca.estimate(sample["coefficients"][:, ~sample["gross"]])
-    least, most = fpca.units.restore(np.array([curves.min(), curves.max()]))
+    curves = masked(fpca.estimate(sample["coefficients"]), sample.span)[:, ~sample["gross"]]
+    least, most = fpca.units.restore(np.array([np.nanmin(curves), np.nanmax(curves)]))
     low, high = np.clip(tally.value_range, *fpca.design.plausible)
     if max(low - least, most - high) > high - low and settings.exposure_col is None:
         yield (

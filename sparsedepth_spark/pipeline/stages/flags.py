@@ -11,6 +11,7 @@ from ...stats import Array, hashing
 from ...stats.anomaly.fdr import PValueCounts
 from ...stats.anomaly.fences import CHANGE, FLAT, GROSS, HIGH, LOW, SHAPE, VISIT, Fences
 from ...stats.depth.depth import Scores
+from ...stats.depth.presence import masked, points_of
 from ...stats.fpca.blup import draw_reference
 from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
@@ -31,6 +32,7 @@ def allow_for_visits(
     data = fpca.read(pilot.take(plain[: min(_DRAWN, 10**6 // len(design.grid))])).working
     normals = ndtri(hashing.uniforms(data.keys, hashing.FENCES, fit.loadings.shape[2]))
     drawn = fpca.estimate(draw_reference(data, fit, design.basis, normals[..., None])[..., 0].T)
+    drawn = masked(drawn, None if data.span is None else points_of(data.span, design.grid))
     return fences.allowing(drawn, settings.outlier_factor, settings.shape_factor)
 
 

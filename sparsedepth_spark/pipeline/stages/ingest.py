@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 
 from ...engines.base import Blocks, Partial, Source
 from ...errors import InputError
-from ...io import cells, covariates, ids, labels
+from ...io import cells, covariates, ids, labels, spans
 from ...io.labels import Labels
 from ...io.layout import Layout
 from ...io.recency import new_rows
-from ...io.rows import exposure_of, long_rows
+from ...io.rows import Rows, exposure_of, long_rows
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
 from ...stats.observations import Observations, offsets_of
@@ -62,6 +62,7 @@ class Ingester:
 
         sides = np.zeros(len(owners), dtype=np.int8) if rows.sides is None else rows.sides
         dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
+        limits_of, is_outside = self._spans(table, others, subjects, row_owners, rows)
         for reason, bad in (
             ("missing_id", owners < 0),
             ("missing_time", np.isnan(rows.times)),
@@ -72,6 +73,7 @@ class Ingester:
                 "no_exposure",
                 np.False_ if exposure is None else ~(np.isfinite(exposure) & (exposure > 0)),
             ),
+            ("outside_span", np.asarray(is_outside)),
         ):
             dropped[reason] += int(np.count_nonzero(bad & usable))
             usable &= ~bad
@@ -150,11 +152,38 @@ class Ingester:
         yield Partial(tally)
         data = Observations(keys, offsets_of(counts), times, values, limits)
         data = replace(data, covariates=described, exposure=exposure, new=new)
-        data = replace(data, visit_covariates=of_visits)
+        if limits_of is not None and origins is not None:
+            limits_of = limits_of - np.nan_to_num(origins)[:, None]
+        data = replace(data, visit_covariates=of_visits, span=limits_of)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
         stamps = None if rows.stamps is None else rows.stamps.take(used)
         whole = Observed(subjects, data, stamps, merged).plus(origin=origins, label=labelled)
         yield from self._blocks(whole.plus(cluster=clusters), kept)
+
+    def _owners(self, table: pa.Table, subjects: pa.Array) -> Array:
+        places = pc.index_in(ids.checked(table["id"], self.layout.labels["id"]), subjects)
+        return places.fill_null(-1).to_numpy()
+
+    def _spans(
+        self,
+        table: pa.Table,
+        others: pa.Table | None,
+        subjects: pa.Array,
+        owners: Array,
+        rows: Rows,
+    ) -> tuple[Array | None, Any]:
+        """Each subject's, with no origin taken off; and the rows that lie outside them."""
+        if not {"start", "end"} & self.layout.positions.keys():
+            return None, np.False_
+        whole, whose = (
+            (table, owners) if others is None else (others, self._owners(others, subjects))
+        )
+        kind = rows.clock_kind or rows.time_kind
+        found = spans.of_subjects(whole, self.layout, self.settings, whose, subjects, kind)
+        times = rows.times + (0 if rows.origins is None else rows.origins[rows.parents])
+        return found, len(subjects) > 0 and spans.outside(
+            times, found[owners[rows.parents]], kind == "date"
+        )
 
     def _covariates(
         self,
@@ -166,8 +195,7 @@ class Ingester:
         seen: Array,
     ) -> tuple[Array | None, dict[str, covariates.Census], Array]:
         if others is not None and self.settings.covariates:
-            places = pc.index_in(ids.checked(others["id"], self.layout.labels["id"]), subjects)
-            owners = np.r_[owners, places.fill_null(-1).to_numpy()]
+            owners = np.r_[owners, self._owners(others, subjects)]
             table = pa.concat_tables([table.select(others.column_names), others])
         return covariates.of_subjects(table, self.layout, self.settings, owners, used, seen)
 

@@ -18,6 +18,7 @@ from ...stats import Array
 from ...stats.anomaly.fences import Fences
 from ...stats.depth import sketch
 from ...stats.depth.depth import DepthScorer, Map, Scores
+from ...stats.depth.presence import with_nan
 from ...stats.depth.sketch import Sketch, SketchScorer
 from . import flags, points
 from .block import ASIDE, CARRIED_BYTES, CHANGED, Block, block_among, subjects_per_block
@@ -125,7 +126,7 @@ class Ranker:
 def fences_of(layers: Array, scorer: DepthScorer, settings: Settings, each: Map = map) -> Fences:
     """From a sample's layers."""
     within = replace(scorer, size=layers.shape[2], others=()).within(layers, each)
-    return Fences.of(layers[:, 0], within, settings.outlier_factor, settings.shape_factor)
+    return Fences.of(with_nan(layers[:, 0]), within, settings.outlier_factor, settings.shape_factor)
 
 
 def _is_practical(subjects: int, settings: Settings) -> bool:
@@ -148,12 +149,21 @@ def size_warnings(subjects: int, settings: Settings) -> Iterator[str]:
 
 def scored(block: Block, scores: Scores, fences: Fences, layers_of: Layers) -> Block:
     judged = flags.judged(block, scores, fences, layers_of.estimate)
-    return judged.plus(mbd=scores.mbd, mbd_u=scores.mbd_u, depth=scores.depth, **scores.others)
+    return judged.plus(
+        mbd=scores.mbd,
+        mbd_u=scores.mbd_u,
+        depth=scores.depth,
+        centile=scores.centile,
+        **scores.others,
+    )
 
 
 def look_up(block: Block, layers_of: Layers, lookup: SketchScorer, fences: Fences) -> Block:
     """A block's depths and flags from a sketch, with no shuffle."""
     layers = layers_of(block)
     return scored(
-        flags.fenced(block, layers[:, 0], fences), lookup.scores(layers), fences, layers_of
+        flags.fenced(block, with_nan(layers[:, 0]), fences),
+        lookup.scores(layers),
+        fences,
+        layers_of,
     )

@@ -13,6 +13,7 @@ from ...model.curve_model import CurveModel
 from ...stats import Array
 from ...stats.anomaly.fdr import PValueCounts, QValues
 from ...stats.anomaly.fences import REASONS
+from ...stats.depth.presence import listed, masked
 from ...stats.diagnostics.support import Support
 from ...stats.fpca.design import MOST_FITTED
 from ...stats.fpca.model import FpcaModel
@@ -31,7 +32,8 @@ _OUTLIER_CURVES = 30
 @dataclass(frozen=True)
 class Overview:
     trimmed_sum: Array
-    trimmed_count: int
+    trimmed_count: Array
+    deepest: Array  # (2, G): the rank and the value of the deepest subject that is present
     central: Array  # (2, G): least and greatest
     whiskers: Array
     flags: Array  # as `flags.count` gives them
@@ -45,6 +47,7 @@ class Overview:
         return Overview(
             self.trimmed_sum + other.trimmed_sum,
             self.trimmed_count + other.trimmed_count,
+            np.where(_is_first(self.deepest, other.deepest), self.deepest, other.deepest),
             _envelope(self.central, other.central),
             _envelope(self.whiskers, other.whiskers),
             self.flags + other.flags,
@@ -56,8 +59,12 @@ class Overview:
         )
 
 
+def _is_first(one: Array, other: Array) -> Array:
+    return (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] <= other[1]))
+
+
 def _envelope(first: Array, second: Array) -> Array:
-    return np.stack([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
+    return np.stack([np.fmin(first[0], second[0]), np.fmax(first[1], second[1])])
 
 
 def _extremes(curves: Array) -> Array:
@@ -78,17 +85,28 @@ def _ends(block: Block) -> Block:
     return block.take(order[chosen])
 
 
+def _curves(block: Block, fpca: FpcaModel) -> Array:
+    return masked(fpca.typical(fpca.estimate(block["coefficients"])), block.span)
+
+
 def overview(block: Block, fpca: FpcaModel, total: int, trim: float) -> Overview:
     """One ranked block's part."""
     block = block.take(np.argsort(block["rank"], kind="stable"))  # the deepest are then a slice
-    curves = fpca.typical(fpca.estimate(block["coefficients"]))
+    curves = _curves(block, fpca)
     last = total - math.floor(trim * total), math.ceil(total / 2)
     kept, central = np.searchsorted(block["rank"], last, side="right")
-    trimmed_sum, envelope = curves[:, :kept].sum(axis=1), _extremes(curves[:, :central])
+    present, envelope = ~np.isnan(curves), _extremes(curves[:, :central])
+    trimmed_sum, first = (
+        np.sum(curves[:, :kept], axis=1, where=present[:, :kept]),
+        present.argmax(axis=1),
+    )
+    ranks = np.where(present.any(axis=1), block["rank"][first], np.inf)
+    deepest = np.array([ranks, curves[np.arange(len(curves)), first]])
     curves[:, block["outlier"]] = np.nan
     return Overview(
         trimmed_sum,
-        int(kept),
+        present[:, :kept].sum(axis=1),
+        deepest,
         envelope,
         _extremes(curves),
         flags.count(block),
@@ -111,7 +129,7 @@ def summarise(
     """The content of `summary.json`. The curves in it are over all subjects, not a sample."""
     fpca = model.fpca
     ends, scatter = whole.ends, Block.join([whole.scatter])
-    curves = fpca.typical(fpca.estimate(ends["coefficients"]))
+    curves = _curves(ends, fpca)
     box = fpca.typical(model.fences.box.T).T
     whiskers = _envelope(whole.whiskers, box)
     shown = {
@@ -125,15 +143,17 @@ def summarise(
         "shape_outliers": int(whole.flags[1]),
         "trim": trim,
         "curves": {
-            "median": curves[:, 0].tolist(),
-            "trimmed_mean": (whole.trimmed_sum / whole.trimmed_count).tolist(),
-            "central_lower": whole.central[0].tolist(),
-            "central_upper": whole.central[1].tolist(),
+            "median": listed(curves[:, 0] if ends.span is None else whole.deepest[1]),
+            "trimmed_mean": listed(
+                whole.trimmed_sum / np.where(whole.trimmed_count, whole.trimmed_count, np.nan)
+            ),
+            "central_lower": listed(whole.central[0]),
+            "central_upper": listed(whole.central[1]),
         },
         "boxplot": {
-            "box": box.tolist(),
-            "whiskers": whiskers.tolist(),
-            "outliers": curves[:, ends["outlier"]][:, -_OUTLIER_CURVES:].T.tolist(),
+            "box": listed(box),
+            "whiskers": listed(whiskers),
+            "outliers": listed(curves[:, ends["outlier"]][:, -_OUTLIER_CURVES:].T),
         },
         **portraits(shown, subjects, model),
         "scatter": {name: column.tolist() for name, column in scatter.columns.items()},
@@ -205,9 +225,9 @@ def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
     box = fpca.units.restore(fpca.moved_on_grid(model.fences.box.T, described))
     return (
         {name: column[rows].tolist() for name, column in seen.items()}
-        | {"box": box.T.tolist()}
+        | {"box": listed(box.T)}
         | {
-            name: curve[:, 0].tolist()
+            name: listed(masked(curve, described.get("span"))[:, 0])
             for name, curve in zip(("estimate", "sd", "lower", "upper"), curves, strict=True)
         }
     )

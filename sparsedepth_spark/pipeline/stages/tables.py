@@ -17,6 +17,7 @@ from ...stats import Array
 from ...stats.anomaly.fdr import QValues
 from ...stats.anomaly.fences import REASONS
 from ...stats.anomaly.findings import Visits
+from ...stats.depth.presence import masked
 from ...stats.fpca.model import FpcaModel
 from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.observations import Observations
@@ -93,6 +94,10 @@ class Table:
                     estimate, sd, self.fpca.reach(block["band"], self.band_kind)
                 )
                 block = block.plus(lower=lower, upper=upper)
+            for curve in block.having(
+                "estimate", "sd", "lower", "upper", "adjusted"
+            ).columns.values():
+                masked(curve, block.span)
         if self.q_values is not None and "p_value" in block.columns:
             block = block.plus(q_value=self.q_values(block["p_value"]))
         columns = [
@@ -189,7 +194,16 @@ def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
     percentile, intervals = ("percentile",) * scored, INTERVALS * settings.intervals
     others = (name + suffix for name in settings.depths or () for suffix in ("", "_u"))
     labels = () if settings.label_col is None else CLASSIFIED if scored else ("label",)
-    return (*DEPTH[:-2], *percentile, *intervals, *DEPTH[-2:], *others, "q_value", *labels)
+    return (
+        *DEPTH[:-2],
+        *percentile,
+        *intervals,
+        *DEPTH[-2:],
+        *others,
+        "q_value",
+        *labels,
+        "centile",
+    )
 
 
 def label_words(settings: Settings, tally: Tally, model: CurveModel | None) -> dict[str, Words]:
@@ -203,9 +217,9 @@ def label_words(settings: Settings, tally: Tally, model: CurveModel | None) -> d
 def scored_columns(settings: Settings) -> tuple[str, ...]:
     """Of `transform`, which gives one table. It has no q, which depends on the rest of a batch."""
     columns = tuple(name for name in depth_columns(settings, scored=True) if name != "q_value")
-    later = columns.index("p_value")
+    columns, later = columns[:-1], columns.index("p_value")
     arrays = () if settings.no_curves else curves(settings)
-    return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores)
+    return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores, "centile")
 
 
 def of_subjects(

@@ -18,6 +18,7 @@ CLASSICAL = 200
 TRIM = 0.05
 # The central region of a few curves pinches wherever they cross, and their quartiles are rough.
 SMALL_SAMPLE = 50
+_FEWEST_PRESENT = 15  # central curves at a point from which others have left, to give it a fence
 
 REASONS = (None, "high", "low", "shape", "visit", "gross", "flat", "mismatch", "change")
 HIGH, LOW, SHAPE, VISIT, GROSS, FLAT, MISMATCH, CHANGE = range(1, 9)
@@ -33,13 +34,16 @@ class Crossing:
 
     @staticmethod
     def of(curves: Array, factor: float) -> Crossing:
-        unlimited = Crossing(np.quantile(curves, _LEVELS, axis=1).T, np.inf)
+        unlimited = Crossing(_quantiles(curves, _LEVELS).T, np.inf)
         # Half the fence, since an estimate is smoother than the curve that it estimates.
         return replace(unlimited, limit=_wiggle_fence(unlimited.wiggle(curves), factor) / 2)
 
     def wiggle(self, curves: Array) -> Array:
         pairs = zip(curves, self.quantiles, strict=True)
-        return np.var([np.interp(row, quantiles, _LEVELS) for row, quantiles in pairs], axis=0)
+        ranks = np.ma.masked_invalid(
+            [np.interp(row, quantiles, _LEVELS) for row, quantiles in pairs]
+        )
+        return ranks.var(axis=0).filled(0)
 
 
 @dataclass(frozen=True)
@@ -54,12 +58,14 @@ class Fences:
 
     @staticmethod
     def of(estimate: Array, scores: Scores, factor: float, shape_factor: float) -> Fences:
-        """From a sample's curves (G, n) and their scores within it."""
+        """From a sample's curves (G, n) which are NaN where absent, and their scores within it."""
         central = np.sort(estimate[:, scores.depth >= np.median(scores.depth)], axis=1)
-        aside = int(TRIM * max(central.shape[1] - CLASSICAL, 0))
-        low, high = central[:, aside], central[:, -1 - aside]
+        sizes, points = np.sum(~np.isnan(central), axis=1), np.arange(len(central))
+        aside = (TRIM * np.maximum(sizes - CLASSICAL, 0)).astype(int)
+        low, high = central[points, aside], central[points, sizes - 1 - aside]
         # Where the central curves all coincide, as at a bound, there is no scale to judge by.
-        reach = np.where(high > low, factor * (high - low), np.inf)
+        is_thin = (sizes < central.shape[1]) & (sizes < _FEWEST_PRESENT)
+        reach = np.where((high > low) & ~is_thin, factor * (high - low), np.inf)
         limits = np.stack([low - reach, high + reach])
         if estimate.shape[1] < SMALL_SAMPLE:
             limits = _widened(limits, estimate, factor)
@@ -92,11 +98,13 @@ class Fences:
 
 def _widened(limits: Array, curves: Array, factor: float) -> Array:
     """To as many standard deviations from the median as these curves seldom go."""
-    centre, sd, size = np.median(curves, axis=1), _sd(curves), curves.shape[1]
+    centre, sd, size = _quantiles(curves, np.array([0.5]))[0], _sd(curves), curves.shape[1]
     if size < SMALL_SAMPLE:  # too few for quantiles
         reach = factor * (2 + 4 / size) * sd
     else:
-        furthest = np.abs((curves.T - centre)[:, sd > 0] / sd[sd > 0]).max(axis=1, initial=0)
+        furthest = np.fmax.reduce(
+            np.abs((curves.T - centre)[:, sd > 0] / sd[sd > 0]), axis=1, initial=0
+        )
         # At the usual factor, one Gaussian curve in 200 goes further, whatever its rank.
         middle, high = np.quantile(furthest, [0.5, 0.9])
         reach = (middle + 1.5 * factor * (high - middle)) * sd
@@ -115,6 +123,13 @@ def _wiggle_fence(wiggle: Array, factor: float) -> float:
 def _sd(curves: Array) -> Array:
     """At each grid point, with the outer values moved in to the rest, as they may be outliers."""
     trim = np.clip(1 / (curves.shape[1] - 1), 0.025, 0.06)
-    held = np.clip(curves, *np.quantile(curves, [trim, 1 - trim], axis=1, keepdims=True))
-    size = np.maximum(np.abs(held).max(axis=1), 1e-300)  # so that no square overflows
-    return size * np.std(held / size[:, None], axis=1, ddof=1)
+    held = np.clip(curves, *_quantiles(curves, np.array([trim, 1 - trim]))[..., None])
+    size = np.fmax.reduce(np.abs(held), axis=1, initial=1e-300)  # so that no square overflows
+    return size * np.ma.masked_invalid(held / size[:, None]).std(axis=1, ddof=1).filled(0)
+
+
+def _quantiles(curves: Array, levels: Array) -> Array:
+    """(levels, G), among those who are present. They are NaN where nobody is."""
+    found, some = np.full((len(levels), len(curves)), np.nan), ~np.isnan(curves).all(axis=1)
+    found[:, some] = np.nanquantile(curves[some], levels, axis=1)
+    return found

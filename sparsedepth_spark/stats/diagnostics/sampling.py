@@ -25,6 +25,19 @@ def informative_visits(sample: Observations) -> dict[str, float]:
     return {name: own for name, own in found.items() if abs(own) > least}
 
 
+def late_level(sample: Observations, z: Array) -> float:
+    """The mean z of the last visits in time, if it is clearly not 0. The model then has the later
+    course of those who left, whose values lay on the other side."""
+    early, late = np.quantile(sample.times, [0, 0.99])
+    is_late = sample.times > (early + late) / 2
+    if (counts := sample.totals(is_late)).astype(bool).sum() < _FEWEST_VALUES:
+        return 0.0
+    sums = sample.totals(is_late * z.clip(-3, 3))
+    mean = sums.sum() / counts.sum()
+    error = np.linalg.norm(sums - mean * counts) / counts.sum()
+    return float(mean) if abs(mean) > max(_CLEAR, _BEYOND_CHANCE * error) else 0.0
+
+
 def with_gaps(sample: Observations) -> float | None:
     """The correlation of values with the gap before them, if it is clearly positive. Each gap is
     set against those that end at about its time, so that a trend is not taken for one."""

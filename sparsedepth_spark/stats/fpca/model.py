@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
+from ..depth.presence import points_of
 from ..families.transforms import Link
 from ..fits import Fits
 from ..mixed.coding import TIME, VISIT
@@ -109,11 +110,13 @@ class FpcaModel:
         return simultaneous_reach(band, self.design.basis) if kind == "simultaneous" else None
 
     def described(self, data: Observations) -> dict[str, Array]:
-        """What `whole` needs to know of subjects that were read, with the subject on the last axis.
+        """What curves need to know of subjects that were read, with the subject on the last axis.
         A visit's covariates hold until the next visit, and the first visit's before it."""
         design, found = self.design, {}
         if data.covariates is not None:
             found["covariates"] = data.covariates.transpose(1, 2, 0)
+        if data.span is not None:
+            found["span"] = points_of(data.span, design.grid)
         if design.terms is None or not design.terms.named:
             return found
         found["level"] = np.zeros((2, len(data))) if data.level is None else data.level.T

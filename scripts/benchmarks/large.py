@@ -107,13 +107,17 @@ def checked_out(bench: Bench) -> Path:
 
 
 def against(bench: Bench) -> Iterator[str]:
-    """`run`, plain and with 50,000 sites, beside a plain one of the revision `--against`."""
+    """`run`, plain, with 50,000 sites and with ends, beside the revision `--against`."""
     source, sited = clinic_rows(bench, bench.subjects), bench.work / "sited"
     sited.mkdir()
+    (ended := bench.work / "ended").mkdir()
     random = np.random.default_rng(0)
     site, levels = random.integers(50_000, size=bench.subjects), random.normal(0, 0.2, 50_000)
+    last = pd.read_parquet(source, columns=["id", "time"]).groupby("id")["time"].max().to_numpy()
+    ends = last + random.random(len(last)) * (last.max() - last)
     for file in source.iterdir():
         rows = pd.read_parquet(file)
+        rows.assign(end=ends[rows["id"]]).to_parquet(ended / file.name)
         own = site[rows["id"]]
         rows = rows.assign(
             site=np.char.add("s", own.astype(str)), value=rows["value"] * np.exp(levels[own])
@@ -127,10 +131,14 @@ def against(bench: Bench) -> Iterator[str]:
     for _ in range(bench.rounds):
         measured["run"].append(bench.submit("run", *grid, source=source))
         measured["sites"].append(bench.submit("sites", *grid, "--covariates", "site", source=sited))
+        measured["ends"].append(bench.submit("ends", *grid, "--end-col", "end", source=ended))
         before.append(bench.submit("before", *grid, source=source, root=root)[0])
     require(bench.gap("run", "before") < 0.1, "the two revisions rank alike")
     shutil.rmtree(sited)
+    shutil.rmtree(ended)
     yield from against_plain(before, measured, bench.against)
+    plain, with_ends = (mean(own for own, _ in measured[name]) for name in ("run", "ends"))
+    yield f"ends take {with_ends / plain:.2f} times a plain run"
     for name in measured:
         passes, peak = bench.record(name)["fit"]["passes"], bench.peaks[name].worker_mb
         yield f"{name}: {passes} passes; largest worker {peak:.0f} MB"

@@ -77,7 +77,9 @@ class Bench:
         shutil.rmtree(self.work / name, ignore_errors=True)
         places = "--input", source or self.data(self.subjects), "--output", self.work / name
         if root != ROOT:
-            deployed = Deployed(Path(sys.executable), None, {"PYTHONPATH": str(root)})
+            deployed = Deployed(
+                Path(sys.executable), None, dict.fromkeys(("PYTHONPATH", "PWD"), str(root))
+            )
         measured = submitted(
             root / "jobs" / f"{verb}.py",
             *places,

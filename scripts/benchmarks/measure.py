@@ -71,11 +71,12 @@ def measured(
     A process that passes `limit` seconds is killed, and its time is infinite.
     """
     peaks: dict[int, float] = {}
+    given = environment or {}  # Spark's workers import from the folder that it starts in
     os.sync()  # or this process would pay for writing out the last one's files
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         process = subprocess.Popen(
-            command, stdout=log, stderr=log, env=os.environ | (environment or {})
+            command, stdout=log, stderr=log, env=os.environ | given, cwd=given.get("PWD")
         )
         while True:
             try:

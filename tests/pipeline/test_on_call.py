@@ -165,6 +165,13 @@ def test_weekends_off_and_rare_visits_are_not_silence():
     assert len(alerts) == 80
 
 
+def test_subjects_that_seem_regular_by_luck_are_not_silent():
+    rows = fleet(3_000, 60, 9, often=0.2)
+    model = SparseDepth(**QUICK).fit(rows)
+    days = [model.monitor(rows[rows["day"] <= number], day(number)) for number in (51, 55, 59)]
+    assert not any(own["value"].isna().any() for own in days)
+
+
 def test_a_stray_date_does_not_move_the_window():
     rows = fleet(50, 40, 6)
     stray = pd.concat([rows, rows[:1].assign(time=day(70))])

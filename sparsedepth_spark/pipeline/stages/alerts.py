@@ -139,7 +139,8 @@ class _Tester:
             before = (
                 present(old, old.clock) if old.clock is not None and len(old.times) else -np.inf
             )
-            silence = Silence(Schedules.of(data, is_dated).rate, is_dated)
+            schedules = Schedules.of(data, is_dated)
+            silence = Silence(schedules.rate, schedules.odds, is_dated)
             return _Tester(watch, silence, present(data, data.clock), before, tally, zone)
 
         sample = Observations.join(subjects.flat_map(with_new).map(own).collect())

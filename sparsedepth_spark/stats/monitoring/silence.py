@@ -1,14 +1,15 @@
 """Subjects that have stopped reporting, each judged by how regularly it used to.
 
 A subject's schedule is its median gap. Each report that is due comes or fails to, with a chance
-that has a beta prior about the fleet's rate of misses.
+that has a beta prior about the fleet's rate of misses. Among many subjects that come at random, a
+few seem regular by luck, and a long wait is no surprise for those.
 """
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln
+from scipy.special import bdtrc, betaln
 
 from .. import Array
 from ..observations import Observations
@@ -16,6 +17,7 @@ from ..observations import Observations
 _FEWEST_GAPS, _LEAST_REGULAR = 7, 0.7  # and the share of them that are near the median
 _PRIOR, _LEAST_MISSED = 10.0, 0.002  # reports' worth of the fleet's rate, and the least such rate
 _LONGEST = 12  # missed reports, and two weeks of finer ones, after which a subject has left
+_BEYOND_LUCK = 0.01
 _MONTH = 31.0  # days. Nobody waits for a report that is rarer
 
 
@@ -26,6 +28,7 @@ class Schedules(NamedTuple):
     kept: Array  # reports that came
     missed: Array
     last: Array
+    luck: Array  # the chance that random visits are as regular
 
     @staticmethod
     def of(data: Observations, is_dated: bool) -> "Schedules":
@@ -35,10 +38,18 @@ class Schedules(NamedTuple):
         gap = _medians(gaps)
         ratios = gaps.values / np.maximum(gap, 1e-300)[gaps.owners]
         is_regular = (kept >= _FEWEST_GAPS) & (gap > 0) & (gap <= (_MONTH if is_dated else np.inf))
-        is_regular &= gaps.totals(np.abs(ratios - 1) < 0.5) >= _LEAST_REGULAR * kept
+        near = gaps.totals(np.abs(ratios - 1) < 0.5).astype(int)
+        is_regular &= near >= _LEAST_REGULAR * kept
         jitter = _medians(replace(gaps, values=np.abs(ratios - 1)))
         missed = gaps.totals((np.rint(ratios) - 1).clip(0, 1e6))
-        return Schedules(is_regular, gap, jitter, kept, missed, data.clock[data.offsets[1:] - 1])
+        last, luck = data.clock[data.offsets[1:] - 1], bdtrc(near - 1, kept, 0.5)
+        return Schedules(is_regular, gap, jitter, kept, missed, last, luck)
+
+    @property
+    def odds(self) -> float:
+        """That a subject with enough visits has no schedule."""
+        regular = np.sum(self.is_regular & (self.luck < _BEYOND_LUCK))
+        return float(np.sum(~self.is_regular & (self.kept >= _FEWEST_GAPS)) / (regular + 1))
 
     @property
     def rate(self) -> float:
@@ -60,6 +71,7 @@ def _medians(data: Observations) -> Array:
 @dataclass(frozen=True)
 class Silence:
     rate: float  # see `Schedules.rate`
+    odds: float
     is_dated: bool
 
     def p_values(self, data: Observations, own: Schedules, now: float) -> Array:
@@ -73,5 +85,7 @@ class Silence:
         # A pause that it often makes, as over a night or a weekend, is no surprise.
         gaps = gaps_of(data)
         longer = gaps.totals(gaps.values > (waited + gap / 2)[gaps.owners]) / own.kept.clip(1)
+        at_random = (1 + waited.clip(0) / gaps.totals(gaps.values).clip(1e-300)) ** -own.kept
+        chance = np.maximum(chance, at_random * np.minimum(self.odds * own.luck, 1))
         found = np.maximum(chance, np.where(longer * own.kept > 1, longer, 0)).clip(1e-300)
         return np.where(own.is_regular & is_recent, found, 1.0)

@@ -24,6 +24,7 @@ REASONS = "down", "flat", "up", "silent"  # the first three are a direction, plu
 SILENT = REASONS.index("silent")
 REMEMBERED = "status", "reason"  # the columns of earlier alerts that are read, beside id and time
 _SURELY = 0.002
+_NEW_SHARE, _FEW = 0.1, 3  # of a day's alerts, about so many are new
 _ROWS_A_TASK = 500_000
 
 
@@ -33,26 +34,29 @@ class Discoveries:
     sure, they would have a far higher one, and they are what people act on."""
 
     among_all: QValues
-    among_others: QValues  # whose departure was not an alert before
-    plain: float  # the earlier p-value below which it was one, even if it was the only one
+    among_others: QValues  # whose departure was not likely an alert before
+    likely: float  # the earlier p-value below which it was, beside the other alerts of a day
+    sure: float  # and the one below which it was an alert even alone. In between it is new again.
 
     @staticmethod
     def of(rows: Blocks[pa.Table], counts: PValueCounts, total: int) -> Discoveries:
-        plain = min(RATE / total, _SURELY)
+        among_all = counts.q_values()
+        beside = max(_NEW_SHARE * among_all.discoveries, _FEW)
+        likely, sure = (min(RATE * alerts / total, _SURELY) for alerts in (beside, 1))
 
         def others(own: pa.Table) -> PValueCounts:
-            chosen = own["p_before"].to_numpy() >= plain
+            chosen = own["p_before"].to_numpy() >= likely
             return PValueCounts.of(own["p_value"].to_numpy()[chosen], total)
 
-        return Discoveries(counts.q_values(), rows.map(others).sum().q_values(), plain)
+        return Discoveries(among_all, rows.map(others).sum().q_values(), likely, sure)
 
     def __call__(self, rows: pa.Table) -> tuple[Array, Array, Array]:
         """The q-values, which rows are alerts, and which of those are new."""
-        p_values, others = rows["p_value"].to_numpy(), rows["p_before"].to_numpy() >= self.plain
-        q = self.among_all(p_values)
+        p_values, before = rows["p_value"].to_numpy(), rows["p_before"].to_numpy()
+        q, others = self.among_all(p_values), before >= self.likely
         if others.any():
             q[others] = self.among_others(p_values[others])
-        return q, q < RATE, (q < RATE) & others
+        return q, q < RATE, (q < RATE) & (before >= self.sure)
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from sparsedepth_spark import band_depth, load
+from sparsedepth_spark.engines.spark.blocks import spread
+from sparsedepth_spark.engines.spark.cluster import Cluster
 from sparsedepth_spark.engines.spark.session import session
 
 from .helpers import EXAMPLE, QUICK_FLAGS, by_id, cli, job, matrices, simulated
@@ -69,3 +72,15 @@ def test_the_dates_of_an_old_workbook_are_read(tmp_path):
     record = job("run", path, tmp_path / "out", *QUICK_FLAGS, "--observations")
     assert record["time_kind"] == "date" and record["rows_dropped"] == {}
     assert set(pd.read_parquet(tmp_path / "out" / "observations")["time"]) == set(days.dt.date)
+
+
+def test_a_task_gets_its_items_in_batches_of_bounded_size(spark):
+    """Spark 3.5 bounds a batch in rows alone. On Spark 4, the session bounds its bytes."""
+    items = spread(Cluster(spark), [0]).flat_map(lambda _: (np.ones(1 << 18) for _ in range(64)))
+    kept = items.keep()[0]
+
+    def sizes(batches):
+        return (pa.record_batch([[own.nbytes]], ["size"]) for own in batches)
+
+    found = [row["size"] for row in kept._fed().mapInArrow(sizes, "size long").collect()]
+    assert max(found) < 32 << 20 < sum(found) and kept.map(np.sum).sum() == 64 << 18

@@ -153,7 +153,7 @@ class SparkBlocks(Blocks[T]):
                 for table in stream(items):
                     yield from table.to_batches(max_chunksize=4096)
 
-        return self.frame.mapInArrow(apply, struct_of(schema))
+        return self._fed().mapInArrow(apply, struct_of(schema))
 
     def _packed(self) -> DataFrame:
         """The frame with the pending functions applied."""
@@ -172,7 +172,16 @@ class SparkBlocks(Blocks[T]):
 
         if self.holds == ROWS:
             return self.frame.mapInArrow(from_rows, SCHEMA)
-        return self.frame.mapInPandas(from_items, SCHEMA)
+        return self._fed().mapInPandas(from_items, SCHEMA)
+
+    def _fed(self) -> DataFrame:
+        """The frame as Python is to get it. Before Spark 4 a batch is bounded only in rows, so each
+        item is followed by empty rows in proportion to its size."""
+        if self.holds == ROWS or (step := self.cluster.bytes_a_row) is None:
+            return self.frame
+        padding = f"array_repeat(CAST(NULL AS BINARY), CAST(length(item) / {step} AS INT))"
+        keys = ["key"] * (self.holds == KEYED)
+        return self.frame.selectExpr(*keys, f"explode(concat(array(item), {padding})) AS item")
 
 
 def spread(cluster: Cluster, items: Sequence[T]) -> Blocks[T]:
@@ -219,6 +228,7 @@ def _total(pickles: Iterable[Any]) -> Any:
 def _items(batches: Iterable[pd.DataFrame | pa.RecordBatch], holds: str) -> Iterator[Any]:
     for batch in batches:
         is_arrow = isinstance(batch, pa.RecordBatch)
+        batch = batch.filter(batch["item"].is_valid()) if is_arrow else batch[batch["item"].notna()]
         items = _unpack(item.as_buffer() if is_arrow else item for item in batch["item"])
         yield from zip(batch["key"].tolist(), items, strict=True) if holds == KEYED else items
 

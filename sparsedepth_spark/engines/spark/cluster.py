@@ -2,6 +2,7 @@
 
 import uuid
 from contextlib import suppress
+from functools import cached_property
 from itertools import takewhile
 from urllib.parse import unquote
 
@@ -15,6 +16,7 @@ from ...io.files import Files
 from .failures import first_line
 from .files import files_at, for_hadoop
 from .inputs import literal
+from .properties import spark_property
 from .session import is_classic
 
 # Doubles that never repeat gain nothing from a dictionary or from compression, and both are slow.
@@ -25,6 +27,7 @@ PARQUET_OPTIONS = {
 }
 # A reader holds a whole row group, and a writer looks at its size only every hundred rows.
 BULKY_ROWS = {"parquet.page.size.row.check.min": "1", "parquet.page.size.row.check.max": "1"}
+_ROWS_A_BATCH, _BATCH_BYTES = "spark.sql.execution.arrow.maxRecordsPerBatch", 16 << 20
 _CONNECT_PARALLELISM = 8  # a Connect client cannot ask, and the server may scale
 
 
@@ -38,6 +41,14 @@ class Cluster:
         if is_classic(self.spark):
             return self.spark.sparkContext.defaultParallelism
         return _CONNECT_PARALLELISM
+
+    @cached_property
+    def bytes_a_row(self) -> int | None:
+        """For which a row of an Arrow batch may stand, unless Spark bounds a batch's bytes."""
+        if int(self.spark.version.split(".")[0]) >= 4:
+            return None
+        rows = int(spark_property(self.spark, _ROWS_A_BATCH) or 10_000)
+        return max(_BATCH_BYTES // rows, 64) if rows > 0 else None
 
     def partitions_for(self, amount: int, most: int) -> int:
         """Partitions of at most `most`, in whole waves of tasks unless there is little to do."""

@@ -16,6 +16,7 @@ _VISIT = [
     re.compile(rf"(?i)(?P<unit>{_UNITS})s?[ _.]*{_NUMBER}"),
     re.compile(rf"(?i){_NUMBER}[ _]*(?P<unit>{_UNITS})s?"),
 ]
+_ARM = re.compile(r"(?i)(_arm_\d+|\s*\(arm \d+\b.*\))$")  # as REDCap ends the name of an event
 _CLOCK = re.compile(r"(?i)(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?")
 
 
@@ -33,6 +34,7 @@ def visit(text: str) -> tuple[float, str | None] | None:
 
     Weeks, months and the like are all counted in days, so that one table may mix them.
     """
+    text = _ARM.sub("", text)
     if text.lower() in ("baseline", "bl"):
         return 0.0, None
     if (time := hours(text)) is not None:

@@ -72,6 +72,8 @@ def test_an_ordered_categorical_brings_its_levels(rows, kind, tmp_path):
     ("names", "last"),
     [
         (["Baseline", "Week 2", "week 4", "W8", "12 weeks", "Day 168"], 168),
+        (["baseline_arm_1", *(f"week_{n}_arm_1" for n in (2, 4, 8, 12, 24))], 168),
+        (["Baseline (Arm 1: Drug)", *(f"Week {n} (Arm 1: Drug)" for n in (2, 4, 8, 12, 24))], 168),
         (["0", "Visit 2", "V4", "Visit 8", "Visit 12", "Visit 24"], 24),
         (["00:00", "0:30", "01:00:00", "2:00 AM", "03:00", "06:00"], 6),
     ],

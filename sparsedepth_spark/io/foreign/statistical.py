@@ -43,7 +43,7 @@ def stata(content: bytes, settings: Settings) -> Sheet:
             is_text = isinstance(cell, str)
             return cell.encode("latin-1").decode(settings.encoding, "replace") if is_text else cell
 
-        frame = frame.apply(lambda own: own.map(recoded) if own.dtype == object else own)
+        frame = frame.apply(lambda own: own.map(recoded) if own.dtype.kind == "O" else own)
         labels = {name: {c: recoded(w) for c, w in own.items()} for name, own in labels.items()}
     return _sheet(frame, labels, "stata", dict(zip(frame, formats, strict=True)), settings)
 

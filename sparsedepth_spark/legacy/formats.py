@@ -22,6 +22,8 @@ _GAUSSIAN = {
 def upgraded(description: dict[str, Any], arrays: dict[str, Any], version: int) -> tuple[Any, Any]:
     if version < 4:
         description, arrays = _as_format_4(description, arrays)
+    if version < 5:
+        arrays = arrays | {"threshold_felt_before": math.inf}
     for prefix in ("", "reference_") if version < 5 else ():
         described, more = _terms(prefix, description, arrays)
         description, arrays = description | {f"{prefix}terms": described}, arrays | more

@@ -55,7 +55,7 @@ KEYS: dict[type, str] = {
     Measured: f"{_FAMILY} floor ceiling origin limited",
     PlainGaussian: f"{_FAMILY} floor ceiling origin limited",
     Thresholds: "surprising ordinary one_sided flat quietest longest_tail odd_curve nobodys "
-    "outvoted doubtful apart veto wild_score mismatched",
+    "outvoted doubtful apart veto wild_score mismatched felt_before",
     NullDistribution: "freedom scale starts most_visits ties step_sd of_last_visit",
     Calibration: "starts quantiles scales shapes caution",
     Crossing: "quantiles limit",

@@ -22,6 +22,8 @@ class Thresholds:
     veto: float = 8.0  # no part of the classifier rules a class out by more log likelihood
     wild_score: float = 7.0  # a measure with a score beyond this says nothing of the others
     mismatched: float = math.log(1e3)  # the -log p at which a subject's measures half borrow
+    # A spline with more than this value at the visit before a change takes no part in its step.
+    felt_before: float = 0.2
 
 
 CURRENT = Thresholds()

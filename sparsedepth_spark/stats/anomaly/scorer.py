@@ -80,7 +80,21 @@ class AnomalyScorer:
         return np.minimum(p_values, own), flat
 
     def visits(self, seen: PseudoObservations) -> Visits:
-        return Visits(seen.account.posterior.mean, seen.z, seen.account.suspect)
+        """The sites of a subject's other visits were found beside the suspect one, and may lean
+        far away from it. Where that shows, what is expected of it is found afresh without it."""
+        cells, posterior, kept, suspect, changes = seen.account
+        expected, z = posterior.mean.copy(), seen.z.copy()
+        if (some := seen.data.totals(suspect) > 0).any():
+            rows = seen.data.rows(some)[0]
+            part = cells.shifted(changes.shifts(seen.data)).take(some)
+            alone = seen.solver.solve(part, (kept & ~suspect)[rows])
+            variance = alone.variance.clip(0) + seen.solver.noises(part)
+            is_off = suspect[rows] & ((alone.mean - expected[rows]) ** 2 > variance)
+            expected[rows[is_off]] = alone.mean[is_off]
+            z[rows[is_off]] = seen.design.family.z(part, alone.mean, variance)[is_off].clip(
+                -1e100, 1e100
+            )
+        return Visits(expected, z, suspect)
 
 
 def _changed(seen: PseudoObservations) -> Array:

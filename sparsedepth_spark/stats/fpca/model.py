@@ -76,7 +76,7 @@ class FpcaModel:
         if (rows := working.borrowed) is not None:
             mean, band = borrowed.applied(rows, mean, band, used_loadings(self.fits), basis)
         if working.steps is not None:
-            steps.applied(working.steps, mean, band, basis)
+            steps.applied(working.steps, mean, band, basis, self.design.thresholds)
         if self.averaged:  # each coefficient is nearly the curve's value at its spline's peak
             mean = self.units.of_belief(mean, basis.evaluate_variance(basis.peaks, band).clip(0))
         return mean, band
@@ -86,7 +86,9 @@ class FpcaModel:
         fit = self.fits[:1]
         coefficients, band = predict(working := self.read(data).working, fit, self.design.basis)
         if working.steps is not None:
-            steps.applied(working.steps, coefficients, band, self.design.basis)
+            steps.applied(
+                working.steps, coefficients, band, self.design.basis, self.design.thresholds
+            )
         return self.components.projection @ (coefficients - fit.means.T)
 
     def beyond(self, data: Observations) -> Array:

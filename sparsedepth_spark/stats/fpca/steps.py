@@ -59,7 +59,9 @@ def steps_of(account: Account, solver: ExpectationPropagation, limits: Threshold
     return steps
 
 
-def applied(steps: Array, coefficients: Array, band: Array, basis: Basis) -> None:
+def applied(
+    steps: Array, coefficients: Array, band: Array, basis: Basis, limits: Thresholds
+) -> None:
     """Add them to the subjects' coefficients (M, n) and bands."""
     subjects = np.flatnonzero(steps[:, -1])
     before, first, last, after, size, sd, chance = steps[subjects].T
@@ -69,6 +71,8 @@ def applied(steps: Array, coefficients: Array, band: Array, basis: Basis) -> Non
     fall = np.clip((after - middles) / np.maximum(after - last, 1e-12), 0, 1)
     shape = np.maximum(rise * fall, (after == _FAR) * (basis.matrix(last).T > _FELT))
     touched = np.maximum(shape, (middles > first - 2 * spacing) & (middles < last + 2 * spacing))
+    felt = np.where(middles > before, basis.matrix(before.clip(0, 1)).T, 1)
+    shape *= (before == -_FAR) | (felt <= limits.felt_before)
     doubt = np.abs(size) * (touched - chance * shape) / _REACH + sd * shape
     coefficients[:, subjects] += chance * size * shape
     band[:, subjects] += doubt[basis.band[0]] * doubt[basis.band[1]]

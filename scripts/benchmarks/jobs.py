@@ -156,9 +156,9 @@ def tied(bench: Bench) -> Iterator[str]:
 
 def likelihood(bench: Bench) -> Iterator[str]:
     """The likelihood estimator against the moment estimator."""
-    moments, own = bench.run("local-exact"), bench.run("likelihood", "--estimator", "likelihood")
+    moments, own = (bench.run(name, "--estimator", name) for name in ("moments", "likelihood"))
     agreement = spearman(
-        *(by_id(bench.work / n / "depth")["mbd"].to_numpy() for n in ("local-exact", "likelihood"))
+        *(by_id(bench.work / n / "depth")["mbd"].to_numpy() for n in ("moments", "likelihood"))
     )
     require(agreement > 0.99, "the two estimators rank alike on a large sample")
     yield f"likelihood: {own.seconds:.1f} s, {own.seconds / moments.seconds:.2f} times moments"

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from sparsedepth_spark import SparseDepth
+from sparsedepth_spark.stats.depth.ranks import spearman
 
-from .bench import Bench, require
+from .bench import Bench, by_id, require
 from .clinic import clinic_rows
 from .jobs import against_plain
 from .measure import ROOT
@@ -133,7 +134,9 @@ def against(bench: Bench) -> Iterator[str]:
         measured["sites"].append(bench.submit("sites", *grid, "--covariates", "site", source=sited))
         measured["ends"].append(bench.submit("ends", *grid, "--end-col", "end", source=ended))
         before.append(bench.submit("before", *grid, source=source, root=root)[0])
-    require(bench.gap("run", "before") < 0.1, "the two revisions rank alike")
+    # Two fits may differ on whether a borderline visit is wrong, so single depths can be far apart.
+    depths = (by_id(bench.work / name / "depth")["depth"].to_numpy() for name in ("run", "before"))
+    require(spearman(*depths) > 0.999, "the two revisions rank alike")
     shutil.rmtree(sited)
     shutil.rmtree(ended)
     yield from against_plain(before, measured, bench.against)

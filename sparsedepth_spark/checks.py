@@ -22,6 +22,17 @@ def text(value: Any) -> str:
     return str(os.fspath(value))
 
 
+def plain(name: str) -> str:
+    """A column's name as it is compared."""
+    return " ".join(name.split()).casefold()
+
+
+def label(value: Any) -> str:
+    if not isinstance(value, str | numbers.Real):
+        raise ValueError("text or a number")
+    return str(value)
+
+
 def path(value: Any) -> str:
     if not text(value):
         raise ValueError("a path, not empty")
@@ -135,6 +146,8 @@ def moment(value: Any, zone: str | None = None) -> float:
 
 def since(value: Any) -> float | str:
     """A number, or a date as text. As in ISO 8601, P1D/2026-03-02 begins a day before that date."""
+    if type(value).__name__ == "datetime64":  # which would pass for a number
+        value = value.astype("datetime64[us]").item()
     try:
         return number()(value)
     except ValueError:

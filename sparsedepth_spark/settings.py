@@ -100,6 +100,8 @@ class Settings:
         "a model and a ranking for each group of rows that agree in these columns")
     label_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "a subject's class or arm: compare the classes, and let score say which one it resembles")
+    reference_label: str | None = _setting(None, checks.label, RUN, COLUMNS, "LABEL",
+        "the class that the others are set against (default: the largest)")
     measure_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "which of several measures a row holds; all of a subject's are ranked together")
     measures: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"), COLUMNS,
@@ -108,6 +110,8 @@ class Settings:
         ["COL"], "numbers or categories that describe a subject, who is then judged among its like")
     visit_covariates: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"),
         COLUMNS, ["COL"], "numbers or categories that describe a row, such as a dose or a price")
+    categories: tuple[str, ...] | None = _setting(None, checks.names, ("run", "score"), COLUMNS,
+        ["COL"], "the covariates that are categories, though they are written in digits")
     exposure_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "what each count is out of, such as days at risk or a population")
     cluster_col: str | None = _setting(None, checks.text, RUN, COLUMNS, "NAME",
@@ -270,6 +274,8 @@ class Settings:
             raise InputError(f"--exposure-col is for counts, and not for --family {self.family}")
         if self.exposure_col is not None and self.layout != "long":
             raise InputError("--exposure-col needs --layout long, with a row for each count")
+        if self.reference_label is not None and self.label_col is None:
+            raise InputError("--reference-label names a class of --label-col: give that too")
         if self.cluster_col is not None and self.label_col is None:
             raise InputError("--cluster-col is for the tests of --label-col: give that too")
 
@@ -298,6 +304,9 @@ class Settings:
     def all_covariates(self) -> tuple[str, ...]:
         return (*(self.covariates or ()), *(self.visit_covariates or ()))
 
+    def is_category(self, covariate: str) -> bool:
+        return checks.plain(covariate) in map(checks.plain, self.categories or ())
+
     @property
     def bounds(self) -> tuple[float | None, float | None]:
         return self.lower_bound, self.upper_bound
@@ -315,7 +324,7 @@ class Settings:
     @property
     def for_new_data(self) -> Settings:
         """Subjects that are scored need no label."""
-        return replace(self, label_col=None, cluster_col=None)
+        return replace(self, label_col=None, cluster_col=None, reference_label=None)
 
     @property
     def for_one_measure(self) -> Settings:

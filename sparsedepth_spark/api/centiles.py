@@ -1,5 +1,6 @@
 """`SparseDepth.centiles`: a table's rows, each with the centiles of its own model."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,16 +12,19 @@ from ..errors import InputError
 from ..io import local
 from ..io.layout import find_layout
 from ..model.curve_model import CurveModel
-from ..pipeline.lookup import one_group
+from ..pipeline.lookup import one_model
 from ..pipeline.result import Result
+from ..pipeline.stages.adjustment import warnings_of
 from ..pipeline.stages.forecast import Forecaster
 from ..settings import Settings
 
 _NUMBER = "__row__"
 
 
-def at_rows(result: Result, settings: Settings, at: pa.Table, levels: Sequence[float]) -> pa.Table:
-    """A time outside the domain gets nulls."""
+def at_rows(
+    result: Result, settings: Settings, at: pa.Table, levels: Sequence[float]
+) -> tuple[pa.Table, list[str]]:
+    """A time outside the domain gets nulls. Also returns the warnings."""
     shares = np.atleast_1d(np.asarray(levels, dtype=float)) / 100
     if not (len(shares) and np.all((shares > 0) & (shares < 1))):
         raise InputError(f"levels must be centiles between 0 and 100, not {levels!r}")
@@ -35,12 +39,14 @@ def at_rows(result: Result, settings: Settings, at: pa.Table, levels: Sequence[f
     groups: dict[tuple[object, ...], list[int]] = {}
     for row, values in enumerate(table.select(["id", *leading]).to_pylist()):
         groups.setdefault(tuple(values.values())[1:], []).append(row)
+    counts = Counter[tuple[str, str]]()
     for values, rows in groups.items():
-        model, own = (one_group(result, values) if values else result).model, table.take(rows)
+        model, own = one_model(result, values), table.take(rows)
         assert isinstance(model, CurveModel)
         forecaster = Forecaster(model, layout, plain)
+        counts += forecaster.strange(own, with_missing=True)
         wanted, usable = forecaster.wanted(own, forecaster.times(own))
         found[:, np.array(rows)[usable]] = model.centiles.at(wanted.take(usable), ndtri(shares))
     for share, column in zip(shares, found, strict=True):
         at = at.append_column(f"p{100 * share:.10g}", pa.array(column, from_pandas=True))
-    return at
+    return at, list(warnings_of(counts, "rows"))

@@ -20,7 +20,7 @@ from ..pipeline.result import Progress, Result
 from ..pipeline.task import ANSWER, Task, Verb
 from ..settings import Settings
 from ..stats.fpca.model import Limits
-from . import centiles, frames
+from . import centiles, frames, order
 from .keywords import SIGNATURE, Keywords
 from .pictures import Pictures
 
@@ -75,6 +75,7 @@ class SparseDepth(Keywords, Pictures):
 
         A row a subject: `percentile`, `estimate`, `sd`, and the columns of `depth` but `q_value`.
         After a fit with `label_col`, the label gives way to `predicted` and its `probability`.
+        Where a row of a local `frame` is a subject, the rows keep their order and their index.
         """
         engine = self._engine_for(frame)
         source = frames.source_of(engine, frame, replace(self._settings.for_new_data, since=None))
@@ -122,9 +123,8 @@ class SparseDepth(Keywords, Pictures):
         if isinstance(level, bool) or not (isinstance(level, float) and 0 < level < 1):
             raise InputError(f"level must be a number between 0 and 1, such as 0.8, not {level!r}")
         limits = Limits("noise" if noise else settings.band_kind, round(1 - level, 15))
-        if not frames.has_columns(observations, settings.covariates or ()):
-            settings = replace(settings, covariates=None)
-        source = frames.source_of(engine, observations, settings)
+        held = frames.with_columns(observations, settings.all_covariates)
+        source = frames.source_of(engine, held, settings)
         wanted = frames.source_of(engine, at, plain, valued=False)
         return self._answer(engine, verbs.PREDICT, [source, wanted], observations, limits=limits)
 
@@ -134,7 +134,9 @@ class SparseDepth(Keywords, Pictures):
 
         They are the centiles of one observation of an ordinary subject. `at` comes to the driver.
         """
-        found = centiles.at_rows(self._result, self._settings, frames.as_arrow(at), levels)
+        found, said = centiles.at_rows(self._result, self._settings, frames.as_arrow(at), levels)
+        for message in dict.fromkeys(said):
+            warnings.warn(message, stacklevel=2)
         return frames.in_kind(found, frames.kind_of(at))
 
     def _answer(
@@ -164,7 +166,10 @@ class SparseDepth(Keywords, Pictures):
                 "range: fit with a wider `domain` to use them",
                 stacklevel=3,
             )
-        return frames.in_kind(result.tables[ANSWER].frame(), frames.kind_of(like))
+        answer = result.tables[ANSWER].frame()
+        if verb is verbs.TRANSFORM:
+            return order.like_rows(answer, like, settings.for_new_data)
+        return frames.in_kind(answer, frames.kind_of(like))
 
     def group(self, *values: Any) -> SparseDepth:
         """With `by`, the model of the group with these values, as if it were fitted alone.
@@ -217,7 +222,7 @@ class SparseDepth(Keywords, Pictures):
 
 
 def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
-    """Open the output folder of `sparsedepth run` or `SparseDepth.save`.
+    """Open the output folder of `sparsedepth run` or `SparseDepth.save`, or its `model/` alone.
 
     Keywords say how new data differs from the fitted data, as in `value_col="count"`. `depth` and
     `curves` are Spark DataFrames where this process has a Spark session, and otherwise pandas.
@@ -226,6 +231,8 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
     name = settings.get("engine") or ("memory" if active is None else "spark")
     engine = frames.engine_named(name, None, active)
     place = engine.files(os.fspath(path))
+    if (place / "model.json").exists():
+        return scoring_with(FittedModel.load(place), **settings)
     job.require_model(place)
     result = job.open_result(engine, place)
     for field in fields(Settings):

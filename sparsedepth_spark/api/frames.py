@@ -59,12 +59,21 @@ def source_of(engine: Engine, frame: Any, settings: Settings, valued: bool = Tru
     return engine.adopt(frame, settings, valued)
 
 
-def has_columns(frame: Any, names: Sequence[str]) -> bool:
-    """Any of them, or there are none to have."""
+def with_columns(frame: Any, names: Sequence[str]) -> Any:
+    """With an empty column for each of these that it lacks."""
     kind = kind_of(frame)
-    held = frame.schema.names if kind == ARROW else getattr(frame, "columns", ())
-    held = [*held, *(frame.index.names if kind == PANDAS else ())]
-    return not names or bool({plain(str(own)) for own in held} & set(map(plain, names)))
+    frame = as_arrow(frame) if names and kind in (ARROW, POLARS) else frame
+    held = frame.schema.names if isinstance(frame, pa.Table) else getattr(frame, "columns", ())
+    held = {plain(str(own)) for own in (*held, *(frame.index.names if kind == PANDAS else ()))}
+    for name in (own for own in names if plain(own) not in held):
+        if kind == SPARK:
+            numbered = frame.selectExpr("*", "CAST(NULL AS DOUBLE)")
+            frame = numbered.toDF(*frame.columns, name)
+        elif kind == PANDAS:
+            frame = (frame.to_frame() if frame.ndim == 1 else frame).assign(**{name: float("nan")})
+        else:
+            frame = frame.append_column(name, pa.nulls(len(frame), pa.float64()))
+    return frame
 
 
 def as_arrow(frame: Any) -> pa.Table:
@@ -73,7 +82,7 @@ def as_arrow(frame: Any) -> pa.Table:
         local.check_size(frame.count())
         return _on(frame.sparkSession).gather(frame)
     if kind == PANDAS:
-        return pa.Table.from_pandas(frame, preserve_index=False)
+        return pa.Table.from_pandas(pandas_frames.without_intervals(frame), preserve_index=False)
     if isinstance(frame, pa.RecordBatch):
         return pa.Table.from_batches([frame])
     return frame.lazy().collect().to_arrow() if kind == POLARS else frame

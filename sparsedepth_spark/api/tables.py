@@ -84,7 +84,7 @@ class Tables:
     @property
     def differences(self) -> Any:
         """With `label_col`, a pandas DataFrame of each class's typical curve less that of the
-        largest class: the label, `time`, `difference`, and its 95% limits `lower` and `upper`."""
+        reference class: the label, `time`, `difference`, and its 95% limits `lower` and `upper`."""
         return self._about_labels("differences")
 
     def _about_labels(self, name: str) -> Any:

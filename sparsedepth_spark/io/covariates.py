@@ -15,6 +15,7 @@ import pyarrow as pa
 from ..errors import InputError
 from ..settings import MOST_CATEGORIES, Settings
 from ..stats import Array
+from ..stats.mixed.coding import number_meant
 from . import cells, ids
 from .layout import Layout
 from .rows import reader
@@ -54,6 +55,12 @@ def of_rows(table: pa.Table, layout: Layout, settings: Settings, kind: str) -> A
     """(rows, C, 2), as `Observations.covariates`, of the `SUBJECTS` or the `VISITS`."""
     each = [_read(table, role, layout, settings)[0] for role in _roles(settings, kind)]
     return np.stack(each, axis=1) if each else None
+
+
+def words(table: pa.Table, layout: Layout, settings: Settings) -> dict[str, str | None]:
+    """For each covariate, a value that shows it to be a category."""
+    roles = _roles(settings, SUBJECTS) | _roles(settings, VISITS)
+    return {name: _read(table, role, layout, settings)[1] for role, name in roles.items()}
 
 
 def of_visits(
@@ -120,6 +127,11 @@ def _read(
         return np.full((len(table), 2), np.nan), None, {}
     column = ids.checked(table[role], layout.labels[role])
     read = replace(reader(role, layout, settings), levels=(), limits="refuse")
+    is_declared = settings.is_category(layout.labels[role]) or pa.types.is_dictionary(
+        table[role].type
+    )
+    if is_declared:
+        column = ids.as_text(column)
     if pa.types.is_temporal(column.type):
         return np.c_[(days := read.times(column)[0]), days], None, {}
     if column.type == pa.bool_():
@@ -138,11 +150,15 @@ def _read(
     hashes = (ids.keys(pa.array(texts, pa.string()), 0) >> np.uint64(11)).astype(float)
     if cells.is_text(column.type):
         word = min((own for own in texts if not cells.is_number(own)), default=None)
+    if is_declared and texts:
+        word = word or min(texts)
     if word is None:
         numbers = read.values(encoded.dictionary).numbers
         both[:-1, 0] = np.where(np.isfinite(numbers), numbers, np.nan)
-    elif all(map(cells.is_date, texts)):
+    elif not is_declared and all(map(cells.is_date, texts)):
         both[:-1, 0], word = read.times(encoded.dictionary)[0], None
+    else:
+        both[:-1][given, 0] = list(map(number_meant, texts))
     both[:-1][given, 1] = hashes
     # Numbers that a typed table keeps as text, such as postal codes, are names.
     if word is None and texts and cells.is_text(column.type) and not layout.from_text:

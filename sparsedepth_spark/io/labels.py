@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
+from ..errors import InputError, Unfittable
 from ..stats import Array
-from . import cells, ids
+from . import cells, ids, matching
 from .layout import Layout
 
 MOST_LABELS = 50
@@ -47,6 +47,7 @@ class Labels:
     counts: Counter[Any]  # of subjects, by the label; None for those that have none
     kind: pa.DataType
     from_text: bool
+    reference: str | None = None  # the label that comes first
 
     def __post_init__(self) -> None:
         if len(self.counts.keys() - {None}) > MOST_LABELS:
@@ -56,20 +57,40 @@ class Labels:
             )
 
     @staticmethod
-    def of(labels: pa.Array, from_text: bool) -> Labels:
+    def of(labels: pa.Array, from_text: bool, reference: str | None) -> Labels:
         values, counts = (column.to_pylist() for column in labels.value_counts().flatten())
-        return Labels(Counter(dict(zip(values, counts, strict=True))), labels.type, from_text)
+        return Labels(
+            Counter(dict(zip(values, counts, strict=True))), labels.type, from_text, reference
+        )
 
     def __add__(self, other: Labels) -> Labels:
-        return Labels(self.counts + other.counts, self.kind, self.from_text)
+        return Labels(self.counts + other.counts, self.kind, self.from_text, self.reference)
 
     @cached_property
     def _ordered(self) -> list[Any]:
-        return sorted(self.counts.keys() - {None}, key=lambda label: (-self.counts[label], label))
+        found = sorted(self.counts.keys() - {None}, key=lambda own: (-self.counts[own], own))
+        if (place := self._place(found)) is not None:
+            found.insert(0, found.pop(place))
+        return found
+
+    def _place(self, labels: list[Any]) -> int | None:
+        if self.reference is None or not labels:
+            return None
+        given, known = [self.reference], pa.array(labels, self.kind)
+        return matching.places(pa.table({"label": given}), pa.table({"label": known}))[0]
+
+    def check_reference(self, fewest: int) -> None:
+        if self.reference is not None and (
+            self._place(self._ordered) is None or self.sizes[0] < fewest
+        ):
+            raise Unfittable(
+                f"--reference-label {self.reference!r} must be a class of {fewest} or more; "
+                f"the labels are {', '.join(map(repr, self._ordered))}"
+            )
 
     @property
     def sizes(self) -> Array:
-        """Largest first, which is the order of the codes."""
+        """The reference's, and then largest first, which is the order of the codes."""
         return np.array([self.counts[label] for label in self._ordered], dtype=np.int64)
 
     @property

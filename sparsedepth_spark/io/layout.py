@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from ..checks import plain as plain
 from ..errors import InputError
 from ..settings import Settings, flag
 from ..stats import Array
@@ -50,11 +51,6 @@ class Layout:
     @property
     def values_a_row(self) -> int:
         return max(len(self.measures), 1) if self.wide_times is None else len(self.wide_times)
-
-
-def plain(name: str) -> str:
-    """A column's name as it is compared."""
-    return " ".join(name.split()).casefold()
 
 
 def find_layout(

@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..settings import Settings
+from . import ids
 from .layout import find_layout
 
 
@@ -32,8 +33,23 @@ def as_table(frame: Any, settings: Settings, valued: bool = True) -> pa.Table:
     return pa.table(arrays, names)
 
 
+def _plain(column: Any) -> Any:
+    """A categorical's values, with the intervals of `pd.cut` as text."""
+    if type(column.cat.categories).__name__ == "IntervalIndex":
+        column = column.cat.rename_categories(list(map(str, column.cat.categories)))
+    return column.astype(object)
+
+
+def without_intervals(frame: Any) -> Any:
+    kinds = {n: type(getattr(own, "categories", None)).__name__ for n, own in frame.dtypes.items()}
+    cut = {name: _plain(frame[name]) for name, kind in kinds.items() if kind == "IntervalIndex"}
+    return frame.assign(**cut) if cut else frame
+
+
 def _to_arrow(column: Any, role: str) -> pa.Array:
     kind = type(column.dtype).__name__
+    if kind == "CategoricalDtype" and "covariate" in role:  # which text is taken to be
+        return ids.as_text(_to_arrow(_plain(column), ""))
     if kind == "SparseDtype":
         column = column.sparse.to_dense()
     elif kind == "PeriodDtype":

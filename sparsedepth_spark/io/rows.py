@@ -62,7 +62,9 @@ def exposure_of(table: pa.Table, layout: Layout, settings: Settings) -> Array | 
         return None
     with naming_subject(table):
         read = replace(reader("exposure", layout, settings), levels=())
-        return read.values(cells.flat(table["exposure"])).numbers
+        column = cells.flat(table["exposure"])
+        is_days = pa.types.is_duration(column.type)
+        return read.times(column)[0] if is_days else read.values(column).numbers
 
 
 def unpack_lists(table: pa.Table, role: str, layout: Layout) -> tuple[pa.Array, Array]:

@@ -20,7 +20,7 @@ READING = (
     *("layout", "by", "label_col", "measure_col", "measures", "id_col", "time_col", "value_col"),
     *("align", "origin_col", "seed", "domain", "intervals", "bands", "band_kind", "depths"),
     *("missing", "limits", "levels", "value_labels", "covariates", "exposure_col", "arrival_col"),
-    *("visit_covariates", "timezone", "start_col", "end_col"),
+    *("visit_covariates", "timezone", "start_col", "end_col", "categories"),
 )
 GROUPS = "groups"  # with `by`, a Parquet folder of the groups' models, each as its two files
 VALUES = "values"  # and one of the values that name them

@@ -29,9 +29,12 @@ def carry_out(task: Task) -> Result:
         raise Unfittable(f"no measure can be fitted ({facts['status']})")
     if ANSWER not in result.tables:
         used = facts["n_observations"] + facts["rows_averaged"]
-        # A daily job's history goes back further than any window.
-        is_limited = task.verb.scores and settings.since is None
-        task.progress.warn(*fit_warnings.of_losses(facts["rows_dropped"], used, is_limited))
+    else:
+        values = task.source.rows * task.source.layout.values_a_row
+        used = max(values - sum(facts["rows_dropped"].values()), 0)
+    # A daily job's history goes back further than any window, and Python counts every such row.
+    is_limited = task.verb.scores and settings.since is None and ANSWER not in result.tables
+    task.progress.warn(*fit_warnings.of_losses(facts["rows_dropped"], used, is_limited))
     if others:
         facts["rows_dropped"] = dict(Counter(facts["rows_dropped"]) + Counter(no_new_visit=others))
         facts["rows_read"] = task.source.rows + others
@@ -57,6 +60,9 @@ def check_names(settings: Settings) -> None:
         )
     if settings.alerts_table is not None and settings.since is None:
         raise InputError("--alerts-table needs --since, which says what is new")
+    for name in settings.categories or ():
+        if settings.model is None and plain(name) not in map(plain, settings.all_covariates):
+            raise InputError(f"--categories names {name!r}, which is not among the covariates")
     if settings.previous and settings.since is None:
         raise InputError("--previous needs --since, which says what is new")
     if settings.measures and "measure" in map(plain, settings.by or ()):

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..engines.base import Engine
 from ..settings import Settings
 from ..stats import Array
@@ -22,9 +24,11 @@ from ..stats.fpca.model import ALL, FpcaModel
 from ..stats.fpca.pseudo_observations import PseudoObservations
 from ..stats.mixed.coding import DAY
 from ..stats.mixed.learning import Learned, read_as
+from ..stats.observations import Observations
 from ..stats.selection.validation import Check
 from .stages import adjustment, fit, fit_warnings, learn, likelihood, predict, rank, repeats
 from .stages.choose import Chosen, choose_fit, is_discrete
+from .stages.labels import FEWEST
 from .stages.learn import Everyone
 from .stages.strategy import Strategy, strategy_for
 from .stages.tally import Tally
@@ -63,6 +67,12 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     _, _, subjects, tally, progress, *_ = part
     progress.warn(*rank.size_warnings(tally.subjects, settings))
     fit.check_fittable(tally)
+    if tally.labels is not None:
+        tally.labels.check_reference(FEWEST)
+    if settings.cluster_col is not None and not tally.clustered:
+        progress.warn(
+            f"--cluster-col {settings.cluster_col!r} is empty, so the tests know no clusters"
+        )
     total, strategy = tally.subjects, strategy_for(settings)
     with progress.stage("choose"):
         pilot, is_apart = fit.pilot_sample(subjects, total), False
@@ -78,10 +88,10 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     found = _estimated(engine, part, everyone, chosen, strategy, settings)
     design, fits = read_as(found.design, in_sample=False), found.fits
     described, said = adjustment.described(subjects, tally, design, settings)
-    progress.warn(*said, *learn.warnings_of(found.learned))
+    progress.warn(*said, *adjustment.of_kinds(tally, settings), *learn.warnings_of(found.learned))
     progress.warn(*fit_warnings.of_law(design), *adjustment.of_gaps(pilot, design))
     rule = ALL if is_apart else strategy.repeats(design.family)
-    fpca = replace(_model(design, fits, tally, settings), repeats=rule)
+    fpca = replace(_model(design, fits, pilot, tally, settings), repeats=rule)
 
     progress.warn(*fit_warnings.of_habits(pilot, fpca, settings))
 
@@ -168,11 +178,18 @@ def _estimated(
     return _Estimate(design, fits, checking, pooled, repairs, tuning, learned)
 
 
-def _model(design: Design, fits: Fits, tally: Tally, settings: Settings) -> FpcaModel:
+def _model(
+    design: Design, fits: Fits, pilot: Observations, tally: Tally, settings: Settings
+) -> FpcaModel:
     tapers = settings.transform == "auto" and design.transform.name != "none"
     tapers &= settings.exposure_col is None  # a rate is not in the range of the counts
     averaged = settings.estimator == "auto" and isinstance(design.transform, Link)
-    return FpcaModel(design, fits, settings.bounds, tally.value_range if tapers else None, averaged)
+    lower, upper = settings.bounds
+    # A score with a greatest value, and none that is negative, is on a scale that starts at zero.
+    is_score = design.family.bounds[1] is not None and np.all(pilot.values % 1 == 0)
+    if design.family.automatic and is_score and lower is None and tally.value_range[0] >= 0:
+        lower = 0.0
+    return FpcaModel(design, fits, (lower, upper), tally.value_range if tapers else None, averaged)
 
 
 def _facts(fpca: FpcaModel, chosen: Chosen, found: _Estimate) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..io import matching
-from ..model.curve_model import JointModel, by_name
+from ..model.curve_model import CurveModel, JointModel, by_name
 from .groups.keys import key_of
 from .groups.models import leading, model_of, row_of
 from .groups.outcome import name_of
@@ -48,6 +48,29 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
         json.loads(documents["summary"]),
         whole.detached,
     )
+
+
+def one_model(whole: Result, values: Sequence[Any]) -> CurveModel | JointModel | None:
+    """That of `one_group`, which a model alone has too."""
+    if whole.facts or not values:
+        return (one_group(whole, values) if values else whole).model
+    model, groups = whole.model, len(whole.settings.by or ())
+    if groups:
+        known = leading(whole.tables[VALUES], groups)
+        key = key_of(matching.spellings(known)[_place(values[:groups], known, "group")])
+        if (row := row_of(whole.tables[MODELS], key)) is None:
+            raise InputError(f"the group {name_of(list(map(str, values[:groups])))} has no model")
+        model = model_of(row)
+    if isinstance(model, JointModel):
+        return model.models[_place(values[-1:], pa.table({"name": model.names}), "measure")]
+    return model
+
+
+def _place(values: Sequence[Any], known: pa.Table, noun: str) -> int:
+    given = pa.table([pa.array([value]) for value in values], known.column_names)
+    if (place := matching.places(given, known)[0]) is None:
+        raise InputError(f"there is no {noun} {name_of(list(map(str, values)))}")
+    return place
 
 
 def one_measure(whole: Result, value: Any) -> Result:

@@ -204,6 +204,16 @@ class Result:
             (staged / "summary.json").write(folder.versioned(self.summary))
         (staged / folder.RECORD).write(folder.versioned(self.record))
 
+    def write_tables_now(self) -> None:
+        """The catalog tables that the settings name, where there is no output folder."""
+        settings, named = self.settings, tables_of(self.settings)
+        for part, name in named.items():
+            self.engine.check_table(name, settings.overwrite, settings.batch is not None)
+            if settings.batch is not None:
+                self.engine.check_batch(self.tables[part].frame(), name)
+        for part, name in named.items():
+            self.engine.write_table(self.tables[part].frame(), name, settings.batch)
+
     def write_tables(self, output: Files) -> None:
         """Copy the published folders into the catalog tables that the settings name."""
         self.engine.changed(str(output))

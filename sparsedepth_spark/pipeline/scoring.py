@@ -153,7 +153,9 @@ class BlockScorer:
             if model.classifier is not None:
                 chances = model.classifier.probabilities(model.fpca.read(observed.data))
                 scored = scored.plus(
-                    predicted=chances.argmax(axis=1), probability=chances.max(axis=1)
+                    predicted=chances.argmax(axis=1),
+                    probability=chances.max(axis=1),
+                    probabilities=chances.T,
                 )
             yield placed(scored, model.depths).plus(**block.having("band", *DESCRIBED).columns)
 

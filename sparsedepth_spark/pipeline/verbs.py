@@ -13,7 +13,7 @@ from .measures.several import SeveralMeasures
 from .ranking import rank_dense, rank_fitted, unranked
 from .result import Computed, Result
 from .scoring import score_part
-from .stages import forecast, tables
+from .stages import adjustment, forecast, tables
 from .stages.ingest import Ingester, ingest
 from .task import Part, Task, Verb
 
@@ -70,7 +70,7 @@ def _monitor(task: Task) -> Result:
 
 def _only_alerts(task: Task, scored: Result) -> Result:
     alerts: Any = scored.tables["alerts"]
-    answer = task.answer(alerts, {})
+    answer = task.answer(alerts, scored.facts["rows_dropped"])
     return replace(
         answer, facts=answer.facts | {"alerts": scored.facts.get("alerts", {"subjects": 0})}
     )
@@ -84,7 +84,11 @@ def _predict(task: Task) -> Result:
     def answered(part: Part) -> Blocks[pa.Table]:
         forecaster = forecast.Forecaster(part.model, at.layout, plain, task.limits)
         size = part.tally.observations + part.tally.empty_subjects
-        return forecaster.checked(part.subjects, size, measures.wanted(at, part.name))
+        said = adjustment.described(part.subjects, part.tally, part.model.fpca.design, plain)[1]
+        # A covariate that the observations lack is taken from the wanted rows.
+        task.progress.warn(*(own for own in said if "have none" not in own))
+        wanted = measures.wanted(at, part.name)
+        return forecaster.checked(part.subjects, size, wanted, task.progress.warn)
 
     found = [*measures.each("predict", answered).values(), *measures.unanswered(at)]
     return task.answer(_forecasts(task, found), measures.dropped)

@@ -51,6 +51,10 @@ def summary(record: RunRecord) -> str:
                 f"subject's own mean; 95% limits hold {check['coverage']:.0%}"
             )
     lines += (f"{n}: {measure_in_words(own)}" for n, own in record.get("measures", {}).items())
+    if kinds := [
+        f"{name} is a {own['kind']}" for name, own in record.get("covariates", {}).items()
+    ]:
+        lines.append(f"covariates: {', '.join(kinds)}")
     if "comparison" in record:
         lines += comparison_in_words(record["comparison"])
     if record["ranks"]["method"] == "sketch":

@@ -119,3 +119,28 @@ def test_scores_rebuild_the_curves_and_components_are_the_true_ones(knots, tmp_p
     assert np.stack(by_id(model.transform(rows[rows["id"] < 4]))["scores"]) == pytest.approx(
         scores[:3]
     )
+
+
+def test_since_may_be_a_numpy_date(rows):
+    dated = rows.assign(time=pd.Timestamp("2024-01-01") + pd.to_timedelta(rows["time"], "D"))
+    model = SparseDepth(**QUICK).fit(dated)
+    expected = model.monitor(dated, since="2024-03-01")
+    assert len(expected) and model.monitor(dated, since=np.datetime64("2024-03-01")).equals(
+        expected
+    )
+
+
+def test_an_exposure_may_be_a_duration(rows):
+    days = 1 + rows["time"] % 5
+    counts = rows.assign(value=np.random.default_rng(0).poisson(3 * days))
+    one, other = (
+        SparseDepth(bootstrap=0, alpha=0.3, exposure_col="span").fit(counts.assign(span=own)).depth
+        for own in (days, pd.to_timedelta(days, "D"))
+    )
+    pd.testing.assert_frame_equal(one, other)
+
+
+def test_a_model_folder_is_enough_to_load(rows, model, tmp_path):
+    model.save(tmp_path / "all")
+    alone = load((tmp_path / "all" / "model").rename(tmp_path / "alone"))
+    pd.testing.assert_frame_equal(alone.transform(rows), model.transform(rows))

@@ -219,3 +219,23 @@ def test_a_rare_class_is_judged_by_the_roc_area():
     record = model.info["comparison"]["classifier"]
     assert record["accuracy"] < record["baseline"] + 0.005 and 0.8 < record["roc_area"] < 0.97
     assert not model.info["warnings"] and "ROC area" in model.report()
+
+
+def test_the_reference_is_chosen_and_each_class_has_a_probability(apart):
+    model = fitted(apart, reference_label="b")
+    lower = model.differences.query("label == 'a'")["difference"]
+    assert set(model.differences["label"]) == {"a", "c"} and lower.mean() == pytest.approx(
+        -2, abs=0.4
+    )
+    found = model.transform(apart)
+    each = pd.DataFrame(list(map(dict, found["probabilities"])))
+    np.testing.assert_allclose(each.sum(axis=1), 1)
+    assert sorted(each) == list("abc") and list(each.idxmax(axis=1)) == list(found["predicted"])
+    with pytest.raises(InputError, match="--reference-label 'd' must be a class"):
+        fitted(apart, reference_label="d")
+
+
+@pytest.mark.parametrize(("empty", "said"), [(False, "too few clusters"), (True, "is empty")])
+def test_clusters_that_cannot_serve_are_named(apart, empty, said):
+    model = fitted(apart.assign(cage=None if empty else apart["label"]), cluster_col="cage")
+    assert any(said in own for own in model.info["warnings"])

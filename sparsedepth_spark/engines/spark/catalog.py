@@ -131,7 +131,11 @@ def _without_later(frame: DataFrame, fields: list[StructField]) -> DataFrame:
     """A table from an earlier release keeps its columns, on which its readers may rely."""
     absent = set(frame.columns) - {field.name for field in fields}
     return frame.drop(
-        *(own for own in absent if own.rstrip("_") in ("q_value", "reason", "centile"))
+        *(
+            own
+            for own in absent
+            if own.rstrip("_") in ("q_value", "reason", "centile", "probabilities")
+        )
     )
 
 

@@ -30,7 +30,7 @@ def library(module: str, package: str) -> Any:
 
 def named_columns(settings: Settings) -> set[str]:
     """Those that the input must have."""
-    names = [settings.id_col, *(settings.by or ())]
+    names = [settings.id_col, *(settings.by or ()), *settings.all_covariates]
     names += [settings.origin_col or "", settings.label_col or "", settings.measure_col or ""]
     if settings.layout != "wide":
         names += [settings.time_col, *(settings.measures or [settings.value_col])]

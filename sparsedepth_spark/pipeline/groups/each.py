@@ -24,6 +24,7 @@ from .models import model_of
 from .outcome import KEYED, Totals, name_of, rows_about
 from .routing import Group, Routes
 
+_MOST_SHOWN = 20  # of the groups' own warnings
 _TABLES = (*folder.TABLES, MODELS, ANSWER)
 
 
@@ -49,7 +50,7 @@ def for_each_group(task: Task) -> Result:
             found[name].append(blocks)
 
     total = reduce(Totals.__add__, totals)
-    progress.warn(*_warnings(task.verb, total))
+    progress.warn(*_warnings(task.verb, total, ANSWER in found))
     names = [sources[0].layout.labels[role] for role in sources[0].layout.by]
     leading = routes.values.rename_columns(names).schema
     parts: tables.Parts = {
@@ -71,7 +72,7 @@ def for_each_group(task: Task) -> Result:
     return Result(engine, settings, progress, facts, computed(engine, parts), None, summary)
 
 
-def _warnings(verb: Verb, total: Totals) -> Iterator[str]:
+def _warnings(verb: Verb, total: Totals, is_answer: bool) -> Iterator[str]:
     counts = total.counts
     if counts["groups_not_ranked"]:
         some = "; ".join(f"{name_of(e['values'])}: {e['status']}" for e in total.failed)
@@ -81,10 +82,13 @@ def _warnings(verb: Verb, total: Totals) -> Iterator[str]:
             f"groups without depths: {counts['groups_not_ranked']:,}, with "
             f"{counts['subjects_not_ranked']:,} subjects ({some})"
         )
-    for own in total.listed:
-        shifts = (said for said in own["warnings"] if "share a shift" in said)
-        yield from (f"{name_of(own['values'])}: {said}" for said in shifts)
-    if counts["groups_with_warnings"]:
+    # An answer has no table of groups to hold their warnings.
+    each = ((own["values"], said) for own in total.listed for said in own["warnings"])
+    shown = [f"{name_of(v)}: {said}" for v, said in each if is_answer or "share a shift" in said]
+    yield from shown[:_MOST_SHOWN]
+    if len(shown) > _MOST_SHOWN:
+        yield f"and more warnings, of {counts['groups_with_warnings']:,} groups in all"
+    if counts["groups_with_warnings"] and not is_answer:
         yield f"groups with warnings of their own, in groups/: {counts['groups_with_warnings']:,}"
 
 

@@ -10,7 +10,7 @@ from ...engines.base import Blocks, Source
 from ...errors import Unfittable
 from .. import scoring
 from ..result import Computed, Result
-from ..stages import tables
+from ..stages import adjustment, tables
 from ..stages.ingest import ingest
 from ..stages.tally import Tally
 from ..task import Part, Task
@@ -50,6 +50,9 @@ class OneMeasure:
     def transformed(self) -> Computed:
         """With the curves. Nothing stays cached."""
         settings, model, tally = self.task.settings, self.task.model, self.part.tally
+        self.task.progress.warn(
+            *adjustment.described(self.part.subjects, tally, model.fpca.design, settings)[1]
+        )
         names, words = tables.scored_columns(settings), tables.label_words(settings, tally, model)
         fpca = None if settings.no_curves else model.fpca
         table = tables.Table(tally.output_id_type, names, fpca, None, settings.band_kind, words)

@@ -1,6 +1,7 @@
 """What is counted and said of covariates and exposure."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from ...stats import Array
 from ...stats.diagnostics import sampling
 from ...stats.fpca.bands import reach_of
 from ...stats.fpca.design import Design
-from ...stats.mixed.coding import SUBJECT, VISIT, Covariate
+from ...stats.mixed.coding import SUBJECT, TRUTH, VISIT, Covariate
 from ...stats.mixed.columns import Columns
 from ...stats.mixed.learning import Learner
 from ...stats.mixed.terms import Term
@@ -51,31 +52,67 @@ def learner_for(pilot: Observations, tally: Tally, settings: Settings) -> Learne
     return Learner(Columns.of(found, pilot))
 
 
-def _terms(design: Design, tally: Tally, settings: Settings) -> Iterator[tuple[str, Term]]:
+def _terms(
+    design: Design, given: Collection[str], settings: Settings
+) -> Iterator[tuple[str, Term]]:
     """By the names that this input gives them."""
     names = {SUBJECT: settings.covariates or (), VISIT: settings.visit_covariates or ()}
     for term in design.terms.named if design.terms else ():
         name = (own := names[term.covariate.role]) and own[term.covariate.column]
-        if name in tally.covariates:
+        if name in given:
             yield str(name), term
 
 
 def check(tally: Tally, design: Design, settings: Settings) -> None:
     """That new data's covariates are of the fitted kinds."""
-    for name, term in _terms(design, tally, settings):
+    for name, term in _terms(design, tally.covariates, settings):
         word = tally.covariates[name].word
-        if term.covariate.levels is None and word is not None and not cells.is_number(word):
-            raise InputError(
-                f"the covariate {name!r} was fitted as a number, but holds {word!r}: give "
-                "--missing if that is a code"
-            )
+        _check_word(name, term.covariate, word)
+
+
+def _check_word(name: str, fitted: Covariate, word: str | None) -> None:
+    if (
+        fitted.levels is None
+        and word is not None
+        and not cells.is_number(word)
+        and word.lower() not in TRUTH
+    ):
+        raise InputError(
+            f"the covariate {name!r} was fitted as a number, but holds {word!r}: give "
+            "--missing if that is a code"
+        )
+
+
+def of_wanted(
+    wanted: Observations,
+    words: dict[str, str | None],
+    design: Design,
+    settings: Settings,
+    with_missing: bool,
+) -> Counter[tuple[str, str]]:
+    """What is odd about the covariates of rows that are asked for, by the name and the outcome."""
+    counts = Counter[tuple[str, str]]()
+    for name, term in _terms(design, words, settings):
+        own = term.covariate
+        _check_word(name, own, words[name])
+        values = own.values(wanted)
+        counts[name, "outside" if own.levels is None else "unseen"] = int(own.unknown(values).sum())
+        counts[name, "missing"] = int(np.isnan(values).sum()) * with_missing
+    return +counts
+
+
+def warnings_of(counts: Mapping[tuple[str, str], int], noun: str) -> Iterator[str]:
+    for (name, why), count in counts.items():
+        yield f"the covariate {name!r}: {count:,} {noun} {_OUTCOMES[why]}"
 
 
 def described(
     subjects: Blocks[Observed], tally: Tally, design: Design, settings: Settings
 ) -> tuple[dict[str, Any], list[str]]:
     """For `run.json`, and the warnings."""
-    if not (each := {name: term.covariate for name, term in _terms(design, tally, settings)}):
+    if not (
+        each := {name: term.covariate for name, term in _terms(design, tally.covariates, settings)}
+    ):
         return {}, []
 
     def unknown(block: Observed) -> Array:
@@ -95,6 +132,19 @@ def described(
             if n
         ]
     return {"covariates": facts}, said
+
+
+def of_kinds(tally: Tally, settings: Settings) -> Iterator[str]:
+    """A few words among many numbers make a category, whose levels then have no order."""
+    for name, census in tally.covariates.items():
+        words = sorted(own for own in census.texts.values() if not cells.is_number(own))
+        numbers = len(census.texts) - len(words)
+        if census.word and 0 < 3 * len(words) <= numbers and not settings.is_category(name):
+            yield (
+                f"the covariate {name!r} holds {numbers:,} different numbers, but also "
+                f"{words[0]!r}, so it is fitted as a category and its order is lost. To fit a "
+                "number, replace the words or give them to --missing; or else give --categories"
+            )
 
 
 def effects_table(design: Design | None) -> pa.Table:

@@ -1,6 +1,7 @@
 """Subjects' curves at times of the caller's choosing."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from ...settings import Settings
 from ...stats import Array
 from ...stats.fpca.model import Limits
 from ...stats.observations import Observations, offsets_of
+from . import adjustment
 from .block import Observed
 from .ingest import within
 
@@ -55,14 +57,14 @@ class Forecaster:
     limits: Limits = Limits("noise")  # noqa: RUF009
 
     def checked(
-        self, subjects: Blocks[Observed], observations: int, at: Source
+        self, subjects: Blocks[Observed], observations: int, at: Source, warn: Callable[..., None]
     ) -> Blocks[pa.Table]:
         """A row for each wanted row. Subjects and their wanted rows meet by the hash of the id.
 
         Bad times are refused now, and not when the caller comes to use the frame.
         """
         if at.rows:
-            at.ungrouped().map(lambda table: len(self.times(table))).sum()
+            warn(*adjustment.warnings_of(at.ungrouped().map(self.strange).sum() or {}, "rows"))
         rows = observations + at.rows
         groups = np.uint64(1 + rows // _ROWS_A_GROUP)
 
@@ -80,6 +82,12 @@ class Forecaster:
         if observations:
             sent = sent.union(subjects.flat_map(send_subjects))
         return sent.regroup(self._answer, 32 * rows)
+
+    def strange(self, table: pa.Table, with_missing: bool = False) -> Counter[tuple[str, str]]:
+        """See `adjustment.of_wanted`."""
+        wanted, design = self.wanted(table, self.times(table))[0], self.model.fpca.design
+        words = covariates.words(table, self.layout, self.settings)
+        return adjustment.of_wanted(wanted, words, design, self.settings, with_missing)
 
     def times(self, table: pa.Table) -> Array:
         """The wanted times, as the observations' are before any origin is taken off."""

@@ -145,10 +145,13 @@ class Ingester:
             covariates=census | more,
             with_new=0 if new is None else len(np.unique(owners[new])),
             is_dated=is_dated,
+            clustered=0 if clusters is None else int(np.sum(clusters != ids.keys(subjects, 2))),
         )
         if labelled is not None:
             seen = labelled.filter(pa.array(counts > 0))
-            tally = replace(tally, labels=Labels.of(seen, self.layout.from_text))
+            tally = replace(
+                tally, labels=Labels.of(seen, self.layout.from_text, self.settings.reference_label)
+            )
         yield Partial(tally)
         data = Observations(keys, offsets_of(counts), times, values, limits)
         data = replace(data, covariates=described, exposure=exposure, new=new)

@@ -24,6 +24,7 @@ from .learn import Everyone
 
 FEWEST = 10  # subjects in a class that is compared
 _TRAINING, _FEWEST_TRAINING = 4_000, 200  # subjects in all, and in a class that has them
+_FEWEST_CLUSTERS = 3
 _SIGNIFICANT = 0.01
 _PLOTTED = 1_500  # subjects
 _CURVE = ("time", "difference", "lower", "upper")
@@ -84,6 +85,9 @@ def compare(
         comparer = _at_equal_covariates(fpca, replace(everyone, subjects=subjects), sizes)
     gathered = subjects.map(lambda block: _gather(block, comparer, sizes)).sum()
     sums = [gathered.sums[code] for code in range(len(sizes))]
+    counts = [
+        None if own.mean.clusters is None else own.mean.clusters.any(axis=1).sum() for own in sums
+    ]
     tests, profiles = comparer.tests(sums), list(map(comparer.profile, sums))
     differ = tests["any"][1] < _SIGNIFICANT, tests.pop(COVARIANCE)[1] < _SIGNIFICANT
     train = partial(_train, fpca=fpca, sizes=sizes, differ=differ)
@@ -105,7 +109,7 @@ def compare(
         "depths": _depth_in_each(sample, fpca, len(sizes)),
     }
     tables = tables_of(labels.values, heading, fpca.design.grid, tests, differences)
-    warnings = list(_warnings(facts))
+    warnings = [*_warnings(facts), *_of_clusters(dict(zip(names, counts, strict=False)))]
     return Compared(labels.values[: len(sizes)], classifier, facts, curves, tables, warnings)
 
 
@@ -193,6 +197,18 @@ def tables_of(
         "comparison": pa.table([list(TESTS), *numbers], ["test", "statistic", "p_value"]),
         "differences": pa.table([labels, *curves], [heading, *_CURVE]),
     }
+
+
+def _of_clusters(counts: dict[str, Any]) -> Iterator[str]:
+    few = [
+        f"{name!r} has {n}" for name, n in counts.items() if n is not None and n < _FEWEST_CLUSTERS
+    ]
+    if few:
+        yield (
+            f"these classes have too few clusters to be compared: {', '.join(few)}. A difference "
+            "between classes cannot be told from one between clusters, so trust neither the tests "
+            "nor the limits"
+        )
 
 
 def _warnings(facts: dict[str, Any]) -> Iterator[str]:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from ...checks import OTHER_DEPTHS
 from ...engines.base import Blocks, Engine
+from ...io.ids import as_text
 from ...io.rows import as_stamps
 from ...model.curve_model import CurveModel
 from ...settings import Settings
@@ -27,6 +28,7 @@ from .tally import Tally
 _TYPES = {
     "n_obs": pa.int64(),
     "rank": pa.int64(),
+    "probabilities": pa.map_(pa.string(), pa.float64()),
     "outlier": pa.bool_(),
     "shape_outlier": pa.bool_(),
     **dict.fromkeys(
@@ -101,12 +103,20 @@ class Table:
         if self.q_values is not None and "p_value" in block.columns:
             block = block.plus(q_value=self.q_values(block["p_value"]))
         columns = [
-            _column(block[name], self._words.get(name))
+            _by_class(block[name], self.words["predicted"].values)
+            if name == "probabilities" and name in block.columns
+            else _column(block[name], self._words.get(name))
             if name in block.columns
             else pa.nulls(len(block), kind)
             for name, kind in zip(self.names, schema.types[1:], strict=True)
         ]
         return pa.table([block.ids.cast(self.id_type), *columns], schema=schema)
+
+
+def _by_class(values: Array, labels: pa.Array) -> pa.Array:
+    offsets = np.arange(values.shape[1] + 1, dtype=np.int32) * len(values)
+    names = as_text(labels).take(np.tile(np.arange(len(values)), values.shape[1]))
+    return pa.MapArray.from_arrays(offsets, names, values.T.ravel())
 
 
 def _column(values: Array, words: Words | None) -> pa.Array:
@@ -203,6 +213,7 @@ def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
         "q_value",
         *labels,
         "centile",
+        *["probabilities"] * (labels == CLASSIFIED),
     )
 
 
@@ -217,9 +228,10 @@ def label_words(settings: Settings, tally: Tally, model: CurveModel | None) -> d
 def scored_columns(settings: Settings) -> tuple[str, ...]:
     """Of `transform`, which gives one table. It has no q, which depends on the rest of a batch."""
     columns = tuple(name for name in depth_columns(settings, scored=True) if name != "q_value")
-    columns, later = columns[:-1], columns.index("p_value")
+    latest, later = columns[columns.index("centile") :], columns.index("p_value")
+    columns = columns[: -len(latest)]
     arrays = () if settings.no_curves else curves(settings)
-    return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores, "centile")
+    return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores, *latest)
 
 
 def of_subjects(

@@ -50,6 +50,7 @@ class Tally:
     covariates: dict[str, Census] = field(default_factory=dict)
     with_new: int = 0  # subjects that have a new row
     is_dated: bool = False  # what --since is compared with
+    clustered: int = 0  # subjects that name a cluster
 
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
@@ -80,6 +81,7 @@ class Tally:
             | {n: own + other.covariates.get(n, Census()) for n, own in self.covariates.items()},
             self.with_new + other.with_new,
             self.is_dated or other.is_dated,
+            self.clustered + other.clustered,
         )
 
     @property

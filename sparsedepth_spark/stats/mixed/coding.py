@@ -3,8 +3,10 @@ is one level. The last row is for a missing value."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -15,8 +17,16 @@ from ..observations import Observations
 # What a covariate describes. The time and the day are covariates too, and so is a constant.
 SUBJECT, VISIT, TIME, DAY, CONSTANT = "subject", "visit", "time", "day", "constant"
 _LEVELS = np.r_[0, 0.002, 0.01, 0.03, np.linspace(0.07, 0.93, 11), 0.97, 0.99, 0.998, 1]
+TRUTH = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _MARGIN = 0.5  # of the fitted range, over which a straight effect goes on
 _STRAY = 3.0  # widths of the bulk, beyond which a number is not in the fitted range
+
+
+def number_meant(text: str) -> float:
+    try:
+        return float(TRUTH.get(text.lower(), text))
+    except ValueError:
+        return np.nan
 
 
 @dataclass(frozen=True)
@@ -71,7 +81,21 @@ class Covariate:
         given = {SUBJECT: data.covariates, VISIT: data.visit_covariates}.get(self.role)
         if given is None:
             return np.full(len(data if self.by_subject else data.times), np.nan)
-        return given[:, self.column, int(self.levels is not None)]
+        numbers, hashes = given[:, self.column].T
+        if self.levels is None:
+            return numbers
+        # A level that is spelled otherwise, as 1.0 for 1 or for true, is known by its number.
+        if len(odd := np.flatnonzero(self.unknown(hashes) & ~np.isnan(numbers))):
+            hashes, meant = hashes.copy(), self._by_number
+            hashes[odd] = [meant.get(*own) for own in zip(numbers[odd], hashes[odd], strict=True)]
+        return hashes
+
+    @cached_property
+    def _by_number(self) -> dict[float, float]:
+        """The hash of the level that means each number, where only one does."""
+        numbers = list(map(number_meant, self.levels or ()))
+        counts = Counter(numbers)
+        return {n: own for n, own in zip(numbers, self.knots, strict=True) if counts[n] == 1}
 
     def unknown(self, values: Array) -> Array:
         """A category that the fit never saw, or a number far outside its range."""

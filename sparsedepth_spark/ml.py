@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -22,11 +22,15 @@ from pyspark.ml.util import (
 from .api import frames
 from .api.estimator import SparseDepth, fitted_of, scoring_with
 from .api.keywords import PLACES
+from .errors import InputError
 from .io.files import Files
 from .model.fitted import FittedModel
 from .settings import Settings
 
 __all__ = ["SparseDepthEstimator", "SparseDepthModel"]
+
+_TABLES = "depth_table", "curves_table", "alerts_table"
+_OF_THE_FIT = "where", "batch", "since", "previous", *_TABLES
 
 
 def _params_of(verb: str) -> Callable[[Any], Any]:
@@ -42,7 +46,13 @@ def _params_of(verb: str) -> Callable[[Any], Any]:
 
 
 def _keywords(stage: Params) -> dict[str, Any]:
-    return {param.name: value for param, value in stage.extractParamMap().items()}
+    """Those that were set. The defaults of some depend on others."""
+    return {param.name: stage.getOrDefault(param) for param in stage.params if stage.isSet(param)}
+
+
+def _with_defaults(stage: Params, fitted: Mapping[str, Any]) -> None:
+    usual = SparseDepth().get_params() | dict(fitted)
+    stage._setDefault(**{param.name: usual[param.name] for param in stage.params})
 
 
 @_params_of("run")
@@ -51,7 +61,11 @@ class SparseDepthEstimator(Estimator, DefaultParamsReadable, DefaultParamsWritab
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
+        _with_defaults(self, {})
         self.setParams(**settings)
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
 
     def setParams(self, **settings: Any) -> SparseDepthEstimator:
         checked = SparseDepth(**(_keywords(self) | settings))._settings  # in types that JSON has
@@ -61,11 +75,12 @@ class SparseDepthEstimator(Estimator, DefaultParamsReadable, DefaultParamsWritab
         given = _keywords(self)
         fitted = SparseDepth(**given).fit(dataset)
         try:
-            model = SparseDepthModel(fitted_of(fitted))
+            model = SparseDepthModel(fitted_of(fitted))._resetUid(self.uid)
+            fitted._result.write_tables_now()
         finally:
             fitted.close()
-        # The model has those that say how its data are read. A condition was for the fit alone.
-        others = given.keys() - {*model.fitted.settings, "where"}
+        # The model has those that say how its data are read. The others were for the fit alone.
+        others = given.keys() - {*model.fitted.settings, *_OF_THE_FIT}
         return model._set(
             **{n: given[n] for n in others if isinstance(getattr(model, n, None), Param)}
         )
@@ -79,9 +94,18 @@ class SparseDepthModel(Model, MLReadable, MLWritable):
     def __init__(self, fitted: FittedModel) -> None:
         super().__init__()
         self.fitted = fitted
+        _with_defaults(self, fitted.settings)
 
     def _transform(self, dataset: Any) -> Any:
-        return scoring_with(self.fitted, **_keywords(self)).transform(dataset)
+        given = _keywords(self)
+        if named := [name for name in _TABLES if given.get(name)]:
+            raise InputError(f"{named[0]} is for the fit: write the result of transform yourself")
+        model = scoring_with(self.fitted, **given)
+        found = model.transform(dataset)
+        # Nobody could free a cache later, and Spark computes again what it held. Files must stay.
+        if not given.get("scratch"):
+            model.close()
+        return found
 
     def write(self) -> MLWriter:
         return _Writer(self)
@@ -92,14 +116,18 @@ class SparseDepthModel(Model, MLReadable, MLWritable):
 
 
 def _folder(spark: Any, path: str) -> Files:
-    return frames.engine_named("spark", None, spark).files(path) / "model"
+    return frames.engine_named("spark", None, spark).files(path)
 
 
 class _Writer(DefaultParamsWriter):
+    def _handleOverwrite(self, path: str) -> None:
+        """PySpark's own goes through the JVM, which a Connect session has none of."""
+        _folder(self.sparkSession, path).delete()
+
     def saveImpl(self, path: str) -> None:
         super().saveImpl(path)
-        model: Any = self.instance
-        model.fitted.save(_folder(self.sparkSession, path))
+        if isinstance(self.instance, SparseDepthModel):
+            self.instance.fitted.save(_folder(self.sparkSession, path) / "model")
 
 
 class _Reader(MLReader):
@@ -107,6 +135,6 @@ class _Reader(MLReader):
         spark: Any = self.sparkSession
         # PySpark 3.5 reads through the context, which a Connect session has none of.
         metadata = DefaultParamsReader.loadMetadata(path, getattr(spark, "_sc", spark))
-        model = SparseDepthModel(FittedModel.load(_folder(self.sparkSession, path)))
+        model = SparseDepthModel(FittedModel.load(_folder(self.sparkSession, path) / "model"))
         DefaultParamsReader.getAndSetParams(model._resetUid(metadata["uid"]), metadata)
         return model

@@ -11,6 +11,7 @@ from sparsedepth_spark import InputError, SparseDepth
 from sparsedepth_spark.cli import main
 from sparsedepth_spark.engines.spark import shipping
 from sparsedepth_spark.engines.spark.blocks import SparkBlocks
+from sparsedepth_spark.ml import SparseDepthEstimator
 from sparsedepth_spark.pipeline import scoring
 
 
@@ -64,6 +65,10 @@ if __name__ == "__main__":
     SparkBlocks.flat_map = marking
     score = ["score", "--model", f"{folder}/job", "--output", f"{folder}/scores"]
     assert main([*score, "--input-table", "visits"]) == 0
+
+    stage = SparseDepthEstimator(estimator="moments", bootstrap=2).fit(rows)
+    for _ in range(2):
+        stage.write().overwrite().save(f"{folder}/stage")
 
     # Only the server reaches this place.
     assert main([*score, "--overwrite", "--input", "viewfs://lake/delta/day=a"]) == 2

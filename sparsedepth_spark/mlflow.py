@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
 import tempfile
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+import pyarrow as pa
 
 from .api.estimator import SparseDepth, fitted_of, scoring_with
 from .errors import InputError
 from .io.files import ArrowFiles
 from .model.fitted import FittedModel
+from .pipeline.stages import tables
+from .settings import Settings
 from .version import VERSION
 
 __all__ = ["load_model", "log_model", "save_model"]
 
 FLAVOR_NAME = "sparsedepth"
-_DATA = "model"
+_DATA, _CODE = "model", "code"
+_LIBRARIES = "matplotlib", "numba", "numpy", "pandas", "pyarrow", "scipy", "threadpoolctl"
+_TYPES = {pa.int64(): "long", pa.float64(): "double", pa.bool_(): "boolean", pa.string(): "string"}
 
 
 def save_model(
@@ -26,28 +36,112 @@ def save_model(
     *,
     mlflow_model: Any = None,
     signature: Any = None,
-    pip_requirements: list[str] | None = None,
+    input_example: Any = None,
+    pip_requirements: Sequence[str] | str | os.PathLike[str] | None = None,
+    extra_pip_requirements: Sequence[str] | str | os.PathLike[str] | None = None,
+    conda_env: Any = None,
+    code_paths: Sequence[str] | None = None,
     metadata: dict[str, Any] | None = None,
 ) -> None:
-    """Into a new local folder. `pip_requirements` says where a server is to get this package."""
+    """Into a new local folder, with this package's own code. The keywords mean what they do for
+    MLflow's own flavours. The default requirements are the libraries that scoring needs."""
     from mlflow import models, pyfunc
+    from mlflow.models.utils import _save_example
 
     folder, fitted = Path(path), fitted_of(model)
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty: choose another path")
     fitted.save(ArrowFiles.at(str(folder / _DATA)))
-    needed = pip_requirements or [f"sparsedepth-spark[mlflow]=={VERSION}"]
-    (folder / "requirements.txt").write_text("".join(f"{line}\n" for line in needed))
-    python = "{}.{}.{}".format(*sys.version_info)
-    (folder / "python_env.yaml").write_text(
-        f"python: {python}\nbuild_dependencies: [pip]\ndependencies: ['-r requirements.txt']\n"
-    )
+    _save_environment(folder, pip_requirements, extra_pip_requirements, conda_env)
+    for source in (Path(__file__).parent, *map(Path, code_paths or ())):
+        _copy(source, folder / _CODE / source.name)
     described = mlflow_model or models.Model()
-    described.signature = signature or described.signature
-    described.metadata = metadata or described.metadata
-    described.add_flavor(FLAVOR_NAME, data=_DATA, version=VERSION)
-    pyfunc.add_to_model(described, __name__, data=_DATA, python_env="python_env.yaml")
+    if input_example is not None:
+        _save_example(described, input_example, str(folder))
+    if signature is None:  # and False asks for none
+        signature = described.signature or _signature(fitted, input_example)
+    described.signature, described.metadata = signature or None, metadata or described.metadata
+    described.add_flavor(FLAVOR_NAME, data=_DATA, code=_CODE, version=VERSION)
+    environments = {"conda_env": "conda.yaml", "python_env": "python_env.yaml"}
+    pyfunc.add_to_model(described, __name__, data=_DATA, code=_CODE, **environments)
     described.save(str(folder / "MLmodel"))
+
+
+def _copy(source: Path, target: Path) -> None:
+    if source.is_dir():
+        shutil.copytree(
+            source, target, ignore=shutil.ignore_patterns("__pycache__", "machine_code")
+        )
+    elif source.is_file():
+        shutil.copy(source, target)
+    else:
+        raise InputError(f"{source} is no file or folder, so it cannot be stored with the model")
+
+
+def _save_environment(folder: Path, wanted: Any, extra: Any, conda_env: Any) -> None:
+    """By the functions that MLflow's guide to new flavours uses."""
+    import yaml
+    from mlflow.utils import environment
+
+    wanted, extra = (
+        os.fspath(own) if isinstance(own, os.PathLike) else own for own in (wanted, extra)
+    )
+    environment._validate_env_arguments(conda_env, wanted, extra)
+    if conda_env is None:
+        default = [f"{name}=={version(name)}" for name in _LIBRARIES]
+        conda_env, needed, limits = environment._process_pip_requirements(default, wanted, extra)
+    else:
+        conda_env, needed, limits = environment._process_conda_env(conda_env)
+    (folder / "conda.yaml").write_text(yaml.safe_dump(conda_env))
+    (folder / "requirements.txt").write_text("".join(f"{line}\n" for line in needed))
+    if limits:
+        (folder / "constraints.txt").write_text("".join(f"{line}\n" for line in limits))
+    environment._PythonEnv.current().to_yaml(str(folder / "python_env.yaml"))
+
+
+def _signature(fitted: FittedModel, example: Any) -> Any:
+    """An example gives the columns' types. Without one they may be of any, as for `transform`."""
+    from mlflow import models
+    from mlflow.types import schema
+
+    if example is not None:
+        answer = scoring_with(fitted).transform(example)
+        return models.ModelSignature(
+            models.infer_signature(example).inputs, _outputs(fitted, answer)
+        )
+    settings = Settings.of(fitted.settings)
+    if settings.layout != "long" or not hasattr(schema, "AnyType"):
+        warnings.warn(
+            "the model has no signature: give input_example, for Unity Catalog", stacklevel=3
+        )
+        return None
+    names = [settings.id_col, settings.time_col, *(settings.measures or [settings.value_col])]
+    names += [*(settings.by or ()), *settings.all_covariates]
+    more = "measure_col", "origin_col", "exposure_col", "start_col", "end_col"
+    names += filter(None, (getattr(settings, name) for name in more))
+    inputs = schema.Schema([schema.ColSpec(schema.AnyType(), own) for own in dict.fromkeys(names)])
+    return models.ModelSignature(inputs, _outputs(fitted, None))
+
+
+def _outputs(fitted: FittedModel, answer: Any) -> Any:
+    """A column that is null throughout an example still has its type."""
+    from mlflow import models
+    from mlflow.types import schema
+
+    settings = Settings.of(fitted.settings)
+    names = [own for own in tables.scored_columns(settings) if answer is None or own in answer]
+    id_type = (
+        schema.AnyType()
+        if answer is None
+        else models.infer_signature(answer[["id"]]).inputs.inputs[0].type
+    )
+    specs: list[Any] = [schema.ColSpec(id_type, "id")]
+    for field in tables.Table(pa.null(), tuple(names)).schema.remove(0):
+        is_list = pa.types.is_list(field.type)
+        if field.name not in ("predicted", "probabilities"):  # which are of the labels' own type
+            kind = schema.Array(schema.DataType.double) if is_list else _TYPES[field.type]
+            specs.append(schema.ColSpec(kind, field.name, required=False))
+    return schema.Schema(specs)
 
 
 def log_model(
@@ -62,7 +156,7 @@ def log_model(
 
 
 def load_model(model_uri: str, dst_path: str | None = None) -> SparseDepth:
-    """One that can `transform` and `predict`."""
+    """One that can `transform`, `predict` and give `centiles`."""
     from mlflow import artifacts
 
     with tempfile.TemporaryDirectory() as scratch:

@@ -26,6 +26,12 @@ mlflow.set_tracking_uri(sys.argv[1])
 mlflow.pyfunc.load_model(sys.argv[2]).predict(pandas.read_parquet("in")).to_parquet("scored")
 """
 
+FROM_ITS_CODE = """
+import os, sys, mlflow, pandas
+mlflow.pyfunc.load_model("model").predict(pandas.read_parquet("in")).to_parquet("scored")
+assert os.path.abspath(sys.modules["sparsedepth_spark"].__file__).startswith(os.getcwd())
+"""
+
 
 @pytest.fixture(scope="module")
 def rows():
@@ -94,3 +100,52 @@ def test_a_logged_model_is_served_as_transform(rows, more, tmp_path, monkeypatch
         load_model(uri).report()
     with pytest.raises(InputError, match="not empty"):
         save_model(model, "again")
+
+
+def test_spark_ml_keeps_to_its_conventions(spark, rows, tmp_path):
+    from sparsedepth_spark.ml import SparseDepthEstimator
+
+    frame, cached = spark.createDataFrame(rows), spark.sparkContext._jsc.getPersistentRDDs
+    stage = SparseDepthEstimator(**QUICK, by="site", depth_table="ml_depth")
+    model = stage.fit(frame)
+    assert spark.table("ml_depth").count() == 60 and model.uid == stage.uid
+    assert stage.getOrDefault("id_col") == model.getOrDefault("id_col") == "id"
+    before = cached().size()
+    assert model.transform(frame).count() == 60 and cached().size() <= before
+    with pytest.raises(InputError, match="depth_table is for the fit"):
+        model.transform(frame, {model.depth_table: "other"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("with_example", [False, True])
+def test_a_saved_model_has_what_a_registry_and_a_server_need(
+    rows, with_example, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    import mlflow
+
+    from sparsedepth_spark.mlflow import load_model, save_model
+
+    model, folder = SparseDepth(**QUICK, by="site").fit(rows), tmp_path / "model"
+    (tmp_path / "more.txt").write_text("polars\n")
+    (tmp_path / "helper.py").write_text("")
+    given = {
+        "extra_pip_requirements": tmp_path / "more.txt",
+        "code_paths": [tmp_path / "helper.py"],
+    }
+    save_model(model, folder, input_example=rows.head(20) if with_example else None, **given)
+    needed = (folder / "requirements.txt").read_text().split()
+    assert "polars" in needed and not [own for own in needed if "sparsedepth" in own]
+    assert "polars" in (folder / "conda.yaml").read_text()
+    assert {own.name for own in (folder / "code").iterdir()} == {"sparsedepth_spark", "helper.py"}
+    signature = mlflow.models.Model.load(folder).signature
+    assert (
+        set(signature.inputs.input_names()) == set(rows)
+        and "mbd" in signature.outputs.input_names()
+    )
+    at = pd.DataFrame({"site": ["north"], "time": [rows["time"].median()]})
+    pd.testing.assert_frame_equal(load_model(str(folder)).centiles(at), model.centiles(at))
+    # The stored code alone serves it: Python is isolated, and the project's own is not found first.
+    rows.to_parquet(tmp_path / "in")
+    subprocess.run([sys.executable, "-I", "-c", FROM_ITS_CODE], check=True, cwd=tmp_path)
+    pd.testing.assert_frame_equal(by_id(tmp_path / "scored"), by_id(model.transform(rows)))

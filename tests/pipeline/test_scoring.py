@@ -176,10 +176,19 @@ def test_format_version_3_keeps_a_classifier_and_a_coupling(name, tmp_path):
     pd.testing.assert_frame_equal(by_id(tmp_path / "out" / "depth"), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize(("name", "since"), [("covariates", 90), ("daily", "2026-01-20")])
-def test_format_version_4_opens_whole_and_scores_as_it_did(name, since, tmp_path):
-    """One has effects and a reference of its own, and the other daily means and noise levels."""
-    fixture = FIXTURE.with_name("format-4")
+@pytest.mark.parametrize(
+    ("version", "name", "since"),
+    [
+        (4, "covariates", 90),
+        (4, "daily", "2026-01-20"),
+        (5, "covariates", 5),
+        (5, "daily", "2026-03-30"),
+    ],
+)
+def test_later_formats_open_whole_and_score_as_they_did(version, name, since, tmp_path):
+    """One has effects and a reference of its own, and the other daily means. Format 5 adds a
+    covariate of the visit, and ends."""
+    fixture = FIXTURE.with_name(f"format-{version}")
     model = load(fixture / name, engine="memory")
     assert len(model.depth) == len(model.curves) == 80 and "80 subjects" in model.report()
     flags = "--model", fixture / name, "--since", since, "--observations"

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
+from importlib.metadata import distributions, version
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +88,9 @@ def _save_environment(folder: Path, wanted: Any, extra: Any, conda_env: Any) -> 
     )
     environment._validate_env_arguments(conda_env, wanted, extra)
     if conda_env is None:
-        default = [f"{name}=={version(name)}" for name in _LIBRARIES]
+        # The whole of MLflow may not take the pyarrow that stands beside its skinny edition.
+        edition = "mlflow" if any(distributions(name="mlflow")) else "mlflow-skinny"
+        default = [f"{name}=={version(name)}" for name in (edition, *_LIBRARIES)]
         conda_env, needed, limits = environment._process_pip_requirements(default, wanted, extra)
     else:
         conda_env, needed, limits = environment._process_conda_env(conda_env)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pandas as pd
 import pytest
@@ -136,6 +137,8 @@ def test_a_saved_model_has_what_a_registry_and_a_server_need(
     save_model(model, folder, input_example=rows.head(20) if with_example else None, **given)
     needed = (folder / "requirements.txt").read_text().split()
     assert "polars" in needed and not [own for own in needed if "sparsedepth" in own]
+    pins = [own.split("==") for own in needed if "==" in own]  # so that they can be met together
+    assert len(pins) > 5 and all(version(name) == pinned for name, pinned in pins)
     assert "polars" in (folder / "conda.yaml").read_text()
     assert {own.name for own in (folder / "code").iterdir()} == {"sparsedepth_spark", "helper.py"}
     signature = mlflow.models.Model.load(folder).signature

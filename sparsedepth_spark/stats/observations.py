@@ -26,7 +26,9 @@ _BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan}
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
     """Where each run starts, and where the last ends."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+    offsets = np.zeros(len(counts) + 1, dtype=np.int64)
+    np.cumsum(counts, dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 @dataclass(frozen=True)
@@ -57,17 +59,17 @@ class Observations:
 
     @property
     def counts(self) -> Array:
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     @property
     def owners(self) -> Array:
         """The subject of each row."""
-        return np.repeat(np.arange(len(self)), self.counts)
+        return np.arange(len(self)).repeat(self.counts)
 
     @property
     def places(self) -> Array:
         """Of each row among its subject's."""
-        return np.arange(len(self.times)) - np.repeat(self.offsets[:-1], self.counts)
+        return np.arange(len(self.times)) - self.offsets[:-1].repeat(self.counts)
 
     def outside(self, limits: tuple[float, float]) -> Array:
         """Which subjects have a value beyond these limits."""
@@ -83,14 +85,21 @@ class Observations:
         return self._reduced(np.maximum, of)
 
     def _reduced(self, how: np.ufunc, of: Array) -> Array:
-        found, seen = np.zeros(len(self)), self.counts > 0
+        if (seen := self.counts > 0).all():
+            return how.reduceat(of, self.offsets[:-1], dtype=np.float64)
+        found = np.zeros(len(self))
         found[seen] = how.reduceat(of, self.offsets[:-1][seen], dtype=np.float64)
         return found
 
     def first_of(self, rows: Array) -> Array:
         """The first row in this mask of each subject that has one."""
-        found = np.flatnonzero(rows)
-        return found[np.diff(self.offsets.searchsorted(found, "right"), prepend=0) > 0]
+        found = rows.nonzero()[0]
+        owners, is_first = (
+            self.offsets.searchsorted(found, "right"),
+            np.ones(len(found), dtype=bool),
+        )
+        is_first[1:] = owners[1:] > owners[:-1]
+        return found[is_first]
 
     def statistics(self, basis: Basis) -> Array:
         """Each subject's, (n, F). A sparse matrix adds up entries that share a place."""
@@ -101,23 +110,25 @@ class Observations:
 
     def rows(self, subjects: Array | slice, most: int | None = None) -> tuple[Array, Array]:
         """The rows that `take` takes, and their new offsets."""
-        counts = self.counts[subjects]
+        starts = self.offsets[:-1][subjects]
+        counts = self.offsets[1:][subjects] - starts
         kept = counts if most is None else np.minimum(counts, most)
         offsets = offsets_of(kept)
-        within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], kept)
-        if most is not None:
-            within = (2 * within + 1) * np.repeat(counts, kept) // (2 * np.repeat(kept, kept))
-        return np.repeat(self.offsets[:-1][subjects], kept) + within, offsets
+        if most is None:
+            return np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(kept), offsets
+        within = np.arange(offsets[-1]) - offsets[:-1].repeat(kept)
+        within = (2 * within + 1) * counts.repeat(kept) // (2 * kept.repeat(kept))
+        return starts.repeat(kept) + within, offsets
 
     def take(self, subjects: Array | slice, most: int | None = None) -> Observations:
         """The chosen subjects, each thinned evenly to `most` observations if that is given."""
         rows, offsets = self.rows(subjects, most)
-        return self._with(subjects, offsets, rows)
+        return self.subset(subjects, offsets, rows)
 
     def repeated(self, copies: Array) -> Observations:
         """The same subjects, with so many copies of each row."""
         rows = np.arange(len(copies)).repeat(copies)
-        return self._with(slice(None), offsets_of(copies)[self.offsets], rows)
+        return self.subset(slice(None), offsets_of(copies)[self.offsets], rows)
 
     def latest(self, times: Array) -> Array:
         """(times, n): each subject's last row at or before each of these ascending times, or its
@@ -129,9 +140,10 @@ class Observations:
 
     def where(self, rows: Array) -> Observations:
         """The same subjects, with only the rows of this mask."""
-        return self._with(slice(None), offsets_of(rows)[self.offsets], rows)
+        return self.subset(slice(None), offsets_of(rows)[self.offsets], rows)
 
-    def _with(self, subjects: Array | slice, offsets: Array, rows: Array) -> Observations:
+    def subset(self, subjects: Array | slice, offsets: Array, rows: Array) -> Observations:
+        """These subjects with these rows, as `rows` gives them."""
         given = self.keys[subjects], offsets, self.times[rows], self.values[rows]
         more = {
             name: of[subjects if name in _BY_SUBJECT else rows]

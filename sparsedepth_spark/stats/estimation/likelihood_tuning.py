@@ -77,10 +77,14 @@ class LikelihoodEstimator:
         return LikelihoodEstimator(basis, data, statistics, start, variance)
 
     def trials(self, penalties: Sequence[float], rank: int) -> list[PenaltyFit]:
-        return self._trials(penalties, rank, folds_of(self.data), FOLDS + 1, TUNING_STEPS)
+        folds = folds_of(self.data)
+        return self.with_errors(
+            self._trials(penalties, rank, folds, FOLDS + 1, TUNING_STEPS), folds
+        )
 
     def quick_trials(self, rank: int, folds: Array) -> list[PenaltyFit]:
-        """Fewer penalties and steps, and the last fold's fit stands for that of all subjects."""
+        """Fewer penalties and steps, and the last fold's fit stands for that of all subjects. They
+        have no `errors` until `with_errors` adds them."""
         return self._trials(_QUICK_PENALTIES, rank, folds, FOLDS, _QUICK_STEPS)
 
     def _trials(
@@ -107,7 +111,7 @@ class LikelihoodEstimator:
                 penalty,
                 fits[(i + 1) * each - 1 : (i + 1) * each],
                 held_out[i],
-                self._errors(fits[i * each : i * each + FOLDS], inside),
+                np.empty(0),
                 float(distance[i].sum() / usual[i]),
                 distance[i],
                 fits[i * each : i * each + FOLDS],
@@ -196,6 +200,10 @@ class LikelihoodEstimator:
             added = np.einsum("mk,ml,lk->k", loadings, seen, loadings)
             loadings = loadings[:, added >= min(self.least, added.max())]
         return trial._replace(fit=replace(trial.fit, loadings=loadings[None, :, : trial.rank]))
+
+    def with_errors(self, trials: Sequence[PenaltyFit], folds: Array) -> list[PenaltyFit]:
+        inside = folds[:, None] != np.arange(FOLDS)
+        return [own._replace(errors=self._errors(own.by_fold, inside)) for own in trials]
 
     def _errors(self, fits: Fits, inside: Array) -> Array:
         errors = np.zeros(len(self.data))

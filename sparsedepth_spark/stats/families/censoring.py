@@ -34,7 +34,9 @@ class CensoredData:
         return replace(self.data, values=self.data.values - self.shifts)
 
     def shifted(self, by: Array) -> CensoredData:
-        return replace(self, shifts=by if self.shifts is None else self.shifts + by)
+        moved = replace(self, shifts=by if self.shifts is None else self.shifts + by)
+        vars(moved)["splines"] = self.splines
+        return moved
 
     @cached_property
     def exact(self) -> bool:
@@ -49,11 +51,14 @@ class CensoredData:
         return self.basis.unseen_bends(self.data.times)
 
     def take(self, subjects: Array | slice, most: int | None = None) -> CensoredData:
-        rows = self.data.rows(subjects, most)[0]
+        rows, offsets = self.data.rows(subjects, most)
         columns = (of[rows] for of in (self.lower, self.upper, self.vagueness, self.chance))
         lower, upper, vagueness, chance = columns
-        data = self.data.take(subjects, most)
+        data = self.data.subset(subjects, offsets, rows)
         levels = None if self.levels is None else self.levels[subjects]
         shifts = None if self.shifts is None else self.shifts[rows]
         said = lower, upper, vagueness, chance
-        return CensoredData(data, self.basis, *said, self.counted, levels, shifts)
+        taken = CensoredData(data, self.basis, *said, self.counted, levels, shifts)
+        if known := vars(self).get("splines"):  # a search takes ever smaller parts of the same rows
+            vars(taken)["splines"] = tuple(own.take(rows, axis=0) for own in known)
+        return taken

@@ -119,7 +119,7 @@ class ExpectationPropagation:
         else:
             # Copies are writable, which spares Numba a second compilation.
             given = (cells.data.offsets, *cells.splines, cells.lower, cells.upper, self._columns)
-            *rows, columns = (np.require(array, requirements=["C", "W"]) for array in given)
+            *rows, columns = (own if own.flags.carray else own.copy() for own in given)
             compiled.propagate(tuple(rows), columns, scales, family, sweeps, tuple(found))
         return found
 

@@ -140,7 +140,8 @@ class CandidateFits:
         design: Design, data: Observations, folds: Array
     ) -> tuple[LikelihoodEstimator, list[PenaltyFit]]:
         estimator = LikelihoodEstimator.of(design.standardise(data), design.basis)
-        return estimator, estimator.quick_trials(min(FIRST_RANK, design.basis.size), folds)
+        each = estimator.quick_trials(min(FIRST_RANK, design.basis.size), folds)
+        return estimator, estimator.with_errors(each, folds)
 
     def best(self, design: Design, trials: list[PenaltyFit]) -> CandidateScore:
         losses = [

@@ -31,7 +31,7 @@ def sample(visits=lambda level: 5, until=lambda level: 1, seed=0):
 
 def test_visits_that_follow_the_values():
     assert "high values are seen more often" in warnings(sample(visits=lambda z: 3 + 5 * (z > 0)))
-    assert "low values are followed for longer" in warnings(sample(until=lambda z: 1 - (z > 0) / 2))
+    assert "high values seem to drop out" in warnings(sample(until=lambda z: 1 - (z > 0) / 2))
     # The mean rises, and some leave early, but not by their values.
     assert not warnings(sample(until=lambda z: 1 - (np.sin(1e3 * z) > 0) / 2))
 

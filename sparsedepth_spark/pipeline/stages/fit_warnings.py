@@ -73,7 +73,9 @@ def of_habits(pilot: Observations, fpca: FpcaModel, settings: Settings) -> Itera
         sampling.late_level(some, fpca.read(some).marginal_z),
         sampling.informative_visits(pilot),
     )
-    if side := -np.sign(late or found.get("last", 0)):
+    # More visits put the last one later too, so the clearer of the two is taken for the cause.
+    last = found.get("last", 0) if abs(found.get("last", 0)) >= abs(found.get("number", 0)) else 0
+    if side := -np.sign(late or last):
         seen = (
             f"late visits lie at about centile {100 * ndtr(late):.0f}, and not 50"
             if late

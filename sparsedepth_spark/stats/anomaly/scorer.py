@@ -81,15 +81,16 @@ class AnomalyScorer:
 
     def visits(self, seen: PseudoObservations) -> Visits:
         """The sites of a subject's other visits were found beside the suspect one, and may lean
-        far away from it. Where that shows, what is expected of it is found afresh without it."""
+        far away from it. Where that is two sds or more, what is expected of it is found afresh
+        without it. A gross subject's curve is not one of the model's, so it keeps its sites."""
         cells, posterior, kept, suspect, changes = seen.account
         expected, z = posterior.mean.copy(), seen.z.copy()
-        if (some := seen.data.totals(suspect) > 0).any():
+        if (some := (seen.data.totals(suspect) > 0) & ~seen.design.gross(seen.data)).any():
             rows = seen.data.rows(some)[0]
             part = cells.shifted(changes.shifts(seen.data)).take(some)
             alone = seen.solver.solve(part, (kept & ~suspect)[rows])
             variance = alone.variance.clip(0) + seen.solver.noises(part)
-            is_off = suspect[rows] & ((alone.mean - expected[rows]) ** 2 > variance)
+            is_off = suspect[rows] & ((alone.mean - expected[rows]) ** 2 > 4 * variance)
             expected[rows[is_off]] = alone.mean[is_off]
             z[rows[is_off]] = seen.design.family.z(part, alone.mean, variance)[is_off].clip(
                 -1e100, 1e100

@@ -93,4 +93,4 @@ def _plain(cells):
         return cells.to_numpy(float)
     if any(isinstance(cell, np.ndarray) for cell in cells):
         return np.concatenate(list(cells.dropna()))
-    return cells.to_numpy(str)
+    return cells.map(str).to_numpy(str)

@@ -91,8 +91,8 @@ def test_a_logged_model_is_served_as_transform(rows, more, tmp_path, monkeypatch
     with mlflow.start_run(experiment_id=mlflow.create_experiment("depth", str(tmp_path / "kept"))):
         uri = log_model(model, name="depth").model_uri
     rows.to_parquet("in")
-    subprocess.run([sys.executable, "-c", BY_PYFUNC, store, uri], check=True)
     assert_no_pickle(tmp_path / "kept")
+    subprocess.run([sys.executable, "-c", BY_PYFUNC, store, uri], check=True)
     expected = by_id(model.transform(rows))
     pd.testing.assert_frame_equal(by_id("scored"), expected)
     save_model(load_model(uri), "again")

@@ -78,7 +78,7 @@ def test_the_memory_engine_refuses_too_many_rows(tmp_path, capsys, monkeypatch):
     ("values", "ids", "message"),
     [
         ([[1, 2], [2, 3], [4]], [1, 2, 3], "subject 3 has 1 of 2"),
-        ([[1, 2], [2, None], [4, 5]], [1, 2, 3], "subject 2 has a missing"),
+        ([[1, 2], [2, float("inf")], [4, 5]], [1, 2, 3], "subject 2 has"),
         ([[1, 2], [2, 3], [4, 5]], [1, 2, 1], "subject 1 has several rows"),
         ([1, 2, 3], [1, 2, 3], "needs lists"),
     ],

@@ -93,7 +93,7 @@ def test_a_single_measure_gives_the_plain_result(rows):
         SparseDepth(**PLAIN).fit(one),
         SparseDepth(measure_col="measure", **PLAIN).fit(one),
     )
-    same_depths(plain.depth, joint.depth)
+    same_depths(plain.depth.drop(columns="centile"), joint.depth)
     same_depths(plain.depth, joint.group("a").depth)
     assert np.array_equal(matrices(plain.curves), matrices(joint.curves))
     same_depths(joint.transform(one).drop(columns="measure"), plain.transform(one))

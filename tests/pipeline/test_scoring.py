@@ -173,7 +173,10 @@ def test_format_version_3_keeps_a_classifier_and_a_coupling(name, tmp_path):
     assert "60 subjects" in load(fixture / name, engine="memory").report()
     job("score", fixture / f"{name}-new.csv", tmp_path / "out", "--model", fixture / name)
     expected = pd.read_parquet(fixture / f"{name}-scores.parquet")
-    pd.testing.assert_frame_equal(by_id(tmp_path / "out" / "depth"), expected, atol=1e-9)
+    found = by_id(tmp_path / "out" / "depth").iloc[
+        :, : expected.shape[1]
+    ]  # later columns come last
+    pd.testing.assert_frame_equal(found, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from sparsedepth_spark.stats.fpca.pseudo_observations import PseudoObservations
 from sparsedepth_spark.stats.mixed import newton, priors
 from sparsedepth_spark.stats.mixed.coding import Covariate
 from sparsedepth_spark.stats.mixed.residuals import Precision, SiteResiduals
-from sparsedepth_spark.stats.mixed.terms import DepthTerms, Term
+from sparsedepth_spark.stats.mixed.terms import Term, Terms
 
 from ..helpers import observations
 
@@ -90,9 +90,7 @@ def test_eliminating_the_levels_solves_the_whole_system():
 def test_evening_gives_an_uncertain_subject_the_covariance_of_a_known_one(in_sample):
     variance, site = 0.3, Covariate.of_categories("site", {1.0: "a"})
     term = replace(Term.none(site), variance=np.full(3, variance))
-    design = design_of(
-        Measured(), terms=DepthTerms(np.ones((5, 1)), np.zeros(5), (term,), in_sample)
-    )
+    design = design_of(Measured(), terms=Terms(np.ones((5, 1)), np.zeros(5), (term,), in_sample))
     times = np.array([0.1, 0.4, 0.9])
     data = replace(observations([3] * 3), times=np.tile(times, 3), values=np.eye(3).ravel())
     linear = design.standardise(evened(data, design, FIT)).values.reshape(3, 3).T

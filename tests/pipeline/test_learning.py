@@ -151,3 +151,12 @@ def test_covariates_come_from_a_row_with_no_time_and_no_value(measure):
     effect = model.effects.set_index("category")["effect"]
     expected = np.linalg.lstsq(columns, each["value"], rcond=None)[0][0]
     assert effect["M"] - effect["F"] == pytest.approx(expected, abs=0.3)
+
+
+def test_a_rate_is_kept_where_rare_events_hardly_show_the_covariance():
+    random, ids = np.random.default_rng(3), np.arange(40_000).repeat(4)
+    latent = -3.3 + 0.5 * random.normal(size=40_000)[ids] + random.normal(size=len(ids))
+    rows = pd.DataFrame({"id": ids, "time": random.random(len(ids)), "value": 1 * (latent > 0)})
+    model = SparseDepth(bootstrap=10, alpha=0.3, basis_size=6, knots="equal", grid_size=5).fit(rows)
+    rates = np.stack(model.curves["estimate"]).mean(axis=0)
+    np.testing.assert_allclose(rates, rows["value"].mean(), rtol=0.3)

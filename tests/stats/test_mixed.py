@@ -49,7 +49,7 @@ def test_the_gradient_is_that_of_the_likelihood(family):
     data, design = replace(data, values=values.get(family.name, data.values)), design_of(family)
 
     def likelihood(step):
-        seen = PseudoObservations(data, design, newton.moved(FIT, step[None]))
+        seen = PseudoObservations(data, design, newton.moved(FIT, step[None], design.family))
         return SiteResiduals(seen).posterior.evidence.sum()
 
     rows = SiteResiduals(PseudoObservations(data, design, FIT))

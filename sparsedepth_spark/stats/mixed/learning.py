@@ -34,6 +34,7 @@ _FEWEST_A_DAY = 4  # rows, on average
 # A fit has converged if its next step, in squared standard errors, would be under the sum of these:
 # for each dense parameter, and for each score that the data show.
 _SETTLED = 0.1, 1e-4
+_BY_CHANCE = 10.0  # squared standard errors
 _SLACK = 0.1  # of a step of the terms, for each of their degrees of freedom, is not counted
 
 Over = Callable[[Callable[[Observations], NamedSums], bool], NamedSums]
@@ -187,9 +188,15 @@ class Learner:
                 penalties = step.mean_penalty, first.loading_penalty(cells, penalty)
                 newton = Newton.of(sums["newton"], fits[:1], design, *penalties)
                 found, more = newton.step()
-                if newton.is_linked and step.size > 10 + 2 * step.freedom:
-                    found *= 0  # a rate that is off looks like variance, so the mean goes first
-                size, dense, fits = size + more, dense + len(found), moved(fits[:1], found[None])
+                # A rate that is off looks like variance, so the mean goes first. Rare events say so
+                # little of the covariance that a step within chance would only make it noisy.
+                if newton.is_linked and (step.size > 10 + 2 * step.freedom or more < _BY_CHANCE):
+                    found *= 0
+                size, dense, fits = (
+                    size + more,
+                    dense + len(found),
+                    moved(fits[:1], found[None], design.family),
+                )
                 design = design.under(design.family, float(fits.noise_variances[0]))
             fits = replace(fits, means=fits.means + change)
             design = replace(design, terms=step.terms)
@@ -200,7 +207,7 @@ class Learner:
             if converged := sums.get("is_whole", True) and coming < limit:
                 break
         if penalty is not None and replicates:
-            fits = Fits.join([fits, moved(fits, newton.replicates(replicates))])
+            fits = Fits.join([fits, moved(fits, newton.replicates(replicates), design.family)])
         design = (
             read_as(design, in_sample=False) if step.terms.each else replace(design, terms=None)
         )

@@ -132,10 +132,15 @@ class Newton:
         return step, float(step @ self.curvature @ step)
 
     def replicates(self, count: int) -> Array:
-        """Their steps (count, P), in opposite pairs, so that even a few average to the fit."""
+        """Their steps (count, P), in opposite pairs, so that even a few average to the fit.
+
+        Under a link they move μ alone. It trades off against the variance, and a mixture of fits
+        along that ridge would have a higher rate than any one of them."""
         weights = hashing.bootstrap_weights(np.arange(GROUPS, dtype=np.uint64), (count + 1) // 2)
         pulls = (self.gradients - self.gradients.mean(axis=0)).T @ (weights[:, 1:] - 1)
-        steps = [self._trusted(own) for own in np.linalg.solve(self.curvature, pulls).T]
+        free, found = slice(self.basis.size if self.is_linked else None), np.zeros_like(pulls)
+        found[free] = np.linalg.solve(self.curvature[free, free], pulls[free])
+        steps = list(map(self._trusted, found.T))
         return np.array([side * own for own in steps for side in (1, -1)][:count]).reshape(
             count, len(pulls)
         )
@@ -146,9 +151,10 @@ class Newton:
         moved, sizes = (np.einsum("km,ml,kl->k", own, gram, own) for own in (columns, now))
         sizes[0] = max(sizes[0], _LINKED_SIZE * self.is_linked)
         shares = np.minimum(_TRUST * np.sqrt(sizes / moved.clip(1e-300)), 1)
-        return np.r_[
-            step[:size], (columns * shares[:, None]).ravel(), step[-1].clip(-_TRUST, _TRUST)
-        ]
+        rest = np.r_[(columns * shares[:, None]).ravel(), step[-1].clip(-_TRUST, _TRUST)]
+        # μ need not make up for the part of the step that is not taken.
+        untaken = self.curvature[:size, size:] @ (step[size:] - rest)
+        return np.r_[step[:size] + np.linalg.solve(self.curvature[:size, :size], untaken), rest]
 
 
 def _rotations(loadings: Array) -> Array:
@@ -163,9 +169,18 @@ def _rotations(loadings: Array) -> Array:
     return found / np.linalg.norm(found, axis=1, keepdims=True).clip(1e-300)
 
 
-def moved(fit: Fits, steps: Array) -> Fits:
-    """A fit for each of these steps (R, P) from this one."""
+def moved(fit: Fits, steps: Array, family: Family) -> Fits:
+    """A fit for each of these steps (R, P) from this one.
+
+    Under a link the data fix the marginal rate, which depends on μ and on the variance. A step of
+    μ makes up for the change of variance that is linear in the step of L. Where events are rare
+    that step is long, and its square must be made up for too."""
     size, loadings = fit.means.shape[1], used_loadings(fit)
     columns = steps[:, size:-1].reshape(len(steps), loadings.shape[1], size).swapaxes(1, 2)
     noise = fit.noise_variances * np.exp(steps[:, -1])
-    return Fits(fit.means + steps[:, :size], loadings + columns, noise)
+    means = fit.means + steps[:, :size]
+    if family.link(1) is not None:
+        # The rate is Φ(μ / √(1 + v)) under the probit, and exp(μ + v / 2) under the logarithm.
+        slope = fit.means / (1 + np.sum(loadings**2, axis=1)) if family.name == "binary" else -1
+        means = means + slope / 2 * np.sum(columns**2, axis=2)
+    return Fits(means, loadings + columns, noise)

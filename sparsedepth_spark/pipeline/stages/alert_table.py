@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...engines.base import Blocks, Keyed, Source
+from ...engines.base import Blocks, Keyed, Source, Sums
 from ...io import cells, ids
 from ...io.rows import as_stamps, reader, split
 from ...settings import Settings
@@ -36,19 +36,26 @@ class Discoveries:
     among_all: QValues
     among_others: QValues  # whose departure was not likely an alert before
     likely: float  # the earlier p-value below which it was, beside the other alerts of a day
-    sure: float  # and the one below which it was an alert even alone. In between it is new again.
+    sure: float  # and the one below which it surely was. In between it is new again.
+    alone: float  # the same for silence, whose p-value takes a step a day: an alert even alone
 
     @staticmethod
     def of(rows: Blocks[pa.Table], counts: PValueCounts, total: int) -> Discoveries:
+        def cut(alerts: float) -> float:
+            return min(RATE * alerts / total, _SURELY)
+
         among_all = counts.q_values()
-        beside = max(_NEW_SHARE * among_all.discoveries, _FEW)
-        likely, sure = (min(RATE * alerts / total, _SURELY) for alerts in (beside, 1))
+        likely = cut(max(_NEW_SHARE * among_all.discoveries, _FEW))
 
-        def others(own: pa.Table) -> PValueCounts:
-            chosen = own["p_before"].to_numpy() >= likely
-            return PValueCounts.of(own["p_value"].to_numpy()[chosen], total)
+        def summed(own: pa.Table) -> Sums:
+            before = own["p_before"].to_numpy()
+            others = PValueCounts.of(own["p_value"].to_numpy()[before >= likely], total)
+            return Sums((others, np.sum(before < cut(1))))
 
-        return Discoveries(among_all, rows.map(others).sum().q_values(), likely, sure)
+        # Where many were alerts even alone, the days before had a few new ones each.
+        others, earlier = rows.map(summed).sum()
+        sure = cut(float(np.clip(earlier / _FEW, 1, _FEW)))
+        return Discoveries(among_all, others.q_values(), likely, sure, cut(1))
 
     def __call__(self, rows: pa.Table) -> tuple[Array, Array, Array]:
         """The q-values, which rows are alerts, and which of those are new."""
@@ -56,7 +63,8 @@ class Discoveries:
         q, others = self.among_all(p_values), before >= self.likely
         if others.any():
             q[others] = self.among_others(p_values[others])
-        return q, q < RATE, (q < RATE) & (before >= self.sure)
+        was_alert = before < np.where(rows["reason"].to_numpy() == SILENT, self.alone, self.sure)
+        return q, q < RATE, (q < RATE) & ~was_alert
 
 
 @dataclass(frozen=True)

@@ -156,7 +156,13 @@ def test_the_scheduled_jobs_run_as_printed(spark, rows, tmp_path):
 @pytest.mark.parametrize("others", [900, 0])
 def test_continuing_alerts_do_not_lower_the_bar_for_new_ones(others):
     p_values = np.r_[np.full(100, 1e-12), np.linspace(1e-3, 1, others)]
-    rows = pa.table({"p_value": p_values, "p_before": np.where(p_values < 1e-9, 1e-12, 1)})
+    rows = pa.table(
+        {
+            "p_value": p_values,
+            "reason": np.zeros(len(p_values), int),
+            "p_before": np.where(p_values < 1e-9, 1e-12, 1),
+        }
+    )
     counts = PValueCounts.of(p_values, len(rows))
     assert (counts.q_values().discoveries > 100) == bool(others)
     _, is_alert, is_new = Discoveries.of(MemoryEngine().spread([rows]), counts, len(rows))(rows)

@@ -78,18 +78,22 @@ def _best_account(
     # A subject that has only such values is an odd one.
     nobodys &= (cells.data.totals(possible & ~nobodys) > 0)[cells.data.owners]
 
-    all_three = cells.take(np.tile(np.arange(size), 3))
-    none = np.zeros_like(possible)
-    kept = np.r_[possible, possible & ~nobodys, possible]
-    free, price = np.r_[none, nobodys, none], np.tile(price, 3)
-    spreads = np.r_[np.ones(2 * size), spread]
-    found = solver.solve(all_three, kept, spreads)
-    search(all_three, np.arange(2 * size), solver, found, kept, free, price, limits.outvoted)
+    # The second search would repeat the first for a subject that has no such value.
+    everyone, twice = np.arange(size), np.flatnonzero(cells.data.totals(nobodys) > 0)
+    each = cells.take(subjects := np.r_[everyone, twice, everyone])
+    searched, rows = size + len(twice), cells.data.rows(subjects)[0]
+    is_second = (each.data.owners >= size) & (each.data.owners < searched)
+    free, price = nobodys[rows] & is_second, price[rows]
+    kept = possible[rows] & ~free
+    found = solver.solve(each, kept, np.r_[np.ones(searched), spread])
+    search(each, np.arange(searched), solver, found, kept, free, price, limits.outvoted)
 
-    worth = found.evidence + all_three.data.totals(np.where(kept, 0, price))
-    worth[2 * size :] += limits.odd_curve
-    best = np.argmax(worth.reshape(3, size), axis=0) * size + np.arange(size)
-    rows = all_three.data.rows(best)[0]
+    worth = found.evidence + each.data.totals(np.where(kept, 0, price))
+    worth[searched:] += limits.odd_curve
+    places = np.array([everyone, everyone, searched + everyone])
+    places[1, twice] = np.arange(size, searched)
+    best = places[worth[places].argmax(axis=0), everyone]
+    rows = each.data.rows(best)[0]
     return found.take(rows, best), kept[rows], worth[best]
 
 

@@ -16,6 +16,7 @@ KNOTS = ("equal", "quantile")
 SIZES = (12, 24, 48)
 MOST_BY_MOMENTS = 24  # splines; a moment fit's cost grows with their sixth power
 MARGIN = 0.01  # of the loss. With many subjects a gain can be beyond chance and still not matter
+_FAR_WORSE = 0.1  # of the loss
 
 
 class Choice(NamedTuple):
@@ -24,6 +25,14 @@ class Choice(NamedTuple):
     transform: str
     knots: str
     basis_size: int
+
+    @property
+    def scale(self) -> tuple[Family, str]:
+        return self.family, self.transform
+
+    @property
+    def splines(self) -> tuple[str, int]:
+        return self.knots, self.basis_size
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -55,14 +64,36 @@ class Options:
         return [*self.papers, *(Choice(estimator, *scale, *rest) for scale, *rest in designs)]
 
     def next_to_try(self, tried: Mapping[Choice, CandidateScore]) -> list[Choice]:
-        """A named estimator tries all. `auto` tries the other scales on the splines of the best so
-        far, and the other splines on its scale, until that has nothing new."""
+        """A named estimator tries every option. `auto` changes one thing of the best fit so far:
+        first the scale, and then the knots or the number of splines, until nothing is left.
+
+        A scale that has lost by far on some splines is not tried again on others."""
         untried = [option for option in self.ordered if option not in tried]
         if self.estimator != "auto":
             return untried
         others = self.ordered[len(self.papers) :]
-        best = _best_of({o: tried[o] for o in others if o in tried}) if tried else others[0]
-        return [o for o in untried if o in self.papers or o[1:3] == best[1:3] or o[3:] == best[3:]]
+        scores = {option: tried[option] for option in others if option in tried}
+        best = _best_of(scores) if scores else others[0]
+        beaten = {
+            one.scale
+            for one, other in product(scores, scores)
+            if one.splines == other.splines
+            and other.scale == best.scale
+            and not scores[other].wild
+            and is_clearly_better(scores[other].losses, scores[one].losses, _FAR_WORSE)
+        }
+        rescaled = [
+            option
+            for option in untried
+            if option in self.papers
+            or (option.splines == best.splines and option.scale not in beaten)
+        ]
+        return rescaled or [
+            option
+            for option in untried
+            if option.scale == best.scale
+            and (option.knots == best.knots or option.basis_size == best.basis_size)
+        ]
 
     def best(self, tried: Mapping[Choice, CandidateScore]) -> Choice:
         """The paper's fit is out if what it leaves is not one Gaussian noise."""

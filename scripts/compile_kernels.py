@@ -35,7 +35,7 @@ def signatures() -> dict[str, tuple[Any, ...]]:
     def group(*kinds: Any) -> Any:
         return types.BaseTuple.from_types(kinds)
 
-    d1, d2, d3, d4 = (array(f8, axes) for axes in (1, 2, 3, 4))
+    d1, d2, d3, d4, d5 = (array(f8, axes) for axes in (1, 2, 3, 4, 5))
     rows, fits = (array(i8), array(i8), d2, d1), group(d3, d4, d2)
     sparse, entries = group(array(i4), array(i4), d1), group(array(i8), array(i8))
     family, posterior = group(d1, f8, boolean, f8, f8), group(*[d1] * 9)
@@ -43,7 +43,7 @@ def signatures() -> dict[str, tuple[Any, ...]]:
         "kernels.subjects.predict": (group(*rows), fits, d4, d2, d2, d2),
         "kernels.ep.propagate": (group(*rows, d1), d2, d1, family, i8, posterior),
         "kernels.subjects.draw": (group(*rows), fits, d4, d4),
-        "kernels.em.expect": (sparse, entries, d4, d3, d4, d3, d3),
+        "kernels.em.expect": (sparse, entries, d3, d2, boolean, d5, d2, d2),
         "depth.kernels.sort": (d2, array(u8, 2), array(u8), d1),
         "kernels.subjects.residuals": (group(*rows), d2, f8, d1, d1, d2),
         "kernels.em.solve_columns": (d4, entries, d4, d3, d1),

@@ -11,7 +11,7 @@ subjects, which add across blocks.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from scipy.sparse import csr_matrix
 
 from .. import Array, kernels
 from ..basis import Basis
-from ..compiled import LANES, aligned, from_lanes, in_lanes
+from ..compiled import LANES, aligned
 from ..fits import Fits
 from .moment_fit import SMALLEST_VARIANCE
 
@@ -47,21 +47,24 @@ class EmProblem:
 
     def expect(self, fits: Fits) -> Expected:
         """Each subject's scores given its observations, under each fit."""
+        cross, scores, distance, determinant = self._expectations(fits, everyone=True)
+        volume = np.log(determinant) + np.outer(self._counts, np.log(fits.noise_variances))
+        return Expected(cross, scores, -(distance + volume) / 2, distance)
+
+    def _expectations(self, fits: Fits, everyone: bool) -> tuple[Array, ...]:
+        """Unless `everyone`, subjects of no weight may have no distance and determinant."""
         count, size, rank = fits.loadings.shape
         # With C = [[μ, L], [-1, 0]], C'[B y]'[B y]C holds r'r, -Φ'r and Φ'Φ for r = y - Bμ, Φ = BL.
         columns = np.zeros((count, size + 1, rank + 1))
         columns[:, :size, 0], columns[:, size, 0] = fits.means, -1
         columns[:, :size, 1:] = fits.loadings
         columns /= np.sqrt(fits.noise_variances)[:, None, None]
-        compiled = kernels.load("em")
-        sums = self._sums_reference(columns) if compiled is None else self._sums(compiled, columns)
-        cross, scores, distance, determinant = sums
-
-        left, right = np.triu_indices(rank + 1)
-        place = np.zeros((rank + 1, rank + 1), dtype=int)
-        place[left, right] = place[right, left] = np.arange(len(left))
-        volume = np.log(determinant) + np.outer(self._counts, np.log(fits.noise_variances))
-        return Expected(cross[:, place], scores[:, place], -(distance + volume) / 2, distance)
+        if (compiled := kernels.load("em")) is None:
+            cross, scores, *by_subject = self._sums_reference(columns)
+        else:
+            cross, scores, *by_subject = self._sums(compiled, columns, everyone)
+        place = _upper_places(rank + 1)
+        return cross[:, place], scores[:, place], *by_subject
 
     def _sums_reference(self, columns: Array) -> tuple[Array, ...]:
         """Over the E upper entries of E[u u']: `cross` (R, E, F) and `scores` (R, E). Then each
@@ -86,47 +89,45 @@ class EmProblem:
             scores += system.sum(axis=2)
         return cross.reshape(len(left), count, -1).swapaxes(0, 1), scores.T, distance, determinant
 
-    def _sums(self, compiled: ModuleType, columns: Array) -> tuple[Array, ...]:
+    def _sums(self, compiled: ModuleType, columns: Array, everyone: bool) -> tuple[Array, ...]:
         count, order = len(columns), columns.shape[2]
         statistics, weights = self._for_kernel
-        entries = order * (order + 1) // 2
-        # The last row of `cross` takes `scores`, and the kernel works on four entries at a time.
-        cross = aligned((len(weights), len(self.basis.counter) + 1, entries + -entries % 4, LANES))
-        distance, determinant = np.empty((2, *weights.shape))
+        entries, rows = order * (order + 1) // 2, len(self.basis.counter) + 1
+        # The last row of `cross` takes `scores`, and the kernel has its entries in quads of lanes.
+        cross = aligned((count, -(-entries // (4 * LANES)), rows, 4, LANES))
+        distance, determinant = np.ones((2, *weights.shape))
         compiled.expect(
-            statistics, self.basis.entries, in_lanes(columns), weights, cross, distance, determinant
+            statistics, self.basis.entries, columns, weights, everyone, cross, distance, determinant
         )
-        cross = from_lanes(cross, count)[..., :entries].swapaxes(1, 2)
-        by_subject = (from_lanes(array, count).T for array in (distance, determinant))
-        return cross[..., :-1], cross[..., -1], *by_subject
+        cross = cross.transpose(0, 1, 3, 4, 2).reshape(count, -1, rows)[:, :entries]
+        return cross[..., :-1], cross[..., -1], distance.T, determinant.T
 
     @cached_property
     def _for_kernel(self) -> tuple[tuple[Array, ...], Array]:
         sparse = csr_matrix(self.statistics)
-        return (sparse.indptr, sparse.indices, sparse.data), in_lanes(self.weights.T)
+        return (sparse.indptr, sparse.indices, sparse.data), self.weights.T.astype(float, order="C")
 
     @cached_property
     def _counts(self) -> Array:
         return self.statistics @ self.basis.counter
 
-    def maximise(self, expected: Expected, fits: Fits) -> Fits:
+    def maximise(self, cross: Array, scores: Array, fits: Fits) -> Fits:
         """One column of [μ, L] at a time, then σ², then the scores' own mean and covariance."""
         columns = np.concatenate([fits.means[:, None], fits.loadings.swapaxes(1, 2)], axis=1)
         penalties = np.stack([self.mean_penalty, self.loading_penalty], axis=1)
         penalties += _RIDGE * np.eye(self.basis.size)
         penalties *= fits.noise_variances[:, None, None, None]
         if (compiled := kernels.load("em")) is None:
-            squares = self._solve_reference(expected.cross, penalties, columns)
+            squares = self._solve_reference(cross, penalties, columns)
         else:
             squares, columns = np.empty(len(fits)), np.ascontiguousarray(columns)
-            cross = np.ascontiguousarray(expected.cross)
-            compiled.solve_columns(cross, self.basis.band, penalties, columns, squares)
+            compiled.solve_columns(
+                np.ascontiguousarray(cross), self.basis.band, penalties, columns, squares
+            )
 
-        observations = expected.cross[:, 0, 0] @ self.basis.counter
+        observations = cross[:, 0, 0] @ self.basis.counter
         noise = np.maximum(squares / observations, SMALLEST_VARIANCE)
-        means, loadings = self._expand(
-            expected.scores, columns[:, 0], columns[:, 1:].swapaxes(1, 2)
-        )
+        means, loadings = self._expand(scores, columns[:, 0], columns[:, 1:].swapaxes(1, 2))
         return Fits(means, loadings, noise)
 
     def _solve_reference(self, cross: Array, penalties: Array, columns: Array) -> Array:
@@ -166,9 +167,18 @@ class EmProblem:
 
     def improve(self, fits: Fits, steps: int, hold_noise: bool = False) -> Fits:
         for _ in range(steps):
-            better = self.maximise(self.expect(fits), fits)
+            better = self.maximise(*self._expectations(fits, everyone=False)[:2], fits)
             fits = replace(better, noise_variances=fits.noise_variances) if hold_noise else better
         return fits
+
+
+@cache
+def _upper_places(order: int) -> Array:
+    """Where each entry of a symmetric matrix stands in its upper triangle, row by row."""
+    left, right = np.triu_indices(order)
+    place = np.zeros((order, order), dtype=int)
+    place[left, right] = place[right, left] = np.arange(len(left))
+    return place
 
 
 def _condition(system: Array, rank: int) -> tuple[Array, Array]:

@@ -12,18 +12,7 @@ from .lanes import load, splat, store, zeros
 # Numba's disk cache notices changes to this file alone, so one to `lanes.py` must touch it too.
 assert LANES == 8
 
-
-@inline
-def _fill_maps(maps: Array, entries: Any, columns: Array, c: int, place: Array) -> None:
-    """What each statistic adds to each upper entry of C'[B y]'[B y]C."""
-    for f in range(len(maps)):
-        row, other = entries[0][f], entries[1][f]
-        half = splat(0.5 if row == other else 1.0)
-        for a in range(len(place)):
-            for b in range(a, len(place)):
-                one = load(columns, (c, row, a)) * load(columns, (c, other, b))
-                two = load(columns, (c, row, b)) * load(columns, (c, other, a))
-                store(maps, (f, place[a, b]), half * (one + two))
+_QUAD = 4 * LANES  # entries that are summed at a time
 
 
 @inline
@@ -62,56 +51,111 @@ def _second_moments(system: Array, order: int, weight: Any) -> None:
     store(system, (0,), weight)
 
 
+@inline
+def _number_entries(place: Array) -> None:
+    """Where each entry of a symmetric matrix stands in its upper triangle, row by row."""
+    entry = 0
+    for a in range(len(place)):
+        for b in range(a, len(place)):
+            place[a, b] = place[b, a] = entry
+            entry += 1
+
+
+@inline
+def _gather(system: Array, maps: Array, statistics: Any, i: int, e: int) -> None:
+    """A quad of entries of subject i's system, from its statistics."""
+    starts, indices, values = statistics
+    s0 = s1 = s2 = s3 = splat(0.0)
+    for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+        f, value = np.uint32(indices[at]), splat(values[at])
+        s0 += value * load(maps, (f, 0))
+        s1 += value * load(maps, (f, 1))
+        s2 += value * load(maps, (f, 2))
+        s3 += value * load(maps, (f, 3))
+    store(system, (e,), s0)
+    store(system, (e + 1,), s1)
+    store(system, (e + 2,), s2)
+    store(system, (e + 3,), s3)
+
+
+@inline
+def _scatter(system: Array, cross: Array, statistics: Any, i: int, e: int) -> None:
+    """Add a quad of subject i's entries to `cross`: times each statistic, and then alone."""
+    starts, indices, values = statistics
+    s0, s1 = load(system, (e,)), load(system, (e + 1,))
+    s2, s3 = load(system, (e + 2,)), load(system, (e + 3,))
+    for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+        f, value = np.uint32(indices[at]), splat(values[at])
+        store(cross, (f, 0), load(cross, (f, 0)) + value * s0)
+        store(cross, (f, 1), load(cross, (f, 1)) + value * s1)
+        store(cross, (f, 2), load(cross, (f, 2)) + value * s2)
+        store(cross, (f, 3), load(cross, (f, 3)) + value * s3)
+    for k in range(4):
+        store(cross, (len(cross) - 1, k), load(cross, (len(cross) - 1, k)) + load(system, (e + k,)))
+
+
+@inline
+def _fill_maps(maps: Array, entries: Any, columns: Array) -> None:
+    """What each statistic adds to each upper entry of C'[B y]'[B y]C."""
+    order = columns.shape[1]
+    for f in range(len(entries[0])):
+        row, other = entries[0][f], entries[1][f]
+        half, e = 0.5 if row == other else 1.0, 0
+        for a in range(order):
+            for b in range(a, order):
+                one, two = columns[row, a] * columns[other, b], columns[row, b] * columns[other, a]
+                maps[e // _QUAD, f, e % _QUAD // LANES, e % LANES] = half * (one + two)
+                e += 1
+
+
 @kernel
 def expect(
     statistics: Any,
     entries: Any,
     columns: Array,
     weights: Array,
+    everyone: bool,
     cross: Array,
     distance: Array,
     determinant: Array,
 ) -> None:
-    """The E step on sparse statistics, for LANES fits at a time."""
-    starts, indices, values = statistics
-    order, last, width = columns.shape[2], cross.shape[1] - 1, cross.shape[2]
-    place, entry = np.empty((order, order), np.int64), 0
-    for a in range(order):
-        for b in range(a, order):
-            place[a, b] = place[b, a] = entry
-            entry += 1
-    maps, system = zeros((last, width, LANES)), zeros((width, LANES))
-    column = zeros((order, LANES))
-    for c in range(len(columns)):
-        _fill_maps(maps, entries, columns, c, place)
-        for i in range(len(starts) - 1):
-            run = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
-            for e in range(0, width, 4):
-                s0 = s1 = s2 = s3 = splat(0.0)
-                for at in run:
-                    f, value = indices[at], splat(values[at])
-                    s0 += value * load(maps, (f, e))
-                    s1 += value * load(maps, (f, e + 1))
-                    s2 += value * load(maps, (f, e + 2))
-                    s3 += value * load(maps, (f, e + 3))
-                store(system, (e,), s0)
-                store(system, (e + 1,), s1)
-                store(system, (e + 2,), s2)
-                store(system, (e + 3,), s3)
-            store(determinant, (c, i), _sweep(system, place, column))
-            store(distance, (c, i), load(system, (0,)))
-            _second_moments(system, order, load(weights, (c, i)))
-            for e in range(0, width, 4):
-                s0, s1 = load(system, (e,)), load(system, (e + 1,))
-                s2, s3 = load(system, (e + 2,)), load(system, (e + 3,))
-                for at in run:
-                    f, value = indices[at], splat(values[at])
-                    store(cross, (c, f, e), load(cross, (c, f, e)) + value * s0)
-                    store(cross, (c, f, e + 1), load(cross, (c, f, e + 1)) + value * s1)
-                    store(cross, (c, f, e + 2), load(cross, (c, f, e + 2)) + value * s2)
-                    store(cross, (c, f, e + 3), load(cross, (c, f, e + 3)) + value * s3)
-            for e in range(width):
-                store(cross, (c, last, e), load(cross, (c, last, e)) + load(system, (e,)))
+    """The E step on sparse statistics. Unless `everyone`, subjects of no weight are skipped.
+
+    For the sums the lanes hold one subject's entries. For the sweep they are turned, so that each
+    lane holds a subject."""
+    order, quads, size = columns.shape[2], cross.shape[1], weights.shape[1]
+    place, width = np.empty((order, order), np.int64), order * (order + 1) // 2
+    _number_entries(place)
+    maps, systems = zeros(cross.shape[1:]), zeros((LANES * quads * 4, LANES))
+    flat, turned = systems.reshape(LANES, quads * _QUAD), zeros((width, LANES))
+    column, each, tile = zeros((order, LANES)), zeros((2, LANES)), np.empty(LANES, np.int64)
+    for r in range(len(columns)):
+        _fill_maps(maps, entries, columns[r])
+        i = 0
+        while i < size:
+            count = 0
+            while i < size and count < LANES:
+                tile[count], each[0, count] = i, weights[r, i]
+                count += everyone or weights[r, i] != 0
+                i += 1
+            for quad in range(quads):
+                own = maps[quad]
+                for t in range(count):
+                    _gather(systems, own, statistics, tile[t], 4 * (t * quads + quad))
+            for t in range(LANES):
+                for e in range(width):
+                    turned[e, t] = flat[t, e] if t < count else 0.0
+            store(each, (1,), _sweep(turned, place, column))
+            for t in range(count):
+                distance[r, tile[t]], determinant[r, tile[t]] = turned[0, t], each[1, t]
+            _second_moments(turned, order, load(each, (0,)))
+            for t in range(count):
+                for e in range(width):
+                    flat[t, e] = turned[e, t]
+            for quad in range(quads):
+                own = cross[r, quad]
+                for t in range(count):
+                    _scatter(systems, own, statistics, tile[t], 4 * (t * quads + quad))
 
 
 @inline

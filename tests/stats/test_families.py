@@ -213,3 +213,10 @@ def test_first_guesses_are_replaced_even_where_the_curve_is_all_but_known():
     found = ExpectationPropagation(fit, Binary()).solve(cells, np.ones(4, dtype=bool))
     slope = found.natural_mean + 2.5 * found.precision
     assert slope == pytest.approx(-norm.pdf(2.5) / norm.cdf(2.5), rel=0.01)
+
+
+def test_a_rough_search_leaves_out_a_long_run_of_wrong_values_at_once():
+    values = np.where(np.arange(40) % 5, 0.5, 2.5)
+    solver = ExpectationPropagation(levels(0.01), Measured(), is_rough=True)
+    found = decontaminate(cells_of(Measured(), [40], values), solver, 0.001)
+    assert np.flatnonzero(~found.kept).tolist() == list(range(0, 40, 5))

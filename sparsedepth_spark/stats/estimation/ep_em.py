@@ -74,7 +74,7 @@ class EpEmState:
         state, everyone = self, np.ones((len(cells.data), 1))
         for _ in range(rounds):
             by_time = state.rounds >= _ROUGH_ROUNDS
-            solver = ExpectationPropagation(state.fit, state.family)
+            solver = ExpectationPropagation(state.fit, state.family, state.family.automatic)
             account = account_for(cells, solver)
             estimator = state._estimator(as_gaussian(account, solver), cells)
             problem = estimator.problem(everyone, np.array([penalty]))

@@ -17,7 +17,7 @@ from ..thresholds import CURRENT, Thresholds
 from .censoring import CensoredData
 from .ep import ExpectationPropagation, Posterior
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS, _ROUGH_ROUNDS = 20, 3
 
 
 class Decontaminated(NamedTuple):
@@ -108,19 +108,28 @@ def search(
     outvoted: float,
 ) -> None:
     """Leave out or take back the one observation that gains the most, while any does. It changes
-    `found` and `kept`. The `free` ones need not be outvoted."""
+    `found` and `kept`. The `free` ones need not be outvoted.
+
+    A rough search takes a few rounds. In each it also leaves out the other observations that gain
+    at least half as much, so a long run of wrong values goes at once."""
     part = cells.take(subjects)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_ROUGH_ROUNDS if solver.is_rough else _MOST_ROUNDS):
         rows, data = cells.data.rows(subjects)[0], part.data
         odds, inside = price[rows] - found.log_z[rows], kept[rows]
-        voters = data.totals(~free[rows])
-        room = outvoted * (data.totals(~inside & ~free[rows]) + 1) <= voters
+        voters, dropped = data.totals(~free[rows]), data.totals(~inside & ~free[rows])
+        room = outvoted * (dropped + 1) <= voters
         gains = np.where(inside, np.where(room[data.owners] | free[rows], odds, 0), -odds)
         gains[~np.isfinite(part.chance)] = 0
         most = data.greatest(gains)
         if not (going_on := most > 0).any():
             break
         kept[rows[data.first_of((gains > 0) & (gains == most[data.owners]))]] ^= True
+        if solver.is_rough:
+            also = inside & kept[rows] & (2 * gains > most[data.owners]) & (gains > 0)
+            number = np.cumsum(also)
+            number -= np.r_[0, number][data.offsets[:-1]][data.owners]
+            also &= outvoted * (dropped[data.owners] + 1 + number) <= voters[data.owners]
+            kept[rows[also]] = False
         subjects, rows = subjects[going_on], rows[going_on[data.owners]]
         part = part.take(going_on)
         found.put(rows, subjects, solver.solve(part, kept[rows]))

@@ -56,6 +56,7 @@ _BY_ROW = Posterior._fields.index("evidence")
 class ExpectationPropagation:
     fit: Fits  # one
     family: Family
+    is_rough: bool = False  # wrong values are searched for quickly; see `contamination.search`
 
     @property
     def noise(self) -> float:

@@ -39,6 +39,7 @@ class Design:
     family: Family = field(default_factory=Measured)
     thresholds: Thresholds = CURRENT
     terms: Terms | None = None
+    is_rough: bool = False  # see `ExpectationPropagation`; only while fits are being compared
 
     @property
     def unit_grid(self) -> Array:

@@ -34,7 +34,7 @@ class PseudoObservations:
 
     @cached_property
     def solver(self) -> ExpectationPropagation:
-        return ExpectationPropagation(self.fit, self.design.family)
+        return ExpectationPropagation(self.fit, self.design.family, self.design.is_rough)
 
     @cached_property
     def account(self) -> Account:

@@ -139,9 +139,8 @@ class Learner:
         for number in range(_ROUGH_ROUNDS if self.is_rough else _ROUNDS):
             cells = design.cells(evened(some, design, state.fit))
             state = state.after(cells, FIRST_PENALTY, 2)
-            own = Round(
-                replace(design, family=state.family), state.fit, columns, straightening, number > 1
-            )
+            current = replace(design, family=state.family, is_rough=state.family.automatic)
+            own = Round(current, state.fit, columns, straightening, number > 1)
             step = own.step(own(data))
             if not step.terms.each:
                 return replace(design, terms=None), None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -79,7 +79,10 @@ class CandidateFits:
         on_sites = converged.estimator(cells)
         each = on_sites.quick_trials(min(FIRST_RANK, design.basis.size), folds)
         design = design.under(converged.family, float(converged.fit.noise_variances[0]))
-        return self.best(design, each)._replace(converged=converged)
+        if design.family.automatic:
+            each = [max(each, key=lambda own: round(own.held_out.sum(), 6))]
+        score = self.best(replace(design, is_rough=design.family.automatic), each)
+        return score._replace(design=design, converged=converged)
 
     def check_moments(self, verdict: CandidateScore) -> Check | None:
         """The moment estimator's last components are mostly noise, so what `--pve` costs it is

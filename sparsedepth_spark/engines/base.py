@@ -139,6 +139,10 @@ class Engine(ABC):
     def spread(self, items: Sequence[T]) -> Blocks[T]:
         """A task for each of a few small items."""
 
+    def suited_to(self, rows: int) -> Engine:
+        """The engine for the work on a table of so many rows."""
+        return self
+
     def each(self, function: Callable[[T], U], items: Iterable[T]) -> list[U]:
         """`map` of a few small items, shared among tasks."""
         given = list(items)

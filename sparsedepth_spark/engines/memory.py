@@ -24,6 +24,9 @@ from ..settings import Settings
 from .base import Blocks, Engine, Keyed, Partial, Source, T, U, merging_partials
 from .threads import cores, parallel_map
 
+# A smaller table's work is mostly short NumPy calls, in which threads only wait for each other.
+_WORTH_THREADS = 20_000  # rows
+
 
 class MemoryBlocks(Blocks[T]):
     def __init__(
@@ -85,6 +88,9 @@ class MemoryEngine(Engine):
 
     def __init__(self, workers: int | None = None) -> None:
         self.parallelism = workers or cores()
+
+    def suited_to(self, rows: int) -> Engine:
+        return self if rows >= _WORTH_THREADS else MemoryEngine(workers=1)
 
     def read(self, settings: Settings) -> Source:
         return self.source(*local.read(settings))

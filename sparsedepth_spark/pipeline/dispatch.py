@@ -1,6 +1,7 @@
 """The one way into the pipeline, for the command line and for Python."""
 
 from collections import Counter
+from dataclasses import replace
 
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
@@ -16,7 +17,7 @@ from .task import ANSWER, Task
 
 def carry_out(task: Task) -> Result:
     task.progress.warn(*task.source.warnings, *task.source.layout.warnings)
-    task = recent.zoned(task)
+    task = recent.zoned(replace(task, engine=task.engine.suited_to(task.source.rows)))
     settings, others = task.settings, 0
     if task.verb.fits:
         task = recent.windowed(task)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -10,7 +11,9 @@ from sparsedepth_spark.stats import hashing
 from sparsedepth_spark.stats.basis import Basis
 from sparsedepth_spark.stats.estimation import likelihood
 from sparsedepth_spark.stats.estimation.likelihood import EmProblem
+from sparsedepth_spark.stats.estimation.likelihood_tuning import LikelihoodEstimator, choose
 from sparsedepth_spark.stats.estimation.moments import pooled_moments
+from sparsedepth_spark.stats.estimation.tuner import Tuner
 from sparsedepth_spark.stats.fits import Fits
 from sparsedepth_spark.stats.fpca.design import lattice_size
 from sparsedepth_spark.study.generators import Simulation
@@ -130,3 +133,14 @@ def test_the_compiled_em_is_the_numpy_one(count, rank, monkeypatch):
     reference = problem.improve(start, 3)
     for name in ("means", "covariances", "noise_variances"):
         assert getattr(compiled, name) == pytest.approx(getattr(reference, name), rel=1e-9)
+
+
+@pytest.mark.parametrize("first", [0.1, 6.4, 6400.0])
+def test_the_search_for_a_penalty_ends_where_trying_all_does(first):
+    data = observations([4] * 600)
+    scores = np.random.default_rng(1).normal(size=(600, 1))[data.owners, 0]
+    data = replace(data, values=0.3 * data.values + scores * np.sin(7 * data.times))
+    estimator = LikelihoodEstimator.of(data, BASIS)
+    every = Tuner(lambda task, items: list(map(task, items)), 1, 1.0, 0)
+    both = [own.penalised(estimator, 2) for own in (every, replace(every, first_penalty=first))]
+    assert len({tried[choose(tried)].penalty for tried in both}) == 1

@@ -14,7 +14,7 @@ from ...stats.anomaly.findings import AnomalyModel
 from ...stats.anomaly.reference import ReferenceSearch
 from ...stats.anomaly.scorer import Reference
 from ...stats.estimation.ep_em import FIRST_PENALTY, EpEmState
-from ...stats.estimation.likelihood_tuning import PENALTIES, LikelihoodEstimator, choose
+from ...stats.estimation.likelihood_tuning import LikelihoodEstimator, choose
 from ...stats.estimation.moments import Moments
 from ...stats.estimation.tuner import Tuned, Tuner
 from ...stats.families.detection import families_for, with_mostly_zeros
@@ -26,6 +26,7 @@ from ...stats.fpca.schedule import few_visits
 from ...stats.mixed.learning import Learner
 from ...stats.observations import Observations
 from ...stats.selection.candidates import CandidateFits, CandidateScore
+from ...stats.selection.validation import VALIDATION_SUBJECTS
 
 _ROUNDS, _LINKED_ROUNDS = 12, 20
 
@@ -77,6 +78,9 @@ class FamilyStrategy:
 
             return tuner.each(task, [state])[0]
 
+        if design.family.automatic and len(data) > VALIDATION_SUBJECTS:
+            # So many subjects tell the penalties apart, and no replicate would pick a distant one.
+            tuner = replace(tuner, first_penalty=verdict.penalty)
         converged = verdict.converged or EpEmState.first(cells, design.family)
         converged, estimator = settle(converged, verdict.penalty, _ROUNDS)
         tried = tuner.tune(estimator)
@@ -87,7 +91,7 @@ class FamilyStrategy:
             again = settle(replace(converged, fit=best.fit), best.penalty, _ROUNDS)
             if grown or abs(np.log(again[0].fit.noise_variances / best.fit.noise_variances)) > 0.1:
                 converged, estimator = again
-                tried = tuner.trials(estimator, PENALTIES, best.rank)
+                tried = tuner.penalised(estimator, best.rank)
         if design.family.automatic and isinstance(design.transform, Link):
             best = tried[choose(tried)]
             converged, estimator = settle(converged, best.penalty, _LINKED_ROUNDS)

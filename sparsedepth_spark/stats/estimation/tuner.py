@@ -33,18 +33,30 @@ class Tuner:
     parallelism: int
     pve: float
     bootstrap: int
+    first_penalty: float | None = None  # where a search starts; by default all are tried
 
     def tune(self, estimator: LikelihoodEstimator) -> list[PenaltyFit]:
         """More components are tried for as long as all are in use and held-out subjects gain."""
         size = estimator.basis.size
         rank, most = min(FIRST_RANK, size), min(size, MOST_COMPONENTS)
-        tried = self.trials(estimator, PENALTIES, rank)
+        tried = self.penalised(estimator, rank)
         chosen = tried[choose(tried)]
         while chosen.rank == rank < most and estimator.pruned(chosen, self.pve).rank == rank:
             rank = min(rank + RANK_STEP, most)
             tried += self.trials(estimator, [chosen.penalty], rank)
             chosen = tried[choose(tried)]
         return tried
+
+    def penalised(self, estimator: LikelihoodEstimator, rank: int) -> list[PenaltyFit]:
+        """Every penalty; or the first, and then the neighbours of the best until it has both."""
+        if self.first_penalty is None:
+            return self.trials(estimator, PENALTIES, rank)
+        tried: dict[float, PenaltyFit] = {}
+        at = PENALTIES.index(self.first_penalty)
+        while wanted := [own for own in PENALTIES[max(at - 1, 0) : at + 2] if own not in tried]:
+            tried |= zip(wanted, self.trials(estimator, wanted, rank), strict=True)
+            at = PENALTIES.index(list(tried)[choose(list(tried.values()))])
+        return list(tried.values())
 
     def trials(
         self, estimator: LikelihoodEstimator, penalties: Sequence[float], rank: int

@@ -22,7 +22,7 @@ from .censoring import CensoredData
 from .family import Family
 from .tilted import Tilted, core_variance, tilt
 
-MOST_SWEEPS = 40
+MOST_SWEEPS, _POLISHING_SWEEPS = 40, 2
 
 
 class Posterior(NamedTuple):
@@ -84,15 +84,12 @@ class ExpectationPropagation:
         return self._run(cells, precision.copy(), natural_mean.copy(), None, 0)
 
     def polished(self, cells: CensoredData, posterior: Posterior) -> Posterior:
-        """After one more whole sweep. `solve` stops within a tolerance that suits one subject's
+        """After a few more sweeps. `solve` stops within a tolerance that suits one subject's
         curve, but such errors add up in a gradient over millions."""
         if cells.exact and not self.family.tail:
             return posterior
-        core, kept = core_variance(self.noises(cells), self.family.tail), posterior.precision > 0
-        mean, variance = posterior.mean, posterior.variance.clip(0)
-        given = core, self.family.tail, cells.counted, *self.family.hurdle
-        sites = _site(tilt(cells.lower, cells.upper, mean, variance, *given), mean, variance, core)
-        return self.given(cells, *np.where(kept, sites, 0))
+        sites = posterior.precision.copy(), posterior.natural_mean.copy()
+        return self._run(cells, *sites, None, _POLISHING_SWEEPS, tolerance=0.0)
 
     def _run(
         self,
@@ -101,6 +98,7 @@ class ExpectationPropagation:
         natural_mean: Array,
         spread: Array | None,
         sweeps: int,
+        tolerance: float = TOLERANCE,
     ) -> Posterior:
         subjects = len(cells.data)
         found = Posterior(
@@ -116,12 +114,14 @@ class ExpectationPropagation:
             *map(float, self.family.hurdle),
         )
         if (compiled := kernels.load("ep")) is None:
-            _reference(cells, self._columns, scales, family, sweeps, found)
+            _reference(cells, self._columns, scales, family, sweeps, tolerance, found)
         else:
             # Copies are writable, which spares Numba a second compilation.
             given = (cells.data.offsets, *cells.splines, cells.lower, cells.upper, self._columns)
             *rows, columns = (own if own.flags.carray else own.copy() for own in given)
-            compiled.propagate(tuple(rows), columns, scales, family, sweeps, tuple(found))
+            compiled.propagate(
+                tuple(rows), columns, scales, family, sweeps, tolerance, tuple(found)
+            )
         return found
 
 
@@ -131,6 +131,7 @@ def _reference(
     scales: Array,
     family: tuple[Any, ...],
     sweeps: int,
+    tolerance: float,
     found: Posterior,
 ) -> None:
     data, (precision, natural_mean) = cells.data, found[:2]
@@ -155,10 +156,10 @@ def _reference(
         doubt = np.maximum(variance, 0 if sweep else FIRST_DOUBT / np.where(kept, precision, 1))
         changes = np.abs(further - more * mean) * np.sqrt(doubt) + np.abs(more) * doubt
         change = data.totals(changes)
-        if sweep == sweeps or np.all(change <= TOLERANCE):
+        if sweep == sweeps or np.all(change <= tolerance):
             break
         step = np.where(change < before, step, np.maximum(step * BRAKE, SHORTEST_STEP))
-        moving, before = np.where(change > TOLERANCE, step, 0)[owners], change
+        moving, before = np.where(change > tolerance, step, 0)[owners], change
         precision += moving * more
         natural_mean += moving * further
 

@@ -18,12 +18,11 @@ from .constants import (
     NODE_WEIGHTS,
     NODES,
     SHORTEST_STEP,
-    TOLERANCE,
     WIDE,
 )
 
 # Numba's disk cache notices changes to this file alone, so one to these must touch it too.
-assert (BRAKE, FAINTEST, FIRST_DOUBT, SHORTEST_STEP, TOLERANCE) == (0.6, 1e-6, 0.01, 0.2, 0.03)
+assert (BRAKE, FAINTEST, FIRST_DOUBT, SHORTEST_STEP) == (0.6, 1e-6, 0.01, 0.2)
 assert (FAR, LEAST_CURVATURE, NEWTON_STEPS, len(NODES), WIDE) == (20, 0.2, 5, 9, 3)
 
 _Tilted = tuple[float, float, float]
@@ -81,6 +80,28 @@ def _of_count(count: float, mean: float, variance: float) -> _Tilted:
 
 
 @inline
+def _of_exact(
+    error: float, variance: float, core: float, tail: float
+) -> tuple[float, float, float, float]:
+    """As `_tilt`, with no logarithm: Z is the exponential of the first number times the root of
+    the last. Most observations are exact, and their Z is needed only after the last sweep."""
+    narrow = 1 / (variance + core)
+    if tail == 0:
+        return -error * error * narrow / 2 - LOG_ROOT_2PI, error * narrow, narrow, narrow
+    wide = 1 / (variance + WIDE * WIDE * core)
+    odds = math.sqrt(narrow / wide) * math.exp(max(error * error * (wide - narrow) / 2, -200.0))
+    both = tail + (1 - tail) * odds
+    share, gap = tail / both, error * (wide - narrow)
+    curvature = narrow + share * (wide - narrow)
+    return (
+        -error * error * wide / 2 - LOG_ROOT_2PI,
+        error * ((1 - share) * narrow + share * wide),
+        max(curvature - share * (1 - share) * gap * gap, LEAST_CURVATURE * curvature),
+        both * both * wide,
+    )
+
+
+@inline
 def _tilt(
     lower: float, upper: float, mean: float, variance: float, core: float, family: Any
 ) -> _Tilted:
@@ -129,7 +150,7 @@ def _factorise(system: Array, scores: Array) -> None:
 
 @kernel
 def propagate(
-    rows: Any, columns: Array, scales: Array, family: Any, sweeps: int, found: Any
+    rows: Any, columns: Array, scales: Array, family: Any, sweeps: int, tolerance: float, found: Any
 ) -> None:
     """Fill in a `Posterior`, whose sites hold the start and whose centre any shifts."""
     offsets, first, splines, lower, upper = rows
@@ -147,9 +168,9 @@ def propagate(
     rank, longest = columns.shape[1] - 1, 0
     for i in range(len(scales)):
         longest = max(longest, offsets[i + 1] - offsets[i])
-    phi, work = np.empty((longest, rank + 1)), np.empty((longest, 4))
+    phi, work = np.empty((longest, rank + 1)), np.empty((longest, 5))
     system, scores, row = np.empty((rank, rank + 1)), np.empty(rank), np.empty(rank)
-    later = np.empty(rank)
+    later, is_plain = np.empty(rank), not family[2] and math.isnan(family[3])
 
     for i in range(len(scales)):
         start, count = offsets[i], offsets[i + 1] - offsets[i]
@@ -191,9 +212,12 @@ def propagate(
                 shift = variance * (precision[at] * mean - natural_mean[at]) / rest
                 outer, spread, core = mean + shift, variance / rest, family[0][at]
                 cavity_mean[at], cavity_variance[at] = outer, spread
-                log_z[at], slope, curvature = _tilt(
-                    lower[at], upper[at], outer, spread, core, family
-                )
+                if is_plain and lower[at] == upper[at]:
+                    exact = _of_exact(lower[at] - outer, spread, core, family[1])
+                    log_z[at], slope, curvature, work[j, 4] = exact
+                else:
+                    tilted = _tilt(lower[at], upper[at], outer, spread, core, family)
+                    (log_z[at], slope, curvature), work[j, 4] = tilted, 1.0
                 more = further = 0.0
                 if sweeps and precision[at] > 0:
                     most = 1 / (spread + core)
@@ -203,9 +227,8 @@ def propagate(
                     further = (slope + curvature * outer) / left - natural_mean[at]
                     doubt = variance if sweep else max(variance, FIRST_DOUBT / precision[at])
                     change += abs(further - more * mean) * math.sqrt(doubt) + abs(more) * doubt
-                work[j, 0], work[j, 1], work[j, 2] = more, further, rest
-                work[j, 3] = shift * shift / max(spread, 1e-300)
-            if sweep == sweeps or change <= TOLERANCE:
+                work[j, 0], work[j, 1], work[j, 2], work[j, 3] = more, further, rest, shift
+            if sweep == sweeps or change <= tolerance:
                 break
             if change >= before:
                 step = max(step * BRAKE, SHORTEST_STEP)
@@ -234,7 +257,13 @@ def propagate(
         for k in range(rank):
             squares += scores[k] * scores[k]
             inverse_root *= system[k, k]
+        rests = 1.0  # a product, which saves logarithms
         for j in range(count):
-            if precision[start + j] > 0:
-                total += log_z[start + j] + (work[j, 3] - math.log(work[j, 2])) / 2
+            at = start + j
+            log_z[at] += math.log(work[j, 4]) / 2
+            if precision[at] > 0:
+                total += log_z[at] + work[j, 3] ** 2 / max(cavity_variance[at], 1e-300) / 2
+                rests *= work[j, 2]
+            if rests < 1e-200 or j == count - 1:
+                total, rests = total - math.log(rests) / 2, 1.0
         evidence[i], score_squares[i] = total + math.log(inverse_root) - squares / 2, squares

@@ -6,7 +6,7 @@ its hash group, so a bootstrap replicate is one more step, on reweighted sums.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,7 +16,6 @@ from .. import Array, hashing
 from ..basis import ORDER, Basis
 from ..estimation.moments import GROUPS
 from ..families.family import Family
-from ..families.tilted import core_variance, tilt
 from ..fits import Fits
 from ..fpca.design import Design
 from ..fpca.scores import used_loadings
@@ -80,16 +79,12 @@ def _learns_noise(family: Family) -> bool:
 
 def _of_noise(rows: SiteResiduals) -> Array:
     """Each observation's gradient in log σ², which is that of its likelihood given its cavity."""
-    seen = rows.seen
-    family, posterior, (cells, _, kept, *_) = seen.design.family, rows.posterior, seen.account
-    if not _learns_noise(family):
+    solver, kept = rows.seen.solver, rows.seen.account.kept
+    if not _learns_noise(solver.family):
         return np.zeros(len(kept))
-    core = core_variance(seen.solver.noises(cells), family.tail)
-    given = cells.lower, cells.upper, posterior.mean, posterior.variance.clip(0)
-    less, more = (
-        tilt(*given, core * np.exp(by), family.tail, cells.counted).log_z for by in (0, _NUDGE)
-    )
-    return np.where(kept, (more - less) / _NUDGE, 0)
+    noisier = replace(solver.fit, noise_variances=solver.fit.noise_variances * np.exp(_NUDGE))
+    nudged = replace(solver, fit=noisier).given(rows.cells, *rows.posterior[:2])
+    return np.where(kept, (nudged.log_z - rows.posterior.log_z) / _NUDGE, 0)
 
 
 @dataclass(frozen=True)

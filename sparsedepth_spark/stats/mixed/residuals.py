@@ -13,12 +13,13 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .. import Array
+from ..families.censoring import CensoredData
 from ..families.ep import Posterior
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.scores import used_loadings
 from ..observations import Observations
 
-_SWEEPS = 2
+_DENSE = 0.1  # the share of entries from which a dense product is the quicker
 _FURTHEST_Z = 3.0  # a doubted value weighs as if its noise were wide enough to put it here
 
 
@@ -59,9 +60,15 @@ class Precision:
         weighted = scaled(columns, np.sqrt(self.diagonal))
         explained = weighted[:0] if self.root is None else self.root.T.tocsr() @ columns
         if whole:
-            return (weighted.T @ weighted - explained.T @ explained).toarray()
+            return _gram(weighted) - _gram(explained)
         one, other = (np.bincount(m.indices, m.data**2, m.shape[1]) for m in (weighted, explained))
         return np.maximum(one - other, 0)
+
+
+def _gram(matrix: csr_matrix) -> Array:
+    if matrix.nnz < _DENSE * np.prod(matrix.shape):
+        return (matrix.T @ matrix).toarray()
+    return (dense := matrix.toarray()).T @ dense
 
 
 def scaled(matrix: csr_matrix, by_row: Array) -> csr_matrix:
@@ -77,7 +84,7 @@ class SiteResiduals:
 
     @cached_property
     def splines(self) -> csr_matrix:
-        return self.seen.design.basis.sparse(self.seen.cells.data.times)
+        return self.seen.design.basis.sparse_from(*self.seen.cells.splines)
 
     @cached_property
     def phi(self) -> Array:
@@ -91,12 +98,14 @@ class SiteResiduals:
         return design.terms.at(data, self.splines)[1]
 
     @cached_property
+    def cells(self) -> CensoredData:
+        """With any changes' shifts."""
+        cells, changes = self.seen.account.cells, self.seen.account.changes
+        return cells.shifted(changes.shifts(cells.data)) if changes.size.any() else cells
+
+    @cached_property
     def posterior(self) -> Posterior:
-        cells, posterior, _, _, changes = self.seen.account
-        cells = cells.shifted(changes.shifts(cells.data)) if changes.size.any() else cells
-        for _ in range(_SWEEPS):
-            posterior = self.seen.solver.polished(cells, posterior)
-        return posterior
+        return self.seen.solver.polished(self.cells, self.seen.account.posterior)
 
     @cached_property
     def _sites(self) -> tuple[Array, Array]:

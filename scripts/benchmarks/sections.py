@@ -13,14 +13,19 @@ from .jobs import laws, likelihood, local, options, run, serial, tied, tuning
 from .labels import labelled, labels
 from .large import against, learning, widths
 from .measures import measured, measures
+from .parts import auto, kernel, startup
 from .real import designs, paper, real
-from .small import auto, kernel, startup
+from .shapes import clinics, fleet, mixedlm, small
 from .unusual import unusual
 
 SECTIONS = {
     section.__name__: section
     for section in (
         clinic,
+        fleet,
+        clinics,
+        small,
+        mixedlm,
         against,
         widths,
         learning,

@@ -58,8 +58,13 @@ class LeaveOneOutErrors:
         found, floor = [], wrong * _ANYWHERE * np.sqrt(2 * np.pi) * self.sds
         for core in core_variance(np.exp(logs), tail):
             wide = np.exp(np.maximum(self.squares * (-0.5 / core / WIDE**2), -70))
-            narrow = wide ** int(WIDE**2)
-            density = ((1 - tail) * narrow + tail / WIDE * wide) / np.sqrt(core) + floor
+            density = wide * wide
+            density *= density
+            density *= density  # times `wide`, this is the narrow part, as WIDE² is 9
+            density *= (1 - tail) / np.sqrt(core)
+            density += tail / WIDE / np.sqrt(core)
+            density *= wide
+            density += floor
             found.append(self.data.totals(self.shares * np.log(density)))
         return np.array(found)
 

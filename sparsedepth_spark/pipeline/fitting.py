@@ -35,7 +35,8 @@ from .stages.tally import Tally
 from .task import Part
 
 _FOR_LEVELS = 4_000  # subjects from which the law of noise levels is estimated
-_FEW_REPLICATES = 16  # predict a table that is larger than the pilot, whose fits hardly differ
+_FEW_REPLICATES = 16  # predict a large table, whose fits hardly differ
+_LARGE = 2_000  # subjects, under `auto`. A named estimator's table is large beyond the pilot
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,11 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         )
     total, strategy = tally.subjects, strategy_for(settings)
     with progress.stage("choose"):
-        pilot, is_apart = fit.pilot_sample(subjects, total), False
+        pilot, is_apart = fit.pilot_sample(subjects, tally, settings), False
         if len(tally.repeats):
             apart = subjects.map(repeats.unaveraged)
-            if is_discrete(strategy, rows := fit.pilot_sample(apart, total), pilot, settings):
+            rows = fit.pilot_sample(apart, tally, settings)
+            if is_discrete(strategy, rows, pilot, settings):
                 subjects, pilot, is_apart = apart, rows, True
         chosen = choose_fit(engine, strategy, pilot, tally, settings)
     learner = chosen.learner
@@ -105,7 +107,7 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
                 fits = likelihood.fit(engine, strategy, *given).fits
             sampled, family = settings.estimator == "auto", replace(fpca, fits=fits)
             draws = predict.sketch_draws(engine, subjects, pilot, family, total, sampled)
-    is_thinned = bool(found.tuning) and total > fit.PILOT and settings.bootstrap > _FEW_REPLICATES
+    is_thinned = bool(found.tuning) and _few_replicates_serve(total, settings)
     if is_thinned:
         fpca = replace(fpca, fits=fpca.fits[: 1 + _FEW_REPLICATES])
     given_screen = (
@@ -122,6 +124,11 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     present = found.pooled.present if settings.has_spans else None
     parts = screening, found.checking, everyone, found.learned, found.pooled.support, present
     return Fitted(fpca, draws, *parts, facts, strategy.may_split_ties)
+
+
+def _few_replicates_serve(subjects: int, settings: Settings) -> bool:
+    large = _LARGE if settings.estimator == "auto" else fit.PILOT
+    return subjects > large and settings.bootstrap > _FEW_REPLICATES
 
 
 def _estimated(
@@ -158,6 +165,8 @@ def _estimated(
         else:
             # A larger table's replicates come from its own sums.
             own = replace(settings, bootstrap=0) if tally.subjects > fit.PILOT else settings
+            if _few_replicates_serve(tally.subjects, own) and not settings.intervals:
+                own = replace(own, bootstrap=_FEW_REPLICATES)
             design, fits, tuning, checking = likelihood.fit(
                 engine, strategy, pilot, pooled.moments, verdict, own
             )

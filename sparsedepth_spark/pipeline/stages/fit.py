@@ -8,6 +8,7 @@ import numpy as np
 
 from ...engines.base import Blocks, Engine
 from ...errors import Unfittable
+from ...settings import Settings
 from ...stats import Array, hashing
 from ...stats.basis import Basis
 from ...stats.depth import presence
@@ -17,16 +18,24 @@ from ...stats.estimation.moments import Moments, pooled_moments
 from ...stats.fits import Fits
 from ...stats.fpca.design import MOST_FITTED, Design, most_fitted
 from ...stats.observations import Observations
+from ...stats.selection.validation import VALIDATION_SUBJECTS
 from .block import Observed
 from .tally import Tally
 
 FEWEST_SUBJECTS = 5
 PILOT = 10_000  # subjects whose observations come to the driver, to settle the design
+_PILOT_ROWS = 120_000
 
 
-def pilot_sample(subjects: Blocks[Observed], total: int) -> Observations:
+def pilot_sample(subjects: Blocks[Observed], tally: Tally, settings: Settings) -> Observations:
+    """Where passes over everyone will follow, fewer subjects serve if each has many rows."""
+    total, size = tally.subjects, PILOT
+    if settings.estimator == "auto" and total > PILOT:
+        rows = min(tally.observations / total, MOST_FITTED)
+        size = int(np.clip(_PILOT_ROWS / rows, VALIDATION_SUBJECTS, PILOT))
+
     def own(block: Observed) -> Observations:
-        return block.data.take(hashing.in_sample(block.data.keys, PILOT, total), MOST_FITTED)
+        return block.data.take(hashing.in_sample(block.data.keys, size, total), MOST_FITTED)
 
     sample = Observations.join(subjects.map(own).collect())
     return sample.take(np.argsort(sample.keys, kind="stable"))

@@ -22,7 +22,7 @@ from ...stats.observations import Observations
 from .block import Observed
 from .fit import PILOT
 
-_FIRST_PASS = 100_000  # subjects that serve for the first step, if they are under a quarter
+_FIRST_PASS = 10  # times the pilot serves for the first step, if that is under a quarter of all
 _NEVER_ORDINARY = 1e-6  # a p-value, whether or not the pilot has one so small
 _FEW_UNUSUAL = 0.01  # so small a share hardly widens a fit
 
@@ -47,7 +47,8 @@ class Everyone:
 
     def _over(self, sums_of: Callable[[Observations], NamedSums], is_first: bool) -> NamedSums:
         total, has_covariates = self.total, bool(self.learner.columns.named)
-        size = _FIRST_PASS if is_first and total > 4 * _FIRST_PASS and not has_covariates else total
+        some = _FIRST_PASS * len(self.pilot)
+        size = some if is_first and total > 4 * some and not has_covariates else total
 
         def own(block: Observed) -> NamedSums:
             data = replace(block.data, label=block.columns.get("class"))

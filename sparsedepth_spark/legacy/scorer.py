@@ -10,6 +10,7 @@ from ..stats.anomaly.calibration import to_six_digits
 from ..stats.anomaly.null import NullDistribution
 from ..stats.anomaly.scorer import AnomalyScorer
 from ..stats.fpca.pseudo_observations import PseudoObservations
+from ..stats.thresholds import Thresholds
 from .calibration import calibrate
 
 
@@ -20,7 +21,7 @@ class WholeSampleScorer(AnomalyScorer):
         return WholeSampleScorer(null, calibrate(null.surprise(sample)[0], sample.data.counts))
 
     def with_flatness(
-        self, p_values: Array, of_flatness: Array, seen: PseudoObservations
+        self, p_values: Array, of_flatness: Array, visits: Array, limits: Thresholds
     ) -> tuple[Array, Array]:
-        flat = of_flatness < seen.design.thresholds.flat
+        flat = of_flatness < limits.flat
         return np.where(flat, np.minimum(p_values, to_six_digits(of_flatness)), p_values), flat

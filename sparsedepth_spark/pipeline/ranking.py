@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from ..stats.depth import sketch
 from ..stats.depth.depth import DepthScorer, Map, grid_weights
 from ..stats.depth.extremal import Order, length_for
 from ..stats.depth.sketch import Sketch, SketchScorer
+from ..stats.fpca.pseudo_observations import PseudoObservations
 from ..stats.mixed import survivors
+from ..stats.mixed.regression import NamedSums
 from ..stats.selection.validation import Check
 from . import record
 from .fitting import Fitted
@@ -27,6 +29,7 @@ from .result import Progress, Result, computed
 from .stages import (
     adjustment,
     alerts,
+    calibrate,
     dense,
     extremal,
     fit_warnings,
@@ -41,6 +44,7 @@ from .stages import (
 )
 from .stages.alpha import choose_alpha
 from .stages.block import Block, Observed
+from .stages.calibrate import Calibrator
 from .stages.layers import Given, Predicted
 from .stages.order import order_by_depth
 from .task import Part, Task
@@ -48,98 +52,116 @@ from .task import Part, Task
 _WORTH_TASKS = 3_000  # subjects
 
 
+class _Settled(NamedTuple):
+    """What samples settle before everyone is predicted."""
+
+    ranker: rank.Ranker
+    screen: AnomalyModel
+    check: Check | None
+    calibrator: Calibrator | None = None  # where the screen is still to be calibrated on everyone
+
+
+class _Predicted(NamedTuple):
+    for_ranking: Blocks[Block]
+    curves: Blocks[Block]
+    screen: AnomalyModel
+    counted: Sketch | None  # where the ranking needs the sketch first
+
+
 def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) -> Result:
     """The second half of the method: from the fits to curves, depths and a model."""
-    _, source, subjects, tally, progress, *_ = part
-    fpca, draws, total = fitted.fpca, fitted.draws, tally.subjects
-    as_grouped, (subjects, tally) = tally, repeats.parted(subjects, tally, fpca)
+    as_grouped, progress, fpca, total = part.tally, part.progress, fitted.fpca, part.tally.subjects
+    subjects, tally = repeats.parted(part.subjects, part.tally, fpca)
     subjects = labels.coded(subjects, tally.labels)
-
+    part = part._replace(subjects=subjects, tally=tally)
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, fpca, total)
-        alpha, rho = choose_alpha(
-            sample, fpca, settings, _on_sample(engine, total), fitted.may_split_ties
-        )
-
+        each = _on_sample(engine, total)
+        alpha, rho = choose_alpha(sample, fpca, settings, each, fitted.may_split_ties)
     with progress.stage("screen"):
-        ranker, screen, check = _settle(engine, sample, fitted, alpha, total, settings)
-        if fitted.learned and fitted.facts["likelihood"] and type(screen) is AnomalyScorer:
-            own, penalty = (
-                Reference(fpca.design, fpca.fits[:1]),
-                fitted.facts["likelihood"]["penalty"],
-            )
-            screen, learned = fitted.everyone.screened(screen, own, penalty)
-            progress.warn(*learn.warnings_of(learned))
-            fitted.facts["fit"] |= learn.facts_of(fitted.learned, learned)
-        progress.warn(*fit_warnings.of_check(check, settings))
+        settled = _settle(engine, sample, fitted, alpha, total, settings)
+        settled = settled._replace(calibrator=_calibrator(settled.screen, fitted, progress))
+        progress.warn(*fit_warnings.of_check(settled.check, settings))
         progress.warn(*fit_warnings.of_curves(sample, fpca, tally, settings))
         progress.warn(*fit_warnings.of_kinds(sample, fpca))
-        progress.warn(*fit_warnings.of_repeats(as_grouped, fpca, screen))
-
+        progress.warn(*fit_warnings.of_repeats(as_grouped, fpca, settled.screen))
     with progress.stage("predict"):
-        each = partial(
-            predict.predict_block, fpca=fpca, screen=screen, draws=draws, ties=settings.ties
-        )
-        again, counted = fpca if predict.is_cheaper_again(engine, fpca, tally) else None, None
-        if not rank.is_exact(total, settings) or ranker.scorer.has_profiles:
-            predicted, counts = predict.kept(subjects, each, ranker.count, again)
-            curves, counted = predicted, Sketch(ranker.cuts, counts)
-        else:
-            predicted, curves = predict.for_one_pass(subjects, each, again)
-
+        predicted, curves, screen, counted = _predict(engine, part, fitted, settled, settings)
     with progress.stage("rank"):
+        ranker = settled.ranker
         scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings, True)
         seen = partial(summary.overview, fpca=fpca, total=total, trim=settings.trim)
         ranked, depths, whole, met = order_by_depth(scored, total, engine.parallelism, seen)
         counted, q_values = counted or met, whole.p_values.q_values()
         assert counted is not None
-
     with progress.stage("summary"):
-        kind = str(tally.time_kind)
-        model = CurveModel(
-            fpca,
-            alpha,
-            settings.ties,
-            kind,
-            counted,
-            depths,
-            ranker.fences,
-            draws,
-            screen,
-            orders,
-        )
+        ranks = settings.ties, str(tally.time_kind), counted, depths, ranker.fences
+        model = CurveModel(fpca, alpha, *ranks, fitted.draws, screen, orders)
         if fitted.present is not None:
             model = replace(model, present_shape=_among_present(subjects, model))
-        overview = summary.summarise(
-            whole, subjects, model, fitted.support, settings.trim, q_values
-        )
-
+        shown = fitted.support, settings.trim, q_values
+        overview = summary.summarise(whole, subjects, model, *shown)
     if fitted.present is not None:
         overview["present"] = fitted.present.tolist()
-    facts = record.of_input("run", tally, source, fpca.design.grid) | fitted.facts
-    facts["fit"]["check"] = check and check._asdict()
-    facts |= record.of_ranking(alpha, accuracy, whole.flags) | {
-        "rho": rho,
-        "discoveries": q_values.discoveries,
-    }
+    facts = record.of_input("run", tally, part.source, fpca.design.grid) | fitted.facts
+    facts["fit"]["check"] = settled.check and settled.check._asdict()
+    facts |= record.of_ranking(alpha, accuracy, whole.flags)
+    facts |= {"rho": rho, "discoveries": q_values.discoveries}
     parts = tables.of_subjects(ranked, curves, subjects, model, tally, settings, q_values=q_values)
     if settings.all_covariates:
         parts |= tables.small(engine, {"effects": adjustment.effects_table(fpca.design)})
     if settings.since is not None:
-        parts["alerts"] = alerts.added(
-            engine, part._replace(subjects=subjects), model, settings, facts, overview
-        )
+        parts["alerts"] = alerts.added(engine, part, model, settings, facts, overview)
     if tally.labels is not None:
         with progress.stage("compare"):
-            heading = str(settings.label_col)
-            compared = labels.compare(
-                engine, subjects, sample, fpca, fitted.everyone, tally.labels, heading
-            )
+            given = fitted.everyone, tally.labels, str(settings.label_col)
+            compared = labels.compare(engine, subjects, sample, fpca, *given)
             progress.warn(*compared.warnings)
         model = replace(model, labels=compared.labels, classifier=compared.classifier)
         facts["comparison"], overview["labels"] = compared.facts, compared.curves
         parts |= tables.small(engine, compared.tables)
     return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
+
+
+def _calibrator(screen: AnomalyModel, fitted: Fitted, progress: Progress) -> Calibrator | None:
+    """None where the pilot's calibration stands."""
+    if not (fitted.learned and fitted.facts["likelihood"] and type(screen) is AnomalyScorer):
+        return None
+    curves = Reference(fitted.fpca.design, fitted.fpca.fits[:1])
+    penalty = fitted.facts["likelihood"]["penalty"]
+    calibrator, learned = Calibrator.of(fitted.everyone, screen, curves, penalty)
+    progress.warn(*learn.warnings_of(learned))
+    fitted.facts["fit"] |= learn.facts_of(fitted.learned, learned)
+    return calibrator
+
+
+def _predict(
+    engine: Engine, part: Part, fitted: Fitted, settled: _Settled, settings: Settings
+) -> _Predicted:
+    """One pass, which also makes the sums that the sketch and the calibration need."""
+    fpca, (ranker, screen, _, calibrator) = fitted.fpca, settled
+    again = predict.is_cheaper_again(engine, fpca, part.tally)
+    needs_sketch = not rank.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
+    given = {"fpca": fpca, "draws": fitted.draws, "ties": settings.ties}
+    each = partial(predict.predict_block, screen=None if calibrator else screen, **given)  # type: ignore[arg-type]
+    if calibrator is None and not needs_sketch:
+        return _Predicted(*predict.for_one_pass(part.subjects, each, fpca, again), screen, None)
+
+    def with_sums(observed: Observed, seen: PseudoObservations) -> tuple[Block, NamedSums]:
+        block = each(observed, seen=seen)
+        sums = NamedSums(sketch=ranker.count(block)) if needs_sketch else NamedSums()
+        if calibrator is None:
+            return block, sums
+        block, more = calibrator.counted(block, seen)
+        return block, sums + more
+
+    curves, sums = predict.kept(part.subjects, with_sums, fpca, again)
+    counted = Sketch(ranker.cuts, sums["sketch"]) if needs_sketch else None
+    if calibrator is None:
+        return _Predicted(curves, curves, screen, counted)
+    screen, limits = calibrator.calibrated(sums), calibrator.reference.design.thresholds
+    judged = curves.map(partial(calibrate.with_findings, scorer=screen, limits=limits))
+    return _Predicted(judged, curves, screen, counted)
 
 
 def _among_present(subjects: Blocks[Observed], model: CurveModel) -> Array:
@@ -214,7 +236,7 @@ def _settle(
     alpha: float | None,
     total: int,
     settings: Settings,
-) -> tuple[rank.Ranker, AnomalyModel, Check | None]:
+) -> _Settled:
     """From samples, side by side: the fences, the screen, the check and the sketch's cuts."""
     fpca, pilot, layers_of = (
         fitted.fpca,
@@ -240,7 +262,7 @@ def _settle(
     tasks = fitted.screening, cuts, fences, fitted.checking
     screen, chosen, limits, check = _on_sample(engine, total)(lambda task: task(), tasks)
     layers = 1 if alpha is None else 3
-    return rank.Ranker(layers_of, layers, scorer, chosen, limits), screen, check
+    return _Settled(rank.Ranker(layers_of, layers, scorer, chosen, limits), screen, check)
 
 
 def _on_sample(engine: Engine, total: int) -> Map:

@@ -92,33 +92,31 @@ def _solved(block: Block, working: Observations, fpca: FpcaModel) -> Block:
 
 
 def for_one_pass(
-    subjects: Blocks[Observed], each: Callable[[Observed], Block], again: FpcaModel | None
+    subjects: Blocks[Observed], each: Callable[[Observed], Block], fpca: FpcaModel, again: bool
 ) -> tuple[Blocks[Block], Blocks[Block]]:
     """The predicted blocks for one use, and their curves for any number."""
-    if again is None:
+    if not again:
         blocks = subjects.map(each).keep()[0]
         return blocks, blocks
-    return subjects.map(each), subjects.map(partial(with_curves, fpca=again))
+    return subjects.map(each), subjects.map(partial(with_curves, fpca=fpca))
 
 
 def kept(
     subjects: Blocks[Observed],
-    each: Callable[..., Block],
-    summed: Callable[[Block], Any],
-    again: FpcaModel | None,
+    each: Callable[[Observed, PseudoObservations], tuple[Block, Any]],
+    fpca: FpcaModel,
+    again: bool,
 ) -> tuple[Blocks[Block], Any]:
-    """The predicted blocks, and the sum over them. With a method to predict them `again`, what is
-    kept in place of the curves is the observations as it has read them."""
-    if again is None:
-        return subjects.map(each).keep_with(summed)
+    """The blocks that `each` predicts, and the total of its sums. If the curves are cheaper to
+    predict `again`, the working observations are kept in their place."""
 
-    def first(observed: Observed) -> Iterator[tuple[Block, Observations] | Partial]:
-        seen = again.read(observed.data)
-        yield Partial(summed(block := each(observed, seen=seen)))
-        yield block.without("coefficients", "band"), seen.working
+    def first(observed: Observed) -> Iterator[Any]:
+        block, sums = each(observed, seen := fpca.read(observed.data))
+        yield Partial(sums)
+        yield (block.without("coefficients", "band"), seen.working) if again else block
 
     found, total = subjects.flat_map(first).keep()
-    return found.map(lambda pair: _solved(pair[0], pair[1], again)), total
+    return found.map(lambda pair: _solved(pair[0], pair[1], fpca)) if again else found, total
 
 
 def predict_sample(subjects: Blocks[Observed], fpca: FpcaModel, total: int) -> Block:

@@ -28,7 +28,7 @@ from ..selection.choice import choose
 from . import flatness
 from .calibration import MOST_UNUSUAL, Calibration, discoveries, set_aside
 from .null import NullDistribution
-from .scorer import AnomalyScorer, Reference
+from .scorer import AnomalyScorer, Evidence, Reference
 
 _SEARCHED = 3_000  # subjects
 _FEWEST = 40  # in a smaller sample nobody can be told from the rest
@@ -54,11 +54,15 @@ def for_subjects(seen: PseudoObservations) -> Design:
     return replace(seen.design, family=replace(family, changes=SELDOM), thresholds=limits)
 
 
-def statistic(seen: PseudoObservations, null: NullDistribution) -> tuple[Array, Array]:
+def statistic(
+    seen: PseudoObservations, null: NullDistribution, known: Evidence | None = None
+) -> tuple[Array, Array]:
     """What is calibrated, and the subjects that it is calibrated on: not those with a value that no
-    noise reaches, however many have one."""
-    surprise = np.maximum(null.surprise(seen)[0], -np.log(flatness.p_values(seen, null.ties)))
-    return surprise, seen.data.greatest(np.abs(seen.z)) < seen.design.thresholds.longest_tail
+    noise reaches, however many have one. `known` saves working out the parts again."""
+    surprise = null.surprise(seen)[0] if known is None else known.surprise
+    of_flatness = flatness.p_values(seen, null.ties) if known is None else known.flatness
+    is_plain = seen.data.greatest(np.abs(seen.z)) < seen.design.thresholds.longest_tail
+    return np.maximum(surprise, -np.log(of_flatness)), is_plain
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from ..fpca.levels import evened
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.steps import ends_in_doubt
 from ..observations import Observations
+from ..thresholds import Thresholds
 from . import flatness
 from .calibration import Calibration
 from .findings import Findings, Visits
@@ -28,6 +29,20 @@ class Reference(NamedTuple):
         return PseudoObservations(evened(data, *self), self.design, self.fit)
 
 
+class Evidence(NamedTuple):
+    """For each subject, all that its findings need but the calibration."""
+
+    visits: Array
+    surprise: Array  # see `NullDistribution.surprise`
+    without_suspects: Array  # the same
+    flatness: Array  # the p-value of varying so little
+    lean: Array
+    by_visit: Array  # it has a suspect visit, and others
+    ends_in_doubt: Array | None = None
+    changed: Array | None = None
+    suspect_z: Array | None = None
+
+
 @dataclass(frozen=True)
 class AnomalyScorer:
     null: NullDistribution
@@ -37,47 +52,58 @@ class AnomalyScorer:
 
     fit = None
 
+    def read(self, curves: PseudoObservations) -> PseudoObservations:
+        """The same subjects under the reference."""
+        return curves if self.reference is None else self.reference.read(curves.data)
+
     def findings(self, curves: PseudoObservations) -> Findings:
-        seen = curves if self.reference is None else self.reference.read(curves.data)
+        seen = self.read(curves)
+        return self.judged(self.evidence(curves, seen), seen.design.thresholds)
+
+    def evidence(self, curves: PseudoObservations, seen: PseudoObservations) -> Evidence:
+        """Of subjects under the curves' fit, and as `read` gives them."""
         data, (cells, posterior, kept, suspect, changes) = seen.data, seen.account
         surprise, rest = self.null.surprise(seen)
-        p_values = self.calibration.p_values(surprise, data.counts)
         # A reason of `visit` needs a visit to show.
         by_visit = (data.totals(suspect & curves.account.suspect) > 0) & (data.counts > 1)
         # Where a suspect visit was kept, the others are judged again without it.
         if (doubted := by_visit & (data.totals(suspect & kept) > 0)).any():
             others = replace(seen, data=data.take(doubted).where(~suspect[data.rows(doubted)[0]]))
             rest[doubted] = self.null.surprise(others)[0]
-        without = self.calibration.p_values(rest[by_visit], data.counts[by_visit])
-        limits = seen.design.thresholds
-        by_visit[by_visit] = without > np.clip(5 * p_values[by_visit], limits.surprising / 10, 0.05)
-
         latent = posterior.mean + seen.z * np.sqrt(posterior.variance + seen.solver.noises(cells))
         centred = latent - posterior.centre + changes.shifts(data)
         size = np.sqrt(np.maximum(data.totals(centred**2) * data.counts, 1e-300))
-        p_values, flat = self.with_flatness(p_values, flatness.p_values(seen, self.null.ties), seen)
-        findings = Findings(p_values, data.totals(centred) / size, by_visit, flat)
+        of_flatness = flatness.p_values(seen, self.null.ties)
+        lean = data.totals(centred) / size
+        found = Evidence(data.counts, surprise, rest, of_flatness, lean, by_visit)
         if not seen.design.family.changes:
-            return findings
-        # A suspect last visit is one chance, and not one of many, since nothing has followed it.
-        is_open = ends_in_doubt(curves.account, curves.solver)
-        by_visit |= is_open & (p_values >= limits.surprising)
-        p_values = np.where(is_open, np.minimum(p_values, self.null.of_last_visit), p_values)
+            return found
         worst = data.greatest(np.abs(curves.z).clip(0, 1e30) * curves.account.suspect)
-        return findings._replace(
-            p_value=p_values,
-            by_visit=by_visit,
+        return found._replace(
+            ends_in_doubt=ends_in_doubt(curves.account, curves.solver),
             changed=_changed(seen) | _changed(curves),
             suspect_z=(worst * (data.counts > 1)).astype(np.float32),
         )
 
+    def judged(self, evidence: Evidence, limits: Thresholds) -> Findings:
+        """With the calibration, which turns the statistics into p-values."""
+        visits, by_visit = evidence.visits, evidence.by_visit.copy()
+        p_values = self.calibration.p_values(evidence.surprise, visits)
+        without = self.calibration.p_values(evidence.without_suspects[by_visit], visits[by_visit])
+        by_visit[by_visit] = without > np.clip(5 * p_values[by_visit], limits.surprising / 10, 0.05)
+        p_values, flat = self.with_flatness(p_values, evidence.flatness, visits, limits)
+        if (is_open := evidence.ends_in_doubt) is not None:
+            # A suspect last visit is one chance, and not one of many: nothing has followed it.
+            by_visit |= is_open & (p_values >= limits.surprising)
+            p_values = np.where(is_open, np.minimum(p_values, self.null.of_last_visit), p_values)
+        return Findings(p_values, evidence.lean, by_visit, flat, *evidence[-2:])
+
     def with_flatness(
-        self, p_values: Array, of_flatness: Array, seen: PseudoObservations
+        self, p_values: Array, of_flatness: Array, visits: Array, limits: Thresholds
     ) -> tuple[Array, Array]:
         """The p-values of everything, and who is flat."""
-        own = self.calibration.p_values(-np.log(of_flatness), seen.data.counts)
-        flat = (own < p_values) | (own < seen.design.thresholds.flat)
-        return np.minimum(p_values, own), flat
+        own = self.calibration.p_values(-np.log(of_flatness), visits)
+        return np.minimum(p_values, own), (own < p_values) | (own < limits.flat)
 
     def visits(self, seen: PseudoObservations) -> Visits:
         """The sites of a subject's other visits were found beside the suspect one, and may lean

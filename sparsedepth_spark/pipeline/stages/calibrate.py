@@ -1,0 +1,89 @@
+"""In a table that is larger than the pilot, the reference is fitted to all the ordinary subjects,
+and the p-values and centiles are calibrated on everyone while their curves are predicted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...stats import Array
+from ...stats.anomaly.calibration import SurpriseCounts, discoveries, set_aside
+from ...stats.anomaly.reference import statistic
+from ...stats.anomaly.scorer import AnomalyScorer, Evidence, Reference
+from ...stats.fpca.pseudo_observations import PseudoObservations
+from ...stats.mixed.centiles import shape_counts, shape_of
+from ...stats.mixed.learning import Learned, read_as
+from ...stats.mixed.regression import NamedSums
+from ...stats.thresholds import Thresholds
+from .block import Block
+from .fit import PILOT
+from .learn import Everyone
+
+_NEVER_ORDINARY = 1e-6  # a p-value, whether or not the pilot has one so small
+_FEW_UNUSUAL = 0.01  # so small a share hardly widens a fit
+_COLUMNS = tuple(f"evidence_{name}" for name in Evidence._fields)
+
+
+@dataclass(frozen=True)
+class Calibrator:
+    scorer: AnomalyScorer  # with the pilot's calibration
+    reference: Reference  # the scorer's, or else the fit of the curves
+    listed: float  # the greatest p-value of a discovery in the pilot
+    total: int
+
+    @staticmethod
+    def of(
+        everyone: Everyone, scorer: AnomalyScorer, curves: Reference, penalty: float
+    ) -> tuple[Calibrator, Learned | None]:
+        """From the pilot's scorer. Any passes that fitted the reference are returned too."""
+        reference, learned = scorer.reference, None
+        p_values = _p_values(scorer, (reference or curves).read(everyone.pilot))
+        aside, listed = (
+            p_values[rule(p_values)].max(initial=_NEVER_ORDINARY)
+            for rule in (set_aside, discoveries)
+        )
+        is_alike = (reference or curves).design.transform.name == curves.design.transform.name
+        if is_alike and everyone.total > PILOT and np.mean(p_values <= aside) < _FEW_UNUSUAL:
+            reference = None
+        if reference is not None:
+            is_ordinary = partial(_is_ordinary, scorer, aside)
+            learned = everyone.learned(*reference, penalty, ordinary=is_ordinary)
+            reference = Reference(learned.design, learned.fits)
+        scorer = replace(scorer, reference=reference)
+        return Calibrator(scorer, reference or curves, listed, everyone.total), learned
+
+    def counted(self, block: Block, curves: PseudoObservations) -> tuple[Block, NamedSums]:
+        """The block with its subjects' evidence, and their part of the histograms."""
+        scorer, (design, fit) = self.scorer, self.reference
+        seen = scorer.read(curves)
+        known: Evidence | None = (evidence := scorer.evidence(curves, seen))
+        if seen.data.level is not None:  # these subjects have drawn uncertain effects their way
+            seen, known = Reference(read_as(design, in_sample=True), fit).read(seen.data), None
+        (surprise, plain), visits = statistic(seen, scorer.null, known), seen.data.counts
+        plain &= ~design.gross(seen.data)
+        ordinary = plain & (scorer.calibration.p_values(surprise, visits) > self.listed)
+        counts = SurpriseCounts.of(surprise[plain], visits[plain])
+        block = block.plus(**dict(zip(_COLUMNS, evidence, strict=True)))
+        return block, NamedSums(surprise=counts, shape=shape_counts(seen, ordinary))
+
+    def calibrated(self, sums: NamedSums) -> AnomalyScorer:
+        calibration = self.scorer.calibration
+        if 2 * sums["surprise"].counts.sum() > self.total:
+            calibration = replace(sums["surprise"].calibration(), caution=calibration.caution)
+        return replace(self.scorer, calibration=calibration, shape=shape_of(sums["shape"]))
+
+
+def with_findings(block: Block, scorer: AnomalyScorer, limits: Thresholds) -> Block:
+    """In place of the evidence that `Calibrator.counted` left."""
+    evidence = Evidence._make(map(block.columns.get, _COLUMNS))
+    return block.without(*_COLUMNS).plus(**scorer.judged(evidence, limits)._asdict())
+
+
+def _p_values(scorer: AnomalyScorer, seen: PseudoObservations) -> Array:
+    return scorer.calibration.p_values(statistic(seen, scorer.null)[0], seen.data.counts)
+
+
+def _is_ordinary(scorer: AnomalyScorer, cut: float, seen: PseudoObservations) -> Array:
+    return _p_values(scorer, seen) > cut

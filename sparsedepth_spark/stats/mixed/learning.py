@@ -181,8 +181,7 @@ class Learner:
             given = self.columns, straightening, classes is None and passes > 1, fitted
             own = Round(design, fits[:1], *given, ordinary, classes)
             step = own.step(sums := over(own, passes == 1))
-            size, change = max(step.size - _SLACK * step.freedom, 0), step.mean
-            dense = len(sums["mean"]["dense"])
+            size, dense = self._size_of(step, sums["mean"]), len(sums["mean"]["dense"])
             if penalty is not None:
                 penalties = step.mean_penalty, first.loading_penalty(cells, penalty)
                 newton = Newton.of(sums["newton"], fits[:1], design, *penalties)
@@ -191,13 +190,10 @@ class Learner:
                 # little of the covariance that a step within chance would only make it noisy.
                 if newton.is_linked and (step.size > 10 + 2 * step.freedom or more < _BY_CHANCE):
                     found *= 0
-                size, dense, fits = (
-                    size + more,
-                    dense + len(found),
-                    moved(fits[:1], found[None], design.family),
-                )
+                size, dense = size + more * _scores_a_value(sums["mean"]), dense + len(found)
+                fits = moved(fits[:1], found[None], design.family)
                 design = design.under(design.family, float(fits.noise_variances[0]))
-            fits = replace(fits, means=fits.means + change)
+            fits = replace(fits, means=fits.means + step.mean)
             design = replace(design, terms=step.terms)
             # Steps shrink by about the same factor each time.
             share = sums["mean"]["subjects"] / total
@@ -212,6 +208,11 @@ class Learner:
         )
         return Learned(design, fits, passes, bool(converged), step.inflation)
 
+    def _size_of(self, step: Step, sums: NamedSums) -> float:
+        """A subject's covariates are seen once a subject, and all other terms at each visit."""
+        size = max(step.size - _SLACK * step.freedom, 0)
+        return size if self.columns.named else size * _scores_a_value(sums)
+
     def _with_terms(self, design: Design, fit: Fits, sample: Observations) -> Design:
         if design.terms is not None:
             return design
@@ -223,6 +224,12 @@ def read_as(design: Design, in_sample: bool) -> Design:
     """For subjects that were in its fit, or for any; see `fpca/levels.py`."""
     terms = design.terms and replace(design.terms, in_sample=in_sample)
     return replace(design, terms=terms)
+
+
+def _scores_a_value(sums: NamedSums) -> float:
+    """The factor that puts a step of what every visit shows, such as the noise, on the scale of a
+    step of the scores. Only exact values count: the others may show next to nothing."""
+    return sums["learnt"] / max(sums["learnt"], sums["exact"], 1e-300)
 
 
 def _are_shared(days: Array) -> bool:

@@ -75,7 +75,9 @@ class Regression:
         own = rows.precision.diagonal * (1 - leverage)
         level = rows.precision.times(np.ones((len(own), 1))).sum()
         found += NamedSums(subjects=len(data), rows=len(own), learnt=leverage.sum())
-        return found + NamedSums(level=level, visit=own.sum())
+        cells = rows.seen.cells
+        exact = 0 if cells.counted else np.count_nonzero(cells.lower == cells.upper)
+        return found + NamedSums(level=level, visit=own.sum(), exact=exact)
 
     def _sums(
         self, rows: SiteResiduals, leading: Array, values: Array, precision: Precision, by: Array

@@ -151,7 +151,8 @@ def _estimated(
             if start is not None:
                 pilot = evened(pilot, design, start)
     with progress.stage("moments"):
-        replicates = settings.bootstrap if by_moments else 0
+        # The published likelihood fit starts from the moments, and the others need none.
+        replicates = settings.bootstrap if by_moments else 0 if settings.as_published else None
         pooled = fit.pool(everyone.subjects, design, pilot, replicates, tally.subjects)
         progress.warn(*fit_warnings.of_data(pooled, design, tally))
         progress.warn(*fit_warnings.of_visits(pilot, tally, strategy.few_visits_mean))

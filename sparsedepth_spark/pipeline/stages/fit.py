@@ -1,8 +1,10 @@
 """Step 3: draw the pilot sample, pool the moments, and fit every replicate."""
 
+import operator
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -56,38 +58,41 @@ def check_fittable(tally: Tally) -> None:
 
 @dataclass(frozen=True)
 class Pooled:
-    moments: Moments
+    moments: Any  # `Moments`, or 0 where the fit needs none
     support: Support
     gross: int  # subjects kept out
+    seen_twice: int  # of the others
     present: Array  # at each grid point
 
     def __add__(self, other: "Pooled") -> "Pooled":
-        return Pooled(
-            self.moments + other.moments,
-            self.support + other.support,
-            self.gross + other.gross,
-            self.present + other.present,
-        )
+        return Pooled(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
 def pool(
-    subjects: Blocks[Observed], design: Design, pilot: Observations, replicates: int, total: int
+    subjects: Blocks[Observed],
+    design: Design,
+    pilot: Observations,
+    replicates: int | None,
+    total: int,
 ) -> Pooled:
+    """With the moments of the sample and of so many `replicates`, unless that is None."""
     most = most_fitted(pilot)
 
     def own(block: Observed) -> Pooled:
-        data = design.standardise(design.for_fit(block.data, most))
-        moments = pooled_moments(data, design.basis, replicates, total)
+        data = design.for_fit(block.data, most)
+        moments: Any = 0
+        if replicates is not None:
+            moments = pooled_moments(design.standardise(data), design.basis, replicates, total)
         support = Support.of(replace(block.data, times=design.unit(block.data.times)))
         present = np.full(len(design.grid), len(block.data))
         if block.data.span is not None:
-            present = presence.counted(
-                presence.points_of(block.data.span, design.grid), len(present)
-            )
-        return Pooled(moments, support, len(block.data) - len(data), present)
+            points = presence.points_of(block.data.span, design.grid)
+            present = presence.counted(points, len(present))
+        counts = len(block.data) - len(data), int(np.count_nonzero(data.counts > 1))
+        return Pooled(moments, support, *counts, present)
 
     pooled = subjects.map(own).sum()
-    if design.basis.counter @ pooled.moments.pairs[0] @ design.basis.counter < 1:
+    if not pooled.seen_twice:
         raise Unfittable("every subject that is seen twice has a gross value: see --keep-gross")
     return pooled
 

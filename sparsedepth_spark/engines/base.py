@@ -112,6 +112,8 @@ class Source:
     file_of: Callable[[str, str], str | None] = lambda role, cell: None  # one that has this cell
     # `grouped`, of the subjects with a row that is new by `since`, if the engine has a short way
     recent: Callable[[Settings], Blocks[pa.Table] | None] = lambda settings: None
+    # `ungrouped`, with the time column alone, if that is quicker and its cells cannot be faulty
+    times: Callable[[], Blocks[pa.Table]] | None = None
     zone: str | None = None  # of the time column, where the engine's own type for it has lost that
 
 

@@ -115,7 +115,7 @@ def windowed(task: Task) -> Task:
         return _Latest.of(*np.unique(times[np.isfinite(times)], return_counts=True), window / 64)
 
     with task.progress.stage("window"):
-        found = source.ungrouped().map(latest).sum()
+        found = (source.times or source.ungrouped)().map(latest).sum()
     if not len(found.ends):
         raise InputError("no row of the input has a time")
     since = np.inf if settings.since is None else checks.moment(settings.since, settings.timezone)

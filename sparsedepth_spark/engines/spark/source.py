@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from inspect import signature
 from typing import Any
 
@@ -12,7 +12,14 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import ArrayType, MapType, StructType
+from pyspark.sql.types import (
+    ArrayType,
+    DateType,
+    MapType,
+    StructType,
+    TimestampNTZType,
+    TimestampType,
+)
 
 from ...errors import InputError
 from ...io.files import ArrowFiles
@@ -31,6 +38,7 @@ _ZONE: dict[str, Any] = dict.fromkeys(
     {"timezone"} & signature(to_arrow_schema).parameters.keys(), "UTC"
 )
 _TABLE_BYTES = 12 << 20
+_TIMES = DateType, TimestampType, TimestampNTZType
 _HISTORY = 30  # rows for each new one, as a guess
 
 
@@ -95,7 +103,17 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         _stored_zone(given.frame, layout.labels["time"]) if is_zoned and given.is_parquet else None
     )
     zone = given.zones[layout.positions["time"]] if is_zoned and given.zones else zone
-    return Source(layout, rows, grouped, ungrouped, schema, given.warnings, file_of, recent, zone)
+    shortcuts = file_of, recent, _typed_times(cluster, frame, rows), zone
+    return Source(layout, rows, grouped, ungrouped, schema, given.warnings, *shortcuts)
+
+
+def _typed_times(
+    cluster: Cluster, frame: DataFrame, rows: int
+) -> Callable[[], Blocks[pa.Table]] | None:
+    if "time" not in frame.columns or not isinstance(frame.schema["time"].dataType, _TIMES):
+        return None
+    tasks = cluster.parallelism + rows // 100_000
+    return lambda: SparkBlocks(cluster, frame.select("time"), tasks, _bounded, ROWS)
 
 
 def _stored_zone(frame: DataFrame, name: str) -> str | None:

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import pyarrow as pa
 
@@ -99,6 +99,10 @@ class Blocks(ABC, Generic[T]):
         return self.flat_map(lambda item: [item, Partial(function(item))]).keep()
 
 
+def _whole_sources_only(*_: object) -> NoReturn:
+    raise RuntimeError("subjects are picked from a whole input, and not from one of its groups")
+
+
 @dataclass(frozen=True)
 class Source:
     """Input whose columns have been found. Its tables have the layout's columns only."""
@@ -106,14 +110,13 @@ class Source:
     layout: Layout
     rows: int
     grouped: Callable[[], Blocks[pa.Table]]  # all of a subject's rows in one table
-    ungrouped: Callable[[], Blocks[pa.Table]]  # as they come, for a layout with a row a subject
+    # As they come. It may be given the names of the only columns that are needed.
+    ungrouped: Callable[..., Blocks[pa.Table]]
     schema: pa.Schema  # of those tables
     warnings: tuple[str, ...] = ()
     file_of: Callable[[str, str], str | None] = lambda role, cell: None  # one that has this cell
-    # `grouped`, of the subjects with a row that is new by `since`, if the engine has a short way
-    recent: Callable[[Settings], Blocks[pa.Table] | None] = lambda settings: None
-    # `ungrouped`, with the time column alone, if that is quicker and its cells cannot be faulty
-    times: Callable[[], Blocks[pa.Table]] | None = None
+    # `grouped`, of only the subjects in these tables of ids, which have so many rows
+    of_subjects: Callable[[Blocks[pa.Table], int], Blocks[pa.Table]] = _whole_sources_only
     zone: str | None = None  # of the time column, where the engine's own type for it has lost that
 
 

@@ -109,8 +109,12 @@ class MemoryEngine(Engine):
             row, ends = row_holding(table[role], cell), list(accumulate(rows for _, rows in files))
             return files[bisect(ends, row)][0] if files and row is not None else None
 
-        whole, batches = partial(self.spread, [table]), partial(self.scan, table)
-        return Source(layout, len(table), whole, batches, table.schema, warnings, file_of)
+        def of_subjects(named: Blocks[pa.Table], _: int) -> Blocks[pa.Table]:
+            wanted = ids.checked(pa.concat_tables(named.collect())["id"], "id")
+            return self.spread([table.filter(pc.is_in(ids.checked(table["id"], "id"), wanted))])
+
+        tables = partial(self.spread, [table]), lambda *_: self.scan(table)
+        return Source(layout, len(table), *tables, table.schema, warnings, file_of, of_subjects)
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
         return MemoryBlocks(list(items), self.parallelism)

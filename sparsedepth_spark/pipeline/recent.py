@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from .. import checks
-from ..engines.base import Blocks, Engine, Keyed, Source
+from ..engines.base import Engine, Source
 from ..errors import InputError
-from ..io import cells, folder, ids
+from ..io import cells, folder
 from ..io.recency import new_rows
-from ..io.rows import long_rows, naming_subject, reader, split
+from ..io.rows import long_rows, naming_subject, reader
 from ..settings import Settings
 from ..stats import Array
 from .stages.alert_table import REMEMBERED
 from .task import Task
 
-_MOST_BYTES = 16 << 20  # of the filter. Beyond some ten million subjects it lets more others pass
 _STRETCHES = 1_000  # of a 64th of the window, in which the latest rows are counted
 _STRAY = 0.01  # of the rows, at most
 _REGULAR = 8  # rows a subject, from which silence may be told
-_PART = 600_000  # rows in a task
 
 
 def zoned(task: Task) -> Task:
@@ -115,7 +111,8 @@ def windowed(task: Task) -> Task:
         return _Latest.of(*np.unique(times[np.isfinite(times)], return_counts=True), window / 64)
 
     with task.progress.stage("window"):
-        found = (source.times or source.ungrouped)().map(latest).sum()
+        needed = ("id", "time") if settings.layout == "long" else ()
+        found = source.ungrouped(*needed).map(latest).sum()
     if not len(found.ends):
         raise InputError("no row of the input has a time")
     since = np.inf if settings.since is None else checks.moment(settings.since, settings.timezone)
@@ -131,76 +128,26 @@ def windowed(task: Task) -> Task:
     return replace(task, settings=replace(settings, domain=(start, stop)))
 
 
-@dataclass(frozen=True)
-class _Bits:
-    """A Bloom filter of subjects, with one hash."""
-
-    packed: Array
-    rows: int  # that were new
-
-    def __add__(self, other: _Bits) -> _Bits:
-        return _Bits(self.packed | other.packed, self.rows + other.rows)
-
-
 def of_new_subjects(task: Task) -> tuple[Task, int]:
     """With only the subjects that have a new row; and the number of rows that this leaves out.
 
     Where subjects report often, those without a new row may be silent, and so all are kept."""
-    source = task.source
+    source, settings, layout = task.source, task.settings, task.source.layout
+    if not source.rows:
+        return task, 0
+
+    def new_ids(table: pa.Table) -> pa.Table:
+        return table.select(["id"]).filter(pa.array(new_rows(table, layout, settings)[0]))
+
     with task.progress.stage("find new rows"):
-        found = (source.recent(task.settings) or _filtered(task)) if source.rows else None
-        if found is None:
+        tables = source.ungrouped("id", "arrival" if "arrival" in layout.positions else "time")
+        named, count = tables.map(new_ids).keep_with(len)
+        if not count:
             return task, 0
+        found = source.of_subjects(named, count)
         kept, sizes = found.keep_with(lambda own: np.array([len(own), len(own["id"].unique())]))
     rows, subjects = (0, 0) if sizes is None else sizes.tolist()
     if not rows or rows >= _REGULAR * subjects:
         return task, 0
-    narrowed = replace(source, rows=rows, grouped=lambda: kept, ungrouped=lambda: kept)
+    narrowed = replace(source, rows=rows, grouped=lambda: kept, ungrouped=lambda *_: kept)
     return replace(task, sources=[narrowed, *task.sources[1:]]), source.rows - rows
-
-
-def _filtered(task: Task) -> Blocks[pa.Table] | None:
-    """For any column and any number of new rows, in two passes. None if no row is new."""
-    source, settings, layout = task.source, task.settings, task.source.layout
-    size = int(np.clip(source.rows // 4, 1 << 10, _MOST_BYTES))
-
-    def hashes(table: pa.Table) -> Array:
-        return ids.row_keys(ids.checked(table["id"], layout.labels["id"]), 0)
-
-    def places(keys: Array) -> tuple[Array, Array]:
-        bits = (keys >> np.uint64(8)) % np.uint64(8 * size)
-        return (bits >> np.uint64(3)).astype(int), (1 << (bits & np.uint64(7)).astype(int)).astype(
-            "u1"
-        )
-
-    def marked(table: pa.Table) -> _Bits:
-        new, packed = (
-            table.filter(pa.array(new_rows(table, layout, settings)[0])),
-            np.zeros(size, "u1"),
-        )
-        np.bitwise_or.at(packed, *places(hashes(new)))
-        return _Bits(packed, len(new))
-
-    bits = source.ungrouped().map(marked).sum()
-    if bits is None or not bits.rows:
-        return None
-    share = np.unpackbits(bits.packed).sum() / (8 * size)
-    subjects = -8 * size * np.log1p(-min(share, 0.999))
-    guess = min(source.rows, 30 * subjects + share * source.rows)
-    cores = task.engine.parallelism
-    parts = settings.partitions or cores * (1 + int(guess) // (_PART * cores))
-
-    def send(table: pa.Table) -> Iterator[Keyed]:
-        byte, bit = places(keys := hashes(table))
-        passed = np.flatnonzero(bits.packed[byte] & bit)
-        homes = (keys[passed] % np.uint64(parts)).astype(int)
-        return (Keyed(*piece) for piece in split(table.take(passed), homes))
-
-    def receive(pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
-        table = pa.concat_tables(pieces)
-        column = ids.checked(table["id"], layout.labels["id"])
-        wanted = column.filter(pa.array(new_rows(table, layout, settings)[0]))
-        if len(table := table.filter(pc.is_in(column, wanted))):
-            yield table
-
-    return source.ungrouped().flat_map(send).deal(receive, parts)

@@ -1,5 +1,6 @@
-"""Which subjects a daily job reads: Spark's short way must find those that Python's does."""
+"""Which subjects a daily job reads: those with a new row, on either engine."""
 
+from collections import Counter
 from datetime import date, datetime, timezone
 
 import pyarrow as pa
@@ -7,9 +8,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from sparsedepth_spark.engines.memory import MemoryEngine
-from sparsedepth_spark.engines.spark import recency
+from sparsedepth_spark.engines.spark import source
 from sparsedepth_spark.engines.spark.engine import SparkEngine
-from sparsedepth_spark.io.recency import new_rows
+from sparsedepth_spark.pipeline import recent, verbs
+from sparsedepth_spark.pipeline.task import Task
 from sparsedepth_spark.settings import Settings
 
 DAYS = [date(2026, 2, day) for day in (1, 2, 3)]
@@ -34,8 +36,8 @@ def table_of(loaded, ids=(0, 1, 2)):
 def found_by(engine, table, folder, **given):
     pq.write_table(table, folder / "in.parquet")
     settings = Settings.of({"input": str(folder / "in.parquet"), "arrival_col": "loaded", **given})
-    blocks = engine.read(settings).recent(settings)
-    return blocks and sorted(pa.concat_tables(blocks.collect())["id"].to_pylist()), settings
+    task, _ = recent.of_new_subjects(Task(verbs.SCORE, engine, [engine.read(settings)], settings))
+    return Counter(pa.concat_tables(task.source.grouped().collect())["id"].to_pylist())
 
 
 @pytest.mark.parametrize(
@@ -48,29 +50,18 @@ def found_by(engine, table, folder, **given):
         (MOMENTS, "2026-02-02", [1, 2]),
         (MOMENTS, "2026-02-02T02:00+02:00", [1, 2]),
         (ZONED, "2026-02-02", [1, 2]),
+        (list(map(str, DAYS)), "2026-02-02", [1, 2]),
+        ([1, 2, 3], 4, [0, 1, 2]),  # nobody is new, and everyone may be silent
         (ZONED, "2026-02-02T00:00-05:00", [2]),
     ],
 )
-def test_spark_and_python_agree(far_east, loaded, since, wanted, tmp_path):
-    found, settings = found_by(far_east, table_of(loaded), tmp_path, since=since)
-    assert found == sorted(2 * wanted)
-    source = MemoryEngine().read(settings)
-    (table,) = source.grouped().collect()
-    assert table["id"].filter(new_rows(table, source.layout, settings)[0]).to_pylist() == wanted
+def test_subjects_with_a_new_row_are_read_whole(far_east, loaded, since, wanted, tmp_path):
+    for engine in (far_east, MemoryEngine()):
+        assert found_by(engine, table_of(loaded), tmp_path, since=since) == Counter(2 * wanted)
 
 
-@pytest.mark.parametrize(
-    ("table", "given"),
-    [
-        (table_of(list(map(str, DAYS))), {"since": "2026-02-02"}),
-        (table_of(DAYS), {"since": 2}),
-        (table_of([20260201, 20260202, 20260203]), {"since": 20260202, "date_order": "ymd"}),
-        (table_of([1, 2, 3], ids=(0, 1, None)), {"since": 2}),
-        (table_of([1, 2, 3]), {"since": 4}),
-        (table_of([1, 2, 3]), {"since": 1}),
-    ],
-    ids=["text", "another kind", "packed dates", "no id", "none", "too many"],
-)
-def test_what_is_left_to_python(far_east, table, given, tmp_path, monkeypatch):
-    monkeypatch.setattr(recency, "MOST_NEW_ROWS", 2)
-    assert found_by(far_east, table, tmp_path, **given)[0] is None
+def test_ids_that_are_too_many_to_broadcast_or_null_are_joined_too(far_east, tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "_MOST_BROADCAST", 1)
+    for engine in (far_east, MemoryEngine()):
+        found = found_by(engine, table_of([1, 2, 3], ids=("a", "b", None)), tmp_path, since=2)
+        assert found == {"b": 2, None: 2}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from inspect import signature
 from typing import Any
 
@@ -14,11 +14,8 @@ from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import (
     ArrayType,
-    DateType,
     MapType,
     StructType,
-    TimestampNTZType,
-    TimestampType,
 )
 
 from ...errors import InputError
@@ -26,7 +23,7 @@ from ...io.files import ArrowFiles
 from ...io.layout import Layout, find_layout
 from ...settings import Settings
 from ..base import Blocks, Source
-from . import direct, recency
+from . import direct
 from .blocks import ROWS, SparkBlocks
 from .cluster import Cluster
 from .failures import first_line
@@ -38,7 +35,7 @@ _ZONE: dict[str, Any] = dict.fromkeys(
     {"timezone"} & signature(to_arrow_schema).parameters.keys(), "UTC"
 )
 _TABLE_BYTES = 12 << 20
-_TIMES = DateType, TimestampType, TimestampNTZType
+_MOST_BROADCAST = 500_000  # ids
 _HISTORY = 30  # rows for each new one, as a guess
 
 
@@ -68,11 +65,16 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
             cluster, own.repartition(parts, "id", scatter), parts, _whole, ROWS, exact=True
         )
 
-    def recent(now: Settings) -> Blocks[pa.Table] | None:
-        found = recency.of_new_subjects(frame, now)
-        return found and by_subject(found[0], min(rows, _HISTORY * found[1]))
+    def of_subjects(named: Any, count: int) -> Blocks[pa.Table]:
+        new = named.to_frame(schema_of(frame.select("id"))).toDF("new")
+        new = sql.broadcast(new) if count <= _MOST_BROADCAST else new
+        chosen = frame.join(new, sql.col("id").eqNullSafe(sql.col("new")), "left_semi")
+        return by_subject(chosen, min(rows, _HISTORY * count))
 
-    def ungrouped() -> Blocks[pa.Table]:
+    def ungrouped(*needed: str) -> Blocks[pa.Table]:
+        if needed:
+            tasks = cluster.parallelism + rows // 100_000
+            return SparkBlocks(cluster, frame.select(*needed), tasks, _bounded, ROWS)
         if (
             files
             and not (settings.partitions or layout.by)
@@ -103,17 +105,8 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
         _stored_zone(given.frame, layout.labels["time"]) if is_zoned and given.is_parquet else None
     )
     zone = given.zones[layout.positions["time"]] if is_zoned and given.zones else zone
-    shortcuts = file_of, recent, _typed_times(cluster, frame, rows), zone
-    return Source(layout, rows, grouped, ungrouped, schema, given.warnings, *shortcuts)
-
-
-def _typed_times(
-    cluster: Cluster, frame: DataFrame, rows: int
-) -> Callable[[], Blocks[pa.Table]] | None:
-    if "time" not in frame.columns or not isinstance(frame.schema["time"].dataType, _TIMES):
-        return None
-    tasks = cluster.parallelism + rows // 100_000
-    return lambda: SparkBlocks(cluster, frame.select("time"), tasks, _bounded, ROWS)
+    about = schema, given.warnings, file_of, of_subjects, zone
+    return Source(layout, rows, grouped, ungrouped, *about)
 
 
 def _stored_zone(frame: DataFrame, name: str) -> str | None:

@@ -179,4 +179,4 @@ class Routes:
         def grouped() -> Blocks[pa.Table]:
             return tables.flat_map(send).deal(lambda pieces: [pa.concat_tables(pieces)], parts)
 
-        return Source(layout, rows, grouped, lambda: tables, shape.schema)
+        return Source(layout, rows, grouped, lambda *_: tables, shape.schema)

@@ -18,7 +18,7 @@ from .api.estimator import SparseDepth, fitted_of, scoring_with
 from .errors import InputError
 from .io.files import ArrowFiles
 from .model.fitted import FittedModel
-from .pipeline.stages import tables
+from .pipeline.outputs import tables
 from .settings import Settings
 from .version import VERSION
 

@@ -15,7 +15,8 @@ LAYERS = """
     stats.selection stats.mixed stats.depth stats.anomaly stats.monitoring
     stats.multivariate stats.classify
     legacy io model engines
-    pipeline.stages pipeline pipeline.measures pipeline.groups
+    pipeline.block pipeline.ingest pipeline.fit pipeline.rank pipeline.outputs
+    pipeline pipeline.measures pipeline.groups
     pipeline.verbs pipeline.dispatch pipeline.lookup pipeline.job
     report api study cli ml mlflow __main__ __init__
 """.split()  # noqa: SIM905

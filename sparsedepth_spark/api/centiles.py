@@ -12,10 +12,10 @@ from ..errors import InputError
 from ..io import local
 from ..io.layout import find_layout
 from ..model.curve_model import CurveModel
+from ..pipeline.ingest.adjustment import warnings_of
 from ..pipeline.lookup import one_model
+from ..pipeline.outputs.forecast import Forecaster
 from ..pipeline.result import Result
-from ..pipeline.stages.adjustment import warnings_of
-from ..pipeline.stages.forecast import Forecaster
 from ..settings import Settings
 
 _NUMBER = "__row__"

@@ -8,10 +8,11 @@ from ..errors import InputError, Unfittable
 from ..io.layout import plain
 from ..settings import LATER_COLUMNS, Settings
 from . import recent
+from .fit import fit_warnings
 from .groups.each import for_each_group
-from .led import GROUPS
+from .outputs import tables
+from .prefixed import GROUPS
 from .result import Result
-from .stages import fit_warnings, tables
 from .task import ANSWER, Task
 
 

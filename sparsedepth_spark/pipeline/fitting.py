@@ -26,12 +26,14 @@ from ..stats.mixed.coding import DAY
 from ..stats.mixed.learning import Learned, read_as
 from ..stats.observations import Observations
 from ..stats.selection.validation import Check
-from .stages import adjustment, fit, fit_warnings, learn, likelihood, predict, rank, repeats
-from .stages.choose import Chosen, choose_fit, is_discrete
-from .stages.labels import FEWEST
-from .stages.learn import Everyone
-from .stages.strategy import Strategy, strategy_for
-from .stages.tally import Tally
+from .fit import fit_warnings, learn, likelihood, pooling
+from .fit.choose import Chosen, choose_fit, is_discrete
+from .fit.learn import Everyone
+from .fit.strategy import Strategy, strategy_for
+from .ingest import adjustment, repeats
+from .ingest.tally import Tally
+from .outputs.labels import FEWEST
+from .rank import depths, predict
 from .task import Part
 
 _FOR_LEVELS = 4_000  # subjects from which the law of noise levels is estimated
@@ -58,7 +60,7 @@ class _Estimate(NamedTuple):
     design: Design
     fits: Fits
     checking: Callable[[], Check | None]
-    pooled: fit.Pooled
+    pooled: pooling.Pooled
     repairs: Counter[str]
     tuning: dict[str, Any] | None
     learned: Learned | None
@@ -66,8 +68,8 @@ class _Estimate(NamedTuple):
 
 def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     _, _, subjects, tally, progress, *_ = part
-    progress.warn(*rank.size_warnings(tally.subjects, settings))
-    fit.check_fittable(tally)
+    progress.warn(*depths.size_warnings(tally.subjects, settings))
+    pooling.check_fittable(tally)
     if tally.labels is not None:
         tally.labels.check_reference(FEWEST)
     if settings.cluster_col is not None and not tally.clustered:
@@ -76,10 +78,10 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         )
     total, strategy = tally.subjects, strategy_for(settings)
     with progress.stage("choose"):
-        pilot, is_apart = fit.pilot_sample(subjects, tally, settings), False
+        pilot, is_apart = pooling.pilot_sample(subjects, tally, settings), False
         if len(tally.repeats):
             apart = subjects.map(repeats.unaveraged)
-            rows = fit.pilot_sample(apart, tally, settings)
+            rows = pooling.pilot_sample(apart, tally, settings)
             if is_discrete(strategy, rows, pilot, settings):
                 subjects, pilot, is_apart = apart, rows, True
         chosen = choose_fit(engine, strategy, pilot, tally, settings)
@@ -116,7 +118,11 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         found.tuning["penalty"] if found.tuning else None,
     )
     screening = strategy.screening(
-        *given_screen, chosen.designer, chosen.learner, chosen.scales, fit.is_whole(pilot, tally)
+        *given_screen,
+        chosen.designer,
+        chosen.learner,
+        chosen.scales,
+        pooling.is_whole(pilot, tally),
     )
     facts = _facts(fpca, chosen, found) | described
     facts["interval_subjects"] = draws and int(draws.counts[0, 0].sum())
@@ -127,7 +133,7 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
 
 
 def _few_replicates_serve(subjects: int, settings: Settings) -> bool:
-    large = _LARGE if settings.estimator == "auto" else fit.PILOT
+    large = _LARGE if settings.estimator == "auto" else pooling.PILOT
     return subjects > large and settings.bootstrap > _FEW_REPLICATES
 
 
@@ -141,7 +147,7 @@ def _estimated(
 ) -> _Estimate:
     """The chosen fit on the pilot, and then on everyone if the pilot is less than that."""
     tally, progress, pilot, verdict = part.tally, part.progress, everyone.pilot, chosen.verdict
-    by_moments, is_whole = chosen.choice.estimator == "moments", fit.is_whole(pilot, tally)
+    by_moments, is_whole = chosen.choice.estimator == "moments", pooling.is_whole(pilot, tally)
     design, learned, repairs, tuning = verdict.design, None, Counter[str](), None
     with progress.stage("terms"):
         if design.terms is not None:
@@ -153,7 +159,7 @@ def _estimated(
     with progress.stage("moments"):
         # The published likelihood fit starts from the moments, and the others need none.
         replicates = settings.bootstrap if by_moments else 0 if settings.as_published else None
-        pooled = fit.pool(everyone.subjects, design, pilot, replicates, tally.subjects)
+        pooled = pooling.pool(everyone.subjects, design, pilot, replicates, tally.subjects)
         progress.warn(*fit_warnings.of_data(pooled, design, tally))
         progress.warn(*fit_warnings.of_visits(pilot, tally, strategy.few_visits_mean))
         progress.warn(*fit_warnings.of_modes(chosen.modes, pilot))
@@ -161,11 +167,11 @@ def _estimated(
         verdict = verdict._replace(design=design)
         if by_moments:
             pve = settings.pve or PAPERS_PVE
-            fits, repairs = fit.fit_by_moments(engine, pooled.moments, design.basis, pve)
+            fits, repairs = pooling.fit_by_moments(engine, pooled.moments, design.basis, pve)
             checking: Callable[[], Check | None] = partial(chosen.trials.check_moments, verdict)
         else:
             # A larger table's replicates come from its own sums.
-            own = replace(settings, bootstrap=0) if tally.subjects > fit.PILOT else settings
+            own = replace(settings, bootstrap=0) if tally.subjects > pooling.PILOT else settings
             if _few_replicates_serve(tally.subjects, own) and not settings.intervals:
                 own = replace(own, bootstrap=_FEW_REPLICATES)
             design, fits, tuning, checking = likelihood.fit(
@@ -178,7 +184,7 @@ def _estimated(
             )
             design, fits = read_as(learned.design, in_sample=True), learned.fits
             tuning["n_subjects"] = tally.subjects - pooled.gross
-            if tally.subjects > fit.PILOT:  # so large a fit is the same without any one fold
+            if tally.subjects > pooling.PILOT:  # so large a fit is the same without any one fold
                 checking = partial(
                     likelihood.check_as_it_is, chosen.trials.validation, design, fits[:1]
                 )

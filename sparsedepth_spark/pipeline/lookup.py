@@ -13,8 +13,8 @@ from ..model.curve_model import CurveModel, JointModel, by_name
 from .groups.keys import key_of
 from .groups.models import leading, model_of, row_of
 from .groups.outcome import name_of
-from .led import OK
 from .measures.outcome import LED
+from .prefixed import OK
 from .result import MODELS, VALUES, Progress, Result, Stored
 
 

@@ -24,29 +24,17 @@ from ..stats.mixed import survivors
 from ..stats.mixed.regression import NamedSums
 from ..stats.selection.validation import Check
 from . import record
+from .block import Block, Observed
+from .fit import calibrate, fit_warnings, learn
+from .fit.calibrate import Calibrator
 from .fitting import Fitted
+from .ingest import adjustment, dense, repeats
+from .outputs import alerts, labels, summary, tables
+from .rank import depths, extremal, flags, predict
+from .rank.alpha import choose_alpha
+from .rank.layers import Given, Predicted
+from .rank.order import order_by_depth
 from .result import Progress, Result, computed
-from .stages import (
-    adjustment,
-    alerts,
-    calibrate,
-    dense,
-    extremal,
-    fit_warnings,
-    flags,
-    labels,
-    learn,
-    predict,
-    rank,
-    repeats,
-    summary,
-    tables,
-)
-from .stages.alpha import choose_alpha
-from .stages.block import Block, Observed
-from .stages.calibrate import Calibrator
-from .stages.layers import Given, Predicted
-from .stages.order import order_by_depth
 from .task import Part, Task
 
 _WORTH_TASKS = 3_000  # subjects
@@ -55,7 +43,7 @@ _WORTH_TASKS = 3_000  # subjects
 class _Settled(NamedTuple):
     """What samples settle before everyone is predicted."""
 
-    ranker: rank.Ranker
+    ranker: depths.Ranker
     screen: AnomalyModel
     check: Check | None
     calibrator: Calibrator | None = None  # where the screen is still to be calibrated on everyone
@@ -141,7 +129,7 @@ def _predict(
     """One pass, which also makes the sums that the sketch and the calibration need."""
     fpca, (ranker, screen, _, calibrator) = fitted.fpca, settled
     again = predict.is_cheaper_again(engine, fpca, part.tally)
-    needs_sketch = not rank.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
+    needs_sketch = not depths.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
     given = {"fpca": fpca, "draws": fitted.draws, "ties": settings.ties}
     each = partial(predict.predict_block, screen=None if calibrator else screen, **given)  # type: ignore[arg-type]
     if calibrator is None and not needs_sketch:
@@ -181,19 +169,19 @@ def rank_dense(task: Task) -> Result:
         curves, tally, grid, sample = dense.read_curves(source, settings)
         total, present = tally.subjects, dense.present(curves, tally, settings)
         progress.warn(*dense.gap_warnings(tally, settings))
-        progress.warn(*tally.warnings, *rank.size_warnings(total, settings))
+        progress.warn(*tally.warnings, *depths.size_warnings(total, settings))
 
     with progress.stage("rank"):
         scorer = DepthScorer(
             total, grid_weights(grid), settings.ties, settings.depths or (), present=present
         )
         layers = Given()(sample)
-        fences = rank.fences_of(layers, scorer, settings, _threads(engine))
-        ranker = rank.Ranker(
+        fences = depths.fences_of(layers, scorer, settings, _threads(engine))
+        ranker = depths.Ranker(
             Given(), 1, scorer, sketch.choose_cuts(layers, has_gaps=present is not None), fences
         )
         counted = None
-        if not rank.is_exact(total, settings):
+        if not depths.is_exact(total, settings):
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
         scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, False)
         ranked, _, flagged, _ = order_by_depth(scored, total, engine.parallelism, flags.count)
@@ -252,7 +240,7 @@ def _settle(
     )
 
     def fences() -> Fences:
-        plain = rank.fences_of(layers_of(sample), scorer, settings)
+        plain = depths.fences_of(layers_of(sample), scorer, settings)
         return flags.allow_for_visits(plain, pilot, fpca, settings)
 
     def cuts() -> Array:
@@ -262,7 +250,7 @@ def _settle(
     tasks = fitted.screening, cuts, fences, fitted.checking
     screen, chosen, limits, check = _on_sample(engine, total)(lambda task: task(), tasks)
     layers = 1 if alpha is None else 3
-    return _Settled(rank.Ranker(layers_of, layers, scorer, chosen, limits), screen, check)
+    return _Settled(depths.Ranker(layers_of, layers, scorer, chosen, limits), screen, check)
 
 
 def _on_sample(engine: Engine, total: int) -> Map:
@@ -272,7 +260,7 @@ def _on_sample(engine: Engine, total: int) -> Map:
 
 def _depths(
     engine: Engine,
-    ranker: rank.Ranker,
+    ranker: depths.Ranker,
     blocks: Blocks[Block],
     counted: Sketch | None,
     settings: Settings,
@@ -281,7 +269,7 @@ def _depths(
     """The blocks with their depths and flags, how far those depths can be from exact, and what
     extremal depths were read from. A model's sketch, unless `counted` already, is among them."""
     scorer, accuracy, doubt = ranker.scorer, {"method": "exact", "error_bound": 0.0}, 0
-    if counted is None or rank.is_exact(scorer.size, settings):
+    if counted is None or depths.is_exact(scorer.size, settings):
         scored = ranker.exact(blocks, engine, for_model and counted is None)
     else:
         scored, doubt = ranker.sketched(blocks, counted), counted.doubt

@@ -16,7 +16,7 @@ from ..io.recency import new_rows
 from ..io.rows import long_rows, naming_subject, reader
 from ..settings import Settings
 from ..stats import Array
-from .stages.alert_table import REMEMBERED
+from .outputs.alert_table import REMEMBERED
 from .task import Task
 
 _STRETCHES = 1_000  # of a 64th of the window, in which the latest rows are counted

@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 
 from ..engines.base import Source
 from ..stats import Array
-from .stages.tally import Tally
+from .ingest.tally import Tally
 
 _ALERTS = "subjects", "new", "continuing", "silent", "refit"
 

@@ -23,8 +23,8 @@ from ..model.curve_model import CurveModel, JointModel
 from ..model.fitted import FittedModel
 from ..settings import Settings
 from ..version import VERSION
+from .outputs.tables import Parts, Ready, Renderer, Table
 from .record import RunRecord
-from .stages.tables import Parts, Ready, Renderer, Table
 
 MODELS = f"model/{store.GROUPS}"  # the table of the groups' models
 VALUES = f"model/{store.VALUES}"

@@ -15,12 +15,14 @@ from ..settings import Settings
 from ..stats.depth.presence import listed
 from ..stats.depth.sketch import Sketch, SketchScorer
 from . import record
+from .block import DESCRIBED, Block, Observed
+from .ingest import adjustment, repeats
+from .ingest.cleaning import Ingester
+from .outputs import alerts, summary, tables
+from .outputs.totals import AnomalyTotals
+from .rank import depths, extremal, predict
+from .rank.layers import Predicted
 from .result import Result, computed
-from .stages import adjustment, alerts, extremal, predict, rank, repeats, summary, tables
-from .stages.block import DESCRIBED, Block, Observed
-from .stages.found import AnomalyTotals
-from .stages.ingest import Ingester
-from .stages.layers import Predicted
 from .task import Part
 
 _DEPTHS, _CURVES = range(2)  # keys of kept blocks
@@ -146,7 +148,7 @@ class BlockScorer:
             draws = model.draws if self.settings.intervals else None
             block = predict.predict_block(observed, model.fpca, model.screen, draws, model.ties)
             layers_of = Predicted(model.fpca, model.alpha)
-            scored = rank.look_up(block, layers_of, self.lookup, model.fences)
+            scored = depths.look_up(block, layers_of, self.lookup, model.fences)
             scored = extremal.looked_up(scored, model.extremal)
             if self.settings.scores:
                 scored = scored.plus(scores=model.fpca.scores(observed.data))

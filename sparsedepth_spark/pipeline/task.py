@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from ..engines.base import Blocks, Engine, Source
 from ..settings import Settings
 from ..stats.fpca.model import Limits
+from .block import Observed
+from .ingest.tally import Tally
 from .result import Computed, Progress, Result
-from .stages.block import Observed
-from .stages.tally import Tally
 
 ANSWER = "answer"  # the one table of `transform` and of `predict`
 

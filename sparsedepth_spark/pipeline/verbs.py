@@ -8,13 +8,14 @@ import pyarrow as pa
 
 from ..engines.base import Blocks
 from .fitting import fit_model
+from .ingest import adjustment
+from .ingest.cleaning import Ingester, ingest
 from .measures.one import OneMeasure
 from .measures.several import SeveralMeasures
+from .outputs import forecast, tables
 from .ranking import rank_dense, rank_fitted, unranked
 from .result import Computed, Result
 from .scoring import score_part
-from .stages import adjustment, forecast, tables
-from .stages.ingest import Ingester, ingest
 from .task import Part, Task, Verb
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..model.curve_model import CurveModel
-from ..pipeline.led import OK
 from ..pipeline.lookup import described
+from ..pipeline.prefixed import OK
 from ..pipeline.record import RunRecord
 from ..pipeline.result import Result
 from ..stats import Array

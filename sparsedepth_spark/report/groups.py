@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..pipeline.groups.outcome import name_of
-from ..pipeline.led import OK
+from ..pipeline.prefixed import OK
 from ..stats.classify.comparison import TESTS
 from .contents import Contents
 from .html import image, paragraph, table

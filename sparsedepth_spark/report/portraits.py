@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..io import cells
-from ..pipeline.led import OK
 from ..pipeline.lookup import one_measure
+from ..pipeline.prefixed import OK
 from ..pipeline.result import Result
 
 MOST_SUBJECTS = 100

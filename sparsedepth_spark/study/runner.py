@@ -14,9 +14,9 @@ from ..engines.base import Engine
 from ..errors import InputError
 from ..io import folder
 from ..io.files import Files
+from ..pipeline.block import Block
+from ..pipeline.ingest import dense
 from ..pipeline.result import log
-from ..pipeline.stages import dense
-from ..pipeline.stages.block import Block
 from ..settings import Settings
 from ..stats import Array
 from . import outputs

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import InputError, SparseDepth
-from sparsedepth_spark.pipeline.stages import forecast
+from sparsedepth_spark.pipeline.outputs import forecast
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, simulated
 

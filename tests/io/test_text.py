@@ -10,7 +10,7 @@ from sparsedepth_spark import InputError
 from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.engines.spark import python_files
 from sparsedepth_spark.engines.spark.engine import SparkEngine
-from sparsedepth_spark.pipeline.stages.ingest import Ingester, ingest
+from sparsedepth_spark.pipeline.ingest.cleaning import Ingester, ingest
 from sparsedepth_spark.settings import Settings
 
 CLEAN = "id,time,value\n007,1,0.5\n7,2,1234.25\né,1,-3\n7,3,NA\n"

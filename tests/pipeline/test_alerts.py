@@ -11,7 +11,7 @@ from benchmarks.daily import START, fleet
 
 from sparsedepth_spark import InputError, SparseDepth, load
 from sparsedepth_spark.engines.memory import MemoryEngine
-from sparsedepth_spark.pipeline.stages.alert_table import Discoveries
+from sparsedepth_spark.pipeline.outputs.alert_table import Discoveries
 from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
 from ..helpers import QUICK, QUICK_AUTO, ROOT, by_id, cli, job

@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 from sparsedepth_spark.engines.memory import MemoryEngine
-from sparsedepth_spark.pipeline.stages import points, rank
+from sparsedepth_spark.pipeline.rank import points
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, job, matrices, shared, simulated
 

@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import norm, rankdata
 
 from sparsedepth_spark import InputError, SparseDepth, load
-from sparsedepth_spark.pipeline.stages import extremal as stage
-from sparsedepth_spark.pipeline.stages import points
+from sparsedepth_spark.pipeline.rank import extremal as stage
+from sparsedepth_spark.pipeline.rank import points
 from sparsedepth_spark.stats.depth import extremal
 
 from ..helpers import QUICK, by_id, job, matrices, simulated

@@ -9,7 +9,7 @@ from benchmarks.joint_samples import correlated
 from scipy.linalg import block_diag
 
 from sparsedepth_spark import InputError, SparseDepth, load
-from sparsedepth_spark.pipeline.stages import block
+from sparsedepth_spark.pipeline import block
 from sparsedepth_spark.stats.multivariate.coupling import Coupling, Evidence
 
 from ..helpers import (

@@ -6,8 +6,9 @@ import pytest
 from scipy.stats import spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth
-from sparsedepth_spark.pipeline.stages import block, order, predict, rank
-from sparsedepth_spark.pipeline.stages.layers import Given
+from sparsedepth_spark.pipeline import block
+from sparsedepth_spark.pipeline.rank import depths, order, predict
+from sparsedepth_spark.pipeline.rank.layers import Given
 from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.stats.depth.depth import DepthScorer
 from sparsedepth_spark.study.generators import Simulation
@@ -227,14 +228,14 @@ def test_a_sketch_counted_while_ranking_is_that_of_a_pass_of_its_own(rows, monke
 
 
 def test_exact_ranks_of_a_billion_are_warned_of():
-    (warning,) = rank.size_warnings(10**9, Settings(ranks="exact"))
+    (warning,) = depths.size_warnings(10**9, Settings(ranks="exact"))
     assert "1,000,000,000 subjects" in warning and "--ranks sketch" in warning
-    assert not [*rank.size_warnings(10**7, Settings(ranks="exact"))]
-    assert not [*rank.size_warnings(10**9, Settings(ranks="sketch"))]
+    assert not [*depths.size_warnings(10**7, Settings(ranks="exact"))]
+    assert not [*depths.size_warnings(10**9, Settings(ranks="sketch"))]
 
 
 def test_ranks_are_exact_by_default_for_as_long_as_that_is_practical(tmp_path, monkeypatch, capsys):
-    assert rank.is_exact(8 * 10**7, Settings()) and not rank.is_exact(9 * 10**7, Settings())
+    assert depths.is_exact(8 * 10**7, Settings()) and not depths.is_exact(9 * 10**7, Settings())
     job("run", EXAMPLE, tmp_path / "small", *QUICK_FLAGS)
     assert "ranks: exact" in capsys.readouterr().out
     monkeypatch.setattr(rank, "MOST_BLOCKS", 0)
@@ -268,5 +269,5 @@ def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch
 )
 def test_grid_points_are_shared_among_the_fewest_tasks_that_can_hold_them(subjects, grid, tasks):
     scorer = DepthScorer(subjects, np.ones(grid), "midrank")
-    runs, _ = rank.Ranker(Given(), 1, scorer, None, None)._runs(2)
+    runs, _ = depths.Ranker(Given(), 1, scorer, None, None)._runs(2)
     assert [list(range(grid))[run] for run in runs] == np.arange(grid).reshape(tasks, -1).tolist()

@@ -9,7 +9,7 @@ from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.engines import spool
 from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.engines.spark.engine import SparkEngine
-from sparsedepth_spark.pipeline.stages import points
+from sparsedepth_spark.pipeline.rank import points
 from sparsedepth_spark.stats.depth import sketch
 from sparsedepth_spark.stats.depth.depth import DepthScorer
 from sparsedepth_spark.stats.depth.ranges import Ranges

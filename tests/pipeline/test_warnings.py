@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.pipeline.stages import fit_warnings
+from sparsedepth_spark.pipeline.fit import fit_warnings
 from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.stats.observations import Observations, offsets_of
 from sparsedepth_spark.stats.selection.validation import ValidationFolds

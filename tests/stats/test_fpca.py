@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from sparsedepth_spark.pipeline.stages.block import Block
-from sparsedepth_spark.pipeline.stages.layers import Predicted
+from sparsedepth_spark.pipeline.block import Block
+from sparsedepth_spark.pipeline.rank.layers import Predicted
 from sparsedepth_spark.stats.basis import Basis
 from sparsedepth_spark.stats.fits import Fits
 from sparsedepth_spark.stats.fpca import blup, model, on_grid, residuals

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from sparsedepth_spark.pipeline.stages import points
+from sparsedepth_spark.pipeline.rank import points
 from sparsedepth_spark.stats.depth import sketch
 from sparsedepth_spark.stats.depth.depth import DepthScorer
 from sparsedepth_spark.stats.depth.sketch import Sketch, SketchScorer

@@ -15,10 +15,10 @@ from ...errors import InputError, Unfittable
 from ...io import folder
 from ...settings import Settings
 from ...stats.fpca.model import Limits
-from ..led import OK, LedRows, LedTable
+from ..outputs import tables
+from ..prefixed import OK, LedRows, LedTable
 from ..record import of_alerts
 from ..result import MODELS, VALUES, Computed, Progress, Result, computed
-from ..stages import tables
 from ..task import ANSWER, Task, Verb
 from .models import model_of
 from .outcome import KEYED, Totals, name_of, rows_about

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ...io.rows import finer
 from ...model import store
-from ..led import GROUPS, OK, SIZES, row_about
+from ..prefixed import GROUPS, OK, SIZES, row_about
 from ..record import alert_counts
 from ..result import MODELS, Result
 from ..task import Verb

@@ -12,7 +12,7 @@ from ...stats import Array
 from ...stats.anomaly.calibration import to_six_digits
 from ...stats.anomaly.fences import MISMATCH
 from ...stats.multivariate import combination
-from ..stages.block import CARRIED_BYTES, CHANGED, Block, block_among
+from ..block import CARRIED_BYTES, CHANGED, Block, block_among
 
 _JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier")
 

@@ -15,8 +15,8 @@ from ...stats.multivariate.borrowing import MeasureScores, evidence_of, fit_coup
 from ...stats.multivariate.combination import DepthPooling
 from ...stats.multivariate.coupling import Coupling, components_for
 from ...stats.observations import Observations, offsets_of
-from ..stages.block import Block, Observed
-from ..stages.fit import PILOT
+from ..block import Block, Observed
+from ..fit.pooling import PILOT
 from .splitting import Several, subjects_of
 
 EVERYONE = -1  # the key of the blocks that have each subject once; a measure's key is its place

@@ -9,10 +9,11 @@ import pyarrow as pa
 from ...engines.base import Blocks, Source
 from ...errors import Unfittable
 from .. import scoring
+from ..ingest import adjustment
+from ..ingest.cleaning import ingest
+from ..ingest.tally import Tally
+from ..outputs import tables
 from ..result import Computed, Result
-from ..stages import adjustment, tables
-from ..stages.ingest import ingest
-from ..stages.tally import Tally
 from ..task import Part, Task
 
 T = TypeVar("T")

@@ -15,11 +15,11 @@ from ...engines.base import Blocks, Engine
 from ...errors import InputError
 from ...model.curve_model import JointModel, by_name
 from .. import record
-from ..led import GROUPS, OK, LedRows, LedTable, row_about
+from ..block import Block
+from ..outputs import tables
+from ..outputs.totals import AnomalyTotals
+from ..prefixed import GROUPS, OK, LedRows, LedTable, row_about
 from ..result import Result, computed
-from ..stages import tables
-from ..stages.block import Block
-from ..stages.found import AnomalyTotals
 from ..task import Task
 from .splitting import MeasureCensus
 

@@ -15,14 +15,14 @@ from ...errors import InputError, Unfittable
 from ...io.layout import Layout
 from ...model.curve_model import JointModel, by_name
 from .. import ranking, scoring
+from ..block import Block
 from ..fitting import Fitted
+from ..ingest.cleaning import Ingester
+from ..ingest.tally import Tally
+from ..outputs import forecast, summary
+from ..outputs.totals import AnomalyTotals
+from ..rank.order import order_by_depth
 from ..result import Computed, Progress, Result
-from ..stages import forecast, summary
-from ..stages.block import Block
-from ..stages.found import AnomalyTotals
-from ..stages.ingest import Ingester
-from ..stages.order import order_by_depth
-from ..stages.tally import Tally
 from ..task import Part, Task
 from . import outcome
 from .joining import joined

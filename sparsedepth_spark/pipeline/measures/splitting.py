@@ -19,9 +19,9 @@ from ...io.layout import Layout
 from ...io.rows import finer, reader, split
 from ...settings import MOST_MEASURES, Settings
 from ...stats import Array
-from ..stages.block import Block, Observed, subjects_per_block
-from ..stages.ingest import Ingester
-from ..stages.tally import Tally
+from ..block import Block, Observed, subjects_per_block
+from ..ingest.cleaning import Ingester
+from ..ingest.tally import Tally
 
 Several = dict[str, list[Observed]]  # some thousands of whole subjects, by the measure's spelling
 

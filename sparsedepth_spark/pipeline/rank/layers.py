@@ -11,7 +11,7 @@ from ...stats import Array
 from ...stats.basis import ordered_product
 from ...stats.depth.presence import ABSENT, masked, with_nan
 from ...stats.fpca.model import FpcaModel
-from .block import Block
+from ..block import Block
 
 _BASE = 4096.0  # more than the grid's points, so that one number holds a first and a last
 

@@ -16,8 +16,8 @@ from ...io.rows import naming_subject, reader, unpack_lists
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
 from ...stats.depth.presence import ABSENT
-from .block import Block, Observed, sample_size, subjects_per_block
-from .ingest import Ingester, ingest, text_ids_are_integers
+from ..block import Block, Observed, sample_size, subjects_per_block
+from .cleaning import Ingester, ingest, text_ids_are_integers
 from .tally import Tally, span
 
 FEWEST_SUBJECTS = 3

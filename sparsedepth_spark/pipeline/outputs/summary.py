@@ -18,8 +18,8 @@ from ...stats.diagnostics.support import Support
 from ...stats.fpca.design import MOST_FITTED
 from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
-from . import flags
-from .block import Block, Observed
+from ..block import Block, Observed
+from ..rank import flags
 from .tables import in_units
 
 EXAMPLES = 4  # subjects shown from each end of the ranking

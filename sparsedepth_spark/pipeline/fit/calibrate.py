@@ -17,9 +17,9 @@ from ...stats.mixed.centiles import shape_counts, shape_of
 from ...stats.mixed.learning import Learned, read_as
 from ...stats.mixed.regression import NamedSums
 from ...stats.thresholds import Thresholds
-from .block import Block
-from .fit import PILOT
+from ..block import Block
 from .learn import Everyone
+from .pooling import PILOT
 
 _NEVER_ORDINARY = 1e-6  # a p-value, whether or not the pilot has one so small
 _FEW_UNUSUAL = 0.01  # so small a share hardly widens a fit

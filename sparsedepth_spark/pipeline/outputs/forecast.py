@@ -18,9 +18,9 @@ from ...settings import Settings
 from ...stats import Array
 from ...stats.fpca.model import Limits
 from ...stats.observations import Observations, offsets_of
-from . import adjustment
-from .block import Observed
-from .ingest import within
+from ..block import Observed
+from ..ingest import adjustment
+from ..ingest.cleaning import within
 
 COLUMNS = ("estimate", "lower", "upper")
 _ROWS_A_GROUP = 400_000

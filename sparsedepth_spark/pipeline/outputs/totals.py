@@ -8,8 +8,9 @@ import numpy as np
 
 from ...stats import Array
 from ...stats.anomaly.fdr import PValueCounts
-from . import flags, summary
-from .block import Block
+from ..block import Block
+from ..rank import flags
+from . import summary
 
 _DRIFT_BINS = 10_000
 

@@ -21,7 +21,7 @@ from ...io.rows import Rows, exposure_of, long_rows
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
 from ...stats.observations import Observations, offsets_of
-from .block import MOST_OBSERVATIONS, Observed, subjects_per_block
+from ..block import MOST_OBSERVATIONS, Observed, subjects_per_block
 from .tally import NO_REPEATS, Tally, first_repeats, span
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..io.layout import plain
+from .outputs.tables import Renderer
 from .result import Result
-from .stages.tables import Renderer
 
 OK = "ok"
 SIZES = ("n_subjects", "n_observations", "outliers", "shape_outliers", "subjects_to_look_at")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...stats import Array, hashing
-from ...stats.observations import Observations
+from ..stats import Array, hashing
+from ..stats.observations import Observations
 
 MOST_SUBJECTS = 21_000  # three layers of them can be indexed in 16 bits
 MOST_GRID_VALUES = 2_000_000

@@ -14,7 +14,7 @@ from ...engines.base import Blocks
 from ...stats import Array
 from ...stats.fpca.model import ALL, NONE, WILD, FpcaModel
 from ...stats.observations import Observations, offsets_of
-from .block import Observed
+from ..block import Observed
 from .tally import Tally
 
 

@@ -11,8 +11,8 @@ from ...stats.fpca.design import Design
 from ...stats.mixed.learning import Learned, Learner
 from ...stats.mixed.regression import NamedSums
 from ...stats.observations import Observations
-from .block import Observed
-from .fit import PILOT
+from ..block import Observed
+from .pooling import PILOT
 
 _FIRST_PASS = 10  # times the pilot serves for the first step, if that is under a quarter of all
 

@@ -22,7 +22,7 @@ from ...stats.mixed.columns import Columns
 from ...stats.mixed.learning import Learner
 from ...stats.mixed.terms import Term
 from ...stats.observations import Observations
-from .block import Observed
+from ..block import Observed
 from .tally import Tally
 
 _OUTCOMES = {

@@ -16,10 +16,10 @@ from ...stats.fpca.model import FpcaModel
 from ...stats.fpca.schedule import few_visits
 from ...stats.observations import Observations
 from ...stats.selection.validation import Check
-from .block import Block
-from .fit import Pooled
-from .repeats import distances
-from .tally import Tally
+from ..block import Block
+from ..ingest.repeats import distances
+from ..ingest.tally import Tally
+from .pooling import Pooled
 
 LEAST_COVERAGE = 0.85
 MOST_PATTERN = 0.15

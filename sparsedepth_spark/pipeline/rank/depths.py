@@ -20,8 +20,8 @@ from ...stats.depth import sketch
 from ...stats.depth.depth import DepthScorer, Map, Scores
 from ...stats.depth.presence import with_nan
 from ...stats.depth.sketch import Sketch, SketchScorer
+from ..block import ASIDE, CARRIED_BYTES, CHANGED, Block, block_among, subjects_per_block
 from . import flags, points
-from .block import ASIDE, CARRIED_BYTES, CHANGED, Block, block_among, subjects_per_block
 from .layers import Layers, Packing
 
 MOST_BLOCKS = 4_000  # full ones, that `auto` ranks exactly

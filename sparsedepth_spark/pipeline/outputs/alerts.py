@@ -20,10 +20,10 @@ from ...stats.anomaly.fdr import RATE, PValueCounts
 from ...stats.monitoring.silence import Schedules, Silence
 from ...stats.monitoring.slots import MOST_SLOTS, present
 from ...stats.observations import Observations
+from ..block import Observed
+from ..ingest.tally import Tally
 from . import summary
 from .alert_table import CONTINUING, NEW, SILENT, AlertTable, Discoveries, FirstAlerts, remembering
-from .block import Observed
-from .tally import Tally
 from .watching import Watch, watch_for
 
 _SAMPLED, _SAMPLED_ROWS = 20_000, 400_000  # subjects, and rows, that tell what the batch shares

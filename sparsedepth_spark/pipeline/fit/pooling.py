@@ -21,8 +21,8 @@ from ...stats.fits import Fits
 from ...stats.fpca.design import MOST_FITTED, Design, most_fitted
 from ...stats.observations import Observations
 from ...stats.selection.validation import VALIDATION_SUBJECTS
-from .block import Observed
-from .tally import Tally
+from ..block import Observed
+from ..ingest.tally import Tally
 
 FEWEST_SUBJECTS = 5
 PILOT = 10_000  # subjects whose observations come to the driver, to settle the design

@@ -14,8 +14,8 @@ from ...stats.depth.intervals import DrawSketch
 from ...stats.fpca.model import FpcaModel
 from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.observations import Observations
-from .block import Block, Observed, sample_size
-from .tally import Tally
+from ..block import Block, Observed, sample_size
+from ..ingest.tally import Tally
 
 _CHEAP = 130  # replicates times a subject's visits
 _DRAW_PILOT = 2_000

@@ -20,10 +20,10 @@ from ...stats.observations import Observations
 from ...stats.selection import choice
 from ...stats.selection.candidates import CandidateFits, CandidateScore, to_compare_on
 from ...stats.selection.choice import Choice, Options
-from .adjustment import learner_for
-from .fit import is_whole
+from ..ingest.adjustment import learner_for
+from ..ingest.tally import Tally
+from .pooling import is_whole
 from .strategy import Strategy
-from .tally import Tally
 
 STRAY_REACH = 20  # the observed times may span this many widths of their bulk
 

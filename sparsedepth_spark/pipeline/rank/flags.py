@@ -15,7 +15,7 @@ from ...stats.depth.presence import masked, points_of
 from ...stats.fpca.blup import draw_reference
 from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
-from .block import DESCRIBED, Block
+from ..block import DESCRIBED, Block
 
 _DRAWN = 4_000  # subjects
 _DENSE_VISITS = 10, 20  # that nine subjects in ten have: the fewer on a grid as short

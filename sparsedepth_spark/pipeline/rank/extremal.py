@@ -11,7 +11,7 @@ from ...engines.base import Blocks, Sums
 from ...stats import Array, hashing
 from ...stats.depth.depth import PROFILES
 from ...stats.depth.extremal import Order, words
-from .block import Block
+from ..block import Block
 
 COLUMNS = tuple(PROFILES.values())
 SAMPLED = 5_000  # subjects whose profiles are cuts

@@ -22,8 +22,8 @@ from ...stats.depth.presence import masked
 from ...stats.fpca.model import FpcaModel
 from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.observations import Observations
-from .block import Block, Observed
-from .tally import Tally
+from ..block import Block, Observed
+from ..ingest.tally import Tally
 
 _TYPES = {
     "n_obs": pa.int64(),

@@ -12,7 +12,7 @@ from ...stats.depth.ranges import Ranges, bases, deal, paired, take_back
 from ...stats.depth.ranks import rank_rows
 from ...stats.depth.sketch import Sketch
 from ...stats.observations import offsets_of
-from .block import ASIDE, CARRIED_BYTES, CHANGED, Block, block_among, sample_size
+from ..block import ASIDE, CARRIED_BYTES, CHANGED, Block, block_among, sample_size
 
 _RANGE = 50_000, 4_000_000  # the fewest and the most depths
 

@@ -19,8 +19,8 @@ from ...stats.classify.score_tests import BUCKETS
 from ...stats.fpca.design import MOST_FITTED
 from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
-from .block import Block, Observed
-from .learn import Everyone
+from ..block import Block, Observed
+from ..fit.learn import Everyone
 
 FEWEST = 10  # subjects in a class that is compared
 _TRAINING, _FEWEST_TRAINING = 4_000, 200  # subjects in all, and in a class that has them

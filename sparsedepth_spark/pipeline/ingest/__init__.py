@@ -1,0 +1,1 @@
+"""The first stage: rows are cleaned, grouped by subject into blocks, and counted."""

@@ -1,4 +1,4 @@
-"""The calibration of the named estimators, which takes the whole sample to be ordinary."""
+"""p-values under a named estimator, which takes the whole sample to be ordinary."""
 
 import numpy as np
 
@@ -11,11 +11,21 @@ from ..stats.anomaly.calibration import (
     strata,
     stratum_of,
 )
+from ..stats.anomaly.null import NullDistribution
+from ..stats.anomaly.scorer import AnomalyScorer
+from ..stats.fpca.pseudo_observations import PseudoObservations
 
 _SHAPES = np.linspace(1e-6, 1.5, 51)[:, None, None]
 _SCALES = np.exp(np.linspace(-2, 5, 141))[:, None]
 _UNLIKELY = 0.01  # a value is an outlier if so few of its like are expected in the whole sample
 _MOST_ROUNDS = 8
+
+
+def scorer_for(sample: PseudoObservations) -> AnomalyScorer:
+    """Under the fit of the curves, with no search for a reference."""
+    null = NullDistribution.of(sample, np.ones(len(sample.data), dtype=bool))
+    calibration = calibrate(null.surprise(sample)[0], sample.data.counts)
+    return AnomalyScorer(null, calibration, tests_flatness_apart=True)
 
 
 def calibrate(surprise: Array, visits: Array) -> Calibration:

@@ -11,7 +11,6 @@ import numpy as np
 import pyarrow as pa
 
 from ..legacy.published import PlainGaussian
-from ..legacy.scorer import WholeSampleScorer
 from ..legacy.screening import ResidualScreen
 from ..stats import Array
 from ..stats.anomaly.calibration import Calibration
@@ -202,9 +201,9 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
         tuple(description["bounds"]),
         description["taper"] and tuple(description["taper"]),
     )
-    scorer = AnomalyScorer if design.family.automatic else WholeSampleScorer
-    screen: Any = scorer(part("judge_", NullDistribution), part("calibration_", Calibration))
-    screen = replace(screen, shape=arrays.get("centile_shape"))
+    tested = part("judge_", NullDistribution), part("calibration_", Calibration)
+    shape, is_named = arrays.get("centile_shape"), not design.family.automatic
+    screen: Any = AnomalyScorer(*tested, shape=shape, tests_flatness_apart=is_named)
     if (own := part("reference_", Fits)) is not None:
         reference = Reference(_design("reference_", description, arrays), own)
         screen = replace(screen, reference=reference)

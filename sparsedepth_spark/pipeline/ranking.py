@@ -113,8 +113,9 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
 
 def _calibrator(screen: AnomalyModel, fitted: Fitted, progress: Progress) -> Calibrator | None:
     """None where the pilot's calibration stands."""
-    if not (fitted.learned and fitted.facts["likelihood"] and type(screen) is AnomalyScorer):
+    if not (fitted.learned and fitted.facts["likelihood"] and fitted.fpca.design.family.automatic):
         return None
+    assert isinstance(screen, AnomalyScorer)
     curves = Reference(fitted.fpca.design, fitted.fpca.fits[:1])
     penalty = fitted.facts["likelihood"]["penalty"]
     calibrator, learned = Calibrator.of(fitted.everyone, screen, curves, penalty)

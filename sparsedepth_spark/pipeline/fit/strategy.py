@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from ...errors import Unfittable
+from ...legacy.calibration import scorer_for
 from ...legacy.published import PublishedStrategy
-from ...legacy.scorer import WholeSampleScorer
 from ...settings import Settings
 from ...stats.anomaly.findings import AnomalyModel
 from ...stats.anomaly.reference import ReferenceSearch
@@ -116,7 +116,7 @@ class FamilyStrategy:
     ) -> Callable[[], AnomalyModel]:
         """To be run as a task."""
         if not fpca.design.family.automatic:
-            return partial(WholeSampleScorer.of, fpca.read(sample))
+            return partial(scorer_for, fpca.read(sample))
         curves = Reference(fpca.design, fpca.fits[:1])
         return ReferenceSearch(
             curves, sample, designer, learner, scales, penalty or FIRST_PENALTY, is_whole

@@ -16,7 +16,7 @@ from ..fpca.steps import ends_in_doubt
 from ..observations import Observations
 from ..thresholds import Thresholds
 from . import flatness
-from .calibration import Calibration
+from .calibration import Calibration, to_six_digits
 from .findings import Findings, Visits
 from .null import NullDistribution
 
@@ -49,6 +49,8 @@ class AnomalyScorer:
     calibration: Calibration
     reference: Reference | None = None  # None where the curves' own model is one
     shape: Array | None = None  # see `Centiles`
+    # So under a named estimator, and in models of format 3, whose calibration leaves flatness out.
+    tests_flatness_apart: bool = False
 
     fit = None
 
@@ -102,6 +104,9 @@ class AnomalyScorer:
         self, p_values: Array, of_flatness: Array, visits: Array, limits: Thresholds
     ) -> tuple[Array, Array]:
         """The p-values of everything, and who is flat."""
+        if self.tests_flatness_apart:
+            flat = of_flatness < limits.flat
+            return np.where(flat, np.minimum(p_values, to_six_digits(of_flatness)), p_values), flat
         own = self.calibration.p_values(-np.log(of_flatness), visits)
         return np.minimum(p_values, own), (own < p_values) | (own < limits.flat)
 

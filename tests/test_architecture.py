@@ -13,7 +13,7 @@ LAYERS = """
     stats stats.mixed.coding stats.mixed.terms stats.depth.presence
     stats.kernels stats.families stats.fpca stats.estimation stats.diagnostics
     stats.selection stats.mixed stats.depth stats.anomaly stats.monitoring
-    stats.multivariate stats.classify
+    stats.multivariate stats.classify stats.published
     legacy io model engines
     pipeline.block pipeline.ingest pipeline.fit pipeline.rank pipeline.outputs
     pipeline pipeline.measures pipeline.groups

@@ -1,1 +1,1 @@
-"""What only the published fit and the stored formats 1 to 3 need. Its results must stay."""
+"""The readers of stored formats that are older than the current one."""

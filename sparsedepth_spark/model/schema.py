@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..legacy.published import PlainGaussian
-from ..legacy.screening import ResidualScreen
 from ..stats import Array
 from ..stats.anomaly.calibration import Calibration
 from ..stats.anomaly.fences import Crossing, Fences
 from ..stats.anomaly.null import NullDistribution
+from ..stats.anomaly.residual_screen import ResidualScreen
 from ..stats.anomaly.scorer import AnomalyScorer, Reference
 from ..stats.basis import Basis
 from ..stats.classify.classifier import Classifier
@@ -34,6 +33,7 @@ from ..stats.mixed.coding import Covariate
 from ..stats.mixed.terms import Term, Terms
 from ..stats.multivariate.combination import DepthPooling
 from ..stats.multivariate.coupling import Coupling
+from ..stats.published import PlainGaussian
 from ..stats.thresholds import Thresholds
 from .curve_model import CurveModel, JointModel
 

@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 
 from ...errors import Unfittable
-from ...legacy.calibration import scorer_for
-from ...legacy.published import PublishedStrategy
 from ...settings import Settings
 from ...stats.anomaly.findings import AnomalyModel
 from ...stats.anomaly.reference import ReferenceSearch
 from ...stats.anomaly.scorer import Reference
+from ...stats.anomaly.whole_sample import scorer_for
 from ...stats.estimation.ep_em import FIRST_PENALTY, EpEmState
 from ...stats.estimation.likelihood_tuning import LikelihoodEstimator, choose
 from ...stats.estimation.moments import Moments
@@ -25,6 +24,7 @@ from ...stats.fpca.model import DIFFERING, WILD, FpcaModel
 from ...stats.fpca.schedule import few_visits
 from ...stats.mixed.learning import Learner
 from ...stats.observations import Observations
+from ...stats.published import PublishedStrategy
 from ...stats.selection.candidates import CandidateFits, CandidateScore
 from ...stats.selection.validation import VALIDATION_SUBJECTS
 

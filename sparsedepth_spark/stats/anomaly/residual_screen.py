@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..stats import Array
-from ..stats.anomaly.calibration import Calibration, chi_squared
-from ..stats.anomaly.findings import Findings, Visits
-from ..stats.basis import Basis
-from ..stats.estimation.likelihood_tuning import FIRST_RANK, LikelihoodEstimator
-from ..stats.fits import Fits
-from ..stats.fpca.pseudo_observations import PseudoObservations
-from ..stats.fpca.residuals import Residuals, left_out
-from ..stats.observations import Observations
-from .calibration import calibrate
+from .. import Array
+from ..basis import Basis
+from ..estimation.likelihood_tuning import FIRST_RANK, LikelihoodEstimator
+from ..fits import Fits
+from ..fpca.pseudo_observations import PseudoObservations
+from ..fpca.residuals import Residuals, left_out
+from ..observations import Observations
+from .calibration import Calibration, chi_squared
+from .findings import Findings, Visits
+from .whole_sample import calibrate
 
 SUSPECT = 3.5  # the least |z| of a suspect observation; more where the sample's tails are heavy
 _MOST_SUSPECTS = 10  # of one subject

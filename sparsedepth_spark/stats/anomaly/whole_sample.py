@@ -2,18 +2,11 @@
 
 import numpy as np
 
-from ..stats import Array
-from ..stats.anomaly.calibration import (
-    SURVIVAL,
-    Calibration,
-    caution_for,
-    pareto_fit,
-    strata,
-    stratum_of,
-)
-from ..stats.anomaly.null import NullDistribution
-from ..stats.anomaly.scorer import AnomalyScorer
-from ..stats.fpca.pseudo_observations import PseudoObservations
+from .. import Array
+from ..fpca.pseudo_observations import PseudoObservations
+from .calibration import SURVIVAL, Calibration, caution_for, pareto_fit, strata, stratum_of
+from .null import NullDistribution
+from .scorer import AnomalyScorer
 
 _SHAPES = np.linspace(1e-6, 1.5, 51)[:, None, None]
 _SCALES = np.exp(np.linspace(-2, 5, 141))[:, None]

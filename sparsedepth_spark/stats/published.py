@@ -4,20 +4,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from ..stats import Array
-from ..stats.anomaly.findings import AnomalyModel
-from ..stats.estimation.likelihood_tuning import LikelihoodEstimator
-from ..stats.estimation.moment_fit import fit_replicates
-from ..stats.estimation.moments import Moments
-from ..stats.estimation.tuner import Tuned, Tuner
-from ..stats.families.family import Family, Measured
-from ..stats.fits import Fits
-from ..stats.fpca.design import Design
-from ..stats.fpca.model import NONE, FpcaModel
-from ..stats.observations import Observations
-from ..stats.selection.candidates import CandidateFits, CandidateScore
-from ..stats.selection.choice import MOST_BY_MOMENTS
-from .screening import ResidualScreen
+from . import Array
+from .anomaly.findings import AnomalyModel
+from .anomaly.residual_screen import ResidualScreen
+from .estimation.likelihood_tuning import LikelihoodEstimator
+from .estimation.moment_fit import fit_replicates
+from .estimation.moments import Moments
+from .estimation.tuner import Tuned, Tuner
+from .families.family import Family, Measured
+from .fits import Fits
+from .fpca.design import Design
+from .fpca.model import NONE, FpcaModel
+from .observations import Observations
+from .selection.candidates import CandidateFits, CandidateScore
+from .selection.choice import MOST_BY_MOMENTS
 
 _PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from ..errors import InputError
 from ..io import local
-from ..io.layout import find_layout
+from ..io.columns.layout import find_layout
 from ..model.curve_model import CurveModel
 from ..pipeline.ingest.adjustment import warnings_of
 from ..pipeline.lookup import one_model

@@ -9,8 +9,9 @@ import pyarrow as pa
 from ..engines.base import Engine, Frame, Source
 from ..engines.memory import MemoryEngine
 from ..errors import InputError
-from ..io import cells, local, pandas_frames
-from ..io.layout import plain
+from ..io import local, pandas_frames
+from ..io.columns import cells
+from ..io.columns.layout import plain
 from ..settings import Settings
 
 SPARK, PANDAS, ARROW, POLARS = "spark", "pandas", "arrow", "polars"

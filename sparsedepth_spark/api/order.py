@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..engines.memory import MemoryEngine
-from ..io import ids, matching
+from ..io.columns import ids, matching
 from ..settings import Settings
 from . import frames
 

@@ -11,8 +11,8 @@ from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import pyarrow as pa
 
+from ..io.columns.layout import Layout
 from ..io.files import Files
-from ..io.layout import Layout
 from ..settings import Settings
 
 T = TypeVar("T")

@@ -16,10 +16,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..errors import InputError
-from ..io import ids, local
+from ..io import local
+from ..io.columns import ids
+from ..io.columns.layout import Layout
+from ..io.columns.rows import row_holding
 from ..io.files import ArrowFiles, Files
-from ..io.layout import Layout
-from ..io.rows import row_holding
 from ..settings import Settings
 from .base import Blocks, Engine, Keyed, Partial, Source, T, U, merging_partials
 from .threads import cores, parallel_map

@@ -20,7 +20,7 @@ import pyarrow.csv as arrow_csv
 from ..errors import InputError
 from ..settings import Settings
 from . import foreign
-from .layout import plain
+from .columns.layout import plain
 
 HEAD_LINES = 200
 _MARKS = {

@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 from ..errors import InputError
 from ..settings import Settings
 from . import delimited, foreign, partitions, table_formats
+from .columns.layout import Layout, find_layout
 from .files import ArrowFiles
-from .layout import Layout, find_layout
 
 MOST_ROWS = 50_000_000
 

@@ -6,8 +6,8 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..settings import Settings
-from . import ids
-from .layout import find_layout
+from .columns import ids
+from .columns.layout import find_layout
 
 
 def as_table(frame: Any, settings: Settings, valued: bool = True) -> pa.Table:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io import ids
+from ..io.columns import ids
 from ..stats import Array
 from ..stats.anomaly.fences import Fences
 from ..stats.anomaly.findings import AnomalyModel

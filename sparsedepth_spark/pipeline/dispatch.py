@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
-from ..io.layout import plain
+from ..io.columns.layout import plain
 from ..settings import LATER_COLUMNS, Settings
 from . import recent
 from .fit import fit_warnings

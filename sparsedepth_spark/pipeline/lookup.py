@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import InputError
-from ..io import matching
+from ..io.columns import matching
 from ..model.curve_model import CurveModel, JointModel, by_name
 from .groups.keys import key_of
 from .groups.models import leading, model_of, row_of

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..io.layout import plain
+from ..io.columns.layout import plain
 from .outputs.tables import Renderer
 from .result import Result
 

@@ -11,9 +11,10 @@ import pyarrow as pa
 from .. import checks
 from ..engines.base import Engine, Source
 from ..errors import InputError
-from ..io import cells, folder
-from ..io.recency import new_rows
-from ..io.rows import long_rows, naming_subject, reader
+from ..io import folder
+from ..io.columns import cells
+from ..io.columns.recency import new_rows
+from ..io.columns.rows import long_rows, naming_subject, reader
 from ..settings import Settings
 from ..stats import Array
 from .outputs.alert_table import REMEMBERED

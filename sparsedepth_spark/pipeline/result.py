@@ -16,7 +16,8 @@ import pyarrow as pa
 from ..engines.base import Blocks, Engine, Frame
 from ..engines.memory import MemoryEngine
 from ..errors import InputError
-from ..io import folder, ids
+from ..io import folder
+from ..io.columns import ids
 from ..io.files import Files
 from ..model import store
 from ..model.curve_model import CurveModel, JointModel

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 from ..engines.base import Engine, Keyed, Partial
 from ..errors import InputError
-from ..io.layout import Layout
+from ..io.columns.layout import Layout
 from ..model.curve_model import CurveModel
 from ..settings import Settings
 from ..stats.depth.presence import listed

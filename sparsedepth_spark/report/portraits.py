@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
-from ..io import cells
+from ..io.columns import cells
 from ..pipeline.lookup import one_measure
 from ..pipeline.prefixed import OK
 from ..pipeline.result import Result

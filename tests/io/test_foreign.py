@@ -49,7 +49,7 @@ def test_every_format_gives_the_same_depths(rows, kind, dated, tmp_path):
 
 @pytest.mark.parametrize(("kind", "large"), [("xlsx", False), ("dta", True)])
 def test_spark_reads_them_too(spark, rows, kind, large, tmp_path, monkeypatch):
-    from sparsedepth_spark.engines.spark import python_files
+    from sparsedepth_spark.engines.spark.reading import python_files
 
     if large:
         monkeypatch.setattr(python_files, "SPLIT_BYTES", 10)

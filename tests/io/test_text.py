@@ -8,8 +8,8 @@ import pytest
 
 from sparsedepth_spark import InputError
 from sparsedepth_spark.engines.memory import MemoryEngine
-from sparsedepth_spark.engines.spark import python_files
 from sparsedepth_spark.engines.spark.engine import SparkEngine
+from sparsedepth_spark.engines.spark.reading import python_files
 from sparsedepth_spark.pipeline.ingest.cleaning import Ingester, ingest
 from sparsedepth_spark.settings import Settings
 

@@ -8,8 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from sparsedepth_spark.engines.memory import MemoryEngine
-from sparsedepth_spark.engines.spark import source
 from sparsedepth_spark.engines.spark.engine import SparkEngine
+from sparsedepth_spark.engines.spark.reading import source
 from sparsedepth_spark.pipeline import recent, verbs
 from sparsedepth_spark.pipeline.task import Task
 from sparsedepth_spark.settings import Settings

@@ -27,7 +27,7 @@ from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import StructField, StructType
 
 from ...errors import InputError
-from ...io.cells import is_text
+from ...io.columns.cells import is_text
 from ..base import Blocks, Keyed, Partial, T, U, merging_partials
 from ..threads import one_blas_thread
 from .cluster import Cluster

@@ -17,8 +17,8 @@ from pyspark import TaskContext
 from pyspark.sql import DataFrame
 
 from ...errors import InputError
+from ...io.columns.layout import Layout
 from ...io.files import ArrowFiles
-from ...io.layout import Layout
 from ...io.local import write_parquet
 from ..base import Blocks
 from .blocks import SparkBlocks, spread

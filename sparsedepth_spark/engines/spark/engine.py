@@ -12,15 +12,16 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import BinaryType, DataType
 
-from ...io import ids
+from ...io.columns import ids
 from ...io.files import Files
 from ...settings import Settings
 from ..base import Blocks, Engine, Source, T
-from . import blocks, catalog, direct, reading, source
+from . import blocks, catalog, direct
 from .blocks import SparkBlocks
 from .cluster import BULKY_ROWS, PARQUET_OPTIONS, Cluster
 from .files import for_hadoop
 from .inputs import Input
+from .reading import opening, source
 from .session import is_classic
 from .table_names import qualified
 
@@ -57,7 +58,7 @@ class SparkEngine(Engine):
             context.setJobDescription(before)  # type: ignore[arg-type]
 
     def read(self, settings: Settings) -> Source:
-        return source.from_input(self.cluster, reading.read(self.cluster, settings), settings)
+        return source.from_input(self.cluster, opening.read(self.cluster, settings), settings)
 
     def distribute(self, table: pa.Table) -> DataFrame:
         """A table that is on the driver, as a DataFrame."""

@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from ...settings import Settings
-from ..layout import plain
+from ..columns.layout import plain
 
 _HEADER_ROWS = 200  # among which a sheet's header is looked for
 

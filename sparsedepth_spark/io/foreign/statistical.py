@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...settings import Settings
-from ..layout import plain
+from ..columns.layout import plain
 from . import dates, value_labels
 from .sheets import Refused, Sheet, choose, library, named_columns
 

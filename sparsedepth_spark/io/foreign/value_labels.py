@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...settings import Settings
-from ..layout import plain
+from ..columns.layout import plain
 
 _NO_ANSWER = (
     r"missing|refus\w+|unknown|n/?a|do(n['’]?t| not) know|inapplicable|skipped|no (answer|data)"

@@ -6,7 +6,7 @@ import zipfile
 from typing import Any
 
 from ...settings import Settings
-from ..layout import plain
+from ..columns.layout import plain
 from .sheets import Refused, Sheet, choose, library
 
 MOST_UNPACKED = 1_000_000_000  # bytes

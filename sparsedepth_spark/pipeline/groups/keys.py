@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import InputError
-from ...io import ids
-from ...io.layout import Layout
+from ...io.columns import ids
+from ...io.columns.layout import Layout
 from ...settings import MOST_GROUPS
 from ...stats import Array
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from ...engines.base import Blocks, Engine
-from ...io import matching
+from ...io.columns import matching
 from ...model import store
 from ...model.curve_model import CurveModel, JointModel
 from ..result import MODELS, VALUES, Computed, Result, Stored, moved

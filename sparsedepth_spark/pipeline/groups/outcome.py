@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...io.rows import finer
+from ...io.columns.rows import finer
 from ...model import store
 from ..prefixed import GROUPS, OK, SIZES, row_about
 from ..record import alert_counts

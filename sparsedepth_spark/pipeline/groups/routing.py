@@ -18,9 +18,9 @@ import pyarrow as pa
 from ...engines.base import Blocks, Engine, Keyed, Partial, Source
 from ...engines.memory import MemoryEngine
 from ...errors import InputError
-from ...io import ids
-from ...io.layout import Layout
-from ...io.rows import split
+from ...io.columns import ids
+from ...io.columns.layout import Layout
+from ...io.columns.rows import split
 from ...settings import Settings
 from ...stats import Array
 from .keys import KEY, GroupCensus, keyed

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from ...engines.base import Blocks
 from ...errors import InputError
-from ...io import cells
-from ...io.covariates import check_categories
+from ...io.columns import cells
+from ...io.columns.covariates import check_categories
 from ...settings import Settings
 from ...stats import Array
 from ...stats.diagnostics import sampling

@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 
 from ...engines.base import Blocks, Partial, Source
 from ...errors import InputError
-from ...io import cells, covariates, ids, labels, spans
-from ...io.labels import Labels
-from ...io.layout import Layout
-from ...io.recency import new_rows
-from ...io.rows import Rows, exposure_of, long_rows
+from ...io.columns import cells, covariates, ids, labels, spans
+from ...io.columns.labels import Labels
+from ...io.columns.layout import Layout
+from ...io.columns.recency import new_rows
+from ...io.columns.rows import Rows, exposure_of, long_rows
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
 from ...stats.observations import Observations, offsets_of

@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from ...engines.base import Blocks, Keyed, Source
 from ...errors import InputError, Unfittable
-from ...io import ids
-from ...io.layout import Layout
-from ...io.rows import naming_subject, reader, unpack_lists
+from ...io.columns import ids
+from ...io.columns.layout import Layout
+from ...io.columns.rows import naming_subject, reader, unpack_lists
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
 from ...stats.depth.presence import ABSENT

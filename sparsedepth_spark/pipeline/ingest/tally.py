@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError, Unfittable
-from ...io.covariates import Census
-from ...io.labels import Labels
-from ...io.recency import are_instants
-from ...io.rows import finer
+from ...io.columns.covariates import Census
+from ...io.columns.labels import Labels
+from ...io.columns.recency import are_instants
+from ...io.columns.rows import finer
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
 

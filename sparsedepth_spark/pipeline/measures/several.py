@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ...engines.base import Blocks, Source
 from ...errors import InputError, Unfittable
-from ...io.layout import Layout
+from ...io.columns.layout import Layout
 from ...model.curve_model import JointModel, by_name
 from .. import ranking, scoring
 from ..block import Block

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 
 from ...engines.base import Blocks, Partial, Source
 from ...errors import InputError
-from ...io import cells, covariates, ids, matching
-from ...io.layout import Layout
-from ...io.rows import finer, reader, split
+from ...io.columns import cells, covariates, ids, matching
+from ...io.columns.layout import Layout
+from ...io.columns.rows import finer, reader, split
 from ...settings import MOST_MEASURES, Settings
 from ...stats import Array
 from ..block import Block, Observed, subjects_per_block

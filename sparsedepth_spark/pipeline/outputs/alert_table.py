@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...engines.base import Blocks, Keyed, Source, Sums
-from ...io import cells, ids
-from ...io.rows import as_stamps, reader, split
+from ...io.columns import cells, ids
+from ...io.columns.rows import as_stamps, reader, split
 from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.fdr import RATE, PValueCounts, QValues

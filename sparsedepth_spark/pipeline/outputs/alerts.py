@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...engines.base import Blocks, Engine, Partial, Sums
-from ...io.rows import like_stamps
+from ...io.columns.rows import like_stamps
 from ...model.curve_model import CurveModel
 from ...settings import Settings
 from ...stats import Array, clock, hashing

@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from ...engines.base import Blocks, Keyed, Source
 from ...errors import InputError
-from ...io import cells, covariates, ids
-from ...io.layout import Layout
-from ...io.rows import exposure_of, reader
+from ...io.columns import cells, covariates, ids
+from ...io.columns.layout import Layout
+from ...io.columns.rows import exposure_of, reader
 from ...model.curve_model import CurveModel
 from ...settings import Settings
 from ...stats import Array

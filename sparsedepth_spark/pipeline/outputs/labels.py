@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...engines.base import Blocks, Engine
-from ...io.labels import Labels
+from ...io.columns.labels import Labels
 from ...stats import Array, hashing
 from ...stats.classify.classifier import Classifier, Record
 from ...stats.classify.comparison import COVARIANCE, TESTS, ClassSums, Comparer, Profile

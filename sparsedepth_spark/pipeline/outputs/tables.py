@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from ...checks import OTHER_DEPTHS
 from ...engines.base import Blocks, Engine
-from ...io.ids import as_text
-from ...io.rows import as_stamps
+from ...io.columns.ids import as_text
+from ...io.columns.rows import as_stamps
 from ...model.curve_model import CurveModel
 from ...settings import Settings
 from ...stats import Array

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
-from ..stats import Array, hashing
+from ...errors import InputError
+from ...stats import Array, hashing
 from . import cells
 
 

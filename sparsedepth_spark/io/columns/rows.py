@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import BadCell, InputError
-from ..settings import Settings
-from ..stats import Array
-from ..stats.observations import offsets_of
+from ...errors import BadCell, InputError
+from ...settings import Settings
+from ...stats import Array
+from ...stats.observations import offsets_of
 from . import cells
 from .layout import Layout
 

@@ -14,14 +14,14 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from ...errors import InputError
-from ...io import delimited, foreign
-from ...io.delimited import Dialect
-from ...settings import Settings
-from ..base import Partial
-from .blocks import ROWS, SparkBlocks, for_spark
-from .cluster import Cluster
-from .inputs import Input, literal
+from ....errors import InputError
+from ....io import delimited, foreign
+from ....io.delimited import Dialect
+from ....settings import Settings
+from ...base import Partial
+from ..blocks import ROWS, SparkBlocks, for_spark
+from ..cluster import Cluster
+from ..inputs import Input, literal
 
 SPLIT_BYTES = 32 << 20  # a larger CSV file is split among tasks, by lines
 _LARGEST_FILE = 2**31 - 1  # that Spark hands over whole

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ..checks import plain as plain
-from ..errors import InputError
-from ..settings import Settings, flag
-from ..stats import Array
+from ...checks import plain as plain
+from ...errors import InputError
+from ...settings import Settings, flag
+from ...stats import Array
 from . import cells
 
 # What R, pandas and Spark call a column that has no name.

@@ -3,9 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError
-from ..settings import Settings
-from ..stats import Array
+from ...errors import InputError
+from ...settings import Settings
+from ...stats import Array
 from . import cells
 from .layout import Layout
 from .rows import naming_subject, reader

@@ -6,14 +6,14 @@ import re
 from functools import partial
 from urllib.parse import unquote
 
-from ...errors import InputError
-from ...io import table_formats
-from ...settings import Settings
+from ....errors import InputError
+from ....io import table_formats
+from ....settings import Settings
+from ..cluster import Cluster
+from ..failures import FAILURES, first_line
+from ..files import for_hadoop
+from ..inputs import Input, literal, unreadable
 from . import python_files
-from .cluster import Cluster
-from .failures import FAILURES, first_line
-from .files import for_hadoop
-from .inputs import Input, literal, unreadable
 
 _TEXT = re.compile(r"(?i)\.((csv|tsv|txt|tab)(\.gz)?|xlsx?|dta|sav|xpt|sas7bdat)$")  # read as text
 _PARQUET = re.compile(r"(?i)\.(parquet|parq|pq)$")

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError, Unfittable
-from ..stats import Array
+from ...errors import InputError, Unfittable
+from ...stats import Array
 from . import cells, ids, matching
 from .layout import Layout
 

@@ -12,22 +12,18 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import (
-    ArrayType,
-    MapType,
-    StructType,
-)
+from pyspark.sql.types import ArrayType, MapType, StructType
 
-from ...errors import InputError
-from ...io.files import ArrowFiles
-from ...io.layout import Layout, find_layout
-from ...settings import Settings
-from ..base import Blocks, Source
-from . import direct
-from .blocks import ROWS, SparkBlocks
-from .cluster import Cluster
-from .failures import first_line
-from .inputs import Input, unreadable
+from ....errors import InputError
+from ....io.columns.layout import Layout, find_layout
+from ....io.files import ArrowFiles
+from ....settings import Settings
+from ...base import Blocks, Source
+from .. import direct
+from ..blocks import ROWS, SparkBlocks
+from ..cluster import Cluster
+from ..failures import first_line
+from ..inputs import Input, unreadable
 
 PARTITION_OBSERVATIONS = 1_000_000
 # Later releases of PySpark ask for the zone that the earlier ones take for granted.

@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import BadCell, InputError
-from ..stats import Array
+from ...errors import BadCell, InputError
+from ...stats import Array
 from . import words
 
 MISSING = ["", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "-nan", "nat", "null", "none"]

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError
-from ..settings import MOST_CATEGORIES, Settings
-from ..stats import Array
-from ..stats.mixed.coding import number_meant
+from ...errors import InputError
+from ...settings import MOST_CATEGORIES, Settings
+from ...stats import Array
+from ...stats.mixed.coding import number_meant
 from . import cells, ids
 from .layout import Layout
 from .rows import reader

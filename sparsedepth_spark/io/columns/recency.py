@@ -3,10 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
-from .. import checks
-from ..errors import InputError
-from ..settings import Settings
-from ..stats import Array
+from ... import checks
+from ...errors import InputError
+from ...settings import Settings
+from ...stats import Array
 from . import cells
 from .layout import Layout
 from .rows import naming_subject, reader

@@ -1,0 +1,1 @@
+"""From files, tables and DataFrames to a `Source` of Arrow tables."""

@@ -17,7 +17,7 @@ from llvmlite.binding import get_host_cpu_name
 from .bench import Bench, require, stages
 from .jobs import against_plain
 from .measure import ROOT, Deployed
-from .unusual_samples import clinic_like
+from .samples.unusual import clinic_like
 
 _COVARIATES = "age", "weight", "dose", "sex", "site"
 _GRID = "--grid-size", 75

@@ -1,22 +1,22 @@
 """The sections of the benchmark, by name."""
 
+from .accuracy.covariates import clusters, covariates
+from .accuracy.daily import daily
+from .accuracy.dirty import dirty, discoveries
+from .accuracy.families import discrete, worlds
+from .accuracy.flags import flags
+from .accuracy.fleets import fleets
+from .accuracy.labels import labelled, labels
+from .accuracy.measures import measured, measures
+from .accuracy.real import designs, paper, real
+from .accuracy.unusual import unusual
 from .clinic import clinic, fresh, scale
-from .covariates import clusters, covariates
-from .daily import daily
 from .dense import depth, matrix
-from .dirty import dirty, discoveries
-from .families import discrete, worlds
-from .flags import flags
-from .fleets import fleets
 from .groups import groups, many, middling
 from .jobs import laws, likelihood, local, options, run, serial, tied, tuning
-from .labels import labelled, labels
 from .large import against, learning, widths
-from .measures import measured, measures
 from .parts import auto, kernel, startup
-from .real import designs, paper, real
 from .shapes import clinics, fleet, mixedlm, small
-from .unusual import unusual
 
 SECTIONS = {
     section.__name__: section

@@ -18,12 +18,12 @@ from scipy.stats import gmean
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.study.generators import Simulation
 
-from . import fleets, real
+from .accuracy import fleets, real
 from .bench import Bench, by_id, require
 from .jobs import against_plain
 from .large import checked_out
 from .measure import ROOT
-from .unusual_samples import clinic_like
+from .samples.unusual import clinic_like
 
 TODAY, _DAYS = "2026-03-01", 60
 _HALVED = 500  # one device in so many

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from benchmarks.daily import fleet
+from benchmarks.accuracy.daily import fleet
 
 from sparsedepth_spark import SparseDepth
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from benchmarks.daily import START, fleet
+from benchmarks.accuracy.daily import START, fleet
 
 from sparsedepth_spark import InputError, SparseDepth, load
 from sparsedepth_spark.engines.memory import MemoryEngine

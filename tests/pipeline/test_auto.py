@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks import real
+from benchmarks.accuracy import real
+from benchmarks.samples.designs import DESIGNS
 from scipy.stats import norm, spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
-from sparsedepth_spark.study.designs import DESIGNS
 from sparsedepth_spark.study.generators import Simulation
 
 from ..helpers import (

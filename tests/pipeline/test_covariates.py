@@ -5,8 +5,8 @@ from types import SimpleNamespace as Bag
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks import covariates as bench
-from benchmarks.unusual_samples import panel
+from benchmarks.accuracy import covariates as bench
+from benchmarks.samples.unusual import panel
 from scipy.stats import norm
 
 from sparsedepth_spark import InputError, SparseDepth, load

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.daily import START, fleet
+from benchmarks.accuracy.daily import START, fleet
 from scipy.stats import rankdata
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load

@@ -6,7 +6,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks import families
+from benchmarks.accuracy import families
 from scipy.stats import norm, spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from benchmarks import flags
+from benchmarks.accuracy import flags
+from benchmarks.samples.planted import flag_rates
 from scipy.stats import rankdata
 
 from sparsedepth_spark import SparseDepth, band_depth, load
 from sparsedepth_spark.study.generators import Simulation
-from sparsedepth_spark.study.planted import flag_rates
 
 from ..helpers import QUICK, QUICK_AUTO, by_id, cli, job, matrices, same_depths, shared, simulated
 

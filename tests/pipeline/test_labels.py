@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.labelled_samples import alike_classes, two_classes
+from benchmarks.samples.labelled import alike_classes, two_classes
 from scipy.stats import multivariate_normal, norm
 from sklearn.ensemble import ExtraTreesClassifier
 

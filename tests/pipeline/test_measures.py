@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.joint_samples import correlated
+from benchmarks.samples.joint import correlated
 from scipy.linalg import block_diag
 
 from sparsedepth_spark import InputError, SparseDepth, load

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.daily import START, fleet
+from benchmarks.accuracy.daily import START, fleet
 
 from sparsedepth_spark import InputError, SparseDepth
 

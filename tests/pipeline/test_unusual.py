@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks import unusual_samples as samples
-from benchmarks.unusual import bands_hold, listed
+from benchmarks.accuracy.unusual import bands_hold, listed
+from benchmarks.samples import unusual as samples
 
 from sparsedepth_spark import SparseDepth, load
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.study.generators import Simulation
-from sparsedepth_spark.study.planted import flag_rates
 
+from ..samples.planted import flag_rates
 from .real import SHARED
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sparsedepth_spark import SparseDepth
 
-from . import unusual_samples as samples
+from ..samples import unusual as samples
 from .real import SHARED
 
 

@@ -11,10 +11,11 @@ import pandas as pd
 from scipy.stats import gmean, spearmanr
 
 from sparsedepth_spark import SparseDepth, band_depth
-from sparsedepth_spark.study.designs import DESIGNS
 from sparsedepth_spark.study.generators import Simulation
 
-SHARED = Path(__file__).parents[3] / "shared"
+from ..samples.designs import DESIGNS
+
+SHARED = Path(__file__).parents[4] / "shared"
 
 # The best of the centile rule, fdapace and POIFD.
 RANKINGS = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..stats import Array
+from sparsedepth_spark.stats import Array
 
 Random = np.random.Generator
 

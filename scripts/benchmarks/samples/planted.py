@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..api.estimator import SparseDepth
-from .generators import Sample, Simulation
+from sparsedepth_spark.api.estimator import SparseDepth
+from sparsedepth_spark.study.generators import Sample, Simulation
 
 EVERY = 50  # 2% of the subjects
 

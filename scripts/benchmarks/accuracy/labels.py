@@ -16,9 +16,9 @@ from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.engines.threads import cores
 from sparsedepth_spark.study.generators import Simulation
 
-from .bench import Bench, require
-from .jobs import against_plain
-from .labelled_samples import ALIKE, DIFFERENT, HARD, alike_classes, two_classes
+from ..bench import Bench, require
+from ..jobs import against_plain
+from ..samples.labelled import ALIKE, DIFFERENT, HARD, alike_classes, two_classes
 from .real import SHARED
 
 _SAMPLES = dict.fromkeys(ALIKE, 400) | dict.fromkeys((*DIFFERENT, *HARD), 50)

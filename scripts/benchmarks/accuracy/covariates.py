@@ -14,8 +14,8 @@ from scipy.stats import ttest_rel
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.engines.threads import cores
 
+from ..samples.unusual import panel
 from .real import SHARED, chosen
-from .unusual_samples import panel
 
 REAL: dict[str, dict[str, Any]] = {
     "hdl": {"covariates": ["age", "sex", "bmi"]},

@@ -10,9 +10,9 @@ import pandas as pd
 
 from sparsedepth_spark import SparseDepth
 
-from .bench import Bench, by_id, require
-from .jobs import against_plain
-from .joint_samples import correlated
+from ..bench import Bench, by_id, require
+from ..jobs import against_plain
+from ..samples.joint import correlated
 from .real import SHARED
 
 _SUBJECTS, _PLANTED, _SAMPLES = 2_000, 20, 6

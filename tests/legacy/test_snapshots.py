@@ -9,7 +9,7 @@ from .. import snapshots
 @pytest.mark.parametrize("case", [*snapshots.FITTED, *snapshots.STORED])
 def test_every_column_is_what_the_release_gave(case):
     """The files were written by that release, and are never regenerated."""
-    released = np.load(snapshots.FOLDER / f"{case}.npz")
+    released = np.load(snapshots.FOLDER / ("stored" * (case in snapshots.STORED)) / f"{case}.npz")
     found = snapshots.columns_of(snapshots.tables_of(case))
     assert [name for name in found if name in released] == list(released)
     for name, column in released.items():

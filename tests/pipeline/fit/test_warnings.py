@@ -12,7 +12,7 @@ from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.stats.observations import Observations, offsets_of
 from sparsedepth_spark.stats.selection.validation import ValidationFolds
 
-from ..helpers import QUICK
+from ...helpers import QUICK
 from .test_rare_events import PLAIN, events
 
 

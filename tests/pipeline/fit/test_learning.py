@@ -8,7 +8,7 @@ from benchmarks import large
 from sparsedepth_spark import InputError, SparseDepth, load
 from sparsedepth_spark.stats.mixed import learning
 
-from ..helpers import QUICK_AUTO, by_id, shared
+from ...helpers import QUICK_AUTO, by_id, shared
 
 pytestmark = pytest.mark.slow
 PINNED = {"family": "gaussian", "transform": "none", "knots": "equal", "basis_size": 12}

@@ -14,7 +14,7 @@ from sparsedepth_spark.stats.depth import sketch
 from sparsedepth_spark.stats.depth.depth import DepthScorer
 from sparsedepth_spark.stats.depth.ranges import Ranges
 
-from ..helpers import QUICK, by_id, matrices, mbd_by_ranks, mbd_u_of, simulated
+from ...helpers import QUICK, by_id, matrices, mbd_by_ranks, mbd_u_of, simulated
 
 SHAPES = {
     "distinct": lambda values: values,

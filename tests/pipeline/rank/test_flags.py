@@ -14,7 +14,7 @@ from scipy.stats import rankdata
 from sparsedepth_spark import SparseDepth, band_depth, load
 from sparsedepth_spark.study.generators import Simulation
 
-from ..helpers import QUICK, QUICK_AUTO, by_id, cli, job, matrices, same_depths, shared, simulated
+from ...helpers import QUICK, QUICK_AUTO, by_id, cli, job, matrices, same_depths, shared, simulated
 
 pytestmark = pytest.mark.slow
 

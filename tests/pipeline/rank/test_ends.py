@@ -12,7 +12,7 @@ from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.pipeline.rank import points
 
-from ..helpers import QUICK, QUICK_AUTO, by_id, job, matrices, shared, simulated
+from ...helpers import QUICK, QUICK_AUTO, by_id, job, matrices, shared, simulated
 
 SPANS = {"start_col": "start", "end_col": "end"}
 PINNED = {**QUICK, "grid_size": 11, "domain": (0, 1), "lower_bound": -0.5}  # a bound makes ties

@@ -10,7 +10,7 @@ from sparsedepth_spark.pipeline.rank import extremal as stage
 from sparsedepth_spark.pipeline.rank import points
 from sparsedepth_spark.stats.depth import extremal
 
-from ..helpers import QUICK, by_id, job, matrices, simulated
+from ...helpers import QUICK, by_id, job, matrices, simulated
 
 pytestmark = pytest.mark.slow
 

@@ -14,7 +14,7 @@ from sparsedepth_spark.stats.families.family import Family
 from sparsedepth_spark.stats.selection.candidates import CandidateScore
 from sparsedepth_spark.stats.selection.choice import choose
 
-from ..helpers import QUICK, QUICK_AUTO, by_id, job, mbd_by_ranks
+from ...helpers import QUICK, QUICK_AUTO, by_id, job, mbd_by_ranks
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,7 @@ from sparsedepth_spark.stats.basis import Basis
 from sparsedepth_spark.stats.fpca.simultaneous import simultaneous_reach
 from sparsedepth_spark.study.generators import Simulation
 
-from ..helpers import by_id
+from ...helpers import by_id
 
 pytestmark = pytest.mark.slow
 

@@ -8,7 +8,7 @@ from benchmarks.samples import unusual as samples
 
 from sparsedepth_spark import SparseDepth, load
 
-from ..helpers import QUICK_AUTO, by_id, shared
+from ...helpers import QUICK_AUTO, by_id, shared
 
 pytestmark = pytest.mark.slow
 

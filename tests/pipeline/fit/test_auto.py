@@ -16,7 +16,7 @@ from scipy.stats import norm, spearmanr
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 from sparsedepth_spark.study.generators import Simulation
 
-from ..helpers import (
+from ...helpers import (
     CD4_COLUMNS,
     EXAMPLE,
     QUICK,
@@ -48,7 +48,7 @@ def skewed():
 @pytest.mark.parametrize("estimator", ["moments", "likelihood"])
 def test_a_named_estimator_gives_what_the_first_release_gave(estimator):
     """The file was written by that release, and is never regenerated."""
-    released = pd.read_csv(Path(__file__).parents[1] / "fixtures" / "released-example.csv")
+    released = pd.read_csv(Path(__file__).parents[2] / "fixtures" / "released-example.csv")
     released = released[released["estimator"] == estimator]
     model = SparseDepth(estimator=estimator).fit(pd.read_csv(EXAMPLE))
     estimate, sd = (matrix[::5, 40] for matrix in matrices(model.curves))

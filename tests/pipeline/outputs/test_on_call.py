@@ -9,7 +9,7 @@ from benchmarks.accuracy.daily import START, fleet
 
 from sparsedepth_spark import InputError, SparseDepth
 
-from ..helpers import QUICK, QUICK_AUTO, QUICK_FLAGS, by_id, job, shared
+from ...helpers import QUICK, QUICK_AUTO, QUICK_FLAGS, by_id, job, shared
 
 
 def day(number):

@@ -7,7 +7,7 @@ from scipy.stats import norm, spearmanr
 
 from sparsedepth_spark import SparseDepth, load
 
-from ..helpers import QUICK_AUTO, by_id, matrices, mbd_by_ranks
+from ...helpers import QUICK_AUTO, by_id, matrices, mbd_by_ranks
 
 pytestmark = pytest.mark.slow
 

@@ -15,7 +15,7 @@ from sparsedepth_spark.stats.classify.comparison import Comparer
 from sparsedepth_spark.stats.classify.forest import Forest
 from sparsedepth_spark.stats.classify.score_tests import Score, chi_squared
 
-from ..helpers import QUICK, QUICK_FLAGS, by_id, job, observations, same_depths
+from ...helpers import QUICK, QUICK_FLAGS, by_id, job, observations, same_depths
 
 pytestmark = pytest.mark.slow
 

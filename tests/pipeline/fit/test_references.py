@@ -7,7 +7,7 @@ from scipy.stats import spearmanr
 
 from sparsedepth_spark import SparseDepth
 
-from ..helpers import CD4_COLUMNS, by_id, job, matrices, mbd_by_ranks, mbd_u_of, shared
+from ...helpers import CD4_COLUMNS, by_id, job, matrices, mbd_by_ranks, mbd_u_of, shared
 
 pytestmark = pytest.mark.slow
 

@@ -6,7 +6,7 @@ import pytest
 
 from sparsedepth_spark import SparseDepth
 
-from ..helpers import QUICK_AUTO, matrices, shared
+from ...helpers import QUICK_AUTO, matrices, shared
 
 
 def test_a_score_stays_on_its_scale():

@@ -11,7 +11,7 @@ from scipy.stats import norm, spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 
-from ..helpers import QUICK, QUICK_AUTO, by_id, job, matrices, mbd_by_ranks, same_depths, shared
+from ...helpers import QUICK, QUICK_AUTO, by_id, job, matrices, mbd_by_ranks, same_depths, shared
 
 pytestmark = pytest.mark.slow
 

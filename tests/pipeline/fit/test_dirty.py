@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 
 from sparsedepth_spark import SparseDepth
 
-from ..helpers import QUICK_AUTO, by_id, matrices, same_depths
+from ...helpers import QUICK_AUTO, by_id, matrices, same_depths
 
 pytestmark = pytest.mark.slow
 

@@ -8,7 +8,7 @@ from scipy.stats import false_discovery_control
 from sparsedepth_spark import SparseDepth, load
 from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
-from ..helpers import QUICK, QUICK_AUTO, by_id, cli, job, simulated
+from ...helpers import QUICK, QUICK_AUTO, by_id, cli, job, simulated
 
 pytestmark = pytest.mark.slow
 

@@ -14,7 +14,7 @@ from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.pipeline.outputs.alert_table import Discoveries
 from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
-from ..helpers import QUICK, QUICK_AUTO, ROOT, by_id, cli, job
+from ...helpers import QUICK, QUICK_AUTO, ROOT, by_id, cli, job
 
 COLUMNS = ["id", "time", "value", "expected", "p_value", "q_value", "onset", "status", "reason"]
 

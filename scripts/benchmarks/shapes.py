@@ -48,7 +48,7 @@ def small(bench: Bench) -> Iterator[str]:
         rows.to_parquet(file)
 
     def timed(root: Path) -> list[list[float]]:
-        command = [sys.executable, Path(__file__).with_name("timed_fit.py"), *files]
+        command = [sys.executable, *map(str, (Path(__file__).with_name("timed_fit.py"), *files))]
         variables = os.environ | {"PYTHONPATH": str(root)}
         return json.loads(subprocess.check_output(command, env=variables))
 

@@ -33,7 +33,7 @@ from .fit.strategy import Strategy, strategy_for
 from .ingest import adjustment, repeats
 from .ingest.tally import Tally
 from .outputs.labels import FEWEST
-from .rank import depths, predict
+from .rank import band_depths, predict
 from .task import Part
 
 _FOR_LEVELS = 4_000  # subjects from which the law of noise levels is estimated
@@ -68,7 +68,7 @@ class _Estimate(NamedTuple):
 
 def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     _, _, subjects, tally, progress, *_ = part
-    progress.warn(*depths.size_warnings(tally.subjects, settings))
+    progress.warn(*band_depths.size_warnings(tally.subjects, settings))
     pooling.check_fittable(tally)
     if tally.labels is not None:
         tally.labels.check_reference(FEWEST)

@@ -30,7 +30,7 @@ from .fit.calibrate import Calibrator
 from .fitting import Fitted
 from .ingest import adjustment, dense, repeats
 from .outputs import alerts, labels, summary, tables
-from .rank import depths, extremal, flags, predict
+from .rank import band_depths, extremal, flags, predict
 from .rank.alpha import choose_alpha
 from .rank.layers import Given, Predicted
 from .rank.order import order_by_depth
@@ -43,7 +43,7 @@ _WORTH_TASKS = 3_000  # subjects
 class _Settled(NamedTuple):
     """What samples settle before everyone is predicted."""
 
-    ranker: depths.Ranker
+    ranker: band_depths.Ranker
     screen: AnomalyModel
     check: Check | None
     calibrator: Calibrator | None = None  # where the screen is still to be calibrated on everyone
@@ -130,9 +130,11 @@ def _predict(
     """One pass, which also makes the sums that the sketch and the calibration need."""
     fpca, (ranker, screen, _, calibrator) = fitted.fpca, settled
     again = predict.is_cheaper_again(engine, fpca, part.tally)
-    needs_sketch = not depths.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
-    given = {"fpca": fpca, "draws": fitted.draws, "ties": settings.ties}
-    each = partial(predict.predict_block, screen=None if calibrator else screen, **given)  # type: ignore[arg-type]
+    needs_sketch = (
+        not band_depths.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
+    )
+    judge, draws, ties = None if calibrator else screen, fitted.draws, settings.ties
+    each = partial(predict.predict_block, fpca=fpca, screen=judge, draws=draws, ties=ties)
     if calibrator is None and not needs_sketch:
         return _Predicted(*predict.for_one_pass(part.subjects, each, fpca, again), screen, None)
 
@@ -170,19 +172,19 @@ def rank_dense(task: Task) -> Result:
         curves, tally, grid, sample = dense.read_curves(source, settings)
         total, present = tally.subjects, dense.present(curves, tally, settings)
         progress.warn(*dense.gap_warnings(tally, settings))
-        progress.warn(*tally.warnings, *depths.size_warnings(total, settings))
+        progress.warn(*tally.warnings, *band_depths.size_warnings(total, settings))
 
     with progress.stage("rank"):
         scorer = DepthScorer(
             total, grid_weights(grid), settings.ties, settings.depths or (), present=present
         )
         layers = Given()(sample)
-        fences = depths.fences_of(layers, scorer, settings, _threads(engine))
-        ranker = depths.Ranker(
+        fences = band_depths.fences_of(layers, scorer, settings, _threads(engine))
+        ranker = band_depths.Ranker(
             Given(), 1, scorer, sketch.choose_cuts(layers, has_gaps=present is not None), fences
         )
         counted = None
-        if not depths.is_exact(total, settings):
+        if not band_depths.is_exact(total, settings):
             counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
         scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, False)
         ranked, _, flagged, _ = order_by_depth(scored, total, engine.parallelism, flags.count)
@@ -241,7 +243,7 @@ def _settle(
     )
 
     def fences() -> Fences:
-        plain = depths.fences_of(layers_of(sample), scorer, settings)
+        plain = band_depths.fences_of(layers_of(sample), scorer, settings)
         return flags.allow_for_visits(plain, pilot, fpca, settings)
 
     def cuts() -> Array:
@@ -251,7 +253,7 @@ def _settle(
     tasks = fitted.screening, cuts, fences, fitted.checking
     screen, chosen, limits, check = _on_sample(engine, total)(lambda task: task(), tasks)
     layers = 1 if alpha is None else 3
-    return _Settled(depths.Ranker(layers_of, layers, scorer, chosen, limits), screen, check)
+    return _Settled(band_depths.Ranker(layers_of, layers, scorer, chosen, limits), screen, check)
 
 
 def _on_sample(engine: Engine, total: int) -> Map:
@@ -261,7 +263,7 @@ def _on_sample(engine: Engine, total: int) -> Map:
 
 def _depths(
     engine: Engine,
-    ranker: depths.Ranker,
+    ranker: band_depths.Ranker,
     blocks: Blocks[Block],
     counted: Sketch | None,
     settings: Settings,
@@ -270,7 +272,7 @@ def _depths(
     """The blocks with their depths and flags, how far those depths can be from exact, and what
     extremal depths were read from. A model's sketch, unless `counted` already, is among them."""
     scorer, accuracy, doubt = ranker.scorer, {"method": "exact", "error_bound": 0.0}, 0
-    if counted is None or depths.is_exact(scorer.size, settings):
+    if counted is None or band_depths.is_exact(scorer.size, settings):
         scored = ranker.exact(blocks, engine, for_model and counted is None)
     else:
         scored, doubt = ranker.sketched(blocks, counted), counted.doubt

@@ -20,7 +20,7 @@ from .ingest import adjustment, repeats
 from .ingest.cleaning import Ingester
 from .outputs import alerts, summary, tables
 from .outputs.totals import AnomalyTotals
-from .rank import depths, extremal, predict
+from .rank import band_depths, extremal, predict
 from .rank.layers import Predicted
 from .result import Result, computed
 from .task import Part
@@ -148,7 +148,7 @@ class BlockScorer:
             draws = model.draws if self.settings.intervals else None
             block = predict.predict_block(observed, model.fpca, model.screen, draws, model.ties)
             layers_of = Predicted(model.fpca, model.alpha)
-            scored = depths.look_up(block, layers_of, self.lookup, model.fences)
+            scored = band_depths.look_up(block, layers_of, self.lookup, model.fences)
             scored = extremal.looked_up(scored, model.extremal)
             if self.settings.scores:
                 scored = scored.plus(scores=model.fpca.scores(observed.data))

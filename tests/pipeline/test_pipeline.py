@@ -7,7 +7,7 @@ from scipy.stats import spearmanr
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth
 from sparsedepth_spark.pipeline import block
-from sparsedepth_spark.pipeline.rank import depths, order, predict
+from sparsedepth_spark.pipeline.rank import band_depths, order, predict
 from sparsedepth_spark.pipeline.rank.layers import Given
 from sparsedepth_spark.settings import Settings
 from sparsedepth_spark.stats.depth.depth import DepthScorer
@@ -213,32 +213,34 @@ def test_the_answer_is_in_kind_whichever_engine_is_asked_for(spark):
 def test_grid_points_that_are_ranked_in_several_tasks_add_up(rows, monkeypatch):
     options = QUICK | {"depths": ["half_region"]}
     whole = SparseDepth(**options).fit(rows).depth
-    monkeypatch.setattr(rank, "_RUN_BYTES", 20_000)
-    monkeypatch.setattr(rank, "_SPILLED_BYTES", 20_000)
+    monkeypatch.setattr(band_depths, "_RUN_BYTES", 20_000)
+    monkeypatch.setattr(band_depths, "_SPILLED_BYTES", 20_000)
     monkeypatch.setattr(block, "MOST_SUBJECTS", 70)
     same_depths(SparseDepth(**options).fit(rows).depth, whole)
 
 
 def test_a_sketch_counted_while_ranking_is_that_of_a_pass_of_its_own(rows, monkeypatch):
-    monkeypatch.setattr(rank, "_RUN_BYTES", 20_000)
-    monkeypatch.setattr(rank, "_SPILLED_BYTES", 20_000)
+    monkeypatch.setattr(band_depths, "_RUN_BYTES", 20_000)
+    monkeypatch.setattr(band_depths, "_SPILLED_BYTES", 20_000)
     exact, sketched = (SparseDepth(**QUICK, ranks=how).fit(rows) for how in ("exact", "sketch"))
     columns = ["id", "mbd", "mbd_u"]
     same_depths(exact.transform(rows)[columns], sketched.depth[columns])
 
 
 def test_exact_ranks_of_a_billion_are_warned_of():
-    (warning,) = depths.size_warnings(10**9, Settings(ranks="exact"))
+    (warning,) = band_depths.size_warnings(10**9, Settings(ranks="exact"))
     assert "1,000,000,000 subjects" in warning and "--ranks sketch" in warning
-    assert not [*depths.size_warnings(10**7, Settings(ranks="exact"))]
-    assert not [*depths.size_warnings(10**9, Settings(ranks="sketch"))]
+    assert not [*band_depths.size_warnings(10**7, Settings(ranks="exact"))]
+    assert not [*band_depths.size_warnings(10**9, Settings(ranks="sketch"))]
 
 
 def test_ranks_are_exact_by_default_for_as_long_as_that_is_practical(tmp_path, monkeypatch, capsys):
-    assert depths.is_exact(8 * 10**7, Settings()) and not depths.is_exact(9 * 10**7, Settings())
+    assert band_depths.is_exact(8 * 10**7, Settings()) and not band_depths.is_exact(
+        9 * 10**7, Settings()
+    )
     job("run", EXAMPLE, tmp_path / "small", *QUICK_FLAGS)
     assert "ranks: exact" in capsys.readouterr().out
-    monkeypatch.setattr(rank, "MOST_BLOCKS", 0)
+    monkeypatch.setattr(band_depths, "MOST_BLOCKS", 0)
     record = job("run", EXAMPLE, tmp_path / "large", *QUICK_FLAGS)
     assert record["ranks"]["method"] == "sketch" and not record["warnings"]
     assert "sketch error" in capsys.readouterr().out
@@ -269,5 +271,5 @@ def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch
 )
 def test_grid_points_are_shared_among_the_fewest_tasks_that_can_hold_them(subjects, grid, tasks):
     scorer = DepthScorer(subjects, np.ones(grid), "midrank")
-    runs, _ = depths.Ranker(Given(), 1, scorer, None, None)._runs(2)
+    runs, _ = band_depths.Ranker(Given(), 1, scorer, None, None)._runs(2)
     assert [list(range(grid))[run] for run in runs] == np.arange(grid).reshape(tasks, -1).tolist()

@@ -11,7 +11,7 @@ import numpy as np
 from ...stats import Array
 from ...stats.anomaly.calibration import SurpriseCounts, discoveries, set_aside
 from ...stats.anomaly.reference import statistic
-from ...stats.anomaly.scorer import AnomalyScorer, Evidence, Reference
+from ...stats.anomaly.scorer import AnomalyEvidence, AnomalyScorer, Reference
 from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.mixed.centiles import shape_counts, shape_of
 from ...stats.mixed.learning import Learned, read_as
@@ -23,7 +23,7 @@ from .pooling import PILOT
 
 _NEVER_ORDINARY = 1e-6  # a p-value, whether or not the pilot has one so small
 _FEW_UNUSUAL = 0.01  # so small a share hardly widens a fit
-_COLUMNS = tuple(f"evidence_{name}" for name in Evidence._fields)
+_COLUMNS = tuple(f"evidence_{name}" for name in AnomalyEvidence._fields)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Calibrator:
         """The block with its subjects' evidence, and their part of the histograms."""
         scorer, (design, fit) = self.scorer, self.reference
         seen = scorer.read(curves)
-        known: Evidence | None = (evidence := scorer.evidence(curves, seen))
+        known: AnomalyEvidence | None = (evidence := scorer.evidence(curves, seen))
         if seen.data.level is not None:  # these subjects have drawn uncertain effects their way
             seen, known = Reference(read_as(design, in_sample=True), fit).read(seen.data), None
         (surprise, plain), visits = statistic(seen, scorer.null, known), seen.data.counts
@@ -77,7 +77,7 @@ class Calibrator:
 
 def with_findings(block: Block, scorer: AnomalyScorer, limits: Thresholds) -> Block:
     """In place of the evidence that `Calibrator.counted` left."""
-    evidence = Evidence._make(map(block.columns.get, _COLUMNS))
+    evidence = AnomalyEvidence._make(map(block.columns.get, _COLUMNS))
     return block.without(*_COLUMNS).plus(**scorer.judged(evidence, limits)._asdict())
 
 

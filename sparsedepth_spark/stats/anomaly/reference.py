@@ -28,7 +28,7 @@ from ..selection.choice import choose
 from . import flatness
 from .calibration import MOST_UNUSUAL, Calibration, discoveries, set_aside
 from .null import NullDistribution
-from .scorer import AnomalyScorer, Evidence, Reference
+from .scorer import AnomalyEvidence, AnomalyScorer, Reference
 
 _SEARCHED = 3_000  # subjects
 _FEWEST = 40  # in a smaller sample nobody can be told from the rest
@@ -55,7 +55,7 @@ def for_subjects(seen: PseudoObservations) -> Design:
 
 
 def statistic(
-    seen: PseudoObservations, null: NullDistribution, known: Evidence | None = None
+    seen: PseudoObservations, null: NullDistribution, known: AnomalyEvidence | None = None
 ) -> tuple[Array, Array]:
     """What is calibrated, and the subjects that it is calibrated on: not those with a value that no
     noise reaches, however many have one. `known` saves working out the parts again."""

@@ -29,7 +29,7 @@ class Reference(NamedTuple):
         return PseudoObservations(evened(data, *self), self.design, self.fit)
 
 
-class Evidence(NamedTuple):
+class AnomalyEvidence(NamedTuple):
     """For each subject, all that its findings need but the calibration."""
 
     visits: Array
@@ -62,7 +62,7 @@ class AnomalyScorer:
         seen = self.read(curves)
         return self.judged(self.evidence(curves, seen), seen.design.thresholds)
 
-    def evidence(self, curves: PseudoObservations, seen: PseudoObservations) -> Evidence:
+    def evidence(self, curves: PseudoObservations, seen: PseudoObservations) -> AnomalyEvidence:
         """Of subjects under the curves' fit, and as `read` gives them."""
         data, (cells, posterior, kept, suspect, changes) = seen.data, seen.account
         surprise, rest = self.null.surprise(seen)
@@ -77,7 +77,7 @@ class AnomalyScorer:
         size = np.sqrt(np.maximum(data.totals(centred**2) * data.counts, 1e-300))
         of_flatness = flatness.p_values(seen, self.null.ties)
         lean = data.totals(centred) / size
-        found = Evidence(data.counts, surprise, rest, of_flatness, lean, by_visit)
+        found = AnomalyEvidence(data.counts, surprise, rest, of_flatness, lean, by_visit)
         if not seen.design.family.changes:
             return found
         worst = data.greatest(np.abs(curves.z).clip(0, 1e30) * curves.account.suspect)
@@ -87,7 +87,7 @@ class AnomalyScorer:
             suspect_z=(worst * (data.counts > 1)).astype(np.float32),
         )
 
-    def judged(self, evidence: Evidence, limits: Thresholds) -> Findings:
+    def judged(self, evidence: AnomalyEvidence, limits: Thresholds) -> Findings:
         """With the calibration, which turns the statistics into p-values."""
         visits, by_visit = evidence.visits, evidence.by_visit.copy()
         p_values = self.calibration.p_values(evidence.surprise, visits)

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
-from ..families.accounts import account_for
 from ..families.censoring import CensoredData
 from ..families.ep import ExpectationPropagation
 from ..families.family import Family
 from ..families.parameters import estimate, with_limits
+from ..families.posterior import account_for
 from ..families.tilted import tilt
 from ..fits import Fits, principal_loadings
 from ..fpca.pseudo_observations import as_gaussian

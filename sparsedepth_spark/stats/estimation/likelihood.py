@@ -167,7 +167,8 @@ class EmProblem:
 
     def improve(self, fits: Fits, steps: int, hold_noise: bool = False) -> Fits:
         for _ in range(steps):
-            better = self.maximise(*self._expectations(fits, everyone=False)[:2], fits)
+            cross, scores = self._expectations(fits, everyone=False)[:2]
+            better = self.maximise(cross, scores, fits)
             fits = replace(better, noise_variances=fits.noise_variances) if hold_noise else better
         return fits
 

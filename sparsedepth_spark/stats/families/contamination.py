@@ -126,7 +126,7 @@ def search(
         kept[rows[data.first_of((gains > 0) & (gains == most[data.owners]))]] ^= True
         if solver.is_rough:
             also = inside & kept[rows] & (2 * gains > most[data.owners]) & (gains > 0)
-            number = np.cumsum(also)
+            number: Array = np.cumsum(also)
             number -= np.r_[0, number][data.offsets[:-1]][data.owners]
             also &= outvoted * (dropped[data.owners] + 1 + number) <= voters[data.owners]
             kept[rows[also]] = False

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .. import Array
-from ..families.accounts import Account, account_for
 from ..families.censoring import CensoredData
 from ..families.ep import ExpectationPropagation
+from ..families.posterior import Account, account_for
 from ..fits import Fits
 from ..observations import Observations
 from .design import Design

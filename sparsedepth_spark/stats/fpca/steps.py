@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import Array
 from ..basis import ORDER, Basis
-from ..families.accounts import Account
 from ..families.contamination import nobodys_values
 from ..families.ep import ExpectationPropagation
+from ..families.posterior import Account
 from ..thresholds import Thresholds
 
 _FAR = 1e6  # a time before, or after, all others

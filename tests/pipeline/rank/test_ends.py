@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 from sparsedepth_spark.engines.memory import MemoryEngine
-from sparsedepth_spark.pipeline.rank import points
+from sparsedepth_spark.pipeline.rank import band_depths, points
 
 from ...helpers import QUICK, QUICK_AUTO, by_id, job, matrices, shared, simulated
 
@@ -66,7 +66,7 @@ def test_depths_are_those_of_the_definition(rows, model):
 
 @pytest.mark.parametrize("workers", [1, 3, 11])
 def test_any_number_of_tasks_and_the_external_sort_agree(rows, model, workers, monkeypatch):
-    monkeypatch.setattr(rank, "_WORTH_A_TASK", 10)
+    monkeypatch.setattr(band_depths, "_WORTH_A_TASK", 10)
     monkeypatch.setattr(points, "WHOLE", 100)
     monkeypatch.setattr(points, "_PIECE", 50)
     monkeypatch.setattr(SparseDepth, "_engine_for", lambda *_: MemoryEngine(workers))

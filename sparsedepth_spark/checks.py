@@ -131,7 +131,8 @@ def _zone_of(name: str | None) -> tzinfo | None:
 
 
 def instant(value: Any, zone: str | None = None) -> datetime:
-    """Of a date or its ISO text. With no zone of its own it is in this one, or else in UTC."""
+    """The instant of a date or its ISO text. With no zone of its own it is in this one, or else in
+    UTC."""
     found = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else str(value))
     return found.replace(tzinfo=found.tzinfo or _zone_of(zone))
 

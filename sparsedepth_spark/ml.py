@@ -46,7 +46,7 @@ def _params_of(verb: str) -> Callable[[Any], Any]:
 
 
 def _keywords(stage: Params) -> dict[str, Any]:
-    """Those that were set. The defaults of some depend on others."""
+    """The keywords that were set. The defaults of some depend on others."""
     return {param.name: stage.getOrDefault(param) for param in stage.params if stage.isSet(param)}
 
 

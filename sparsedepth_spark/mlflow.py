@@ -79,7 +79,7 @@ def _copy(source: Path, target: Path) -> None:
 
 
 def _save_environment(folder: Path, wanted: Any, extra: Any, conda_env: Any) -> None:
-    """By the functions that MLflow's guide to new flavours uses."""
+    """Writes the requirements, by the functions that MLflow's guide to new flavours uses."""
     import yaml
     from mlflow.utils import environment
 

@@ -162,7 +162,7 @@ class Settings:
     estimator: str = _setting("auto", ("auto", "moments", "likelihood"), RUN, METHOD, None,
         "moments is the paper's; auto keeps it unless held-out subjects clearly favour another fit")
     family: str | None = _setting(None, ("auto", *FAMILIES), RUN, METHOD, None,
-        "the law of an observation (default: auto under --estimator auto, else gaussian)")
+        "the distribution of an observation (default: auto under --estimator auto, else gaussian)")
     transform: str | None = _setting(None, ("auto", "none", "log", "normal"), RUN, METHOD, None,
         "the scale on which curves are modelled (default: auto under --estimator auto, else none)")
     knots: str | None = _setting(None, ("auto", "equal", "quantile"), RUN, METHOD, None,
@@ -340,7 +340,7 @@ class Settings:
 
     @staticmethod
     def of(values: Mapping[str, Any]) -> Settings:
-        """From names and values, with a helpful refusal of an unknown name."""
+        """Settings from names and values, with a helpful refusal of an unknown name."""
         known = [setting.name for setting in fields(Settings)]
         for name in values:
             if name not in known:

@@ -94,7 +94,7 @@ def options(bench: Bench) -> Iterator[str]:
     yield from against_plain(plain, measured)
 
 
-def laws(bench: Bench) -> Iterator[str]:
+def families(bench: Bench) -> Iterator[str]:
     """What counts and a floor add to `run`, by spark-submit."""
     random = np.random.default_rng(0)
     changes = {
@@ -111,10 +111,10 @@ def laws(bench: Bench) -> Iterator[str]:
     plain, measured = [bench.submit("exact")[0]], defaultdict(list)
     for _ in range(bench.rounds):
         for name in changes:
-            measured[name].append(bench.submit("law", source=bench.work / f"{name}-rows"))
-            require(bench.record("law")["fit"]["family"] == name, f"the family is {name}")
+            measured[name].append(bench.submit("family", source=bench.work / f"{name}-rows"))
+            require(bench.record("family")["fit"]["family"] == name, f"the family is {name}")
         plain.append(bench.submit("exact")[0])
-    shutil.rmtree(bench.work / "law")
+    shutil.rmtree(bench.work / "family")
     yield from against_plain(plain, measured)
 
 

@@ -13,7 +13,7 @@ from .accuracy.unusual import unusual
 from .clinic import clinic, fresh, scale
 from .dense import depth, matrix
 from .groups import groups, many, middling
-from .jobs import laws, likelihood, local, options, run, serial, tied, tuning
+from .jobs import families, likelihood, local, options, run, serial, tied, tuning
 from .large import against, learning, widths
 from .parts import auto, kernel, startup
 from .shapes import clinics, fleet, mixedlm, small
@@ -35,7 +35,7 @@ SECTIONS = {
         serial,
         tuning,
         options,
-        laws,
+        families,
         local,
         auto,
         likelihood,

@@ -61,7 +61,7 @@ def source_of(engine: Engine, frame: Any, settings: Settings, valued: bool = Tru
 
 
 def with_columns(frame: Any, names: Sequence[str]) -> Any:
-    """With an empty column for each of these that it lacks."""
+    """The frame with an empty column for each of these that it lacks."""
     kind = kind_of(frame)
     frame = as_arrow(frame) if names and kind in (ARROW, POLARS) else frame
     held = frame.schema.names if isinstance(frame, pa.Table) else getattr(frame, "columns", ())

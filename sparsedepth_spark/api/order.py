@@ -13,8 +13,8 @@ from . import frames
 
 
 def like_rows(answer: Any, frame: Any, settings: Settings) -> Any:
-    """In the caller's kind. Where each row of a local `frame` is a subject, it has a row for each
-    of those, and their index. A row with no id gets nulls."""
+    """The answer in the caller's kind of table. Where each row of a local `frame` is a subject, it
+    has a row for each of those, and their index. A row with no id gets nulls."""
     kind = frames.kind_of(frame)
     if kind == frames.SPARK:
         return frames.in_kind(answer, kind)
@@ -36,7 +36,8 @@ def like_rows(answer: Any, frame: Any, settings: Settings) -> Any:
 
 
 def _places(rows: pa.Table, answered: pa.Table) -> pa.Array:
-    """Of each row among those answered. Both have the groups' columns, and then the id."""
+    """The place of each row among those answered. Both have the groups' columns, and then the
+    id."""
     import pandas as pd
 
     def keys(table: pa.Table) -> Any:

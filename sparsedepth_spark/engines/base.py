@@ -77,15 +77,15 @@ class Blocks(ABC, Generic[T]):
 
     @abstractmethod
     def under(self, key: int) -> Blocks[Any]:
-        """Of kept `Keyed` items, those with this key, unwrapped. The others are not loaded."""
+        """The kept `Keyed` items with this key, unwrapped. The others are not loaded."""
 
     @abstractmethod
     def besides(self, key: int) -> Blocks[Keyed]:
-        """Of kept `Keyed` items, those with other keys. They must be regrouped next."""
+        """The kept `Keyed` items with other keys. They must be regrouped next."""
 
     @abstractmethod
     def union(self, other: Blocks[U]) -> Blocks[T | U]:
-        """Of `Keyed` items, it must be kept or regrouped next."""
+        """The items of both. If they are `Keyed`, the union must be kept or regrouped next."""
 
     def compact(self, size: int) -> Blocks[T]:
         """Kept items of about `size` bytes in all, in no more tasks than that is worth."""

@@ -26,7 +26,7 @@ from .base import Blocks, Engine, Keyed, Partial, Source, T, U, merging_partials
 from .threads import cores, parallel_map
 
 # A smaller table's work is mostly short NumPy calls, in which threads only wait for each other.
-_WORTH_THREADS = 20_000  # rows
+_FEWEST_FOR_THREADS = 20_000  # rows
 
 
 class MemoryBlocks(Blocks[T]):
@@ -91,7 +91,7 @@ class MemoryEngine(Engine):
         self.parallelism = workers or cores()
 
     def suited_to(self, rows: int) -> Engine:
-        return self if rows >= _WORTH_THREADS else MemoryEngine(workers=1)
+        return self if rows >= _FEWEST_FOR_THREADS else MemoryEngine(workers=1)
 
     def read(self, settings: Settings) -> Source:
         return self.source(*local.read(settings))

@@ -82,8 +82,8 @@ class Spool:
 
 
 def _temporary_file() -> IO[bytes]:
-    """Where Spark puts its own shuffles, unless a sandbox forbids it. The file has no name, so it
-    goes with the process however that ends."""
+    """A file where Spark puts its own shuffles, unless a sandbox forbids it. The file has no name,
+    so it goes with the process however that ends."""
     folder = np.random.default_rng().choice(os.environ.get("SPARK_LOCAL_DIRS", "").split(","))
     with suppress(OSError):
         return tempfile.TemporaryFile(dir=str(folder) or None)

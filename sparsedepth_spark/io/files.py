@@ -56,7 +56,8 @@ class Files(ABC):
     @property
     @abstractmethod
     def renames_by_copying(self) -> bool:
-        """As an object store does. There, a file also appears only once it is whole."""
+        """Is a rename a copy, as on an object store? There, a file also appears only once it is
+        whole."""
 
     def move(self, target: Files) -> None:
         """Move a file or folder. An interrupted move can be repeated, or reversed, without loss."""

@@ -41,7 +41,7 @@ def read(settings: Settings) -> Input:
 
 
 def adopt(table: pa.Table, settings: Settings, valued: bool = True) -> Input:
-    """The same from an Arrow table."""
+    """The used columns of an Arrow table, and their layout."""
     _refuse_sql(settings)
     check_size(len(table))
     layout = find_layout(table.column_names, settings, valued=valued)
@@ -92,7 +92,8 @@ def _start(file: ArrowFiles) -> bytes:
 
 
 def _data_files(folder: ArrowFiles) -> list[ArrowFiles]:
-    """As Spark chooses them: names that begin with . or _ are not data, nor are empty files."""
+    """The folder's files, as Spark chooses them: names that begin with . or _ are not data, nor are
+    empty files."""
     found = []
     for name in folder.names():
         if not name.startswith((".", "_")) or "=" in name:

@@ -11,7 +11,8 @@ from .columns.layout import find_layout
 
 
 def as_table(frame: Any, settings: Settings, valued: bool = True) -> pa.Table:
-    """With the index as columns. Only those that are used are converted, and can be at fault."""
+    """An Arrow table, with the index as columns. Only those that are used are converted, and can be
+    at fault."""
     if frame.ndim == 1:
         frame = frame.to_frame(settings.value_col)
         if list(frame.index.names) == [None, None]:

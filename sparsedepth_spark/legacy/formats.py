@@ -10,7 +10,7 @@ _THRESHOLDS = {
     **{"longest_tail": 25, "odd_curve": math.log(0.1), "nobodys": 10, "outvoted": 3},
     **{"doubtful": -2, "apart": 7, "veto": 8, "wild_score": 7, "mismatched": math.log(1e3)},
 }
-# Formats 1 and 2 have no law, nor has a named Gaussian estimator in format 3.
+# Formats 1 and 2 have no family, nor has a named Gaussian estimator in format 3.
 _GAUSSIAN = {
     **{"tail": 0.0, "wrong": 0.0, "widening": 1.0, "places": (), "log_factors": (), "pinned": True},
     **{"step": 0.0, "floor": -math.inf, "ceiling": math.inf, "origin": 0.0, "limited": False},

@@ -55,7 +55,7 @@ class CurveModel:
 
 @dataclass(frozen=True)
 class JointModel:
-    """Of several measures."""
+    """The model of several measures."""
 
     names: Any  # an Arrow array of those that were fitted
     models: tuple[CurveModel, ...]

@@ -84,7 +84,7 @@ def _named(prefix: str, part: Any) -> Arrays:
 
 
 def _part(arrays: Arrays, prefix: str, kind: Any) -> Any:
-    """None if the model has none."""
+    """One part of a model, from its stored arrays; none if the model has none."""
     keys = [prefix + key for key in KEYS[kind].split()]
     if keys[0] not in arrays:
         return None
@@ -248,7 +248,7 @@ def rebuilt_joint(models: tuple[CurveModel, ...], arrays: Arrays) -> JointModel:
 
 
 def _packed(values: pa.Array) -> Array:
-    """As the bytes of an Arrow stream, which keep any type."""
+    """The values as the bytes of an Arrow stream, which keep any type."""
     rows, sink = pa.record_batch([values], ["values"]), pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, rows.schema) as stream:
         stream.write_batch(rows)

@@ -51,7 +51,7 @@ class Observed:
         return self.data.keys
 
     def take(self, subjects: Array) -> Observed:
-        """By position, or by a mask."""
+        """Some subjects, by position, or by a mask."""
         chosen = np.flatnonzero(subjects) if subjects.dtype == bool else subjects
         stamps, rows = (
             None if of is None else of.take(self.data.rows(chosen)[0])
@@ -97,7 +97,7 @@ class Block:
         return self.without(*(set(self.columns) - set(names)))
 
     def take(self, subjects: Array) -> Block:
-        """By position."""
+        """Some subjects, by position."""
         columns = {name: column.take(subjects, axis=-1) for name, column in self.columns.items()}
         return Block(self.ids.take(subjects), self.keys[subjects], columns)
 

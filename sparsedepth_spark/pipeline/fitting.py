@@ -19,7 +19,7 @@ from ..stats.estimation.moment_fit import PAPERS_PVE
 from ..stats.families.transforms import Link
 from ..stats.fits import Fits
 from ..stats.fpca.design import MOST_FITTED, Design
-from ..stats.fpca.levels import evened
+from ..stats.fpca.levels import with_effect_uncertainty
 from ..stats.fpca.model import ALL, FpcaModel
 from ..stats.fpca.pseudo_observations import PseudoObservations
 from ..stats.mixed.coding import DAY
@@ -28,7 +28,7 @@ from ..stats.observations import Observations
 from ..stats.selection.validation import Check
 from .fit import fit_warnings, learn, likelihood, pooling
 from .fit.choose import Chosen, choose_fit, is_discrete
-from .fit.learn import Everyone
+from .fit.learn import WholeTable
 from .fit.strategy import Strategy, strategy_for
 from .ingest import adjustment, repeats
 from .ingest.tally import Tally
@@ -36,7 +36,7 @@ from .outputs.labels import FEWEST
 from .rank import band_depths, predict
 from .task import Part
 
-_FOR_LEVELS = 4_000  # subjects from which the law of noise levels is estimated
+_FOR_LEVELS = 4_000  # subjects from which the distribution of noise levels is estimated
 _FEW_REPLICATES = 16  # predict a large table, whose fits hardly differ
 _LARGE = 2_000  # subjects, under `auto`. A named estimator's table is large beyond the pilot
 
@@ -48,7 +48,7 @@ class Fitted:
     # To be run as tasks, beside others.
     screening: Callable[[], AnomalyModel]
     checking: Callable[[], Check | None]
-    everyone: Everyone
+    everyone: WholeTable
     learned: Learned | None  # None where the pilot was the whole table
     support: Support
     present: Array | None  # at each grid point, where subjects start or end
@@ -87,13 +87,15 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         chosen = choose_fit(engine, strategy, pilot, tally, settings)
     learner = chosen.learner
     if settings.estimator != "moments":
-        learner = replace(learner, columns=learner.columns.with_detail(chosen.verdict.design.grid))
-    everyone = Everyone(subjects, total, pilot, learner)
+        learner = replace(
+            learner, columns=learner.columns.with_detail(chosen.candidate.design.grid)
+        )
+    everyone = WholeTable(subjects, total, pilot, learner)
     found = _estimated(engine, part, everyone, chosen, strategy, settings)
     design, fits = read_as(found.design, in_sample=False), found.fits
     described, said = adjustment.described(subjects, tally, design, settings)
     progress.warn(*said, *adjustment.of_kinds(tally, settings), *learn.warnings_of(found.learned))
-    progress.warn(*fit_warnings.of_law(design), *adjustment.of_gaps(pilot, design))
+    progress.warn(*fit_warnings.of_family(design), *adjustment.of_gaps(pilot, design))
     rule = ALL if is_apart else strategy.repeats(design.family)
     fpca = replace(_model(design, fits, pilot, tally, settings), repeats=rule)
 
@@ -104,8 +106,8 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         with progress.stage("intervals"):
             # The moment estimate of σ² is too rough for intervals to hold their level.
             if found.tuning is None:
-                verdict = chosen.verdict._replace(design=design)
-                given = pilot, found.pooled.moments, verdict, settings
+                candidate = chosen.candidate._replace(design=design)
+                given = pilot, found.pooled.moments, candidate, settings
                 fits = likelihood.fit(engine, strategy, *given).fits
             sampled, family = settings.estimator == "auto", replace(fpca, fits=fits)
             draws = predict.sketch_draws(engine, subjects, pilot, family, total, sampled)
@@ -140,22 +142,22 @@ def _few_replicates_serve(subjects: int, settings: Settings) -> bool:
 def _estimated(
     engine: Engine,
     part: Part,
-    everyone: Everyone,
+    everyone: WholeTable,
     chosen: Chosen,
     strategy: Strategy,
     settings: Settings,
 ) -> _Estimate:
     """The chosen fit on the pilot, and then on everyone if the pilot is less than that."""
-    tally, progress, pilot, verdict = part.tally, part.progress, everyone.pilot, chosen.verdict
+    tally, progress, pilot, candidate = part.tally, part.progress, everyone.pilot, chosen.candidate
     by_moments, is_whole = chosen.choice.estimator == "moments", pooling.is_whole(pilot, tally)
-    design, learned, repairs, tuning = verdict.design, None, Counter[str](), None
+    design, learned, repairs, tuning = candidate.design, None, Counter[str](), None
     with progress.stage("terms"):
         if design.terms is not None:
             ((design, start),) = engine.each(partial(chosen.learner.started, design), [pilot])
             if start is not None and by_moments and not is_whole:
                 design = (learned := everyone.learned(design, start)).design
             if start is not None:
-                pilot = evened(pilot, design, start)
+                pilot = with_effect_uncertainty(pilot, design, start)
     with progress.stage("moments"):
         # The published likelihood fit starts from the moments, and the others need none.
         replicates = settings.bootstrap if by_moments else 0 if settings.as_published else None
@@ -164,18 +166,18 @@ def _estimated(
         progress.warn(*fit_warnings.of_visits(pilot, tally, strategy.few_visits_mean))
         progress.warn(*fit_warnings.of_modes(chosen.modes, pilot))
     with progress.stage("fit"):
-        verdict = verdict._replace(design=design)
+        candidate = candidate._replace(design=design)
         if by_moments:
             pve = settings.pve or PAPERS_PVE
             fits, repairs = pooling.fit_by_moments(engine, pooled.moments, design.basis, pve)
-            checking: Callable[[], Check | None] = partial(chosen.trials.check_moments, verdict)
+            checking: Callable[[], Check | None] = partial(chosen.trials.check_moments, candidate)
         else:
             # A larger table's replicates come from its own sums.
             own = replace(settings, bootstrap=0) if tally.subjects > pooling.PILOT else settings
             if _few_replicates_serve(tally.subjects, own) and not settings.intervals:
                 own = replace(own, bootstrap=_FEW_REPLICATES)
             design, fits, tuning, checking = likelihood.fit(
-                engine, strategy, pilot, pooled.moments, verdict, own
+                engine, strategy, pilot, pooled.moments, candidate, own
             )
     if tuning is not None and not is_whole:
         with progress.stage("learn"):
@@ -189,7 +191,9 @@ def _estimated(
                     likelihood.check_as_it_is, chosen.trials.validation, design, fits[:1]
                 )
     if design.family.automatic:
-        some = evened(design.for_fit(pilot.take(slice(_FOR_LEVELS)), MOST_FITTED), design, fits[:1])
+        some = with_effect_uncertainty(
+            design.for_fit(pilot.take(slice(_FOR_LEVELS)), MOST_FITTED), design, fits[:1]
+        )
         (design,) = engine.each(for_subjects, [PseudoObservations(some, design, fits[:1])])
     return _Estimate(design, fits, checking, pooled, repairs, tuning, learned)
 

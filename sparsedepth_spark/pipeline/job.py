@@ -42,7 +42,8 @@ def require_model(place: Files) -> None:
 def read_model(
     engine: Engine, place: Files
 ) -> tuple[CurveModel | JointModel | GroupModels, dict[str, Any]]:
-    """From an output folder, or from its `model/` alone. With `by`, the table of models."""
+    """Reads a model from an output folder, or from its `model/` alone. With `by`, the table of
+    models."""
     named = []
     if not (place / "model.json").exists():
         require_model(place)

@@ -13,7 +13,7 @@ from ..model.curve_model import CurveModel, JointModel, by_name
 from .groups.keys import key_of
 from .groups.models import leading, model_of, row_of
 from .groups.outcome import name_of
-from .measures.outcome import LED
+from .measures.outcome import GROUP_PREFIXED_TABLES
 from .prefixed import OK
 from .result import MODELS, VALUES, Progress, Result, Stored
 
@@ -51,7 +51,7 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
 
 
 def one_model(whole: Result, values: Sequence[Any]) -> CurveModel | JointModel | None:
-    """That of `one_group`, which a model alone has too."""
+    """The model of one group or measure. Unlike `one_group`, this needs no tables."""
     if whole.facts or not values:
         return (one_group(whole, values) if values else whole).model
     model, groups = whole.model, len(whole.settings.by or ())
@@ -77,7 +77,10 @@ def one_measure(whole: Result, value: Any) -> Result:
     leader, status = _row_of_groups(whole, [value], f"measure {value}")
     if status != OK:
         raise InputError(f"the measure {value} has no depths: {status}")
-    tables: Any = {LED[n]: _within(whole, n, leader) for n in LED.keys() & whole.tables.keys()}
+    tables: Any = {
+        GROUP_PREFIXED_TABLES[n]: _within(whole, n, leader)
+        for n in GROUP_PREFIXED_TABLES.keys() & whole.tables.keys()
+    }
     return replace(described(whole, str(matching.spellings(leader)[0][0])), tables=tables)
 
 
@@ -98,7 +101,7 @@ def _within(whole: Result, table: str, leader: pa.Table) -> Stored:
 
 
 def described(whole: Result, name: str) -> Result:
-    """Its facts, summary and model, with no tables."""
+    """One measure's facts, summary and model, with no tables."""
     record, model, settings = whole.facts["measures"][name], None, whole.settings.for_one_measure
     if isinstance(whole.model, JointModel):
         model = by_name(whole.model).get(name)

@@ -1,4 +1,4 @@
-"""Tables that a group's values, or a measure's name, lead; and the row of `groups/` about each."""
+"""Tables whose first columns name a group or a measure, and the row of `groups/` about each."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ GROUPS = pa.schema(
 )
 
 
-class LedRows(NamedTuple):
+class PrefixedRows(NamedTuple):
     """Some of a group's rows of one table, still to be rendered."""
 
     values: pa.Table
@@ -36,7 +36,7 @@ class LedRows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LedTable:
+class PrefixedTable:
     """Renders pieces with their group's columns first."""
 
     leading: pa.Schema
@@ -50,7 +50,7 @@ class LedTable:
         rest = (own.with_type(pa.string()) if own.type == pa.null() else own for own in rest)
         return pa.schema([*self.leading, *rest])
 
-    def __call__(self, piece: LedRows) -> pa.Table:
+    def __call__(self, piece: PrefixedRows) -> pa.Table:
         rows = piece.table(piece.block)
         leading = piece.values.take(np.zeros(len(rows), dtype=int)).columns if self.leading else []
         return pa.table([*leading, *rows.columns], self.schema.names).cast(self.schema)

@@ -37,7 +37,7 @@ from .rank.order import order_by_depth
 from .result import Progress, Result, computed
 from .task import Part, Task
 
-_WORTH_TASKS = 3_000  # subjects
+_FEWEST_FOR_TASKS = 3_000  # subjects
 
 
 class _Settled(NamedTuple):
@@ -112,7 +112,8 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
 
 
 def _calibrator(screen: AnomalyModel, fitted: Fitted, progress: Progress) -> Calibrator | None:
-    """None where the pilot's calibration stands."""
+    """What calibrates the p-values on the whole table; none where the pilot's calibration
+    stands."""
     if not (fitted.learned and fitted.facts["likelihood"] and fitted.fpca.design.family.automatic):
         return None
     assert isinstance(screen, AnomalyScorer)
@@ -228,7 +229,7 @@ def _settle(
     total: int,
     settings: Settings,
 ) -> _Settled:
-    """From samples, side by side: the fences, the screen, the check and the sketch's cuts."""
+    """Finds from samples, side by side: the fences, the screen, the check and the sketch's cuts."""
     fpca, pilot, layers_of = (
         fitted.fpca,
         fitted.everyone.pilot,
@@ -258,7 +259,7 @@ def _settle(
 
 def _on_sample(engine: Engine, total: int) -> Map:
     """Tasks, unless the work is less than it takes to start them."""
-    return engine.each if total > _WORTH_TASKS else _threads(engine)
+    return engine.each if total > _FEWEST_FOR_TASKS else _threads(engine)
 
 
 def _depths(
@@ -286,5 +287,5 @@ def _depths(
 
 
 def _threads(engine: Engine) -> Map:
-    """For the little work on a sample that the driver does itself."""
+    """A threaded `map` for the little work on a sample that the driver does itself."""
     return partial(parallel_map, workers=min(engine.parallelism, cores(), 8))

@@ -26,7 +26,7 @@ _REGULAR = 8  # rows a subject, from which silence may be told
 
 
 def zoned(task: Task) -> Task:
-    """With the time column's own zone, unless the settings name one."""
+    """The task with the time column's own zone, unless the settings name one."""
     source = task.source
     own = source.schema.field("time").type if "time" in source.schema.names else None
     zone = source.zone or getattr(own, "tz", None)
@@ -36,7 +36,7 @@ def zoned(task: Task) -> Task:
 
 
 def earlier_alerts(engine: Engine, settings: Settings) -> list[Source]:
-    """Those of `--previous`, and of the alerts table's other batches."""
+    """The alerts of `--previous`, and of the alerts table's other batches."""
     frames = []
     for path in settings.previous or ():
         if "alerts" not in folder.read_record(place := engine.files(path)):
@@ -98,7 +98,7 @@ class _Latest(NamedTuple):
 
 
 def windowed(task: Task) -> Task:
-    """With the domain that `--window` means today."""
+    """The task with the domain that `--window` means today."""
     source, settings, layout = task.source, task.settings, task.source.layout
     if (window := settings.window) is None or not source.rows:
         return task
@@ -130,7 +130,8 @@ def windowed(task: Task) -> Task:
 
 
 def of_new_subjects(task: Task) -> tuple[Task, int]:
-    """With only the subjects that have a new row; and the number of rows that this leaves out.
+    """The task with only the subjects that have a new row; and the number of rows that this leaves
+    out.
 
     Where subjects report often, those without a new row may be silent, and so all are kept."""
     source, settings, layout = task.source, task.settings, task.source.layout

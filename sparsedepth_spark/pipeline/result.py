@@ -76,7 +76,7 @@ class Computed:
         self.engine.save(self.arrow(), self.table.schema, path)
 
     def rows(self, subjects: pa.Array, seed: int) -> pa.Table:
-        """Of a few subjects, on the driver. Curves come with their bands."""
+        """The rows of a few subjects, on the driver. Curves come with their bands."""
         keys, table = ids.keys(subjects, seed), self.table
         if isinstance(table, Table) and "estimate" in table.names:
             table = replace(table, names=("estimate", "sd", "lower", "upper"))
@@ -116,7 +116,8 @@ class Stored:
 
 
 def moved(table: Computed | Stored, engine: Engine) -> Computed | Stored:
-    """For data that comes on another engine than the model did. One of them is the driver."""
+    """The table, for data that comes on another engine than the model did. One of them is the
+    driver."""
     if table.engine.name == engine.name:
         return table
     parts = table.arrow().collect()
@@ -135,7 +136,7 @@ class Result:
     detached: bool = False  # its subjects' tables were left on Spark
 
     def portable(self) -> Result:
-        """With no engine behind it, so that it can be pickled."""
+        """The result with no engine behind it, so that it can be pickled."""
         detached, engine = self.detached or self.engine.name == "spark", MemoryEngine()
         tables: dict[str, Computed | Stored] = {}
         for name, table in self.tables.items():
@@ -156,7 +157,7 @@ class Result:
 
     @staticmethod
     def of(fitted: FittedModel) -> Result:
-        """With no facts and no subjects."""
+        """A result with no facts and no subjects."""
         engine = MemoryEngine()
         tables: Any = {
             f"model/{n}": Stored(engine, partial(pa.concat_tables, [t]))

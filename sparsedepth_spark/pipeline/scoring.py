@@ -70,7 +70,7 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
 
 
 def _reporting(part: Part) -> Part:
-    """Without the subjects that were read only to see whether they are silent."""
+    """The part without the subjects that were read only to see whether they are silent."""
     tally = part.tally
     if (
         part.name or not 0 < tally.with_new < tally.subjects
@@ -153,16 +153,16 @@ class BlockScorer:
             if self.settings.scores:
                 scored = scored.plus(scores=model.fpca.scores(observed.data))
             if model.classifier is not None:
-                chances = model.classifier.probabilities(model.fpca.read(observed.data))
+                probabilities = model.classifier.probabilities(model.fpca.read(observed.data))
                 scored = scored.plus(
-                    predicted=chances.argmax(axis=1),
-                    probability=chances.max(axis=1),
-                    probabilities=chances.T,
+                    predicted=probabilities.argmax(axis=1),
+                    probability=probabilities.max(axis=1),
+                    probabilities=probabilities.T,
                 )
             yield placed(scored, model.depths).plus(**block.having("band", *DESCRIBED).columns)
 
 
 def placed(block: Block, depths: Sketch) -> Block:
-    """Among the subjects of the fit."""
+    """Adds each subject's percentile and rank among the subjects of the fit."""
     share, deeper = depths.position(block["depth"])
     return block.plus(percentile=100 * share, rank=deeper + 1)

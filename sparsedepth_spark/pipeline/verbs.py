@@ -59,7 +59,8 @@ def _score(task: Task) -> Result:
 
 
 def _transform(task: Task) -> Result:
-    """The same as one table. The input is checked now, and not when the table is used."""
+    """What `score` gives, as one table. The input is checked now, and not when the table is
+    used."""
     measures = _ingested(task, keep=task.engine.name == "memory")
     return task.answer(measures.transformed(), measures.dropped)
 

@@ -47,7 +47,7 @@ def figures(contents: Contents) -> dict[str, Figure]:
 
 
 def _numbers(curves: dict[str, Any]) -> dict[str, Any]:
-    """With NaN for the nulls that stand where nobody is present."""
+    """The curves, with NaN for the nulls that stand where nobody is present."""
     return {name: np.array(own, dtype=float) for name, own in curves.items()}
 
 
@@ -97,7 +97,7 @@ def subject_panels(
         axes = figure.add_subplot(rows, columns, place + 1, sharey=shared)
         _draw(axes, contents, subject, colour)
         name = short(subject["id"])
-        axes.set_title(f"{name}\n{_verdict(subject)}", fontsize=10, **AS_TYPED)
+        axes.set_title(f"{name}\n{_caption(subject)}", fontsize=10, **AS_TYPED)
         over_time(axes, contents, None if place % 4 else contents.value_label, ticks=4)
     return figure
 
@@ -145,7 +145,7 @@ def measure_panels(contents: Contents, subjects: list[dict[str, Any]]) -> Figure
                 axes.text(0.5, 0.5, f"no {short(name)}", ha="center", color=GREY, **AS_TYPED)
                 axes.set_axis_off()
             if not column:
-                title = f"{short(subject['id'])}: {_verdict(subject)}"
+                title = f"{short(subject['id'])}: {_caption(subject)}"
                 axes.set_title(title, fontsize=10, loc="left", **AS_TYPED)
     return figure
 
@@ -195,7 +195,7 @@ def _groups(contents: Contents, groups: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def _verdict(subject: dict[str, Any]) -> str:
+def _caption(subject: dict[str, Any]) -> str:
     if subject["rank"] is None:
         return "not ranked"
     if not subject.get("reason"):
@@ -205,7 +205,8 @@ def _verdict(subject: dict[str, Any]) -> str:
 
 
 def _band(subject: dict[str, Any], contents: Contents) -> tuple[Any, Any]:
-    """Where none was stored it is made from the sd, which under a transform is only near."""
+    """A subject's band. Where none was stored it is made from the sd, which under a transform is
+    only near."""
     if "lower" in subject:
         return np.array(subject["lower"], dtype=float), np.array(subject["upper"], dtype=float)
     assert contents.model is not None

@@ -22,7 +22,8 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def image(figure: Figure, description: str, css_class: str = "") -> str:
-    """As SVG whose text stays text, so that the browser's fonts draw ids in any script."""
+    """The figure as SVG whose text stays text, so that the browser's fonts draw ids in any
+    script."""
     picture = io.BytesIO()
     with (
         rc_context({"svg.fonttype": "none", "svg.hashsalt": "sparsedepth"}),

@@ -78,7 +78,7 @@ def _body(contents: Contents) -> Iterable[str]:
         yield from centiles.described(contents, drawn)
         yield from _plots(contents, drawn)
     yield "<h2>Rows used and dropped</h2>"
-    yield table(["", "count"], _accounts(record))
+    yield table(["", "count"], _row_counts(record))
 
 
 def _in_words(contents: Contents) -> Iterable[str]:
@@ -213,7 +213,7 @@ def _fit(record: RunRecord) -> Iterable[str]:
         )
 
 
-def _accounts(record: RunRecord) -> list[tuple[str, str]]:
+def _row_counts(record: RunRecord) -> list[tuple[str, str]]:
     counts = [("rows read", record["rows_read"]), ("observations used", record["n_observations"])]
     dropped = record["rows_dropped"].items()
     counts += [(f"dropped: {_DROPPED.get(why, why)}", n) for why, n in dropped] or [

@@ -22,7 +22,7 @@ def portraits(result: Result, ids: Any) -> list[dict[str, Any]]:
 
 
 def joint_portraits(result: Result, ids: Any) -> list[dict[str, Any]]:
-    """Each with the portraits of its `measures`."""
+    """The subjects' portraits, each with those of its `measures`."""
     wanted = _listed(result, ids)
     names = [name for name, own in result.facts["measures"].items() if own["status"] == OK]
     each = {

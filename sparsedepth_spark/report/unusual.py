@@ -32,7 +32,7 @@ def to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         yield paragraph(f"No subject is flagged, or has a p-value below {small}.")
         return
     if (found := contents.record.get("discoveries")) is not None:  # format 2 has no q-values
-        yield paragraph(_beyond_chance(found))
+        yield paragraph(_discoveries(found))
     yield paragraph(
         f"{total:,} subjects are flagged or have a p-value "
         f"below {small}, as one ordinary subject in {1 / small:.0f} does by chance. "
@@ -62,7 +62,7 @@ def to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     yield from _suspect_visits(contents)
 
 
-def _beyond_chance(found: int) -> str:
+def _discoveries(found: int) -> str:
     if not found:
         return (
             f"No subject stands out beyond what chance gives in a sample of this size: none has a "

@@ -111,7 +111,7 @@ def fit_in_words(fit: dict[str, Any]) -> str:
 
 def family_in_words(fit: dict[str, Any]) -> str:
     """How an observation is taken to come from its curve. Format 2 knew one way."""
-    family, law = fit.get("family", "gaussian"), fit.get("law") or {}
+    family, noise = fit.get("family", "gaussian"), fit.get("law") or {}
     said = {
         "counts": "Poisson counts about the curve, which is their rate, with any overdispersion",
         "binary": "yes or no, and the curve is the probability of yes",
@@ -119,14 +119,16 @@ def family_in_words(fit: dict[str, Any]) -> str:
     }.get(family)
     if said is None:
         parts = [
-            "the curve plus " + ("heavy-tailed" if law.get("tail_share") else "Gaussian") + " noise"
+            "the curve plus "
+            + ("heavy-tailed" if noise.get("tail_share") else "Gaussian")
+            + " noise"
         ]
-        if law.get("noise_ratio", 1) > 1:
-            parts[0] += f" whose size changes {law['noise_ratio']:.2g}-fold over time"
-        if law.get("noise_spread"):
+        if noise.get("noise_ratio", 1) > 1:
+            parts[0] += f" whose size changes {noise['noise_ratio']:.2g}-fold over time"
+        if noise.get("noise_spread"):
             parts.append("at a level of each subject's own")
         for name, words in _SEEN_AS.items():
-            parts += [] if law.get(name) is None else [f"{words} {law[name]:.6g}"]
+            parts += [] if noise.get(name) is None else [f"{words} {noise[name]:.6g}"]
         said = ", ".join(parts)
     return f"{family}: {said}"
 

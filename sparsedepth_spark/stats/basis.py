@@ -41,11 +41,12 @@ class Basis:
         return matrix
 
     def sparse(self, times: Array) -> csr_matrix:
-        """The same. Its products add each row's terms in one order, whatever the other rows."""
+        """`matrix`, as a sparse one. Its products add each row's terms in one order, whatever the
+        other rows."""
         return self.sparse_from(*self.local(times))
 
     def sparse_from(self, first: Array, values: Array) -> csr_matrix:
-        """The same, from what `local` gives."""
+        """`sparse`, from what `local` gives."""
         places = first.astype(np.int32)[:, None] + np.arange(ORDER, dtype=np.int32)
         starts = ORDER * np.arange(len(first) + 1, dtype=np.int32)
         return csr_matrix((values.ravel(), places.ravel(), starts), (len(first), self.size))

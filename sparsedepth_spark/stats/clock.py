@@ -9,7 +9,8 @@ _RANGE = 90_000  # days on either side of 1970, which pandas can hold
 
 
 def local(times: Array, zone: str | None) -> Array:
-    """From UTC. Clocks change on the quarter hour, so each of those is looked up once."""
+    """Local times from UTC ones. Clocks change on the quarter hour, so each of those is looked up
+    once."""
     if not zone:
         return times
     import pandas as pd

@@ -11,7 +11,7 @@ import numpy as np
 from . import Array
 
 LANES = 8  # replicates that a kernel works on at once
-WORTH_LOADING = 100_000  # values; for fewer, importing Numba takes longer than it saves
+FEWEST_FOR_NUMBA = 100_000  # values; for fewer, importing Numba takes longer than it saves
 
 
 def kernels(package: str | None, name: str = "kernels") -> ModuleType | None:
@@ -23,9 +23,9 @@ def is_loaded() -> bool:
     return "numba" in sys.modules
 
 
-def kernels_worth(package: str | None, values: int) -> ModuleType | None:
+def kernels_for(package: str | None, values: int) -> ModuleType | None:
     """`kernels` whose results are exactly NumPy's, or None if NumPy will be done sooner."""
-    least = WORTH_LOADING // 20 if is_loaded() else WORTH_LOADING
+    least = FEWEST_FOR_NUMBA // 20 if is_loaded() else FEWEST_FOR_NUMBA
     return kernels(package) if values >= least else None
 
 

@@ -1,4 +1,4 @@
-"""The law of a subject's scores given its observations, where a priori ξ ~ N(0, I).
+"""The distribution of a subject's scores given its observations, where a priori ξ ~ N(0, I).
 
 With Φ the loadings at its times, W the observations' precisions and r their residuals from the
 mean curve, ξ has the covariance (I + Φ'WΦ)⁻¹, and the mean is that times Φ'Wr.
@@ -24,7 +24,8 @@ class GaussianConditional:
     def of_rows(
         data: Observations, phi: Array, precision: Array, weighted: Array
     ) -> GaussianConditional:
-        """From each observation's loadings (N, K), precision, and precision times residual."""
+        """The distribution from each observation's loadings (N, K), precision, and precision times
+        residual."""
         information = np.zeros((len(data), phi.shape[1], phi.shape[1]))
         projection = np.zeros(information.shape[:2])
         np.add.at(

@@ -43,7 +43,7 @@ class Fits:
         return np.add.reduce(columns[..., :, None] * columns[..., None, :], axis=0)
 
     def inflated(self, factor: float) -> Fits:
-        """With all variances so many times as large, which moves no Gaussian estimate."""
+        """The fits with all variances so many times as large, which moves no Gaussian estimate."""
         return Fits(self.means, self.loadings * factor**0.5, self.noise_variances * factor)
 
     @staticmethod

@@ -68,7 +68,7 @@ class Observations:
 
     @property
     def places(self) -> Array:
-        """Of each row among its subject's."""
+        """The place of each row among its subject's."""
         return np.arange(len(self.times)) - self.offsets[:-1].repeat(self.counts)
 
     def outside(self, limits: tuple[float, float]) -> Array:
@@ -81,7 +81,7 @@ class Observations:
         return self._reduced(np.add, of)
 
     def greatest(self, of: Array) -> Array:
-        """Likewise; 0 for a subject with no rows."""
+        """Each subject's greatest value of a row quantity; 0 for a subject with no rows."""
         return self._reduced(np.maximum, of)
 
     def _reduced(self, how: np.ufunc, of: Array) -> Array:
@@ -102,7 +102,7 @@ class Observations:
         return found[is_first]
 
     def statistics(self, basis: Basis) -> Array:
-        """Each subject's, (n, F). A sparse matrix adds up entries that share a place."""
+        """Each subject's statistics, (n, F). A sparse matrix adds up entries that share a place."""
         rows = basis.statistics(self.times, self.values)
         entries = rows.data if self.weights is None else rows.data * self.weights.repeat(NON_ZERO)
         merged = entries, rows.indices, rows.indptr[self.offsets]
@@ -182,7 +182,7 @@ class Observations:
         )
 
     def quantiles(self, of: Array, levels: Array) -> Array:
-        """Of a row quantity, each subject weighing the same."""
+        """The quantiles of a row quantity, each subject weighing the same."""
         ordered, mass = self._distribution(of)
         return ordered[np.searchsorted(mass, levels * mass[-1] - 1e-7)]
 

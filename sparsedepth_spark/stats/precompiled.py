@@ -49,7 +49,8 @@ def name_of(function: Any) -> str:
 
 
 def _suits_this_cpu() -> bool:
-    """Not where the user has told Numba how to compile."""
+    """Can this CPU run the shipped code? That code is not used where the user has told Numba how to
+    compile."""
     told: Any = numba.config
     if told.CPU_NAME or told.BOUNDSCHECK or told.DISABLE_JIT or platform.machine() not in CPUS:
         return False

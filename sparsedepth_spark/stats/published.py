@@ -56,9 +56,9 @@ class PublishedStrategy:
         return NONE
 
     def tuned(
-        self, tuner: Tuner, data: Observations, moments: Moments, verdict: CandidateScore
+        self, tuner: Tuner, data: Observations, moments: Moments, candidate: CandidateScore
     ) -> Tuned:
-        design, start = verdict.design, None
+        design, start = candidate.design, None
         if design.basis.size <= MOST_BY_MOMENTS:
             start, _ = fit_replicates(moments, [0], design.basis, tuner.pve)
         estimator = LikelihoodEstimator.of(design.standardise(data), design.basis, start)

@@ -15,7 +15,9 @@ class Thresholds:
     longest_tail: float = 25.0  # no noise reaches further, or a t would excuse any value
     # The log prior of an odd curve. It is generous, as losing an outlier is the worse mistake.
     odd_curve: float = math.log(0.1)
-    nobodys: float = 10.0  # log odds of being wrong, whatever the subject's others: about six sds
+    implausible: float = (
+        10.0  # log odds of being wrong, whatever the subject's others: about six sds
+    )
     outvoted: float = 3.0  # of other values, one in so many may be called wrong
     doubtful: float = -2.0  # log odds of being wrong
     apart: float = 7.0  # sds of the noise between rows of one time that are not averaged

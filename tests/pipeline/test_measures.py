@@ -62,8 +62,10 @@ def test_coupling_is_bayes_rule_and_its_mismatch_is_calibrated():
     truth = random.multivariate_normal(np.zeros(6), np.eye(6) + excess, 20_000)
     pull = (truth @ block_diag(*seen).T + random.normal(size=truth.shape)) @ block_diag(*seen)
     alone, joint = (np.linalg.inv(np.linalg.inv(np.eye(6) + d) + precision) for d in (0, excess))
-    learnt = np.einsum("pkpl->pkl", (np.eye(6) - alone).reshape(3, 2, 3, 2))
-    evidence = Evidence((pull @ alone).reshape(-1, 3, 2), np.tile(learnt, (20_000, 1, 1, 1)))
+    effective_parameters = np.einsum("pkpl->pkl", (np.eye(6) - alone).reshape(3, 2, 3, 2))
+    evidence = Evidence(
+        (pull @ alone).reshape(-1, 3, 2), np.tile(effective_parameters, (20_000, 1, 1, 1))
+    )
     found = Coupling(excess)(evidence)
     assert (pull + found.pull.reshape(-1, 6)) @ alone == pytest.approx(pull @ joint)
     after = alone + alone @ block_diag(*found.gain[0]) @ alone

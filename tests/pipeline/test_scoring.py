@@ -157,7 +157,7 @@ def test_format_version_2_opens_whole_and_scores_as_it_did(name, tmp_path):
 
 @pytest.mark.parametrize(("name", "subjects"), [("output", 40), ("by-kind", 160)])
 def test_format_version_3_opens_whole_and_scores_as_it_did(name, subjects, tmp_path):
-    """Nor this one, whose groups have a law of each kind."""
+    """Nor this one, whose groups have a family of each kind."""
     fixture = FIXTURE.with_name("format-3")
     model = load(fixture / name, engine="memory")
     assert len(model.depth) == len(model.curves) == len(model.scores) == subjects

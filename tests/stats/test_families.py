@@ -1,4 +1,4 @@
-"""The laws of observation and their solver, against quadrature and the textbook."""
+"""The families and their solver, against quadrature and the textbook."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ from sparsedepth_spark.stats.observations import Observations
 from ..helpers import observations
 
 BASIS = Basis(6)
-LAWS = {
+FAMILIES = {
     "gaussian": (Measured(), lambda g, random: g),
     "heavy": (Measured(tail=0.1), lambda g, random: g),
     "censored": (Measured(floor=0), lambda g, random: np.maximum(g, 0)),
@@ -51,7 +51,7 @@ def levels(noise, sd=1.0):
 
 
 def drawn(name, counts, noise=0.3, seed=0):
-    (family, see), random = LAWS[name], np.random.default_rng(seed)
+    (family, see), random = FAMILIES[name], np.random.default_rng(seed)
     latent = random.normal(size=len(counts)).repeat(counts)
     sd = np.where(random.random(len(latent)) < family.tail, 3, 1) / (1 + 8 * family.tail) ** 0.5
     values = see(latent + noise**0.5 * sd * random.normal(size=len(latent)), random)
@@ -78,7 +78,7 @@ def likelihoods(family, cells, curve, noise):
     )
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_the_solver_finds_the_posterior_that_quadrature_does(name):
     family, cells = drawn(name, [1, 1, 1, 2, 3, 3, 5, 8, 40] * 3)
     data, curve = cells.data, np.linspace(-6, 6, 1201)
@@ -98,7 +98,7 @@ def test_the_solver_finds_the_posterior_that_quadrature_does(name):
     assert found.evidence == pytest.approx(np.log(evidence), abs=2 * slack)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_the_compiled_solver_is_the_numpy_one(name, monkeypatch):
     family, cells = drawn(name, [0, 1, 2, 3, 7, 60] * 4)
     random = np.random.default_rng(0)
@@ -147,11 +147,13 @@ def test_quantiles_of_counts_are_those_of_the_mixture(rate, sd):
     assert (below < shares + slack).all() and (through > shares - slack).all()
 
 
-@pytest.mark.parametrize("name", [name for name in LAWS if name != "binary"])
-def test_a_laws_noise_and_tail_are_recovered(name):
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "binary"])
+def test_a_familys_noise_and_tail_are_recovered(name):
     family, cells = drawn(name, [4] * 2_000)
     found = ExpectationPropagation(levels(0.3), family).solve(cells, np.ones(8_000, dtype=bool))
-    cells = replace(cells, chance=cells.chance - 1.3)  # the bulk is about e^1.3 wide here, not 1
+    cells = replace(
+        cells, outlier_log_density=cells.outlier_log_density - 1.3
+    )  # the bulk is about e^1.3 wide here, not 1
     start = family if family.counted else Measured(pinned=False)
     estimated, noise = estimate(start, cells, found.mean, found.variance, 0.6)
     assert noise == pytest.approx(0.3, rel=0.15) and estimated.wrong < 0.002
@@ -198,7 +200,7 @@ def test_of_two_visits_that_disagree_one_is_named_and_both_are_kept():
         (lambda x: np.where(x > 3, 9, 1.0 + (x > 1)), ["binary"], (None, None)),
     ],
 )
-def test_the_values_say_which_laws_to_try(make, names, bounds):
+def test_the_values_say_which_families_to_try(make, names, bounds):
     data = observations([4] * 500)
     families = families_for(
         Observations(data.keys, data.offsets, data.times, make(data.values)), "auto", True

@@ -63,7 +63,7 @@ def test_equal_subjects_get_bit_equal_curves_wherever_they_stand(function):
     assert np.array_equal(curves(data.take(copies)), alone[:, copies])
 
 
-def test_draws_follow_the_conditional_law():
+def test_draws_follow_the_conditional_distribution():
     data, fits = observations([2, 20]), random_fits(1)[np.zeros(20_001, dtype=int)]
     normals = np.random.default_rng(0).normal(size=(2, 3, len(fits)))
     draws = blup.draw(data, fits, BASIS, normals)

@@ -12,7 +12,7 @@ from sparsedepth_spark.stats.basis import Basis
 from sparsedepth_spark.stats.families.family import Binary, Counts, Measured
 from sparsedepth_spark.stats.fits import Fits
 from sparsedepth_spark.stats.fpca.design import Design
-from sparsedepth_spark.stats.fpca.levels import evened
+from sparsedepth_spark.stats.fpca.levels import with_effect_uncertainty
 from sparsedepth_spark.stats.fpca.pseudo_observations import PseudoObservations
 from sparsedepth_spark.stats.mixed import newton, priors
 from sparsedepth_spark.stats.mixed.coding import Covariate
@@ -93,7 +93,7 @@ def test_evening_gives_an_uncertain_subject_the_covariance_of_a_known_one(in_sam
     design = design_of(Measured(), terms=Terms(np.ones((5, 1)), np.zeros(5), (term,), in_sample))
     times = np.array([0.1, 0.4, 0.9])
     data = replace(observations([3] * 3), times=np.tile(times, 3), values=np.eye(3).ravel())
-    linear = design.standardise(evened(data, design, FIT)).values.reshape(3, 3).T
+    linear = design.standardise(with_effect_uncertainty(data, design, FIT)).values.reshape(3, 3).T
     phi = BASIS.matrix(times) @ FIT.loadings[0]
     known = phi @ phi.T + 0.8 * np.eye(3)
     uncertain = known + (-variance if in_sample else variance)

@@ -18,7 +18,7 @@ def _components(times: Array) -> Array:
 
 
 def alike_classes(case: str, seed: int, subjects: int = 30_000) -> pd.DataFrame:
-    """Classes with one law, which the model's law only comes near."""
+    """Classes with one distribution, which the model only comes near."""
     random = np.random.default_rng([seed, 99, HARD.index(case)])
     labels, visits = np.arange(subjects) % 2, random.integers(3, 9, subjects)
     if case == "overdispersed":  # seen 1 to 3 times, against 8 to 14

@@ -144,7 +144,7 @@ class SparkBlocks(Blocks[T]):
         return SparkBlocks(self.cluster, both, self.partitions + other.partitions)
 
     def to_frame(self, schema: pa.Schema) -> DataFrame:
-        """Of items that are Arrow tables."""
+        """A DataFrame of items that are Arrow tables."""
         stream, holds = ship(self.cluster, self.stream or iter), self.holds
 
         def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -234,7 +234,8 @@ def _items(batches: Iterable[pd.DataFrame | pa.RecordBatch], holds: str) -> Iter
 
 
 def _by_key(function: Callable[[list[Any]], Iterable[Any]]) -> Stream:
-    """For pairs in the order of their keys. `applyInPandas` would hold a group three times over."""
+    """Applies the function to each key's items, of pairs that come in the order of their keys.
+    `applyInPandas` would hold a group three times over."""
 
     def stream(pairs: Iterator[Any]) -> Iterator[Any]:
         for _, group in groupby(pairs, _KEY):

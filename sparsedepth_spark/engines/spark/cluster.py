@@ -44,7 +44,8 @@ class Cluster:
 
     @cached_property
     def bytes_a_row(self) -> int | None:
-        """For which a row of an Arrow batch may stand, unless Spark bounds a batch's bytes."""
+        """How many bytes a row of an Arrow batch may stand for. None where Spark itself bounds a
+        batch's bytes."""
         if int(self.spark.version.split(".")[0]) >= 4:
             return None
         rows = int(spark_property(self.spark, _ROWS_A_BATCH) or 10_000)
@@ -62,8 +63,8 @@ class Cluster:
 
     @property
     def read(self) -> DataFrameReader:
-        """Of files as they are now. Spark answers a read from any cache of an equal read, however
-        old, and no other read has this option."""
+        """A reader of files as they are now. Spark answers a read from any cache of an equal read,
+        however old, and no other read has this option."""
         return self.spark.read.option("sparsedepth.read", uuid.uuid4().hex)
 
     def open(self, path: str) -> DataFrame:

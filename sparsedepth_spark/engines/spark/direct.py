@@ -71,7 +71,7 @@ def write(cluster: Cluster, tables: SparkBlocks[pa.Table], schema: pa.Schema, pa
 
 
 def footers(cluster: Cluster, frame: DataFrame) -> list[Footer] | None:
-    """Of the files in a plain read of Parquet. None if only Spark can read them."""
+    """The footers of the files in a plain read of Parquet. None if only Spark can read them."""
     listed = sorted(frame.inputFiles())
     if not listed or _reachable(cluster, listed[0]) is None:
         return None

@@ -121,7 +121,8 @@ def start_local(properties: dict[str, str] | None = None) -> SparkSession:
 
 
 class _Jobs:
-    """Those under way, in any thread. What the first of them set up ends with the last."""
+    """The jobs that are under way, in any thread. What the first of them set up ends with the
+    last."""
 
     lock, count, set_up = Lock(), 0, ExitStack()
 

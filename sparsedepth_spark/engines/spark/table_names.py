@@ -11,7 +11,7 @@ _PART = re.compile(r"`((?:[^`]|``)*)`|([^.\s`]+)")
 
 
 def qualified(spark: SparkSession, name: str) -> tuple[str, ...]:
-    """Its catalog, database and table, as Spark would fill them in."""
+    """The table's catalog, database and name, as Spark would fill them in."""
     parts = [quoted.replace("``", "`") or bare for quoted, bare in _PART.findall(name)]
     if len(parts) == 1:
         parts = [spark.catalog.currentCatalog(), spark.catalog.currentDatabase(), *parts]

@@ -102,7 +102,7 @@ class Reader:
         return Values(np.where(gone, np.nan, numbers) if gone.any() else numbers, coded, sides)
 
     def _worded(self, column: pa.Array) -> Values | None:
-        """Of a column of the user's levels, of yes and no, or of clock times."""
+        """The numbers of a column of the user's levels, of yes and no, or of clock times."""
         first = _cleaned(column[:1_000], self.missing).drop_null()[:1].to_pylist()
         if first and is_number(first[0]) and not self.levels:
             return None

@@ -25,7 +25,7 @@ SUBJECTS, VISITS = "covariate", "row_covariate"  # how the roles of their column
 
 @dataclass(frozen=True)
 class Census:
-    """Of one covariate."""
+    """What was counted of one covariate."""
 
     word: str | None = None  # a value that shows it to be a category
     texts: dict[float, str] = field(default_factory=dict)  # by their hashes; only some, if too many
@@ -66,7 +66,7 @@ def words(table: pa.Table, layout: Layout, settings: Settings) -> dict[str, str 
 def of_visits(
     table: pa.Table, layout: Layout, settings: Settings, rows: Array
 ) -> tuple[Array | None, dict[str, Census]]:
-    """Those of these rows of the table."""
+    """The visit covariates of these rows of the table, and their census."""
     found, census = [], {}
     for role, name in _roles(settings, VISITS).items():
         values, word, texts = _read(table, role, layout, settings)
@@ -110,7 +110,7 @@ def _roles(settings: Settings, kind: str) -> dict[str, str]:
 def _census(
     values: Array, word: str | None, texts: dict[float, str], counts: Counter[str]
 ) -> Census:
-    """Of the values that are used."""
+    """The census of the values that are used."""
     hashes = np.unique(values[:, 1])[: MOST_CATEGORIES + 1].tolist() if texts else []
     ends = (
         float(f.reduce(values[:, 0], initial=by))

@@ -95,7 +95,7 @@ class Labels:
 
     @property
     def values(self) -> pa.Array:
-        """As outputs have them. Those of a CSV file become integers as its ids do."""
+        """The labels as outputs have them. Those of a CSV file become integers as its ids do."""
         given = pa.array(self._ordered, self.kind)
         return given.cast(pa.int64()) if self.from_text and ids.integral(given).all() else given
 

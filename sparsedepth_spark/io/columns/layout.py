@@ -45,7 +45,7 @@ class Layout:
 
     @property
     def measures(self) -> list[str]:
-        """Those of measures that stand side by side."""
+        """The roles of the measures that stand side by side."""
         return [role for role in self.positions if role.startswith("value_")]
 
     @property

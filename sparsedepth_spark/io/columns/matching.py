@@ -53,7 +53,7 @@ def _meanings(values: pa.Table, kinds: list[pa.DataType]) -> list[tuple[Hashable
 
 
 def _meaning(text: str | None, kind: pa.DataType) -> Hashable:
-    """Of text, where a value of this type is expected."""
+    """The meaning of text, where a value of this type is expected."""
     if text is None or cells.is_text(kind):
         return text or None
     word = text.strip().lower()

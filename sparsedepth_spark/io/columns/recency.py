@@ -13,12 +13,13 @@ from .rows import naming_subject, reader
 
 
 def are_instants(kind: pa.DataType, times: Array) -> bool:
-    """And not dates, as timestamps with no zone are if all are at midnight."""
+    """Are the times instants? Timestamps with no zone are dates if all are at midnight."""
     return bool(getattr(kind, "tz", None)) or bool(np.any(np.nan_to_num(times) % 1))
 
 
 def new_rows(table: pa.Table, layout: Layout, settings: Settings) -> tuple[Array, str | None]:
-    """And the kind of the times that say so. A row with no time of arrival is not new."""
+    """Which rows are new, and the kind of the times that say so. A row with no time of arrival is
+    not new."""
     role = "arrival" if "arrival" in layout.positions else "time"
     with naming_subject(table):
         times, kind = reader(role, layout, settings).times(column := cells.flat(table[role]))

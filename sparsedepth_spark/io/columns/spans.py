@@ -42,7 +42,8 @@ def of_subjects(
 
 
 def outside(times: Array, spans: Array, is_dated: bool) -> Array:
-    """Of rows, each with its subject's span. An end that is a date takes in that whole day."""
+    """Which rows lie outside their subject's span. An end that is a date takes in that whole
+    day."""
     starts, ends = spans.T
     slack = 1e-12 * np.abs(np.nan_to_num(times))
     whole_day = is_dated & (np.floor(ends) == ends)

@@ -21,7 +21,7 @@ _CLOCK = re.compile(r"(?i)(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap]
 
 
 def hours(text: str) -> float | None:
-    """Of a clock time such as 08:30 or 8:30:15 PM."""
+    """The hours of a clock time such as 08:30 or 8:30:15 PM."""
     if not (found := _CLOCK.fullmatch(text)):
         return None
     sign, hour, minute, second, half = found.groups()

@@ -16,7 +16,7 @@ class Sheet(NamedTuple):
 
 
 class Refused(Exception):
-    """With words that follow the file's name."""
+    """A file cannot be read. The message is written to follow the file's name."""
 
 
 def library(module: str, package: str) -> Any:
@@ -29,7 +29,7 @@ def library(module: str, package: str) -> Any:
 
 
 def named_columns(settings: Settings) -> set[str]:
-    """Those that the input must have."""
+    """The columns that the input must have."""
     names = [settings.id_col, *(settings.by or ()), *settings.all_covariates]
     names += [settings.origin_col or "", settings.label_col or "", settings.measure_col or ""]
     if settings.layout != "wide":

@@ -57,7 +57,8 @@ def spss(content: bytes, settings: Settings) -> Sheet:
 
 
 def sas_transport(content: bytes, settings: Settings) -> Sheet:
-    """It may hold several data sets, which ReadStat would run together."""
+    """Reads a SAS transport file. It may hold several data sets, which ReadStat would run
+    together."""
     if len(content) % _RECORD:
         raise ValueError("its last record is cut short")
     starts = [found.start() for found in _MEMBER.finditer(content) if found.start() % _RECORD == 0]

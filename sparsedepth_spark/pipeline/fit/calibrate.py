@@ -18,7 +18,7 @@ from ...stats.mixed.learning import Learned, read_as
 from ...stats.mixed.regression import NamedSums
 from ...stats.thresholds import Thresholds
 from ..block import Block
-from .learn import Everyone
+from .learn import WholeTable
 from .pooling import PILOT
 
 _NEVER_ORDINARY = 1e-6  # a p-value, whether or not the pilot has one so small
@@ -35,9 +35,10 @@ class Calibrator:
 
     @staticmethod
     def of(
-        everyone: Everyone, scorer: AnomalyScorer, curves: Reference, penalty: float
+        everyone: WholeTable, scorer: AnomalyScorer, curves: Reference, penalty: float
     ) -> tuple[Calibrator, Learned | None]:
-        """From the pilot's scorer. Any passes that fitted the reference are returned too."""
+        """A calibrator from the pilot's scorer. Any passes that fitted the reference are returned
+        too."""
         reference, learned = scorer.reference, None
         p_values = _p_values(scorer, (reference or curves).read(everyone.pilot))
         aside, listed = (
@@ -71,12 +72,14 @@ class Calibrator:
     def calibrated(self, sums: NamedSums) -> AnomalyScorer:
         calibration = self.scorer.calibration
         if 2 * sums["surprise"].counts.sum() > self.total:
-            calibration = replace(sums["surprise"].calibration(), caution=calibration.caution)
+            calibration = replace(
+                sums["surprise"].calibration(), min_tail_shape=calibration.min_tail_shape
+            )
         return replace(self.scorer, calibration=calibration, shape=shape_of(sums["shape"]))
 
 
 def with_findings(block: Block, scorer: AnomalyScorer, limits: Thresholds) -> Block:
-    """In place of the evidence that `Calibrator.counted` left."""
+    """The block with its findings, in place of the evidence that `Calibrator.counted` left."""
     evidence = AnomalyEvidence._make(map(block.columns.get, _COLUMNS))
     return block.without(*_COLUMNS).plus(**scorer.judged(evidence, limits)._asdict())
 

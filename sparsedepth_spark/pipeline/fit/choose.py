@@ -1,4 +1,4 @@
-"""Step 2: settle the grid, and choose the estimator and its design on held-out subjects."""
+"""Settle the grid, and choose the estimator and its design on held-out subjects."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -38,23 +38,23 @@ class Chosen:
     learner: Learner
 
     @property
-    def verdict(self) -> CandidateScore:
+    def candidate(self) -> CandidateScore:
         return self.tried[self.choice]
 
     @property
     def scales(self) -> list[str]:
-        """Those that were tried with the chosen family: the chosen one, and then the best."""
+        """The scales that were tried with the chosen family: the chosen one, and then the best."""
         alike = (own for own in self.tried if own.family == self.choice.family)
         ordered = sorted(alike, key=lambda own: round(self.tried[own].losses.mean(), 12))
         return list(dict.fromkeys(own.transform for own in (self.choice, *ordered)))
 
     @property
     def candidates(self) -> list[dict[str, Any]]:
-        """For `run.json`."""
+        """The fits that were tried, for `run.json`."""
         return [
-            tried._replace(family=verdict.design.family).facts
-            | {"loss": float(verdict.losses.mean()), "wild": verdict.wild}
-            for tried, verdict in self.tried.items()
+            tried._replace(family=candidate.design.family).facts
+            | {"loss": float(candidate.losses.mean()), "wild": candidate.wild}
+            for tried, candidate in self.tried.items()
         ]
 
 
@@ -88,7 +88,7 @@ def choose_fit(
         trials = replace(trials, sample=to_compare_on(sample))
 
     def judged(pair: tuple[str, Design]) -> CandidateScore:
-        return trials.verdict(pair[0], rough(pair[1], trials.validation.data))
+        return trials.score(pair[0], rough(pair[1], trials.validation.data))
 
     tried: dict[Choice, CandidateScore] = {}
     each: Map = engine.each if len(options.ordered) > 1 else map

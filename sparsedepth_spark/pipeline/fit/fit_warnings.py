@@ -65,7 +65,8 @@ def of_visits(pilot: Observations, tally: Tally, meaning: str) -> Iterator[str]:
 
 
 def of_habits(pilot: Observations, fpca: FpcaModel, settings: Settings) -> Iterator[str]:
-    """Those who leave early have fewer visits too, so one warning says both."""
+    """Warns where visits seem to depend on values. Those who leave early have fewer visits too, so
+    one warning says both."""
     if settings.end_col is not None:
         return
     some = fpca.design.for_fit(pilot.take(slice(_FOR_DROPOUT)), 25)
@@ -112,7 +113,7 @@ def of_modes(modes: Modes | None, pilot: Observations) -> Iterator[str]:
         )
 
 
-def of_law(design: Design) -> Iterator[str]:
+def of_family(design: Design) -> Iterator[str]:
     if design.family.wrong > MOST_WRONG:
         yield (
             f"about {design.family.wrong:.0%} of the values do not fit their subjects' others. "
@@ -132,15 +133,15 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
             f"with {check.pve_cost:.3g} times the error that they have with all. Give a larger "
             "--pve, or none under --estimator auto"
         )
-    faults, chance = [], 1 / np.sqrt(check.n_observations)
+    faults, standard_error = [], 1 / np.sqrt(check.n_observations)
     if check.clearly_worse and check.error > 1.05 * check.own_mean_error:
         faults.append(
             f"it predicts a visit worse than the subject's own mean does (error {check.error:.3g} "
             f"against {check.own_mean_error:.3g})"
         )
-    if check.coverage < LEAST_COVERAGE - chance:
+    if check.coverage < LEAST_COVERAGE - standard_error:
         faults.append(f"its 95% limits hold {check.coverage:.0%} of visits")
-    elif check.least_coverage < LEAST_COVERAGE - 2 * chance:
+    elif check.least_coverage < LEAST_COVERAGE - 2 * standard_error:
         faults.append(
             f"its 95% limits hold {check.least_coverage:.0%} of visits in one stretch of time, "
             "where the noise may be larger than elsewhere"
@@ -152,7 +153,7 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
             f"its predictions are too {'low' if check.centile > 50 else 'high'} on average: a "
             f"value's mean centile in them is {check.centile:.0f}, and not 50"
         )
-    if check.pattern > MOST_PATTERN + 2 * chance:
+    if check.pattern > MOST_PATTERN + 2 * standard_error:
         faults.append(
             f"it misses a pattern in time that subjects share ({check.pattern:.0%} of its errors' "
             "variance)"
@@ -164,10 +165,12 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
 def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyModel) -> Iterator[str]:
     """The fit sees means of rows, whose noise is the less the more rows they have."""
     _, least, greatest, rows = tally.repeats.T
-    gaps, vagueness = distances(least, greatest, np.full(len(rows), fpca.design.grid[0]), fpca)
+    gaps, observation_variance = distances(
+        least, greatest, np.full(len(rows), fpca.design.grid[0]), fpca
+    )
     spread = gaps / np.sqrt(rows)
     each = 1 + tally.averaged / tally.observations
-    noise = np.sqrt((screen.fit or fpca.fits).noise_variances[0] * each + vagueness)
+    noise = np.sqrt((screen.fit or fpca.fits).noise_variances[0] * each + observation_variance)
     apart = spread > 1.6 * noise  # as noise alone makes one in nine
     if apart.sum() >= 6 and apart.mean() > 0.4:
         widest = int(np.argmax(apart))
@@ -179,7 +182,8 @@ def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyModel) -> Iterator[
 
 
 def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) -> Iterator[str]:
-    """From a sample's curves. A gross value would make any range wide enough."""
+    """Warns if a sample's curves run far outside the data. A gross value would make any range wide
+    enough."""
     curves = masked(fpca.estimate(sample["coefficients"]), sample.span)[:, ~sample["gross"]]
     least, most = fpca.units.restore(np.array([np.nanmin(curves), np.nanmax(curves)]))
     low, high = np.clip(tally.value_range, *fpca.design.plausible)

@@ -1,4 +1,4 @@
-"""Step 3b: the passes that take a fit from the pilot sample to every subject and every row."""
+"""The passes that take a fit from the pilot sample to every subject and every row."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ _FIRST_PASS = 10  # times the pilot serves for the first step, if that is under 
 
 
 @dataclass(frozen=True)
-class Everyone:
+class WholeTable:
     """The whole table, and the sample that a fit starts from."""
 
     subjects: Blocks[Observed]
@@ -29,8 +29,8 @@ class Everyone:
     def learned(
         self, design: Design, fits: Fits, penalty: float | None = None, **more: Any
     ) -> Learned:
-        """With the loadings' `penalty` the covariance is fitted too, unless the pilot had all the
-        subjects, and lacked only some of their rows."""
+        """Fits the terms to the whole table. With the loadings' `penalty` the covariance is fitted
+        too, unless the pilot had all the subjects, and lacked only some of their rows."""
         penalty = penalty if self.total > PILOT else None
         given = self.pilot, self._over, self.total, penalty
         return self.learner.learned(design, fits, *given, **more)
@@ -50,7 +50,7 @@ class Everyone:
 
 
 def facts_of(*each: Learned | None) -> dict[str, Any]:
-    """For `run.json`."""
+    """The passes and their convergence, for `run.json`."""
     found = [own for own in each if own is not None]
     return {
         "passes": sum(own.passes for own in found),

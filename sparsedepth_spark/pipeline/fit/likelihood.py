@@ -1,4 +1,4 @@
-"""Step 3 with `--estimator likelihood`: tuning and replicates, as tasks on the pilot sample."""
+"""The likelihood estimator's tuning and replicates, as tasks on the pilot sample."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +12,7 @@ from ...stats.estimation.moments import Moments
 from ...stats.estimation.tuner import Tuner
 from ...stats.fits import Fits
 from ...stats.fpca.design import Design, most_fitted
-from ...stats.fpca.levels import evened
+from ...stats.fpca.levels import with_effect_uncertainty
 from ...stats.observations import Observations
 from ...stats.selection.candidates import CandidateScore
 from ...stats.selection.validation import VALIDATION_SUBJECTS, Check, ValidationFolds
@@ -20,7 +20,7 @@ from .strategy import Strategy
 
 
 class Likelihood(NamedTuple):
-    design: Design  # with its law as estimated
+    design: Design  # with its family as estimated
     fits: Fits
     tuning: dict[str, Any]  # for run.json
     checking: Callable[[], Check | None]  # to be run as a task
@@ -31,12 +31,12 @@ def fit(
     strategy: Strategy,
     pilot: Observations,
     moments: Moments,
-    verdict: CandidateScore,
+    candidate: CandidateScore,
     settings: Settings,
 ) -> Likelihood:
-    data, pve = verdict.design.for_fit(pilot, most_fitted(pilot)), settings.pve or 1.0
+    data, pve = candidate.design.for_fit(pilot, most_fitted(pilot)), settings.pve or 1.0
     tuner = Tuner(engine.each, engine.parallelism, pve, settings.bootstrap)
-    design, estimator, chosen, fits = strategy.tuned(tuner, data, moments, verdict)
+    design, estimator, chosen, fits = strategy.tuned(tuner, data, moments, candidate)
     tuning = {
         "n_subjects": len(data),
         "penalty": chosen.penalty,
@@ -51,12 +51,13 @@ def fit(
 
 
 def _check(validation: ValidationFolds, design: Design, by_fold: list[list[Fits]]) -> Check | None:
-    """Of the fits as they are delivered, which come first; those with all components come last."""
+    """The held-out check of the fits as they are delivered, which come first in `by_fold`. The fits
+    with all components come last."""
     predicted = [validation.predict(design, fits) for fits in by_fold]
     check = validation.check(predicted[0])
     return check and check._replace(pve_cost=validation.cost(predicted[0], predicted[-1]))
 
 
 def check_as_it_is(validation: ValidationFolds, design: Design, fit: Fits) -> Check | None:
-    evened_out = replace(validation, data=evened(validation.data, design, fit))
-    return _check(evened_out, design, [[fit] * FOLDS])
+    allowing = replace(validation, data=with_effect_uncertainty(validation.data, design, fit))
+    return _check(allowing, design, [[fit] * FOLDS])

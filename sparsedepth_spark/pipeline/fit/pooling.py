@@ -1,4 +1,4 @@
-"""Step 3: draw the pilot sample, pool the moments, and fit every replicate."""
+"""Draw the pilot sample, pool the moments, and fit every replicate."""
 
 import operator
 from collections import Counter
@@ -30,7 +30,8 @@ _PILOT_ROWS = 120_000
 
 
 def pilot_sample(subjects: Blocks[Observed], tally: Tally, settings: Settings) -> Observations:
-    """Where passes over everyone will follow, fewer subjects serve if each has many rows."""
+    """A hash sample of the subjects. Where passes over everyone will follow, fewer subjects serve
+    if each has many rows."""
     total, size = tally.subjects, PILOT
     if settings.estimator == "auto" and total > PILOT:
         rows = min(tally.observations / total, MOST_FITTED)
@@ -75,7 +76,8 @@ def pool(
     replicates: int | None,
     total: int,
 ) -> Pooled:
-    """With the moments of the sample and of so many `replicates`, unless that is None."""
+    """One pass that sums where the data lie in time. It also sums the moments of the sample and of
+    so many `replicates`, unless that is None."""
     most = most_fitted(pilot)
 
     def own(block: Observed) -> Pooled:

@@ -60,14 +60,14 @@ class FamilyStrategy:
         return few_visits(pilot) is None
 
     def repeats(self, family: Family) -> str:
-        """Where the sample's rows of one time, if it had any, were averaged."""
+        """Which rows of one subject and time stay apart, if those of the sample were averaged."""
         return DIFFERING if family.automatic and family.is_discrete else WILD
 
     def tuned(
-        self, tuner: Tuner, data: Observations, moments: Moments, verdict: CandidateScore
+        self, tuner: Tuner, data: Observations, moments: Moments, candidate: CandidateScore
     ) -> Tuned:
-        """It goes on from what the choice of fit found."""
-        design, cells = verdict.design, verdict.design.cells(data)
+        """Tunes and bootstraps the likelihood fit, starting from the chosen candidate."""
+        design, cells = candidate.design, candidate.design.cells(data)
 
         def settle(
             state: EpEmState, penalty: float, rounds: int
@@ -80,14 +80,14 @@ class FamilyStrategy:
 
         if design.family.automatic and len(data) > VALIDATION_SUBJECTS:
             # So many subjects tell the penalties apart, and no replicate would pick a distant one.
-            tuner = replace(tuner, first_penalty=verdict.penalty)
-        converged = verdict.converged or EpEmState.first(cells, design.family)
-        converged, estimator = settle(converged, verdict.penalty, _ROUNDS)
+            tuner = replace(tuner, first_penalty=candidate.penalty)
+        converged = candidate.converged or EpEmState.first(cells, design.family)
+        converged, estimator = settle(converged, candidate.penalty, _ROUNDS)
         tried = tuner.tune(estimator)
         best = tried[choose(tried)]
         # The noise takes up what the curves leave, so it changes with their penalty and rank.
         grown = best.rank > converged.fit.loadings.shape[2]
-        if grown or (estimator.data.weights is not None and best.penalty != verdict.penalty):
+        if grown or (estimator.data.weights is not None and best.penalty != candidate.penalty):
             again = settle(replace(converged, fit=best.fit), best.penalty, _ROUNDS)
             if grown or abs(np.log(again[0].fit.noise_variances / best.fit.noise_variances)) > 0.1:
                 converged, estimator = again
@@ -114,7 +114,7 @@ class FamilyStrategy:
         scales: Sequence[str],
         is_whole: bool,
     ) -> Callable[[], AnomalyModel]:
-        """To be run as a task."""
+        """A task that fits the model behind the p-values."""
         if not fpca.design.family.automatic:
             return partial(scorer_for, fpca.read(sample))
         curves = Reference(fpca.design, fpca.fits[:1])

@@ -16,7 +16,7 @@ from ...io import folder
 from ...settings import Settings
 from ...stats.fpca.model import Limits
 from ..outputs import tables
-from ..prefixed import OK, LedRows, LedTable
+from ..prefixed import OK, PrefixedRows, PrefixedTable
 from ..record import of_alerts
 from ..result import MODELS, VALUES, Computed, Progress, Result, computed
 from ..task import ANSWER, Task, Verb
@@ -56,7 +56,7 @@ def for_each_group(task: Task) -> Result:
     parts: tables.Parts = {
         name: (
             reduce(lambda one, other: one.union(other), blocks),
-            LedTable(pa.schema([]) if name in KEYED else leading, total.schemas[name]),
+            PrefixedTable(pa.schema([]) if name in KEYED else leading, total.schemas[name]),
         )
         for name, blocks in found.items()
     }
@@ -100,7 +100,9 @@ class _Work:
     settings: Settings
     limits: Limits
 
-    def __call__(self, engine: Engine, group: Group) -> tuple[dict[str, Blocks[LedRows]], Totals]:
+    def __call__(
+        self, engine: Engine, group: Group
+    ) -> tuple[dict[str, Blocks[PrefixedRows]], Totals]:
         model = None if group.model is None else model_of(group.model.to_pylist()[0])
         task = Task(
             self.verb,
@@ -127,7 +129,7 @@ class _Work:
         if ANSWER not in parts:
             parts |= tables.small(engine, rows_about(group, result, status))
         pieces = {
-            n: b.map(partial(LedRows, group.values, table)) for n, (b, table) in parts.items()
+            n: b.map(partial(PrefixedRows, group.values, table)) for n, (b, table) in parts.items()
         }
         schemas = {name: table.schema for name, (_, table) in parts.items()}
         return pieces, Totals.of(group, result, status, schemas)

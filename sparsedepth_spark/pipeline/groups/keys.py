@@ -21,7 +21,8 @@ KEY = "key"  # the column that stands for a group's values
 
 
 def key_of(texts: Sequence[str | None]) -> int:
-    """From the values as text, so that a model fitted on a CSV file finds its groups in a table."""
+    """A group's key, made from the values as text, so that a model fitted on a CSV file finds its
+    groups in a table."""
     digest = hashlib.blake2b(json.dumps(list(texts)).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "big") >> 1
 

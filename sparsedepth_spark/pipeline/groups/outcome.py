@@ -110,7 +110,7 @@ class Totals:
         )
 
     def facts(self, verb: Verb) -> dict[str, Any]:
-        """For `run.json`. What differs by group is null here, and stands in `groups/`."""
+        """The facts for `run.json`. What differs by group is null here, and stands in `groups/`."""
         names = (*_COUNTS, "n_groups", "groups_not_ranked", "subjects_not_ranked")
         method = "sketch" if self.counts["sketched"] or verb.scores else "exact"
         return {

@@ -55,7 +55,7 @@ def learner_for(pilot: Observations, tally: Tally, settings: Settings) -> Learne
 def _terms(
     design: Design, given: Collection[str], settings: Settings
 ) -> Iterator[tuple[str, Term]]:
-    """By the names that this input gives them."""
+    """The covariates' terms, by the names that this input gives them."""
     names = {SUBJECT: settings.covariates or (), VISIT: settings.visit_covariates or ()}
     for term in design.terms.named if design.terms else ():
         name = (own := names[term.covariate.role]) and own[term.covariate.column]
@@ -64,7 +64,7 @@ def _terms(
 
 
 def check(tally: Tally, design: Design, settings: Settings) -> None:
-    """That new data's covariates are of the fitted kinds."""
+    """Refuses new data whose covariates are not of the fitted kinds."""
     for name, term in _terms(design, tally.covariates, settings):
         word = tally.covariates[name].word
         _check_word(name, term.covariate, word)
@@ -109,7 +109,7 @@ def warnings_of(counts: Mapping[tuple[str, str], int], noun: str) -> Iterator[st
 def described(
     subjects: Blocks[Observed], tally: Tally, design: Design, settings: Settings
 ) -> tuple[dict[str, Any], list[str]]:
-    """For `run.json`, and the warnings."""
+    """The covariates' counts for `run.json`, and the warnings."""
     if not (
         each := {name: term.covariate for name, term in _terms(design, tally.covariates, settings)}
     ):

@@ -1,4 +1,4 @@
-"""Step 1: clean the rows, group them by subject, and count all that is left out."""
+"""Clean the rows, group them by subject, and count all that is left out."""
 
 from __future__ import annotations
 
@@ -224,7 +224,8 @@ def _summed(values: Array, starts: Array | slice) -> Array:
 
 
 def _order(owners: Array, times: Array, values: Array) -> Array:
-    """By value too, so that repeated times are averaged in one order."""
+    """The rows' order by subject and time. Values break ties, so that repeated times are averaged
+    in one order."""
     # Arrow sorts by three keys far sooner once the first is in order.
     near = np.sort(owners.astype(np.int64) << 32 | np.arange(len(owners))) & 0xFFFFFFFF
     table = pa.table({"owner": owners[near], "time": times[near], "value": values[near]})

@@ -77,7 +77,7 @@ def _lacking(tally: Tally) -> int:
 
 
 def present(curves: Blocks[Block], tally: Tally, settings: Settings) -> Array | None:
-    """At each grid point, unless everyone is."""
+    """How many subjects are present at each grid point. None if everyone is, throughout."""
     if not _lacking(tally):
         return None
     if "extremal" in (settings.depths or ()):

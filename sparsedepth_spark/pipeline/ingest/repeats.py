@@ -41,9 +41,11 @@ def distances(least: Array, greatest: Array, times: Array, fpca: FpcaModel) -> t
         np.r_[least, greatest],
     )
     cells = fpca.design.cells(both)
-    guesses, vagueness = (of.reshape(2, -1) for of in (cells.data.values, cells.vagueness))
-    impossible = np.isinf(cells.chance).reshape(2, -1).any(axis=0)
-    return np.where(impossible, np.inf, guesses[1] - guesses[0]), vagueness.mean(axis=0)
+    guesses, observation_variance = (
+        of.reshape(2, -1) for of in (cells.data.values, cells.observation_variance)
+    )
+    impossible = np.isinf(cells.outlier_log_density).reshape(2, -1).any(axis=0)
+    return np.where(impossible, np.inf, guesses[1] - guesses[0]), observation_variance.mean(axis=0)
 
 
 def unaveraged(block: Observed) -> Observed:
@@ -60,19 +62,21 @@ def _parted(block: Observed, fpca: FpcaModel) -> Observed:
     design, sizes, values = fpca.design, _sizes(block), block.rows.flatten().to_numpy()
     merged, ends = np.flatnonzero(sizes), offsets_of(sizes)
     times = block.data.times[merged]
-    gaps, vagueness = distances(values[ends[merged]], values[ends[merged + 1] - 1], times, fpca)
+    gaps, observation_variance = distances(
+        values[ends[merged]], values[ends[merged + 1] - 1], times, fpca
+    )
     noise = fpca.fits.noise_variances[0] * design.family.noisiness(
         design.positions(design.unit(times))
     )
     wild = np.zeros(len(sizes), dtype=bool)
     wild[merged] = gaps > (fpca.repeats == WILD) * design.thresholds.apart * np.sqrt(
-        noise + vagueness
+        noise + observation_variance
     )
     return _with_apart(block, wild)
 
 
 def _with_apart(block: Observed, wild: Array) -> Observed:
-    """With these observations as the rows that they were."""
+    """The block, with these observations as the rows that they were."""
     assert block.rows is not None
     data, sizes, values = block.data, _sizes(block), block.rows.flatten().to_numpy()
     copies = np.where(wild, sizes, 1)

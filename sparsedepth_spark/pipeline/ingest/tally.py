@@ -108,7 +108,7 @@ class Tally:
         return tuple(text for text, holds in said if holds)
 
     def zone(self, settings: Settings) -> str | None:
-        """By which the times are put into days. Dates are days already."""
+        """The zone by which the times are put into days. Dates are days already."""
         kind = self.stamp_type or pa.null()
         if self.time_kind != "date":
             return settings.timezone if pa.types.is_timestamp(kind) and kind.tz else None

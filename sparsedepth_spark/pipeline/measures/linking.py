@@ -29,7 +29,7 @@ Methods = dict[str, FpcaModel]  # of the measures that were fitted
 def couple(
     engine: Engine, blocks: Blocks[Several], fpcas: Methods, total: int
 ) -> tuple[Coupling, DepthPooling]:
-    """From a hash sample of the subjects."""
+    """Estimates the measures' correlations from a hash sample of the subjects."""
     size = min(_SAMPLED_SCORES // (components_for(len(fpcas)) * len(fpcas)), PILOT)
 
     def sampled(several: Several) -> Iterator[tuple[str, Observations]]:

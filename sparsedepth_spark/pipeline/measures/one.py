@@ -49,7 +49,7 @@ class OneMeasure:
         return results[self.part.name]
 
     def transformed(self) -> Computed:
-        """With the curves. Nothing stays cached."""
+        """The table of `transform`, with the curves. Nothing stays cached."""
         settings, model, tally = self.task.settings, self.task.model, self.part.tally
         self.task.progress.warn(
             *adjustment.described(self.part.subjects, tally, model.fpca.design, settings)[1]

@@ -1,4 +1,4 @@
-"""The results of the measures, gathered into one: their tables led by the measure, and the sums."""
+"""The measures' results as one: their tables, prefixed by the measure, and their sums."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .. import record
 from ..block import Block
 from ..outputs import tables
 from ..outputs.totals import AnomalyTotals
-from ..prefixed import GROUPS, OK, LedRows, LedTable, row_about
+from ..prefixed import GROUPS, OK, PrefixedRows, PrefixedTable, row_about
 from ..result import Result, computed
 from ..task import Task
 from .splitting import MeasureCensus
@@ -26,8 +26,13 @@ from .splitting import MeasureCensus
 _EXACT = {"method": "exact", "error_bound": 0.0}
 _SUMMED = ("n_observations", "rows_averaged", "rows_bounded", "rows_censored", "gross_subjects")
 # The tables that the measure leads, and what a single measure calls them.
-LED = {"measures": "depth", "curves": "curves", "observations": "observations", "scores": "scores"}
-LED |= {"alerts": "alerts", "effects": "effects"}
+GROUP_PREFIXED_TABLES = {
+    "measures": "depth",
+    "curves": "curves",
+    "observations": "observations",
+    "scores": "scores",
+}
+GROUP_PREFIXED_TABLES |= {"alerts": "alerts", "effects": "effects"}
 
 
 def dropped(census: MeasureCensus) -> Counter[str]:
@@ -73,24 +78,26 @@ class Outcome:
 
     def _led(self, engine: Engine, values: pa.Table) -> tables.Parts:
         parts: tables.Parts = {}
-        for name, own_name in LED.items():
+        for name, own_name in GROUP_PREFIXED_TABLES.items():
             if own_name not in next(iter(self.each.values())).tables:
                 continue
             own: list[Any] = [result.tables[own_name] for result in self.each.values()]
             pieces = [
-                t.blocks.map(partial(LedRows, values.take([i]), t.table)) for i, t in enumerate(own)
+                t.blocks.map(partial(PrefixedRows, values.take([i]), t.table))
+                for i, t in enumerate(own)
             ]
             whole = reduce(lambda one, other: one.union(other), pieces)
-            parts[name] = whole, LedTable(values.schema, own[0].table.schema)
+            parts[name] = whole, PrefixedTable(values.schema, own[0].table.schema)
         rows = [row_about(own, self.refusals.get(name, OK)) for name, own in self.each.items()]
         pieces = [
-            LedRows(values.take([i]), tables.Ready(GROUPS), row) for i, row in enumerate(rows)
+            PrefixedRows(values.take([i]), tables.Ready(GROUPS), row) for i, row in enumerate(rows)
         ]
-        led = LedTable(values.schema, GROUPS)
-        return parts | tables.small(engine, {"groups": pa.concat_tables(map(led, pieces))})
+        prefixed = PrefixedTable(values.schema, GROUPS)
+        return parts | tables.small(engine, {"groups": pa.concat_tables(map(prefixed, pieces))})
 
     def _facts(self, task: Task) -> dict[str, Any]:
-        """For `run.json`. What differs by measure is null here, and stands under `measures`."""
+        """The facts for `run.json`. What differs by measure is null here, and stands under
+        `measures`."""
         records: Any = {name: own.record for name, own in self.each.items()}
         accuracies = [own["ranks"] for own in records.values() if "ranks" in own]
         accuracy = max(accuracies, key=lambda own: own["error_bound"], default=_EXACT)

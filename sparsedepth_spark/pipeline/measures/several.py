@@ -87,7 +87,7 @@ class SeveralMeasures:
                 )
 
     def each(self, stage: str, work: Callable[[Part], T]) -> dict[str, T]:
-        """Of the measures that are still in. One that cannot be fitted drops out."""
+        """Does the work for each measure that is still in. One that cannot be fitted drops out."""
         found = {}
         for part in self._ready():
             with self.task.progress.stage(f"{stage} {part.name}"):

@@ -47,7 +47,7 @@ class MeasureCensus:
         return MeasureCensus(merged, self.subjects + other.subjects, self.dropped + other.dropped)
 
     def in_order(self, from_text: bool) -> MeasureCensus:
-        """By name, and with the types that all the measures' tables share."""
+        """The measures by name, and with the types that all the measures' tables share."""
         tallies = [own.tally for own in self.measures.values()]
         common: dict[str, Any] = {
             "ids_are_integers": all(own.ids_are_integers for own in tallies),

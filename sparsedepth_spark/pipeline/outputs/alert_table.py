@@ -100,10 +100,11 @@ class AlertTable:
 def remembering(
     rows: Blocks[pa.Table], previous: Sequence[Source], settings: Settings, total: int
 ) -> Blocks[pa.Table]:
-    """With `p_before` 0 for a subject whose incident was an alert before, and 1 for the others.
+    """The rows, with `p_before` 0 for a subject whose incident was an alert before, and 1 for the
+    others.
 
-    That alert is of the same kind, and is no older than the visit before the incident's onset.
-    It is older than the latest visit, so that running a day again gives the same rows."""
+    That alert is of the same kind, and is no older than the visit before the incident's onset. It
+    is older than the latest visit, so that running a day again gives the same rows."""
     groups = np.uint64(1 + total // _ROWS_A_TASK)
 
     def send(table: pa.Table) -> Iterator[Keyed]:

@@ -42,7 +42,7 @@ def with_new(block: Observed) -> list[Observed]:
 
 
 def _clocked(block: Observed) -> Observations:
-    """With the times before any origin was taken off."""
+    """The observations, with the times before any origin was taken off."""
     origins = block.columns.get("origin", np.zeros(len(block.keys)))
     return replace(block.data, clock=(block.data.times + origins[block.data.owners]).round(9))
 
@@ -62,7 +62,7 @@ def _latest(block: Observed) -> dict[str, Any]:
 
 
 def unjudged(subjects: Blocks[Observed], tally: Tally) -> Alerts:
-    """Where there is no model."""
+    """The table of alerts where there is no model."""
     rows = subjects.flat_map(with_new).map(lambda block: pa.table(_latest(block)))
     return rows, AlertTable(tally.output_id_type, tally.stamp_type or pa.float64())
 

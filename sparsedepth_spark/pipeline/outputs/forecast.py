@@ -123,8 +123,8 @@ class Forecaster:
     def _answer(self, items: list[Any]) -> Iterator[pa.Table]:
         # The last subject has no observations, and stands for every id that has none.
         blocks = [item for item in items if isinstance(item, Observed)]
-        nobody = Observations(np.zeros(1, np.uint64), offsets_of([0]), np.empty(0), np.empty(0))
-        data = Observations.join([*(block.data for block in blocks), nobody])
+        unobserved = Observations(np.zeros(1, np.uint64), offsets_of([0]), np.empty(0), np.empty(0))
+        data = Observations.join([*(block.data for block in blocks), unobserved])
         origins = np.zeros(len(data))
         if self.settings.has_origin:
             origins = np.concatenate([*(block.columns["origin"] for block in blocks), [np.nan]])

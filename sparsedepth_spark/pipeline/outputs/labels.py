@@ -20,7 +20,7 @@ from ...stats.fpca.design import MOST_FITTED
 from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
 from ..block import Block, Observed
-from ..fit.learn import Everyone
+from ..fit.learn import WholeTable
 
 FEWEST = 10  # subjects in a class that is compared
 _TRAINING, _FEWEST_TRAINING = 4_000, 200  # subjects in all, and in a class that has them
@@ -52,7 +52,7 @@ class _Gathered:
 
 
 def coded(subjects: Blocks[Observed], labels: Labels | None) -> Blocks[Observed]:
-    """With codes in the column `label`."""
+    """The subjects, with codes in the column `label`."""
     if labels is None:
         return subjects
     return subjects.map(lambda own: own.plus(label=labels.codes(own.columns["label"])))
@@ -63,7 +63,7 @@ def compare(
     subjects: Blocks[Observed],
     sample: Block,
     fpca: FpcaModel,
-    everyone: Everyone,
+    everyone: WholeTable,
     labels: Labels,
     heading: str,
 ) -> Compared:
@@ -136,7 +136,7 @@ def _joined(samples: list[tuple[int, Observations]]) -> tuple[Observations, Arra
     return data.take(order), classes[order]
 
 
-def _at_equal_covariates(fpca: FpcaModel, everyone: Everyone, sizes: Array) -> Comparer:
+def _at_equal_covariates(fpca: FpcaModel, everyone: WholeTable, sizes: Array) -> Comparer:
     """The ranking's effects take up whatever of the classes goes with the covariates. These are
     fitted within classes, of which all the other subjects make one more."""
     others = everyone.total - sizes.sum()

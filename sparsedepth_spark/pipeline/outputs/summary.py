@@ -194,7 +194,7 @@ def portraits(
 def drawings(
     keys: Array, subjects: Blocks[Observed], model: CurveModel
 ) -> dict[int, dict[str, Any]]:
-    """Of those of these few subjects that were observed, by one pass over the observations."""
+    """What the report draws of these few subjects, from one pass over the observations."""
 
     def drawn(block: Observed) -> list[tuple[int, dict[str, Any]]]:
         found = np.flatnonzero(np.isin(block.keys, keys) & (block.data.counts > 0))
@@ -209,7 +209,8 @@ def said_of(block: Block, index: int) -> dict[str, Any]:
 
 
 def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
-    """Of one subject. A dense one is thinned, but keeps its suspect observations."""
+    """What the report draws of one subject. A dense one is thinned, but keeps its suspect
+    observations."""
     fpca, screen = model.fpca, model.screen
     read = fpca.read(data)
     described = fpca.described(read.data)

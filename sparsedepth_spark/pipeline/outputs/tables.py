@@ -166,7 +166,7 @@ class VisitTable:
 
 
 def in_units(visits: Visits, seen: PseudoObservations, fpca: FpcaModel) -> Visits:
-    """With what was expected in the data's units."""
+    """The visits, with what was expected in the data's units."""
     expected = fpca.design.unadjusted(seen.data, visits.expected)[0]
     if fpca.averaged:
         expected = fpca.units.of_belief(expected, seen.expected[1])
@@ -176,7 +176,7 @@ def in_units(visits: Visits, seen: PseudoObservations, fpca: FpcaModel) -> Visit
 
 @dataclass(frozen=True)
 class Ready:
-    """For blocks that are tables already."""
+    """A renderer for blocks that are tables already."""
 
     schema: pa.Schema
 
@@ -195,7 +195,7 @@ Parts = dict[str, tuple[Blocks[Any], Renderer]]  # by the name of the folder
 
 
 def small(engine: Engine, tables: dict[str, pa.Table]) -> Parts:
-    """Of tables that are on the driver."""
+    """The parts of tables that are on the driver."""
     return {name: (engine.spread([rows]), Ready(rows.schema)) for name, rows in tables.items()}
 
 
@@ -226,7 +226,8 @@ def label_words(settings: Settings, tally: Tally, model: CurveModel | None) -> d
 
 
 def scored_columns(settings: Settings) -> tuple[str, ...]:
-    """Of `transform`, which gives one table. It has no q, which depends on the rest of a batch."""
+    """The columns of `transform`, which gives one table. It has no q, which depends on the rest of
+    a batch."""
     columns = tuple(name for name in depth_columns(settings, scored=True) if name != "q_value")
     latest, later = columns[columns.index("centile") :], columns.index("p_value")
     columns = columns[: -len(latest)]

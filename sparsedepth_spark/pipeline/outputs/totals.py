@@ -1,4 +1,4 @@
-"""What is added up over blocks that have their verdicts: flags, p-values, and who stands out."""
+"""What is added up over blocks that have been ranked: flags, p-values, and who stands out."""
 
 from __future__ import annotations
 

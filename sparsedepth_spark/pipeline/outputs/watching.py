@@ -29,7 +29,7 @@ _SMALL_COUNT = 10  # below which whole numbers need their family
 
 
 class Judged(NamedTuple):
-    """Of subjects that each have a new visit."""
+    """The tests of subjects that each have a new visit."""
 
     p_value: Array
     p_before: Array
@@ -46,7 +46,8 @@ class Watch(NamedTuple):
 
 
 def watch_for(sample: Observations, model: CurveModel, settings: Settings, is_dated: bool) -> Watch:
-    """From a sample of the subjects that have a new visit, in the order of their keys."""
+    """Chooses and fits a test, from a sample of the subjects that have a new visit, in the order of
+    their keys."""
     design, values = model.fpca.design, sample.values
     is_plain = not (settings.has_origin or settings.exposure_col or settings.visit_covariates)
     is_plain &= design.family.name != "binary" and sample.sides is None
@@ -64,7 +65,8 @@ def watch_for(sample: Observations, model: CurveModel, settings: Settings, is_da
 
 
 def _width(data: Observations) -> float:
-    """Of a day, where times are numbers: each time that many share, or else the new ones' span."""
+    """The width of a day, where times are numbers: each time that many share, or else the new ones'
+    span."""
     assert data.clock is not None
     if len(np.unique(data.clock)) < len(data.clock) / 10:
         return 0.0

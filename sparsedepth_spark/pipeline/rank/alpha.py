@@ -1,4 +1,4 @@
-"""Step 6: the level of the bands that enter MBD_U."""
+"""The level of the bands that enter MBD_U."""
 
 import math
 from typing import Any

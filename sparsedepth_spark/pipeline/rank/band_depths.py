@@ -1,4 +1,4 @@
-"""Step 5: depths from ranks across all blocks, exact or sketched."""
+"""Depths from ranks across all blocks, exact or sketched."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from . import flags, points
 from .layers import Layers, Packing
 
 MOST_BLOCKS = 4_000  # full ones, that `auto` ranks exactly
-_WORTH_A_TASK = 20_000  # subjects
+_FEWEST_IN_TASK = 20_000  # subjects
 # What a task is sent. It takes more than the first only while that saves shuffling rows twice,
 # which beyond so many rows a subject it does not.
 _RUN_BYTES, _SPILLED_BYTES, _SPILLED_ROWS = 280_000_000, 4_000_000_000, 64
@@ -55,8 +55,8 @@ class Ranker:
         sketch comes as one more item."""
         layers_of, scorer, fences, cuts = self.layers_of, self.scorer, self.fences, self.cuts
         size, layers, memory = scorer.size, self.layers, engine.task_bytes
-        scorer = scorer.in_any_order() if size >= _WORTH_A_TASK else scorer
-        runs, packings = self._runs(min(engine.parallelism, 1 + size // _WORTH_A_TASK))
+        scorer = scorer.in_any_order() if size >= _FEWEST_IN_TASK else scorer
+        runs, packings = self._runs(min(engine.parallelism, 1 + size // _FEWEST_IN_TASK))
 
         def send(block: Block) -> Iterator[Keyed]:
             name = block.name
@@ -124,7 +124,7 @@ class Ranker:
 
 
 def fences_of(layers: Array, scorer: DepthScorer, settings: Settings, each: Map = map) -> Fences:
-    """From a sample's layers."""
+    """The fences of the two flags, from a sample's layers."""
     within = replace(scorer, size=layers.shape[2], others=()).within(layers, each)
     return Fences.of(with_nan(layers[:, 0]), within, settings.outlier_factor, settings.shape_factor)
 

@@ -79,7 +79,7 @@ def judged(
 
 
 def p_counts(block: Block, total: int) -> PValueCounts:
-    """For the q-values. A model of format 1 gives no p-values."""
+    """The counts of p-values, for the q-values. A model of format 1 gives no p-values."""
     return PValueCounts.of(block.columns.get("p_value", np.empty(0)), total)
 
 

@@ -39,7 +39,8 @@ def sums_by_block(
     counts: Array | None,
     spool: Spool,
 ) -> Iterator[Sums]:
-    """Of blocks with these numbers of subjects. The sketch's `counts` are filled in on the way."""
+    """The depths' sums of blocks with these numbers of subjects. The sketch's `counts` are filled
+    in on the way."""
     if scorer.size * layers <= min(WHOLE, spool.memory / _SORTING_BYTES):
 
         def whole(points: slice) -> Array:

@@ -1,4 +1,4 @@
-"""Step 4: each subject's curve and its uncertainty, as spline coefficients."""
+"""Each subject's curve and its uncertainty, as spline coefficients."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -39,11 +39,12 @@ class Calibration:
     shapes: Array  # (S)
     # A small sample fits itself too well, and says little of the tail. Its p-values are at least
     # those of the model with this shape; 0 for a large sample.
-    caution: float
+    min_tail_shape: float
 
     @staticmethod
     def of(surprise: Array, visits: Array, counts: Array | None = None) -> Calibration:
-        """From subjects' statistics, or from those of a histogram with its `counts`.
+        """Fits the null distribution from subjects' statistics, or from those of a histogram with
+        its `counts`.
 
         The unusual would thicken the tail and hide in it. So the tail is fitted only up to where
         the discoveries begin, starting from the exponential one that the body implies. A tail that
@@ -52,12 +53,12 @@ class Calibration:
         counts = np.ones(len(order), dtype=int) if counts is None else counts[order]
         surprise, visits = surprise[order], visits[order]
         starts, size = strata(visits, counts), int(counts.sum())
-        stratum, caution = stratum_of(starts, visits), caution_for(size)
+        stratum, min_tail_shape = stratum_of(starts, visits), min_tail_shape_for(size)
         each = [_Sample(surprise[stratum == s], counts[stratum == s]) for s in range(len(starts))]
         quantiles = np.array([own.quantiles() for own in each])
         scales = _body_scales(quantiles)
         quantiles[:, -3:] = quantiles[:, [-4]] - scales[:, None] * np.log(SURVIVAL[-3:] / 0.25)
-        found, cut = Calibration(starts, quantiles, scales, 1e-6 + 0 * scales, caution), 0.0
+        found, cut = Calibration(starts, quantiles, scales, 1e-6 + 0 * scales, min_tail_shape), 0.0
         for _ in range(_MOST_ROUNDS):
             count = counts @ set_aside(found.p_values(surprise, visits), counts)
             before, cut = cut, min((RATE + _SET_ASIDE * count) / size, _MOST_CUT)
@@ -68,7 +69,7 @@ class Calibration:
                 -found.shapes * np.log(cut / SURVIVAL[-1])
             )
             fitted = [own.up_to(end) for own, end in zip(each, ends, strict=True)]
-            found = Calibration(starts, *_fit(fitted, ends), caution)
+            found = Calibration(starts, *_fit(fitted, ends), min_tail_shape)
         return found
 
     def p_values(self, surprise: Array, visits: Array) -> Array:
@@ -79,8 +80,10 @@ class Calibration:
             # Read from above, so that tied subjects count as at least as surprising as each other.
             body = np.interp(-values, -quantiles[::-1], SURVIVAL[::-1])
             p[stratum == s] = body * np.exp(-np.log1p(shape * excess) / shape)
-        if self.caution:
-            p = np.maximum(p, (1 + self.caution * np.maximum(surprise, 0)) ** (-1 / self.caution))
+        if self.min_tail_shape:
+            p = np.maximum(
+                p, (1 + self.min_tail_shape * np.maximum(surprise, 0)) ** (-1 / self.min_tail_shape)
+            )
         return to_six_digits(p)
 
 
@@ -114,7 +117,7 @@ class _Sample(NamedTuple):
     counts: Array
 
     def quantiles(self) -> Array:
-        """As NumPy's of the values repeated."""
+        """The quantiles that NumPy would give if each value were repeated by its count."""
         ends = np.cumsum(self.counts)
         places = (1 - SURVIVAL) * (ends[-1] - 1)
         low, high = (
@@ -140,7 +143,7 @@ def set_aside(p_values: Array, counts: Array | None = None) -> Array:
     return discoveries(p_values, _SET_ASIDE, counts) & (p_values < _MOST_CUT)
 
 
-def caution_for(subjects: int) -> float:
+def min_tail_shape_for(subjects: int) -> float:
     return min(8 / subjects, 0.3) if subjects < _SMALL_SAMPLE else 0.0
 
 
@@ -172,7 +175,7 @@ def chi_squared(values: Array, freedom: Array) -> Array:
 
 
 def _body_scales(quantiles: Array) -> Array:
-    """From the median and the third quartile."""
+    """The exponential scale of each stratum, from the median and the third quartile."""
     return np.maximum((quantiles[:, -4] - quantiles[:, -9]) / np.log(2), 1)
 
 

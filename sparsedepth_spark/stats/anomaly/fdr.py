@@ -27,7 +27,7 @@ class PValueCounts:
 
     @staticmethod
     def of(p_values: Array, total: int) -> PValueCounts:
-        """Of some of the `total` subjects."""
+        """The counts of some of the `total` subjects."""
         return _merged(p_values, np.ones(len(p_values), dtype=np.int64), total > _LARGE)
 
     def __add__(self, other: PValueCounts) -> PValueCounts:

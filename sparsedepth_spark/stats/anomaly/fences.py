@@ -58,7 +58,8 @@ class Fences:
 
     @staticmethod
     def of(estimate: Array, scores: Scores, factor: float, shape_factor: float) -> Fences:
-        """From a sample's curves (G, n) which are NaN where absent, and their scores within it."""
+        """The fences from a sample's curves (G, n) which are NaN where absent, and their scores
+        within it."""
         central = np.sort(estimate[:, scores.depth >= np.median(scores.depth)], axis=1)
         sizes, points = np.sum(~np.isnan(central), axis=1), np.arange(len(central))
         aside = (TRIM * np.maximum(sizes - CLASSICAL, 0)).astype(int)
@@ -72,12 +73,12 @@ class Fences:
         return Fences(np.stack([low, high]), limits, _wiggle_fence(scores.wiggle, shape_factor))
 
     def allowing(self, drawn: Array, factor: float, shape_factor: float) -> Fences:
-        """Widened to flag no curve that would be ordinary among the true ones.
+        """The fences, widened to flag no curve that would be ordinary among the true ones.
 
         An estimate from few visits is drawn to the centre, so among estimates a subject that was
-        seen often stands out for that alone. One curve drawn from each subject's conditional law
-        gives a sample with the spread of the true curves, whoever was seen how often.
-        """
+        seen often stands out for that alone. One curve drawn from each subject's conditional
+        distribution gives a sample with the spread of the true curves, whoever was seen how
+        often."""
         limits = _widened(self.limits, drawn, factor)
         return replace(self, limits=limits, crossing=Crossing.of(drawn, shape_factor))
 
@@ -97,7 +98,8 @@ class Fences:
 
 
 def _widened(limits: Array, curves: Array, factor: float) -> Array:
-    """To as many standard deviations from the median as these curves seldom go."""
+    """The limits, widened to as many standard deviations from the median as these curves seldom
+    go."""
     centre, sd, size = _quantiles(curves, np.array([0.5]))[0], _sd(curves), curves.shape[1]
     if size < SMALL_SAMPLE:  # too few for quantiles
         reach = factor * (2 + 4 / size) * sd
@@ -121,7 +123,8 @@ def _wiggle_fence(wiggle: Array, factor: float) -> float:
 
 
 def _sd(curves: Array) -> Array:
-    """At each grid point, with the outer values moved in to the rest, as they may be outliers."""
+    """The sd at each grid point, with the outer values moved in to the rest, as they may be
+    outliers."""
     trim = np.clip(1 / (curves.shape[1] - 1), 0.025, 0.06)
     held = np.clip(curves, *_quantiles(curves, np.array([trim, 1 - trim]))[..., None])
     size = np.fmax.reduce(np.abs(held), axis=1, initial=1e-300)  # so that no square overflows

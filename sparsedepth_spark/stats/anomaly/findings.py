@@ -16,7 +16,7 @@ class Visits(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """For each subject."""
+    """What the anomaly model finds for each subject."""
 
     p_value: Array | None
     lean: Array  # from -1, if all observations are equally far below the mean, to 1
@@ -29,7 +29,7 @@ class Findings(NamedTuple):
 class AnomalyModel(Protocol):
     @property
     def fit(self) -> Fits | None:
-        """Its own, unless it is that of the curves."""
+        """The model's own fit; None if it uses the fit of the curves."""
 
     def findings(self, seen: PseudoObservations) -> Findings: ...
 

@@ -23,7 +23,8 @@ def tie_share(sample: PseudoObservations) -> float:
 
 
 def p_values(seen: PseudoObservations, ties: float) -> Array:
-    """Of being so flat throughout, or of so long a run of one value, whichever is the less."""
+    """The p-values of being so flat throughout, or of so long a run of one value, whichever is the
+    less."""
     data, tied = _exact(seen)
     counts, owners, p = data.counts, data.owners, np.ones(len(data))
     family, quietest = seen.design.family, seen.design.thresholds.quietest

@@ -30,7 +30,7 @@ _PLAUSIBLE = 2.0  # a tail is ruled out if it loses more log likelihood than thi
 
 @dataclass(frozen=True)
 class NullDistribution:
-    freedom: float  # of the Student t law of z
+    freedom: float  # of the Student t distribution of z
     scale: float
     starts: Array  # of the strata
     most_visits: Array  # that count, in each
@@ -45,17 +45,19 @@ class NullDistribution:
         stratum = stratum_of(starts, counts)
         usual = np.array([np.median(counts[stratum == s]) for s in range(len(starts))])
         rows = ordinary[sample.data.owners]
-        law, steps = _student(sample.z[rows]), np.abs(sample.account.posterior.step_z[rows])
+        student, steps = _student(sample.z[rows]), np.abs(sample.solved.posterior.step_z[rows])
         step_sd = max(float(np.quantile(steps, 0.95)) / 1.96, 1)
-        suspect = (np.sum(sample.account.suspect[rows]) + 1) / (np.sum(rows) + 1)
+        suspect = (np.sum(sample.solved.suspect[rows]) + 1) / (np.sum(rows) + 1)
         last = float(np.clip(round(2 * suspect, 6), _RAREST, 1))
-        return NullDistribution(*law, starts, 2 * usual, flatness.tie_share(sample), step_sd, last)
+        return NullDistribution(
+            *student, starts, 2 * usual, flatness.tie_share(sample), step_sd, last
+        )
 
     def surprise(self, seen: PseudoObservations) -> tuple[Array, Array]:
         """-log of the least of several p-values: of all the observations, of the curve, of the
         noise level, of a change, and of the worst observation. Then the same without the
         observations that were left out."""
-        data, z, (cells, posterior, kept, _, changes) = seen.data, seen.z, seen.account
+        data, z, (cells, posterior, kept, _, changes) = seen.data, seen.z, seen.solved
         # Wallace's normal score of a Student t, squared; it may only excuse a value.
         sizes = np.abs(z) / self.scale
         squares = (self.freedom - 0.5) * np.log1p(sizes**2 / self.freedom)
@@ -63,30 +65,41 @@ class NullDistribution:
         squares += np.maximum(sizes - seen.design.thresholds.longest_tail, 0)
         leverage, scores = posterior.leverage, posterior.score_squares.copy()
         left = kept * (1 - leverage)
-        learnt = data.totals(leverage)
+        effective_parameters = data.totals(leverage)
 
-        worth = np.minimum(self.most_visits[stratum_of(self.starts, data.counts)] / data.counts, 1)
-        if (dense := worth < 1).any():
+        visit_weight = np.minimum(
+            self.most_visits[stratum_of(self.starts, data.counts)] / data.counts, 1
+        )
+        if (dense := visit_weight < 1).any():
             rows, part = data.rows(dense)[0], cells.take(dense)
             part = part.shifted(changes.shifts(data)[rows])
-            each = worth[dense][part.data.owners]
+            each = visit_weight[dense][part.data.owners]
             fainter = seen.solver.given(
                 part, each * posterior.precision[rows], each * posterior.natural_mean[rows]
             )
-            scores[dense], learnt[dense] = fainter.score_squares, part.data.totals(fainter.leverage)
+            scores[dense], effective_parameters[dense] = (
+                fainter.score_squares,
+                part.data.totals(fainter.leverage),
+            )
 
-        distance = scores + worth * data.totals(squares * left)
-        freedom = np.maximum(learnt + worth * data.totals(left), 1)
-        whole = np.maximum(chi_squared(distance, freedom), chi_squared(scores, learnt.clip(1)))
+        distance = scores + visit_weight * data.totals(squares * left)
+        freedom = np.maximum(effective_parameters + visit_weight * data.totals(left), 1)
+        whole = np.maximum(
+            chi_squared(distance, freedom), chi_squared(scores, effective_parameters.clip(1))
+        )
 
         if spread := (family := seen.design.family).level_spread:
             noisy = noisiness(family, seen.levels * data.totals(squares * left), data.totals(left))
             # A wave is no noise, however noisy a subject may be: its residuals come in runs.
-            runs = _serial(data, np.sign(z) * np.sqrt(squares * left), learnt) * np.sqrt(worth)
+            runs = _serial(
+                data, np.sign(z) * np.sqrt(squares * left), effective_parameters
+            ) * np.sqrt(visit_weight)
             noisy = np.maximum(noisy, (noisy + runs / self.step_sd) / np.sqrt(2))
             whole = np.maximum(whole, -log_ndtr(-noisy) - np.log(2))
         if (changed := changes.size != 0).any():
-            steps = np.sqrt(worth[changed]) * np.abs(changes.size[changed]) / changes.sd[changed]
+            steps = (
+                np.sqrt(visit_weight[changed]) * np.abs(changes.size[changed]) / changes.sd[changed]
+            )
             few = data.counts[changed] + _STEP_FREEDOM
             steps = np.sqrt(few * np.log1p((steps / self.step_sd) ** 2 / few))
             anywhere = -log_ndtr(-steps) - np.log(2 * data.counts[changed])
@@ -109,15 +122,17 @@ class NullDistribution:
         design = replace(seen.design, family=replace(family, level_spread=0.0))
         fit = replace(seen.fit, noise_variances=noise)
         noisy = PseudoObservations(seen.data.take(subjects), design, fit)
-        explained = noisy.data.totals(~noisy.account.kept | noisy.account.changes.run) == 0
+        explained = noisy.data.totals(~noisy.solved.kept | noisy.solved.changes.run) == 0
         return np.where(explained, self.surprise(noisy)[0] - log_ndtr(-_NOISY), np.inf)
 
 
-def _serial(data: Observations, residuals: Array, learnt: Array) -> Array:
+def _serial(data: Observations, residuals: Array, effective_parameters: Array) -> Array:
     """The z of the correlation of each subject's successive residuals."""
     products = residuals * np.roll(residuals, 1) * (data.places > 0)
     correlation = data.totals(products) / np.maximum(data.totals(residuals**2), 1e-300)
-    return (correlation + learnt / data.counts) * np.sqrt(np.maximum(data.counts - learnt, 0))
+    return (correlation + effective_parameters / data.counts) * np.sqrt(
+        np.maximum(data.counts - effective_parameters, 0)
+    )
 
 
 def _student(z: Array) -> tuple[float, float]:

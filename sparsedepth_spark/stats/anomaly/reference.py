@@ -36,7 +36,7 @@ _SHORT = 15  # different values; on so short a scale nobody is far enough off to
 _CORES = (0.75, 0.95)  # the second is for a sample of two kinds
 _CONCENTRATIONS, _MOST_ROUNDS = 3, 6
 _FIRST_ROUNDS = 5  # of a fit that starts afresh
-_LEAST_CAUTION = 1e-3
+_MIN_TAIL_SHAPE = 1e-3
 _LONGEST_TAIL = 16.0  # see `Thresholds`; a subject's own level takes up the rest
 _MUCH_WRONG = 0.015
 
@@ -45,10 +45,10 @@ def for_subjects(seen: PseudoObservations) -> Design:
     """The fitted design, with each subject allowed a noise level of its own and a change."""
     # A heavy tail would make a noisy subject look like a quiet one with a few wild values.
     plain = replace(seen.solver, family=replace(seen.design.family, tail=0.0))
-    posterior = plain.solve(seen.cells, seen.account.kept)
+    posterior = plain.solve(seen.cells, seen.solved.kept)
     family = LeaveOneOutErrors.of(seen.cells, posterior, plain).family(seen.design.family)
     if family.level_spread and family.wrong > _MUCH_WRONG:  # some were only noisy subjects' values
-        suspect = replace(seen, design=replace(seen.design, family=family)).account.suspect
+        suspect = replace(seen, design=replace(seen.design, family=family)).solved.suspect
         family = replace(family, wrong=float(np.clip(suspect.mean(), _MUCH_WRONG, family.wrong)))
     limits = replace(seen.design.thresholds, longest_tail=_LONGEST_TAIL)
     return replace(seen.design, family=replace(family, changes=SELDOM), thresholds=limits)
@@ -81,7 +81,9 @@ class Scored:
         plain |= plain.mean() < 0.5
         calibration = Calibration.of(surprise[plain], data.counts[plain])
         if not seen.cells.exact:  # a body of ties says nothing of the tail, so the model bounds it
-            calibration = replace(calibration, caution=max(calibration.caution, _LEAST_CAUTION))
+            calibration = replace(
+                calibration, min_tail_shape=max(calibration.min_tail_shape, _MIN_TAIL_SHAPE)
+            )
         p_values = calibration.p_values(surprise, data.counts)
         return Scored(AnomalyScorer(null, calibration, reference), surprise, p_values)
 
@@ -117,7 +119,9 @@ class ReferenceSearch:
         if reference is self.curves:
             return replace(scorer, reference=None)
         # Those who were set aside are judged by a fit that has not seen them, and the others not.
-        calibration = replace(scorer.calibration, caution=2 * scorer.calibration.caution)
+        calibration = replace(
+            scorer.calibration, min_tail_shape=2 * scorer.calibration.min_tail_shape
+        )
         reference = reference._replace(design=read_as(reference.design, in_sample=False))
         return replace(scorer, calibration=calibration, reference=reference)
 
@@ -139,8 +143,8 @@ class ReferenceSearch:
         return own
 
     def _design(self, scale: str, designer: Designer, learner: Learner | None = None) -> Design:
-        """On the curves' own scale, their effects stay unless there is a `learner`, and the sample
-        is everyone."""
+        """The design on this scale. On the scale of the main fit, that fit's effects are kept,
+        unless there is a `learner` and the sample is the whole table."""
         design = self.curves.design
         plain = {"usual_level": 0.0, "level_spread": 0.0, "level_weights": (), "changes": 0.0}
         design = replace(design, family=replace(design.family, **plain))  # type: ignore[arg-type]
@@ -152,7 +156,8 @@ class ReferenceSearch:
         return (learner or self.learner)(design, designer.sample.take(slice(_SEARCHED)))
 
     def _best_scale(self, fitter: _Refit, scales: Sequence[str]) -> Design | None:
-        """With the effects of covariates, for the ordinary subjects. None if it is that in use."""
+        """The design that suits the ordinary subjects best, with their covariates' effects. None if
+        that is the design in use."""
         ordinary, now = fitter.data.take(fitter.inside), fitter.design.transform.name
         names, best = sorted(scales, key=lambda name: (name == "normal", name != now)), 0
         if len(names) > 1:
@@ -160,7 +165,7 @@ class ReferenceSearch:
             designer = replace(self.designer, sample=some, _scales={})
             trials = CandidateFits(some, (None, None), None)
             designs = (self._design(name, designer, rough) for name in names)
-            best = choose([trials.verdict("likelihood", own) for own in designs])
+            best = choose([trials.score("likelihood", own) for own in designs])
         if not (best or (fitter.design.has_covariates and self.is_whole)):
             return None
         return self._design(
@@ -169,12 +174,12 @@ class ReferenceSearch:
 
 
 def _corrects(found: Scored, own: Scored) -> bool:
-    """It confirms much of the list, and shows that the rest was the fit's fault."""
+    """The refit has 50% to 90% as many discoveries as the main fit."""
     return own.found / 2 <= found.found < 0.9 * own.found
 
 
 def _shows_more(found: Scored, own: Scored) -> bool:
-    """In the sum of -log p over the discoveries."""
+    """The refit's sum of -log p over its discoveries is a tenth more than the main fit's."""
     new, old = (-np.log(one.p_values[discoveries(one.p_values)]).sum() for one in (found, own))
     return bool(new > 1.1 * old)
 
@@ -222,7 +227,7 @@ class _Refit:
         return surprise <= np.quantile(surprise[varied], share) if varied.any() else ~varied
 
     def reweighted(self) -> tuple[_Refit, Scored]:
-        """Until those who are set aside stay the same."""
+        """Refits until the subjects that are set aside stay the same."""
         fitter = self
         for _ in range(_MOST_ROUNDS):
             fitted = fitter._fitted

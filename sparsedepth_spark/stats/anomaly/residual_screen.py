@@ -36,8 +36,8 @@ class ResidualScreen:
 
     @staticmethod
     def of(sample: Observations, basis: Basis, rank: int, penalty: float) -> ResidualScreen:
-        """With a likelihood fit of its own, from which wild observations and subjects are taken
-        out: they would widen it, and so hide themselves and each other."""
+        """A screen with a likelihood fit of its own, from which wild observations and subjects are
+        taken out: they would widen it, and so hide themselves and each other."""
         fitted, rank = sample.take(slice(_FITTED)), min(max(rank, FIRST_RANK), basis.size)
         for _ in range(_ROUNDS):
             trial = LikelihoodEstimator.of(fitted, basis).trials([penalty], rank)[0]
@@ -54,7 +54,7 @@ class ResidualScreen:
                 break
             fitted = tame
         visits = screen._visits(sample)
-        heavy = np.quantile(np.abs(visits.z), 0.975) / 2.24  # 1 for a normal law
+        heavy = np.quantile(np.abs(visits.z), 0.975) / 2.24  # 1 for a normal distribution
         surprise = screen._surprise(sample, left_out(sample, fit, basis))
         calibration = calibrate(surprise, sample.counts)
         return replace(screen, limit=SUSPECT * max(heavy, 1), calibration=calibration)

@@ -10,7 +10,7 @@ import numpy as np
 from .. import Array
 from ..fits import Fits
 from ..fpca.design import Design
-from ..fpca.levels import evened
+from ..fpca.levels import with_effect_uncertainty
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.steps import ends_in_doubt
 from ..observations import Observations
@@ -26,7 +26,7 @@ class Reference(NamedTuple):
     fit: Fits
 
     def read(self, data: Observations) -> PseudoObservations:
-        return PseudoObservations(evened(data, *self), self.design, self.fit)
+        return PseudoObservations(with_effect_uncertainty(data, *self), self.design, self.fit)
 
 
 class AnomalyEvidence(NamedTuple):
@@ -63,11 +63,11 @@ class AnomalyScorer:
         return self.judged(self.evidence(curves, seen), seen.design.thresholds)
 
     def evidence(self, curves: PseudoObservations, seen: PseudoObservations) -> AnomalyEvidence:
-        """Of subjects under the curves' fit, and as `read` gives them."""
-        data, (cells, posterior, kept, suspect, changes) = seen.data, seen.account
+        """The statistics of subjects under the curves' fit, and as `read` gives them."""
+        data, (cells, posterior, kept, suspect, changes) = seen.data, seen.solved
         surprise, rest = self.null.surprise(seen)
         # A reason of `visit` needs a visit to show.
-        by_visit = (data.totals(suspect & curves.account.suspect) > 0) & (data.counts > 1)
+        by_visit = (data.totals(suspect & curves.solved.suspect) > 0) & (data.counts > 1)
         # Where a suspect visit was kept, the others are judged again without it.
         if (doubted := by_visit & (data.totals(suspect & kept) > 0)).any():
             others = replace(seen, data=data.take(doubted).where(~suspect[data.rows(doubted)[0]]))
@@ -80,15 +80,15 @@ class AnomalyScorer:
         found = AnomalyEvidence(data.counts, surprise, rest, of_flatness, lean, by_visit)
         if not seen.design.family.changes:
             return found
-        worst = data.greatest(np.abs(curves.z).clip(0, 1e30) * curves.account.suspect)
+        worst = data.greatest(np.abs(curves.z).clip(0, 1e30) * curves.solved.suspect)
         return found._replace(
-            ends_in_doubt=ends_in_doubt(curves.account, curves.solver),
+            ends_in_doubt=ends_in_doubt(curves.solved, curves.solver),
             changed=_changed(seen) | _changed(curves),
             suspect_z=(worst * (data.counts > 1)).astype(np.float32),
         )
 
     def judged(self, evidence: AnomalyEvidence, limits: Thresholds) -> Findings:
-        """With the calibration, which turns the statistics into p-values."""
+        """The findings, in which the calibration has turned the statistics into p-values."""
         visits, by_visit = evidence.visits, evidence.by_visit.copy()
         p_values = self.calibration.p_values(evidence.surprise, visits)
         without = self.calibration.p_values(evidence.without_suspects[by_visit], visits[by_visit])
@@ -114,7 +114,7 @@ class AnomalyScorer:
         """The sites of a subject's other visits were found beside the suspect one, and may lean
         far away from it. Where that is two sds or more, what is expected of it is found afresh
         without it. A gross subject's curve is not one of the model's, so it keeps its sites."""
-        cells, posterior, kept, suspect, changes = seen.account
+        cells, posterior, kept, suspect, changes = seen.solved
         expected, z = posterior.mean.copy(), seen.z.copy()
         if (some := (seen.data.totals(suspect) > 0) & ~seen.design.gross(seen.data)).any():
             rows = seen.data.rows(some)[0]
@@ -130,12 +130,13 @@ class AnomalyScorer:
 
 
 def _changed(seen: PseudoObservations) -> Array:
-    """Where the step explains most of the subject, as it would not of a steep line. Those too
-    whose last two values are left out, as nobody could have them, and agree."""
-    data, account, (_, size, sd) = seen.data, seen.account, seen.account.changes
-    left = data.totals(np.minimum(seen.z**2, 1e12)) + account.posterior.score_squares
+    """Who has changed: subjects where the step explains most of the subject, as it would not of a
+    steep line. Those too whose last two values are left out, as nobody could have them, and
+    agree."""
+    data, solved, (_, size, sd) = seen.data, seen.solved, seen.solved.changes
+    left = data.totals(np.minimum(seen.z**2, 1e12)) + solved.posterior.score_squares
     found, long = (size != 0) & ((left - 2 * data.counts) * sd**2 < size**2 / 5), data.counts > 3
     last = data.offsets[1:][long] - np.array([[1], [2]])
     one, other = seen.z[last]
-    found[long] |= ~account.kept[last].any(axis=0) & (np.abs(one - other) < np.abs(one) / 3)
+    found[long] |= ~solved.kept[last].any(axis=0) & (np.abs(one - other) < np.abs(one) / 3)
     return found

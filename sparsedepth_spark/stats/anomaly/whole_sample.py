@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import Array
 from ..fpca.pseudo_observations import PseudoObservations
-from .calibration import SURVIVAL, Calibration, caution_for, pareto_fit, strata, stratum_of
+from .calibration import SURVIVAL, Calibration, min_tail_shape_for, pareto_fit, strata, stratum_of
 from .null import NullDistribution
 from .scorer import AnomalyScorer
 
@@ -15,21 +15,22 @@ _MOST_ROUNDS = 8
 
 
 def scorer_for(sample: PseudoObservations) -> AnomalyScorer:
-    """Under the fit of the curves, with no search for a reference."""
+    """A scorer under the fit of the curves, with no search for a reference."""
     null = NullDistribution.of(sample, np.ones(len(sample.data), dtype=bool))
     calibration = calibrate(null.surprise(sample)[0], sample.data.counts)
     return AnomalyScorer(null, calibration, tests_flatness_apart=True)
 
 
 def calibrate(surprise: Array, visits: Array) -> Calibration:
-    """It starts without the top values, and takes back all that the tail could well have given."""
+    """Fits the null distribution without the top values, and then takes back every value that its
+    tail could well have given."""
     starts, size = strata(visits), len(surprise)
     stratum = stratum_of(starts, visits)
     tops = [np.quantile(surprise[stratum == s], 0.96) for s in range(len(starts))]
     kept = surprise <= np.array(tops)[stratum]
     for _ in range(_MOST_ROUNDS):
         samples = [surprise[kept & (stratum == s)] for s in range(len(starts))]
-        found = Calibration(starts, *_fit(samples), caution_for(size))
+        found = Calibration(starts, *_fit(samples), min_tail_shape_for(size))
         returning = ~kept & (found.p_values(surprise, visits) > _UNLIKELY / size)
         if not returning.any():
             break

@@ -34,7 +34,7 @@ _BATCH = 2_000  # subjects
 
 
 class Record(NamedTuple):
-    """By cross-validation."""
+    """How well labels are told, by cross-validation."""
 
     accuracy: float
     baseline: float  # of always guessing the largest class
@@ -73,14 +73,17 @@ class Classifier:
             members.append(_logs(shares) - _logs(counts / len(classes)))
         else:
             members = [judge * is_real for judge, is_real in zip(members, differ, strict=True)]
-        prior, worth = np.log(sizes / sizes.sum()), (sizes / counts)[classes]
-        worth /= worth.mean()
-        weights = _weigh(np.stack(members, axis=2), prior, classes, worth)
+        prior, case_weights = np.log(sizes / sizes.sum()), (sizes / counts)[classes]
+        case_weights /= case_weights.mean()
+        weights = _weigh(np.stack(members, axis=2), prior, classes, case_weights)
 
         odds = prior + np.stack(members, axis=2) @ weights
-        right, (area, error) = odds.argmax(axis=1) == classes, _roc_area(odds, classes, worth)
+        right, (area, error) = (
+            odds.argmax(axis=1) == classes,
+            _roc_area(odds, classes, case_weights),
+        )
         is_better = area > 0.5 + 2 * error
-        accuracy, baseline = float(np.mean(worth * right)), float(sizes.max() / sizes.sum())
+        accuracy, baseline = float(np.mean(case_weights * right)), float(sizes.max() / sizes.sum())
         offsets = prior - weights[2:].sum() * _logs(counts / len(classes))
         return (
             Classifier(
@@ -98,19 +101,21 @@ class Classifier:
         return softmax(odds, axis=1)
 
 
-def _roc_area(odds: Array, classes: Array, worth: Array) -> tuple[float, float]:
-    """Of each class against the rest, averaged; and its standard error under guessing."""
+def _roc_area(odds: Array, classes: Array, case_weights: Array) -> tuple[float, float]:
+    """The ROC area of each class against the rest, averaged; and its standard error under
+    guessing."""
     from sklearn.metrics import roc_auc_score
 
     each = enumerate(log_softmax(odds, axis=1).T)
-    areas = [roc_auc_score(classes == code, own, sample_weight=worth) for code, own in each]
+    areas = [roc_auc_score(classes == code, own, sample_weight=case_weights) for code, own in each]
     counts = np.bincount(classes)
     variances = (1 / counts + 1 / (len(classes) - counts)) / 12
     return float(np.mean(areas)), float(np.sqrt(variances.mean() * 2 / len(counts)))
 
 
 def _class_fits(sample: PseudoObservations, classes: Array, folds: Array, shares: Array) -> Fits:
-    """For each of the two Gaussian judges and each class: without each fold, and then with all."""
+    """The fits for each of the two Gaussian judges and each class: without each fold, and then with
+    all."""
     basis, loadings = sample.design.basis, used_loadings(sample.fit)
     pooled = replace(sample.fit, loadings=loadings[None])[np.zeros(FOLDS + 1, dtype=int)]
     ordinary, identity = ~sample.design.gross(sample.data), np.eye(loadings.shape[1])
@@ -122,8 +127,8 @@ def _class_fits(sample: PseudoObservations, classes: Array, folds: Array, shares
         members &= ordinary | (ordinary[members].mean() < 0.5)
         data, inside = sample.working.take(members), folds[members, None] != np.arange(FOLDS + 1)
         given = [own for _, own in conditionals(data, sample.fit, basis)]
-        learnt = identity - np.concatenate([own.covariance for own in given])
-        system = np.tensordot(inside.T, learnt, 1) + _PRIOR_SUBJECTS * identity
+        effective_parameters = identity - np.concatenate([own.covariance for own in given])
+        system = np.tensordot(inside.T, effective_parameters, 1) + _PRIOR_SUBJECTS * identity
         pull = inside.T @ np.vstack([own.mean for own in given])
         shifts.append(np.linalg.solve(system, pull[..., None])[..., 0])
         problem = replace(estimator, statistics=data.statistics(basis)).problem(
@@ -185,7 +190,7 @@ def _schedules_differ(data: Observations, classes: Array) -> bool:
     return bool(gain.mean() > 2 * gain.std() / np.sqrt(len(gain)))
 
 
-def _weigh(members: Array, prior: Array, classes: Array, worth: Array) -> Array:
+def _weigh(members: Array, prior: Array, classes: Array, case_weights: Array) -> Array:
     """The weights under which held-out log likelihoods (n, classes, judges) best tell the class."""
     from scipy.optimize import minimize
 
@@ -193,9 +198,9 @@ def _weigh(members: Array, prior: Array, classes: Array, worth: Array) -> Array:
 
     def loss(weights: Array) -> tuple[float, Array]:
         logs = log_softmax(prior + members @ weights, axis=1)
-        slope = np.einsum("n,nc,ncj->j", worth, np.exp(logs) - truth, members)
+        slope = np.einsum("n,nc,ncj->j", case_weights, np.exp(logs) - truth, members)
         price = (prices + weights / 2) @ weights
-        return price - worth @ np.sum(truth * logs, axis=1), slope + prices + weights
+        return price - case_weights @ np.sum(truth * logs, axis=1), slope + prices + weights
 
     bounds, tight = [(0, None)] * len(prices), {"ftol": 1e-14, "gtol": 1e-9}
     return minimize(loss, np.full(len(prices), 0.3), jac=True, bounds=bounds, options=tight).x

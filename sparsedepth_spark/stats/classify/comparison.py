@@ -28,7 +28,7 @@ _FURTHEST = 10  # sds a visit; a subject beyond counts as if it were there
 
 @dataclass(frozen=True)
 class ClassSums:
-    # Under the family's law, for estimates: the spline coefficients of the mean, and the
+    # Under the family, for estimates: the spline coefficients of the mean, and the
     # covariance of the leading scores.
     mean: Score
     covariance: Score
@@ -56,7 +56,7 @@ class Estimate(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """Of a class's true curves, in the data's units."""
+    """The median and spread of a class's true curves, in the data's units."""
 
     median: Estimate  # (G)
     central: Array  # (2, G): the quartiles
@@ -77,12 +77,11 @@ class Comparer:
         return Comparer(fpca, float(usual), inflation)
 
     def sums(self, data: Observations, buckets: Array | None = None) -> ClassSums:
-        """Of some subjects of one class, and the buckets of their clusters.
+        """The sums of some subjects of one class, and the buckets of their clusters.
 
-        No law is exact, and what a wrong one makes of a subject depends on how often it was seen.
-        So the tests use only sums and products of single observations' normal scores, whose means
-        need no law to be right.
-        """
+        No family is exact, and what a wrong one makes of a subject depends on how often it was
+        seen. So the tests use only sums and products of single observations' normal scores, whose
+        means need no family to be right."""
         mean, covariance = self._scores(self.fpca.read(data).working, buckets, with_noise=False)
         scored, z, shared = self._normal_scores(data)
         level, pattern = self._scores(scored, buckets, with_noise=True)
@@ -99,7 +98,7 @@ class Comparer:
         shifts = 0 if cells.shifts is None else cells.shifts
         z = family.z(cells, mean + shifts, signal + noise).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
         usual = design.transform.inverse(design.unadjusted(data, mean + shifts)[0])
-        noise = noise + design.cells(replace(data, values=usual, sides=None)).vagueness
+        noise = noise + design.cells(replace(data, values=usual, sides=None)).observation_variance
         values, weights = mean + z * np.sqrt(signal + noise), fit.noise_variances[0] / noise
         scored = Observations(data.keys, data.offsets, cells.data.times, values, weights=weights)
         return scored, z, signal / (signal + noise)
@@ -107,7 +106,7 @@ class Comparer:
     def _scores(
         self, data: Observations, buckets: Array | None, with_noise: bool
     ) -> tuple[Score, Score]:
-        """For the mean and for the covariance, of Gaussian observations."""
+        """The scores for the mean and for the covariance, of Gaussian observations."""
         basis, means, covariances = self.fpca.design.basis, [], []
         for batch, given in conditionals(data, self.fpca.fits[:1], basis):
             visits = data.counts[batch].clip(1)
@@ -207,17 +206,26 @@ def _covariance(given: Conditional, visits: Array | None, buckets: Array | None)
     """For that of the leading scores; with the numbers of visits, and then for the noise's."""
     scores, covariance = given.mean[:, :_LEADING], given.covariance[:, :_LEADING, :_LEADING]
     size = scores.shape[1]
-    learnt = (np.eye(size) - covariance).reshape(len(scores), -1)
-    pairs = (learnt.T @ learnt).reshape([size] * 4).swapaxes(1, 2).reshape(size**2, -1)
+    effective_parameters = (np.eye(size) - covariance).reshape(len(scores), -1)
+    pairs = (
+        (effective_parameters.T @ effective_parameters)
+        .reshape([size] * 4)
+        .swapaxes(1, 2)
+        .reshape(size**2, -1)
+    )
     if visits is None:
-        return Score.of((_outer(scores) - learnt) / 2, pairs / 2, buckets)
+        return Score.of((_outer(scores) - effective_parameters) / 2, pairs / 2, buckets)
     squared, spare = given.covariance @ given.covariance, visits - given.mean.shape[1]
     left = given.distance - np.sum(given.mean**2, axis=1)
     noise = left - spare - np.trace(given.covariance, axis1=1, axis2=2)
     both = (given.covariance - squared)[:, :size, :size].sum(axis=0).reshape(-1, 1)
     own = np.sum(spare + np.trace(squared, axis1=1, axis2=2))
     information = np.block([[pairs, both], [both.T, np.full((1, 1), own)]])
-    return Score.of(np.column_stack([_outer(scores) - learnt, noise]) / 2, information / 2, buckets)
+    return Score.of(
+        np.column_stack([_outer(scores) - effective_parameters, noise]) / 2,
+        information / 2,
+        buckets,
+    )
 
 
 def _of_equal_trace(size: int) -> Array:

@@ -50,7 +50,7 @@ class Score:
         )
 
     def along(self, directions: Array) -> Score:
-        """For the parameters that weigh these columns."""
+        """The sums for the parameters that weigh these columns."""
         information, squares = (
             directions.T @ matrix @ directions for matrix in (self.information, self.squares)
         )

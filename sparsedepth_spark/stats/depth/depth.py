@@ -92,8 +92,8 @@ class DepthScorer:
         return replace(self, weights=self.weights[points], present=present)
 
     def in_any_order(self) -> "DepthScorer":
-        """With terms rounded to the last bit of the largest possible sum. No addition then rounds,
-        so a depth does not depend on how the grid is shared among tasks."""
+        """The scorer with terms rounded to the last bit of the largest possible sum. No addition
+        then rounds, so a depth does not depend on how the grid is shared among tasks."""
         return replace(self, whole_weight=float(self.weights.sum()))
 
     def _weighted(self, name: str, terms: Array, weight: float) -> Array:
@@ -117,7 +117,8 @@ class DepthScorer:
         return extremal.NAME in self.others
 
     def terms(self, plain: Counts, pooled: Counts | None) -> DepthTerms:
-        """From counts among the estimates (g, n), and among all three layers (g, 3n)."""
+        """The depths' terms, from counts among the estimates (g, n), and among all three layers (g,
+        3n)."""
         plain, pooled, size, factors = self._among_present(plain, pooled)
         found = {"bands": band_count(*plain, size, self.ties), "gap": plain[0] - plain[1]}
         found["squared_gap"], more = found["gap"] ** 2, {"pooled_bands": None}
@@ -203,11 +204,10 @@ class DepthScorer:
         return sums
 
     def scores(self, sums: Sums) -> Scores:
-        """From the sums over the whole grid.
+        """The depths, from the sums over the whole grid.
 
         The outliergram's parabola is MBD at a curve's mean rank, which its epigraph index gives.
-        MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks.
-        """
+        MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks."""
         mass = sums["mass"].clip(1e-300) if "mass" in sums else self.weights.sum()
         mean = {name: sums[name] / mass for name in sums.keys() - PROFILES}
         found = {column: sums[name] for name, column in PROFILES.items() if name in sums}
@@ -223,7 +223,8 @@ class DepthScorer:
         )
 
     def sums_within(self, layers_at: Callable[[slice], Array], each: Map = map) -> Sums:
-        """Of a whole sample that is at hand: `layers_at` gives (g, L, n) for some grid points."""
+        """The sums of a whole sample that is at hand: `layers_at` gives (g, L, n) for some grid
+        points."""
 
         def terms_at(points: slice) -> Iterable[DepthTerms]:
             part = layers_at(points)

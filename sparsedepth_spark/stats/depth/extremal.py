@@ -50,7 +50,7 @@ class Order:
         return Order(cuts, np.bincount(_slots(cuts, profiles), minlength=2 * len(cuts) + 1))
 
     def depths(self, profiles: Array) -> Array:
-        """Of each subject: the mean of its layers'."""
+        """Each subject's depth: the mean of the depths of its layers."""
         through = np.cumsum(self.counts, dtype=np.float64)
         through[::2] -= np.maximum(self.counts[::2] - 1, 0) / 2
         found = through[_slots(self.cuts, profiles)] / self.counts.sum()

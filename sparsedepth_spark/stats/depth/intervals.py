@@ -1,7 +1,8 @@
 """An interval for the MBD of each subject's true curve.
 
-Draw d takes one curve a subject from replicate d's conditional law: a sample that could have been
-the true one. A subject's MBD within each such sample, looked up in a sketch, gives the interval.
+Draw d takes one curve a subject from replicate d's conditional distribution: a sample that could
+have been the true one. A subject's MBD within each such sample, looked up in a sketch, gives the
+interval.
 """
 
 from collections.abc import Iterator

@@ -17,10 +17,10 @@ def shares(below: Array, above: Array, size: int | Array, layers: int = 1) -> Ar
 
 
 def depths(names: tuple[str, ...], plain: Array, pooled: Array | None) -> dict[str, Array]:
-    """From those means among the estimates (3, 1, n), and among all layers (3, 3, n).
+    """The named depths, from those means among the estimates (3, 1, n), and among all layers (3, 3,
+    n).
 
-    Under uncertainty a subject has the mean depth of its three curves, as in MBD_U.
-    """
+    Under uncertainty a subject has the mean depth of its three curves, as in MBD_U."""
     found = {name: _depth(name, plain)[0] for name in names}
     if pooled is not None:
         found |= {f"{name}_u": _depth(name, pooled).mean(axis=0) for name in names}

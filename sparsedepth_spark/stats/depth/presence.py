@@ -45,7 +45,7 @@ def with_nan(values: Array) -> Array:
 
 
 def listed(curves: Array) -> list[Any]:
-    """For JSON, which has no NaN."""
+    """The curves as lists for JSON, which has no NaN."""
     found = curves.astype(object)
     found[~np.isfinite(curves)] = None
     return list(found.tolist())

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import Array
-from ..compiled import kernels_worth
+from ..compiled import kernels_for
 from ..observations import offsets_of
 from .presence import ABSENT
 from .ranks import Ranks
@@ -23,7 +23,7 @@ class Ranges:
 
     @staticmethod
     def of(cuts: Array, count: int) -> Ranges:
-        """With about one in `count` of the values between two bounds, at most."""
+        """Ranges with about one in `count` of the values between two bounds, at most."""
         bounds = np.union1d(cuts[np.arange(1, count) * len(cuts) // count], cuts[cuts == ABSENT])
         through = bounds.searchsorted(cuts, "right")
         of_slot = np.zeros(2 * len(cuts) + 1, np.uint16)
@@ -31,7 +31,7 @@ class Ranges:
         return Ranges(of_slot)
 
     def sizes(self, counts: Array) -> Array:
-        """From the counts of the slots."""
+        """The number of values in each range, from the counts of the slots."""
         return np.bincount(self.of_slot, counts).astype(np.int64)
 
 
@@ -42,7 +42,7 @@ def bases(sizes: Array) -> Array:
 
 def deal(values: Array, ranges: Array, edges: Array) -> Array:
     """The values by range, and within one as they came. `edges` are where the ranges will start."""
-    if (compiled := kernels_worth(__package__, len(values))) is None:
+    if (compiled := kernels_for(__package__, len(values))) is None:
         return values[np.argsort(ranges, kind="stable")]
     compiled.deal(values, ranges, edges.copy(), dealt := np.empty(len(values)))
     return dealt
@@ -50,7 +50,7 @@ def deal(values: Array, ranges: Array, edges: Array) -> Array:
 
 def take_back(within: Array, ranges: Array, edges: Array, base: Array, found: Array) -> None:
     """Fill in the numbers below and tied (2, n), from those `within` ranges (n, 2) as dealt."""
-    if (compiled := kernels_worth(__package__, len(within))) is None:
+    if (compiled := kernels_for(__package__, len(within))) is None:
         found[:, np.argsort(ranges, kind="stable")] = within.T
         found += base[:, ranges]
     else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
-from ..compiled import kernels_worth
+from ..compiled import kernels_for
 
 
 class Ranks(NamedTuple):
@@ -43,7 +43,7 @@ def rank_with_first(values: Array, first: int) -> tuple[Ranks, Ranks]:
     """The ranks of each row's `first` values among themselves, and those of the whole row."""
     if 0 < first == values.shape[1]:
         return (ranks := rank_rows(values)), ranks
-    compiled = kernels_worth(__package__, values.size)
+    compiled = kernels_for(__package__, values.size)
     if compiled is None:
         return rank_reference(values[:, :first]), rank_reference(values)
     own, whole = (np.zeros((len(values), 2, n), np.uint32) for n in (first + 1, values.shape[1]))
@@ -71,7 +71,7 @@ def _ranks(below: Array, tied: Array) -> Ranks:
 
 def sort_rows(values: Array, chosen: Array | slice = slice(None)) -> Array:
     """`np.sort(values)[:, chosen]`."""
-    compiled = kernels_worth(__package__, values.size)
+    compiled = kernels_for(__package__, values.size)
     if compiled is None:
         return np.sort(values, axis=1)[:, chosen]
     places = _sorted(compiled, values)[1][:, chosen].astype(np.uint32)

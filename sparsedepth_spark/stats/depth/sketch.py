@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import Array
-from ..compiled import kernels_worth
+from ..compiled import kernels_for
 from . import extremal
 from .depth import PROFILES, DepthScorer, Scores, Sums, band_count, pairs_of
 from .others import shares
@@ -46,7 +46,7 @@ def choose_cuts(sample: Array, levels: Array | None = None, has_gaps: bool = Fal
 
 def locate(cuts: Array, values: Array) -> Array:
     """The slot of each value. Both arrays have the grid as first axis."""
-    compiled = kernels_worth(__package__, values.size)
+    compiled = kernels_for(__package__, values.size)
     if compiled is None:
         return locate_reference(cuts, values)
     flat = np.require(values.reshape(len(values), -1), requirements=["C", "W"])
@@ -73,7 +73,7 @@ def count(cuts: Array, layers: Array) -> Array:
 def tally(slots: Array, cuts: Array) -> Array:
     """The counts (G, R, 2C + 1) of each row of slots (G, R, n)."""
     counts = np.zeros((*slots.shape[:2], 2 * cuts.shape[1] + 1), dtype=np.int64)
-    if compiled := kernels_worth(__package__, slots.size):
+    if compiled := kernels_for(__package__, slots.size):
         compiled.tally(slots, counts)
         return counts
     for row in np.ndindex(slots.shape[:2]):
@@ -84,7 +84,7 @@ def tally(slots: Array, cuts: Array) -> Array:
 def look_up(slots: Array, tables: Array) -> Array:
     """Over the grid, the sums (R, n) of what slots (G, R or 1, n) have in tables (G, R, 2C + 1)."""
     sums = np.zeros((tables.shape[1], slots.shape[2]))
-    if compiled := kernels_worth(__package__, slots.size):
+    if compiled := kernels_for(__package__, slots.size):
         compiled.look_up(slots, tables, sums)
         return sums
     for table, own in zip(tables, slots, strict=True):

@@ -7,7 +7,7 @@ from .. import Array
 from ..observations import Observations
 
 _STRETCHES = 12  # of time, within each of which values are ranked
-_CLEAR, _BEYOND_CHANCE = 0.25, 4.0  # a correlation, and the same in standard errors
+_CLEAR, _SIGNIFICANT_Z = 0.25, 4.0  # a correlation, and the same in standard errors
 _PERIODS = (2 * np.pi, 12, 24, 360, 366, 1_440, 2_400, 86_400)
 _FEWEST_WRAPS, _FEWEST_VALUES = 10, 12
 
@@ -19,7 +19,7 @@ def informative_visits(sample: Observations) -> dict[str, float]:
     for own in (stretch == number for number in np.unique(stretch)):
         centiles[own] = _ranks(sample.values[own]) / own.sum()
     level = sample.totals(centiles) / sample.counts
-    least = max(_CLEAR, _BEYOND_CHANCE / np.sqrt(len(sample)))
+    least = max(_CLEAR, _SIGNIFICANT_Z / np.sqrt(len(sample)))
     habits = {"number": sample.counts, "last": sample.times[sample.offsets[1:] - 1]}
     found = {name: _correlation(_ranks(habit), level) for name, habit in habits.items()}
     return {name: own for name, own in found.items() if abs(own) > least}
@@ -35,7 +35,7 @@ def late_level(sample: Observations, z: Array) -> float:
     sums = sample.totals(is_late * z.clip(-3, 3))
     mean = sums.sum() / counts.sum()
     error = np.linalg.norm(sums - mean * counts) / counts.sum()
-    return float(mean) if abs(mean) > max(_CLEAR, _BEYOND_CHANCE * error) else 0.0
+    return float(mean) if abs(mean) > max(_CLEAR, _SIGNIFICANT_Z * error) else 0.0
 
 
 def with_gaps(sample: Observations) -> float | None:
@@ -53,11 +53,11 @@ def with_gaps(sample: Observations) -> float | None:
             for of in (gaps, sample.values)
         )
     )
-    return found if found > max(_CLEAR / 2, _BEYOND_CHANCE / np.sqrt(len(rows))) else None
+    return found if found > max(_CLEAR / 2, _SIGNIFICANT_Z / np.sqrt(len(rows))) else None
 
 
 def _ranks(values: Array) -> Array:
-    """From 1/2, with ties at their average. SciPy's statistics are slow to import."""
+    """The ranks from 1/2, with ties at their average. SciPy's statistics are slow to import."""
     ordered = np.sort(values)
     return (ordered.searchsorted(values) + ordered.searchsorted(values, "right")) / 2
 
@@ -67,8 +67,8 @@ def _correlation(one: Array, other: Array) -> float:
 
 
 def period(sample: Observations) -> float | None:
-    """That of values such as hours of the day: from one visit to the next, subjects go from one end
-    of the range to the other far more often than they go halfway."""
+    """The period of values that wrap around, as hours of the day do. From one visit to the next,
+    subjects then go from one end of the range to the other far more often than halfway."""
     low, high = sample.quantiles(sample.values, np.array([0.005, 0.995]))
     found = next((own for own in _PERIODS if 0.85 * own <= high - low <= own), None)
     if found is None or len(np.unique(sample.values)) < _FEWEST_VALUES:

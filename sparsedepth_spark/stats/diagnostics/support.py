@@ -32,7 +32,7 @@ class Support:
 
     @staticmethod
     def of(data: Observations) -> Support:
-        """Of standardised observations."""
+        """The support of standardised observations."""
         seen = np.zeros((len(data), STRETCHES))
         seen[data.owners, _bin(data.times, STRETCHES)] = 1
         return Support(np.bincount(_bin(data.times, BINS), minlength=BINS), seen.T @ seen)

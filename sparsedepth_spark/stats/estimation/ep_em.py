@@ -1,6 +1,6 @@
-"""The likelihood estimator under a law of observation.
+"""The likelihood estimator under a family.
 
-Rounds of expectation propagation, of EM on the sites that it gives, and of estimating the law
+Rounds of expectation propagation, of EM on the sites that it gives, and of estimating the family
 settle the sites. Tuning and the bootstrap then work on those as on any Gaussian observations.
 """
 
@@ -15,7 +15,7 @@ from ..families.censoring import CensoredData
 from ..families.ep import ExpectationPropagation
 from ..families.family import Family
 from ..families.parameters import estimate, with_limits
-from ..families.posterior import account_for
+from ..families.posterior import subject_posterior
 from ..families.tilted import tilt
 from ..fits import Fits, principal_loadings
 from ..fpca.pseudo_observations import as_gaussian
@@ -70,18 +70,18 @@ class EpEmState:
         return EpEmState(family, fit, within, max(_bends(mean), within / 10))
 
     def after(self, cells: CensoredData, penalty: float, rounds: int) -> EpEmState:
-        """So many more rounds, or fewer if nothing moves."""
+        """The state after so many more rounds, or fewer if nothing moves."""
         state, everyone = self, np.ones((len(cells.data), 1))
         for _ in range(rounds):
             by_time = state.rounds >= _ROUGH_ROUNDS
             solver = ExpectationPropagation(state.fit, state.family, state.family.automatic)
-            account = account_for(cells, solver)
-            estimator = state._estimator(as_gaussian(account, solver), cells)
+            solved = subject_posterior(cells, solver)
+            estimator = state._estimator(as_gaussian(solved, solver), cells)
             problem = estimator.problem(everyone, np.array([penalty]))
             fit = problem.improve(state.fit, _STEPS, hold_noise=True)
             if state.family.automatic and state.family.link(1) is not None:
-                fit = _with_a_level(fit, cells, account.posterior.precision)
-            cavity = ExpectationPropagation(fit, state.family).given(cells, *account.posterior[:2])
+                fit = _with_a_level(fit, cells, solved.posterior.precision)
+            cavity = ExpectationPropagation(fit, state.family).given(cells, *solved.posterior[:2])
             family, best = estimate(
                 state.family, cells, cavity.mean, cavity.variance, solver.noise, by_time
             )
@@ -100,9 +100,10 @@ class EpEmState:
         )
 
     def estimator(self, cells: CensoredData) -> LikelihoodEstimator:
-        """On the settled sites. Its fits start afresh, so that none has seen a held-out subject."""
+        """An estimator on the settled sites. Its fits start afresh, so that none has seen a
+        held-out subject."""
         solver = ExpectationPropagation(self.fit, self.family)
-        working = as_gaussian(account_for(cells, solver), solver)
+        working = as_gaussian(subject_posterior(cells, solver), solver)
         rough = EpEmState.first(cells, self.family).fit
         start = replace(rough, noise_variances=self.fit.noise_variances)
         return replace(self._estimator(working, cells), start=start)
@@ -139,8 +140,9 @@ def _with_a_level(fit: Fits, cells: CensoredData, precision: Array) -> Fits:
 
 
 def _best_shift(cells: CensoredData, family: Family, mean: Array, variance: float) -> float:
-    """Of the mean curve, for observations taken one by one; by Newton's method in short steps."""
-    shift, rows = 0.0, np.flatnonzero(np.isfinite(cells.chance))[:_SHIFT_ROWS]
+    """The likeliest shift of the mean curve, for observations taken one by one; by Newton's method
+    in short steps."""
+    shift, rows = 0.0, np.flatnonzero(np.isfinite(cells.outlier_log_density))[:_SHIFT_ROWS]
     given = (
         np.full(len(rows), variance),
         np.full(len(rows), family.fixed_noise or 0.0),

@@ -52,7 +52,8 @@ class EmProblem:
         return Expected(cross, scores, -(distance + volume) / 2, distance)
 
     def _expectations(self, fits: Fits, everyone: bool) -> tuple[Array, ...]:
-        """Unless `everyone`, subjects of no weight may have no distance and determinant."""
+        """The E step. Unless `everyone`, subjects of no weight may have no distance and
+        determinant."""
         count, size, rank = fits.loadings.shape
         # With C = [[μ, L], [-1, 0]], C'[B y]'[B y]C holds r'r, -Φ'r and Φ'Φ for r = y - Bμ, Φ = BL.
         columns = np.zeros((count, size + 1, rank + 1))
@@ -67,8 +68,8 @@ class EmProblem:
         return cross[:, place], scores[:, place], *by_subject
 
     def _sums_reference(self, columns: Array) -> tuple[Array, ...]:
-        """Over the E upper entries of E[u u']: `cross` (R, E, F) and `scores` (R, E). Then each
-        subject's distance and |I + Φ'Φ/σ²|, both (n, R)."""
+        """The sums over the E upper entries of E[u u']: `cross` (R, E, F) and `scores` (R, E). Then
+        each subject's distance and |I + Φ'Φ/σ²|, both (n, R)."""
         count, rank = len(columns), columns.shape[2] - 1
         left, right = np.triu_indices(rank + 1)
         rows, others = self.basis.entries

@@ -90,7 +90,7 @@ class LikelihoodEstimator:
     def _trials(
         self, penalties: Sequence[float], rank: int, folds: Array, each: int, steps: int
     ) -> list[PenaltyFit]:
-        """With `each` fits a penalty. One beyond the folds has everyone."""
+        """Trials with `each` fits a penalty. One beyond the folds has everyone."""
         inside = folds[:, None] != np.arange(each)
         problem = self.problem(np.tile(inside, len(penalties)), np.repeat(penalties, each))
         first = self._first(rank)[np.zeros(each * len(penalties), dtype=int)]
@@ -121,7 +121,8 @@ class LikelihoodEstimator:
 
     @property
     def _on_sites(self) -> bool:
-        """Their variances come from the law, so σ² is not this estimator's to change."""
+        """Are the data sites? Their variances come from the family, so this estimator must not
+        change σ²."""
         return self.data.weights is not None
 
     def as_delivered(self, trial: PenaltyFit, pve: float) -> list[Fits]:
@@ -192,7 +193,7 @@ class LikelihoodEstimator:
         return Fits(fits.means, loadings, inflation * fits.noise_variances)
 
     def pruned(self, trial: PenaltyFit, pve: float) -> PenaltyFit:
-        """Without the components that the penalty has all but removed."""
+        """The trial without the components that the penalty has all but removed."""
         loadings = principal_loadings(trial.fit.covariances[0], self.basis, pve)
         if self.least:
             sums = self.statistics.sum(axis=0)

@@ -21,7 +21,7 @@ MOST_COMPONENTS = 24
 
 
 class Tuned(NamedTuple):
-    design: Design  # with its law as estimated
+    design: Design  # with its family as estimated
     estimator: LikelihoodEstimator
     chosen: PenaltyFit
     fits: Fits

@@ -20,15 +20,17 @@ class CensoredData:
     basis: Basis
     lower: Array
     upper: Array
-    vagueness: Array  # the variance of each guess
-    chance: Array  # the log likelihood of each as a wrong value; infinite if it can be nothing else
+    observation_variance: Array  # the variance of each guess
+    outlier_log_density: (
+        Array  # the log likelihood of each as a wrong value; infinite if it can be nothing else
+    )
     counted: bool
     levels: Array | None = None  # (n): the factor of each subject's noise variance
     shifts: Array | None = None  # (N): added to the mean curve
 
     @property
     def guesses(self) -> Observations:
-        """At the subjects' own curves, without the shifts."""
+        """The guesses at the subjects' own curves, without the shifts."""
         if self.shifts is None:
             return self.data
         return replace(self.data, values=self.data.values - self.shifts)
@@ -52,12 +54,15 @@ class CensoredData:
 
     def take(self, subjects: Array | slice, most: int | None = None) -> CensoredData:
         rows, offsets = self.data.rows(subjects, most)
-        columns = (of[rows] for of in (self.lower, self.upper, self.vagueness, self.chance))
-        lower, upper, vagueness, chance = columns
+        columns = (
+            of[rows]
+            for of in (self.lower, self.upper, self.observation_variance, self.outlier_log_density)
+        )
+        lower, upper, observation_variance, outlier_log_density = columns
         data = self.data.subset(subjects, offsets, rows)
         levels = None if self.levels is None else self.levels[subjects]
         shifts = None if self.shifts is None else self.shifts[rows]
-        said = lower, upper, vagueness, chance
+        said = lower, upper, observation_variance, outlier_log_density
         taken = CensoredData(data, self.basis, *said, self.counted, levels, shifts)
         if known := vars(self).get("splines"):  # a search takes ever smaller parts of the same rows
             vars(taken)["splines"] = tuple(own.take(rows, axis=0) for own in known)

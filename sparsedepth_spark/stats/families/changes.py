@@ -1,7 +1,7 @@
 """Subjects that left their own course: a run of visits that are all off by the same amount.
 
 Each such visit would be a wrong value on its own, but together they vouch for each other. The run
-is taken for a change where that is a likelier account than any of `contamination.py`.
+is taken for a change where that is a likelier hypothesis than any of `contamination.py`.
 """
 
 from __future__ import annotations
@@ -14,10 +14,15 @@ from .. import Array
 from ..observations import Observations
 from ..thresholds import Thresholds
 from .censoring import CensoredData
-from .contamination import Decontaminated, nobodys_values, prices, search
+from .contamination import (
+    Decontaminated,
+    implausible_for_any_subject,
+    log_likelihood_if_wrong,
+    search,
+)
 from .ep import ExpectationPropagation
 
-_WORTH_TRYING, _LEAST = 3.5, 5.0  # the z of a step
+_LEAST_TRIED, _LEAST = 3.5, 5.0  # the z of a step
 _ANY_SIZE = -2.0  # the log density of a change's size, on the standardised scale
 _GROSS = 5.5  # widths of the bulk from the mean curve
 
@@ -38,34 +43,39 @@ class Changes(NamedTuple):
 def find_changes(
     cells: CensoredData, found: Decontaminated, solver: ExpectationPropagation, limits: Thresholds
 ) -> Changes:
-    """It puts the new accounts into `found`."""
+    """Finds the changes, and updates `found` for the subjects that have one."""
     data, changes = cells.data, Changes.none(cells.data)
-    stepped = data.greatest(np.abs(found.posterior.step_z) * _splits(data)) > _WORTH_TRYING
+    stepped = data.greatest(np.abs(found.posterior.step_z) * _splits(data)) > _LEAST_TRIED
     subjects = np.flatnonzero((stepped | (data.totals(found.suspect) > 0)) & (data.counts > 2))
     if not len(subjects):
         return changes
     rows, part = data.rows(subjects)[0], cells.take(subjects)
-    usable = np.isfinite(part.chance)
+    usable = np.isfinite(part.outlier_log_density)
     usable &= np.abs(part.data.values - found.posterior.centre[rows]) < _GROSS
-    nobodys = nobodys_values(part, solver, solver.family.wrong, limits)
+    implausible = implausible_for_any_subject(part, solver, solver.family.wrong, limits)
     later = _from_likeliest_step(part, usable, solver)
     # Only a lasting change may go where nobody has been: a run in another unit comes back.
-    runs = [later, ~later & ~nobodys, _longest(part.data, ~found.kept[rows]) & ~nobodys]
+    runs = [later, ~later & ~implausible, _longest(part.data, ~found.kept[rows]) & ~implausible]
 
     each = part.take(np.tile(np.arange(len(subjects)), len(runs)))
-    kept, price = np.tile(usable, len(runs)), prices(each, solver.family.wrong)
+    kept, if_wrong = np.tile(usable, len(runs)), log_likelihood_if_wrong(each, solver.family.wrong)
     tried = _sized(each, np.concatenate(runs) & kept, kept, solver)
     shifted, everyone = each.shifted(tried.shifts(each.data)), np.arange(len(each.data))
     posterior = solver.solve(shifted, kept)
-    free = np.tile(nobodys, len(runs)) & ~tried.run
-    search(shifted, everyone, solver, posterior, kept, free, price, limits.outvoted)
+    free = np.tile(implausible, len(runs)) & ~tried.run
+    search(shifted, everyone, solver, posterior, kept, free, if_wrong, limits.outvoted)
 
-    worth = posterior.evidence + each.data.totals(np.where(kept, 0, price))
-    worth += np.log(solver.family.changes * np.sqrt(2 * np.pi) * tried.sd) + _ANY_SIZE
+    log_evidence = posterior.evidence + each.data.totals(np.where(kept, 0, if_wrong))
+    log_evidence += np.log(solver.family.changes * np.sqrt(2 * np.pi) * tried.sd) + _ANY_SIZE
     inside, outside = (each.data.totals(kept & side) for side in (tried.run, ~tried.run))
-    worth[(np.minimum(inside, outside) < 2) | (np.abs(tried.size) < _LEAST * tried.sd)] = -np.inf
-    best = worth.reshape(len(runs), -1).argmax(axis=0) * len(subjects) + everyone[: len(subjects)]
-    wins = worth[best] > found.worth[subjects]
+    log_evidence[
+        (np.minimum(inside, outside) < 2) | (np.abs(tried.size) < _LEAST * tried.sd)
+    ] = -np.inf
+    best = (
+        log_evidence.reshape(len(runs), -1).argmax(axis=0) * len(subjects)
+        + everyone[: len(subjects)]
+    )
+    wins = log_evidence[best] > found.log_evidence[subjects]
     subjects, best = subjects[wins], best[wins]
     rows, source = data.rows(subjects)[0], each.data.rows(best)[0]
     found.posterior.put(rows, subjects, posterior.take(source, best))
@@ -84,8 +94,9 @@ def _splits(data: Observations) -> Array:
 def _from_likeliest_step(
     cells: CensoredData, usable: Array, solver: ExpectationPropagation
 ) -> Array:
-    """As if the noise were Gaussian, since a heavy tail would play the step down."""
-    data, precision = cells.data, usable / (solver.noises(cells) + cells.vagueness)
+    """The rows from each subject's likeliest step on. The noise is taken to be Gaussian, since a
+    heavy tail would play the step down."""
+    data, precision = cells.data, usable / (solver.noises(cells) + cells.observation_variance)
     sizes = np.abs(solver.given(cells, precision, precision * data.values).step_z) * _splits(data)
     onsets = data.greatest(data.places * (sizes == data.greatest(sizes)[data.owners]))
     return data.places >= onsets[data.owners]
@@ -100,8 +111,9 @@ def _longest(data: Observations, rows: Array) -> Array:
 
 
 def _sized(cells: CensoredData, run: Array, kept: Array, solver: ExpectationPropagation) -> Changes:
-    """By generalised least squares, as the score is linear in the size."""
-    data, precision = cells.data, kept / (solver.noises(cells) + cells.vagueness)
+    """The size of each run's shift, by generalised least squares, as the score is linear in the
+    size."""
+    data, precision = cells.data, kept / (solver.noises(cells) + cells.observation_variance)
 
     def score(size: float) -> Array:
         given = solver.given(cells.shifted(size * run), precision, precision * data.values)

@@ -1,4 +1,4 @@
-"""Which laws a sample's values allow: two values, counts, a coarse lattice, a heap at an end."""
+"""Which families the values allow: two values, counts, a coarse lattice, a heap at an end."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _CUT_OFF = (
 
 
 def families_for(sample: Observations, name: str, linked: bool) -> list[Family]:
-    """The laws to try, the likeliest first; unless `linked`, none that has a scale of its own.
+    """The families to try, the likeliest first; unless `linked`, none that has a scale of its own.
 
     Raises ValueError if a named one does not apply.
     """
@@ -47,7 +47,7 @@ def families_for(sample: Observations, name: str, linked: bool) -> list[Family]:
 
 
 def with_mostly_zeros(sample: Observations, families: list[Family]) -> list[Family]:
-    """Where most values are zero, held-out quantiles hardly tell one law from another, so the
+    """Where most values are zero, held-out quantiles hardly tell one family from another, so the
     values themselves must.
 
     Whole numbers are then counts. A floor at zero may be a hurdle: a floor cuts a curve off, and so
@@ -104,7 +104,8 @@ class _Values:
 
     @cached_property
     def _step(self) -> float:
-        """Of the coarsest lattice that holds nearly all values but the commonest; 0 if none."""
+        """The step of the coarsest lattice that holds nearly all values but the commonest; 0 if
+        none."""
         distinct, rows, shares = self._table
         common = distinct[np.argsort(-shares, kind="stable")[:5]]
         others = shares * (distinct != self._mode)

@@ -74,18 +74,19 @@ class ExpectationPropagation:
         return np.ascontiguousarray(np.column_stack([loadings, self.fit.means[0]]))
 
     def solve(self, cells: CensoredData, kept: Array, spread: Array | None = None) -> Posterior:
-        """From the `kept` observations. `spread` (n) multiplies the covariance of each curve."""
-        precision = kept / (self.noises(cells) + cells.vagueness)
+        """The posterior from the `kept` observations. `spread` (n) multiplies the covariance of
+        each curve."""
+        precision = kept / (self.noises(cells) + cells.observation_variance)
         sweeps = MOST_SWEEPS if self.family.tail or not cells.exact else 0
         return self._run(cells, precision, precision * cells.data.values, spread, sweeps)
 
     def given(self, cells: CensoredData, precision: Array, natural_mean: Array) -> Posterior:
-        """From these sites, as they are."""
+        """The posterior from these sites, as they are."""
         return self._run(cells, precision.copy(), natural_mean.copy(), None, 0)
 
     def polished(self, cells: CensoredData, posterior: Posterior) -> Posterior:
-        """After a few more sweeps. `solve` stops within a tolerance that suits one subject's
-        curve, but such errors add up in a gradient over millions."""
+        """The posterior after a few more sweeps. `solve` stops within a tolerance that suits one
+        subject's curve, but such errors add up in a gradient over millions."""
         if cells.exact and not self.family.tail:
             return posterior
         sites = posterior.precision.copy(), posterior.natural_mean.copy()
@@ -176,7 +177,7 @@ def _reference(
 
 
 def _site(tilted: Tilted, mean: Array, variance: Array, core: Array) -> tuple[Array, Array]:
-    """The precision and pull that turn the cavity into the tilted law, in mean and variance."""
+    """The precision and pull that give the cavity the tilted distribution's mean and variance."""
     most = 1 / (variance + core)
     curvature = np.clip(tilted.curvature, FAINTEST * most, most)
     rest = np.maximum(1 - curvature * variance, core * most)

@@ -1,4 +1,4 @@
-"""The laws that `--family` names. No caller asks which one it has."""
+"""The families that `--family` names."""
 
 from __future__ import annotations
 
@@ -32,8 +32,8 @@ class Intervals(NamedTuple):
     guess: Array
     lower: Array
     upper: Array
-    vagueness: Array
-    chance: Array
+    observation_variance: Array
+    outlier_log_density: Array
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Family:
     # Where subjects differ in noise: the mean and sd of the log of the factor of its variance.
     usual_level: float = 0.0
     level_spread: float = 0.0
-    level_weights: tuple[float, ...] = ()  # its law; see `noise_levels.py`
+    level_weights: tuple[float, ...] = ()  # the distribution of that log; see `noise_levels.py`
     changes: float = 0.0  # the chance, at a visit, that a subject leaves its own course
 
     counted: ClassVar[bool] = False
@@ -90,7 +90,7 @@ class Family:
 
     @property
     def facts(self) -> dict[str, float | None] | None:
-        """For `run.json`."""
+        """The estimated parameters, for `run.json`."""
         floor, ceiling = self.bounds
         shares = {"tail_share": self.tail, "wrong_share": self.wrong}
         shares["noise_ratio"] = float(np.exp(np.ptp(self.log_factors or [0]) / 2))
@@ -98,7 +98,7 @@ class Family:
         return shares | {"floor": floor, "ceiling": ceiling, "step": self.step or None}
 
     def link(self, noise: float) -> Transform | None:
-        """The law's own scale, if it has one. Curves are then not standardised."""
+        """The family's own scale, if it has one. Curves are then not standardised."""
         return None
 
     def plausible(self, highest: float) -> tuple[float, float]:
@@ -109,8 +109,8 @@ class Family:
         raise NotImplementedError
 
     def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
-        """Of a new observation, at these normal scores (levels, 1), given its latent value's mean
-        and sd on the modelled scale. They are values that an observation can take."""
+        """The quantiles of a new observation, at these normal scores (levels, 1), given its latent
+        value's mean and sd on the modelled scale. They are values that an observation can take."""
         raise NotImplementedError
 
     def z(self, cells: CensoredData, mean: Array, variance: Array) -> Array:
@@ -167,8 +167,8 @@ class Measured(Family):
         upper = standardise(np.where(under, np.nextafter(values + half, np.inf), values + half))
         lower[under], upper[over & ~under] = -np.inf, np.inf
         width = np.minimum(upper - lower, 1)
-        chance = np.log(np.where(width > 0, np.minimum(width, _WIDEST), 1) / _SPAN)
-        return Intervals(guess, lower, upper, width**2 / 12, chance)
+        outlier_log_density = np.log(np.where(width > 0, np.minimum(width, _WIDEST), 1) / _SPAN)
+        return Intervals(guess, lower, upper, width**2 / 12, outlier_log_density)
 
     def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
         values = restore(mean + scores * sd)
@@ -232,11 +232,16 @@ class Counts(Family):
     def read(self, data: Observations, standardise: Mapping) -> Intervals:
         counts = np.clip(data.values, 0, _LARGEST_COUNT)
         # A wrong count is anywhere among the logarithms of 1 to about 10,000.
-        chance = np.where(data.values < 0, np.inf, np.log(np.log1p(1 / (counts + 1)) / 10))
-        return Intervals(np.log(counts + 0.5), counts, counts, 1 / (counts + 0.5), chance)
+        outlier_log_density = np.where(
+            data.values < 0, np.inf, np.log(np.log1p(1 / (counts + 1)) / 10)
+        )
+        return Intervals(
+            np.log(counts + 0.5), counts, counts, 1 / (counts + 0.5), outlier_log_density
+        )
 
     def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
-        """By bisection, down to the very count or, of a large one, to four digits."""
+        """They are found by bisection, down to the very count or, of a large one, to four
+        digits."""
         scores, mean, variance = np.broadcast_arrays(scores, mean, sd**2)
         rates = (
             np.exp(np.minimum(mean + side * np.abs(scores) * np.sqrt(variance), 600))
@@ -295,16 +300,16 @@ class Hurdle(Family):
         )
 
     def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
-        chance, centre = self._parts(mean, sd**2)
-        above = ndtr(-scores) / np.maximum(chance, 1e-300)
+        probability, centre = self._parts(mean, sd**2)
+        above = ndtr(-scores) / np.maximum(probability, 1e-300)
         logs = centre - sd * ndtri(np.clip(above, 1e-300, 1))
         return np.where(above < 1, np.exp(np.minimum(logs, 700)), 0.0)
 
     def _edges(self, cells: CensoredData, mean: Array, variance: Array) -> tuple[Array, Array]:
-        chance, centre = self._parts(mean, variance)
+        probability, centre = self._parts(mean, variance)
         some = cells.lower == cells.upper
         amount = np.where(some, (cells.lower - centre) / np.sqrt(variance), -np.inf)
-        above = -ndtri_exp(np.log(np.clip(chance, 1e-300, 1 - 1e-12)) + log_ndtr(-amount))
+        above = -ndtri_exp(np.log(np.clip(probability, 1e-300, 1 - 1e-12)) + log_ndtr(-amount))
         return np.where(some, above, -np.inf), above
 
     def _parts(self, mean: Array, variance: Array) -> tuple[Array, Array]:

@@ -1,8 +1,9 @@
 """A noise level for each subject, drawn towards the population's.
 
-The factor of a subject's noise variance has a law that is estimated on a grid: a log-normal one,
-improved by some steps of EM. The evidence is the subject's leave-one-out errors, each counting for
-the share of its variance that is noise: those shares add up to its residual degrees of freedom.
+The factor of a subject's noise variance has a distribution that is estimated on a grid: a log-
+normal one, improved by some steps of EM. The evidence is the subject's leave-one-out errors, each
+counting for the share of its variance that is noise: those shares add up to its residual degrees of
+freedom.
 """
 
 from __future__ import annotations
@@ -18,23 +19,23 @@ from ..observations import Observations
 from .censoring import CensoredData
 from .ep import ExpectationPropagation, Posterior
 from .family import Family
-from .parameters import toll
+from .parameters import complexity_penalty
 from .tilted import core_variance
 
 _NODES = np.arange(-3, 5.1, 2 / 3)  # in sds of the log level
-_LOGS = np.linspace(-6, 6, 37)  # the grid of log levels on which their law is estimated
+_LOGS = np.linspace(-6, 6, 37)  # the grid of log levels on which their distribution is estimated
 _CENTRES = np.linspace(-3, 1, 25)
 _SPREADS = np.array([0.2, 0.35, 0.5, 0.65, 0.8, 1.0, 1.25, 1.5])  # the first stands for none
 _TAILS = (0.0, 0.03, 0.1, 0.2)
-_EM_STEPS, _EM_TOLL = 40, 2.0
-_LOG_NORMAL = 0.1  # of the law, so that it has tails
+_EM_STEPS, _EM_PENALTY = 40, 2.0
+_LOG_NORMAL = 0.1  # of that distribution, so that it has tails
 _MOST_FREEDOM = 30  # of one subject, in that estimate
 _ANYWHERE = 1 / 3  # the density of a wrong value
 
 
 @dataclass(frozen=True)
 class LeaveOneOutErrors:
-    """Of the observations that are exact enough to show their noise, at a level of 1."""
+    """The errors of the observations that are exact enough to show their noise, at a level of 1."""
 
     data: Observations
     squares: Array  # of their normal scores
@@ -48,7 +49,9 @@ class LeaveOneOutErrors:
         noises, plain = solver.noises(cells), solver.noises(replace(cells, levels=None))
         variances = posterior.variance.clip(0) + noises
         z = np.clip(solver.family.z(cells, posterior.mean, variances), -1e6, 1e6)
-        telling = np.isfinite(cells.upper - cells.lower + cells.chance) & (cells.vagueness < plain)
+        telling = np.isfinite(cells.upper - cells.lower + cells.outlier_log_density) & (
+            cells.observation_variance < plain
+        )
         squares, levels = np.where(telling, z * z, 0), noises / plain
         shares = telling * noises / variances
         return LeaveOneOutErrors(cells.data, squares * levels, shares, np.sqrt(variances / levels))
@@ -77,27 +80,27 @@ class LeaveOneOutErrors:
         return np.add.reduce(weights * np.exp(logs)[:, None]) / np.add.reduce(weights)
 
     def family(self, family: Family) -> Family:
-        """With levels if they clearly gain. Much of a heavy tail may then be gone."""
+        """The family, with levels if they clearly gain. Much of a heavy tail may then be gone."""
         freedom = self.data.totals(self.shares)
         counting = np.minimum(_MOST_FREEDOM / freedom.clip(1), 1)
         priors = np.exp(-(((_LOGS - _CENTRES[:, None]) / _SPREADS[:, None, None]) ** 2) / 2)
         priors /= priors.sum(axis=2, keepdims=True)
-        fee, fits = toll(counting @ freedom), []
+        penalty, fits = complexity_penalty(counting @ freedom), []
         for tail in (family.tail,) if family.pinned else _TAILS:
             heights = counting * self.log_likelihoods(_LOGS, tail, family.wrong)
             likelihoods = np.exp(heights - heights.max(axis=0)) + 1e-100
-            base = heights.max(axis=0).sum() - fee * (tail > 0)
+            base = heights.max(axis=0).sum() - penalty * (tail > 0)
             fit = np.log(priors @ likelihoods).sum(axis=2).round(6)
             weights = priors[1:].reshape(-1, len(_LOGS))[fit[1:].argmax()]
             for _ in range(_EM_STEPS):
                 weights = weights * (likelihoods @ (1 / (weights @ likelihoods))) / len(freedom)
-            free = np.log(weights @ likelihoods).sum() - fee - _EM_TOLL
+            free = np.log(weights @ likelihoods).sum() - penalty - _EM_PENALTY
             fits += [(base + fit[0].max(), tail, None), (base + free, tail, weights)]
-        _, tail, law = max(fits, key=lambda own: round(own[0], 6))
-        if law is None:
+        _, tail, mixture = max(fits, key=lambda own: round(own[0], 6))
+        if mixture is None:
             return family
         return _with_levels(
-            replace(family, tail=tail, widening=family.widening if tail else 1), law
+            replace(family, tail=tail, widening=family.widening if tail else 1), mixture
         )
 
 

@@ -1,4 +1,4 @@
-"""A law's own parameters, from how well each observation is predicted by its subject's others.
+"""A family's own parameters, from how well each observation is predicted by its subject's others.
 
 With the cavities held, the sum of the observations' log likelihoods has the gradient of the whole
 likelihood in the noise, its tail, its change with time and the share of wrong values. So it is
@@ -31,15 +31,15 @@ _FIRST_PROFILE = 3  # times what a tail must gain
 _STEEPEST = 2.0  # a hurdle's slope, for each sd of the noise; a steeper one is a floor
 _MOST_ROWS = 8_000
 # Any addition must gain this much log likelihood, and this much more an observation.
-_CLEARLY, _WORTHWHILE = 5.0, 0.002
+_CLEARLY, _PER_OBSERVATION = 5.0, 0.002
 # Less noise must gain this much an observation. Where it gains next to nothing it would else drift
 # to none, with the curves taking it up and running through every point.
 _SLIGHT = 5e-4
 
 
-def toll(observations: float) -> float:
+def complexity_penalty(observations: float) -> float:
     """The log likelihood by which a richer family is clearly better."""
-    return _CLEARLY + _WORTHWHILE * observations
+    return _CLEARLY + _PER_OBSERVATION * observations
 
 
 def estimate(
@@ -50,8 +50,8 @@ def estimate(
     noise: float,
     by_time: bool = True,
 ) -> tuple[Family, float]:
-    """The law and the noise's variance that best predict, given these cavities."""
-    rows = np.flatnonzero(np.isfinite(cells.chance))[:_MOST_ROWS]  # of a hash sample
+    """The family and the noise's variance that best predict, given these cavities."""
+    rows = np.flatnonzero(np.isfinite(cells.outlier_log_density))[:_MOST_ROWS]  # of a hash sample
     if family.fixed_noise is not None or not len(rows):
         return family, noise
     tails = [0.0, *_TAILS] if not family.pinned else list(_TAILS) if family.tail else [0.0]
@@ -59,12 +59,12 @@ def estimate(
     now, times = core_variance(noise, family.tail), cells.data.times[rows]
     cores = now * WIDE ** (2 * steps / _TO_WIDE)
     total = variance[rows].clip(0) + cores[:, None] * family.noisiness(times)
-    ratios = _over_chance(cells, rows, mean[rows], total)
+    ratios = _likelihood_ratios(cells, rows, mean[rows], total)
 
     places = np.array(family.places) if family.places else np.unique(np.quantile(times, _PLACES))
     nearest = np.searchsorted((places[1:] + places[:-1]) / 2, times)
     stretches = (nearest[:, None] == np.arange(len(places))).astype(float)
-    fee = toll(len(rows))
+    penalty = complexity_penalty(len(rows))
 
     def peaks(tail: float) -> Iterator[tuple[float, float, Family]]:
         mixed = ratios[: len(_STEPS)]
@@ -81,15 +81,17 @@ def estimate(
         ):
             core = now
         found = replace(family, tail=tail, wrong=float(wrong[at, 0]))
-        yield height - fee * (tail > 0), core, found
+        yield height - penalty * (tail > 0), core, found
         if by_time and not family.pinned:
             each = np.array([_peak(cores, own)[:2] for own in by_stretch.T])
             # Half the step, as for the noise itself.
             logs = np.log(family.noisiness(places)) + np.log(each[:, 1] / core) / 2
             factors = tuple(np.clip(logs, -_WIDEST, _WIDEST).tolist())
             found = replace(found, places=tuple(places.tolist()), log_factors=factors)
-            price = fee * (tail > 0) + (_CLEARLY if family.places else _FIRST_PROFILE * fee)
-            yield each[:, 0].sum() - price, core, found
+            required = penalty * (tail > 0) + (
+                _CLEARLY if family.places else _FIRST_PROFILE * penalty
+            )
+            yield each[:, 0].sum() - required, core, found
 
     _, core, family = max(
         (peak for tail in tails for peak in peaks(tail)), key=lambda peak: peak[0]
@@ -102,7 +104,8 @@ def estimate(
 def _with_hurdle(
     family: Hurdle, cells: CensoredData, rows: Array, mean: Array, variance: Array, noise: float
 ) -> Hurdle:
-    """Its probit regression on the curve, whose slope may not be negative."""
+    """The family with its hurdle refitted: a probit regression on the curve, whose slope may not be
+    negative."""
     from scipy.optimize import minimize
 
     lower, upper = cells.lower[rows], cells.upper[rows]
@@ -118,12 +121,14 @@ def _with_hurdle(
     return replace(family, intercept=level - slope * family.usual, slope=slope, noise=noise)
 
 
-def _over_chance(cells: CensoredData, rows: Array, mean: Array, variances: Array) -> Array:
+def _likelihood_ratios(cells: CensoredData, rows: Array, mean: Array, variances: Array) -> Array:
     """Each observation's likelihood at each variance, over that of a wrong value."""
     given = np.broadcast_arrays(cells.lower[rows], cells.upper[rows], mean, variances)
     lower, upper, means, total = (array.ravel() for array in given)
     tilted = of_count(lower, means, total) if cells.counted else of_cell(lower, upper, means, total)
-    return np.exp(np.maximum(tilted.log_z.reshape(variances.shape) - cells.chance[rows], -200))
+    return np.exp(
+        np.maximum(tilted.log_z.reshape(variances.shape) - cells.outlier_log_density[rows], -200)
+    )
 
 
 def with_limits(
@@ -140,8 +145,9 @@ def with_limits(
 
 
 def _peak(variances: Array, heights: Array) -> tuple[float, float, int]:
-    """Between the grid's points by a parabola in the cube root of the precision, in which a
-    Gaussian likelihood is nearly one."""
+    """The greatest height, its variance, and the nearest grid point. It interpolates between the
+    grid's points by a parabola in the cube root of the precision, in which a Gaussian likelihood is
+    nearly one."""
     at = int(np.argmax(heights))
     if at in (0, len(heights) - 1):
         return float(heights[at]), float(variances[at]), at

@@ -1,4 +1,4 @@
-"""The best account of each subject: its noise level, its wrong values and any change."""
+"""The likeliest explanation of each subject: its noise level, its wrong values and any change."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _LEVEL_ROUNDS = 2
 _MOVED = 0.2  # of a log level
 
 
-class Account(NamedTuple):
+class SubjectPosterior(NamedTuple):
     cells: CensoredData  # with the subjects' levels, and without the changes' shifts
     posterior: Posterior
     kept: Array  # (N): the observations that it is from
@@ -27,9 +27,9 @@ class Account(NamedTuple):
     changes: Changes
 
 
-def account_for(
+def subject_posterior(
     cells: CensoredData, solver: ExpectationPropagation, limits: Thresholds = CURRENT
-) -> Account:
+) -> SubjectPosterior:
     family, data = solver.family, cells.data
     if not family.level_spread:
         return _at_their_levels(cells, solver, limits)
@@ -52,9 +52,9 @@ def account_for(
 
 def _at_their_levels(
     cells: CensoredData, solver: ExpectationPropagation, limits: Thresholds
-) -> Account:
+) -> SubjectPosterior:
     found = decontaminate(cells, solver, solver.family.wrong, limits)
     changes = Changes.none(cells.data)
     if solver.family.changes:
         changes = find_changes(cells, found, solver, limits)
-    return Account(cells, found.posterior, found.kept, found.suspect, changes)
+    return SubjectPosterior(cells, found.posterior, found.kept, found.suspect, changes)

@@ -1,7 +1,7 @@
 """One observation against a Gaussian belief about its latent value.
 
 Each function gives log Z, the log likelihood of the observation, with its slope and its bend (less
-the second derivative) in the belief's mean. Those two are all that the solver needs of a law.
+the second derivative) in the belief's mean. Those two are all that the solver needs of a family.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class Tilted(NamedTuple):
 
 
 def core_variance(noise: Any, tail: float) -> Any:
-    """Of the narrow part of a noise with this variance in all."""
+    """The variance of the narrow part of a noise with this variance in all."""
     return noise / (1 + tail * (WIDE**2 - 1))
 
 
@@ -43,8 +43,8 @@ def tilt(
     intercept: float = np.nan,
     slope: float = 0.0,
 ) -> Tilted:
-    """With the belief about the curve's value, to which the noise is added here. The last two are
-    `Family.hurdle`."""
+    """The tilted moments under a belief about the curve's value, to which the noise is added here.
+    The last two are `Family.hurdle`."""
     if not np.isnan(intercept):
         amount = tilt(lower, upper, mean, variance, core, tail, counted)
         return with_hurdle(amount, lower == upper, mean, variance, intercept, slope)
@@ -95,7 +95,8 @@ def of_cell(lower: Array, upper: Array, mean: Array, variance: Array) -> Tilted:
 
 
 def _between(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """For a standard normal. It is mirrored so that the cell is in the upper tail, if in any."""
+    """The tilted moments of a cell, for a standard normal. It is mirrored so that the cell is in
+    the upper tail, if in any."""
     sign = np.where(b < -a, -1.0, 1.0)
     a, b = np.where(sign < 0, -b, a), np.where(sign < 0, -a, b)
     edge, near, far = np.maximum(a, FAR), np.clip(a, -FAR, FAR), np.minimum(b, 2 * FAR)

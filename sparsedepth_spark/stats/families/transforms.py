@@ -142,15 +142,16 @@ class Amount(Link):
         return self._solved(self._log_mean(averaged, 0.0)[0], variance)
 
     def _log_mean(self, mean: Array, variance: Array | float) -> tuple[Array, Array]:
-        """And its derivative in the mean."""
+        """The logarithm of the mean amount, and its derivative in the latent mean."""
         sd = np.sqrt(1 + self.slope**2 * variance)
         score = np.maximum((self.intercept + self.slope * (mean + variance)) / sd, -1e3)
-        chance = log_ndtr(score)
-        hazard = np.exp(-(np.minimum(score, _FAR) ** 2) / 2 - chance) / np.sqrt(2 * np.pi)
-        return mean + variance / 2 + chance, 1 + hazard * self.slope / sd
+        probability = log_ndtr(score)
+        hazard = np.exp(-(np.minimum(score, _FAR) ** 2) / 2 - probability) / np.sqrt(2 * np.pi)
+        return mean + variance / 2 + probability, 1 + hazard * self.slope / sd
 
     def _solved(self, target: Array, variance: Array | float) -> Array:
-        """By Newton's method, which on a concave function closes in from one side."""
+        """The latent mean with this `_log_mean`, by Newton's method, which on a concave function
+        closes in from one side."""
         mean = target - variance / 2
         for _ in range(_NEWTON_STEPS):
             found, slope = self._log_mean(mean, variance)

@@ -20,7 +20,7 @@ def clip(values: Array, bounds: Bounds) -> Array:
 
 
 def reach_of(alpha: float) -> float:
-    """Of 100(1 - α)% limits, in standard deviations."""
+    """The half-width of 100(1 - α)% limits, in standard deviations."""
     return NormalDist().inv_cdf(1 - alpha / 2)
 
 
@@ -45,8 +45,8 @@ class Units:
     # the curves, and so its depth, is kept.
     taper: tuple[float, float] | None = None
     exempt: Array | bool = False  # (n): subjects that were themselves seen beyond it
-    # The bounds are the law's floor and ceiling, which the modelled curve passes through. Its band
-    # is then about the curve itself, and not about what is left of it within the bounds.
+    # The bounds are the family's floor and ceiling, which the modelled curve passes through. Its
+    # band is then about the curve itself, and not about what is left of it within the bounds.
     latent: bool = False
     averaged: bool = False  # see `FpcaModel`
 

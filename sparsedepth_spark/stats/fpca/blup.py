@@ -29,7 +29,7 @@ def predict(data: Observations, fits: Fits, basis: Basis) -> tuple[Array, Array]
 
 
 def draw(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
-    """Coefficients (n, M, R) from each replicate's conditional law, given normals (n, K, R)."""
+    """Coefficients (n, M, R) from each replicate's posterior, given normals (n, K, R)."""
     compiled = kernels.load("subjects")
     if compiled is None:
         return draw_reference(data, fits, basis, normals)
@@ -44,7 +44,7 @@ def predict_reference(data: Observations, fits: Fits, basis: Basis) -> tuple[Arr
     """`predict` as the paper writes it: iterated expectation, and iterated variance."""
     rows, columns = basis.band
     mean, band = np.empty((basis.size, len(data))), np.empty((len(rows), len(data)))
-    for subjects, means, roots in conditional_laws(data, fits, basis):
+    for subjects, means, roots in conditional_distributions(data, fits, basis):
         average = means.mean(axis=1, keepdims=True)
         within = roots @ roots.swapaxes(2, 3)
         between = (means - average) * (means - average).swapaxes(2, 3)
@@ -56,13 +56,13 @@ def predict_reference(data: Observations, fits: Fits, basis: Basis) -> tuple[Arr
 def draw_reference(data: Observations, fits: Fits, basis: Basis, normals: Array) -> Array:
     """`draw` in plain NumPy."""
     draws = np.empty((len(data), basis.size, len(fits)))
-    for subjects, means, roots in conditional_laws(data, fits, basis):
+    for subjects, means, roots in conditional_distributions(data, fits, basis):
         drawn = means + roots @ normals[subjects].swapaxes(1, 2)[..., None]
         draws[subjects] = drawn[..., 0].swapaxes(1, 2)
     return draws
 
 
-def conditional_laws(
+def conditional_distributions(
     data: Observations, fits: Fits, basis: Basis
 ) -> Iterator[tuple[slice, Array, Array]]:
     """By batches: the coefficients' mean (n, R, M, 1) and a root of their covariance."""
@@ -82,10 +82,10 @@ def conditional_laws(
 
 
 def kernel_rows(data: Observations, basis: Basis) -> tuple[Array, ...]:
-    """As the kernels read them. Copies are writable, which spares Numba a second compilation.
+    """The observations as the kernels read them. Copies are writable, which spares Numba a second
+    compilation.
 
-    An observation of weight w is one of weight 1 whose value and splines are √w times as large.
-    """
+    An observation of weight w is one of weight 1 whose value and splines are √w times as large."""
     (first, splines), values = basis.local(data.times), data.values.copy()
     if data.weights is not None:
         roots = np.sqrt(data.weights)

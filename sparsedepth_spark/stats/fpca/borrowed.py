@@ -11,7 +11,8 @@ from ..basis import Basis, ordered_product
 
 
 def packed(shift: Array, before: Array, after: Array, loadings: Array) -> Array:
-    """In single precision, which also rounds away what would split ties between equal subjects."""
+    """A row for each subject, in single precision, which also rounds away what would split ties
+    between equal subjects."""
     left, right = np.triu_indices(shift.shape[1])
     total = np.tensordot(before, loadings.T @ loadings)
     return np.column_stack([shift, after[:, left, right], total]).astype(np.float32)

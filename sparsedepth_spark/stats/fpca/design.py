@@ -70,12 +70,12 @@ class Design:
         if not isinstance(self.transform, Link):
             guess, lower, upper = map(self._adjusting(data), said[:3])
             said = said._replace(guess=guess, lower=lower, upper=upper)
-        elif (moved := self.moves(data)) is not None:
+        elif (moved := self.offsets(data)) is not None:
             shifts = moved[0]
         placed = self._placed(data, said.guess)
         return CensoredData(placed, self.basis, *said[1:], self.family.counted, None, shifts)
 
-    def moves(self, data: Observations) -> tuple[Array, Array] | None:
+    def offsets(self, data: Observations) -> tuple[Array, Array] | None:
         """For each row, the a and s for which its standardised curve is a + s·adjusted."""
         has_terms = self.terms is not None and bool(self.terms.each)
         if not has_terms and data.exposure is data.shared is None:
@@ -91,13 +91,13 @@ class Design:
 
     def unadjusted(self, data: Observations, means: Array) -> tuple[Array, Array | float]:
         """From means of the rows' cells: those on the modelled scale, and the factor of any sd."""
-        moved = None if isinstance(self.transform, Link) else self.moves(data)
+        moved = None if isinstance(self.transform, Link) else self.offsets(data)
         if moved is None:
             return self.centre + self.scale * means, 1.0
         return self.centre + self.scale * (moved[0] + moved[1] * means), moved[1]
 
     def _adjusting(self, data: Observations) -> Callable[[Array], Array]:
-        moved = self.moves(data)
+        moved = self.offsets(data)
         return lambda values: values if moved is None else (values - moved[0]) / moved[1]
 
     def places(self, times: Array) -> Array:
@@ -113,7 +113,7 @@ class Design:
         return replace(data, times=self.places(data.times), values=values)
 
     def under(self, family: Family, noise: float) -> Design:
-        """With the law as it was estimated, whose link may depend on the noise."""
+        """The design with the family as it was estimated, whose link may depend on the noise."""
         return replace(self, family=family, transform=family.link(noise) or self.transform)
 
     def on_grid(self, coefficients: Array) -> Array:
@@ -132,13 +132,13 @@ class Design:
         return found
 
     def for_fit(self, data: Observations, most: int | None = None) -> Observations:
-        """Without the gross subjects, and thinned to `most` observations each."""
+        """The data without the gross subjects, and thinned to `most` observations each."""
         return data.take(~self.gross(data), most)
 
 
 @dataclass(frozen=True)
 class Designer:
-    """Makes the design for any law, value scale, knots and number of splines, from one sample."""
+    """Makes the design for any family, scale, knots and number of splines, from one sample."""
 
     sample: Observations
     grid: Array

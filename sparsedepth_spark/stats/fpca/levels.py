@@ -21,8 +21,9 @@ _NEGLIGIBLE = 0.002  # of the variance of one observation
 _MOST_DRAWN = 0.9  # the greatest share of a subject's variance that its own estimate takes up
 
 
-def evened(data: Observations, design: Design, fit: Fits) -> Observations:
-    """With the column `level`: δ, and the variance that is left of c given the observations."""
+def with_effect_uncertainty(data: Observations, design: Design, fit: Fits) -> Observations:
+    """The data with the column `level`: δ, and the variance that is left of c given the
+    observations."""
     data = data if data.level is None else replace(data, level=None)
     if design.terms is None:
         return data
@@ -46,9 +47,9 @@ def evened(data: Observations, design: Design, fit: Fits) -> Observations:
 
 def _of_level(seen: PseudoObservations) -> tuple[Array, Array]:
     """1'V⁻¹r and 1'V⁻¹1. The score is linear in a shift, so two solves give both."""
-    moved, cells = seen.design.moves(seen.data), seen.cells
+    moved, cells = seen.design.offsets(seen.data), seen.cells
     assert moved is not None
-    first = seen.solver.solve(cells, np.isfinite(cells.chance))
+    first = seen.solver.solve(cells, np.isfinite(cells.outlier_log_density))
     second = seen.solver.given(cells.shifted(1 / moved[1]), *first[:2])
     at_zero, at_one = (
         seen.data.totals(

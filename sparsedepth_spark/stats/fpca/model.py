@@ -21,7 +21,7 @@ from .bands import Bounds, Units, clip, reach_of
 from .blup import predict
 from .components import Components
 from .design import Design
-from .levels import evened
+from .levels import with_effect_uncertainty
 from .on_grid import OnGrid
 from .pseudo_observations import PseudoObservations
 from .scores import used_loadings
@@ -65,9 +65,10 @@ class FpcaModel:
         return self.fits[1:] if len(self.fits) > 1 else self.fits
 
     def read(self, data: Observations) -> PseudoObservations:
-        """Under the whole sample's fit, once for all the replicates."""
+        """The observations as pseudo-observations, solved under the whole sample's fit, once for
+        all the replicates."""
         fit = self.fits[:1]
-        return PseudoObservations(evened(data, self.design, fit), self.design, fit)
+        return PseudoObservations(with_effect_uncertainty(data, self.design, fit), self.design, fit)
 
     def predict(self, working: Observations) -> tuple[Array, Array]:
         """From working observations: each subject's coefficients, and their covariance's band."""
@@ -142,14 +143,14 @@ class FpcaModel:
             estimate, sd = self.with_sd(coefficients, band)
             return estimate, sd
         estimate, sd = replace(self.on_grid, latent=True)(2, coefficients, band).swapaxes(0, 1)
-        shifts, spreads = self._moves_on_grid(described, coefficients.shape[1])
+        shifts, spreads = self._offsets_on_grid(described, coefficients.shape[1])
         level = described.get("level", np.zeros((2, 1)))
         doubt = self._doubt(level.T, sd, self.on_grid.splines[:, None])
         return self._moved(estimate, sd, shifts + level[0], spreads, doubt)
 
     def moved_on_grid(self, curves: Array, described: Mapping[str, Array]) -> Array:
         """Adjusted curves (G, k), as they would be for the covariates of one subject."""
-        return self._moved(curves, 0 * curves, *self._moves_on_grid(described, 1))[0]
+        return self._moved(curves, 0 * curves, *self._offsets_on_grid(described, 1))[0]
 
     def with_detail(self, curves: Array) -> Array:
         """Adjusted curves (G, k), for average covariates on an average day."""
@@ -159,10 +160,10 @@ class FpcaModel:
         return replace(self, design=replace(self.design, terms=terms)).moved_on_grid(curves, {})
 
     def typical(self, curves: Array) -> Array:
-        """The same, in the data's units."""
+        """`with_detail`, in the data's units."""
         return self.units.restore(self.with_detail(curves))
 
-    def _moves_on_grid(self, described: Mapping[str, Array], size: int) -> tuple[Array, Array]:
+    def _offsets_on_grid(self, described: Mapping[str, Array], size: int) -> tuple[Array, Array]:
         if (terms := self.design.terms) is None:
             return np.zeros(1), np.ones(1)
         given = described["covariates"].transpose(2, 0, 1) if "covariates" in described else None
@@ -216,7 +217,7 @@ class FpcaModel:
             design.scale * np.sqrt(variance),
             self.replicates.noise_variances.mean() * levels,
         )
-        if (moved := design.moves(wanted)) is not None:
+        if (moved := design.offsets(wanted)) is not None:
             doubt = self._doubt(wanted.level, sd, splines)
             mean, sd = self._moved(mean, sd, *moved, doubt)
             variance, noise = (sd / design.scale) ** 2, noise * moved[1] ** 2
@@ -235,7 +236,7 @@ class FpcaModel:
 
 
 def units_of(design: Design, bounds: Bounds) -> Units:
-    """Within the user's bounds, and the law's."""
+    """The way back to the data's units, within the user's bounds, and the family's."""
     own = design.family.bounds
     lower, upper = (
         tighter((end for end in ends if end is not None), default=None)
@@ -246,7 +247,7 @@ def units_of(design: Design, bounds: Bounds) -> Units:
 
 
 def limit_scores(design: Design) -> Array:
-    """Of an observation's lower 95% limit, its median and its upper limit."""
+    """The normal scores of an observation's lower 95% limit, its median and its upper limit."""
     return reach_of(0.05) * design.family.widening * np.arange(-1, 2)
 
 
@@ -259,8 +260,8 @@ def quantiles(
     noise: float | Array,
     times: Array,
 ) -> Array:
-    """Of new observations, at normal scores (levels, 1). The mean is on the modelled scale, and the
-    variances on the standardised one."""
+    """The quantiles of new observations, at normal scores (levels, 1). The mean is on the modelled
+    scale, and the variances on the standardised one."""
     family = design.family
     sd = np.sqrt(variance + noise * family.noisiness(design.places(times)))
     return clip(family.quantiles(scores, mean, design.scale * sd, units.restore), units.bounds)

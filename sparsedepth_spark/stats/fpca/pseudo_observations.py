@@ -1,4 +1,4 @@
-"""Subjects' observations, read under one fit and its law."""
+"""Subjects' observations, read under one fit and its family."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from .. import Array
 from ..families.censoring import CensoredData
 from ..families.ep import ExpectationPropagation
-from ..families.posterior import Account, account_for
+from ..families.posterior import SubjectPosterior, subject_posterior
 from ..fits import Fits
 from ..observations import Observations
 from .design import Design
@@ -37,29 +37,29 @@ class PseudoObservations:
         return ExpectationPropagation(self.fit, self.design.family, self.design.is_rough)
 
     @cached_property
-    def account(self) -> Account:
-        return account_for(self.cells, self.solver, self.design.thresholds)
+    def solved(self) -> SubjectPosterior:
+        return subject_posterior(self.cells, self.solver, self.design.thresholds)
 
     @property
     def levels(self) -> Array:
         """The factor of each subject's noise variance."""
-        levels = self.account.cells.levels if self.design.family.level_spread else None
+        levels = self.solved.cells.levels if self.design.family.level_spread else None
         return np.ones(len(self.data)) if levels is None else levels
 
     @cached_property
     def z(self) -> Array:
-        """Of each value, given its subject's others. One that its family cannot give is as far out
-        as can be."""
-        cells, posterior = self.account[:2]
+        """The normal score of each value, given its subject's others. One that its family cannot
+        give is as far out as can be."""
+        cells, posterior = self.solved[:2]
         variance = posterior.variance + self.solver.noises(cells)
         z = self.design.family.z(cells, posterior.mean, variance)
-        impossible = np.isinf(cells.chance)
+        impossible = np.isinf(cells.outlier_log_density)
         z[impossible] = np.copysign(1e3, z[impossible])
         return np.clip(z, -1e100, 1e100)
 
     @cached_property
     def marginal_z(self) -> Array:
-        """Of each value among all subjects with its covariates, at its time."""
+        """The normal score of each value among all subjects with its covariates, at its time."""
         cells, loadings = self.cells, used_loadings(self.fit)
         first, splines = cells.splines
         rows = np.column_stack([loadings, self.fit.means[0]])
@@ -81,10 +81,10 @@ class PseudoObservations:
         the real ones do. Wrong values are not among them."""
         if self._are_gaussian:
             return self.cells.data
-        working = as_gaussian(self.account, self.solver)
+        working = as_gaussian(self.solved, self.solver)
         if not self.design.family.changes:
             return working
-        return replace(working, steps=steps_of(self.account, self.solver, self.design.thresholds))
+        return replace(working, steps=steps_of(self.solved, self.solver, self.design.thresholds))
 
     @property
     def expected(self) -> tuple[Array, Array]:
@@ -92,12 +92,12 @@ class PseudoObservations:
         if self._are_gaussian:
             errors, variances = left_out(self.working, self.fit, self.design.basis)[:2]
             return self.working.values - errors, variances - self.fit.noise_variances[0]
-        return self.account.posterior.mean, self.account.posterior.variance
+        return self.solved.posterior.mean, self.solved.posterior.variance
 
 
-def as_gaussian(account: Account, solver: ExpectationPropagation) -> Observations:
-    """Of the smooth curves: any change is taken off."""
-    cells, posterior, kept, _, changes = account
+def as_gaussian(solved: SubjectPosterior, solver: ExpectationPropagation) -> Observations:
+    """Weighted Gaussian observations of the smooth curves: any change is taken off."""
+    cells, posterior, kept, _, changes = solved
     data = cells.data
     if any(solver.family.shape) or solver.family.level_spread or not cells.exact:
         values = posterior.natural_mean / np.where(kept, posterior.precision, 1)

@@ -25,8 +25,9 @@ class Residuals(NamedTuple):
 
 
 def left_out(data: Observations, fit: Fits, basis: Basis) -> Residuals:
-    """Of standardised data. Leaving an observation out divides both its residual and σ² by one less
-    its leverage. Those of weighted observations are multiplied by the roots of the weights."""
+    """The leave-one-out residuals of standardised data. Leaving an observation out divides both its
+    residual and σ² by one less its leverage. Those of weighted observations are multiplied by the
+    roots of the weights."""
     columns = np.column_stack([fit.loadings[0][:, : max(fit.components[0], 1)], fit.means[0]])
     noise = float(fit.noise_variances[0])
     if (compiled := kernels.load("subjects")) is None:

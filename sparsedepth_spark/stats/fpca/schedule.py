@@ -22,7 +22,8 @@ class Warp:
 
     @staticmethod
     def of(sample: Observations) -> Warp:
-        """From times in [0, 1]. It is smooth, as a corner in it would be one in every curve."""
+        """The map for a sample, made from times in [0, 1]. It is smooth, as a corner in it would be
+        one in every curve."""
         from scipy.interpolate import PchipInterpolator  # slow to import, and needed only here
 
         times = np.union1d(sample.quantiles(sample.times, np.arange(1, 16) / 16), [0, 1])

@@ -1,4 +1,4 @@
-"""The conditional law of each subject's scores ξ under one fit, where a priori ξ ~ N(0, I)."""
+"""The posterior of each subject's scores ξ under one fit, where a priori ξ ~ N(0, I)."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,8 +15,8 @@ _BATCH_NUMBERS = 300_000
 
 
 class Conditional(NamedTuple):
-    """With B the splines at a subject's times, L the loadings, and r its residuals from the mean.
-    Products are weighted by the precisions of the observations."""
+    """The scores' distribution, with B the splines at a subject's times, L the loadings, and r its
+    residuals from the mean. Products are weighted by the precisions of the observations."""
 
     mean: Array  # (n, K)
     covariance: Array  # (n, K, K)
@@ -48,7 +48,7 @@ def used_loadings(fit: Fits) -> Array:
 def conditionals(
     data: Observations, fit: Fits, basis: Basis
 ) -> Iterator[tuple[slice, Conditional]]:
-    """By batches of subjects, of standardised Gaussian observations."""
+    """The scores' distribution given standardised Gaussian observations, by batches of subjects."""
     loadings = used_loadings(fit)
     size, rank = loadings.shape
     columns = np.block([[loadings, -fit.means.T], [np.zeros((1, rank)), np.ones((1, 1))]])

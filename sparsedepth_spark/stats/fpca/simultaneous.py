@@ -19,7 +19,7 @@ _STEPS = 4  # a knot interval
 
 
 def simultaneous_reach(band: Array, basis: Basis, alpha: float = 0.05) -> Array:
-    """Of 100(1 - α)% bands, (n)."""
+    """The half-width, in sds, of 100(1 - α)% bands, (n)."""
     squares, products = _weights(basis)
     sd = np.sqrt(np.maximum(squares @ band, 1e-300))
     length = np.arccos(np.clip(products @ band / sd[:-1] / sd[1:], -1, 1)).sum(axis=0)
@@ -34,7 +34,8 @@ def simultaneous_reach(band: Array, basis: Basis, alpha: float = 0.05) -> Array:
 
 @cache
 def _weights(basis: Basis) -> tuple[Array, Array]:
-    """From the band to the variance at each step, and to the covariance of each with the next."""
+    """The weights that lead from the band to the variance at each step, and to the covariance of
+    each with the next."""
     splines = basis.matrix(np.linspace(0, 1, _STEPS * (basis.size - ORDER + 1) + 1))
     squares = basis.band_weights(splines)
     return squares, (

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import Array
 from ..basis import ORDER, Basis
-from ..families.contamination import nobodys_values
+from ..families.contamination import implausible_for_any_subject
 from ..families.ep import ExpectationPropagation
-from ..families.posterior import Account
+from ..families.posterior import SubjectPosterior
 from ..thresholds import Thresholds
 
 _FAR = 1e6  # a time before, or after, all others
@@ -19,33 +19,37 @@ _WRONG = 4.5  # the z at which a value with Gaussian noise is left out
 _REACH = 1.645  # the band's sds that cover what the curve leaves of the step
 
 
-def ends_in_doubt(account: Account, solver: ExpectationPropagation) -> Array:
+def ends_in_doubt(solved: SubjectPosterior, solver: ExpectationPropagation) -> Array:
     """The subjects whose last visit is left out, or is suspect and only a heavy tail keeps it."""
-    cells, posterior, kept, suspect, changes = account
+    cells, posterior, kept, suspect, changes = solved
     found = (cells.data.counts > 1) & (changes.size == 0)
     found[found] = suspect[cells.data.offsets[1:][found] - 1]
     if found.any():
         last = cells.data.offsets[1:][found] - 1
-        variance = posterior.variance[last] + solver.noises(cells)[last] + cells.vagueness[last]
+        variance = (
+            posterior.variance[last] + solver.noises(cells)[last] + cells.observation_variance[last]
+        )
         is_far = (cells.data.values[last] - posterior.mean[last]) ** 2 > _WRONG**2 * variance
         found[found] = (is_far & (solver.family.tail > 0) | ~kept[last]) & np.isfinite(
-            cells.chance[last]
+            cells.outlier_log_density[last]
         )
     return found
 
 
-def steps_of(account: Account, solver: ExpectationPropagation, limits: Thresholds) -> Array | None:
+def steps_of(
+    solved: SubjectPosterior, solver: ExpectationPropagation, limits: Thresholds
+) -> Array | None:
     """A row a subject: the times of the visit before its run, of the run's first and last, and of
     the visit after; then the step's size, its sd and its probability. Zeros where there is none."""
-    cells, posterior, kept, _, changes = account
+    cells, posterior, kept, _, changes = solved
     data, (run, size, sd) = cells.data, (column.copy() for column in changes)
-    chance, last = 1.0 * (size != 0), data.offsets[1:] - 1
-    if len(open_ := np.flatnonzero(ends_in_doubt(account, solver))):
+    probability, last = 1.0 * (size != 0), data.offsets[1:] - 1
+    if len(open_ := np.flatnonzero(ends_in_doubt(solved, solver))):
         part = cells.take(open_)
-        nobodys = nobodys_values(part, solver, solver.family.wrong, limits)
-        open_ = open_[~nobodys[part.data.offsets[1:] - 1]]
+        implausible = implausible_for_any_subject(part, solver, solver.family.wrong, limits)
+        open_ = open_[~implausible[part.data.offsets[1:] - 1]]
         rows = last[open_]
-        run[rows], chance[open_] = True, 0.5
+        run[rows], probability[open_] = True, 0.5
         left = 1 - kept[rows] * posterior.leverage[rows]
         size[open_] = (data.values[rows] - posterior.mean[rows]) * left
     if not len(starts := data.first_of(run)):
@@ -55,7 +59,7 @@ def steps_of(account: Account, solver: ExpectationPropagation, limits: Threshold
     before = np.where(starts > data.offsets[subjects], data.times[starts - 1], -_FAR)
     after = np.where(ends < last[subjects], data.times.take(ends + 1, mode="clip"), _FAR)
     when = before, data.times[starts], data.times[ends], after
-    steps[subjects] = np.column_stack([*when, size[subjects], sd[subjects], chance[subjects]])
+    steps[subjects] = np.column_stack([*when, size[subjects], sd[subjects], probability[subjects]])
     return steps
 
 
@@ -64,7 +68,7 @@ def applied(
 ) -> None:
     """Add them to the subjects' coefficients (M, n) and bands."""
     subjects = np.flatnonzero(steps[:, -1])
-    before, first, last, after, size, sd, chance = steps[subjects].T
+    before, first, last, after, size, sd, probability = steps[subjects].T
     spacing = 1 / (basis.size - ORDER + 1)
     middles = (np.arange(basis.size)[:, None] - 1) * spacing
     rise = np.clip((middles - before) / np.maximum(first - before, 1e-12), 0, 1)
@@ -73,6 +77,6 @@ def applied(
     touched = np.maximum(shape, (middles > first - 2 * spacing) & (middles < last + 2 * spacing))
     felt = np.where(middles > before, basis.matrix(before.clip(0, 1)).T, 1)
     shape *= (before == -_FAR) | (felt <= limits.felt_before)
-    doubt = np.abs(size) * (touched - chance * shape) / _REACH + sd * shape
-    coefficients[:, subjects] += chance * size * shape
+    doubt = np.abs(size) * (touched - probability * shape) / _REACH + sd * shape
+    coefficients[:, subjects] += probability * size * shape
     band[:, subjects] += doubt[basis.band[0]] * doubt[basis.band[1]]

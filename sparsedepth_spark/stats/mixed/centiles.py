@@ -11,7 +11,7 @@ from .. import Array
 from ..fits import Fits
 from ..fpca.bands import Bounds
 from ..fpca.design import Design
-from ..fpca.levels import evened
+from ..fpca.levels import with_effect_uncertainty
 from ..fpca.model import quantiles, units_of
 from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
@@ -40,7 +40,7 @@ def shape_of(counts: Array) -> Array:
 
 
 def shape_from(found: Array, subjects: float) -> Array:
-    """Drawn towards the model's own."""
+    """The sample's quantiles, drawn towards the model's own."""
     return SCORES + (found - SCORES) * subjects / (subjects + _PRIOR_SUBJECTS)
 
 
@@ -52,7 +52,8 @@ class Centiles:
     shape: Array | None = None  # see `shape_of`; or a row of that for each stretch of time
 
     def _mapped(self, values: Array, times: Array, inverse: bool = False) -> Array:
-        """From normal scores to the model's z, or back. The times are those of the last axis."""
+        """Maps from normal scores to the model's z, or back. The times are those of the last
+        axis."""
         shapes = np.atleast_2d(SCORES if self.shape is None else self.shape)
         places = (self.design.unit(times) * len(shapes) - 0.5).clip(0, len(shapes) - 1)
         values, found = np.broadcast_to(values, (*values.shape[:-1], len(times))), 0.0
@@ -65,9 +66,9 @@ class Centiles:
         return np.asarray(found)
 
     def of(self, data: Observations) -> Array:
-        """From 0 to 100."""
+        """The centile of each observation, from 0 to 100."""
         z = PseudoObservations(
-            evened(data, self.design, self.fit), self.design, self.fit
+            with_effect_uncertainty(data, self.design, self.fit), self.design, self.fit
         ).marginal_z
         return 100 * ndtr(self._mapped(z, data.times, inverse=True))
 
@@ -75,7 +76,7 @@ class Centiles:
         """(levels, rows), in the data's units, at these normal scores."""
         design, units = self.design, units_of(self.design, self.bounds)
         splines = design.basis.matrix(design.places(wanted.times))
-        shifts, spreads = design.moves(wanted) or (0.0, 1.0)
+        shifts, spreads = design.offsets(wanted) or (0.0, 1.0)
         mean = design.centre + design.scale * (shifts + spreads * (splines @ self.fit.means[0]))
         variance = np.sum((splines @ self.fit.loadings[0]) ** 2, axis=1) * spreads**2
         if design.terms is not None:

@@ -42,13 +42,13 @@ class Covariate:
 
     @staticmethod
     def of_categories(name: str, texts: Mapping[float, str]) -> Covariate:
-        """From the categories' texts, by their hashes."""
+        """A covariate from the categories' texts, by their hashes."""
         hashes = sorted(texts)
         return Covariate(name, np.array(hashes), tuple(texts[own] for own in hashes))
 
     @staticmethod
     def of_numbers(name: str, sample: Array, ends: tuple[float, float]) -> Covariate:
-        """From a sample's values, and the least and greatest of all."""
+        """A covariate from a sample's values, and the least and greatest of all."""
         numbers = np.r_[sample, ends]
         numbers = numbers[np.isfinite(numbers)]
         if len(np.unique(numbers)) < 2:

@@ -38,8 +38,8 @@ class Dense:
 
     @staticmethod
     def of(covariate: Covariate, sets: Sequence[tuple[Array, int]]) -> Dense:
-        """From sets of effects, each with its number of shapes. A set's level and its change with
-        time have a variance each."""
+        """The columns made from sets of effects, each with its number of shapes. A set's level and
+        its change with time have a variance each."""
         each = [(own, q, 2 * k + (q > 0)) for k, (own, n) in enumerate(sets) for q in range(n)]
         sizes = [own.shape[1] for own, _, _ in each]
         shapes, priors = (np.repeat([own[k] for own in each], sizes) for k in (1, 2))
@@ -52,7 +52,8 @@ class Dense:
         return Dense(self.covariate, self.basis[:, kept], self.shapes[kept], priors)
 
     def held(self) -> Dense:
-        """With a number's effects held level beyond its outer knots, where there are few data."""
+        """The columns with a number's effects held level beyond its outer knots, where there are
+        few data."""
         rows, last = np.arange(self.covariate.size), len(self.covariate.knots) - 1
         if self.covariate.levels is None and last > 2:
             outer = 2 if last > 12 else 1
@@ -104,7 +105,8 @@ class Columns:
         return Columns(tuple(dense), tuple(own for own in self.wide if own.role in roles))
 
     def with_days(self, times: Array | None, grid: Array, zone: str | None = None) -> Columns:
-        """From the distinct times, or from the calendar if those are None."""
+        """The columns with one for each day, taken from the distinct times, or from the calendar if
+        those are None."""
         first, last = np.floor(clock.local(grid[[0, -1]], zone) + 1e-9)
         if not _FEWEST_DAYS <= (last - first + 1 if times is None else len(times)) <= _MOST_DAYS:
             return self

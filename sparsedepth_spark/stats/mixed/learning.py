@@ -15,7 +15,7 @@ from ..estimation.ep_em import FIRST_PENALTY, STRAIGHT, EpEmState
 from ..families.family import RARELY
 from ..fits import Fits
 from ..fpca.design import Design, most_fitted
-from ..fpca.levels import evened
+from ..fpca.levels import with_effect_uncertainty
 from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
 from .coding import DAY, SUBJECT
@@ -34,7 +34,7 @@ _FEWEST_A_DAY = 4  # rows, on average
 # A fit has converged if its next step, in squared standard errors, would be under the sum of these:
 # for each dense parameter, and for each score that the data show.
 _SETTLED = 0.1, 1e-4
-_BY_CHANCE = 10.0  # squared standard errors
+_WITHIN_NOISE = 10.0  # squared standard errors
 _SLACK = 0.1  # of a step of the terms, for each of their degrees of freedom, is not counted
 
 Over = Callable[[Callable[[Observations], NamedSums], bool], NamedSums]
@@ -60,7 +60,11 @@ class Round:
         mean, spread = self._regressions
         each = (
             self._sums(
-                PseudoObservations(evened(own, design, self.fit), design, self.fit), mean, spread
+                PseudoObservations(
+                    with_effect_uncertainty(own, design, self.fit), design, self.fit
+                ),
+                mean,
+                spread,
             )
             for own in self._chunks(data)
         )
@@ -125,7 +129,8 @@ class Learner:
         return self.started(design, sample)[0]
 
     def started(self, design: Design, sample: Observations) -> tuple[Design, Fits | None]:
-        """With terms that are fitted to this sample, in turn with the covariance, which follows."""
+        """The design with terms that are fitted to this sample, in turn with the covariance, which
+        follows."""
         design, data = replace(design, terms=None), design.for_fit(sample)
         wide = (c for c in self.columns.wide if c.role != DAY or _are_shared(c.values(data)))
         columns = replace(self.columns, wide=tuple(wide))
@@ -137,7 +142,7 @@ class Learner:
         straightening = 1 + STRAIGHT * design.basis.unseen(cells.data.times)
         before = np.inf
         for number in range(_ROUGH_ROUNDS if self.is_rough else _ROUNDS):
-            cells = design.cells(evened(some, design, state.fit))
+            cells = design.cells(with_effect_uncertainty(some, design, state.fit))
             state = state.after(cells, FIRST_PENALTY, 2)
             current = replace(design, family=state.family, is_rough=state.family.automatic)
             own = Round(current, state.fit, columns, straightening, number > 1)
@@ -188,7 +193,7 @@ class Learner:
                 found, more = newton.step()
                 # A rate that is off looks like variance, so the mean goes first. Rare events say so
                 # little of the covariance that a step within chance would only make it noisy.
-                if newton.is_linked and (step.size > 10 + 2 * step.freedom or more < _BY_CHANCE):
+                if newton.is_linked and (step.size > 10 + 2 * step.freedom or more < _WITHIN_NOISE):
                     found *= 0
                 size, dense = size + more * _scores_a_value(sums["mean"]), dense + len(found)
                 fits = moved(fits[:1], found[None], design.family)
@@ -198,7 +203,7 @@ class Learner:
             # Steps shrink by about the same factor each time.
             share = sums["mean"]["subjects"] / total
             coming, before = size * np.clip(size / before, _FASTEST, 1), size / share + 1e-9
-            limit = np.dot(_SETTLED, [dense, sums["mean"]["learnt"]])
+            limit = np.dot(_SETTLED, [dense, sums["mean"]["effective_parameters"]])
             if converged := sums.get("is_whole", True) and coming < limit:
                 break
         if penalty is not None and replicates:
@@ -221,7 +226,7 @@ class Learner:
 
 
 def read_as(design: Design, in_sample: bool) -> Design:
-    """For subjects that were in its fit, or for any; see `fpca/levels.py`."""
+    """The design for subjects that were in its fit, or for any; see `fpca/levels.py`."""
     terms = design.terms and replace(design.terms, in_sample=in_sample)
     return replace(design, terms=terms)
 
@@ -229,7 +234,7 @@ def read_as(design: Design, in_sample: bool) -> Design:
 def _scores_a_value(sums: NamedSums) -> float:
     """The factor that puts a step of what every visit shows, such as the noise, on the scale of a
     step of the scores. Only exact values count: the others may show next to nothing."""
-    return sums["learnt"] / max(sums["learnt"], sums["exact"], 1e-300)
+    return sums["effective_parameters"] / max(sums["effective_parameters"], sums["exact"], 1e-300)
 
 
 def _are_shared(days: Array) -> bool:

@@ -30,7 +30,8 @@ _NUDGE = 1e-4
 
 
 def gradient_sums(rows: SiteResiduals, inside: Array, total: int) -> NamedSums:
-    """Of the subjects that are `inside`, among `total` in the whole table."""
+    """The gradients and curvature of the subjects that are `inside`, among `total` in the whole
+    table."""
     data, family, phi = rows.seen.data, rows.seen.design.family, rows.phi
     size, owners = rows.splines.shape[1], data.owners
     solved = rows.precision.times(np.c_[rows.values, phi])
@@ -73,13 +74,14 @@ def _average_information(
 
 
 def _learns_noise(family: Family) -> bool:
-    """Not where it is fixed, nor where each subject's level, or a hurdle, is relative to it."""
+    """Is σ² estimated here? It is not if it is fixed, or if noise levels or a hurdle are relative
+    to it."""
     return family.fixed_noise is None and not family.level_spread and np.isnan(family.hurdle[0])
 
 
 def _of_noise(rows: SiteResiduals) -> Array:
     """Each observation's gradient in log σ², which is that of its likelihood given its cavity."""
-    solver, kept = rows.seen.solver, rows.seen.account.kept
+    solver, kept = rows.seen.solver, rows.seen.solved.kept
     if not _learns_noise(solver.family):
         return np.zeros(len(kept))
     noisier = replace(solver.fit, noise_variances=solver.fit.noise_variances * np.exp(_NUDGE))
@@ -100,7 +102,7 @@ class Newton:
     def of(
         sums: NamedSums, fit: Fits, design: Design, of_mean: Array, of_loadings: Array
     ) -> Newton:
-        """With the penalties of the mean and of each column of the loadings."""
+        """The equations, with the penalties of the mean and of each column of the loadings."""
         basis, loadings, curvature = design.basis, used_loadings(fit), sums["outer"]
         if "average" in sums:
             average = sums["average"] * sums["inside"] / sums["sampled"]
@@ -117,8 +119,8 @@ class Newton:
         )
 
     def step(self) -> tuple[Array, float]:
-        """And its size, in squared standard errors. μ's own step is the regression's, so this moves
-        μ only by as much as the new covariance calls for."""
+        """The Newton step, and its size in squared standard errors. μ's own step is the
+        regression's, so this moves μ only by as much as the new covariance calls for."""
         size, gradient = self.basis.size, self.gradients.sum(axis=0) + self.pull
         step = self._trusted(np.linalg.solve(self.curvature, gradient))
         step[:size] = -np.linalg.solve(
@@ -127,7 +129,8 @@ class Newton:
         return step, float(step @ self.curvature @ step)
 
     def replicates(self, count: int) -> Array:
-        """Their steps (count, P), in opposite pairs, so that even a few average to the fit.
+        """The steps (count, P) of bootstrap replicates, in opposite pairs, so that even a few
+        average to the fit.
 
         Under a link they move μ alone. It trades off against the variance, and a mixture of fits
         along that ridge would have a higher rate than any one of them."""

@@ -81,7 +81,8 @@ def solve(
 
 
 def _inverse(matrix: Array) -> Array:
-    """Scaled first, since the priors' precisions span fifteen orders of magnitude."""
+    """The inverse. The matrix is scaled first, since the priors' precisions span fifteen orders of
+    magnitude."""
     scales = np.abs(np.diag(matrix)) ** -0.5
     both = np.outer(scales, scales)
     return np.linalg.inv(matrix * both + 1e-12 * np.eye(len(matrix))) * both

@@ -50,7 +50,8 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Regression:
-    """Of the mean. Its first columns are μ's, and then any classes', which are not kept."""
+    """The regression of the mean. Its first columns are μ's, and then any classes', which are not
+    kept."""
 
     columns: Columns
     terms: Terms
@@ -71,10 +72,10 @@ class Regression:
         found = self._sums(
             rows, leading, rows.raw * factors, rows.precision, factors / rows.spreads
         )
-        leverage = rows.seen.account.posterior.leverage
+        leverage = rows.seen.solved.posterior.leverage
         own = rows.precision.diagonal * (1 - leverage)
         level = rows.precision.times(np.ones((len(own), 1))).sum()
-        found += NamedSums(subjects=len(data), rows=len(own), learnt=leverage.sum())
+        found += NamedSums(subjects=len(data), rows=len(own), effective_parameters=leverage.sum())
         cells = rows.seen.cells
         exact = 0 if cells.counted else np.count_nonzero(cells.lower == cells.upper)
         return found + NamedSums(level=level, visit=own.sum(), exact=exact)
@@ -100,7 +101,8 @@ class Regression:
         return sums
 
     def step(self, sums: NamedSums) -> Step:
-        """Its size includes what the wide covariates whose turn it was not would have gained."""
+        """The best step. Its size includes what the wide covariates that must wait their turn would
+        have gained."""
         dense = self._equations(sums, len(self._priors))
         change = (found := dense.solved()).coefficients - dense.now
         plain = self._stepped(found, float(change @ dense.information @ change), dense.information)
@@ -140,7 +142,7 @@ class Regression:
     def _wide_term(
         self, term: Term, after: Array, found: Solution, evidence: float, sums: NamedSums
     ) -> Term | None:
-        """None if the data do not call for it."""
+        """The new term; none if the data do not call for it."""
         role = term.covariate.role
         if self.terms.of(term.covariate) is None:
             share = found.usual_prior * sums["visit"] / sums["rows"] if role == DAY else 1
@@ -195,7 +197,7 @@ class Regression:
 
     @cached_property
     def _differences(self) -> Array:
-        """From μ's coefficients to its level, its slope and its bends."""
+        """The map from μ's coefficients to its level, its slope and its bends."""
         size = len(self.mean)
         line = np.linspace(-1, 1, size)
         bends = np.diff(np.eye(size), 2, axis=0) * np.sqrt(self.straightening)[:, None]
@@ -235,13 +237,14 @@ class Regression:
 
 
 class SpreadRegression(Regression):
-    """Of log s: a Gamma regression of the squared distances from the mean curve, in which each
-    subject counts once. A level and a line in time are fitted too, and left to the covariance."""
+    """The regression of log s: a Gamma regression of the squared distances from the mean curve, in
+    which each subject counts once. A level and a line in time are fitted too, and left to the
+    covariance."""
 
     table = "log_sd"
 
     def sums(self, rows: SiteResiduals, weights: Array) -> NamedSums:
-        data, kept = rows.seen.data, rows.seen.account.kept
+        data, kept = rows.seen.data, rows.seen.solved.kept
         shares = kept * (weights / data.totals(kept).clip(1))[data.owners]
         values = (np.minimum(rows.seen.marginal_z**2, _FURTHEST) - 1) / 2
         leading = rows.splines @ self.terms.shapes[:, :2]

@@ -78,7 +78,7 @@ def scaled(matrix: csr_matrix, by_row: Array) -> csr_matrix:
 
 @dataclass(frozen=True)
 class SiteResiduals:
-    """On the adjusted scale. Every subject has a row."""
+    """The residuals of the sites, on the adjusted scale. Every subject has a row."""
 
     seen: PseudoObservations
 
@@ -99,27 +99,27 @@ class SiteResiduals:
 
     @cached_property
     def cells(self) -> CensoredData:
-        """With any changes' shifts."""
-        cells, changes = self.seen.account.cells, self.seen.account.changes
+        """The observations, with any changes' shifts."""
+        cells, changes = self.seen.solved.cells, self.seen.solved.changes
         return cells.shifted(changes.shifts(cells.data)) if changes.size.any() else cells
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self.seen.solver.polished(self.cells, self.seen.account.posterior)
+        return self.seen.solver.polished(self.cells, self.seen.solved.posterior)
 
     @cached_property
     def _sites(self) -> tuple[Array, Array]:
         """Wrong values and changes keep a little weight. What everyone shares on one day looks like
         those until it is learned, and then outvotes the prior."""
-        (cells, _, kept, _, changes), posterior = self.seen.account, self.posterior
+        (cells, _, kept, _, changes), posterior = self.seen.solved, self.posterior
         precision = posterior.precision.copy()
         values = posterior.natural_mean / np.where(kept, precision, 1)
         if (doubted := ~kept | changes.run).any():
-            noise = (self.seen.solver.noises(cells) + cells.vagueness)[doubted]
+            noise = (self.seen.solver.noises(cells) + cells.observation_variance)[doubted]
             values[doubted] = cells.data.values[doubted].clip(-1e6, 1e6)
             errors = (values - posterior.mean + changes.shifts(cells.data))[doubted]
             noise = np.maximum(noise, (errors / _FURTHEST_Z) ** 2)
-            precision[doubted] = np.isfinite(cells.chance[doubted]) / noise
+            precision[doubted] = np.isfinite(cells.outlier_log_density[doubted]) / noise
         values -= self.splines @ self.seen.fit.means[0]
         return values if cells.shifts is None else values - cells.shifts, precision
 
@@ -129,7 +129,7 @@ class SiteResiduals:
 
     @property
     def raw(self) -> Array:
-        """Without the allowance for uncertain effects; see `fpca/levels.py`."""
+        """The residuals without the allowance for uncertain effects; see `fpca/levels.py`."""
         data = self.seen.data
         if data.level is None:
             return self.values
@@ -141,9 +141,10 @@ class SiteResiduals:
 
     @cached_property
     def robust_weights(self) -> Array:
-        """Of each subject: 1, unless its curve is far out, so that it hardly pulls its category."""
+        """The weight of each subject: 1, unless its curve is far out, so that it hardly pulls its
+        category."""
         data, squares = self.seen.data, self.posterior.score_squares
-        if data.level is not None:  # evening may widen a distance, which must not cost weight
+        if data.level is not None:  # the allowance may widen a distance, which must not cost weight
             solved = self.precision.times(self.raw[:, None])
             scores = np.add.reduceat(self.phi * solved, data.offsets[:-1])
             squares = np.minimum(squares, np.sum(scores**2, axis=1))

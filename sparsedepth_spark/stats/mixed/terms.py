@@ -44,7 +44,7 @@ class Terms:
 
     @property
     def named(self) -> tuple[Term, ...]:
-        """Those of the user's covariates: of subjects, and then of visits."""
+        """The terms of the user's covariates: first those of subjects, and then those of visits."""
         return self.having(SUBJECT, VISIT).each
 
     def of(self, covariate: Covariate) -> Term | None:
@@ -69,7 +69,7 @@ class Terms:
         return mean + (1 - (spread := np.exp(log_sd))) * (splines @ self.centre), spread
 
     def on_grid(self, subjects: Observations, times: Array, splines: Array) -> tuple[Array, Array]:
-        """The same, (G, n), without the terms of visits' covariates."""
+        """What `at` gives, on the grid (G, n), and without the terms of visits' covariates."""
         sparse = csr_matrix(splines @ self.shapes)
         shared = replace(self, each=tuple(t for t in self.each if t.covariate.role != VISIT))
         mean, log_sd = (sparse[:, : own.shape[1]] @ own.T for own in self._summed(subjects, True))
@@ -79,7 +79,7 @@ class Terms:
         return mean + (1 - (spread := np.exp(log_sd))) * (splines @ self.centre)[:, None], spread
 
     def variance(self, data: Observations) -> Array:
-        """Of the estimated effect of each subject's covariates."""
+        """The variance of the estimated effect of each subject's covariates."""
         found = np.zeros(len(data))
         for term in self.having(SUBJECT).each:
             if term.variance.any():
@@ -106,7 +106,8 @@ class Terms:
 
 
 def _along(coefficients: Array, shapes: Array) -> Array:
-    """Summed in one fixed order, so that equal subjects get equal bits."""
+    """Each row's sum of coefficients times shapes. It is summed in one fixed order, so that equal
+    subjects get equal bits."""
     total = np.zeros(len(shapes))
     for q in range(coefficients.shape[1]):
         total += coefficients[:, q] * shapes[:, q]

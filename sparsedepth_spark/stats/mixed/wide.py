@@ -13,7 +13,7 @@ from .priors import FREE, Levels, Solution, solve
 
 
 class Equations(NamedTuple):
-    """Of the dense columns."""
+    """The normal equations of the dense columns."""
 
     information: Array
     score: Array
@@ -41,7 +41,7 @@ class WideEquations(NamedTuple):
         return found, found.levels, found.level_evidence
 
     def size(self, dense: Equations, change: Array, moved: Array) -> float:
-        """Of a step in both, in squared standard errors."""
+        """The size of a step in both, in squared standard errors."""
         own = self.information @ moved if self.information.ndim > 1 else self.information * moved
         return float(change @ dense.information @ change + moved @ (2 * self.cross @ change + own))
 

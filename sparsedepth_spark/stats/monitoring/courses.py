@@ -37,8 +37,8 @@ _REPEATS, _LEAST_TIES = 2, 0.02  # of one value, from which a subject may be fla
 _TESTS = 1.5, 2.0, 5.5
 
 
-class Verdicts(NamedTuple):
-    """Of each subject's new readings."""
+class SlotTests(NamedTuple):
+    """The test of each subject's new readings."""
 
     p_value: Array
     was_open: Array  # its incident began before them
@@ -83,7 +83,7 @@ class Courses:
         self._opened = np.full(size, -1)  # the slot at which each incident became an alert
         self.usual: list[Array] = []  # of the sample: each slot's noise, tail and spreads
 
-    def followed(self) -> Verdicts:
+    def followed(self) -> SlotTests:
         new, size = self.readings.new, len(self.offset)
         least, was_open = np.ones(size), np.zeros(size, dtype=bool)
         onset, direction, expected = (
@@ -105,7 +105,7 @@ class Courses:
             ):
                 found[better] = own[better]
             expected = np.where(np.isnan(self.scaled[slot]), expected, self.expected[slot])
-        return Verdicts(
+        return SlotTests(
             np.minimum(least * new.sum(axis=0).clip(1), 1), was_open, onset, direction, expected
         )
 
@@ -200,8 +200,10 @@ class Courses:
         fleet.freedom[slot] = np.interp(tails.mean() if len(tails) else 1, *_TAILS)
         spreads = np.fmax(usual[2:], fleet.independent(np.arange(1, STEPS + 1)))
         is_shifted = slot > _WARM_UP and any(own.covariate is None for own in fleet.notable(slot))
-        chance = 1 + 2 / np.sqrt(max(known.sum(), 1))
-        wider = spread_of(steps[0, known], is_shifted) / spreads[0] / (1 if is_shifted else chance)
+        allowance = 1 + 2 / np.sqrt(max(known.sum(), 1))
+        wider = (
+            spread_of(steps[0, known], is_shifted) / spreads[0] / (1 if is_shifted else allowance)
+        )
         fleet.spreads[slot] = spreads * max(wider, 1)
 
     def _judge(
@@ -246,7 +248,8 @@ class Courses:
         return p_value.clip(1e-300), began, direction
 
     def _flatness(self, among: Array) -> tuple[Array, Array]:
-        """Of so long a run of one value, in a subject whose values seldom repeated before it."""
+        """Who may be flat, and the p-value of so long a run of one value, in a subject whose values
+        seldom repeated before it."""
         ties = np.maximum(
             (self.ties - self.repeats) / self.errors.clip(1), max(self.fleet.ties, _LEAST_TIES)
         )

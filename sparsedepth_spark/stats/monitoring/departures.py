@@ -53,11 +53,12 @@ class Monitor:
 
     @property
     def solver(self) -> ExpectationPropagation:
-        """With no heavy tail, which would play a step down. The p-value allows for it instead."""
+        """A solver with no heavy tail, which would play a step down. The p-value allows for it
+        instead."""
         return ExpectationPropagation(self.fit, replace(self.design.family, tail=0.0))
 
     def __call__(self, data: Observations) -> Departures:
-        """Of subjects that each have a new visit."""
+        """Tests the latest visits of subjects that each have a new visit."""
         assert data.new is not None
         p_value, onset, direction, cells, kept = self._test(data, data.new)
         departed = (p_value < self.design.thresholds.surprising)[data.owners]
@@ -100,7 +101,7 @@ class Monitor:
         each = np.where(tried & kept, tail(posterior.step_z, data.counts[owners] - places), 1)
         # A row that came late lies among the others, and may be off on its own.
         each = np.where(new & (places > 0), np.minimum(each, tail(z, np.ones(len(z)))), each)
-        each[new & np.isinf(cells.chance)] = 0
+        each[new & np.isinf(cells.outlier_log_density)] = 0
         least = -data.greatest(-each)
         tests = 1 + np.log(data.totals(tried).clip(1))  # neighbouring onsets say much the same
         p_values = -np.expm1(tests * np.log1p(-np.minimum(least, 1 - 1e-12)))
@@ -126,7 +127,7 @@ class Monitor:
 
 def _course(seen: PseudoObservations, new: Array, tried: Array) -> tuple[CensoredData, Array]:
     """The cells without any change that is old or over, and the rows that are not wrong values."""
-    data, (cells, _, kept, _, changes) = seen.data, seen.account
+    data, (cells, _, kept, _, changes) = seen.data, seen.solved
     owners, places = data.owners, data.places
     edges = (changes.run != np.roll(changes.run, 1)) & (places > 0)
     is_open = (data.totals(edges) == 1) & (data.totals(edges & tried) == 1)
@@ -137,4 +138,4 @@ def _course(seen: PseudoObservations, new: Array, tried: Array) -> tuple[Censore
     trailing = places > data.greatest((kept & ~new) * places)[owners]
     lead = (data.totals(new * seen.z) / np.sqrt(data.totals(new)))[owners]
     vouched = trailing & (np.sign(seen.z) * lead > _SUPPORTS)
-    return cells, (kept | new | vouched) & np.isfinite(cells.chance)
+    return cells, (kept | new | vouched) & np.isfinite(cells.outlier_log_density)

@@ -25,7 +25,7 @@ _MEDIAN_SIZE = 0.6745  # of a standard normal
 
 
 class Shift(NamedTuple):
-    """One that its own past did not foretell."""
+    """A shift of the fleet, or of a category, that its own past did not foretell."""
 
     slot: int
     size: float
@@ -46,7 +46,7 @@ class Fleet:
     by_category: list[Array]  # (slots, levels), for each covariate
     noise: Array  # the usual subject's sd
     spreads: Array  # (slots, STEPS): the sd of a step of each length, in subjects' own sds
-    freedom: Array  # of the Student t law of such a step
+    freedom: Array  # of the Student t distribution of such a step
     cuts: Array  # the p-value below which a departure is an alert
 
     @staticmethod
@@ -113,9 +113,11 @@ class Fleet:
         for own in lags:
             errors = series[slots] - median_of(padded[(slots - own[:, None]).clip(-1)])
             sizes = np.abs(errors[:-1])
-            worth = np.nan_to_num(np.nansum(sizes, axis=0) / np.sum(sizes >= 0, axis=0).clip(1))
+            mean_errors = np.nan_to_num(
+                np.nansum(sizes, axis=0) / np.sum(sizes >= 0, axis=0).clip(1)
+            )
             usual = median_of(sizes) / _MEDIAN_SIZE
-            found.append([np.where(np.isnan(usual), np.inf, worth), errors[-1], usual])
+            found.append([np.where(np.isnan(usual), np.inf, mean_errors), errors[-1], usual])
         each = np.array(found)
         _, sizes, usual = np.take_along_axis(each, each[:, :1].argmin(axis=0)[None], axis=0)[0]
         return np.nan_to_num(sizes), np.nan_to_num(usual)

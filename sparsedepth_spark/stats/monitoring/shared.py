@@ -33,15 +33,15 @@ class Shared(NamedTuple):
 
     @staticmethod
     def of(monitor: Monitor, fpca: FpcaModel, data: Observations, width: float) -> Shared:
-        """From a sample of the subjects that have a new visit."""
+        """The shared shifts, estimated from a sample of the subjects that have a new visit."""
         assert data.new is not None and data.clock is not None
         shifts = Covariate(DAY, np.empty(0), (), role=DAY, width=width)
         days, which, counts = np.unique(
             shifts.day_of(data.clock), return_inverse=True, return_counts=True
         )
         is_free = (counts >= _FEWEST) & (np.arange(len(days)) >= len(days) - _DAYS)
-        means, (cells, _, kept, *_) = np.zeros(len(days)), monitor.read(data).account
-        kept = (kept | is_free[which]) & np.isfinite(cells.chance)
+        means, (cells, _, kept, *_) = np.zeros(len(days)), monitor.read(data).solved
+        kept = (kept | is_free[which]) & np.isfinite(cells.outlier_log_density)
         solver, noises = monitor.solver, monitor.solver.noises(cells)
 
         def scores(means: Array) -> tuple[Array, Array, float]:

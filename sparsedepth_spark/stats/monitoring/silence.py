@@ -47,13 +47,13 @@ class Schedules(NamedTuple):
 
     @property
     def odds(self) -> float:
-        """That a subject with enough visits has no schedule."""
+        """The odds that a subject with enough visits has no schedule."""
         regular = np.sum(self.is_regular & (self.luck < _BEYOND_LUCK))
         return float(np.sum(~self.is_regular & (self.kept >= _FEWEST_GAPS)) / (regular + 1))
 
     @property
     def rate(self) -> float:
-        """Of misses, for the usual regular subject."""
+        """The rate of misses, for the usual regular subject."""
         rates = (self.missed / (self.missed + self.kept).clip(1))[self.is_regular]
         return float(np.mean(np.minimum(rates, np.quantile(rates, 0.9)))) if len(rates) else 0.0
 
@@ -75,17 +75,18 @@ class Silence:
     is_dated: bool
 
     def p_values(self, data: Observations, own: Schedules, now: float) -> Array:
-        """Of having been silent until `now`. It is 1 for one who is not due, or left long ago."""
+        """The p-values of having been silent until `now`. It is 1 for one who is not due, or left
+        long ago."""
         gap, waited = np.maximum(own.gap, 1e-300), now - own.last
         due = np.floor(waited / gap - 4 * own.jitter + 0.05).clip(0, 1e9)
         is_recent = (due <= _LONGEST) | (self.is_dated & (waited <= 14))
         rate = max(self.rate, _LEAST_MISSED)
         misses, reports = own.missed + _PRIOR * rate, own.kept + _PRIOR * (1 - rate)
-        chance = np.exp(betaln(misses + due, reports) - betaln(misses, reports))
+        probability = np.exp(betaln(misses + due, reports) - betaln(misses, reports))
         # A pause that it often makes, as over a night or a weekend, is no surprise.
         gaps = gaps_of(data)
         longer = gaps.totals(gaps.values > (waited + gap / 2)[gaps.owners]) / own.kept.clip(1)
         at_random = (1 + waited.clip(0) / gaps.totals(gaps.values).clip(1e-300)) ** -own.kept
-        chance = np.maximum(chance, at_random * np.minimum(self.odds * own.luck, 1))
-        found = np.maximum(chance, np.where(longer * own.kept > 1, longer, 0)).clip(1e-300)
+        probability = np.maximum(probability, at_random * np.minimum(self.odds * own.luck, 1))
+        found = np.maximum(probability, np.where(longer * own.kept > 1, longer, 0)).clip(1e-300)
         return np.where(own.is_regular & is_recent, found, 1.0)

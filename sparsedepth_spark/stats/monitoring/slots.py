@@ -34,7 +34,8 @@ class Slots:
 
     @staticmethod
     def of(sample: Observations, is_dated: bool) -> Slots | None:
-        """From some subjects that have a new row. None unless most report in most slots."""
+        """The slots, found from some subjects that have a new row. None unless most report in most
+        slots."""
         clock = sample.clock
         assert clock is not None
         gaps = np.diff(clock)[(sample.places[1:] > 0) & (np.diff(clock) > 0)]
@@ -86,7 +87,7 @@ def present(sample: Observations, clock: Array) -> float:
 
 
 def median_of(table: Array) -> Array:
-    """Of each column, passing over NaN. It is NaN for an empty one."""
+    """The median of each column, passing over NaN. It is NaN for an empty one."""
     if not len(table):
         return np.full(table.shape[1:], np.nan)
     ordered, counts = np.sort(table, axis=0), np.sum(~np.isnan(table), axis=0)

@@ -65,7 +65,7 @@ class MeasureScores:
 def fit_coupling(
     fpcas: Sequence[FpcaModel], sample: Sequence[Observations]
 ) -> tuple[Coupling, DepthPooling]:
-    """From each measure's observations of a sample of subjects."""
+    """Estimates the coupling from each measure's observations of a sample of subjects."""
     keys = np.unique(np.concatenate([own.keys for own in sample]))
     apart = [MeasureScores.of(fpca, [own], keys) for fpca, own in zip(fpcas, sample, strict=True)]
     coupling, held_out = Coupling.of(
@@ -111,9 +111,13 @@ def _gains(
 
 def evidence_of(measures: Sequence[MeasureScores], components: int) -> Evidence:
     shape = len(measures[0].mean), len(measures), components
-    scores, learnt = np.zeros(shape), np.zeros((*shape, components))
+    scores, effective_parameters = np.zeros(shape), np.zeros((*shape, components))
     for place, own in enumerate(measures):
         rank = min(own.mean.shape[1], components)
         scores[:, place, :rank] = own.mean[:, :rank]
-        learnt[:, place, :rank, :rank] = np.eye(rank) - own.covariance[:, :rank, :rank]
-    return Evidence(scores, learnt).only(np.column_stack([own.usable for own in measures]))
+        effective_parameters[:, place, :rank, :rank] = (
+            np.eye(rank) - own.covariance[:, :rank, :rank]
+        )
+    return Evidence(scores, effective_parameters).only(
+        np.column_stack([own.usable for own in measures])
+    )

@@ -23,7 +23,7 @@ class DepthPooling:
 
     @staticmethod
     def of(curves: Array) -> DepthPooling:
-        """From a sample's curves (P, G, n), NaN where there is none."""
+        """The pooling, estimated from a sample's curves (P, G, n), NaN where there is none."""
         has, centred = ~np.isnan(curves[:, 0]), np.zeros(curves[:, 0].shape)
         for own, seen, row in zip(curves, has, centred, strict=True):
             if seen.sum() > 1:

@@ -36,10 +36,10 @@ def components_for(measures: int) -> int:
 
 class Evidence(NamedTuple):
     scores: Array  # (n, P, k): a
-    learnt: Array  # (n, P, k, k): H
+    effective_parameters: Array  # (n, P, k, k): H
 
     def take(self, subjects: Array | slice) -> Evidence:
-        return Evidence(self.scores[subjects], self.learnt[subjects])
+        return Evidence(self.scores[subjects], self.effective_parameters[subjects])
 
     def batches(self) -> Iterator[tuple[slice, Evidence]]:
         step = max(1, _BATCH_NUMBERS // (self.scores.shape[1] * self.scores.shape[2]) ** 2)
@@ -47,14 +47,16 @@ class Evidence(NamedTuple):
         return ((part, self.take(part)) for part in parts)
 
     def only(self, measures: Array) -> Evidence:
-        """By a mask (P) or (n, P)."""
-        return Evidence(self.scores * measures[..., None], self.learnt * measures[..., None, None])
+        """The evidence of some measures, chosen by a mask (P) or (n, P)."""
+        return Evidence(
+            self.scores * measures[..., None], self.effective_parameters * measures[..., None, None]
+        )
 
     def times(self, matrix: Array) -> Array:
         """H times one matrix (D, D), or one for each subject."""
         count, measures, rank = self.scores.shape
         blocks = matrix.reshape(*matrix.shape[:-2], measures, rank, measures * rank)
-        return (self.learnt @ blocks).reshape(count, measures * rank, measures * rank)
+        return (self.effective_parameters @ blocks).reshape(count, measures * rank, measures * rank)
 
 
 class Coupled(NamedTuple):
@@ -78,10 +80,12 @@ class Coupling:
 
     @staticmethod
     def of(sample: Evidence, calibrated: bool = True) -> tuple[Coupling, Coupled]:
-        """Also what each subject gets of a coupling that was fitted without it. Δ is zero unless
-        held-out subjects show that the measures are correlated."""
+        """The coupling, and what each subject gets of one that was fitted without it. Δ is zero
+        unless held-out subjects show that the measures are correlated."""
         count, measures, rank = sample.scores.shape
-        ordinary = everyone = np.count_nonzero(sample.learnt.any(axis=(2, 3)), axis=1) > 1
+        ordinary = everyone = (
+            np.count_nonzero(sample.effective_parameters.any(axis=(2, 3)), axis=1) > 1
+        )
         for _ in range(2):  # mismatched subjects would weaken the very correlation that shows them
             rough = Coupling(_excess(_moments(sample.take(ordinary)), _RIDGES[1]))
             ordinary = everyone & ~(rough(sample).surprise > _ODD)
@@ -127,7 +131,7 @@ class Coupling:
         system = np.eye(len(self.excess)) + seen.swapaxes(1, 2)
         gain = np.linalg.solve(system, np.broadcast_to(self.excess, system.shape))
         pull = (gain @ evidence.scores.reshape(count, -1, 1)).reshape(evidence.scores.shape)
-        shares = np.einsum("npk,npkl,npl->np", pull, evidence.learnt, pull)
+        shares = np.einsum("npk,npkl,npl->np", pull, evidence.effective_parameters, pull)
         weights = evidence.times(gain) @ seen
         mean, squares = np.einsum("nii->n", weights), np.einsum("nij,nji->n", weights, weights)
         tested, surprise = mean > _FEWEST_COMPARED, np.full(count, np.nan)
@@ -154,12 +158,16 @@ def _moments(evidence: Evidence) -> Array:
     """For each pair of measures (P, P, k², k² + 1): Σ H⊗H, and then Σ aa' less what is expected.
     The one times the pair's block of Δ is the mean of the other."""
     count, measures, rank = evidence.scores.shape
-    learnt = evidence.learnt.reshape(count, measures, rank * rank)
+    effective_parameters = evidence.effective_parameters.reshape(count, measures, rank * rank)
     sums = np.zeros((measures, measures, rank * rank, rank * rank + 1))
     for one, other in combinations_with_replacement(range(measures), 2):
-        pairs = (learnt[:, one].T @ learnt[:, other]).reshape([rank] * 4).swapaxes(1, 2)
+        pairs = (
+            (effective_parameters[:, one].T @ effective_parameters[:, other])
+            .reshape([rank] * 4)
+            .swapaxes(1, 2)
+        )
         products = (evidence.scores[:, one].T @ evidence.scores[:, other]).ravel()
-        expected = learnt[:, one].sum(axis=0) * (one == other)
+        expected = effective_parameters[:, one].sum(axis=0) * (one == other)
         sums[one, other] = np.column_stack([pairs.reshape(rank * rank, -1), products - expected])
     return sums
 

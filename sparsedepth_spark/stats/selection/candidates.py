@@ -38,7 +38,7 @@ _ROWS, _SUBJECTS = 6_000, 200
 class CandidateScore(NamedTuple):
     losses: Array  # (n): each subject's
     wild: bool  # curves run far outside the data
-    design: Design  # with its law as estimated
+    design: Design  # with its family as estimated
     by_fold: list[Fits]  # none where too few subjects are seen twice
     converged: EpEmState | None = None  # for the likelihood estimator to go on from
     penalty: float = FIRST_PENALTY
@@ -65,7 +65,7 @@ class CandidateFits:
         data = self.sample.take(slice(VALIDATION_SUBJECTS))
         return ValidationFolds(data, folds_of(data), self.bounds)
 
-    def verdict(self, estimator: str, design: Design) -> CandidateScore:
+    def score(self, estimator: str, design: Design) -> CandidateScore:
         size = len(self.sample) if estimator == "moments" else VALIDATION_SUBJECTS
         if (training := self._training(design, size)) is None:
             return CandidateScore(np.ones(len(self.validation.data)), True, design, [])
@@ -84,13 +84,13 @@ class CandidateFits:
         score = self.best(replace(design, is_rough=design.family.automatic), each)
         return score._replace(design=design, converged=converged)
 
-    def check_moments(self, verdict: CandidateScore) -> Check | None:
+    def check_moments(self, candidate: CandidateScore) -> Check | None:
         """The moment estimator's last components are mostly noise, so what `--pve` costs it is
         read off a likelihood fit, with and without the cut."""
-        design, validation = verdict.design, self.validation
+        design, validation = candidate.design, self.validation
         check = (
-            validation.check(validation.predict(design, verdict.by_fold))
-            if verdict.by_fold
+            validation.check(validation.predict(design, candidate.by_fold))
+            if candidate.by_fold
             else None
         )
         if (
@@ -118,7 +118,8 @@ class CandidateFits:
         return data.take(plain), folds
 
     def _by_moments(self, design: Design, data: Observations, folds: Array) -> CandidateScore:
-        """It is cheap, and its faults change with the sample's size, so it gets every subject."""
+        """Scores the moment estimator. It is cheap, and its faults change with the sample's size,
+        so it gets every subject."""
         data, basis = design.standardise(data), design.basis
         parts = [
             pooled_moments(data.take(folds == fold), basis, _REPLICATES, FOLDS * len(data))
@@ -132,7 +133,7 @@ class CandidateFits:
         return self._judged(design, by_fold, losses)
 
     def with_estimated_family(self, design: Design, by_fold: list[Fits]) -> Design:
-        """Moments need no law, so it can be read off what they leave."""
+        """Estimates the noise distribution from held-out residuals."""
         _, mean, variance, noise = self.validation.predict(design, by_fold)
         cells = design.cells(self.validation.data)
         family = estimate(design.family, cells, mean, variance, noise)[0]
@@ -151,8 +152,8 @@ class CandidateFits:
             self.validation.losses(self.validation.predict(design, _by_fold(t))) for t in trials
         ]
         best = int(np.argmin([round(loss.mean(), 12) for loss in losses]))
-        verdict = self._judged(design, _by_fold(trials[best]), losses[best])
-        return verdict._replace(penalty=trials[best].penalty)
+        candidate = self._judged(design, _by_fold(trials[best]), losses[best])
+        return candidate._replace(penalty=trials[best].penalty)
 
     def _judged(self, design: Design, by_fold: list[Fits], losses: Array) -> CandidateScore:
         some = design.for_fit(self.validation.data).take(slice(500))
@@ -170,7 +171,8 @@ def _by_fold(trial: PenaltyFit) -> list[Fits]:
 
 
 def _runs_wild(data: Observations, fits: Fits, design: Design) -> bool:
-    """Between observations, which no held-out one can show. Past a floor nothing is wild."""
+    """Do curves run far outside the data between observations, where no held-out one can show it?
+    Past a floor nothing is wild."""
     seen = PseudoObservations(data, design, fits[:1])
     positions, cells = design.positions(np.linspace(0, 1, 101)), seen.cells
     curves = design.basis.evaluate(positions, predict(seen.working, fits, design.basis)[0])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from .. import Array
 from ..families.family import Family
 from .candidates import CandidateScore
-from .validation import beyond_chance
+from .validation import is_significant
 
 TRANSFORMS = ("none", "log", "normal")
 KNOTS = ("equal", "quantile")
@@ -98,7 +98,7 @@ class Options:
     def best(self, tried: Mapping[Choice, CandidateScore]) -> Choice:
         """The paper's fit is out if what it leaves is not one Gaussian noise."""
         unsuited = {o for o in self.papers if any(tried[o].design.family.shape)}
-        return _best_of({o: verdict for o, verdict in tried.items() if o not in unsuited})
+        return _best_of({o: candidate for o, candidate in tried.items() if o not in unsuited})
 
 
 def _best_of(tried: Mapping[Choice, CandidateScore]) -> Choice:
@@ -110,11 +110,13 @@ def sizes_for(times: int, most: int) -> list[int]:
     return [SIZES[0], *(more for more in SIZES[1:] if more // 2 < times and more <= most)]
 
 
-def choose(verdicts: Sequence[CandidateScore]) -> int:
+def choose(candidates: Sequence[CandidateScore]) -> int:
     """The first that is not clearly worse than the best. One that runs wild is a last resort."""
-    eligible = [i for i, verdict in enumerate(verdicts) if not verdict.wild] or range(len(verdicts))
-    best = min((verdicts[i] for i in eligible), key=lambda own: round(own.losses.mean(), 12))
-    return next(i for i in eligible if not _clearly_worse(verdicts[i], best))
+    eligible = [i for i, candidate in enumerate(candidates) if not candidate.wild] or range(
+        len(candidates)
+    )
+    best = min((candidates[i] for i in eligible), key=lambda own: round(own.losses.mean(), 12))
+    return next(i for i in eligible if not _clearly_worse(candidates[i], best))
 
 
 def _clearly_worse(one: CandidateScore, best: CandidateScore) -> bool:
@@ -130,6 +132,7 @@ def _clearly_worse(one: CandidateScore, best: CandidateScore) -> bool:
 
 
 def is_clearly_better(losses: Array, others: Array, margin: float) -> bool:
-    """Of held-out subjects' losses: by this share of their mean, and beyond chance."""
+    """Are these held-out losses less than the others, by the share `margin` and by two standard
+    errors?"""
     is_less = others.mean() > (1 + margin) * losses.mean() + 1e-6
-    return bool(is_less) and beyond_chance(others - losses)
+    return bool(is_less) and is_significant(others - losses)

@@ -32,7 +32,7 @@ _SCORES = np.array([NormalDist().inv_cdf(level) for level in _LEVELS])
 
 
 class Check(NamedTuple):
-    """Over observations of subjects that have others, in the data's units."""
+    """The held-out check, over observations of subjects that have others, in the data's units."""
 
     n_subjects: int
     error: float  # mean absolute
@@ -50,7 +50,8 @@ class Check(NamedTuple):
 
 
 class Predictions(NamedTuple):
-    """Of every observation, standardised: the curve's mean and variance there, and the noise's."""
+    """The prediction of every observation, standardised: the curve's mean and variance there, and
+    the noise's."""
 
     design: Design
     mean: Array
@@ -65,7 +66,7 @@ class ValidationFolds:
     bounds: Bounds
 
     def predict(self, design: Design, by_fold: Sequence[Fits]) -> Predictions:
-        """Averaged over each fold's replicates."""
+        """The held-out predictions, averaged over each fold's replicates."""
         mean, variance = np.empty((2, len(self.data.times)))
         noise = float(np.mean([fits.noise_variances.mean() for fits in by_fold]))
         for fold, fits in enumerate(by_fold):
@@ -94,7 +95,7 @@ class ValidationFolds:
         return np.bincount(owners, losses) / np.bincount(owners)
 
     def check(self, predicted: Predictions) -> Check | None:
-        """None where too few subjects are seen twice."""
+        """The held-out check; none where too few subjects are seen twice."""
         data, design, (rows, owners) = self.data, predicted.design, self._checked(predicted)
         subjects, values = len(np.unique(owners)), data.values[rows]
         if subjects < 3:
@@ -111,7 +112,7 @@ class ValidationFolds:
             subjects,
             float(errors.mean()),
             float(simple.mean()),
-            beyond_chance(np.bincount(owners, errors - simple)[np.unique(owners)]),
+            is_significant(np.bincount(owners, errors - simple)[np.unique(owners)]),
             float(inside.mean()),
             _pattern(np.clip(z[rows], -3, 3), data.times[rows], owners),
             len(rows),
@@ -128,7 +129,7 @@ class ValidationFolds:
             for predicted in (worse, better)
         )
         excess = np.bincount(owners, one - other)[np.unique(owners)]
-        clear = len(excess) > 2 and beyond_chance(excess)
+        clear = len(excess) > 2 and is_significant(excess)
         return float(one.sum() / max(other.sum(), 1e-9 * one.sum())) if clear else 1.0
 
     def _quantiles(self, predicted: Predictions, scores: Array, rows: Array) -> Array:
@@ -165,13 +166,13 @@ class ValidationFolds:
         return knots, np.add(*self.data.shares(values, knots)) / 2
 
 
-def beyond_chance(differences: Array) -> bool:
+def is_significant(differences: Array) -> bool:
     """Is their mean two standard errors above zero?"""
     return bool(differences.mean() > 2 * differences.std() / np.sqrt(len(differences)))
 
 
 def _clear_mean(values: Array, owners: Array) -> float:
-    """Their mean if it is three standard errors from zero, and else zero."""
+    """The values' mean if it is three standard errors from zero, and else zero."""
     totals = np.bincount(owners, values - values.mean())
     return float(values.mean()) if abs(values.sum()) > 3 * np.sqrt(totals @ totals) else 0.0
 

@@ -1,4 +1,4 @@
-"""Each law of observation from end to end, against the curves that the data were drawn from.
+"""Each family from end to end, against the curves that the data were drawn from.
 
 `scripts/benchmark worlds discrete` has the long runs that these are a slice of.
 """

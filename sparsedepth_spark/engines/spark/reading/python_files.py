@@ -126,7 +126,7 @@ def _check_size(largest: int, kind: str, settings: Settings) -> None:
 
 
 def _part_of(cluster: Cluster, path: str, start: int, size: int) -> bytes:
-    """Of one file, opened alone: a filter on the path would have Spark read them all."""
+    """Some bytes of one file, opened alone: a filter on the path would have Spark read them all."""
     file = cluster.read.format("binaryFile").load(literal(path))
     return bytes(file.select(sql.substring("content", start, size)).collect()[0][0])
 

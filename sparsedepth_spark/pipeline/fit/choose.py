@@ -81,11 +81,11 @@ def choose_fit(
     if replace(rough, columns=days)(plainest, trials.validation.data).terms is None:
         rough = replace(rough, columns=learner.columns.having(SUBJECT, VISIT))
     else:
-        # The mean then needs no more splines, and a subject's own curve only if it is seen often.
-        sample = trials.sample
-        more = [size for size in options.sizes[1:] if 2 * size <= np.median(sample.counts)]
-        options = replace(options, sizes=[options.sizes[0], *more])
-        trials = replace(trials, sample=to_compare_on(sample))
+        # The days follow the mean, and splines only subjects' own cycles. The most take several
+        # times as long to fit, and so are tried only where subjects are seen often.
+        most = max(choice.SIZES[1], np.median(trials.sample.counts) / 2, options.sizes[0])
+        options = replace(options, sizes=[size for size in options.sizes if size <= most])
+        trials = replace(trials, sample=to_compare_on(trials.sample))
 
     def judged(pair: tuple[str, Design]) -> CandidateScore:
         return trials.score(pair[0], rough(pair[1], trials.validation.data))

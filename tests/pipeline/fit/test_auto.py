@@ -186,3 +186,15 @@ def test_the_summary_says_what_was_chosen(skewed, tmp_path, capsys):
     assert "fit: likelihood on logarithms, with 12 splines" in capsys.readouterr().out
     assert json.loads((tmp_path / "out" / "run.json").read_text())["fit"]["check"]["coverage"] > 0.9
     assert list(by_id(tmp_path / "out" / "curves")) == ["id", "estimate", "sd", "lower", "upper"]
+
+
+def test_a_mean_for_each_month_leaves_subjects_their_own_yearly_cycles():
+    random = np.random.default_rng(0)
+    ids, sizes = np.arange(300).repeat(12), random.normal(3, 1, 300)
+    months = np.concatenate([random.choice(72, 12, replace=False) for _ in sizes])
+    values = sizes[ids] * np.sin(np.pi * months / 6) + random.normal(0, 0.3, len(ids))
+    model = SparseDepth(**QUICK_AUTO).fit(
+        pd.DataFrame({"id": ids, "time": months, "value": values})
+    )
+    swings = np.ptp(matrices(model.curves)[0], axis=1)
+    assert model.info["fit"]["daily_means"] and np.corrcoef(swings, sizes)[0, 1] > 0.95

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +22,7 @@ from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
 from ...stats.observations import Observations, offsets_of
 from ..block import MOST_OBSERVATIONS, Observed, subjects_per_block
-from .tally import NO_REPEATS, Tally, first_repeats, span
+from .tally import Tally, first_repeats, span
 
 
 def within(times: Array, start: float, stop: float) -> tuple[Array, Array]:
@@ -33,6 +33,38 @@ def within(times: Array, start: float, stop: float) -> tuple[Array, Array]:
 
 def text_ids_are_integers(subjects: pa.Array, layout: Layout) -> bool:
     return layout.from_text and cells.is_text(subjects.type) and bool(ids.integral(subjects).all())
+
+
+class _Usable(NamedTuple):
+    """Rows that can be used, by subject and time."""
+
+    rows: Array
+    owners: Array
+    times: Array
+    values: Array
+
+
+def _usable(
+    rows: Rows, owners: Array, exposure: Array | None, is_outside: Any
+) -> tuple[_Usable, Counter[str]]:
+    """The usable rows, and the others counted by the first reason that holds."""
+    dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
+    is_limit = np.False_ if rows.sides is None else rows.sides != 0
+    is_unexposed = np.False_ if exposure is None else ~(np.isfinite(exposure) & (exposure > 0))
+    for reason, bad in (
+        ("missing_id", owners < 0),
+        ("missing_time", np.isnan(rows.times)),
+        ("beyond_limit", is_limit & np.isnan(rows.values)),
+        ("missing_value", np.isnan(rows.values)),
+        ("infinite", np.isinf(rows.times) | np.isinf(rows.values)),
+        ("no_exposure", is_unexposed),
+        ("outside_span", np.asarray(is_outside)),
+    ):
+        dropped[reason] += int(np.count_nonzero(bad & usable))
+        usable &= ~bad
+    used = np.flatnonzero(usable)
+    used = used[_order(owners[used], rows.times[used], rows.values[used])]
+    return _Usable(used, owners[used], rows.times[used] + 0.0, rows.values[used]), dropped
 
 
 @dataclass(frozen=True)
@@ -48,120 +80,120 @@ class Ingester:
     ) -> Iterator[Observed | Partial]:
         """The blocks and the tally of a table that holds whole subjects. Their covariates may also
         come from `others`, such as the rows of other measures."""
-        encoded = ids.checked(table["id"], self.layout.labels["id"]).dictionary_encode()
-        by_id = pc.sort_indices(encoded.dictionary).to_numpy()
-        subjects = encoded.dictionary.take(by_id)
-        rows = long_rows(table, self.layout, self.settings)
-        numbering = np.append(np.argsort(by_id), -1)
-        owners, labelled = numbering[encoded.indices.fill_null(-1).to_numpy()], None
+        subjects, owners = self._numbered(table)
+        rows, labelled = long_rows(table, self.layout, self.settings), None
         if "label" in self.layout.positions:
             labelled = labels.of_subjects(table, self.layout, owners, subjects)
         clusters = _clusters(table, self.layout, owners, subjects)
-        row_owners = owners
-        owners, exposure = owners[rows.parents], exposure_of(table, self.layout, self.settings)
+        exposure = exposure_of(table, self.layout, self.settings)
+        spans_of, is_outside = self._spans(table, others, subjects, owners, rows)
+        usable, dropped = _usable(rows, owners[rows.parents], exposure, is_outside)
+        usable, origins = self._from_origins(usable, rows, len(subjects))
+        inside = self._inside_domain(usable)
+        dropped["outside_domain"] += len(usable.rows) - len(inside.rows)
 
-        sides = np.zeros(len(owners), dtype=np.int8) if rows.sides is None else rows.sides
-        dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
-        limits_of, is_outside = self._spans(table, others, subjects, row_owners, rows)
-        for reason, bad in (
-            ("missing_id", owners < 0),
-            ("missing_time", np.isnan(rows.times)),
-            ("beyond_limit", (sides != 0) & np.isnan(rows.values)),
-            ("missing_value", np.isnan(rows.values)),
-            ("infinite", np.isinf(rows.times) | np.isinf(rows.values)),
-            (
-                "no_exposure",
-                np.False_ if exposure is None else ~(np.isfinite(exposure) & (exposure > 0)),
-            ),
-            ("outside_span", np.asarray(is_outside)),
-        ):
-            dropped[reason] += int(np.count_nonzero(bad & usable))
-            usable &= ~bad
-        used = np.flatnonzero(usable)
-        used = used[_order(owners[used], rows.times[used], rows.values[used])]
-        owners, times, values = owners[used], rows.times[used] + 0.0, rows.values[used]
-
-        kind, origins = rows.time_kind, None
-        if self.settings.has_origin:
-            firsts, origins = np.diff(owners, prepend=-1) > 0, np.full(len(subjects), np.nan)
-            if rows.origins is None:
-                origins[owners[firsts]] = times[firsts]
-                times, kind = times - origins[owners], "number"
-            else:
-                origins[owners[firsts]] = rows.origins[rows.parents[used[firsts]]]
-        if self.domain is not None:
-            inside, held = within(times, *self.domain)
-            # Against a model, today's rows are used though they lie after its range.
-            is_later = (
-                (times > self.domain[1]) & self.keep_empty & (self.settings.since is not None)
-            )
-            inside, times = inside | is_later, np.where(is_later, times, held)
-            dropped["outside_domain"] += int(np.count_nonzero(~inside))
-            used, owners = used[inside], owners[inside]
-            times, values = times[inside], values[inside]
-        before, bounded = len(owners), int(np.count_nonzero(sides[used]))
-        starts, averaged = _average_repeats(owners, times, values)
         keys = ids.keys(subjects, self.settings.seed)
-        counts = np.bincount(owners[starts], minlength=len(subjects))
-        given = subjects, row_owners, rows.parents[used], counts > 0
+        data, visits, merged, counted = self._visits(table, rows, inside, keys, exposure)
+        given = subjects, owners, rows.parents[inside.rows], data.counts > 0
         described, census, describing = self._covariates(table, others, *given)
         idle = describing[rows.parents] & np.isnan(rows.times) & np.isnan(rows.values)
         dropped.update(missing_time=-int(idle.sum()), covariates_only=int(idle.sum()))
-        repeats, merged = NO_REPEATS, None
+        of_visits, more = covariates.of_visits(table, self.layout, self.settings, visits)
+        counted |= {"dropped": +dropped, "covariates": census | more}
+        if clusters is not None:
+            counted["clustered"] = int(np.sum(clusters != ids.keys(subjects, 2)))
+        if labelled is not None:
+            seen, reference = (
+                labelled.filter(pa.array(data.counts > 0)),
+                self.settings.reference_label,
+            )
+            counted["labels"] = Labels.of(seen, self.layout.from_text, reference)
+        yield Partial(replace(self._tally(subjects, rows, data), **counted))
+
+        if spans_of is not None and origins is not None:
+            spans_of = spans_of - np.nan_to_num(origins)[:, None]
+        data = replace(data, covariates=described, visit_covariates=of_visits, span=spans_of)
+        kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(data.counts)
+        stamps = None if rows.stamps is None else rows.stamps.take(visits)
+        whole = Observed(subjects, data, stamps, merged).plus(origin=origins, label=labelled)
+        yield from self._blocks(whole.plus(cluster=clusters), kept)
+
+    def _numbered(self, table: pa.Table) -> tuple[pa.Array, Array]:
+        """The distinct ids in order, and each row's place among them; -1 where it has no id."""
+        encoded = ids.checked(table["id"], self.layout.labels["id"]).dictionary_encode()
+        by_id = pc.sort_indices(encoded.dictionary).to_numpy()
+        numbering = np.append(np.argsort(by_id), -1)
+        return encoded.dictionary.take(by_id), numbering[encoded.indices.fill_null(-1).to_numpy()]
+
+    def _from_origins(self, usable: _Usable, rows: Rows, size: int) -> tuple[_Usable, Array | None]:
+        """The rows with times since their subject's origin, and those origins."""
+        if not self.settings.has_origin:
+            return usable, None
+        firsts, origins = np.diff(usable.owners, prepend=-1) > 0, np.full(size, np.nan)
+        if rows.origins is not None:  # which were taken off as the rows were read
+            origins[usable.owners[firsts]] = rows.origins[rows.parents[usable.rows[firsts]]]
+            return usable, origins
+        origins[usable.owners[firsts]] = usable.times[firsts]
+        return usable._replace(times=usable.times - origins[usable.owners]), origins
+
+    def _inside_domain(self, usable: _Usable) -> _Usable:
+        if self.domain is None:
+            return usable
+        inside, held = within(usable.times, *self.domain)
+        # Against a model, today's rows are used though they lie after its range.
+        is_daily = self.keep_empty and self.settings.since is not None
+        is_later = (usable.times > self.domain[1]) & is_daily
+        usable = usable._replace(times=np.where(is_later, usable.times, held))
+        return _Usable._make(column[inside | is_later] for column in usable)
+
+    def _visits(
+        self, table: pa.Table, rows: Rows, usable: _Usable, keys: Array, exposure: Array | None
+    ) -> tuple[Observations, Array, pa.Array | None, dict[str, Any]]:
+        """Merges the rows of one subject and time. It returns the observations, the first row of
+        each, the values that were averaged, and what the tally says of all this."""
+        used, owners, times, values = usable
+        sides = np.zeros(len(used), np.int8) if rows.sides is None else rows.sides[used]
+        starts, averaged = _average_repeats(owners, times, values)
+        counted: dict[str, Any] = {"averaged": len(values) - len(averaged)}
+        merged, limits, new = None, None, None
         if exposure is not None:  # counts of one time add up, and so does what they are out of
             averaged, exposure = (_summed(own, starts) for own in (values, exposure[used]))
-        elif len(averaged) < before:
-            repeats, merged = _repeats(keys[owners], values, starts), _merged_rows(values, starts)
-        values, censored = averaged, self.settings.limits == "censor" and bounded > 0
-        limits = _common_sides(sides[used], starts) if censored else None
-        new, is_dated = None, False
+        elif len(averaged) < len(values):
+            counted["repeats"] = _repeats(keys[owners], values, starts)
+            merged = _merged_rows(values, starts)
+        if self.settings.limits == "censor" and sides.any():
+            limits = _common_sides(sides, starts)
+        counted["bounded" if limits is None else "censored"] = int(np.count_nonzero(sides))
         if self.settings.since is not None:
             new, clock = new_rows(table, self.layout, self.settings)
-            new, is_dated = _summed(new[used].astype(int), starts) > 0, clock == "date"
-        used, owners, times = used[starts], owners[starts], times[starts]
+            new = _summed(new[used].astype(int), starts) > 0
+            counted |= {
+                "with_new": len(np.unique(owners[starts][new])),
+                "is_dated": clock == "date",
+            }
+        offsets = offsets_of(np.bincount(owners[starts], minlength=len(keys)))
+        data = Observations(keys, offsets, times[starts], averaged, limits)
+        return replace(data, exposure=exposure, new=new), used[starts], merged, counted
 
-        of_visits, more = covariates.of_visits(table, self.layout, self.settings, used)
-        tally = Tally(
+    def _tally(self, subjects: pa.Array, rows: Rows, data: Observations) -> Tally:
+        is_aligned = self.settings.has_origin and rows.origins is None
+        return Tally(
             subjects.type,
             text_ids_are_integers(subjects, self.layout),
-            kind,
-            subjects=int(np.count_nonzero(counts)),
-            empty_subjects=int(np.count_nonzero(counts == 0)),
-            seen_twice=int(np.count_nonzero(counts > 1)),
-            observations=len(times),
-            averaged=before - len(times),
-            dropped=+dropped,
-            time_range=span(times[None]),
-            value_range=span(values[None]),
-            times=np.unique(times)[: MOST_GRID_POINTS + 1],
-            not_positive=int(np.count_nonzero(values <= 0)),
+            "number" if is_aligned else rows.time_kind,
+            subjects=int(np.count_nonzero(data.counts)),
+            empty_subjects=int(np.count_nonzero(data.counts == 0)),
+            seen_twice=int(np.count_nonzero(data.counts > 1)),
+            observations=len(data.times),
+            time_range=span(data.times[None]),
+            value_range=span(data.values[None]),
+            times=np.unique(data.times)[: MOST_GRID_POINTS + 1],
+            not_positive=int(np.count_nonzero(data.values <= 0)),
             stamp_type=rows.stamp_type,
-            repeats=repeats,
-            bounded=0 if censored else bounded,
-            censored=bounded if censored else 0,
             without_origin=0 if rows.origins is None else int(np.isnan(rows.origins).sum()),
             look_dated=rows.look_dated,
             habits=rows.habits or Counter(),
-            covariates=census | more,
-            with_new=0 if new is None else len(np.unique(owners[new])),
-            is_dated=is_dated,
-            clustered=0 if clusters is None else int(np.sum(clusters != ids.keys(subjects, 2))),
         )
-        if labelled is not None:
-            seen = labelled.filter(pa.array(counts > 0))
-            tally = replace(
-                tally, labels=Labels.of(seen, self.layout.from_text, self.settings.reference_label)
-            )
-        yield Partial(tally)
-        data = Observations(keys, offsets_of(counts), times, values, limits)
-        data = replace(data, covariates=described, exposure=exposure, new=new)
-        if limits_of is not None and origins is not None:
-            limits_of = limits_of - np.nan_to_num(origins)[:, None]
-        data = replace(data, visit_covariates=of_visits, span=limits_of)
-        kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(counts)
-        stamps = None if rows.stamps is None else rows.stamps.take(used)
-        whole = Observed(subjects, data, stamps, merged).plus(origin=origins, label=labelled)
-        yield from self._blocks(whole.plus(cluster=clusters), kept)
 
     def _owners(self, table: pa.Table, subjects: pa.Array) -> Array:
         places = pc.index_in(ids.checked(table["id"], self.layout.labels["id"]), subjects)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engines.base import Engine
+from ..engines.base import Blocks, Engine
 from ..settings import Settings
 from ..stats import Array
 from ..stats.anomaly.findings import AnomalyModel
@@ -26,6 +26,7 @@ from ..stats.mixed.coding import DAY
 from ..stats.mixed.learning import Learned, read_as
 from ..stats.observations import Observations
 from ..stats.selection.validation import Check
+from .block import Observed
 from .fit import fit_warnings, learn, likelihood, pooling
 from .fit.choose import Chosen, choose_fit, is_discrete
 from .fit.learn import WholeTable
@@ -67,63 +68,37 @@ class _Estimate(NamedTuple):
 
 
 def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
-    _, _, subjects, tally, progress, *_ = part
-    progress.warn(*band_depths.size_warnings(tally.subjects, settings))
-    pooling.check_fittable(tally)
-    if tally.labels is not None:
-        tally.labels.check_reference(FEWEST)
-    if settings.cluster_col is not None and not tally.clustered:
-        progress.warn(
-            f"--cluster-col {settings.cluster_col!r} is empty, so the tests know no clusters"
-        )
-    total, strategy = tally.subjects, strategy_for(settings)
+    """Chooses a fit, estimates it, and prepares what ranking needs of it."""
+    tally, progress, strategy = part.tally, part.progress, strategy_for(settings)
+    _check_input(part, settings)
     with progress.stage("choose"):
-        pilot, is_apart = pooling.pilot_sample(subjects, tally, settings), False
-        if len(tally.repeats):
-            apart = subjects.map(repeats.unaveraged)
-            rows = pooling.pilot_sample(apart, tally, settings)
-            if is_discrete(strategy, rows, pilot, settings):
-                subjects, pilot, is_apart = apart, rows, True
+        subjects, pilot, is_apart = _pilot(part, strategy, settings)
         chosen = choose_fit(engine, strategy, pilot, tally, settings)
-    learner = chosen.learner
+    learner, grid = chosen.learner, chosen.candidate.design.grid
     if settings.estimator != "moments":
-        learner = replace(
-            learner, columns=learner.columns.with_detail(chosen.candidate.design.grid)
-        )
-    everyone = WholeTable(subjects, total, pilot, learner)
+        learner = replace(learner, columns=learner.columns.with_detail(grid))
+    everyone = WholeTable(subjects, tally.subjects, pilot, learner)
     found = _estimated(engine, part, everyone, chosen, strategy, settings)
-    design, fits = read_as(found.design, in_sample=False), found.fits
+
+    design = read_as(found.design, in_sample=False)
     described, said = adjustment.described(subjects, tally, design, settings)
     progress.warn(*said, *adjustment.of_kinds(tally, settings), *learn.warnings_of(found.learned))
     progress.warn(*fit_warnings.of_family(design), *adjustment.of_gaps(pilot, design))
     rule = ALL if is_apart else strategy.repeats(design.family)
-    fpca = replace(_model(design, fits, pilot, tally, settings), repeats=rule)
-
+    fpca = replace(_model(design, found.fits, pilot, tally, settings), repeats=rule)
     progress.warn(*fit_warnings.of_habits(pilot, fpca, settings))
 
     draws = None
     if settings.intervals:
         with progress.stage("intervals"):
-            # The moment estimate of σ² is too rough for intervals to hold their level.
-            if found.tuning is None:
-                candidate = chosen.candidate._replace(design=design)
-                given = pilot, found.pooled.moments, candidate, settings
-                fits = likelihood.fit(engine, strategy, *given).fits
-            sampled, family = settings.estimator == "auto", replace(fpca, fits=fits)
-            draws = predict.sketch_draws(engine, subjects, pilot, family, total, sampled)
-    is_thinned = bool(found.tuning) and _few_replicates_serve(total, settings)
-    if is_thinned:
+            draws = _draws(engine, everyone, chosen, found, fpca, settings)
+    if is_thinned := bool(found.tuning) and _few_replicates_serve(tally.subjects, settings):
         fpca = replace(fpca, fits=fpca.fits[: 1 + _FEW_REPLICATES])
-    given_screen = (
+    screening = strategy.screening(
         replace(fpca, design=found.design),
         design.for_fit(pilot, MOST_FITTED),
         found.tuning["penalty"] if found.tuning else None,
-    )
-    screening = strategy.screening(
-        *given_screen,
-        chosen.designer,
-        chosen.learner,
-        chosen.scales,
+        *(chosen.designer, chosen.learner, chosen.scales),
         pooling.is_whole(pilot, tally),
     )
     facts = _facts(fpca, chosen, found) | described
@@ -132,6 +107,49 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     present = found.pooled.present if settings.has_spans else None
     parts = screening, found.checking, everyone, found.learned, found.pooled.support, present
     return Fitted(fpca, draws, *parts, facts, strategy.may_split_ties)
+
+
+def _check_input(part: Part, settings: Settings) -> None:
+    tally, warn = part.tally, part.progress.warn
+    warn(*band_depths.size_warnings(tally.subjects, settings))
+    pooling.check_fittable(tally)
+    if tally.labels is not None:
+        tally.labels.check_reference(FEWEST)
+    if settings.cluster_col is not None and not tally.clustered:
+        warn(f"--cluster-col {settings.cluster_col!r} is empty, so the tests know no clusters")
+
+
+def _pilot(
+    part: Part, strategy: Strategy, settings: Settings
+) -> tuple[Blocks[Observed], Observations, bool]:
+    """The subjects to fit, their pilot sample, and whether rows of one time stay apart in both."""
+    pilot = pooling.pilot_sample(part.subjects, part.tally, settings)
+    if len(part.tally.repeats):
+        apart = part.subjects.map(repeats.unaveraged)
+        rows = pooling.pilot_sample(apart, part.tally, settings)
+        if is_discrete(strategy, rows, pilot, settings):
+            return apart, rows, True
+    return part.subjects, pilot, False
+
+
+def _draws(
+    engine: Engine,
+    everyone: WholeTable,
+    chosen: Chosen,
+    found: _Estimate,
+    fpca: FpcaModel,
+    settings: Settings,
+) -> DrawSketch:
+    """The reference of the depth intervals. It always comes from a likelihood fit, since the moment
+    estimate of σ² is too rough for intervals to hold their level."""
+    if found.tuning is None:
+        candidate = chosen.candidate._replace(design=fpca.design)
+        given = everyone.pilot, found.pooled.moments, candidate, settings
+        fpca = replace(fpca, fits=likelihood.fit(engine, strategy_for(settings), *given).fits)
+    sampled = settings.estimator == "auto"
+    return predict.sketch_draws(
+        engine, everyone.subjects, everyone.pilot, fpca, everyone.total, sampled
+    )
 
 
 def _few_replicates_serve(subjects: int, settings: Settings) -> bool:

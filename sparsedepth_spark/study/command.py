@@ -19,6 +19,11 @@ def _whole(least: int, most: int = 2**63 - 1) -> Callable[[str], int]:
 
 
 def add_to(verbs: Any) -> None:
+    _add_simulate(verbs)
+    _add_study(verbs)
+
+
+def _add_simulate(verbs: Any) -> None:
     purpose = "write data from the paper's models, as Parquet"
     own = verbs.add_parser("simulate", help=purpose, description=purpose)
     own.add_argument("--output", required=True, metavar="DIR", help="for the rows id, time, value")
@@ -42,6 +47,8 @@ def add_to(verbs: Any) -> None:
     _add_shared(own)
     own.set_defaults(command=_simulate)
 
+
+def _add_study(verbs: Any) -> None:
     purpose = "run the paper's experiments; run it again to resume"
     own = verbs.add_parser("study", help=purpose, description=purpose)
     own.add_argument("--output", required=True, metavar="DIR", help="for rows, tables and figures")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,9 +28,8 @@ _LISTS |= {"visit_covariates": "row_covariate"}
 class Layout:
     """Which input columns are used, by position, and under which names the stages see them."""
 
-    positions: dict[
-        str, int
-    ]  # id, then time, value, origin and label, or a wide file's v0, v1, ...
+    # id, then time, value, origin and label, or a wide file's v0, v1, ...
+    positions: dict[str, int]
     labels: dict[str, str]  # the input's own names, for messages
     wide_times: Array | None = None
     wide_kind: str = "number"
@@ -57,6 +56,31 @@ def find_layout(
     names: Sequence[str], settings: Settings, delimiter: str | None = None, valued: bool = True
 ) -> Layout:
     """`delimiter` is that of a CSV file, and None for any other input."""
+    wanted = _wanted_roles(names, settings, valued)
+    positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
+    if len(set(positions.values())) < len(positions):
+        raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")
+    for end in ("start", "end") if valued else ():  # either may be the time or the origin too
+        if getattr(settings, f"{end}_col") is not None:
+            positions[end] = _find(names, settings, f"{end}_col")
+    positions = _with_listed(positions, wanted, names, settings, valued)
+
+    times, kind, warnings = None, "number", list[str]()
+    if settings.layout == "wide":
+        others = [index for index in range(len(names)) if index not in positions.values()]
+        chosen, times, kind = _header_times([names[index] for index in others], settings)
+        positions |= {f"v{number}": others[index] for number, index in enumerate(chosen)}
+        left = (names[index] for index in others if index not in positions.values())
+        if ignored := [name for name in left if plain(name) not in _NO_NAMES]:
+            warnings.append(f"ignored these columns, whose names are not times: {_some(ignored)}")
+    labels = {role: names[index] for role, index in positions.items()}
+    return Layout(
+        positions, labels, times, kind, delimiter is not None, delimiter != ";", tuple(warnings)
+    )
+
+
+def _wanted_roles(names: Sequence[str], settings: Settings, valued: bool) -> dict[str, str]:
+    """The roles that one column each must fill, with the setting that names it."""
     wanted = {"id": "id_col"}
     if settings.layout != "wide" and valued and not settings.measures:
         wanted["value"] = "value_col"
@@ -75,12 +99,18 @@ def find_layout(
         wanted["cluster"] = "cluster_col"
     if settings.measure_col is not None:
         wanted["measure"] = "measure_col"
-    positions = {role: _find(names, settings, setting) for role, setting in sorted(wanted.items())}
-    if len(set(positions.values())) < len(positions):
-        raise InputError(f"{', '.join(map(flag, wanted.values()))} must name different columns")
-    for end in ("start", "end") if valued else ():  # either may be the time or the origin too
-        if getattr(settings, f"{end}_col") is not None:
-            positions[end] = _find(names, settings, f"{end}_col")
+    return wanted
+
+
+def _with_listed(
+    positions: dict[str, int],
+    wanted: Collection[str],
+    names: Sequence[str],
+    settings: Settings,
+    valued: bool,
+) -> dict[str, int]:
+    """The positions, with those of the measures, the groups and the covariates."""
+    positions = dict(positions)
     for setting, prefix in _LISTS.items():
         for number, name in enumerate(getattr(settings, setting) or ()):
             if "covariates" in setting and not (valued or _has(names, name)):
@@ -95,23 +125,7 @@ def find_layout(
                 what = f"the {role} column" if role in wanted else "named twice"
                 raise InputError(f"{flag(setting)} cannot take {name!r}, which is {what}")
             positions[f"{prefix}{number}"] = position
-
-    times, kind, warnings = None, "number", list[str]()
-    if settings.layout == "wide":
-        others = [index for index in range(len(names)) if index not in positions.values()]
-        chosen, times, kind = _header_times([names[index] for index in others], settings)
-        positions |= {f"v{number}": others[index] for number, index in enumerate(chosen)}
-        ignored = [
-            names[i]
-            for i in others
-            if i not in positions.values() and plain(names[i]) not in _NO_NAMES
-        ]
-        if ignored:
-            warnings.append(f"ignored these columns, whose names are not times: {_some(ignored)}")
-    labels = {role: names[index] for role, index in positions.items()}
-    return Layout(
-        positions, labels, times, kind, delimiter is not None, delimiter != ";", tuple(warnings)
-    )
+    return positions
 
 
 def _has(names: Sequence[str], name: str) -> bool:

@@ -15,6 +15,7 @@ from ...stats.anomaly.whole_sample import scorer_for
 from ...stats.estimation.ep_em import FIRST_PENALTY, EpEmState
 from ...stats.estimation.likelihood_tuning import LikelihoodEstimator, choose
 from ...stats.estimation.moments import Moments
+from ...stats.estimation.tolerances import EM
 from ...stats.estimation.tuner import Tuned, Tuner
 from ...stats.families.detection import families_for, with_mostly_zeros
 from ...stats.families.family import Family, Measured
@@ -27,8 +28,6 @@ from ...stats.observations import Observations
 from ...stats.published import PublishedStrategy
 from ...stats.selection.candidates import CandidateFits, CandidateScore
 from ...stats.selection.validation import VALIDATION_SUBJECTS
-
-_ROUNDS, _LINKED_ROUNDS = 12, 20
 
 
 @dataclass(frozen=True)
@@ -82,19 +81,19 @@ class FamilyStrategy:
             # So many subjects tell the penalties apart, and no replicate would pick a distant one.
             tuner = replace(tuner, first_penalty=candidate.penalty)
         converged = candidate.converged or EpEmState.first(cells, design.family)
-        converged, estimator = settle(converged, candidate.penalty, _ROUNDS)
+        converged, estimator = settle(converged, candidate.penalty, EM.rounds)
         tried = tuner.tune(estimator)
         best = tried[choose(tried)]
         # The noise takes up what the curves leave, so it changes with their penalty and rank.
         grown = best.rank > converged.fit.loadings.shape[2]
         if grown or (estimator.data.weights is not None and best.penalty != candidate.penalty):
-            again = settle(replace(converged, fit=best.fit), best.penalty, _ROUNDS)
+            again = settle(replace(converged, fit=best.fit), best.penalty, EM.rounds)
             if grown or abs(np.log(again[0].fit.noise_variances / best.fit.noise_variances)) > 0.1:
                 converged, estimator = again
                 tried = tuner.penalised(estimator, best.rank)
         if design.family.automatic and isinstance(design.transform, Link):
             best = tried[choose(tried)]
-            converged, estimator = settle(converged, best.penalty, _LINKED_ROUNDS)
+            converged, estimator = settle(converged, best.penalty, EM.linked_rounds)
             best = best._replace(fit=converged.fit, inflation=1.0)
             fits, by_fold = estimator.about(best, tuner.bootstrap, tuner.pve)
             found = Tuned(design, estimator, best._replace(by_fold=by_fold), fits)

@@ -22,9 +22,9 @@ from ..fpca.pseudo_observations import as_gaussian
 from ..observations import Observations
 from .likelihood_tuning import FIRST_RANK, LikelihoodEstimator, waves
 from .moment_fit import SMALLEST_VARIANCE, smooth_mean
+from .tolerances import EM
 
 FIRST_PENALTY = 6.4
-_STEPS = 4  # of EM in a round
 _UNSEEN_NOISE = 0.1  # of the variance within subjects, with the weight of 20 observations
 _LEAST_NOISE = 1e-4  # of the variance within subjects
 _FAINT = 0.25  # a component is dropped if below this share of the variance of a well-seen mean
@@ -34,7 +34,6 @@ STRAIGHT = 100
 _ROUGH_ROUNDS = 2  # in which the curves are too rough to say when the noise is larger
 _LINKED_VARIANCE = 1.0  # of log rates and probits between subjects, to start from
 _SHIFT_ROWS = 20_000
-_SETTLED = 0.02  # of the noise's variance and the curves', in a round
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class EpEmState:
             solved = subject_posterior(cells, solver)
             estimator = state._estimator(as_gaussian(solved, solver), cells)
             problem = estimator.problem(everyone, np.array([penalty]))
-            fit = problem.improve(state.fit, _STEPS, hold_noise=True)
+            fit = problem.improve(state.fit, EM.round_steps, hold_noise=True)
             if state.family.automatic and state.family.link(1) is not None:
                 fit = _with_a_level(fit, cells, solved.posterior.precision)
             cavity = ExpectationPropagation(fit, state.family).given(cells, *solved.posterior[:2])
@@ -90,7 +89,7 @@ class EpEmState:
             noise = max((solver.noise * best) ** 0.5, least)
             fit = replace(fit, noise_variances=np.array([noise]))
             moved = np.abs(np.log(_sizes(fit) / _sizes(state.fit))).max()
-            still = by_time and moved < _SETTLED and family.shape == state.family.shape
+            still = by_time and moved < EM.settled and family.shape == state.family.shape
             bends = max(_bends(fit.means[0]), state.within / 400)
             state = EpEmState(family, fit, state.within, bends, state.rounds + 1)
             if still:

@@ -16,17 +16,14 @@ from ..fpca.scores import conditionals
 from ..observations import Observations
 from .likelihood import EmProblem
 from .moment_fit import smooth_mean
+from .tolerances import EM
 
 # Prior precisions of the loadings, in units of the residual variance.
 PENALTIES = (0.1, 0.4, 1.6, 6.4, 25.6, 100.0, 400.0, 6400.0)
 FIRST_RANK = 6
 RANK_STEP = 3
 FOLDS = 5
-# Fixed numbers of steps keep the fit a smooth function of the data, and so alike on every engine.
-TUNING_STEPS = 25
-REPLICATE_STEPS = 12
 _QUICK_PENALTIES = (0.4, 6.4, 400.0)
-_QUICK_STEPS = 15
 
 
 class PenaltyFit(NamedTuple):
@@ -79,13 +76,13 @@ class LikelihoodEstimator:
     def trials(self, penalties: Sequence[float], rank: int) -> list[PenaltyFit]:
         folds = folds_of(self.data)
         return self.with_errors(
-            self._trials(penalties, rank, folds, FOLDS + 1, TUNING_STEPS), folds
+            self._trials(penalties, rank, folds, FOLDS + 1, EM.tuning_steps), folds
         )
 
     def quick_trials(self, rank: int, folds: Array) -> list[PenaltyFit]:
         """Fewer penalties and steps, and the last fold's fit stands for that of all subjects. They
         have no `errors` until `with_errors` adds them."""
-        return self._trials(_QUICK_PENALTIES, rank, folds, FOLDS, _QUICK_STEPS)
+        return self._trials(_QUICK_PENALTIES, rank, folds, FOLDS, EM.quick_steps)
 
     def _trials(
         self, penalties: Sequence[float], rank: int, folds: Array, each: int, steps: int
@@ -181,7 +178,7 @@ class LikelihoodEstimator:
         count = weights.shape[1]
         problem = self.problem(weights, np.full(count, trial.penalty))
         fits = problem.improve(
-            trial.fit[np.zeros(count, dtype=int)], REPLICATE_STEPS, hold_noise=True
+            trial.fit[np.zeros(count, dtype=int)], EM.replicate_steps, hold_noise=True
         )
         inflation = trial.widening
         loadings = np.zeros_like(fits.loadings)

@@ -17,12 +17,10 @@ import numpy as np
 from .. import Array, kernels
 from ..conditional import GaussianConditional
 from ..fits import Fits
-from ..kernels.constants import BRAKE, FAINTEST, FIRST_DOUBT, SHORTEST_STEP, TOLERANCE
+from ..kernels.constants import EP
 from .censoring import CensoredData
 from .family import Family
 from .tilted import Tilted, core_variance, tilt
-
-MOST_SWEEPS, _POLISHING_SWEEPS = 40, 2
 
 
 class Posterior(NamedTuple):
@@ -77,7 +75,7 @@ class ExpectationPropagation:
         """The posterior from the `kept` observations. `spread` (n) multiplies the covariance of
         each curve."""
         precision = kept / (self.noises(cells) + cells.observation_variance)
-        sweeps = MOST_SWEEPS if self.family.tail or not cells.exact else 0
+        sweeps = EP.most_sweeps if self.family.tail or not cells.exact else 0
         return self._run(cells, precision, precision * cells.data.values, spread, sweeps)
 
     def given(self, cells: CensoredData, precision: Array, natural_mean: Array) -> Posterior:
@@ -90,7 +88,7 @@ class ExpectationPropagation:
         if cells.exact and not self.family.tail:
             return posterior
         sites = posterior.precision.copy(), posterior.natural_mean.copy()
-        return self._run(cells, *sites, None, _POLISHING_SWEEPS, tolerance=0.0)
+        return self._run(cells, *sites, None, EP.polishing_sweeps, tolerance=0.0)
 
     def _run(
         self,
@@ -99,7 +97,7 @@ class ExpectationPropagation:
         natural_mean: Array,
         spread: Array | None,
         sweeps: int,
-        tolerance: float = TOLERANCE,
+        tolerance: float = EP.settled,
     ) -> Posterior:
         subjects = len(cells.data)
         found = Posterior(
@@ -154,12 +152,12 @@ def _reference(
         wanted, wanted_pull = _site(tilted, found.mean, found.variance, family[0])
 
         more, further = np.where(kept, [wanted - precision, wanted_pull - natural_mean], 0)
-        doubt = np.maximum(variance, 0 if sweep else FIRST_DOUBT / np.where(kept, precision, 1))
+        doubt = np.maximum(variance, 0 if sweep else EP.first_doubt / np.where(kept, precision, 1))
         changes = np.abs(further - more * mean) * np.sqrt(doubt) + np.abs(more) * doubt
         change = data.totals(changes)
         if sweep == sweeps or np.all(change <= tolerance):
             break
-        step = np.where(change < before, step, np.maximum(step * BRAKE, SHORTEST_STEP))
+        step = np.where(change < before, step, np.maximum(step * EP.brake, EP.shortest_step))
         moving, before = np.where(change > tolerance, step, 0)[owners], change
         precision += moving * more
         natural_mean += moving * further
@@ -179,6 +177,6 @@ def _reference(
 def _site(tilted: Tilted, mean: Array, variance: Array, core: Array) -> tuple[Array, Array]:
     """The precision and pull that give the cavity the tilted distribution's mean and variance."""
     most = 1 / (variance + core)
-    curvature = np.clip(tilted.curvature, FAINTEST * most, most)
+    curvature = np.clip(tilted.curvature, EP.faintest * most, most)
     rest = np.maximum(1 - curvature * variance, core * most)
     return curvature / rest, (tilted.slope + curvature * mean) / rest

@@ -1,5 +1,7 @@
 """The numbers that `ep.py` shares with its NumPy version."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 WIDE = 3.0  # a heavy tail is a share of the noise with this many times the sd of the rest
@@ -10,10 +12,21 @@ LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 # A heavy tail makes the bend negative between its two parts. No Gaussian stands for that, so this
 # share of the parts' own bends is always kept.
 LEAST_CURVATURE = 0.2
-TOLERANCE = 0.03  # of the sites' changes to the curve, in its own sds, and to its variance
-# A step is shortened by this whenever the last one did not help, as parallel sites can overshoot.
-BRAKE, SHORTEST_STEP = 0.6, 0.2
-# The first sites are only guesses. They are judged as if the curve had at least this share of their
-# own variance, or a curve that is known too well to move would never replace them.
-FIRST_DOUBT = 0.01
-FAINTEST = 1e-6  # a site has at least this share of the precision that an exact value would have
+
+
+class EpTolerances(NamedTuple):
+    """When expectation propagation stops, and how it is kept stable."""
+
+    settled: float = 0.03  # the sites' changes to the curve, in its own sds, and to its variance
+    most_sweeps: int = 40
+    polishing_sweeps: int = 2  # that are added for a gradient
+    # A step is shortened by this whenever the last one did not help: parallel sites can overshoot.
+    brake: float = 0.6
+    shortest_step: float = 0.2
+    # The first sites are only guesses. They are judged as if the curve had at least this share of
+    # their own variance, or a curve that is known too well to move would never replace them.
+    first_doubt: float = 0.01
+    faintest: float = 1e-6  # the least share of an exact value's precision that a site has
+
+
+EP = EpTolerances()

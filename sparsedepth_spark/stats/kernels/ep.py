@@ -8,19 +8,18 @@ import numpy as np
 from .. import Array
 from ..jit import inline, kernel
 from .constants import (
-    BRAKE,
-    FAINTEST,
+    EP,
     FAR,
-    FIRST_DOUBT,
     LEAST_CURVATURE,
     LOG_ROOT_2PI,
     NEWTON_STEPS,
     NODE_WEIGHTS,
     NODES,
-    SHORTEST_STEP,
     WIDE,
 )
 
+BRAKE, SHORTEST_STEP = EP.brake, EP.shortest_step
+FAINTEST, FIRST_DOUBT = EP.faintest, EP.first_doubt
 # Numba's disk cache notices changes to this file alone, so one to these must touch it too.
 assert (BRAKE, FAINTEST, FIRST_DOUBT, SHORTEST_STEP) == (0.6, 1e-6, 0.01, 0.2)
 assert (FAR, LEAST_CURVATURE, NEWTON_STEPS, len(NODES), WIDE) == (20, 0.2, 5, 9, 3)

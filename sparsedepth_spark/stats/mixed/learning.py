@@ -24,18 +24,12 @@ from .newton import Newton, gradient_sums, moved
 from .regression import NamedSums, Regression, SpreadRegression, Step
 from .residuals import SiteResiduals
 from .terms import Term, Terms
+from .tolerances import NEWTON
 
 _FOR_COVARIANCE = 2_000  # subjects of a sample; it only weights the regression, which has them all
 _ROUNDS, _ROUGH_ROUNDS = 6, 2  # on a sample
-_MOST_PASSES = 8  # and two more for each wide covariate
 _NUMBERS = 3_000_000  # of the design matrix at a time
-_FASTEST = 0.05  # of one step to the one before
 _FEWEST_A_DAY = 4  # rows, on average
-# A fit has converged if its next step, in squared standard errors, would be under the sum of these:
-# for each dense parameter, and for each score that the data show.
-_SETTLED = 0.1, 1e-4
-_WITHIN_NOISE = 10.0  # squared standard errors
-_SLACK = 0.1  # of a step of the terms, for each of their degrees of freedom, is not counted
 
 Over = Callable[[Callable[[Observations], NamedSums], bool], NamedSums]
 Ordinary = Callable[[PseudoObservations], Array]
@@ -151,7 +145,7 @@ class Learner:
                 return replace(design, terms=None), None
             design = replace(design, terms=step.terms)
             state = replace(state, fit=replace(state.fit, means=step.terms.centre[None]))
-            if number > 1 and not 1 + _SLACK * step.freedom < step.size < (
+            if number > 1 and not 1 + NEWTON.slack * step.freedom < step.size < (
                 np.inf if number == 2 else 0.8 * before
             ):
                 break
@@ -181,7 +175,7 @@ class Learner:
         design = read_as(design, in_sample=len(pilot) > 0.9 * total)
         fitted = total * (penalty is not None)
         before = 1e-9
-        for passes in range(1, _MOST_PASSES + 2 * len(self.columns.wide) + 1):
+        for passes in range(1, NEWTON.most_passes + 2 * len(self.columns.wide) + 1):
             # The spread waits until the mean has seen everyone.
             given = self.columns, straightening, classes is None and passes > 1, fitted
             own = Round(design, fits[:1], *given, ordinary, classes)
@@ -193,7 +187,9 @@ class Learner:
                 found, more = newton.step()
                 # A rate that is off looks like variance, so the mean goes first. Rare events say so
                 # little of the covariance that a step within chance would only make it noisy.
-                if newton.is_linked and (step.size > 10 + 2 * step.freedom or more < _WITHIN_NOISE):
+                if newton.is_linked and (
+                    step.size > 10 + 2 * step.freedom or more < NEWTON.least_linked
+                ):
                     found *= 0
                 size, dense = size + more * _scores_a_value(sums["mean"]), dense + len(found)
                 fits = moved(fits[:1], found[None], design.family)
@@ -202,8 +198,9 @@ class Learner:
             design = replace(design, terms=step.terms)
             # Steps shrink by about the same factor each time.
             share = sums["mean"]["subjects"] / total
-            coming, before = size * np.clip(size / before, _FASTEST, 1), size / share + 1e-9
-            limit = np.dot(_SETTLED, [dense, sums["mean"]["effective_parameters"]])
+            coming, before = size * np.clip(size / before, NEWTON.fastest, 1), size / share + 1e-9
+            limit = NEWTON.per_parameter * dense
+            limit += NEWTON.per_score * sums["mean"]["effective_parameters"]
             if converged := sums.get("is_whole", True) and coming < limit:
                 break
         if penalty is not None and replicates:
@@ -215,7 +212,7 @@ class Learner:
 
     def _size_of(self, step: Step, sums: NamedSums) -> float:
         """A subject's covariates are seen once a subject, and all other terms at each visit."""
-        size = max(step.size - _SLACK * step.freedom, 0)
+        size = max(step.size - NEWTON.slack * step.freedom, 0)
         return size if self.columns.named else size * _scores_a_value(sums)
 
     def _with_terms(self, design: Design, fit: Fits, sample: Observations) -> Design:

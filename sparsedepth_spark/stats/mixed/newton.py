@@ -21,12 +21,11 @@ from ..fpca.design import Design
 from ..fpca.scores import used_loadings
 from .regression import NamedSums
 from .residuals import Precision, SiteResiduals
+from .tolerances import NEWTON
 
 _FOR_CURVATURE = 20_000  # subjects. The curvature sets the pace, and not where the steps end
 _OUTER = 0.15  # the share of the gradients' outer products, which see what that sample does not
-_TRUST = 0.5  # the most that a step changes a component, as a share of it, or log σ²
 _LINKED_SIZE = 0.25  # under a link, the first may move as one of this variance would
-_NUDGE = 1e-4
 
 
 def gradient_sums(rows: SiteResiduals, inside: Array, total: int) -> NamedSums:
@@ -84,9 +83,9 @@ def _of_noise(rows: SiteResiduals) -> Array:
     solver, kept = rows.seen.solver, rows.seen.solved.kept
     if not _learns_noise(solver.family):
         return np.zeros(len(kept))
-    noisier = replace(solver.fit, noise_variances=solver.fit.noise_variances * np.exp(_NUDGE))
+    noisier = replace(solver.fit, noise_variances=solver.fit.noise_variances * np.exp(NEWTON.nudge))
     nudged = replace(solver, fit=noisier).given(rows.cells, *rows.posterior[:2])
-    return np.where(kept, (nudged.log_z - rows.posterior.log_z) / _NUDGE, 0)
+    return np.where(kept, (nudged.log_z - rows.posterior.log_z) / NEWTON.nudge, 0)
 
 
 @dataclass(frozen=True)
@@ -148,8 +147,10 @@ class Newton:
         columns, now = step[size:-1].reshape(-1, size), used_loadings(self.fit).T
         moved, sizes = (np.einsum("km,ml,kl->k", own, gram, own) for own in (columns, now))
         sizes[0] = max(sizes[0], _LINKED_SIZE * self.is_linked)
-        shares = np.minimum(_TRUST * np.sqrt(sizes / moved.clip(1e-300)), 1)
-        rest = np.r_[(columns * shares[:, None]).ravel(), step[-1].clip(-_TRUST, _TRUST)]
+        shares = np.minimum(NEWTON.trust * np.sqrt(sizes / moved.clip(1e-300)), 1)
+        rest = np.r_[
+            (columns * shares[:, None]).ravel(), step[-1].clip(-NEWTON.trust, NEWTON.trust)
+        ]
         # μ need not make up for the part of the step that is not taken.
         untaken = self.curvature[:size, size:] @ (step[size:] - rest)
         return np.r_[step[:size] + np.linalg.solve(self.curvature[:size, :size], untaken), rest]

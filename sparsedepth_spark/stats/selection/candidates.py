@@ -21,6 +21,7 @@ from ..estimation.likelihood_tuning import (
 )
 from ..estimation.moment_fit import PAPERS_PVE, fit_replicates
 from ..estimation.moments import pooled_moments
+from ..estimation.tolerances import EM
 from ..families.parameters import estimate, with_limits
 from ..fits import Fits
 from ..fpca.bands import Bounds
@@ -31,7 +32,6 @@ from ..observations import Observations
 from .validation import VALIDATION_SUBJECTS, Check, ValidationFolds
 
 _REPLICATES = 4
-_ROUNDS = 6
 _ROWS, _SUBJECTS = 6_000, 200
 
 
@@ -75,7 +75,9 @@ class CandidateFits:
 
     def by_likelihood(self, design: Design, data: Observations, folds: Array) -> CandidateScore:
         cells = design.cells(data)
-        converged = EpEmState.first(cells, design.family).after(cells, FIRST_PENALTY, _ROUNDS)
+        converged = EpEmState.first(cells, design.family).after(
+            cells, FIRST_PENALTY, EM.quick_rounds
+        )
         on_sites = converged.estimator(cells)
         each = on_sites.quick_trials(min(FIRST_RANK, design.basis.size), folds)
         design = design.under(converged.family, float(converged.fit.noise_variances[0]))

@@ -66,7 +66,7 @@ def test_depths_are_those_of_the_definition(rows, model):
 
 @pytest.mark.parametrize("workers", [1, 3, 11])
 def test_any_number_of_tasks_and_the_external_sort_agree(rows, model, workers, monkeypatch):
-    monkeypatch.setattr(band_depths, "_WORTH_A_TASK", 10)
+    monkeypatch.setattr(band_depths, "_FEWEST_IN_TASK", 10)
     monkeypatch.setattr(points, "WHOLE", 100)
     monkeypatch.setattr(points, "_PIECE", 50)
     monkeypatch.setattr(SparseDepth, "_engine_for", lambda *_: MemoryEngine(workers))

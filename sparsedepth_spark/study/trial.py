@@ -1,9 +1,9 @@
 """One data set of the study: reconstruct it as `run` does, and compare with the truth."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..engines.memory import MemoryEngine
 from ..pipeline.dispatch import carry_out
@@ -54,7 +54,7 @@ def measure(sample: Sample, settings: Settings, simulation: Simulation | None) -
         return row
     error = found["estimate"] - sample.truth.T
     return row | {
-        "coverage": float(np.mean(np.abs(error) <= NormalDist().inv_cdf(0.975) * found["sd"])),
+        "coverage": float(np.mean(np.abs(error) <= ndtri(0.975) * found["sd"])),
         "rmse": float(np.sqrt(np.mean(error**2))),
         "ceiling": spearman(benchmark, _ideal_depth(sample, simulation, settings)),
     }

@@ -7,7 +7,6 @@ and ranked on the scale that suits them, and only what users read is mapped back
 from __future__ import annotations
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
@@ -175,13 +174,13 @@ class NormalScores(Transform):
     @staticmethod
     def of(sample: Observations) -> NormalScores:
         """The outer values decide nothing, or outliers would be given ordinary scores."""
-        reach = float(np.clip(-_score(min(_FEWEST_BEYOND / len(sample), 0.5)), 1.25, 1.75))
+        reach = float(np.clip(-ndtri(min(_FEWEST_BEYOND / len(sample), 0.5)), 1.25, 1.75))
         steps = np.linspace(-reach, reach, 9 if len(sample) < 500 else 15)
-        values = np.unique(sample.quantiles(sample.values, np.array([*map(_share, steps)])))
+        values = np.unique(sample.quantiles(sample.values, ndtr(steps)))
         if len(values) == 1:
             values = np.unique([sample.values.min(), values[0], sample.values.max()])
         below, through = sample.shares(sample.values, values)
-        scores = np.array([*map(_score, (below + through) / 2)])
+        scores = ndtri((below + through) / 2)
         lower = _tail(
             -values[::-1], -scores[::-1], 1 - through[0], 1 - below[0], -sample.values.min()
         )
@@ -198,7 +197,7 @@ class NormalScores(Transform):
         shares, least = sample.shares(sample.values, edges)[0], min(4 / len(sample), 0.05)
         trusted = (shares > least) & (shares < 1 - least)
         shares, first = np.unique(shares[trusted], return_index=True)
-        edges, scores = edges[trusted][first], np.array([*map(_score, shares)])
+        edges, scores = edges[trusted][first], ndtri(shares)
         if len(edges) < 2:
             return Transform()
         inner = min(2, len(edges) - 1)
@@ -236,7 +235,7 @@ def _tail(
     inner, middle, last = np.interp(scores[-1] - step * np.arange(2, -1, -1), scores, values)
     if through > 1 - 1e-9 and below < 1 - HEAVY_TIE:
         # Two ends that are all there is share an edge; they must not share a knot.
-        edge = _score(below) + 1e-3
+        edge = ndtri(below) + 1e-3
         far = last + (last - middle) / step * _FAR
         return np.array([last, last, far]), np.array([edge, max(scores[-1], edge + 1e-3), _FAR])
     if last < 0 == most:  # zeros are rare but real, and nothing is beyond them
@@ -254,11 +253,3 @@ def _tail(
         tail = last + (last - middle) * beyond
     far = tail[-1] + (tail[-1] - tail[-2]) * (_FAR - _TAIL_END) / (beyond[1] * step)
     return np.r_[tail, far], np.r_[scores[-1] + beyond * step, _FAR]
-
-
-def _score(share: float) -> float:
-    return NormalDist().inv_cdf(share)
-
-
-def _share(score: float) -> float:
-    return NormalDist().cdf(score)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import NormalDist
 
 import numpy as np
+from scipy.special import ndtri
 
 from .. import Array
 from ..families.transforms import Link, Transform
@@ -21,7 +21,7 @@ def clip(values: Array, bounds: Bounds) -> Array:
 
 def reach_of(alpha: float) -> float:
     """The half-width of 100(1 - α)% limits, in standard deviations."""
-    return NormalDist().inv_cdf(1 - alpha / 2)
+    return float(ndtri(1 - alpha / 2))
 
 
 def with_bands(estimate: Array, sd: Array, alpha: float, bounds: Bounds) -> Array:

@@ -9,11 +9,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from .. import Array
 from ..estimation.likelihood_tuning import FOLDS
@@ -28,7 +27,7 @@ from ..observations import Observations
 VALIDATION_SUBJECTS = 2_000  # subjects whose predictions are scored
 _MOST_SCORED = 12  # observations of each
 _LEVELS = (np.arange(7) + 0.5) / 7
-_SCORES = np.array([NormalDist().inv_cdf(level) for level in _LEVELS])
+_SCORES = ndtri(_LEVELS)
 
 
 class Check(NamedTuple):

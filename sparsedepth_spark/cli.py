@@ -139,6 +139,7 @@ def _read_config(path: str) -> dict[str, Any]:
 
 def _job(verb: str, config: str | None, **flags: Any) -> str:
     from .pipeline.job import execute
+    from .report.contents import Contents
     from .report.words import summary
 
     stored = _read_config(config) if config else {}
@@ -147,4 +148,4 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
     if flags.keys() & {"input", "input_table"}:
         foreign |= {"input", "input_table"}
     given = {name: value for name, value in stored.items() if name not in foreign} | flags
-    return summary(execute(verb, given).record)
+    return summary(Contents.of(execute(verb, given)))

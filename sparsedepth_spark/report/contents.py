@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,16 @@ from ..pipeline.prefixed import OK
 from ..pipeline.record import RunRecord
 from ..pipeline.result import Result
 from ..stats import Array
+
+_OF_VISITS = "suspect", "z", "times", "values", "expected"
+
+
+class SuspectValue(NamedTuple):
+    size: float  # of its z
+    subject: str
+    time: float
+    value: float
+    expected: float
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,17 @@ class Contents:
         }
         model = result.model if isinstance(result.model, CurveModel) else None
         return Contents(result.record, result.summary or {}, model, measures)
+
+    def suspect_values(self) -> list[SuspectValue]:
+        """Those of the subjects in the summary, the furthest from what was expected first."""
+        found = (
+            SuspectValue(abs(z), own["id"], *rest)
+            for own in self.summary.get("suspect") or self.summary.get("to_look_at") or ()
+            if "z" in own  # formats 1 to 3 have none
+            for is_suspect, z, *rest in zip(*(own[name] for name in _OF_VISITS), strict=True)
+            if is_suspect
+        )
+        return sorted(found, reverse=True)
 
     def when(self, time: float) -> str:
         (own,) = self.times([time])

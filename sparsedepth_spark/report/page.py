@@ -11,7 +11,7 @@ from . import alerts, centiles, groups, labels, measures, unusual
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
-from .words import family_in_words, fit_in_words
+from .words import QUESTIONS, family_in_words, fit_in_words
 
 # Scoped to one class, since a notebook shows the report inside its own page.
 _STYLE = """
@@ -72,6 +72,9 @@ def _body(contents: Contents) -> Iterable[str]:
     if "comparison" in record:
         yield from labels.compared(contents, drawn)
     yield from groups.compared(contents, drawn) if by_group else unusual.to_look_at(contents, drawn)
+    yield from unusual.to_check(contents)
+    yield "<h2>Which column answers which question</h2>"
+    yield table(["question", "column", "how to read it"], QUESTIONS)
     if "measures" in record:
         yield from measures.each(contents, drawn)
     if contents.model is not None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from ..stats.anomaly.fdr import RATE
@@ -54,12 +53,6 @@ def to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         ],
     )
     yield image(drawn["to_look_at"], "Subjects to look at")
-    yield paragraph(
-        "The p-value and the depth answer different questions. A small p-value says that a "
-        "subject's observations are hard to explain, as after a jump or a wrong value. A low depth "
-        "says that its curve stays at the edge of the others, which may be perfectly explicable."
-    )
-    yield from _suspect_visits(contents)
 
 
 def _discoveries(found: int) -> str:
@@ -75,15 +68,8 @@ def _discoveries(found: int) -> str:
     )
 
 
-def _suspect_visits(contents: Contents) -> Iterable[str]:
-    subjects = contents.summary.get("suspect") or contents.summary["to_look_at"]
-    visits = [
-        (abs(own["z"][at]), own["id"], own["times"][at], own["values"][at], own["expected"][at])
-        for own in subjects
-        if "z" in own  # formats 1 to 3 have none
-        for at in np.flatnonzero(own["suspect"])
-    ]
-    if not visits:
+def to_check(contents: Contents) -> Iterable[str]:
+    if not (visits := contents.suspect_values()):
         return
     yield "<h2>Values to check first</h2>"
     yield paragraph(
@@ -93,6 +79,6 @@ def _suspect_visits(contents: Contents) -> Iterable[str]:
         ["id", contents.time_label, contents.value_label, "expected", "standard deviations away"],
         [
             (subject, contents.when(time), f"{value:.6g}", f"{expected:.4g}", f"{size:.3g}")
-            for size, subject, time, value, expected in sorted(visits, reverse=True)[:_MOST_VISITS]
+            for size, subject, time, value, expected in visits[:_MOST_VISITS]
         ],
     )

@@ -6,6 +6,7 @@ from typing import Any
 from ..pipeline.record import RunRecord
 from ..pipeline.verbs import JOBS
 from ..stats.classify.comparison import TESTS
+from .contents import Contents
 
 _LINKS = {"counts": "log rates", "binary": "the probit scale", "hurdle": "log amounts"}
 _SEEN_AS = {
@@ -15,33 +16,70 @@ _SEEN_AS = {
 }
 
 
-def summary(record: RunRecord) -> str:
-    """What the command prints."""
-    verb = JOBS[record["verb"]]
+QUESTIONS = (
+    ("Whom should I look at?", "q_value", "Below 0.05. Of those, 1 in 20 at most is ordinary."),
+    ("Which value is wrong?", "suspect", "In observations/, with the value that was expected."),
+    ("Who is typical?", "depth, rank", "Rank 1 is the curve most in the middle of the others."),
+    ("Who is high or low?", "centile", "From 0 to 100. Depth cannot tell high from low."),
+    ("What is odd about a subject?", "reason", "Given if p_value is below 0.01, or with a flag."),
+    ("Whom do the usual rules flag?", "outlier, shape_outlier", "The boxplot and the outliergram."),
+)
+_VALUES_NAMED = 3
+
+
+def summary(contents: Contents) -> str:
+    """What the command prints. It answers the `QUESTIONS` in their order."""
+    record = contents.record
+    lines = [*alerts_in_words(record)] if "alerts" in record else []
+    lines += _size(record), *_answers(contents), *_details(record)
+    return "\n".join([*lines, f"written to {record['settings']['output']}"])
+
+
+def _size(record: RunRecord) -> str:
     size = f"{record['n_subjects']:,} subjects, {record['n_observations']:,} observations"
-    measure = "MBD" if record["alpha"] is None else f"MBD_U at alpha = {record['alpha']:g}"
     if "n_groups" in record:
-        size, measure = f"{size}, {record['n_groups']:,} groups", "depth within each group"
-    elif "measures" in record:
-        size, measure = f"{size}, {len(record['measures'])} measures", "depth in all together"
-    else:
-        size += f", {len(record['grid'])} grid points"
-        if verb.fits and record["alpha"] is None:
-            tied = (record["rho"] or {}).get("splits_ties")
-            why = "bands would only split ties" if tied else "uncertainty does not change the order"
-            measure += f" (no alpha* exists: {why})"
-    lines = [
-        size,
-        f"ranked by {measure}",
-        f"outliers: {record['outliers']:,}, and {record['shape_outliers']:,} by shape",
-        f"to look at: {record['subjects_to_look_at']:,}, which have a reason in depth/",
-    ]
+        return f"{size}, {record['n_groups']:,} groups"
+    if "measures" in record:
+        return f"{size}, {len(record['measures'])} measures"
+    return f"{size}, {len(record['grid'])} grid points"
+
+
+def _answers(contents: Contents) -> Iterator[str]:
+    record, verb = contents.record, JOBS[contents.record["verb"]]
     if not record["n_observations"]:
-        lines[1:] = ["nobody was scored, as no row could be used"]
-    elif verb.fits or verb.scores:
-        lines.append(f"beyond chance: {record['discoveries']:,}, which have a q_value below 0.05")
-    if "alerts" in record:
-        lines[1:1] = alerts_in_words(record)
+        yield "nobody was scored, as no row could be used"
+        return
+    if verb.fits or verb.scores:
+        yield f"to look at (q_value below 0.05): {record['discoveries']:,}"
+    each = contents.measures.values() or [contents]
+    values = [(value, own) for own in each for value in own.suspect_values()]
+    for value, own in sorted(values, key=lambda pair: -pair[0].size)[:_VALUES_NAMED]:
+        yield (
+            f"to check (suspect): {own.value_label} {value.value:.6g} of subject {value.subject} "
+            f"at {own.when(value.time)}, where {value.expected:.3g} was expected "
+            f"({value.size:.3g} sd away)"
+        )
+    yield f"typical (depth, rank): ranked by {_depth_in_words(record)}"
+    yield f"odd in some way (reason): {record['subjects_to_look_at']:,}"
+    yield f"flagged (outlier, shape_outlier): {record['outliers']:,}, {record['shape_outliers']:,}"
+
+
+def _depth_in_words(record: RunRecord) -> str:
+    if "n_groups" in record:
+        return "depth within each group"
+    if "measures" in record:
+        return "depth in all together"
+    if record["alpha"] is not None:
+        return f"MBD_U at alpha = {record['alpha']:g}"
+    if not JOBS[record["verb"]].fits:
+        return "MBD"
+    tied = (record["rho"] or {}).get("splits_ties")
+    why = "bands would only split ties" if tied else "uncertainty does not change the order"
+    return f"MBD (no alpha* exists: {why})"
+
+
+def _details(record: RunRecord) -> list[str]:
+    lines = []
     if fit := record.get("fit"):
         lines.append(f"fit: {fit_in_words(fit)}")
         lines.append(f"family {family_in_words(fit)}")
@@ -78,16 +116,15 @@ def summary(record: RunRecord) -> str:
     ):
         if count := record.get(name):
             lines.append(f"{name.replace('_', ' ')}: {count:,}")
-    return "\n".join([*lines, f"written to {record['settings']['output']}"])
+    return lines
 
 
 def alerts_in_words(record: RunRecord) -> Iterator[str]:
     own = record["alerts"]
+    yield f"new alerts: {own['new']:,}" + (f", since {own['since']}" if "since" in own else "")
     yield (
-        f"alerts: {own['new']:,} new and {own['continuing']:,} continuing, among "
-        f"{own['subjects']:,} subjects with a new visit"
-        + (f" and {own['silent']:,} that are silent" if own.get("silent") else "")
-        + (f", since {own['since']}" if "since" in own else "")
+        f"continuing alerts: {own['continuing']:,}, among {own['subjects']:,} subjects with a new "
+        "visit" + (f" and {own['silent']:,} that are silent" if own.get("silent") else "")
     )
     if own["drift"] is not None:
         yield f"drift of the new visits from the earlier ones: {own['drift']:.3f}"

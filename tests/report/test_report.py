@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from sparsedepth_spark import SparseDepth
+from sparsedepth_spark.report.words import QUESTIONS
 
-from ..helpers import EXAMPLE, QUICK, cli, job, refusal, simulated
+from ..helpers import EXAMPLE, QUICK, ROOT, cli, job, refusal, simulated
 
 
 def texts_in_plots(page):
@@ -49,3 +50,20 @@ def test_figures_show_dates_as_dates():
         isinstance(figure, Figure) for figure in figures.values()
     )
     assert "2021" in texts_in_plots(model.report())
+
+
+def test_the_summary_names_a_wrong_value(tmp_path, capsys):
+    rows = pd.read_csv(EXAMPLE)
+    wrong = rows.index[rows["id"] == 13][10]
+    rows.loc[wrong, "value"] = 2.5
+    rows.to_csv(tmp_path / "in.csv", index=False)
+    job("run", tmp_path / "in.csv", tmp_path / "out", "--bootstrap", 3)
+    first = next(line for line in capsys.readouterr().out.splitlines() if "(suspect)" in line)
+    assert f"value 2.5 of subject 13 at {rows['time'][wrong]:g}" in first
+
+
+def test_the_readme_and_the_report_have_one_table_of_questions():
+    readme = (ROOT / "README.md").read_text().replace("`", "")
+    page = SparseDepth(**QUICK).fit(simulated(40)).report()
+    for row in QUESTIONS:
+        assert f"| {' | '.join(row)} |" in readme and "</td><td>".join(row) in unescape(page)

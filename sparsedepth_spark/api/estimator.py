@@ -20,7 +20,7 @@ from ..pipeline.result import Progress, Result
 from ..pipeline.task import ANSWER, Task, Verb
 from ..settings import Settings
 from ..stats.fpca.model import Limits
-from . import centiles, frames, order
+from . import centiles, frames, order, progress
 from .keywords import SIGNATURE, Keywords
 from .pictures import Pictures
 
@@ -54,12 +54,14 @@ class SparseDepth(Keywords, Pictures):
         """Reconstruct and rank the subjects of a DataFrame. Returns the model itself."""
         dispatch.check_names(self._settings)
         engine = self._engine_for(frame)
-        progress = Progress(labelling=engine.labelling)
         try:
-            settings = replace(self._settings, levels=frames.levels_of(frame, self._settings))
-            source = frames.source_of(engine, frame, settings)
-            sources = [source, *recent.earlier_alerts(engine, settings)]
-            result = dispatch.carry_out(Task(verbs.RUN, engine, sources, settings, progress))
+            with progress.shown(engine.labelling) as labelling:
+                settings = replace(self._settings, levels=frames.levels_of(frame, self._settings))
+                source = frames.source_of(engine, frame, settings)
+                sources = [source, *recent.earlier_alerts(engine, settings)]
+                task = Task(verbs.RUN, engine, sources, settings, Progress(labelling=labelling))
+                result = dispatch.carry_out(task)
+            result.progress.labelling = engine.labelling
         except BaseException:
             engine.close()
             raise

@@ -1,5 +1,6 @@
 """The estimator among a Python user's other tools."""
 
+import logging
 import pickle
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from sparsedepth_spark import InputError, SparseDepth, band_depth, load
+from sparsedepth_spark.api import progress
 from sparsedepth_spark.study.generators import Simulation
 
 from ..helpers import QUICK, by_id, matrices, same_depths, simulated
@@ -122,13 +124,13 @@ def test_scores_rebuild_the_curves_and_components_are_the_true_ones(knots, tmp_p
     )
 
 
-def test_since_may_be_a_numpy_date(rows):
+@pytest.mark.parametrize("unit", ["D", "ns"])
+def test_since_may_be_a_numpy_date(rows, unit):
     dated = rows.assign(time=pd.Timestamp("2024-01-01") + pd.to_timedelta(rows["time"], "D"))
     model = SparseDepth(**QUICK).fit(dated)
     expected = model.monitor(dated, since="2024-03-01")
-    assert len(expected) and model.monitor(dated, since=np.datetime64("2024-03-01")).equals(
-        expected
-    )
+    since = np.datetime64("2024-03-01", unit)
+    assert len(expected) and model.monitor(dated, since=since).equals(expected)
 
 
 def test_an_exposure_may_be_a_duration(rows):
@@ -145,3 +147,16 @@ def test_a_model_folder_is_enough_to_load(rows, model, tmp_path):
     model.save(tmp_path / "all")
     alone = load((tmp_path / "all" / "model").rename(tmp_path / "alone"))
     pd.testing.assert_frame_equal(alone.transform(rows), model.transform(rows))
+
+
+def test_a_fit_shows_progress_once_it_takes_a_while(rows, monkeypatch, capsys, caplog):
+    caplog.set_level(logging.NOTSET, "sparsedepth_spark")
+    monkeypatch.setattr(progress, "PATIENCE", 600)
+    SparseDepth(**QUICK).fit(rows)
+    assert "..." not in capsys.readouterr().err
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    SparseDepth(**QUICK).fit(rows)
+    assert "s] rank ..." in capsys.readouterr().err
+    caplog.set_level(logging.WARNING, "sparsedepth_spark")
+    SparseDepth(**QUICK).fit(rows)
+    assert "..." not in capsys.readouterr().err

@@ -2,7 +2,17 @@
 
 
 class InputError(ValueError):
-    """Bad data, settings or paths. The message names the cause; the command line exits 2."""
+    """Bad data, settings or paths. The message names the cause; the command line exits 2.
+
+    Examples
+    --------
+    >>> from sparsedepth_spark import InputError
+    >>> try:
+    ...     SparseDepth(time_col="day").fit(visits)
+    ... except InputError as error:
+    ...     print(error)
+    the input has no column 'day' (--time-col); it has 'id', 'time', 'value'
+    """
 
 
 class Unfittable(InputError):

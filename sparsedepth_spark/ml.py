@@ -57,7 +57,19 @@ def _with_defaults(stage: Params, fitted: Mapping[str, Any]) -> None:
 
 @_params_of("run")
 class SparseDepthEstimator(Estimator, DefaultParamsReadable, DefaultParamsWritable):
-    """Takes the keywords of `SparseDepth`, each of which is a `Param`."""
+    """`SparseDepth` as an estimator of Spark ML. Its `fit` returns a `SparseDepthModel`.
+
+    Parameters
+    ----------
+    **settings
+        The keywords of `SparseDepth`, each of which is a `Param`.
+
+    Examples
+    --------
+    >>> from sparsedepth_spark.ml import SparseDepthEstimator
+    >>> SparseDepthEstimator(bootstrap=0).getOrDefault("bootstrap")
+    0
+    """
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -68,6 +80,24 @@ class SparseDepthEstimator(Estimator, DefaultParamsReadable, DefaultParamsWritab
         return _Writer(self)
 
     def setParams(self, **settings: Any) -> SparseDepthEstimator:
+        """Set several `Param`s, after checking them together.
+
+        Parameters
+        ----------
+        **settings
+            Keywords of `SparseDepth`.
+
+        Returns
+        -------
+        SparseDepthEstimator
+            The estimator itself.
+
+        Examples
+        --------
+        >>> from sparsedepth_spark.ml import SparseDepthEstimator
+        >>> SparseDepthEstimator().setParams(grid_size=9).getOrDefault("grid_size")
+        9
+        """
         checked = SparseDepth(**(_keywords(self) | settings))._settings  # in types that JSON has
         return self._set(**{name: getattr(checked, name) for name in settings})
 
@@ -88,8 +118,21 @@ class SparseDepthEstimator(Estimator, DefaultParamsReadable, DefaultParamsWritab
 
 @_params_of("score")
 class SparseDepthModel(Model, MLReadable, MLWritable):
-    """Its `transform` is that of `SparseDepth`: a row a subject. Its `Param`s say how new data
-    differ from the fitted data."""
+    """A fitted stage. Its `transform` is that of `SparseDepth`, and so gives a row a subject. Its
+    `Param`s say how new data differ from the fitted data.
+
+    Parameters
+    ----------
+    fitted : FittedModel
+        Internal: `SparseDepthEstimator.fit` and `load` make this class.
+
+    Examples
+    --------
+    >>> from sparsedepth_spark.ml import SparseDepthEstimator
+    >>> frame = spark.createDataFrame(visits)
+    >>> SparseDepthEstimator(estimator="moments", bootstrap=0).fit(frame).transform(frame).count()
+    9
+    """
 
     def __init__(self, fitted: FittedModel) -> None:
         super().__init__()

@@ -43,8 +43,29 @@ def save_model(
     code_paths: Sequence[str] | None = None,
     metadata: dict[str, Any] | None = None,
 ) -> None:
-    """Into a new local folder, with this package's own code. The keywords mean what they do for
-    MLflow's own flavours. The default requirements are the libraries that scoring needs."""
+    """Save a model in MLflow's format, with this package's own code.
+
+    Parameters
+    ----------
+    model : SparseDepth
+        A fitted model.
+    path : str or path
+        A local folder that is new or empty.
+    signature, input_example
+        As for MLflow's own flavours. A model of the long layout has a signature without either.
+    pip_requirements, extra_pip_requirements, conda_env
+        As for MLflow's own flavours. The default is the libraries that scoring needs.
+    mlflow_model, code_paths, metadata
+        As for MLflow's own flavours.
+
+    Examples
+    --------
+    >>> import mlflow.pyfunc
+    >>> from sparsedepth_spark.mlflow import save_model
+    >>> save_model(model, "served")
+    >>> len(mlflow.pyfunc.load_model("served").predict(visits))
+    9
+    """
     from mlflow import models, pyfunc
     from mlflow.models.utils import _save_example
 
@@ -149,7 +170,28 @@ def _outputs(fitted: FittedModel, answer: Any) -> Any:
 def log_model(
     model: SparseDepth, artifact_path: str | None = None, *, name: str | None = None, **options: Any
 ) -> Any:
-    """Into the active run. `options` are those of `save_model`, and `registered_model_name`."""
+    """Log a model to the active MLflow run.
+
+    Parameters
+    ----------
+    model : SparseDepth
+        A fitted model.
+    artifact_path, name : str, optional
+        The model's name, as MLflow 2 and MLflow 3 take it.
+    **options
+        Those of `save_model`, and `registered_model_name`.
+
+    Returns
+    -------
+    mlflow.models.model.ModelInfo
+        It has the `model_uri` to load the model from.
+
+    Examples
+    --------
+    >>> from sparsedepth_spark.mlflow import log_model
+    >>> "sparsedepth" in log_model(model, name="depth").flavors
+    True
+    """
     from mlflow import models
 
     named = {} if name is None else {"name": name}  # which MLflow 2 does not take
@@ -158,7 +200,27 @@ def log_model(
 
 
 def load_model(model_uri: str, dst_path: str | None = None) -> SparseDepth:
-    """One that can `transform`, `predict` and give `centiles`."""
+    """Load a model that was saved or logged in MLflow's format.
+
+    Parameters
+    ----------
+    model_uri : str
+        A local folder, or any URI of MLflow's.
+    dst_path : str, optional
+        Where to keep the download. By default it is not kept.
+
+    Returns
+    -------
+    SparseDepth
+        A model that can `transform`, `predict` and give `centiles`.
+
+    Examples
+    --------
+    >>> from sparsedepth_spark.mlflow import load_model, save_model
+    >>> save_model(model, "kept")
+    >>> len(load_model("kept").transform(visits))
+    9
+    """
     from mlflow import artifacts
 
     with tempfile.TemporaryDirectory() as scratch:

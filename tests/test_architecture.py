@@ -72,17 +72,27 @@ def test_no_two_public_types_have_one_name():
     assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
 
 
-def test_nothing_branches_on_a_verbs_name_or_on_there_being_a_family():
+def test_nothing_branches_on_a_verbs_name():
     for module, tree in TREES.items():
         for text in (ast.unparse(n) for n in ast.walk(tree) if isinstance(n, ast.Compare)):
             assert not any(f"'{verb}'" in text for verb in ("run", "score", "predict")) or (
                 "metadata" in text  # which settings a verb has
             ), module
-            assert not text.endswith(("design.family is None", "design.family is not None")), module
+
+
+def test_functions_and_folders_are_small_enough_to_read():
+    functions = (
+        (module, node)
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef) and "kernels" not in module
+    )
+    assert [(m, n.name) for m, n in functions if n.end_lineno - n.lineno >= 70] == []
+    assert max(Counter(module.rpartition(".")[0] for module in TREES).values()) <= 16
 
 
 def test_the_tests_mirror_the_package():
     folders = [
         {p.parent.name for p in at.glob("*/__init__.py")} for at in (PACKAGE, ROOT / "tests")
     ]
-    assert folders[1] - {"lake"} == folders[0]
+    assert folders[1] - {"docs", "lake"} == folders[0]

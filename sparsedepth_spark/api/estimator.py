@@ -26,15 +26,28 @@ from .pictures import Pictures
 
 
 class SparseDepth(Keywords, Pictures):
-    """Depth of sparsely observed curves (Sguera and López-Pintado, *A notion of depth for sparse
-    functional data*).
+    """Depth of sparsely observed curves.
 
     Each subject's curve and its uncertainty are reconstructed by bootstrapped functional PCA, and
     the curves are ranked by modified band depth: plain (MBD), and with their confidence bands
-    (MBD_U). The keywords are the names of the flags of `sparsedepth run`. Spark, pandas, Polars
-    and Arrow tables are each answered in kind. A fitted model can be pickled.
+    (MBD_U). The method is Sguera and López-Pintado's, *A notion of depth for sparse functional
+    data*. Spark, pandas, Polars and Arrow tables are each answered in kind. A fitted model can be
+    pickled, and has its results as attributes, such as `depth`, `curves` and `observations`.
+
+    Parameters
+    ----------
+    id_col, time_col, value_col : str
+        The input's columns; by default `id`, `time` and `value`.
+    **settings
+        Any other flag of `sparsedepth run`, with underscores, such as `covariates`, `by` or
+        `bootstrap`. `sparsedepth run --help` lists them.
+
+    Examples
+    --------
+    The other examples go on from this `visits` and this `model`.
 
     >>> import pandas as pd
+    >>> from sparsedepth_spark import SparseDepth
     >>> visits = pd.DataFrame(
     ...     {"id": level, "time": time, "value": level + time / 10}
     ...     for level in range(9) for time in range(level % 2, 8, 2)
@@ -51,7 +64,28 @@ class SparseDepth(Keywords, Pictures):
         self._scoring: list[Engine] = []  # that keep blocks behind an answer
 
     def fit(self, frame: Any, y: Any = None) -> SparseDepth:
-        """Reconstruct and rank the subjects of a DataFrame. Returns the model itself."""
+        """Reconstruct and rank the subjects of a table.
+
+        A fit that takes over five seconds names its stages on standard error, unless the logger
+        `sparsedepth_spark` has been given a level.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            A Spark, pandas, Polars or Arrow table, by default with a row an observation.
+        y : None
+            Ignored. It is there for scikit-learn.
+
+        Returns
+        -------
+        SparseDepth
+            The model itself.
+
+        Examples
+        --------
+        >>> len(SparseDepth(bootstrap=0).fit(visits).depth)
+        9
+        """
         dispatch.check_names(self._settings)
         engine = self._engine_for(frame)
         try:
@@ -69,15 +103,48 @@ class SparseDepth(Keywords, Pictures):
         return self
 
     def fit_transform(self, frame: Any, y: Any = None) -> Any:
-        """`fit`, and then `transform` of the same subjects."""
+        """`fit`, and then `transform` of the same subjects.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            A Spark, pandas, Polars or Arrow table, by default with a row an observation.
+        y : None
+            Ignored. It is there for scikit-learn.
+
+        Returns
+        -------
+        DataFrame
+            What `transform` returns.
+
+        Examples
+        --------
+        >>> SparseDepth(bootstrap=0).fit_transform(visits)["n_obs"].tolist()
+        [4, 4, 4, 4, 4, 4, 4, 4, 4]
+        """
         return self.fit(frame).transform(frame)
 
     def transform(self, frame: Any) -> Any:
         """Score new subjects against the fitted ones, with no refit.
 
-        A row a subject: `percentile`, `estimate`, `sd`, and the columns of `depth` but `q_value`.
-        After a fit with `label_col`, the label gives way to `predicted` and its `probability`.
-        Where a row of a local `frame` is a subject, the rows keep their order and their index.
+        Parameters
+        ----------
+        frame : DataFrame
+            New subjects, laid out as the fitted ones were. Where a row of a local table is a
+            subject, the rows keep their order and their index.
+
+        Returns
+        -------
+        DataFrame
+            A row a subject: `percentile`, `estimate`, `sd`, and the columns of `depth` but
+            `q_value`. After a fit with `label_col`, the label gives way to `predicted` and its
+            `probability`.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"id": ["mid", "top"], "time": 2, "value": [4.3, 8.1]})
+        >>> model.transform(new).nlargest(1, "depth")["id"].item()
+        'mid'
         """
         engine = self._engine_for(frame)
         source = frames.source_of(engine, frame, replace(self._settings.for_new_data, since=None))
@@ -86,13 +153,34 @@ class SparseDepth(Keywords, Pictures):
     def monitor(
         self, frame: Any, since: Any, *, arrival_col: str | None = None, previous: Any = None
     ) -> Any:
-        """Who has changed: a row for each subject of `frame` with a visit at or after `since`.
+        """Say who has changed.
 
-        `frame` holds the history too. The columns are `id`, the latest visit's `time`, `value` and
-        what was `expected`; the `p_value` and `q_value` of the new visits, given the earlier ones;
-        and for an alert its `onset`, its `status` of `new` or `continuing`, and its `reason`.
-        A subject that has fallen `silent` has a row too. Give the earlier days' alerts as
-        `previous`, concatenated, and each incident is `new` exactly once.
+        Parameters
+        ----------
+        frame : DataFrame
+            The new visits, and their subjects' history.
+        since : number, date or str
+            Visits at or after this time are new.
+        arrival_col : str, optional
+            A column, such as the time of loading, that is compared with `since` in place of the
+            time.
+        previous : DataFrame, optional
+            The earlier days' alerts, concatenated. Each incident is then `new` exactly once.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject that has a new visit or has fallen silent: `id`, the latest
+            visit's `time` and `value`, what was `expected`, and the `p_value` and `q_value` of the
+            new visits. An alert also has its `onset`, its `reason`, and the `status` `new` or
+            `continuing`.
+
+        Examples
+        --------
+        >>> today = visits.copy()
+        >>> today.loc[(today["id"] == 3) & (today["time"] == 7), "value"] += 2
+        >>> model.monitor(today, since=7).query("status == 'new'")["id"].tolist()
+        [3]
         """
         if since is None:
             raise InputError("since must be a number or a date")
@@ -110,13 +198,34 @@ class SparseDepth(Keywords, Pictures):
     def predict(
         self, observations: Any, at: Any, *, noise: bool = False, level: float = 0.95
     ) -> Any:
-        """The curves of the subjects in `observations`, at the ids and times in `at`.
+        """Give subjects' curves at times of your choosing.
 
-        A row for each of `at`, in no particular order: `id`, `time`, `estimate`, and its limits
-        `lower` and `upper` at this `level`. With `noise` they are the limits of a new observation.
         A subject with no observations gets the mean curve, and a time outside the domain nulls.
-        With several measures, `at` names the measure too. Covariates that `observations` lack are
-        taken from `at`. With exposure, `estimate` is the rate, or the count if `at` has exposure.
+        With exposure, `estimate` is the rate, or the count if `at` has exposure.
+
+        Parameters
+        ----------
+        observations : DataFrame
+            What is known of the subjects.
+        at : DataFrame
+            The wanted ids and times. It also has the measure if there are several, and any
+            covariates that `observations` lack.
+        noise : bool
+            Give the limits of a new observation, and not of the curve.
+        level : float
+            The probability that the limits hold.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `at`, in no particular order: `id`, `time`, `estimate`, `lower` and
+            `upper`.
+
+        Examples
+        --------
+        >>> at = pd.DataFrame({"id": [4], "time": [3]})
+        >>> model.predict(visits, at)["estimate"].round(1).item()
+        4.3
         """
         engine = self._engine_for(observations)
         settings = replace(self._settings.for_new_data, since=None, start_col=None, end_col=None)
@@ -131,10 +240,24 @@ class SparseDepth(Keywords, Pictures):
         return self._answer(engine, verbs.PREDICT, [source, wanted], observations, limits=limits)
 
     def centiles(self, at: Any, levels: Sequence[float] = (3, 50, 97)) -> Any:
-        """A reference chart: the rows of `at`, which has the time and any covariates, groups and
-        measure, with a column such as `p3` for each of the `levels`.
+        """Give a reference chart: the centiles of one observation of an ordinary subject.
 
-        They are the centiles of one observation of an ordinary subject. `at` comes to the driver.
+        Parameters
+        ----------
+        at : DataFrame
+            The time, and any covariates, groups and measure. It is brought to the driver.
+        levels : sequence of float
+            The wanted centiles, between 0 and 100.
+
+        Returns
+        -------
+        DataFrame
+            The rows of `at`, with a column such as `p3` for each level.
+
+        Examples
+        --------
+        >>> model.centiles(pd.DataFrame({"time": [0]}), levels=[50])["p50"].round().item()
+        4.0
         """
         found, said = centiles.at_rows(self._result, self._settings, frames.as_arrow(at), levels)
         for message in dict.fromkeys(said):
@@ -174,9 +297,23 @@ class SparseDepth(Keywords, Pictures):
         return frames.in_kind(answer, frames.kind_of(like))
 
     def group(self, *values: Any) -> SparseDepth:
-        """With `by`, the model of the group with these values, as if it were fitted alone.
+        """Pick the model of one group, or of one measure, as if it had been fitted alone.
 
-        With several measures, a last value names one, whose depths are its rows of `measures`.
+        Parameters
+        ----------
+        *values
+            A value for each column of `by`. With several measures, a last value names one.
+
+        Returns
+        -------
+        SparseDepth
+            A fitted model. A measure's depths are its rows of `measures`.
+
+        Examples
+        --------
+        >>> both = pd.concat([visits.assign(site="north"), visits.assign(site="south")])
+        >>> len(SparseDepth(by="site", bootstrap=0).fit(both).group("north").depth)
+        9
         """
         result = one_group(self._result, values)
         own = {name: getattr(result.settings, name) for name in ("by", "measure_col", "measures")}
@@ -187,7 +324,22 @@ class SparseDepth(Keywords, Pictures):
         return one
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the output folder that `sparsedepth run` would, and any tables that were named."""
+        """Write the output folder that `sparsedepth run` would, and any tables that were named.
+
+        Parameters
+        ----------
+        path : str or path
+            The folder, as a path or a URI.
+        overwrite : bool
+            Replace an earlier result there.
+
+        Examples
+        --------
+        >>> import os
+        >>> model.save("saved")
+        >>> sorted(os.listdir("saved"))
+        ['curves', 'depth', 'model', 'run.json', 'summary.json']
+        """
         result, overwrite = self._result, overwrite or self._settings.overwrite
         if result.detached or not result.facts:
             raise result.lacking("depth")
@@ -201,6 +353,12 @@ class SparseDepth(Keywords, Pictures):
         """Free the cached or scratch data behind Spark's `depth` and `curves`.
 
         Use or save those first. `transform` and the report go on working.
+
+        Examples
+        --------
+        >>> model.close()
+        >>> len(model.transform(visits))
+        9
         """
         if self._fitted is not None:
             self._fitted.engine.close()
@@ -226,8 +384,25 @@ class SparseDepth(Keywords, Pictures):
 def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
     """Open the output folder of `sparsedepth run` or `SparseDepth.save`, or its `model/` alone.
 
-    Keywords say how new data differs from the fitted data, as in `value_col="count"`. `depth` and
-    `curves` are Spark DataFrames where this process has a Spark session, and otherwise pandas.
+    Parameters
+    ----------
+    path : str or path
+        The folder, as a path or a URI.
+    **settings
+        How new data differ from the fitted data, as in `value_col="count"`.
+
+    Returns
+    -------
+    SparseDepth
+        A fitted model. Its tables are Spark DataFrames if this process has a Spark session, and
+        otherwise pandas ones. `engine="memory"` asks for pandas.
+
+    Examples
+    --------
+    >>> from sparsedepth_spark import load
+    >>> model.save("fit")
+    >>> load("fit", engine="memory").depth.equals(model.depth)
+    True
     """
     active = frames.active_session()
     name = settings.get("engine") or ("memory" if active is None else "spark")

@@ -30,12 +30,44 @@ class Keywords:
         self._given = settings
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Every keyword, as scikit-learn expects. `engine` is None where the data decides."""
+        """Give every keyword, as scikit-learn expects.
+
+        Parameters
+        ----------
+        deep : bool
+            Ignored, since no keyword is an estimator.
+
+        Returns
+        -------
+        dict
+            The keywords and their values. `engine` is None where the data decide.
+
+        Examples
+        --------
+        >>> model.get_params()["bootstrap"]
+        0
+        """
         names = (field.name for field in fields(Settings) if field.name not in PLACES)
         return {name: getattr(Settings, name) for name in names} | {"engine": None} | self._given
 
     def set_params(self: _Self, **settings: Any) -> _Self:
-        """Change keywords. What was fitted stays as it is until the next `fit`."""
+        """Change keywords. What was fitted stays as it is until the next `fit`.
+
+        Parameters
+        ----------
+        **settings
+            Keywords of `SparseDepth`.
+
+        Returns
+        -------
+        SparseDepth
+            The model itself.
+
+        Examples
+        --------
+        >>> SparseDepth().set_params(grid_size=9)
+        SparseDepth(grid_size=9)
+        """
         changed = Keywords(**(self._given | settings))
         self._settings, self._given = changed._settings, changed._given
         return self

@@ -21,6 +21,23 @@ def band_depth(curves: ArrayLike, *, grid: ArrayLike | None = None, ties: str = 
     A curve is absent where it is NaN or masked. It is then ranked at each of its own points among
     those that are present, and each point weighs as much as their number.
 
+    Parameters
+    ----------
+    curves : array_like
+        A row for each curve, and a column for each time.
+    grid : array_like, optional
+        The increasing times of the columns. By default they are equally spaced.
+    ties : {"midrank", "inclusive"}
+        Whether tied values get their average rank, or count as inside every band that they touch.
+
+    Returns
+    -------
+    ndarray
+        The depth of each curve, which is greatest in the middle.
+
+    Examples
+    --------
+    >>> from sparsedepth_spark import band_depth
     >>> band_depth([[0, 0], [1, 1], [2, 2], [3, 3]]).round(3)
     array([0.5  , 0.833, 0.833, 0.5  ])
     """

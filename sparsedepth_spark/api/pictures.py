@@ -10,14 +10,40 @@ from .tables import Tables
 
 class Pictures(Tables):
     def figures(self) -> dict[str, Any]:
-        """The report's plots as matplotlib figures, by name."""
+        """Draw the report's plots.
+
+        Returns
+        -------
+        dict
+            matplotlib figures, by name.
+
+        Examples
+        --------
+        >>> "boxplot" in model.figures()
+        True
+        """
         from ..report.figures import figures
 
         return figures(self._contents())
 
     def plot(self, ids: Any) -> Any:
-        """A matplotlib figure of these fitted subjects: curve, 95% band and observations, with
-        suspect ones marked. A loaded model has observations if it was saved with them."""
+        """Draw some fitted subjects: the curve, its 95% band and the observations, with suspect
+        ones marked. A loaded model has observations if it was saved with them.
+
+        Parameters
+        ----------
+        ids : sequence
+            The subjects' ids.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each subject.
+
+        Examples
+        --------
+        >>> model.plot([0, 4]).savefig("subjects.png")
+        """
         from ..report.figures import measure_panels, subject_panels
         from ..report.portraits import joint_portraits, portraits
 
@@ -27,7 +53,18 @@ class Pictures(Tables):
         return subject_panels(contents, portraits(self._result, ids))
 
     def report(self) -> str:
-        """The report, one self-contained HTML page."""
+        """Write the report.
+
+        Returns
+        -------
+        str
+            One self-contained HTML page.
+
+        Examples
+        --------
+        >>> "9 subjects were observed" in model.report()
+        True
+        """
         from ..report.page import page
 
         return page(self._contents())

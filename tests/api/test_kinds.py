@@ -65,9 +65,8 @@ def test_declared_categories_are_categories(rows):
     given = rows.assign(band=pd.cut(rows["age"], 3), code=rows["site"].astype("category"))
     named = ["band", "code", "site", "age"]
     model = SparseDepth(**QUICK, covariates=named, categories=["site"]).fit(given)
-    assert "band is a category, code is a category, site is a category, age is a number" in summary(
-        model.info
-    )
+    said = summary(model._contents())
+    assert "band is a category, code is a category, site is a category, age is a number" in said
     assert model.centiles(given.head(3).drop(columns="value"))["p50"].notna().all()
     with pytest.raises(InputError, match="--categories names 'sex'"):
         SparseDepth(covariates=["age"], categories=["sex"]).fit(rows)

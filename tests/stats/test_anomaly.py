@@ -1,0 +1,74 @@
+"""The calibration against known null distributions, and the reference's search against a fit to
+the ordinary subjects alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from sparsedepth_spark.stats.anomaly.calibration import Calibration, SurpriseCounts, discoveries
+from sparsedepth_spark.stats.anomaly.reference import ReferenceSearch
+from sparsedepth_spark.stats.anomaly.scorer import Reference
+from sparsedepth_spark.stats.estimation.ep_em import FIRST_PENALTY, EpEmState
+from sparsedepth_spark.stats.families.family import Measured
+from sparsedepth_spark.stats.fpca.design import Designer
+from sparsedepth_spark.stats.mixed.columns import Columns
+from sparsedepth_spark.stats.mixed.learning import Learner
+
+from ..helpers import observations
+
+SIZE = 40_000
+LEVELS = np.array([0.5, 0.1, 0.01, 0.001])
+
+
+def assert_calibrated(calibration, null, visits):
+    """Never much too small, and in the far tail at most a little too large."""
+    ratios = calibration.p_values(null.isf(LEVELS), np.full(len(LEVELS), visits)) / LEVELS
+    assert (ratios > 0.75).all() and (ratios < [1.05, 1.1, 1.3, 2.5]).all(), ratios
+
+
+@pytest.mark.parametrize("null", [stats.expon(scale=1.3), stats.genpareto(0.15), stats.gamma(2)])
+def test_p_values_are_the_nulls_tail_with_or_without_a_twentieth_far_beyond_it(null):
+    values = null.rvs(SIZE, np.random.default_rng(0))
+    for sample in (values, np.r_[values, np.full(SIZE // 20, 500)]):
+        assert_calibrated(Calibration.of(sample, np.full(len(sample), 3)), null, 3)
+
+
+def test_each_number_of_visits_has_its_own_null_and_a_histogram_gives_the_same():
+    nulls, random = {2: stats.expon(), 30: stats.expon(scale=3)}, np.random.default_rng(1)
+    values = np.concatenate([own.rvs(SIZE, random) for own in nulls.values()])
+    visits = np.repeat(list(nulls), SIZE)
+    halves = [SurpriseCounts.of(values[start::2], visits[start::2]) for start in (0, 1)]
+    for calibration in (Calibration.of(values, visits), (halves[0] + halves[1]).calibration()):
+        for count, null in nulls.items():
+            assert_calibrated(calibration, null, count)
+
+
+def searched(share):
+    """Of flat curves whose levels have an sd of 1, this share is 9 higher."""
+    data = observations([5] * 600)
+    is_planted = np.arange(600) < share * 600
+    levels = np.random.default_rng(1).normal(size=600) + 9 * is_planted
+    data = replace(data, values=levels[data.owners] + 0.3 * data.values)
+    designer = Designer(data, np.linspace(0, 1, 11), (data.values.min(), data.values.max()), True)
+    design = designer.design(Measured(automatic=True), "none", "equal", 8)
+    cells = design.cells(data)
+    curves = Reference(design, EpEmState.first(cells, design.family).after(cells, 6.4, 8).fit)
+    given = designer, Learner(Columns()), ["none"], FIRST_PENALTY, True
+    scorer = ReferenceSearch(curves, data, *given)()
+    return scorer, discoveries(scorer.findings(curves.read(data)).p_value), is_planted
+
+
+def test_the_reference_has_the_spread_of_the_ordinary_subjects():
+    scorer, listed, is_planted = searched(0.1)
+    design, fit = scorer.reference
+    loadings = design.basis.matrix(design.grid_positions) @ fit.loadings[0]
+    assert design.scale * np.linalg.norm(loadings, axis=1) == pytest.approx(1, abs=0.15)  # not 2.9
+    assert listed[is_planted].all() and listed[~is_planted].sum() <= 5
+
+
+@pytest.mark.parametrize("share", [0, 0.3])
+def test_a_clean_sample_or_a_large_subpopulation_keeps_the_main_fit(share):
+    scorer, listed, _ = searched(share)
+    assert scorer.reference is None and listed.sum() <= 1

@@ -174,3 +174,16 @@ def test_with_covariates_the_scale_is_chosen_by_any_gain_beyond_chance():
 def test_classes_that_differ_only_by_cage_or_by_age_do_not_differ(case):
     found = np.array([bench.p_values(case, seed) for seed in range(12)])
     assert found.min() > 0.002 and np.median(found[:, 0]) > 0.2
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.parametrize("scale", ["none", "log"])
+def test_the_scale_is_that_on_which_effects_add(scale, seed):
+    """Here the wrong scale costs under 1% of held-out loss, and 0.05 of the ranks' correlation."""
+    random, ids = np.random.default_rng(seed), np.arange(600).repeat(4)
+    times, (a, b, own) = random.random(len(ids)), random.normal(size=(3, 600))[:, ids]
+    sums = 0.15 * (a + b) + 0.12 * own + 0.1 * times + 0.05 * random.normal(size=len(ids))
+    values = 50 * np.exp(sums) if scale == "log" else 50 + 35 * sums
+    rows = pd.DataFrame({"id": ids, "time": times, "a": a, "b": b, "value": values})
+    model = SparseDepth(covariates=["a", "b"], bootstrap=0, alpha=0.3).fit(rows)
+    assert model.info["fit"]["transform"] == scale

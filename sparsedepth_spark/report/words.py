@@ -24,7 +24,7 @@ QUESTIONS = (
     ("What is odd about a subject?", "reason", "Given if p_value is below 0.01, or with a flag."),
     ("Whom do the usual rules flag?", "outlier, shape_outlier", "The boxplot and the outliergram."),
 )
-_VALUES_NAMED = 3
+_VALUES_NAMED, _FAR = 3, 4.5  # and in sds. A nearer one is only doubtful, and left to the report
 
 
 def summary(contents: Contents) -> str:
@@ -52,7 +52,7 @@ def _answers(contents: Contents) -> Iterator[str]:
     if verb.fits or verb.scores:
         yield f"to look at (q_value below 0.05): {record['discoveries']:,}"
     each = contents.measures.values() or [contents]
-    values = [(value, own) for own in each for value in own.suspect_values()]
+    values = [(value, own) for own in each for value in own.suspect_values() if value.size > _FAR]
     for value, own in sorted(values, key=lambda pair: -pair[0].size)[:_VALUES_NAMED]:
         yield (
             f"to check (suspect): {own.value_label} {value.value:.6g} of subject {value.subject} "

@@ -156,7 +156,7 @@ def test_the_shipped_settings_are_valid():
 
 
 def test_every_setting_is_in_the_manual():
-    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    manual = "".join(page.read_text() for page in (ROOT / "docs").rglob("*.md"))
     assert [own.name for own in fields(Settings) if flag(own.name) not in manual] == []
 
 

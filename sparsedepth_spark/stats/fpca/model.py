@@ -167,7 +167,8 @@ class FpcaModel:
         if (terms := self.design.terms) is None:
             return np.zeros(1), np.ones(1)
         given = described["covariates"].transpose(2, 0, 1) if "covariates" in described else None
-        subjects = Observations.single(np.zeros(size), covariates=given)
+        # Without covariates all subjects have the same offsets, and one column serves.
+        subjects = Observations.single(np.zeros(1 if given is None else size), covariates=given)
         shifts, spreads = terms.on_grid(subjects, self.design.grid, self.on_grid.splines)
         return shifts + described.get("visits", 0), spreads
 
@@ -184,6 +185,12 @@ class FpcaModel:
         self, estimate: Array, sd: Array, shifts: Array, spreads: Array, doubt: Array | float = 0.0
     ) -> tuple[Array, Array]:
         units, centre = self.units, self.design.centre
+        if (
+            spreads.shape[1:] == (1,)
+            and np.all(spreads == 1)
+            and not (self.averaged or np.any(doubt))
+        ):
+            return units.held(estimate + self.design.scale * shifts), sd
         middle = (
             centre + self.design.scale * shifts + spreads * (units.middle(estimate, sd) - centre)
         )

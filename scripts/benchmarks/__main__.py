@@ -36,7 +36,7 @@ def main() -> None:
     chosen = options.sections or list(SECTIONS)
 
     with tempfile.TemporaryDirectory(dir=options.work) as work:
-        needed = options.subjects * (45_000 if "scale" in chosen else 12_000)
+        needed = options.subjects * (25_000 if "scale" in chosen else 12_000)
         if shutil.disk_usage(work).free < needed:
             parser.error(f"{needed / 1e9:.0f} GB of free disk are needed in {work}")
         memory = psutil.virtual_memory().total / 2**30

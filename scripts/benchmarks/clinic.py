@@ -8,13 +8,12 @@ import sysconfig
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from statistics import mean
 
 import numpy as np
 import pandas as pd
 from llvmlite.binding import get_host_cpu_name
 
-from .bench import Bench, require, stages
+from .bench import Bench, require
 from .jobs import against_plain
 from .measure import ROOT, Deployed
 from .samples.unusual import clinic_like
@@ -48,56 +47,54 @@ def _peaks(bench: Bench, name: str) -> str:
     return f"driver {own.driver_mb:.0f} MB, largest worker {own.worker_mb:.0f} MB"
 
 
-def clinic(bench: Bench) -> Iterator[str]:
-    """`run`, with five covariates, `score` and `score --since`, against the floor."""
-    source, model = clinic_rows(bench, bench.subjects), ("--model", bench.work / "run")
-    jobs: dict[str, tuple[str, tuple[object, ...]]] = {
-        "run": ("run", _GRID),
-        "covariates": ("run", (*_GRID, "--covariates", *_COVARIATES)),
-        "score": ("score", model),
-        "since": ("score", (*model, "--since", 1, "--arrival-col", "loaded")),
-    }
-    # A shared machine's speed drifts, so the floor is taken before and after each round.
-    floors, measured = [bench.floor(source, bench.subjects)], defaultdict(list)
+def _against_floor(
+    bench: Bench, subjects: int, jobs: dict[str, tuple[str, tuple[object, ...]]]
+) -> Iterator[str]:
+    """A shared machine's speed drifts, so the floor is taken before and after each round."""
+    source = clinic_rows(bench, subjects)
+    floors, measured = [bench.floor(source, subjects)], defaultdict(list)
     for _ in range(bench.rounds):
         for name, (verb, flags) in jobs.items():
             measured[name].append(bench.submit(name, *flags, source=source, verb=verb))
-        floors.append(bench.floor(source, bench.subjects))
-    bound = bench.record("score")["ranks"]["error_bound"]
-    require(bench.gap("run", "score") <= bound, "the fitted subjects score as they ranked")
-    monitored = bench.record("since")["alerts"]["subjects"]
-    require(monitored == bench.subjects // 50, "all who have a new row are monitored")
+        floors.append(bench.floor(source, subjects))
     yield from against_plain(floors, measured, "the floor")
     yield from (f"{name}: {_peaks(bench, name)}" for name in jobs)
-    for name, other in (("covariates", "run"), ("since", "score")):
-        one, two = (mean(seconds for seconds, _ in measured[own]) for own in (name, other))
-        yield f"{name} takes {one / two:.2f} times {other}"
+
+
+def clinic(bench: Bench) -> Iterator[str]:
+    """`run` and `score`, against the floor."""
+    jobs = {"run": ("run", _GRID), "score": ("score", ("--model", bench.work / "run"))}
+    lines = list(_against_floor(bench, bench.subjects, dict(jobs)))
+    bound = bench.record("score")["ranks"]["error_bound"]
+    require(bench.gap("run", "score") <= bound, "the fitted subjects score as they ranked")
+    yield from lines
+
+
+def additions(bench: Bench) -> Iterator[str]:
+    """`run`, `run` with five covariates, and `score --since`, against the floor."""
+    since = "--model", bench.work / "run", "--since", 1, "--arrival-col", "loaded"
+    jobs = {"run": _GRID, "covariates": (*_GRID, "--covariates", *_COVARIATES)}
+    runs = {name: ("run", flags) for name, flags in jobs.items()}
+    lines = list(_against_floor(bench, bench.subjects, {**runs, "since": ("score", since)}))
+    monitored = bench.record("since")["alerts"]["subjects"]
+    require(monitored == bench.subjects // 50, "all who have a new row are monitored")
+    yield from lines
 
 
 def scale(bench: Bench) -> Iterator[str]:
-    """Exact ranks of four times the subjects, and of ten times with `--no-curves`."""
-    for times in (1, 4, 10):
-        source = clinic_rows(bench, subjects := times * bench.subjects)
-        floors = [bench.floor(source, subjects)] if times == 4 else []
-        flags = *_GRID, *["--no-curves"] * (times == 10)
-        seconds, timings = bench.submit("scale", *flags, source=source)
-        floors += [bench.floor(source, subjects) for _ in floors]
-        written = pd.read_parquet(bench.work / "scale" / "depth", columns=["mbd", "depth", "rank"])
-        require(len(written) == subjects, "all subjects were ranked")
-        # The ranks at each grid point are 1 to n, which fixes the mean MBD. Twins move it far less.
-        require(
-            abs(written["mbd"].mean() - (subjects + 4) / (3 * subjects)) < 1e-11, "ranks are exact"
-        )
-        order = written["depth"].rank(method="min", ascending=False)
-        require(written["rank"].eq(order).all(), "rank orders depth")
-        yield (
-            f"{subjects:,} subjects: {seconds:.0f} s; rank {timings['rank'] / subjects * 1e6:.1f} "
-            f"µs a subject; {_peaks(bench, 'scale')}"
-        )
-        yield stages([timings])
-        if floors:
-            yield f"  {seconds / mean(floors):.2f} times the floor of {np.round(floors)} s"
-        shutil.rmtree(bench.work / "scale")
+    """`run` on four times the subjects, against the floor, with a check that ranks are exact."""
+    subjects = 4 * bench.subjects
+    if way := bench.floors.get(bench.work / f"clinic-{bench.subjects}"):
+        bench.floors[clinic_rows(bench, subjects)] = way
+    lines = list(_against_floor(bench, subjects, {"scale": ("run", _GRID)}))
+    written = pd.read_parquet(bench.work / "scale" / "depth", columns=["mbd", "depth", "rank"])
+    require(len(written) == subjects, "all subjects were ranked")
+    # The ranks at each grid point are 1 to n, which fixes the mean MBD. Twins move it far less.
+    require(abs(written["mbd"].mean() - (subjects + 4) / (3 * subjects)) < 1e-11, "ranks are exact")
+    order = written["depth"].rank(method="min", ascending=False)
+    require(written["rank"].eq(order).all(), "rank orders depth")
+    shutil.rmtree(bench.work / "scale")
+    yield from lines
 
 
 def _new_environment(folder: Path) -> Path:

@@ -10,7 +10,7 @@ from .accuracy.labels import labelled, labels
 from .accuracy.measures import measured, measures
 from .accuracy.real import designs, paper, real
 from .accuracy.unusual import unusual
-from .clinic import clinic, fresh, scale
+from .clinic import additions, clinic, fresh, scale
 from .dense import depth, matrix
 from .groups import groups, many, middling
 from .jobs import families, likelihood, local, options, run, serial, tied, tuning
@@ -29,6 +29,7 @@ SECTIONS = {
         against,
         widths,
         learning,
+        additions,
         fresh,
         scale,
         run,

@@ -1,7 +1,6 @@
 """Speed on other shapes of table than one large sample: small fits, a fleet, and many groups."""
 
 import json
-import logging
 import os
 import subprocess
 import sys
@@ -78,9 +77,9 @@ def _by_mixed_model(seen: pd.DataFrame, wanted: pd.DataFrame) -> np.ndarray:
     return splines[size:] @ fit.fe_params + np.sum(lines[size:] * effects, axis=1)
 
 
+@real.with_shared
 def mixedlm(bench: Bench) -> Iterator[str]:
     """Fitting and predicting the hidden visits of real data, beside statsmodels' `MixedLM`."""
-    logging.getLogger("sparsedepth_spark").setLevel(logging.ERROR)
     real.hidden("soybean")  # loads the kernels
     ratios = []
     for name in real.ERRORS:

@@ -12,7 +12,7 @@ from scipy.stats import spearmanr
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.study.generators import Simulation
 
-from .real import SHARED, chosen
+from .real import SHARED, chosen, with_shared
 
 _PLANTED = 100
 
@@ -43,12 +43,9 @@ def _against_the_truth(name: str, least_error: float) -> str:
     )
 
 
+@with_shared
 def dirty(bench: Any) -> Iterator[str]:
     """Not a timing: wrong values, stuck sensors, two units and exported zeros."""
-    if not SHARED.exists():
-        yield f"skipped: the data sets are not part of the project, and {SHARED} is absent"
-        return
-    logging.getLogger("sparsedepth_spark").setLevel(logging.ERROR)
     for name in ("fahrenheit", "fahrenheit_run", "five_in_inches"):
         yield _against_the_truth(name, 0)
     yield _against_the_truth("carried_forward", 5)

@@ -1,6 +1,5 @@
 """The default on values that are not Gaussian, and on worlds that are drawn at random."""
 
-import logging
 import runpy
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +14,7 @@ from scipy.stats import mannwhitneyu, spearmanr
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.stats import Array
 
-from .real import SHARED, chosen
+from .real import SHARED, chosen, with_shared
 
 DISCRETE = ("doctor_visits", "medical_spending", "wheeze")
 Random = np.random.Generator
@@ -81,12 +80,9 @@ def _trial(seeds: Iterable[int], more: bool) -> str:
     return f"{right} of {len(found)} right, {silent} wrong with no warning; failed {dict(failed)}"
 
 
+@with_shared
 def worlds(bench: Any) -> Iterator[str]:
     """Not a timing: the default in worlds of random schedules, curves, noise and scales."""
-    if not SHARED.exists():
-        yield f"skipped: the generator is not part of the project, and {SHARED} is absent"
-        return
-    logging.getLogger("sparsedepth_spark").setLevel(logging.ERROR)
     for first, more in ((0, False), (200, False), (2_000, True)):
         kinds = "other kinds of value, " * more
         yield f"{kinds}seeds {first} to {first + 119}: {_trial(range(first, first + 120), more)}"
@@ -128,12 +124,9 @@ def weight_change(**settings: Any) -> tuple[float, SparseDepth]:
     return float(np.corrcoef(curves[:, -1] - curves[:, 0], true)[0, 1]), model
 
 
+@with_shared
 def discrete(bench: Any) -> Iterator[str]:
     """Not a timing: real counts, spending and yes or no; and small changes beside large levels."""
-    if not SHARED.exists():
-        yield f"skipped: the data sets are not part of the project, and {SHARED} is absent"
-        return
-    logging.getLogger("sparsedepth_spark").setLevel(logging.ERROR)
     for name in DISCRETE:
         found = hidden_discrete(name)
         ends = np.r_[

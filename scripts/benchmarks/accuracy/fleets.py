@@ -1,6 +1,5 @@
 """The daily job on real fleets, beside a rule of ten lines."""
 
-import logging
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from sparsedepth_spark import SparseDepth
 
-from .real import SHARED
+from .real import SHARED, with_shared
 
 FIRST_DAYS = {"stations": "2013-09-16", "cash_machines": "1996-09-02", "meters": "2018-11-19"}
 _WINDOW, _DAYS, _RULES_Z = 35, 28, 5
@@ -69,12 +68,9 @@ def replayed(name: str, first: str | None = None) -> pd.DataFrame:
     return pd.DataFrame(found[1:])
 
 
+@with_shared
 def fleets(bench: Any) -> Iterator[str]:
     """Not a timing: pages on 28 untouched days of three real fleets, and planted falls of 40%."""
-    if not SHARED.exists():
-        yield f"skipped: the data sets are not part of the project, and {SHARED} is absent"
-        return
-    logging.getLogger("sparsedepth_spark").setLevel(logging.ERROR)
     for name in FIRST_DAYS:
         days = replayed(name)
         yield (

@@ -2,7 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,21 @@ DOTS = {
 }
 
 
+Section = Callable[[Any], Iterator[str]]
+
+
+def with_shared(section: Section) -> Section:
+    """For a section that needs `SHARED`. It also silences the fits' warnings."""
+
+    @wraps(section)
+    def run(bench: Any) -> Iterator[str]:
+        logging.getLogger("sparsedepth_spark").setLevel(logging.ERROR)
+        skipped = f"skipped: its data are not part of the project, and {SHARED} is absent"
+        yield from section(bench) if SHARED.exists() else [skipped]
+
+    return run
+
+
 def chosen(model: SparseDepth) -> str:
     fit, names = model.info["fit"], ("estimator", "family", "transform", "knots", "basis_size")
     return "/".join(str(fit[name]) for name in names)
@@ -85,12 +101,9 @@ def case(name: str, **settings: Any) -> tuple[float, float, SparseDepth]:
     return agreement(model, pd.read_csv(SHARED / "cases" / f"{name}_truth.csv.gz")), beyond, model
 
 
+@with_shared
 def real(bench: Any) -> Iterator[str]:
     """Not a timing: the default's rankings and predictions on real data, against its peers."""
-    if not SHARED.exists():
-        yield f"skipped: the data sets are not part of the project, and {SHARED} is absent"
-        return
-    logging.getLogger("sparsedepth_spark").setLevel(logging.ERROR)
     for name, peer in RANKINGS.items():
         rho, choices = thinned(name)
         yield f"thinned {name}: {rho:.3f}, best peer {peer:.3f}; {dict(choices)}"

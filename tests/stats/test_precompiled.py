@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 PACKAGE = ROOT / "sparsedepth_spark"
 JOBS = """
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.pipeline.stages import points
+from sparsedepth_spark.pipeline.rank import points
 from tests.helpers import simulated
 
 points.WHOLE, rows = 0, simulated(4_000)

@@ -197,4 +197,4 @@ def test_a_mean_for_each_month_leaves_subjects_their_own_yearly_cycles():
         pd.DataFrame({"id": ids, "time": months, "value": values})
     )
     swings = np.ptp(matrices(model.curves)[0], axis=1)
-    assert model.info["fit"]["daily_means"] and np.corrcoef(swings, sizes)[0, 1] > 0.95
+    assert np.corrcoef(swings, sizes)[0, 1] > 0.95

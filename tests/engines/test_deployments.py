@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 import sysconfig
@@ -156,3 +157,15 @@ def test_a_local_jvm_starts_with_the_users_collector_or_else_ours(given, used, m
     java = Path(os.environ["JAVA_HOME"], "bin", "java") if os.environ.get("JAVA_HOME") else "java"
     command = [java, *options, "-Xlog:gc", "-version"]
     assert f"Using {used}" in subprocess.check_output(command, text=True)
+
+
+def test_the_manuals_unix_sockets_work_under_a_folder_as_long_as_yarns(tmp_path):
+    (folder := tmp_path / ("container_" + "0" * 80)).mkdir()
+    advice = re.findall(r"`(spark.python.unix\S+=\S+)`", (ROOT / "docs" / "deploy.md").read_text())
+    program = "from pyspark import SparkContext; assert SparkContext().range(3).sum() == 3"
+    (tmp_path / "job.py").write_text(program)
+    command = [Path(pyspark.__file__).parent / "bin" / "spark-submit", "--master", "local[1]"]
+    command += ["--driver-java-options", f"-Djava.io.tmpdir={folder}"]
+    command += [word for own in (*advice, "spark.ui.enabled=false") for word in ("--conf", own)]
+    done = subprocess.run([*command, tmp_path / "job.py"], env=LOOPBACK, capture_output=True)
+    assert advice and done.returncode == 0, done.stderr[-2000:]

@@ -250,3 +250,10 @@ def test_merged_cells_hold_for_all_their_rows_beside_a_read_me(rows, tmp_path):
     book.save(path := tmp_path / "in.xlsx")
     job("run", path, tmp_path / "out", *QUICK_FLAGS)
     same_depths(tmp_path / "out" / "depth", SparseDepth(**QUICK).fit(rows).depth)
+
+
+def test_an_old_stata_file_is_recoded_under_the_strings_of_pandas_3(rows, tmp_path):
+    given = rows.assign(id=rows["id"].map("è{}".format))
+    given.to_stata(path := tmp_path / "in.dta", version=114, write_index=False)
+    with pd.option_context("future.infer_string", True):
+        assert "č17" in set(observed(path, "--encoding", "cp1250")[1]["id"])

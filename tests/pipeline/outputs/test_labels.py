@@ -239,3 +239,8 @@ def test_the_reference_is_chosen_and_each_class_has_a_probability(apart):
 def test_clusters_that_cannot_serve_are_named(apart, empty, said):
     model = fitted(apart.assign(cage=None if empty else apart["label"]), cluster_col="cage")
     assert any(said in own for own in model.info["warnings"])
+
+
+def test_the_figure_says_which_shade_is_spread_and_which_is_uncertainty(apart):
+    titles = [axes.get_title() for own in fitted(apart).figures().values() for axes in own.axes]
+    assert all(any(f"shade: {word}" in own for own in titles) for word in ("spread", "uncertainty"))

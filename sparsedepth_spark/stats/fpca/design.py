@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from .. import Array
 from ..basis import ORDER, Basis
@@ -82,7 +83,7 @@ class Design:
             return None
         shifts, spreads = np.zeros(len(data.times)), np.ones(len(data.times))
         if self.terms is not None and has_terms:
-            shifts, spreads = self.terms.at(data, self.basis.sparse(self.places(data.times)))
+            shifts, spreads = self.terms.at(data, partial(self.splines, data.times))
         if data.level is not None:
             shifts += data.level[data.owners, 0]
         if data.shared is not None:
@@ -103,6 +104,10 @@ class Design:
     def places(self, times: Array) -> Array:
         """The positions of times. After the domain's end a curve stays as it is there."""
         return self.positions(np.minimum(self.unit(times), 1))
+
+    def splines(self, times: Array) -> csr_matrix:
+        """b(t) at each of these times, (N, M)."""
+        return self.basis.sparse(self.places(times))
 
     def _standard(self, values: Array) -> Array:
         modelled = self.transform.forward(values)

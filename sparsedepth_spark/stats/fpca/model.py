@@ -5,7 +5,7 @@ All is on the modelled scale, where curves are ranked; `Units` maps it back.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -132,7 +132,7 @@ class FpcaModel:
                     np.full(len(rows), time),
                     visit_covariates=None if given is None else given[rows],
                 )
-                shifts[:] = terms.at(at, design.basis.sparse(design.places(at.times)))[0]
+                shifts[:] = terms.at(at, partial(design.splines, at.times))[0]
         return found
 
     def whole(

@@ -85,7 +85,8 @@ class Covariate:
         if self.levels is None:
             return numbers
         # A level that is spelled otherwise, as 1.0 for 1 or for true, is known by its number.
-        if len(odd := np.flatnonzero(self.unknown(hashes) & ~np.isnan(numbers))):
+        odd = np.flatnonzero(~np.isnan(numbers))
+        if len(odd := odd[self.unknown(hashes[odd])]):
             hashes, meant = hashes.copy(), self._by_number
             hashes[odd] = [meant.get(*own) for own in zip(numbers[odd], hashes[odd], strict=True)]
         return hashes

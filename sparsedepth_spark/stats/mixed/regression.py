@@ -94,10 +94,15 @@ class Regression:
         solved = precision.times(both)
         sums = NamedSums(dense=both[:, 1:].T @ solved)
         for number, wide in enumerate(self.columns.wide):
-            weights = wide.weights(wide.values(data))
-            weights = scaled(weights[data.owners] if wide.by_subject else weights, by)
-            sums["cross", number] = weights.T @ solved[:, : 1 + self._coupled(wide)]
-            sums["own", number] = precision.between(weights, whole=wide.role == TIME)
+            weights, coupled = wide.weights(wide.values(data)), solved[:, : 1 + self._coupled(wide)]
+            if wide.by_subject:  # a subject's rows have one category, so they are summed first
+                each = np.c_[precision.times(by[:, None]), coupled] * by[:, None]
+                found = weights.T @ np.add.reduceat(each, data.offsets[:-1])
+                sums["own", number], sums["cross", number] = found[:, 0].clip(0), found[:, 1:]
+            else:
+                weights = scaled(weights, by)
+                sums["cross", number] = weights.T @ coupled
+                sums["own", number] = precision.between(weights, whole=wide.role == TIME)
         return sums
 
     def step(self, sums: NamedSums) -> Step:

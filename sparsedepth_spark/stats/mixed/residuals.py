@@ -95,7 +95,7 @@ class SiteResiduals:
         design, data = self.seen.design, self.seen.data
         if design.terms is None or not any(own.log_sd.size for own in design.terms.each):
             return np.ones(len(data.times))
-        return design.terms.at(data, self.splines)[1]
+        return design.terms.at(data, lambda: self.splines)[1]
 
     @cached_property
     def cells(self) -> CensoredData:

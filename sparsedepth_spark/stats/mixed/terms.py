@@ -6,7 +6,9 @@ curves are alike whatever the covariates, and are what is modelled and ranked.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -56,9 +58,12 @@ class Terms:
             return replace(self, each=(*self.each, term))
         return replace(self, each=tuple(term if own is old else own for own in self.each))
 
-    def at(self, data: Observations, splines: csr_matrix) -> tuple[Array, Array]:
-        """For each row, the a and s for which its curve is a + s·adjusted."""
-        shapes, owners = splines @ self.shapes[:, : self._width], data.owners
+    def at(self, data: Observations, splines_of: Callable[[], csr_matrix]) -> tuple[Array, Array]:
+        """For each row, the a and s for which its curve is a + s·adjusted. The splines at the rows'
+        times are asked for only if a term changes with time, or moves the spread."""
+        splines, shapes, owners = cache(splines_of), np.ones((len(data.times), 1)), data.owners
+        if self._width > 1:
+            shapes = splines() @ self.shapes[:, : self._width]
         by_subject, by_row = (self._summed(data, own) for own in (True, False))
         mean, log_sd = (
             _along(one[owners], shapes) + _along(other, shapes)
@@ -66,7 +71,7 @@ class Terms:
         )
         if not log_sd.any():
             return mean, np.ones(len(mean))
-        return mean + (1 - (spread := np.exp(log_sd))) * (splines @ self.centre), spread
+        return mean + (1 - (spread := np.exp(log_sd))) * (splines() @ self.centre), spread
 
     def on_grid(self, subjects: Observations, times: Array, splines: Array) -> tuple[Array, Array]:
         """What `at` gives, on the grid (G, n), and without the terms of visits' covariates."""
@@ -76,6 +81,8 @@ class Terms:
         mean += _along(shared._summed(Observations.single(times), False)[0], sparse.toarray())[
             :, None
         ]
+        if not any(own.log_sd.size for own in self.each):
+            return mean, np.ones((len(times), 1))
         return mean + (1 - (spread := np.exp(log_sd))) * (splines @ self.centre)[:, None], spread
 
     def variance(self, data: Observations) -> Array:

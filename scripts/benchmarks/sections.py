@@ -9,6 +9,7 @@ from .accuracy.fleets import fleets
 from .accuracy.labels import labelled, labels
 from .accuracy.measures import measured, measures
 from .accuracy.real import designs, paper, real
+from .accuracy.trials import trials
 from .accuracy.unusual import unusual
 from .clinic import additions, clinic, fresh, scale
 from .dense import depth, matrix
@@ -49,6 +50,7 @@ SECTIONS = {
         groups,
         middling,
         many,
+        trials,
         real,
         discrete,
         worlds,

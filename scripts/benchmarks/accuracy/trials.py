@@ -1,0 +1,26 @@
+"""The trials whose generators are in `SHARED`. Each judges the default itself."""
+
+import contextlib
+import io
+import runpy
+from collections.abc import Iterator
+from typing import Any
+
+from .real import SHARED, with_shared
+
+_SEEDS = (
+    ("worlds", range(120)),
+    ("worlds", range(400, 520)),
+    ("large", range(12)),
+    ("unusual", range(60)),
+    ("cohorts", range(20)),
+)
+
+
+@with_shared
+def trials(bench: Any) -> Iterator[str]:
+    """Not a timing: small worlds, large tables, unusual subjects and cohorts that end."""
+    for name, seeds in _SEEDS:
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            runpy.run_path(str(SHARED / "trials" / f"{name}.py"))["main"](seeds)
+        yield from (f"{name}: {line}" for line in printed.getvalue().splitlines())

@@ -19,9 +19,8 @@ from ..stats.estimation.moment_fit import PAPERS_PVE
 from ..stats.families.transforms import Link
 from ..stats.fits import Fits
 from ..stats.fpca.design import MOST_FITTED, Design
-from ..stats.fpca.levels import with_effect_uncertainty
+from ..stats.fpca.levels import read_by, with_effect_uncertainty
 from ..stats.fpca.model import ALL, FpcaModel
-from ..stats.fpca.pseudo_observations import PseudoObservations
 from ..stats.mixed.coding import DAY
 from ..stats.mixed.learning import Learned, read_as
 from ..stats.observations import Observations
@@ -209,10 +208,8 @@ def _estimated(
                     likelihood.check_as_it_is, chosen.trials.validation, design, fits[:1]
                 )
     if design.family.automatic:
-        some = with_effect_uncertainty(
-            design.for_fit(pilot.take(slice(_FOR_LEVELS)), MOST_FITTED), design, fits[:1]
-        )
-        (design,) = engine.each(for_subjects, [PseudoObservations(some, design, fits[:1])])
+        some = design.for_fit(pilot.take(slice(_FOR_LEVELS)), MOST_FITTED)
+        (design,) = engine.each(for_subjects, [read_by(some, design, fits[:1])])
     return _Estimate(design, fits, checking, pooled, repairs, tuning, learned)
 
 

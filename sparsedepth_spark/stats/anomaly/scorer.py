@@ -10,7 +10,7 @@ import numpy as np
 from .. import Array
 from ..fits import Fits
 from ..fpca.design import Design
-from ..fpca.levels import with_effect_uncertainty
+from ..fpca.levels import read_by
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.steps import ends_in_doubt
 from ..observations import Observations
@@ -26,7 +26,7 @@ class Reference(NamedTuple):
     fit: Fits
 
     def read(self, data: Observations) -> PseudoObservations:
-        return PseudoObservations(with_effect_uncertainty(data, *self), self.design, self.fit)
+        return read_by(data, self.design, self.fit)
 
 
 class AnomalyEvidence(NamedTuple):

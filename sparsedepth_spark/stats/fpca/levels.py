@@ -58,3 +58,8 @@ def _of_level(seen: PseudoObservations) -> tuple[Array, Array]:
         for own in (first, second)
     )
     return at_zero, np.maximum(at_zero - at_one, 1e-12)
+
+
+def read_by(data: Observations, design: Design, fit: Fits) -> PseudoObservations:
+    """The data as one fit reads them, allowing for the uncertainty of its effects."""
+    return PseudoObservations(with_effect_uncertainty(data, design, fit), design, fit)

@@ -21,7 +21,7 @@ from .bands import Bounds, Units, clip, reach_of
 from .blup import predict
 from .components import Components
 from .design import Design
-from .levels import with_effect_uncertainty
+from .levels import read_by
 from .on_grid import OnGrid
 from .pseudo_observations import PseudoObservations
 from .scores import used_loadings
@@ -67,8 +67,7 @@ class FpcaModel:
     def read(self, data: Observations) -> PseudoObservations:
         """The observations as pseudo-observations, solved under the whole sample's fit, once for
         all the replicates."""
-        fit = self.fits[:1]
-        return PseudoObservations(with_effect_uncertainty(data, self.design, fit), self.design, fit)
+        return read_by(data, self.design, self.fits[:1])
 
     def predict(self, working: Observations) -> tuple[Array, Array]:
         """From working observations: each subject's coefficients, and their covariance's band."""

@@ -11,7 +11,7 @@ from .. import Array
 from ..fits import Fits
 from ..fpca.bands import Bounds
 from ..fpca.design import Design
-from ..fpca.levels import with_effect_uncertainty
+from ..fpca.levels import read_by
 from ..fpca.model import quantiles, units_of
 from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
@@ -67,9 +67,7 @@ class Centiles:
 
     def of(self, data: Observations) -> Array:
         """The centile of each observation, from 0 to 100."""
-        z = PseudoObservations(
-            with_effect_uncertainty(data, self.design, self.fit), self.design, self.fit
-        ).marginal_z
+        z = read_by(data, self.design, self.fit).marginal_z
         return 100 * ndtr(self._mapped(z, data.times, inverse=True))
 
     def at(self, wanted: Observations, scores: Array) -> Array:

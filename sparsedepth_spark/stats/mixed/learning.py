@@ -15,7 +15,7 @@ from ..estimation.ep_em import FIRST_PENALTY, STRAIGHT, EpEmState
 from ..families.family import RARELY
 from ..fits import Fits
 from ..fpca.design import Design, most_fitted
-from ..fpca.levels import with_effect_uncertainty
+from ..fpca.levels import read_by, with_effect_uncertainty
 from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
 from .coding import DAY, SUBJECT
@@ -54,9 +54,7 @@ class Round:
         mean, spread = self._regressions
         each = (
             self._sums(
-                PseudoObservations(
-                    with_effect_uncertainty(own, design, self.fit), design, self.fit
-                ),
+                read_by(own, design, self.fit),
                 mean,
                 spread,
             )

@@ -142,7 +142,7 @@ def shapes_in_time(design: Design, sample: Observations) -> Array:
     splines = basis.matrix(design.positions(times))
     ridge = 1e-6 * basis.roughness()
     shapes[:, 1] = np.linalg.solve(splines.T @ splines + ridge, splines.T @ (2.5 * times))
-    shapes[:, 1:] -= (basis.sparse(design.places(sample.times)) @ shapes[:, 1:]).mean(axis=0)
+    shapes[:, 1:] -= (design.splines(sample.times) @ shapes[:, 1:]).mean(axis=0)
     return shapes
 
 

@@ -144,9 +144,9 @@ class Amount(Link):
         """The logarithm of the mean amount, and its derivative in the latent mean."""
         sd = np.sqrt(1 + self.slope**2 * variance)
         score = np.maximum((self.intercept + self.slope * (mean + variance)) / sd, -1e3)
-        probability = log_ndtr(score)
-        hazard = np.exp(-(np.minimum(score, _FAR) ** 2) / 2 - probability) / np.sqrt(2 * np.pi)
-        return mean + variance / 2 + probability, 1 + hazard * self.slope / sd
+        log_probability = log_ndtr(score)
+        hazard = np.exp(-(np.minimum(score, _FAR) ** 2) / 2 - log_probability) / np.sqrt(2 * np.pi)
+        return mean + variance / 2 + log_probability, 1 + hazard * self.slope / sd
 
     def _solved(self, target: Array, variance: Array | float) -> Array:
         """The latent mean with this `_log_mean`, by Newton's method, which on a concave function

@@ -31,8 +31,9 @@ GROUP_PREFIXED_TABLES = {
     "curves": "curves",
     "observations": "observations",
     "scores": "scores",
+    "alerts": "alerts",
+    "effects": "effects",
 }
-GROUP_PREFIXED_TABLES |= {"alerts": "alerts", "effects": "effects"}
 
 
 def dropped(census: MeasureCensus) -> Counter[str]:

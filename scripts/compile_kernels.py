@@ -41,7 +41,7 @@ def signatures() -> dict[str, tuple[Any, ...]]:
     family, posterior = group(d1, f8, boolean, f8, f8), group(*[d1] * 9)
     return {
         "kernels.subjects.predict": (group(*rows), fits, d4, d2, d2, d2),
-        "kernels.ep.propagate": (group(*rows, d1), d2, d1, family, i8, f8, posterior),
+        "kernels.ep.propagate": (group(*rows, d1), array(i8), d2, d1, family, i8, f8, posterior),
         "kernels.subjects.draw": (group(*rows), fits, d4, d4),
         "kernels.em.expect": (sparse, entries, d3, d2, boolean, d5, d2, d2),
         "depth.kernels.sort": (d2, array(u8, 2), array(u8), d1),

@@ -15,7 +15,9 @@ from sparsedepth_spark.stats.families.detection import families_for
 from sparsedepth_spark.stats.families.ep import ExpectationPropagation
 from sparsedepth_spark.stats.families.family import Binary, Counts, Hurdle, Measured
 from sparsedepth_spark.stats.families.parameters import estimate
+from sparsedepth_spark.stats.families.posterior import subject_posterior
 from sparsedepth_spark.stats.fits import Fits
+from sparsedepth_spark.stats.fpca.pseudo_observations import as_gaussian
 from sparsedepth_spark.stats.observations import Observations
 
 from ..helpers import observations
@@ -108,6 +110,32 @@ def test_the_compiled_solver_is_the_numpy_one(name, monkeypatch):
     monkeypatch.setattr(kernels, "load", lambda *_: None)
     for one, other in zip(compiled, ExpectationPropagation(fit, family).solve(*given), strict=True):
         assert one == pytest.approx(other, rel=1e-6, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_subjects_posterior_does_not_depend_on_those_beside_it(name, monkeypatch):
+    monkeypatch.setattr("sparsedepth_spark.stats.families.ep._LONGEST", 50)  # one is left to NumPy
+    family, cells = drawn(name, [5, 0, 60, 1, 2, 3, 7, 40, 2, 2, 9])
+    random = np.random.default_rng(0)
+    fit = Fits(random.normal(size=(1, 6)), random.normal(size=(1, 6, 3)), np.array([0.05]))
+    solver, kept = ExpectationPropagation(fit, family), random.random(len(cells.lower)) > 0.1
+    together = solver.solve(cells, kept)
+    for subject in np.arange(11)[:, None]:
+        rows = cells.data.rows(subject)[0]
+        alone = solver.solve(cells.take(subject), kept[rows])
+        assert all(map(np.array_equal, alone, together.take(rows, subject)))
+
+
+def test_amounts_say_the_same_in_a_batch_that_has_no_zero():
+    family, cells = drawn("hurdle", [2] * 20)
+    solver = ExpectationPropagation(levels(0.3), replace(family, wrong=1e-3))
+    positive = cells.data.totals(cells.lower != cells.upper) == 0
+    assert 0 < positive.sum() < 20
+    whole, part = (
+        as_gaussian(subject_posterior(own, solver), solver) for own in (cells, cells.take(positive))
+    )
+    assert np.array_equal(whole.take(positive).values, part.values)
+    assert np.array_equal(whole.take(positive).weights, part.weights)
 
 
 def test_gaussian_cavities_and_evidence_are_exact():

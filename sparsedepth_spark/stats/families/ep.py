@@ -48,6 +48,7 @@ class Posterior(NamedTuple):
 
 
 _BY_ROW = Posterior._fields.index("evidence")
+_LONGEST = 60_000  # rows of a subject in the kernel, which needs over a kilobyte for each
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,15 @@ class ExpectationPropagation:
         loadings = self.fit.loadings[0][:, : max(self.fit.components[0], 1)]
         return np.ascontiguousarray(np.column_stack([loadings, self.fit.means[0]]))
 
+    def are_sites(self, cells: CensoredData) -> bool:
+        """Is each observation Gaussian as it is? An amount is not: it also passed the hurdle."""
+        return cells.exact and not self.family.tail and bool(np.isnan(self.family.hurdle[0]))
+
     def solve(self, cells: CensoredData, kept: Array, spread: Array | None = None) -> Posterior:
         """The posterior from the `kept` observations. `spread` (n) multiplies the covariance of
         each curve."""
         precision = kept / (self.noises(cells) + cells.observation_variance)
-        sweeps = EP.most_sweeps if self.family.tail or not cells.exact else 0
+        sweeps = 0 if self.are_sites(cells) else EP.most_sweeps
         return self._run(cells, precision, precision * cells.data.values, spread, sweeps)
 
     def given(self, cells: CensoredData, precision: Array, natural_mean: Array) -> Posterior:
@@ -85,7 +90,7 @@ class ExpectationPropagation:
     def polished(self, cells: CensoredData, posterior: Posterior) -> Posterior:
         """The posterior after a few more sweeps. `solve` stops within a tolerance that suits one
         subject's curve, but such errors add up in a gradient over millions."""
-        if cells.exact and not self.family.tail:
+        if self.are_sites(cells):
             return posterior
         sites = posterior.precision.copy(), posterior.natural_mean.copy()
         return self._run(cells, *sites, None, EP.polishing_sweeps, tolerance=0.0)
@@ -112,14 +117,27 @@ class ExpectationPropagation:
             bool(cells.counted),
             *map(float, self.family.hurdle),
         )
-        if (compiled := kernels.load("ep")) is None:
-            _reference(cells, self._columns, scales, family, sweeps, tolerance, found)
-        else:
+        compiled, counts = kernels.load("ep"), cells.data.counts
+        is_short = counts <= (-1 if compiled is None else _LONGEST)
+        if not is_short.all():
+            rows, long = cells.data.rows(~is_short)[0], np.flatnonzero(~is_short)
+            part, own = found.take(rows, long), (family[0][rows], *family[1:])
+            _reference(cells.take(long), self._columns, scales[long], own, sweeps, tolerance, part)
+            found.put(rows, long, part)
+        if compiled is not None and is_short.any():
+            order = np.argsort(counts.clip(0, _LONGEST + 1).astype(np.uint16), kind="stable")
             # Copies are writable, which spares Numba a second compilation.
             given = (cells.data.offsets, *cells.splines, cells.lower, cells.upper, self._columns)
             *rows, columns = (own if own.flags.carray else own.copy() for own in given)
             compiled.propagate(
-                tuple(rows), columns, scales, family, sweeps, tolerance, tuple(found)
+                tuple(rows),
+                order[: is_short.sum()],
+                columns,
+                scales,
+                family,
+                sweeps,
+                tolerance,
+                tuple(found),
             )
         return found
 

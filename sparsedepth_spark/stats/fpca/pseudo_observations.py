@@ -73,7 +73,8 @@ class PseudoObservations:
     @property
     def _are_gaussian(self) -> bool:
         """All of the observations are their own sites, so that nothing need be solved."""
-        return not (self.design.family.wrong or any(self.design.family.shape)) and self.cells.exact
+        family = self.design.family
+        return not (family.wrong or any(family.shape)) and self.solver.are_sites(self.cells)
 
     @cached_property
     def working(self) -> Observations:
@@ -99,7 +100,7 @@ def as_gaussian(solved: SubjectPosterior, solver: ExpectationPropagation) -> Obs
     """Weighted Gaussian observations of the smooth curves: any change is taken off."""
     cells, posterior, kept, _, changes = solved
     data = cells.data
-    if any(solver.family.shape) or solver.family.level_spread or not cells.exact:
+    if any(solver.family.shape) or solver.family.level_spread or not solver.are_sites(cells):
         values = posterior.natural_mean / np.where(kept, posterior.precision, 1)
         data = replace(data, values=values, weights=posterior.precision * solver.noise)
     if cells.shifts is not None:

@@ -102,6 +102,16 @@ def sqrt(typing: Any, value: Any) -> Any:
     return _LANES(_LANES), generate
 
 
+@_intrinsic
+def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane, `then if left < right else otherwise`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *values[:2]), *values[2:])
+
+    return _LANES(*[_LANES] * 4), generate
+
+
 def _define(instruction: str, *operators: Any) -> None:
     @_intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:

@@ -93,7 +93,7 @@ class Monitor:
         # As Gaussian observations with the same normal scores, which counts would not be.
         posterior, noises = self.solver.solve(cells, kept), self.solver.noises(cells)
         z = self.design.family.z(cells, posterior.mean, posterior.variance + noises).clip(-1e6, 1e6)
-        if not cells.exact:
+        if not self.solver.are_sites(cells):
             sd = np.sqrt(posterior.variance + 1 / posterior.precision.clip(1e-300))
             precision = posterior.precision
             posterior = self.solver.given(cells, precision, precision * (posterior.mean + z * sd))

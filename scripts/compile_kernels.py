@@ -49,6 +49,8 @@ def signatures() -> dict[str, tuple[Any, ...]]:
         "kernels.em.solve_columns": (d4, entries, d4, d3, d1),
         "kernels.grid.curves": (sparse, d2, sparse, d2, group(*[f8] * 5), boolean, d3),
         "kernels.subjects.moments": (group(*rows), array(boolean), array(i4, 2), array(i8), d3),
+        "kernels.precision.between": (array(i8), d1, d2, group(array(i8), array(i8), d1), d2),
+        "kernels.precision.times": (array(i8), d1, d2, d2, d2),
         "depth.kernels.locate": (d2, d2, array(u2, 2)),
         "depth.kernels.rank": (d2, array(u8, 2), array(u4, 3), array(u4, 3)),
         "depth.kernels.look_up": (array(u2, 3), d3, d2),

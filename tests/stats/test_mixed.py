@@ -30,7 +30,10 @@ def design_of(family, **more):
     return Design(np.linspace(0, 1, 3), BASIS, 0.0, 1.0, (-99, 99), family=family, **link, **more)
 
 
-def test_the_precision_is_the_inverse_of_each_subjects_covariance():
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_the_precision_is_the_inverse_of_each_subjects_covariance(is_compiled, monkeypatch):
+    if not is_compiled:
+        monkeypatch.setattr("sparsedepth_spark.stats.kernels.load", lambda *_: None)
     data, random = observations([1, 4, 2, 7]), np.random.default_rng(0)
     phi, weights = random.normal(size=(14, 3)), random.uniform(0.5, 2, 14)
     blocks = (own @ own.T for own in np.split(phi, data.offsets[1:-1]))
@@ -40,6 +43,8 @@ def test_the_precision_is_the_inverse_of_each_subjects_covariance():
     between = splines.T @ inverse @ splines
     np.testing.assert_allclose(precision.between(splines, whole=True), between, atol=1e-12)
     np.testing.assert_allclose(precision.between(splines, whole=False), np.diag(between))
+    independent = Precision.independent(data, weights).between(splines, whole=True)
+    np.testing.assert_allclose(independent, splines.T @ np.diag(weights) @ splines, atol=1e-12)
 
 
 @pytest.mark.parametrize("family", [Measured(), Counts(), Binary()], ids=lambda own: own.name)

@@ -5,7 +5,8 @@ All of them solve (I + Φ'WΦ) ξ = Φ'W r for one subject after another, or eva
 
 subjects.py predicts under each replicate (`fpca/blup.py`), em.py is the E and M step with the sweep
 operator of Goodnight (1979) (`estimation/likelihood.py`), ep.py is expectation propagation
-(`families/ep.py`), and grid.py takes curves to the grid (`fpca/on_grid.py`).
+(`families/ep.py`), precision.py applies the inverse covariance (`mixed/residuals.py`), and grid.py
+takes curves to the grid (`fpca/on_grid.py`).
 """
 
 from types import ModuleType

@@ -58,17 +58,15 @@ def _average_information(
     """Half of q'V⁻¹q, where q is the derivative of V times V⁻¹r. Unlike the outer products, it is
     right whatever the tails of the curves."""
     data, precision = rows.seen.data, rows.precision
-    assert precision.root is not None
-    at = data.rows(chosen)[0]
+    at, offsets = data.rows(chosen)
     splines, owners, weights = rows.splines[at].toarray(), data.owners[at], precision.diagonal[at]
     of_loadings = (
         scores[owners, :, None] * splines[:, None] + rows.phi[at, :, None] * pulls[owners, None]
     )
     of_noise = solved[at] / np.where(weights > 0, weights, 1)
     variates = np.c_[of_loadings.reshape(len(at), -1), of_noise] / np.sqrt(2)
-    root = precision.root[at]
-    root = root[:, np.unique(root.indices)]
-    blocks = [own.T @ Precision(weights, root).times(own) for own in (splines, variates)]
+    part = Precision(offsets, weights, precision.root[at])
+    blocks = [own.T @ part.times(own) for own in (splines, variates)]
     return NamedSums(average=block_diag(*blocks), sampled=int(chosen.sum()))
 
 

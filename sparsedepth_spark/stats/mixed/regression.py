@@ -90,7 +90,8 @@ class Regression:
             found = found[data.owners] if own.covariate.by_subject else found
             parts.append(found * shapes[:, own.shapes])  # type: ignore[index]
         both = np.hstack([values[:, None], *parts])
-        both[:, 1:] *= by[:, None]
+        if (by != 1).any():
+            both[:, 1:] *= by[:, None]
         solved = precision.times(both)
         sums = NamedSums(dense=both[:, 1:].T @ solved)
         for number, wide in enumerate(self.columns.wide):
@@ -253,7 +254,8 @@ class SpreadRegression(Regression):
         shares = kept * (weights / data.totals(kept).clip(1))[data.owners]
         values = (np.minimum(rows.seen.marginal_z**2, _FURTHEST) - 1) / 2
         leading = rows.splines @ self.terms.shapes[:, :2]
-        found = self._sums(rows, leading, values, Precision(shares), np.ones(len(values)))
+        precision = Precision.independent(data, shares)
+        found = self._sums(rows, leading, values, precision, np.ones(len(values)))
         own = data.totals(shares * values)
         return found + NamedSums(subjects=shares.sum(), total=own.sum(), squares=own @ own)
 

@@ -12,23 +12,23 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .. import Array
+from .. import Array, kernels
 from ..families.censoring import CensoredData
 from ..families.ep import Posterior
 from ..fpca.pseudo_observations import PseudoObservations
 from ..fpca.scores import used_loadings
 from ..observations import Observations
 
-_DENSE = 0.1  # the share of entries from which a dense product is the quicker
 _FURTHEST_Z = 3.0  # a doubted value weighs as if its noise were wide enough to put it here
 
 
 @dataclass(frozen=True)
 class Precision:
-    """V⁻¹ = W - RR', where R has K columns for each subject."""
+    """V⁻¹ = W - RR'."""
 
+    offsets: Array
     diagonal: Array
-    root: csr_matrix | None = None
+    root: Array  # (N, K): each subject's R, in its rows
 
     @staticmethod
     def of(data: Observations, phi: Array, diagonal: Array) -> Precision:
@@ -44,31 +44,38 @@ class Precision:
             factor[k:, k] = column / np.sqrt(np.maximum(column[0], 1))
             at_rows = factor[k, : k + 1].repeat(counts, axis=1)
             root[k] = (root[k] - np.einsum("jn,jn->n", at_rows[:k], root[:k])) / at_rows[k]
-        places = (rank * data.owners.astype(np.int32))[:, None] + np.arange(rank, dtype=np.int32)
-        entries = root.T.ravel(), places.ravel(), rank * np.arange(len(phi) + 1, dtype=np.int32)
-        return Precision(diagonal, csr_matrix(entries, (len(phi), rank * len(data))))
+        return Precision(data.offsets.copy(), diagonal, root.T.copy())
+
+    @staticmethod
+    def independent(data: Observations, diagonal: Array) -> Precision:
+        return Precision(data.offsets.copy(), diagonal, np.empty((len(diagonal), 0)))
 
     def times(self, columns: Array) -> Array:
         """V⁻¹X, for dense X."""
-        found = self.diagonal[:, None] * columns
-        if self.root is not None:
-            found -= self.root @ (self.root.T @ columns)
+        if (compiled := kernels.load("precision")) is None:
+            return self.diagonal[:, None] * columns - self._sparse @ (self._sparse.T @ columns)
+        columns, found = np.require(columns, np.float64, ["C", "W"]), np.empty(columns.shape)
+        compiled.times(self.offsets, self.diagonal, self.root, columns, found)
         return found
 
     def between(self, columns: csr_matrix, whole: bool) -> Array:
         """X'V⁻¹X for sparse X, or only its diagonal."""
-        weighted = scaled(columns, np.sqrt(self.diagonal))
-        explained = weighted[:0] if self.root is None else self.root.T.tocsr() @ columns
-        if whole:
-            return _gram(weighted) - _gram(explained)
-        one, other = (np.bincount(m.indices, m.data**2, m.shape[1]) for m in (weighted, explained))
-        return np.maximum(one - other, 0)
+        if (compiled := kernels.load("precision")) is None:
+            explained = self._sparse.T @ columns
+            found = columns.T @ scaled(columns, self.diagonal) - explained.T @ explained
+            return found.toarray() if whole else found.diagonal().clip(0)
+        half = np.zeros((columns.shape[1], columns.shape[1] if whole else 1))
+        rows = columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data
+        compiled.between(self.offsets, self.diagonal, self.root, rows, half)
+        return half + half.T if whole else (2 * half[:, 0]).clip(0)
 
-
-def _gram(matrix: csr_matrix) -> Array:
-    if matrix.nnz < _DENSE * np.prod(matrix.shape):
-        return (matrix.T @ matrix).toarray()
-    return (dense := matrix.toarray()).T @ dense
+    @cached_property
+    def _sparse(self) -> csr_matrix:
+        """R, with K columns for each subject."""
+        (size, rank), subjects = self.root.shape, len(self.offsets) - 1
+        places = np.arange(subjects * rank).reshape(subjects, rank).repeat(np.diff(self.offsets), 0)
+        entries = self.root.ravel(), places.ravel(), rank * np.arange(size + 1)
+        return csr_matrix(entries, (size, rank * subjects))
 
 
 def scaled(matrix: csr_matrix, by_row: Array) -> csr_matrix:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -61,13 +60,11 @@ class PseudoObservations:
     def marginal_z(self) -> Array:
         """The normal score of each value among all subjects with its covariates, at its time."""
         cells, loadings = self.cells, used_loadings(self.fit)
-        first, splines = cells.splines
-        rows = np.column_stack([loadings, self.fit.means[0]])
-        found: Any = sum(
-            splines[:, [step]] * rows[first + step] for step in range(splines.shape[1])
+        found = cells.basis.sparse_from(*cells.splines) @ np.column_stack(
+            [loadings, self.fit.means[0]]
         )
         mean = found[:, -1] + (0 if cells.shifts is None else cells.shifts)
-        variance = np.sum(found[:, :-1] ** 2, axis=1) + self.solver.noises(cells)
+        variance = np.einsum("nk,nk->n", found[:, :-1], found[:, :-1]) + self.solver.noises(cells)
         return np.clip(self.design.family.z(cells, mean, variance), -1e100, 1e100)
 
     @property

@@ -5,12 +5,29 @@ from functools import wraps
 from typing import Any
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from . import precompiled
 
 _njit: Any = numba.njit
 jit = _njit(nogil=True, error_model="numpy")
 inline = _njit(error_model="numpy", forceinline=True, _nrt=False)  # no reference counts
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+    """Hints that this place of a flat array is soon to be written. It may lie past the end."""
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, given[0]).data
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        address = builder.bitcast(builder.gep(data, [given[1]]), pointer)
+        builder.call(hint, [address, word(1), word(3), word(1)])  # a write, to keep, of data
+
+    return numba.void(array, numba.uint64), build
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:

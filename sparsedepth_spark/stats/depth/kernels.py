@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from .. import Array
-from ..jit import inline, kernel
+from ..jit import inline, kernel, prefetch
 
 # Values are sorted as *keys*: a grade that grows with the value, and below it the value's place.
-_HALF, _PLACE = np.uint64(32), np.uint64(2**32 - 1)
+_PLACE = np.uint64(2**32 - 1)
+_LINE = np.uint32(8)  # keys in a cache line
+_AHEAD = 64  # writes all over a large array, which are prefetched
 _TOP_GRADE = 2.0**31 - 1
 _FEW = 32  # keys that are left to an insertion sort
 _CACHED = 15  # bits; more buckets than that, and every write would miss the cache
@@ -73,6 +75,8 @@ def _deal(keys: Array, dealt: Array, done: int, bits: int, ends: Array) -> int:
     for i in range(len(keys)):
         key = keys[i]
         at = ends[key >> shift & mask]
+        if not done:
+            prefetch(dealt, at + _LINE)
         dealt[at], ends[key >> shift & mask] = key, at + 1
     return largest
 
@@ -123,7 +127,7 @@ def sort(rows: Array, ordered: Array, room: Array, floats: Array) -> None:
                     values[i] = rows[g, keys[i] & _PLACE]
             if not _grade(values, keys):
                 continue
-            first = 0 if len(keys) <= 1 << _CACHED else min(_bits(len(keys)) - 12, _CACHED)
+            first = 0 if len(keys) <= 1 << _CACHED else min(_bits(len(keys)) - 11, _CACHED)
             _deal(keys, room, 0, first, outer)
             begin = 0
             for end in outer[: 1 << first]:
@@ -156,15 +160,20 @@ def _tie(keys: Array, start: int, own: Array, whole: Array) -> None:
 
 
 @inline
-def _rank(values: Array, keys: Array, own: Array, whole: Array) -> None:
-    first, passed = np.uint64(own.shape[1] - 1), 0
-    # As if there were no ties. Scattered writes are quickest in loops that do nothing else.
+def _invert(keys: Array, ranks: Array, count: int) -> None:
+    """The rank of each of the first `count` places among themselves, as if there were no ties."""
+    passed, last, end = np.uint32(0), len(keys) - 1, np.uint64(count)
     for i in range(len(keys)):
-        whole[0, keys[i] & _PLACE] = i
-    for i in range(len(keys) if first else 0):
-        at = keys[i] & _PLACE
-        own[0, min(at, first)] = passed
-        passed += at < first
+        prefetch(ranks, min(keys[np.uint64(min(i + _AHEAD, last))] & _PLACE, end))
+        ranks[min(keys[i] & _PLACE, end)] = passed
+        passed += np.uint32(keys[i] & _PLACE < end)
+
+
+@inline
+def _rank(values: Array, keys: Array, own: Array, whole: Array) -> None:
+    _invert(keys, whole[0], len(keys))
+    if own.shape[1] > 1:
+        _invert(keys, own[0], own.shape[1] - 1)
     stop = 0
     for i in range(len(keys) - 1):
         if keys[i] ^ keys[i + 1] <= _PLACE and i >= stop:  # equal values have one grade

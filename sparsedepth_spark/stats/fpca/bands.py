@@ -13,6 +13,8 @@ from ..families.transforms import Link, Transform
 
 Bounds = tuple[float | None, float | None]
 
+_CACHE_VALUES = 25_000  # worked on at a time, so that temporaries stay in cache
+
 
 def clip(values: Array, bounds: Bounds) -> Array:
     """Hold values to the bounds, in place."""
@@ -104,15 +106,22 @@ class Units:
 
     def with_spread(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
         """The estimate, and the root mean square distance from it by three-point Gauss-Hermite."""
-        centre = self.restore(estimate)
         if self.transform.name == "none" and not self.latent:
-            return centre, sd
-        # As a complex number's size: it overflows no sooner than `np.hypot`, and is far faster.
-        reach, distances = np.sqrt(3) * sd, np.empty(centre.shape, complex)
-        middle = self.middle(estimate, sd)
-        np.subtract(self.restore(middle - reach), centre, out=distances.real)
-        np.subtract(self.restore(middle + reach), centre, out=distances.imag)
-        spread = np.abs(distances) / np.sqrt(6)
+            return self.restore(estimate), sd
+        centre, spread = np.empty((2, *estimate.shape))
+        step = max(_CACHE_VALUES * len(estimate) // max(estimate.size, 1), 1)
+        for rows in (slice(start, start + step) for start in range(0, len(estimate), step)):
+            centre[rows], spread[rows] = self._with_spread(estimate[rows], sd[rows])
+        return centre, spread
+
+    def _with_spread(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
+        centre, reach, middle = self.restore(estimate), np.sqrt(3) * sd, self.middle(estimate, sd)
+        below, above = (self.restore(end) - centre for end in (middle - reach, middle + reach))
+        with np.errstate(over="ignore", under="ignore"):  # far faster than `np.hypot`
+            spread = np.sqrt(below * below + above * above)
+        if (extreme := (spread < 1e-150) | (spread > 1e150)).any():
+            spread[extreme] = np.hypot(below[extreme], above[extreme])
+        spread /= np.sqrt(6)
         if self.averaged:  # the third point is then at a distance too
             spread = np.hypot(spread, np.sqrt(2 / 3) * (self.restore(middle) - centre))
         return centre, spread

@@ -20,7 +20,7 @@ from .. import Array
 from ..anomaly.calibration import discoveries
 from ..anomaly.fdr import RATE
 from .fleet import STEPS, Fleet, spread_of
-from .slots import Readings, Slots, median_of
+from .slots import Readings, Slots, chosen, median_of
 
 _OFFSET = 0.05  # of a subject's usual value, added before the logarithm: a fall to 0 is then 3
 _PRIOR = 4  # errors' worth of the fleet's noise in a subject's
@@ -28,7 +28,7 @@ _WARM_UP = 5  # errors before a subject's departures open incidents
 _CLIPPED = 3.0, 10.0  # sds at which an error is clipped: for the noise, and to choose a cycle
 _CYCLES, _TRUSTED = 6, 3  # earlier periods that give a cycle, and from how many it stands alone
 _LONGEST = 12  # slots of an incident, or two days of finer ones, after which it is the new course
-_GOES_ON = 2.5  # sds
+_GOES_ON = _FAR = 2.5  # sds: at which an incident goes on, and a past slot is worth a p-value
 _SURELY = 0.8  # of a past slot's cut, so that a doubtful alert is new again and not lost
 _TAILS = np.array([0.0046, 0.0071, 0.0111, 0.0171]), np.array([40, 20, 12, 8])  # beyond 3; freedom
 _REPEATS, _LEAST_TIES = 2, 0.02  # of one value, from which a subject may be flat
@@ -113,7 +113,7 @@ class Courses:
         """The p-value of each subject's departure as of this slot, its onset and its direction."""
         fleet, values, seen = self.fleet, self.readings.values[slot], ~np.isnan(self.scaled[slot])
         forecast, is_open = self._forecast(slot), self.onset >= 0
-        cycle = np.take_along_axis(forecast.cycles, forecast.choice[None], axis=0)[0]
+        cycle = chosen(forecast.cycles, forecast.choice)
         self.repeats = np.where(seen, (values == self.latest) * (self.repeats + 1), self.repeats)
         self.ties += seen & (self.repeats > 0)
         self.latest = np.where(seen, values, self.latest)
@@ -136,12 +136,12 @@ class Courses:
             expected + self.offset if fleet.is_logged else np.inf
         )
         self.sds[slot] = np.fmax(forecast.sd, 0.5 * counted * self.are_counts)
-        steps, latest = self._steps(slot, is_idle)
+        steps = self._steps(slot, is_idle)
         if self.learns:
             self._learn_spreads(slot, error, steps, is_idle | is_open)
         steps /= fleet.spreads[slot][:, None]
         self.z[slot] = steps[0]
-        found = self._judge(slot, steps, latest / fleet.spreads[slot, 0], seen)
+        found = self._judge(slot, steps, seen)
         self._remember(slot, forecast, departure, error, ~is_idle & ~(is_open & (self.onset >= 0)))
         return found
 
@@ -150,13 +150,13 @@ class Courses:
         level = median_of(self.held[max(slot - self.fleet.memory, 0) : slot])
         level = self.levels[slot] = np.where(np.isnan(level), self.levels[slot - 1], level)
         earlier = [self.cyclic[slot % own : slot : own][-_CYCLES:] for own in slots.periods]
-        cycles = np.nan_to_num([np.zeros(size), *map(median_of, earlier)])
+        cycles = _zero_for_nan(np.array([np.zeros(size), *map(median_of, earlier)]))
         counts = np.array([np.zeros(size), *(np.sum(~np.isnan(own), axis=0) for own in earlier)])
         choice = self.losses.argmin(axis=0)
-        is_young = np.take_along_axis(counts, choice[None], axis=0)[0] < _TRUSTED
+        is_young = chosen(counts, choice) < _TRUSTED
         usual = self.fleet.noise[slot - 1]
         sd = (np.sqrt(np.pi / 2) * self.sizes + _PRIOR * usual) / (self.errors + _PRIOR)
-        sd = np.where(self.onset < 0, sd, self.sds[self.onset, np.arange(size)])
+        sd = np.where(self.onset < 0, sd, chosen(self.sds, self.onset))
         return _Forecast(level, cycles, choice, is_young, np.maximum(sd, usual / 2))
 
     def _is_idle(self, slot: int) -> Array:
@@ -167,19 +167,31 @@ class Courses:
         return idle & ~np.isnan(values[slot])
 
     def _steps(self, slot: int, is_idle: Array) -> Array:
-        """(2, STEPS, n): the mean of the last so many readings, and the latest one, less the level
-        before those readings and over the sd before them. A missing one is taken to be level."""
-        back, found = (
-            slot - np.arange(min(STEPS, slot + 1)),
-            np.full((2, STEPS, len(is_idle)), np.nan),
-        )
-        plain, levels = self.plain[back], self.levels[back]
-        sums = (
-            np.cumsum(np.nan_to_num(plain), axis=0) - np.cumsum(~np.isnan(plain), axis=0) * levels
-        )
-        means = np.where(np.isnan(plain + plain[0]), np.nan, sums / (1 + slot - back)[:, None])
-        found[:, : len(back)] = np.array([means, plain[0] - levels]) * ~is_idle / self.sds[back]
+        """(STEPS, n): the mean of the last so many readings, less the level before those readings
+        and over the sd before them. A missing one is taken to be level."""
+        found, (total, count) = np.full((STEPS, len(is_idle)), np.nan), np.zeros((2, len(is_idle)))
+        counts = ~is_idle + 0 * self.plain[slot]  # NaN where there is no reading now
+        for back, first in zip(range(STEPS), range(slot, -1, -1), strict=False):
+            is_known = ~np.isnan(plain := self.plain[first])
+            total += np.where(is_known, plain, 0)
+            count += is_known
+            mean = (total - count * self.levels[first]) / (1 + back)
+            found[back] = (mean + 0 * plain) * counts / self.sds[first]
         return found
+
+    def _likeliest(self, slot: int, steps: Array) -> tuple[Array, Array]:
+        """Each subject's largest step, and how many slots back it began. Where no step is large
+        enough to matter, it is the latest reading's."""
+        z, lengths = _zero_for_nan(steps[0]), np.zeros(steps.shape[1], dtype=int)
+        matters = (np.abs(steps) > _FAR).any(axis=0) | self.readings.new[slot] | (self.onset >= 0)
+        some, back = np.flatnonzero(matters), np.arange(STEPS)[:, None]
+        own, first = _zero_for_nan(steps[:, some]), (slot - back).clip(0)
+        latest = (self.plain[slot, some] - self.levels[first, some]) / self.sds[first, some]
+        # Earlier readings add up only with one that goes their way.
+        is_along = (latest / self.fleet.spreads[slot, 0] * np.sign(own) > 1) | (back == 0)
+        lengths[some] = np.argmax(np.abs(own) * is_along, axis=0)
+        z[some] = chosen(own, lengths[some])
+        return z, lengths
 
     def _learn_spreads(self, slot: int, errors: Array, steps: Array, aside: Array) -> None:
         fleet, known = self.fleet, ~aside & ~np.isnan(errors)
@@ -206,15 +218,13 @@ class Courses:
         )
         fleet.spreads[slot] = spreads * max(wider, 1)
 
-    def _judge(
-        self, slot: int, steps: Array, latest: Array, seen: Array
-    ) -> tuple[Array, Array, Array]:
-        fleet, steps = self.fleet, np.nan_to_num(steps)
-        today = steps[0]
-        # Earlier readings add up only with one that goes their way.
-        is_along = (latest * np.sign(steps) > 1) | (np.arange(STEPS) == 0)[:, None]
-        lengths = np.argmax(np.abs(steps) * is_along, axis=0)
-        z, began = np.take_along_axis(steps, lengths[None], axis=0)[0], slot - lengths
+    def _judge(self, slot: int, steps: Array, seen: Array) -> tuple[Array, Array, Array]:
+        fleet, today, (z, lengths) = (
+            self.fleet,
+            _zero_for_nan(steps[0]),
+            self._likeliest(slot, steps),
+        )
+        began = slot - lengths
         along = today * np.sign(self.step)
         goes_on = (self.onset >= 0) & (along > np.minimum(_GOES_ON, np.abs(self.step) / 2))
         self.length = np.where(goes_on, self.length + 1, np.where(seen, lengths + 1, self.length))
@@ -224,7 +234,7 @@ class Courses:
         gain = 1 / fleet.independent(self.length.clip(1, STEPS))
         z = np.where(goes_on, np.sign(self.step) * np.maximum(along, np.abs(self.step) * gain), z)
         began, direction = np.where(goes_on, self.onset, began), np.sign(z)
-        p_value, far = np.ones(len(z)), seen & ((np.abs(z) > 2.5) | self.readings.new[slot])
+        p_value, far = np.ones(len(z)), seen & ((np.abs(z) > _FAR) | self.readings.new[slot])
         freedom = np.minimum(fleet.freedom[slot], 2 + 0.7 * (self.errors - lengths).clip(0)[far])
         tests = np.clip(_TESTS[0] * np.abs(z[far]), *_TESTS[1:])
         p_value[far] = -np.expm1(
@@ -254,7 +264,8 @@ class Courses:
             (self.ties - self.repeats) / self.errors.clip(1), max(self.fleet.ties, _LEAST_TIES)
         )
         is_run = among & (self.repeats >= _REPEATS) & (self.errors >= _WARM_UP) & (self.latest != 0)
-        return is_run & (self.repeats <= self._longest), np.minimum(ties, 1) ** self.repeats
+        p_values = np.power(np.minimum(ties, 1), self.repeats, out=np.ones(len(ties)), where=is_run)
+        return is_run & (self.repeats <= self._longest), p_values
 
     @property
     def _longest(self) -> int:
@@ -291,9 +302,13 @@ class Courses:
         reach = np.where(self.errors < _WARM_UP, _CLIPPED[1], _CLIPPED[0]) * sd
         self.sizes += np.where(counts, np.minimum(np.abs(error), reach), 0)
         self.errors += counts
-        self.losses += np.nan_to_num(
+        self.losses += _zero_for_nan(
             np.minimum(np.abs(departure - forecast.cycles), _CLIPPED[1] * sd)
         )
+
+
+def _zero_for_nan(values: Array) -> Array:
+    return np.where(np.isnan(values), 0.0, values)
 
 
 def learned(

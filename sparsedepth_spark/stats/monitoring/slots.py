@@ -90,6 +90,12 @@ def median_of(table: Array) -> Array:
     """The median of each column, passing over NaN. It is NaN for an empty one."""
     if not len(table):
         return np.full(table.shape[1:], np.nan)
-    ordered, counts = np.sort(table, axis=0), np.sum(~np.isnan(table), axis=0)
-    places = np.array([(counts - 1) // 2, counts // 2])
-    return np.take_along_axis(ordered, places, axis=0).mean(axis=0)
+    columns = table.reshape(len(table), -1)
+    ordered, counts = np.sort(columns, axis=0), np.sum(columns == columns, axis=0, dtype=np.int32)
+    middle = (chosen(ordered, (counts - 1) >> 1) + chosen(ordered, counts >> 1)) / 2
+    return middle.reshape(table.shape[1:])
+
+
+def chosen(table: Array, rows: Array) -> Array:
+    """One entry of each column."""
+    return table.take(rows.astype(np.intp) * len(rows) + np.arange(len(rows)))

@@ -11,11 +11,12 @@ from numba.extending import intrinsic
 from . import precompiled
 
 _njit: Any = numba.njit
+_intrinsic: Any = intrinsic
 jit = _njit(nogil=True, error_model="numpy")
 inline = _njit(error_model="numpy", forceinline=True, _nrt=False)  # no reference counts
 
 
-@intrinsic
+@_intrinsic
 def prefetch(_: Any, array: Any, place: Any) -> Any:
     """Hints that this place of a flat array is soon to be written. It may lie past the end."""
 

@@ -160,10 +160,11 @@ def _fill(
     rank = columns.shape[1] - 1
     for j in range(own[1] - own[0]):
         at = np.uint64(own[0] + j)
-        a = first[at]
+        a = np.uint64(first[at])
+        b, c, d = a + np.uint64(1), a + np.uint64(2), a + np.uint64(3)
         for k in range(rank + 1):
-            value = (splines[at, 0] * columns[a, k] + splines[at, 1] * columns[a + 1, k]) + (
-                splines[at, 2] * columns[a + 2, k] + splines[at, 3] * columns[a + 3, k]
+            value = (splines[at, 0] * columns[a, k] + splines[at, 1] * columns[b, k]) + (
+                splines[at, 2] * columns[c, k] + splines[at, 3] * columns[d, k]
             )
             if k < rank:
                 work[j, _PHI + k, lane] = value * scale

@@ -91,7 +91,7 @@ def median_of(table: Array) -> Array:
     if not len(table):
         return np.full(table.shape[1:], np.nan)
     columns = table.reshape(len(table), -1)
-    ordered, counts = np.sort(columns, axis=0), np.sum(columns == columns, axis=0, dtype=np.int32)
+    ordered, counts = np.sort(columns, axis=0), (~np.isnan(columns)).sum(axis=0, dtype=np.int32)
     middle = (chosen(ordered, (counts - 1) >> 1) + chosen(ordered, counts >> 1)) / 2
     return middle.reshape(table.shape[1:])
 

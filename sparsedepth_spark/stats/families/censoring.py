@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,9 +37,16 @@ class CensoredData:
         return replace(self.data, values=self.data.values - self.shifts)
 
     def shifted(self, by: Array) -> CensoredData:
-        moved = replace(self, shifts=by if self.shifts is None else self.shifts + by)
-        vars(moved)["splines"] = self.splines
-        return moved
+        return self._with(shifts=by if self.shifts is None else self.shifts + by)
+
+    def at_levels(self, levels: Array) -> CensoredData:
+        return self._with(levels=levels)
+
+    def _with(self, **changes: Any) -> CensoredData:
+        """At the same times, whose splines need not be evaluated again."""
+        changed = replace(self, **changes)
+        vars(changed)["splines"] = self.splines
+        return changed
 
     @cached_property
     def exact(self) -> bool:

@@ -64,7 +64,7 @@ class ExpectationPropagation:
     def noises(self, cells: CensoredData) -> Array:
         """The noise's variance at each observation."""
         noises = self.noise * self.family.noisiness(cells.data.times)
-        return noises if cells.levels is None else noises * cells.levels[cells.data.owners]
+        return noises if cells.levels is None else noises * cells.levels.repeat(cells.data.counts)
 
     @cached_property
     def _columns(self) -> Array:
@@ -111,7 +111,7 @@ class ExpectationPropagation:
         found.centre[:] = 0 if cells.shifts is None else cells.shifts
         scales = np.ones(subjects) if spread is None else np.sqrt(spread)
         tail = float(self.family.tail)
-        family = (
+        family: tuple[Any, ...] = (
             core_variance(self.noises(cells), tail),
             tail,
             bool(cells.counted),
@@ -128,9 +128,9 @@ class ExpectationPropagation:
             order = np.argsort(counts.clip(0, _LONGEST + 1).astype(np.uint16), kind="stable")
             # Copies are writable, which spares Numba a second compilation.
             given = (cells.data.offsets, *cells.splines, cells.lower, cells.upper, self._columns)
-            *rows, columns = (own if own.flags.carray else own.copy() for own in given)
+            *arrays, columns = (own if own.flags.carray else own.copy() for own in given)
             compiled.propagate(
-                tuple(rows),
+                tuple(arrays),
                 order[: is_short.sum()],
                 columns,
                 scales,

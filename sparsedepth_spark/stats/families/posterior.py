@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,7 @@ def subject_posterior(
     if not family.level_spread:
         return _at_their_levels(cells, solver, limits)
     levels = np.full(len(data), np.exp(family.usual_level + family.level_spread**2 / 2))
-    whole = latest = _at_their_levels(replace(cells, levels=levels), solver, limits)
+    whole = latest = _at_their_levels(cells.at_levels(levels), solver, limits)
     subjects = np.arange(len(data))
     for _ in range(_LEVEL_ROUNDS):
         found = LeaveOneOutErrors.of(latest.cells, latest.posterior, solver).levels(family)

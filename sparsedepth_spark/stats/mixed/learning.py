@@ -47,6 +47,7 @@ class Round:
     total: int = 0  # subjects, if the covariance is to be fitted too
     ordinary: Ordinary | None = None  # who enters the covariance, if not everyone
     classes: Array | None = None
+    visits: float = 1  # of the usual subject
 
     def __call__(self, data: Observations) -> NamedSums:
         family = replace(self.design.family, wrong=self.design.family.wrong or RARELY)
@@ -75,7 +76,7 @@ class Round:
             sums["spread"] = spread.sums(rows, weights)
         if self.total:
             inside = everyone > 0 if self.ordinary is None else self.ordinary(seen)
-            sums["newton"] = gradient_sums(rows, inside, self.total)
+            sums["newton"] = gradient_sums(rows, inside, self.total, self.visits)
         return sums
 
     def _chunks(self, data: Observations) -> Iterator[Observations]:
@@ -176,7 +177,7 @@ class Learner:
         for passes in range(1, NEWTON.most_passes + 2 * len(self.columns.wide) + 1):
             # The spread waits until the mean has seen everyone.
             given = self.columns, straightening, classes is None and passes > 1, fitted
-            own = Round(design, fits[:1], *given, ordinary, classes)
+            own = Round(design, fits[:1], *given, ordinary, classes, np.median(pilot.counts))
             step = own.step(sums := over(own, passes == 1))
             size, dense = self._size_of(step, sums["mean"]), len(sums["mean"]["dense"])
             if penalty is not None:

@@ -23,14 +23,16 @@ from .regression import NamedSums
 from .residuals import Precision, SiteResiduals
 from .tolerances import NEWTON
 
-_FOR_CURVATURE = 20_000  # subjects. The curvature sets the pace, and not where the steps end
+# The curvature sets the pace, and not where the steps end. So a sample serves for it: of so many
+# rows, within these numbers of subjects.
+_CURVATURE_ROWS, _FOR_CURVATURE = 200_000, (5_000, 20_000)
 _OUTER = 0.15  # the share of the gradients' outer products, which see what that sample does not
 _LINKED_SIZE = 0.25  # under a link, the first may move as one of this variance would
 
 
-def gradient_sums(rows: SiteResiduals, inside: Array, total: int) -> NamedSums:
+def gradient_sums(rows: SiteResiduals, inside: Array, total: int, visits: float = 1) -> NamedSums:
     """The gradients and curvature of the subjects that are `inside`, among `total` in the whole
-    table."""
+    table, who have about so many `visits` each."""
     data, family, phi = rows.seen.data, rows.seen.design.family, rows.phi
     size, owners = rows.splines.shape[1], data.owners
     solved = rows.precision.times(np.c_[rows.values, phi])
@@ -46,7 +48,8 @@ def gradient_sums(rows: SiteResiduals, inside: Array, total: int) -> NamedSums:
         (np.ones(len(data)), groups, np.arange(len(data) + 1)), (len(data), GROUPS)
     )
     sums = NamedSums(gradients=members.T @ each, outer=each.T @ each, inside=int(inside.sum()))
-    chosen = inside & hashing.in_sample(data.keys, _FOR_CURVATURE, total)
+    some = int(np.clip(_CURVATURE_ROWS / visits, *_FOR_CURVATURE))
+    chosen = inside & hashing.in_sample(data.keys, some, total)
     if family.link(1) is not None or not chosen.any():
         return sums
     return sums + _average_information(rows, chosen, solved[:, 0], scores, by_spline[..., 0])

@@ -38,6 +38,7 @@ from .task import Part
 
 _FOR_LEVELS = 4_000  # subjects from which the distribution of noise levels is estimated
 _FEW_REPLICATES = 16  # predict a large table, whose fits hardly differ
+_FEWEST_REPLICATES, _VERY_LARGE = 8, 100_000  # and from so many subjects, under `auto`
 _LARGE = 2_000  # subjects, under `auto`. A named estimator's table is large beyond the pilot
 
 
@@ -91,8 +92,9 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     if settings.intervals:
         with progress.stage("intervals"):
             draws = _draws(engine, everyone, chosen, found, fpca, settings)
-    if is_thinned := bool(found.tuning) and _few_replicates_serve(tally.subjects, settings):
-        fpca = replace(fpca, fits=fpca.fits[: 1 + _FEW_REPLICATES])
+    used = _replicates_for(tally.subjects, settings)
+    if is_thinned := bool(found.tuning) and used < settings.bootstrap:
+        fpca = replace(fpca, fits=fpca.fits[: 1 + used])
     screening = strategy.screening(
         replace(fpca, design=found.design),
         design.for_fit(pilot, MOST_FITTED),
@@ -102,7 +104,7 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     )
     facts = _facts(fpca, chosen, found) | described
     facts["interval_subjects"] = draws and int(draws.counts[0, 0].sum())
-    facts["replicates_used"] = {"count": _FEW_REPLICATES, "error": None} if is_thinned else None
+    facts["replicates_used"] = {"count": used, "error": None} if is_thinned else None
     present = found.pooled.present if settings.has_spans else None
     parts = screening, found.checking, everyone, found.learned, found.pooled.support, present
     return Fitted(fpca, draws, *parts, facts, strategy.may_split_ties)
@@ -151,9 +153,13 @@ def _draws(
     )
 
 
-def _few_replicates_serve(subjects: int, settings: Settings) -> bool:
-    large = _LARGE if settings.estimator == "auto" else pooling.PILOT
-    return subjects > large and settings.bootstrap > _FEW_REPLICATES
+def _replicates_for(subjects: int, settings: Settings) -> int:
+    """How many replicates of a likelihood fit serve for the curves."""
+    is_auto = settings.estimator == "auto"
+    if subjects <= (_LARGE if is_auto else pooling.PILOT):
+        return settings.bootstrap
+    few = _FEWEST_REPLICATES if is_auto and subjects > _VERY_LARGE else _FEW_REPLICATES
+    return min(settings.bootstrap, few)
 
 
 def _estimated(
@@ -191,8 +197,8 @@ def _estimated(
         else:
             # A larger table's replicates come from its own sums.
             own = replace(settings, bootstrap=0) if tally.subjects > pooling.PILOT else settings
-            if _few_replicates_serve(tally.subjects, own) and not settings.intervals:
-                own = replace(own, bootstrap=_FEW_REPLICATES)
+            if not settings.intervals:
+                own = replace(own, bootstrap=_replicates_for(tally.subjects, own))
             design, fits, tuning, checking = likelihood.fit(
                 engine, strategy, pilot, pooled.moments, candidate, own
             )

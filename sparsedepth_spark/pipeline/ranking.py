@@ -130,17 +130,18 @@ def _predict(
 ) -> _Predicted:
     """One pass, which also makes the sums that the sketch and the calibration need."""
     fpca, (ranker, screen, _, calibrator) = fitted.fpca, settled
-    again = predict.is_cheaper_again(engine, fpca, part.tally)
     needs_sketch = (
         not band_depths.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
     )
     judge, draws, ties = None if calibrator else screen, fitted.draws, settings.ties
     each = partial(predict.predict_block, fpca=fpca, screen=judge, draws=draws, ties=ties)
-    if calibrator is None and not needs_sketch:
+    has_sums = calibrator is not None or needs_sketch
+    again = predict.is_cheaper_again(engine, fpca, part.tally, is_read=has_sums)
+    if not has_sums:
         return _Predicted(*predict.for_one_pass(part.subjects, each, fpca, again), screen, None)
 
     def with_sums(observed: Observed, seen: PseudoObservations) -> tuple[Block, NamedSums]:
-        block = each(observed, seen=seen)
+        block = each(observed, seen=seen, has_curves=needs_sketch or not again)
         sums = NamedSums(sketch=ranker.count(block)) if needs_sketch else NamedSums()
         if calibrator is None:
             return block, sums

@@ -52,10 +52,11 @@ def predict_block(
     draws: DrawSketch | None = None,
     ties: str = "midrank",
     seen: PseudoObservations | None = None,
+    has_curves: bool = True,
 ) -> Block:
     data = block.data
     seen = seen or fpca.read(data)
-    predicted = _predicted(block, fpca, seen).plus(
+    predicted = (_predicted if has_curves else _carried)(block, fpca, seen).plus(
         n_obs=data.counts.astype(np.int64), gross=fpca.design.gross(data)
     )
     if screen is not None:
@@ -66,11 +67,12 @@ def predict_block(
     return predicted
 
 
-def is_cheaper_again(engine: Engine, fpca: FpcaModel, tally: Tally) -> bool:
-    """With few replicates and visits, Spark predicts a curve sooner than it stores and loads it."""
+def is_cheaper_again(engine: Engine, fpca: FpcaModel, tally: Tally, is_read: bool = False) -> bool:
+    """With few replicates and visits, Spark predicts a curve sooner than it stores and loads it.
+    Reading the observations takes longer than either, unless they are Gaussian or `is_read`."""
     return (
         engine.name == "spark"
-        and fpca.design.family.name == "gaussian"
+        and (is_read or fpca.design.family.name == "gaussian")
         and len(fpca.replicates) * tally.observations <= _CHEAP * tally.subjects
     )
 
@@ -80,10 +82,13 @@ def with_curves(observed: Observed, fpca: FpcaModel) -> Block:
     return _predicted(observed, fpca, fpca.read(observed.data))
 
 
-def _predicted(observed: Observed, fpca: FpcaModel, seen: PseudoObservations) -> Block:
+def _carried(observed: Observed, fpca: FpcaModel, seen: PseudoObservations) -> Block:
     carried = Block(observed.ids, observed.keys, observed.columns).without("cluster")
-    carried = carried.plus(**fpca.described(seen.data))
-    return _solved(carried.plus(beyond=fpca.beyond(observed.data)), seen.working, fpca)
+    return carried.plus(**fpca.described(seen.data), beyond=fpca.beyond(observed.data))
+
+
+def _predicted(observed: Observed, fpca: FpcaModel, seen: PseudoObservations) -> Block:
+    return _solved(_carried(observed, fpca, seen), seen.working, fpca)
 
 
 def _solved(block: Block, working: Observations, fpca: FpcaModel) -> Block:

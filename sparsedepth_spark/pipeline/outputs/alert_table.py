@@ -16,7 +16,9 @@ from ...io.columns import cells, ids
 from ...io.columns.rows import as_stamps, reader, split
 from ...settings import Settings
 from ...stats import Array
+from ...stats.anomaly.calibration import to_six_digits
 from ...stats.anomaly.fdr import RATE, PValueCounts, QValues
+from ...stats.monitoring.mixture import FEWEST, StepCounts, StepMixture, Steps
 from . import summary
 
 NEW, CONTINUING = "new", "continuing"
@@ -38,6 +40,7 @@ class Discoveries:
     likely: float  # the earlier p-value below which it was, beside the other alerts of a day
     sure: float  # and the one below which it surely was. In between it is new again.
     alone: float  # the same for silence, whose p-value takes a step a day: an alert even alone
+    mixture: StepMixture | None  # which judges the steps of those others, where many are alerts
 
     @staticmethod
     def of(rows: Blocks[pa.Table], counts: PValueCounts, total: int) -> Discoveries:
@@ -48,14 +51,19 @@ class Discoveries:
         likely = cut(max(_NEW_SHARE * among_all.discoveries, _FEW))
 
         def summed(own: pa.Table) -> Sums:
-            before = own["p_before"].to_numpy()
-            others = PValueCounts.of(own["p_value"].to_numpy()[before >= likely], total)
-            return Sums((others, np.sum(before < cut(1))))
+            before, p_values = own["p_before"].to_numpy(), own["p_value"].to_numpy()
+            (chosen, steps), without = _steps(own, likely), p_values.copy()
+            without[chosen] = 1
+            each = (PValueCounts.of(p[before >= likely], total) for p in (p_values, without))
+            return Sums((*each, StepCounts.of(steps), np.sum(before < cut(1))))
 
         # Where many were alerts even alone, the days before had a few new ones each.
-        others, earlier = rows.map(summed).sum()
-        sure = cut(float(np.clip(earlier / _FEW, 1, _FEW)))
-        return Discoveries(among_all, others.q_values(), likely, sure, cut(1))
+        others, stepless, steps, earlier = rows.map(summed).sum()
+        sure, mixture = cut(float(np.clip(earlier / _FEW, 1, _FEW))), None
+        if min(others.q_values().discoveries, steps.sums[0].sum()) >= FEWEST:
+            # Silence and flatness are then no likelier for the many steps beside them.
+            others, mixture = stepless, steps.mixture(int(others.counts.sum()))
+        return Discoveries(among_all, others.q_values(), likely, sure, cut(1), mixture)
 
     def __call__(self, rows: pa.Table) -> tuple[Array, Array, Array]:
         """The q-values, which rows are alerts, and which of those are new."""
@@ -63,8 +71,20 @@ class Discoveries:
         q, others = self.among_all(p_values), before >= self.likely
         if others.any():
             q[others] = self.among_others(p_values[others])
+        if self.mixture is not None:
+            chosen, steps = _steps(rows, self.likely)
+            q[chosen] = to_six_digits(self.mixture(steps, p_values[chosen]))
         was_alert = before < np.where(rows["reason"].to_numpy() == SILENT, self.alone, self.sure)
         return q, q < RATE, (q < RATE) & ~was_alert
+
+
+def _steps(rows: pa.Table, likely: float) -> tuple[Array, Steps]:
+    """The rows that could be new alerts of a step of known size, and those steps."""
+    if not set(Steps._fields) <= set(rows.column_names):
+        return np.empty(0, dtype=int), Steps(*np.empty((3, 0)))
+    p_value, before, z = (rows[name].to_numpy() for name in ("p_value", "p_before", "z"))
+    chosen = np.flatnonzero((p_value < RATE) & (before >= likely) & ~np.isnan(z))
+    return chosen, Steps._make(rows[name].to_numpy()[chosen] for name in Steps._fields)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from ...stats.mixed.coding import SUBJECT, Covariate
 from ...stats.monitoring import courses
 from ...stats.monitoring.departures import Monitor
 from ...stats.monitoring.fleet import Fleet, Shift
+from ...stats.monitoring.mixture import Steps
 from ...stats.monitoring.shared import Shared, distance
 from ...stats.monitoring.slots import Slots
 from ...stats.observations import Observations
@@ -36,6 +37,7 @@ class Judged(NamedTuple):
     onset: Array  # a row
     direction: Array
     expected: Array  # at the last visit, in the data's units
+    steps: Steps | None = None
 
 
 class Watch(NamedTuple):
@@ -99,7 +101,8 @@ class BySchedule:
         found = courses.Courses(self.fleet, readings, _levels(data, self.covariates)).followed()
         onsets = np.maximum(readings.rows[found.onset, subjects], data.offsets[:-1])
         p_values = to_six_digits(found.p_value)
-        return Judged(p_values, 1.0 - found.was_open, onsets, found.direction, found.expected)
+        given = onsets, found.direction, found.expected, found.steps
+        return Judged(p_values, 1.0 - found.was_open, *given)
 
 
 def _levels(data: Observations, covariates: list[Covariate]) -> list[Array]:

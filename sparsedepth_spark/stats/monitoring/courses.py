@@ -20,10 +20,10 @@ from .. import Array
 from ..anomaly.calibration import discoveries
 from ..anomaly.fdr import RATE
 from .fleet import STEPS, Fleet, spread_of
+from .mixture import Steps, log_student
 from .slots import Readings, Slots, chosen, median_of
 
 _OFFSET = 0.05  # of a subject's usual value, added before the logarithm: a fall to 0 is then 3
-_PRIOR = 4  # errors' worth of the fleet's noise in a subject's
 _WARM_UP = 5  # errors before a subject's departures open incidents
 _CLIPPED = 3.0, 10.0  # sds at which an error is clipped: for the noise, and to choose a cycle
 _CYCLES, _TRUSTED = 6, 3  # earlier periods that give a cycle, and from how many it stands alone
@@ -45,6 +45,16 @@ class SlotTests(NamedTuple):
     onset: Array  # a slot
     direction: Array  # 1, -1, or 0 for a subject that is flat
     expected: Array  # of its latest reading
+    steps: Steps  # NaN for one that is flat, or in an incident
+
+
+class _Judged(NamedTuple):
+    """Each subject's departure as of one slot."""
+
+    p_value: Array
+    began: Array
+    direction: Array
+    steps: Steps | None  # in a slot that has new readings
 
 
 class _Forecast(NamedTuple):
@@ -91,10 +101,10 @@ class Courses:
             np.zeros(size),
             np.full(size, np.nan),
         )
-        first_new = new.argmax(axis=0)
+        first_new, (z, sd, density) = new.argmax(axis=0), np.full((3, size), np.nan)
         for slot in range(len(new)):
             before = self.onset.copy()
-            p_value, began, sign = self._advance(slot)
+            p_value, began, sign, steps = self._advance(slot)
             better = new[slot] & (p_value < least)
             is_old = (before >= 0) & (before == began) & (self._opened < first_new)
             for found, own in (
@@ -102,15 +112,15 @@ class Courses:
                 (onset, began),
                 (direction, sign),
                 (was_open, is_old),
+                *zip((z, sd, density), steps or (), strict=False),
             ):
                 found[better] = own[better]
             expected = np.where(np.isnan(self.scaled[slot]), expected, self.expected[slot])
-        return SlotTests(
-            np.minimum(least * new.sum(axis=0).clip(1), 1), was_open, onset, direction, expected
-        )
+        tests = new.sum(axis=0).clip(1)
+        steps = Steps(z, sd, density * tests)
+        return SlotTests(np.minimum(least * tests, 1), was_open, onset, direction, expected, steps)
 
-    def _advance(self, slot: int) -> tuple[Array, Array, Array]:
-        """The p-value of each subject's departure as of this slot, its onset and its direction."""
+    def _advance(self, slot: int) -> _Judged:
         fleet, values, seen = self.fleet, self.readings.values[slot], ~np.isnan(self.scaled[slot])
         forecast, is_open = self._forecast(slot), self.onset >= 0
         cycle = chosen(forecast.cycles, forecast.choice)
@@ -154,8 +164,10 @@ class Courses:
         counts = np.array([np.zeros(size), *(np.sum(~np.isnan(own), axis=0) for own in earlier)])
         choice = self.losses.argmin(axis=0)
         is_young = chosen(counts, choice) < _TRUSTED
-        usual = self.fleet.noise[slot - 1]
-        sd = (np.sqrt(np.pi / 2) * self.sizes + _PRIOR * usual) / (self.errors + _PRIOR)
+        if self.learns:
+            self.fleet.learn_prior(slot, self.sizes, self.errors)
+        usual, prior = self.fleet.noise[slot - 1], self.fleet.priors[slot]
+        sd = (np.sqrt(np.pi / 2) * self.sizes + prior * usual) / (self.errors + prior)
         sd = np.where(self.onset < 0, sd, chosen(self.sds, self.onset))
         return _Forecast(level, cycles, choice, is_young, np.maximum(sd, usual / 2))
 
@@ -218,7 +230,7 @@ class Courses:
         )
         fleet.spreads[slot] = spreads * max(wider, 1)
 
-    def _judge(self, slot: int, steps: Array, seen: Array) -> tuple[Array, Array, Array]:
+    def _judge(self, slot: int, steps: Array, seen: Array) -> _Judged:
         fleet, today, (z, lengths) = (
             self.fleet,
             _zero_for_nan(steps[0]),
@@ -242,6 +254,11 @@ class Courses:
         )
         is_flat, of_flatness = self._flatness(seen & ~goes_on)
         is_flat &= of_flatness < p_value
+        found = None
+        if self.readings.new[slot].any():
+            sd = chosen(self.sds, slot - lengths) * fleet.spreads[slot, lengths] / fleet.noise[slot]
+            found = Steps(np.where(goes_on | is_flat, np.nan, z), sd, np.zeros(len(z)))
+            found.density[far] = tests * np.exp(log_student(z[far], freedom))
         p_value, direction = (
             np.where(is_flat, of_flatness, p_value),
             np.where(is_flat, 0, direction),
@@ -255,7 +272,7 @@ class Courses:
         self.step = np.where(opens, direction * np.abs(z) / gain, self.step)
         self.onset = np.where(opens | goes_on, began, np.where(seen, -1, self.onset))
         self._hold(slot, opens & ~is_flat, goes_on)
-        return p_value.clip(1e-300), began, direction
+        return _Judged(p_value.clip(1e-300), began, direction, found)
 
     def _flatness(self, among: Array) -> tuple[Array, Array]:
         """Who may be flat, and the p-value of so long a run of one value, in a subject whose values

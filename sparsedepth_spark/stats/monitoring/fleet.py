@@ -21,6 +21,8 @@ _NEAR = 3.0  # sds, within which a subject has a say in the shift
 _CLEAR, _LEAST = 4.0, 1.0  # a category's shift, in standard errors and in sds of one reading
 _NOTABLE, _UNUSUAL = 0.75, 3.5  # a shift to warn of: in those sds, and in its own usual errors
 _GROSS = np.log(1.5)  # of so large a factor there is a warning sooner
+_PRIORS = 4.0, 12.0  # the least and the most
+_OF_ONE_ERROR = 0.7  # the variance of the size of an error, over its squared mean
 _MEDIAN_SIZE = 0.6745  # of a standard normal
 
 
@@ -45,6 +47,7 @@ class Fleet:
     shifts: Array
     by_category: list[Array]  # (slots, levels), for each covariate
     noise: Array  # the usual subject's sd
+    priors: Array  # how many errors' worth of that there are in a subject's own
     spreads: Array  # (slots, STEPS): the sd of a step of each length, in subjects' own sds
     freedom: Array  # of the Student t distribution of such a step
     cuts: Array  # the p-value below which a departure is an alert
@@ -64,6 +67,7 @@ class Fleet:
             typical,
             float(ties),
             *tables,
+            np.full(count, _PRIORS[0]),
             np.ones((count, STEPS)),
             np.ones(count),
             np.zeros(count),
@@ -93,6 +97,14 @@ class Fleet:
             is_clear = np.abs(z) > np.maximum(_LEAST, 1.25 * _CLEAR / np.sqrt(counts.clip(1)))
             table[slot] = np.where(is_clear & (counts >= _FEWEST_IN_CATEGORY), sizes, 0)
             rest = rest - table[slot, levels]
+
+    def learn_prior(self, slot: int, sizes: Array, errors: Array) -> None:
+        """From the sums of so many errors' sizes. The more alike the subjects clearly are, the more
+        each one's noise is drawn to the fleet's."""
+        if (known := (errors >= _PRIORS[1]) & (sizes > 0)).sum() > _FEWEST:
+            between = np.var(np.log(sizes[known] / errors[known])) * (1 + 4 / np.sqrt(known.sum()))
+            between -= np.mean(_OF_ONE_ERROR / errors[known])
+            self.priors[slot] = np.clip(_OF_ONE_ERROR / max(between, 1e-9), *_PRIORS)
 
     def notable(self, slot: int) -> Iterator[Shift]:
         """The fleet's shift, and its categories', against their own weeks."""

@@ -87,8 +87,9 @@ class Blocks(ABC, Generic[T]):
     def union(self, other: Blocks[U]) -> Blocks[T | U]:
         """The items of both. If they are `Keyed`, the union must be kept or regrouped next."""
 
-    def compact(self, size: int) -> Blocks[T]:
-        """Kept items of about `size` bytes in all, in no more tasks than that is worth."""
+    def compact(self, size: int, is_heavy: bool = False) -> Blocks[T]:
+        """Kept items of about `size` bytes in all, in no more tasks than that is worth. Heavy work
+        keeps a task for each core."""
         return self
 
     def map(self, function: Callable[[T], U]) -> Blocks[U]:
@@ -118,6 +119,9 @@ class Source:
     # `grouped`, of only the subjects in these tables of ids, which have so many rows
     of_subjects: Callable[[Blocks[pa.Table], int], Blocks[pa.Table]] = _whole_sources_only
     zone: str | None = None  # of the time column, where the engine's own type for it has lost that
+    # Where the engine can read the times itself: the greatest `time` and the number of `rows` in
+    # each stretch of so many days, for the latest so many stretches.
+    by_stretch: Callable[[float, int], pa.Table] | None = None
 
 
 class Engine(ABC):

@@ -21,6 +21,7 @@ from .outputs.alert_table import REMEMBERED
 from .task import Task
 
 _STRETCHES = 1_000  # of a 64th of the window, in which the latest rows are counted
+_FINER = 16  # parts of a stretch, where an engine counts them, since its edges may lie elsewhere
 _STRAY = 0.01  # of the rows, at most
 _REGULAR = 8  # rows a subject, from which silence may be told
 
@@ -108,16 +109,24 @@ def windowed(task: Task) -> Task:
             times = long_rows(table, layout, settings).times
         else:
             with naming_subject(table):
-                times = reader("time", layout, settings).times(cells.flat(table["time"]))[0]
-        return _Latest.of(*np.unique(times[np.isfinite(times)], return_counts=True), window / 64)
+                times = read(table)
+        return _Latest.of(*np.unique(times[np.isfinite(times)], return_counts=True), width)
 
+    def read(table: pa.Table) -> Array:
+        return reader("time", layout, settings).times(cells.flat(table["time"]))[0]
+
+    width, is_long = window / 64, settings.layout == "long"
     with task.progress.stage("window"):
-        needed = ("id", "time") if settings.layout == "long" else ()
-        found = source.ungrouped(*needed).map(latest).sum()
+        if is_long and source.by_stretch is not None:
+            table = source.by_stretch(width / _FINER, _FINER * (_STRETCHES + 2))
+            is_known = np.isfinite(times := read(table))
+            found = _Latest.of(times[is_known], table["rows"].to_numpy()[is_known], width)
+        else:
+            found = source.ungrouped(*("id", "time") * is_long).map(latest).sum()
     if not len(found.ends):
         raise InputError("no row of the input has a time")
     since = np.inf if settings.since is None else checks.moment(settings.since, settings.timezone)
-    place = found.end(window, since - window / 64)
+    place = found.end(window, since - width)
     if strays := int(found.rows[place + 1 :].sum()):
         task.progress.warn(
             f"{strays:,} rows are dated well after all the others. They do not move --window, and "

@@ -127,9 +127,13 @@ class SparkBlocks(Blocks[T]):
         dealt = addressed.repartition(tasks, "key")
         return SparkBlocks(self.cluster, dealt, tasks, stream, exact=True)
 
-    def compact(self, size: int) -> Blocks[T]:
+    def compact(self, size: int, is_heavy: bool = False) -> Blocks[T]:
         parts = self.cluster.partitions_for(size, _PARTITION_BYTES)
-        return SparkBlocks(self.cluster, self._packed().coalesce(parts), parts)
+        parts = max(parts, self.cluster.parallelism * is_heavy)
+        if self.exact and parts >= self.partitions:
+            return self
+        fewer = self._packed().coalesce(parts)
+        return SparkBlocks(self.cluster, fewer, parts, kept=self.kept, exact=self.exact)
 
     def under(self, key: int) -> Blocks[Any]:
         return self._on(self._packed().where(sql.col("key") == key))

@@ -75,12 +75,7 @@ class SparkEngine(Engine):
         return frame.toDF(*table.column_names)
 
     def gather(self, frame: DataFrame) -> pa.Table:
-        """The reverse. `toPandas` would put timestamps in the session's zone, and drop the zone."""
-        if hasattr(type(frame), "toArrow"):  # from Spark 4
-            return frame.toArrow()
-        return pa.concat_tables(
-            self.scan(frame).collect() or [source.schema_of(frame).empty_table()]
-        )
+        return source.gather(self.cluster, frame)
 
     def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
         own = self.distribute(frame) if isinstance(frame, pa.Table) else frame

@@ -17,12 +17,14 @@ from ...io.columns import cells, covariates, ids, labels, spans
 from ...io.columns.labels import Labels
 from ...io.columns.layout import Layout
 from ...io.columns.recency import new_rows
-from ...io.columns.rows import Rows, exposure_of, long_rows
+from ...io.columns.rows import Rows, as_stamps, exposure_of, long_rows
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
 from ...stats.observations import Observations, offsets_of
 from ..block import MOST_OBSERVATIONS, Observed, subjects_per_block
 from .tally import Tally, first_repeats, span
+
+_ROW_BYTES, _CURVE_BYTES = 24, 500  # about, in a block
 
 
 def within(times: Array, start: float, stop: float) -> tuple[Array, Array]:
@@ -114,7 +116,7 @@ class Ingester:
             spans_of = spans_of - np.nan_to_num(origins)[:, None]
         data = replace(data, covariates=described, visit_covariates=of_visits, span=spans_of)
         kept = np.arange(len(subjects)) if self.keep_empty else np.flatnonzero(data.counts)
-        stamps = None if rows.stamps is None else rows.stamps.take(visits)
+        stamps = None if rows.stamps is None else _unless_told(rows.stamps.take(visits), data.times)
         whole = Observed(subjects, data, stamps, merged).plus(origin=origins, label=labelled)
         yield from self._blocks(whole.plus(cluster=clusters), kept)
 
@@ -243,6 +245,15 @@ class Ingester:
             start = stop
 
 
+def _unless_told(stamps: pa.Array, times: Array) -> pa.Array | None:
+    """Stamps are a third of a block, and are left out if the times give them back exactly."""
+    if pa.types.is_timestamp(stamps.type) and as_stamps(pa.array(times), stamps.type).equals(
+        stamps
+    ):
+        return None
+    return stamps
+
+
 def _clusters(table: pa.Table, layout: Layout, owners: Array, subjects: pa.Array) -> Array | None:
     """The hash of each subject's. One that has none is a cluster of its own."""
     if "cluster" not in layout.positions:
@@ -305,6 +316,10 @@ def ingest(source: Source, ingester: Ingester, keep: bool = True) -> tuple[Block
         raise InputError("the input has no rows")
     both = source.grouped().flat_map(ingester)
     if keep:
-        return both.keep()
+        subjects, tally = both.keep()
+        if ingester.settings.partitions is None:  # passes stream, and so need fewer tasks than this
+            size = max(_ROW_BYTES * tally.observations, _CURVE_BYTES * tally.subjects)
+            subjects = subjects.compact(size, is_heavy=True)
+        return subjects, tally
     tally = both.flat_map(lambda item: [item.value] if isinstance(item, Partial) else []).sum()
     return both.flat_map(lambda item: [item] if isinstance(item, Observed) else []), tally

@@ -20,7 +20,7 @@ from ...stats.anomaly.fdr import RATE, PValueCounts
 from ...stats.monitoring.silence import Schedules, Silence
 from ...stats.monitoring.slots import MOST_SLOTS, present
 from ...stats.observations import Observations
-from ..block import Observed
+from ..block import CARRIED_BYTES, Observed
 from ..ingest.tally import Tally
 from . import summary
 from .alert_table import CONTINUING, NEW, SILENT, AlertTable, Discoveries, FirstAlerts, remembering
@@ -86,6 +86,7 @@ def added(
     with part.progress.stage("alerts"):
         tester = _Tester.of(engine, subjects, tally, model, settings)
         rows, (counts, silent, (overdue, regular)) = subjects.flat_map(tester).keep()
+        rows = rows.compact(CARRIED_BYTES * tally.subjects)
         if is_missing := overdue > max(_MISSING * regular, _FEW):
             rows = rows.map(lambda own: own.filter(pa.array(own["reason"].to_numpy() != SILENT)))
         if part.previous is not None:
@@ -170,7 +171,7 @@ class _Tester:
         columns["reason"] = (1 + found.direction).astype(np.int32)
         columns["latest"] = times[data.offsets[1:] - 1]
         columns["before"] = times[np.maximum(found.onset - 1, data.offsets[:-1])]
-        return pa.table(_latest(block) | columns)
+        return pa.table(_latest(block) | columns | (found.steps._asdict() if found.steps else {}))
 
     def _silent(self, block: Observed) -> pa.Table:
         data = _clocked(block)

@@ -1,13 +1,18 @@
 """The daily job as someone on call needs it: real fleets, memory, silence, and local days."""
 
+import json
 import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from benchmarks.accuracy.daily import START, fleet
+from benchmarks.shapes import TODAY, fleet_readings
 
 from sparsedepth_spark import InputError, SparseDepth
+from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
 from ...helpers import QUICK, QUICK_AUTO, QUICK_FLAGS, by_id, job, shared
 
@@ -91,6 +96,22 @@ def test_nearly_half_can_read_zero_without_blaming_the_rest():
     assert set(range(90)) <= set(alerts["id"]) and len(alerts) <= 94 and not said
 
 
+def test_many_that_fail_alike_are_found_and_so_is_one_that_does_not():
+    rows = fleet_readings(20_000, seed=7)
+    model = SparseDepth(**QUICK).fit(rows[rows["id"] < 100])
+    is_today = rows["time"] == TODAY
+    fallen = is_today & (rows["id"] % 100 == 50)
+    rows.loc[fallen, "value"] *= 0.55
+    rows.loc[other := rows.index[is_today & (rows["id"] % 50 == 1)][0], "value"] *= 8
+    alerts = model.monitor(rows, TODAY)
+    paged = alerts.query("status == 'new'")["id"]
+    changed = rows.loc[is_today & ((rows["id"] % 500 == 0) | fallen), "id"]
+    p_values = alerts["p_value"].to_numpy()
+    by_p_values = alerts["id"][PValueCounts.of(p_values, 0).q_values()(p_values) < 0.05]
+    assert changed.isin(paged).mean() > max(0.94, changed.isin(by_p_values).mean())
+    assert paged.isin(changed).mean() > 0.93 and rows["id"][other] in set(paged)
+
+
 def test_the_dead_the_wild_and_the_stuck():
     rows = fleet(100, 30, 2)
     rows.loc[rows["id"] == 0, "value"] = 0
@@ -172,12 +193,26 @@ def test_subjects_that_seem_regular_by_luck_are_not_silent():
     assert not any(own["value"].isna().any() for own in days)
 
 
-def test_a_stray_date_does_not_move_the_window():
+@pytest.mark.parametrize("engine", ["memory", "spark"], indirect=True)
+@pytest.mark.parametrize(
+    "kind", [pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")], ids=str
+)
+def test_a_stray_date_does_not_move_the_window(engine, kind, tmp_path):
     rows = fleet(50, 40, 6)
-    stray = pd.concat([rows, rows[:1].assign(time=day(70))])
-    model = SparseDepth(**QUICK, window=30, since=day(39)).fit(stray)
-    assert model.info["rows_dropped"] == {"outside_domain": 50 * 9 + 1} and len(model.alerts) == 50
-    assert any("dated well after" in own for own in model.info["warnings"])
+    stray = pd.concat([rows, rows[:1].assign(time=day(70)), rows[:1].assign(time=pd.NaT)])
+    table = pa.table(stray[["id", "value"]].reset_index(drop=True))
+    pq.write_table(
+        table.append_column("time", pa.array(stray["time"]).cast(kind)), tmp_path / "in.parquet"
+    )
+    flags = "--window", 30, "--since", day(39).date(), *QUICK_FLAGS
+    job("run", tmp_path / "in.parquet", tmp_path / "out", *flags, engine=engine)
+    info, alerts = (
+        json.loads((tmp_path / "out" / "run.json").read_text()),
+        by_id(tmp_path / "out" / "alerts"),
+    )
+    assert info["rows_dropped"] == {"outside_domain": 50 * 9 + 1, "missing_time": 1}
+    assert [str(own)[:10] for own in alerts["time"]] == [str(day(39).date())] * 50
+    assert any("1 rows are dated well after" in own for own in info["warnings"])
 
 
 @pytest.mark.parametrize("more", [(), ("--by", "kind"), ("--measure-col", "kind")])

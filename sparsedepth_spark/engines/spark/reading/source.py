@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from inspect import signature
 from typing import Any
 
@@ -12,7 +12,14 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import ArrayType, MapType, StructType
+from pyspark.sql.types import (
+    ArrayType,
+    DateType,
+    MapType,
+    StructType,
+    TimestampNTZType,
+    TimestampType,
+)
 
 from ....errors import InputError
 from ....io.columns.layout import Layout, find_layout
@@ -102,7 +109,23 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
     )
     zone = given.zones[layout.positions["time"]] if is_zoned and given.zones else zone
     about = schema, given.warnings, file_of, of_subjects, zone
-    return Source(layout, rows, grouped, ungrouped, *about)
+    return Source(layout, rows, grouped, ungrouped, *about, _by_stretch(cluster, frame))
+
+
+def _by_stretch(cluster: Cluster, frame: DataFrame) -> Callable[[float, int], pa.Table] | None:
+    """For dates and timestamps, which then need not pass through Python."""
+    kind = frame.schema["time"].dataType if "time" in frame.columns else None
+    if not isinstance(kind, DateType | TimestampType | TimestampNTZType):
+        return None
+
+    def counted(days: float, most: int) -> pa.Table:
+        since = sql.col("time") - sql.lit("1970-01-01").cast(kind)
+        unit = 1 if isinstance(kind, DateType) else 86_400
+        stretches = frame.groupBy(sql.floor(since.cast("long") / (days * unit)).alias("stretch"))
+        found = stretches.agg(sql.max("time").alias("time"), sql.count("*").alias("rows"))
+        return gather(cluster, found.orderBy(sql.desc("stretch")).limit(most))
+
+    return counted
 
 
 def _stored_zone(frame: DataFrame, name: str) -> str | None:
@@ -127,6 +150,13 @@ def scan(cluster: Cluster, frame: DataFrame) -> Blocks[pa.Table]:
     numbered = frame.toDF(*(f"c{index}" for index in range(len(names))))
     tables = SparkBlocks[pa.Table](cluster, numbered, cluster.parallelism, _bounded, ROWS)
     return tables.map(lambda table: table.rename_columns(names))
+
+
+def gather(cluster: Cluster, frame: DataFrame) -> pa.Table:
+    """`toPandas` would put timestamps in the session's zone, and drop the zone."""
+    if hasattr(type(frame), "toArrow"):  # from Spark 4
+        return frame.toArrow()
+    return pa.concat_tables(scan(cluster, frame).collect() or [schema_of(frame).empty_table()])
 
 
 def _select(given: Input, layout: Layout, settings: Settings) -> DataFrame:

@@ -68,7 +68,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         alpha, rho = choose_alpha(sample, fpca, settings, each, fitted.may_split_ties)
     with progress.stage("screen"):
         settled = _settle(engine, sample, fitted, alpha, total, settings)
-        settled = settled._replace(calibrator=_calibrator(settled.screen, fitted, progress))
+        settled = settled._replace(calibrator=_calibrator(engine, settled.screen, fitted, progress))
         progress.warn(*fit_warnings.of_check(settled.check, settings))
         progress.warn(*fit_warnings.of_curves(sample, fpca, tally, settings))
         progress.warn(*fit_warnings.of_kinds(sample, fpca))
@@ -111,7 +111,9 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
     return Result(engine, settings, progress, facts, computed(engine, parts), model, overview)
 
 
-def _calibrator(screen: AnomalyModel, fitted: Fitted, progress: Progress) -> Calibrator | None:
+def _calibrator(
+    engine: Engine, screen: AnomalyModel, fitted: Fitted, progress: Progress
+) -> Calibrator | None:
     """What calibrates the p-values on the whole table; none where the pilot's calibration
     stands."""
     if not (fitted.learned and fitted.facts["likelihood"] and fitted.fpca.design.family.automatic):
@@ -119,7 +121,7 @@ def _calibrator(screen: AnomalyModel, fitted: Fitted, progress: Progress) -> Cal
     assert isinstance(screen, AnomalyScorer)
     curves = Reference(fitted.fpca.design, fitted.fpca.fits[:1])
     penalty = fitted.facts["likelihood"]["penalty"]
-    calibrator, learned = Calibrator.of(fitted.everyone, screen, curves, penalty)
+    calibrator, learned = Calibrator.of(engine, fitted.everyone, screen, curves, penalty)
     progress.warn(*learn.warnings_of(learned))
     fitted.facts["fit"] |= learn.facts_of(fitted.learned, learned)
     return calibrator

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ...engines.base import Engine
 from ...stats import Array
 from ...stats.anomaly.calibration import SurpriseCounts, discoveries, set_aside
 from ...stats.anomaly.reference import statistic
@@ -35,12 +36,19 @@ class Calibrator:
 
     @staticmethod
     def of(
-        everyone: WholeTable, scorer: AnomalyScorer, curves: Reference, penalty: float
+        engine: Engine,
+        everyone: WholeTable,
+        scorer: AnomalyScorer,
+        curves: Reference,
+        penalty: float,
     ) -> tuple[Calibrator, Learned | None]:
         """A calibrator from the pilot's scorer. Any passes that fitted the reference are returned
         too."""
         reference, learned = scorer.reference, None
-        p_values = _p_values(scorer, (reference or curves).read(everyone.pilot))
+        # In a task, where the kernels are loaded already.
+        (p_values,) = engine.each(
+            lambda own: _p_values(scorer, (reference or curves).read(own)), [everyone.pilot]
+        )
         aside, listed = (
             p_values[rule(p_values)].max(initial=_NEVER_ORDINARY)
             for rule in (set_aside, discoveries)

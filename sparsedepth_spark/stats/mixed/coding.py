@@ -110,8 +110,11 @@ class Covariate:
         if self.levels is not None:
             rows, known = self._level(values)
             return csr_matrix((1.0 * known, rows, np.arange(count + 1)), (count, self.size))
-        place = np.nan_to_num(np.interp(values, self.knots, np.arange(last)))
-        first, share = np.where(np.isnan(values), last, place.astype(int)), place % 1
+        if self.role == TIME:  # its knots are equally spaced, and so need no search
+            place = ((values - self.knots[0]) * ((last - 1) / np.ptp(self.knots))).clip(0, last - 1)
+        else:
+            place = np.nan_to_num(np.interp(values, self.knots, np.arange(last)))
+        first, share = np.where(np.isnan(values), last, place.astype(int)), place - np.floor(place)
         rows, shares = np.c_[first, np.minimum(first + 1, last)], np.c_[1 - share, share]
         starts = 2 * np.arange(count + 1)
         return csr_matrix((shares.ravel(), rows.ravel(), starts), (count, self.size))

@@ -47,7 +47,34 @@ def test_the_precision_is_the_inverse_of_each_subjects_covariance(is_compiled, m
     np.testing.assert_allclose(independent, splines.T @ np.diag(weights) @ splines, atol=1e-12)
 
 
-@pytest.mark.parametrize("family", [Measured(), Counts(), Binary()], ids=lambda own: own.name)
+def test_one_step_finds_a_heavy_tailed_noise_beside_wrong_values_that_cannot_be_outvoted():
+    data, random = observations([2, 4] * 10_000), np.random.default_rng(0)
+    curves = (
+        FIT.means[0] + random.normal(size=(len(data), FIT.loadings.shape[2])) @ FIT.loadings[0].T
+    )
+    sds = np.where(random.random(len(data.times)) < 0.1, 3, 1) * np.sqrt(0.01 / 1.8)
+    values = np.sum(BASIS.matrix(data.times) * curves[data.owners], axis=1) + random.normal(0, sds)
+    values[::600] += 8  # of subjects that are seen twice
+    design, fit = (
+        design_of(Measured(tail=0.1, wrong=0.002)),
+        replace(FIT, noise_variances=np.array([0.008])),
+    )
+    found = []
+    for _ in range(4):
+        seen = PseudoObservations(replace(data, values=values), design, fit)
+        sums = newton.gradient_sums(SiteResiduals(seen), np.ones(len(data), dtype=bool), len(data))
+        step = newton.Newton.of(sums, fit, design, *np.zeros((2, 5, 5))).step()[0]
+        fit = newton.moved(fit, step[None], design.family)
+        found.append(fit.noise_variances[0])
+    assert found[0] == pytest.approx(found[-1], rel=0.01)
+    assert found[0] == pytest.approx(
+        0.01, rel=0.1
+    )  # with so few visits, EP's optimum is a little low
+
+
+@pytest.mark.parametrize(
+    "family", [Measured(wrong=1e-12), Counts(), Binary()], ids=lambda own: own.name
+)
 def test_the_gradient_is_that_of_the_likelihood(family):
     data = observations([2, 3, 5] * 300)
     values = {"counts": np.floor(np.exp(data.values)), "binary": 1.0 * (data.values > 1)}

@@ -11,10 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_matrix
+from scipy.special import expit
 
 from .. import Array, hashing
 from ..basis import ORDER, Basis
 from ..estimation.moments import GROUPS
+from ..families.contamination import log_likelihood_if_wrong
 from ..families.family import Family
 from ..fits import Fits
 from ..fpca.design import Design
@@ -80,13 +82,17 @@ def _learns_noise(family: Family) -> bool:
 
 
 def _of_noise(rows: SiteResiduals) -> Array:
-    """Each observation's gradient in log σ², which is that of its likelihood given its cavity."""
+    """Each observation's gradient in log σ², which is that of its likelihood given its cavity.
+    It counts by the chance that it is not a wrong value: one that is kept, as its subject has too
+    few others to outvote it, would else outweigh thousands."""
     solver, kept = rows.seen.solver, rows.seen.solved.kept
     if not _learns_noise(solver.family):
         return np.zeros(len(kept))
     noisier = replace(solver.fit, noise_variances=solver.fit.noise_variances * np.exp(NEWTON.nudge))
     nudged = replace(solver, fit=noisier).given(rows.cells, *rows.posterior[:2])
-    return np.where(kept, (nudged.log_z - rows.posterior.log_z) / NEWTON.nudge, 0)
+    log_z, wrong = rows.posterior.log_z, solver.family.wrong
+    is_right = expit(log_z - log_likelihood_if_wrong(rows.cells, wrong)) if wrong else 1
+    return np.where(kept, is_right * (nudged.log_z - log_z) / NEWTON.nudge, 0)
 
 
 @dataclass(frozen=True)
@@ -106,6 +112,10 @@ class Newton:
         basis, loadings, curvature = design.basis, used_loadings(fit), sums["outer"]
         if "average" in sums:
             average = sums["average"] * sums["inside"] / sums["sampled"]
+            if design.family.tail:  # whose sites, taken for Gaussian, say far too much of σ²
+                factor = np.sqrt(min(curvature[-1, -1] / max(average[-1, -1], 1e-300), 1))
+                average[-1] *= factor
+                average[:, -1] *= factor
             curvature = _OUTER * curvature + (1 - _OUTER) * average
             curvature[-1] *= sums["outer"][-1, -1] > 0  # σ² is held
             curvature[:, -1] = curvature[-1]

@@ -30,12 +30,8 @@ class Basis:
         first = np.clip(position.astype(np.int64), 0, self.size - ORDER)
         u = position - first
         v = 1 - u
-        values = np.empty((len(times), ORDER))
-        for column, own in ((0, v), (3, u)):  # each end's, and the inner one that is further off
-            square = own * own
-            np.divide(square * own, 6, out=values[:, column])
-            np.divide(square * (3 * own - 6) + 4, 6, out=values[:, 1 + (column == 0)])
-        return first, values
+        pieces = [v * v * v, u * u * (3 * u - 6) + 4, v * v * (3 * v - 6) + 4, u * u * u]
+        return first, np.stack(pieces, axis=1) / 6
 
     def matrix(self, times: Array) -> Array:
         """b(t) for each time, (N, M)."""

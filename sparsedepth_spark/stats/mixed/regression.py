@@ -90,8 +90,7 @@ class Regression:
             found = found[data.owners] if own.covariate.by_subject else found
             parts.append(found * shapes[:, own.shapes])  # type: ignore[index]
         both = np.hstack([values[:, None], *parts])
-        if (by != 1).any():
-            both[:, 1:] *= by[:, None]
+        both[:, 1:] *= by[:, None]
         solved = precision.times(both)
         sums = NamedSums(dense=both[:, 1:].T @ solved)
         for number, wide in enumerate(self.columns.wide):

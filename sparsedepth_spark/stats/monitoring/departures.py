@@ -84,9 +84,7 @@ class Monitor:
         cells, kept = _course(seen, new, tried)
         freedom = np.full(len(data), _MOST_FREEDOM)
         if spread := self.design.family.level_spread:  # a new visit must not excuse itself as noise
-            cells = replace(
-                cells, levels=np.minimum(seen.levels, self.read(data.where(~new)).levels)
-            )
+            cells = cells.at_levels(np.minimum(seen.levels, self.read(data.where(~new)).levels))
             freedom = np.minimum(2 / spread**2 + data.counts, _MOST_FREEDOM)
         tail = partial(self._tail, most=freedom[owners])
 

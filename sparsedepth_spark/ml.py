@@ -24,8 +24,8 @@ from .api.estimator import SparseDepth, fitted_of, scoring_with
 from .api.keywords import PLACES
 from .errors import InputError
 from .io.files import Files
-from .model.fitted import FittedModel
 from .settings import Settings
+from .stored.fitted import FittedModel
 
 __all__ = ["SparseDepthEstimator", "SparseDepthModel"]
 

@@ -17,9 +17,9 @@ import pyarrow as pa
 from .api.estimator import SparseDepth, fitted_of, scoring_with
 from .errors import InputError
 from .io.files import ArrowFiles
-from .model.fitted import FittedModel
 from .pipeline.outputs import tables
 from .settings import Settings
+from .stored.fitted import FittedModel
 from .version import VERSION
 
 __all__ = ["load_model", "log_model", "save_model"]

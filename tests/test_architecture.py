@@ -10,11 +10,11 @@ PACKAGE = ROOT / "sparsedepth_spark"
 # From the bottom. A module is in the layer that names it most closely, and imports none above.
 LAYERS = """
     version errors checks settings
-    stats stats.mixed.coding stats.mixed.terms stats.depth.presence
-    stats.kernels stats.families stats.fpca stats.estimation stats.diagnostics
-    stats.selection stats.mixed stats.depth stats.anomaly stats.monitoring
+    stats stats.model.basis stats.observations stats.conditional stats.depth.presence stats.kernels stats.families.tilted stats.model stats.families
+    stats.predict stats.fit.moments stats.fit.moment_fit stats.estimation stats.diagnostics
+    stats.fit stats.depth stats.anomaly stats.monitoring
     stats.multivariate stats.classify stats.published
-    legacy io model engines
+    io stored engines
     pipeline.block pipeline.ingest pipeline.fit pipeline.rank pipeline.outputs
     pipeline pipeline.measures pipeline.groups
     pipeline.verbs pipeline.dispatch pipeline.lookup pipeline.job

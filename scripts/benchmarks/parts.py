@@ -7,8 +7,8 @@ import numpy as np
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.engines.threads import one_blas_thread
-from sparsedepth_spark.stats.fpca import blup
 from sparsedepth_spark.stats.observations import Observations, offsets_of
+from sparsedepth_spark.stats.predict import blup
 from sparsedepth_spark.study.generators import Simulation
 
 from .baselines import best_of

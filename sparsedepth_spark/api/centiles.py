@@ -11,12 +11,12 @@ from scipy.special import ndtri
 from ..errors import InputError
 from ..io import local
 from ..io.columns.layout import find_layout
-from ..model.curve_model import CurveModel
 from ..pipeline.ingest.adjustment import warnings_of
 from ..pipeline.lookup import one_model
 from ..pipeline.outputs.forecast import Forecaster
 from ..pipeline.result import Result
 from ..settings import Settings
+from ..stored.curve_model import CurveModel
 
 _NUMBER = "__row__"
 

@@ -11,15 +11,15 @@ from typing import Any
 from ..engines.base import Engine, Source
 from ..errors import InputError
 from ..io import folder
-from ..model import store
-from ..model.fitted import FittedModel
 from ..pipeline import dispatch, job, recent, verbs
 from ..pipeline.groups.models import GroupModels
 from ..pipeline.lookup import one_group
 from ..pipeline.result import Progress, Result
 from ..pipeline.task import ANSWER, Task, Verb
 from ..settings import Settings
-from ..stats.fpca.model import Limits
+from ..stats.predict.model import Limits
+from ..stored import store
+from ..stored.fitted import FittedModel
 from . import centiles, frames, order, progress
 from .keywords import SIGNATURE, Keywords
 from .pictures import Pictures

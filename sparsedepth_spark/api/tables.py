@@ -7,10 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import InputError
-from ..model.curve_model import CurveModel
 from ..pipeline.result import Result
 from ..report.contents import Contents
 from ..stats import Array
+from ..stored.curve_model import CurveModel
 from . import frames
 
 

@@ -15,16 +15,16 @@ from ..stats.anomaly.findings import AnomalyModel
 from ..stats.anomaly.reference import for_subjects
 from ..stats.depth.intervals import DrawSketch
 from ..stats.diagnostics.support import Support
-from ..stats.estimation.moment_fit import PAPERS_PVE
-from ..stats.families.transforms import Link
-from ..stats.fits import Fits
-from ..stats.fpca.design import MOST_FITTED, Design
-from ..stats.fpca.levels import read_by, with_effect_uncertainty
-from ..stats.fpca.model import ALL, FpcaModel
-from ..stats.mixed.coding import DAY
-from ..stats.mixed.learning import Learned, read_as
+from ..stats.fit.moment_fit import PAPERS_PVE
+from ..stats.fit.terms.learning import Learned, read_as
+from ..stats.fit.validation import Check
+from ..stats.model.coding import DAY
+from ..stats.model.design import MOST_FITTED, Design
+from ..stats.model.fits import Fits
+from ..stats.model.transforms import Link
 from ..stats.observations import Observations
-from ..stats.selection.validation import Check
+from ..stats.predict.levels import read_by, with_effect_uncertainty
+from ..stats.predict.model import ALL, FpcaModel
 from .block import Observed
 from .fit import fit_warnings, learn, likelihood, pooling
 from .fit.choose import Chosen, choose_fit, is_discrete

@@ -10,9 +10,9 @@ from ..engines.memory import MemoryEngine
 from ..errors import BadCell, InputError
 from ..io import folder
 from ..io.files import Files
-from ..model import store
-from ..model.curve_model import CurveModel, JointModel
 from ..settings import Settings, flag
+from ..stored import store
+from ..stored.curve_model import CurveModel, JointModel
 from . import dispatch, recent
 from .groups.models import GroupModels
 from .result import MODELS, VALUES, Progress, Result, Stored, tables_of

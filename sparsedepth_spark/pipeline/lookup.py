@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..io.columns import matching
-from ..model.curve_model import CurveModel, JointModel, by_name
+from ..stored.curve_model import CurveModel, JointModel, by_name
 from .groups.keys import key_of
 from .groups.models import leading, model_of, row_of
 from .groups.outcome import name_of

@@ -9,7 +9,6 @@ import numpy as np
 from ..engines.base import Blocks, Engine
 from ..engines.threads import cores, parallel_map
 from ..errors import InputError
-from ..model.curve_model import CurveModel
 from ..settings import Settings
 from ..stats import Array
 from ..stats.anomaly.fences import Fences
@@ -19,10 +18,11 @@ from ..stats.depth import sketch
 from ..stats.depth.depth import DepthScorer, Map, grid_weights
 from ..stats.depth.extremal import Order, length_for
 from ..stats.depth.sketch import Sketch, SketchScorer
-from ..stats.fpca.pseudo_observations import PseudoObservations
-from ..stats.mixed import survivors
-from ..stats.mixed.regression import NamedSums
-from ..stats.selection.validation import Check
+from ..stats.fit.terms.regression import NamedSums
+from ..stats.fit.validation import Check
+from ..stats.predict import survivors
+from ..stats.predict.pseudo_observations import PseudoObservations
+from ..stored.curve_model import CurveModel
 from . import record
 from .block import Block, Observed
 from .fit import calibrate, fit_warnings, learn

@@ -19,10 +19,10 @@ from ..errors import InputError
 from ..io import folder
 from ..io.columns import ids
 from ..io.files import Files
-from ..model import store
-from ..model.curve_model import CurveModel, JointModel
-from ..model.fitted import FittedModel
 from ..settings import Settings
+from ..stored import store
+from ..stored.curve_model import CurveModel, JointModel
+from ..stored.fitted import FittedModel
 from ..version import VERSION
 from .outputs.tables import Parts, Ready, Renderer, Table
 from .record import RunRecord

@@ -10,10 +10,10 @@ from functools import cached_property, partial
 from ..engines.base import Engine, Keyed, Partial
 from ..errors import InputError
 from ..io.columns.layout import Layout
-from ..model.curve_model import CurveModel
 from ..settings import Settings
 from ..stats.depth.presence import listed
 from ..stats.depth.sketch import Sketch, SketchScorer
+from ..stored.curve_model import CurveModel
 from . import record
 from .block import DESCRIBED, Block, Observed
 from .ingest import adjustment, repeats

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..engines.base import Blocks, Engine, Source
 from ..settings import Settings
-from ..stats.fpca.model import Limits
+from ..stats.predict.model import Limits
 from .block import Observed
 from .ingest.tally import Tally
 from .result import Computed, Progress, Result

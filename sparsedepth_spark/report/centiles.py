@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from ..stats import Array
-from ..stats.fpca.model import units_of
-from ..stats.mixed.centiles import Centiles
-from ..stats.mixed.coding import DAY, TIME, Covariate
-from ..stats.mixed.terms import Term
+from ..stats.model.coding import DAY, TIME, Covariate
+from ..stats.model.terms import Term
 from ..stats.observations import Observations
+from ..stats.predict.centiles import Centiles
+from ..stats.predict.model import units_of
 from .canvas import AS_TYPED, BLUE, WIDE, canvas, over_time, short
 from .contents import Contents
 from .html import image, paragraph

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.curve_model import CurveModel
 from ..pipeline.lookup import described
 from ..pipeline.prefixed import OK
 from ..pipeline.record import RunRecord
 from ..pipeline.result import Result
 from ..stats import Array
+from ..stored.curve_model import CurveModel
 
 _OF_VISITS = "suspect", "z", "times", "values", "expected"
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from matplotlib.figure import Figure
 
 from ..stats.anomaly.fdr import RATE
-from ..stats.thresholds import CURRENT
+from ..stats.model.thresholds import CURRENT
 from .contents import Contents
 from .html import image, paragraph, table
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from . import Array
-from .basis import NON_ZERO, Basis
+from .model.basis import NON_ZERO, Basis
 
 # The optional columns, each with what stands in for it where it is absent.
 _BY_SUBJECT = {

@@ -8,16 +8,16 @@ from . import Array
 from .anomaly.findings import AnomalyModel
 from .anomaly.residual_screen import ResidualScreen
 from .estimation.likelihood_tuning import LikelihoodEstimator
-from .estimation.moment_fit import fit_replicates
-from .estimation.moments import Moments
 from .estimation.tuner import Tuned, Tuner
-from .families.family import Family, Measured
-from .fits import Fits
-from .fpca.design import Design
-from .fpca.model import NONE, FpcaModel
+from .fit.candidates import CandidateFits, CandidateScore
+from .fit.choice import MOST_BY_MOMENTS
+from .fit.moment_fit import fit_replicates
+from .fit.moments import Moments
+from .model.design import Design
+from .model.family import Family, Measured
+from .model.fits import Fits
 from .observations import Observations
-from .selection.candidates import CandidateFits, CandidateScore
-from .selection.choice import MOST_BY_MOMENTS
+from .predict.model import NONE, FpcaModel
 
 _PENALTY = 1.6  # of the screen's fit, where no likelihood fit has tuned one
 

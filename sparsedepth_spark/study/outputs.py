@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ..io.files import Files
 from ..stats.depth.depth import DepthScorer
-from ..stats.fpca.bands import with_bands
+from ..stats.predict.bands import with_bands
 from .cell import Cell
 from .trial import reconstruct
 

@@ -16,7 +16,7 @@ from ..stats.conditional import GaussianConditional
 from ..stats.depth import alpha as alpha_rule
 from ..stats.depth.depth import DepthScorer, grid_weights
 from ..stats.depth.ranks import spearman
-from ..stats.fpca.bands import clip, with_bands
+from ..stats.predict.bands import clip, with_bands
 from .generators import Sample, Simulation
 
 

@@ -11,10 +11,10 @@ from sparsedepth_spark.stats.anomaly.calibration import Calibration, SurpriseCou
 from sparsedepth_spark.stats.anomaly.reference import ReferenceSearch
 from sparsedepth_spark.stats.anomaly.scorer import Reference
 from sparsedepth_spark.stats.estimation.ep_em import FIRST_PENALTY, EpEmState
-from sparsedepth_spark.stats.families.family import Measured
-from sparsedepth_spark.stats.fpca.design import Designer
-from sparsedepth_spark.stats.mixed.columns import Columns
-from sparsedepth_spark.stats.mixed.learning import Learner
+from sparsedepth_spark.stats.fit.terms.columns import Columns
+from sparsedepth_spark.stats.fit.terms.learning import Learner
+from sparsedepth_spark.stats.model.design import Designer
+from sparsedepth_spark.stats.model.family import Measured
 
 from ..helpers import observations
 

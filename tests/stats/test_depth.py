@@ -9,7 +9,7 @@ from sparsedepth_spark import InputError, band_depth
 from sparsedepth_spark.stats.depth import alpha
 from sparsedepth_spark.stats.depth.depth import DepthScorer
 from sparsedepth_spark.stats.depth.ranks import rank_rows, rank_with_first, sort_rows, spearman
-from sparsedepth_spark.stats.fpca.bands import with_bands
+from sparsedepth_spark.stats.predict.bands import with_bands
 
 from ..helpers import mbd_by_pairs, mbd_by_ranks, mbd_u_of
 

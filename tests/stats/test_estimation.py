@@ -8,14 +8,14 @@ from scipy.stats import multivariate_normal
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.stats import hashing
-from sparsedepth_spark.stats.basis import Basis
 from sparsedepth_spark.stats.estimation import likelihood
 from sparsedepth_spark.stats.estimation.likelihood import EmProblem
 from sparsedepth_spark.stats.estimation.likelihood_tuning import LikelihoodEstimator, choose
-from sparsedepth_spark.stats.estimation.moments import pooled_moments
 from sparsedepth_spark.stats.estimation.tuner import Tuner
-from sparsedepth_spark.stats.fits import Fits
-from sparsedepth_spark.stats.fpca.design import lattice_size
+from sparsedepth_spark.stats.fit.moments import pooled_moments
+from sparsedepth_spark.stats.model.basis import Basis
+from sparsedepth_spark.stats.model.design import lattice_size
+from sparsedepth_spark.stats.model.fits import Fits
 from sparsedepth_spark.study.generators import Simulation
 
 from ..helpers import observations, simulated
@@ -42,9 +42,7 @@ def test_bootstrap_weights_are_independent_poisson_counts():
 @pytest.mark.parametrize("compiled", [True, False])
 def test_moments_are_weighted_sums_over_pairs(compiled, monkeypatch):
     if not compiled:
-        monkeypatch.setattr(
-            "sparsedepth_spark.stats.estimation.moments.kernels.load", lambda *_: None
-        )
+        monkeypatch.setattr("sparsedepth_spark.stats.fit.moments.kernels.load", lambda *_: None)
     data = observations([1, 2, 5, 3])
     augmented = np.column_stack([BASIS.matrix(data.times), data.values])
     each = np.array([np.outer(row, row)[BASIS.entries] for row in augmented])

@@ -7,18 +7,18 @@ import pytest
 from scipy.stats import multivariate_normal, norm, poisson
 
 from sparsedepth_spark.stats import kernels
-from sparsedepth_spark.stats.basis import Basis
 from sparsedepth_spark.stats.families import tilted
-from sparsedepth_spark.stats.families.censoring import CensoredData
 from sparsedepth_spark.stats.families.contamination import decontaminate
-from sparsedepth_spark.stats.families.detection import families_for
 from sparsedepth_spark.stats.families.ep import ExpectationPropagation
-from sparsedepth_spark.stats.families.family import Binary, Counts, Hurdle, Measured
 from sparsedepth_spark.stats.families.parameters import estimate
 from sparsedepth_spark.stats.families.posterior import subject_posterior
-from sparsedepth_spark.stats.fits import Fits
-from sparsedepth_spark.stats.fpca.pseudo_observations import as_gaussian
+from sparsedepth_spark.stats.model.basis import Basis
+from sparsedepth_spark.stats.model.censoring import CensoredData
+from sparsedepth_spark.stats.model.detection import families_for
+from sparsedepth_spark.stats.model.family import Binary, Counts, Hurdle, Measured
+from sparsedepth_spark.stats.model.fits import Fits
 from sparsedepth_spark.stats.observations import Observations
+from sparsedepth_spark.stats.predict.pseudo_observations import as_gaussian
 
 from ..helpers import observations
 

@@ -8,11 +8,11 @@ from scipy.stats import norm
 
 from sparsedepth_spark.pipeline.block import Block
 from sparsedepth_spark.pipeline.rank.layers import Predicted
-from sparsedepth_spark.stats.basis import Basis
-from sparsedepth_spark.stats.fits import Fits
-from sparsedepth_spark.stats.fpca import blup, model, on_grid, residuals
-from sparsedepth_spark.stats.fpca.design import Design
+from sparsedepth_spark.stats.model.basis import Basis
+from sparsedepth_spark.stats.model.design import Design
+from sparsedepth_spark.stats.model.fits import Fits
 from sparsedepth_spark.stats.observations import Observations, offsets_of
+from sparsedepth_spark.stats.predict import blup, model, on_grid, residuals
 
 from ..helpers import EXAMPLE, QUICK_FLAGS, job, observations, same_depths
 

@@ -8,16 +8,16 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from sparsedepth_spark.stats.anomaly.calibration import Calibration, SurpriseCounts
-from sparsedepth_spark.stats.basis import Basis
-from sparsedepth_spark.stats.families.family import Binary, Counts, Measured
-from sparsedepth_spark.stats.fits import Fits
-from sparsedepth_spark.stats.fpca.design import Design
-from sparsedepth_spark.stats.fpca.levels import with_effect_uncertainty
-from sparsedepth_spark.stats.fpca.pseudo_observations import PseudoObservations
-from sparsedepth_spark.stats.mixed import newton, priors
-from sparsedepth_spark.stats.mixed.coding import Covariate
-from sparsedepth_spark.stats.mixed.residuals import Precision, SiteResiduals
-from sparsedepth_spark.stats.mixed.terms import Term, Terms
+from sparsedepth_spark.stats.fit.terms import newton, priors
+from sparsedepth_spark.stats.fit.terms.residuals import Precision, SiteResiduals
+from sparsedepth_spark.stats.model.basis import Basis
+from sparsedepth_spark.stats.model.coding import Covariate
+from sparsedepth_spark.stats.model.design import Design
+from sparsedepth_spark.stats.model.family import Binary, Counts, Measured
+from sparsedepth_spark.stats.model.fits import Fits
+from sparsedepth_spark.stats.model.terms import Term, Terms
+from sparsedepth_spark.stats.predict.levels import with_effect_uncertainty
+from sparsedepth_spark.stats.predict.pseudo_observations import PseudoObservations
 
 from ..helpers import observations
 

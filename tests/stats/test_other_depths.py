@@ -11,7 +11,7 @@ from sparsedepth_spark.pipeline.rank import points
 from sparsedepth_spark.stats.depth import sketch
 from sparsedepth_spark.stats.depth.depth import DepthScorer
 from sparsedepth_spark.stats.depth.sketch import Sketch, SketchScorer
-from sparsedepth_spark.stats.fpca.bands import with_bands
+from sparsedepth_spark.stats.predict.bands import with_bands
 
 from ..helpers import QUICK_FLAGS, by_id, job, matrices, simulated
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from sparsedepth_spark.stats.families.transforms import Log
-from sparsedepth_spark.stats.fpca.bands import Units
+from sparsedepth_spark.stats.model.transforms import Log
+from sparsedepth_spark.stats.predict.bands import Units
 
 
 @pytest.mark.parametrize("unit", [1e-200, 1.0, 1e200])

@@ -15,7 +15,7 @@ import pyarrow as pa
 from ...errors import InputError
 from ...settings import MOST_CATEGORIES, Settings
 from ...stats import Array
-from ...stats.mixed.coding import number_meant
+from ...stats.model.coding import number_meant
 from . import cells, ids
 from .layout import Layout
 from .rows import reader

@@ -13,11 +13,11 @@ from ...stats import Array
 from ...stats.anomaly.calibration import SurpriseCounts, discoveries, set_aside
 from ...stats.anomaly.reference import statistic
 from ...stats.anomaly.scorer import AnomalyEvidence, AnomalyScorer, Reference
-from ...stats.fpca.pseudo_observations import PseudoObservations
-from ...stats.mixed.centiles import shape_counts, shape_of
-from ...stats.mixed.learning import Learned, read_as
-from ...stats.mixed.regression import NamedSums
-from ...stats.thresholds import Thresholds
+from ...stats.fit.terms.learning import Learned, read_as
+from ...stats.fit.terms.regression import NamedSums
+from ...stats.model.thresholds import Thresholds
+from ...stats.predict.centiles import shape_counts, shape_of
+from ...stats.predict.pseudo_observations import PseudoObservations
 from ..block import Block
 from .learn import WholeTable
 from .pooling import PILOT

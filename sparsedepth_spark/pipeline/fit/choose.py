@@ -12,14 +12,14 @@ from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
 from ...stats.depth.depth import Map
 from ...stats.diagnostics.bimodality import Modes, two_modes
-from ...stats.fpca.design import Design, Designer, bulk, lattice_size, most_fitted
-from ...stats.fpca.schedule import is_uneven
-from ...stats.mixed.coding import DAY, SUBJECT, VISIT
-from ...stats.mixed.learning import Learner
+from ...stats.fit import choice
+from ...stats.fit.candidates import CandidateFits, CandidateScore, to_compare_on
+from ...stats.fit.choice import Choice, Options
+from ...stats.fit.terms.learning import Learner
+from ...stats.model.coding import DAY, SUBJECT, VISIT
+from ...stats.model.design import Design, Designer, bulk, lattice_size, most_fitted
+from ...stats.model.schedule import is_uneven
 from ...stats.observations import Observations
-from ...stats.selection import choice
-from ...stats.selection.candidates import CandidateFits, CandidateScore, to_compare_on
-from ...stats.selection.choice import Choice, Options
 from ..ingest.adjustment import learner_for
 from ..ingest.tally import Tally
 from .pooling import is_whole

@@ -11,11 +11,11 @@ from ...stats.anomaly.findings import AnomalyModel
 from ...stats.depth.presence import masked
 from ...stats.diagnostics import sampling
 from ...stats.diagnostics.bimodality import Modes, two_kinds
-from ...stats.fpca.design import Design
-from ...stats.fpca.model import FpcaModel
-from ...stats.fpca.schedule import few_visits
+from ...stats.fit.validation import Check
+from ...stats.model.design import Design
+from ...stats.model.schedule import few_visits
 from ...stats.observations import Observations
-from ...stats.selection.validation import Check
+from ...stats.predict.model import FpcaModel
 from ..block import Block
 from ..ingest.repeats import distances
 from ..ingest.tally import Tally

@@ -6,10 +6,10 @@ from typing import Any
 
 from ...engines.base import Blocks
 from ...stats import hashing
-from ...stats.fits import Fits
-from ...stats.fpca.design import Design
-from ...stats.mixed.learning import Learned, Learner
-from ...stats.mixed.regression import NamedSums
+from ...stats.fit.terms.learning import Learned, Learner
+from ...stats.fit.terms.regression import NamedSums
+from ...stats.model.design import Design
+from ...stats.model.fits import Fits
 from ...stats.observations import Observations
 from ..block import Observed
 from .pooling import PILOT

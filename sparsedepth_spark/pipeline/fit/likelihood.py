@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 from ...engines.base import Engine
 from ...settings import Settings
 from ...stats.estimation.likelihood_tuning import FOLDS, folds_of
-from ...stats.estimation.moments import Moments
 from ...stats.estimation.tuner import Tuner
-from ...stats.fits import Fits
-from ...stats.fpca.design import Design, most_fitted
-from ...stats.fpca.levels import with_effect_uncertainty
+from ...stats.fit.candidates import CandidateScore
+from ...stats.fit.moments import Moments
+from ...stats.fit.validation import VALIDATION_SUBJECTS, Check, ValidationFolds
+from ...stats.model.design import Design, most_fitted
+from ...stats.model.fits import Fits
 from ...stats.observations import Observations
-from ...stats.selection.candidates import CandidateScore
-from ...stats.selection.validation import VALIDATION_SUBJECTS, Check, ValidationFolds
+from ...stats.predict.levels import with_effect_uncertainty
 from .strategy import Strategy
 
 

@@ -12,15 +12,15 @@ from ...engines.base import Blocks, Engine
 from ...errors import Unfittable
 from ...settings import Settings
 from ...stats import Array, hashing
-from ...stats.basis import Basis
 from ...stats.depth import presence
 from ...stats.diagnostics.support import Support
-from ...stats.estimation import moment_fit
-from ...stats.estimation.moments import Moments, pooled_moments
-from ...stats.fits import Fits
-from ...stats.fpca.design import MOST_FITTED, Design, most_fitted
+from ...stats.fit import moment_fit
+from ...stats.fit.moments import Moments, pooled_moments
+from ...stats.fit.validation import VALIDATION_SUBJECTS
+from ...stats.model.basis import Basis
+from ...stats.model.design import MOST_FITTED, Design, most_fitted
+from ...stats.model.fits import Fits
 from ...stats.observations import Observations
-from ...stats.selection.validation import VALIDATION_SUBJECTS
 from ..block import Observed
 from ..ingest.tally import Tally
 

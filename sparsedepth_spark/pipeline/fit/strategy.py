@@ -14,20 +14,20 @@ from ...stats.anomaly.scorer import Reference
 from ...stats.anomaly.whole_sample import scorer_for
 from ...stats.estimation.ep_em import FIRST_PENALTY, EpEmState
 from ...stats.estimation.likelihood_tuning import LikelihoodEstimator, choose
-from ...stats.estimation.moments import Moments
 from ...stats.estimation.tolerances import EM
 from ...stats.estimation.tuner import Tuned, Tuner
-from ...stats.families.detection import families_for, with_mostly_zeros
-from ...stats.families.family import Family, Measured
-from ...stats.families.transforms import Link
-from ...stats.fpca.design import Designer
-from ...stats.fpca.model import DIFFERING, WILD, FpcaModel
-from ...stats.fpca.schedule import few_visits
-from ...stats.mixed.learning import Learner
+from ...stats.fit.candidates import CandidateFits, CandidateScore
+from ...stats.fit.moments import Moments
+from ...stats.fit.terms.learning import Learner
+from ...stats.fit.validation import VALIDATION_SUBJECTS
+from ...stats.model.design import Designer
+from ...stats.model.detection import families_for, with_mostly_zeros
+from ...stats.model.family import Family, Measured
+from ...stats.model.schedule import few_visits
+from ...stats.model.transforms import Link
 from ...stats.observations import Observations
+from ...stats.predict.model import DIFFERING, WILD, FpcaModel
 from ...stats.published import PublishedStrategy
-from ...stats.selection.candidates import CandidateFits, CandidateScore
-from ...stats.selection.validation import VALIDATION_SUBJECTS
 
 
 @dataclass(frozen=True)

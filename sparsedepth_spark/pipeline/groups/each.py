@@ -14,7 +14,7 @@ from ...engines.memory import MemoryBlocks
 from ...errors import InputError, Unfittable
 from ...io import folder
 from ...settings import Settings
-from ...stats.fpca.model import Limits
+from ...stats.predict.model import Limits
 from ..outputs import tables
 from ..prefixed import OK, PrefixedRows, PrefixedTable
 from ..record import of_alerts

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from ...engines.base import Blocks, Engine
 from ...io.columns import matching
-from ...model import store
-from ...model.curve_model import CurveModel, JointModel
+from ...stored import store
+from ...stored.curve_model import CurveModel, JointModel
 from ..result import MODELS, VALUES, Computed, Result, Stored, moved
 from .keys import KEY, GroupCensus, key_of
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...io.columns.rows import finer
-from ...model import store
+from ...stored import store
 from ..prefixed import GROUPS, OK, SIZES, row_about
 from ..record import alert_counts
 from ..result import MODELS, Result

@@ -15,13 +15,13 @@ from ...io.columns.covariates import check_categories
 from ...settings import Settings
 from ...stats import Array
 from ...stats.diagnostics import sampling
-from ...stats.fpca.bands import reach_of
-from ...stats.fpca.design import Design
-from ...stats.mixed.coding import SUBJECT, TRUTH, VISIT, Covariate
-from ...stats.mixed.columns import Columns
-from ...stats.mixed.learning import Learner
-from ...stats.mixed.terms import Term
+from ...stats.fit.terms.columns import Columns
+from ...stats.fit.terms.learning import Learner
+from ...stats.model.coding import SUBJECT, TRUTH, VISIT, Covariate
+from ...stats.model.design import Design
+from ...stats.model.terms import Term
 from ...stats.observations import Observations
+from ...stats.predict.bands import reach_of
 from ..block import Observed
 from .tally import Tally
 

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from ...engines.base import Blocks
 from ...stats import Array
-from ...stats.fpca.model import ALL, NONE, WILD, FpcaModel
 from ...stats.observations import Observations, offsets_of
+from ...stats.predict.model import ALL, NONE, WILD, FpcaModel
 from ..block import Observed
 from .tally import Tally
 

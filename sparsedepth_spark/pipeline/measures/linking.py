@@ -10,11 +10,11 @@ import numpy as np
 
 from ...engines.base import Blocks, Engine, Keyed, Partial
 from ...stats import Array, hashing
-from ...stats.fpca.model import FpcaModel
 from ...stats.multivariate.borrowing import MeasureScores, evidence_of, fit_coupling
 from ...stats.multivariate.combination import DepthPooling
 from ...stats.multivariate.coupling import Coupling, components_for
 from ...stats.observations import Observations, offsets_of
+from ...stats.predict.model import FpcaModel
 from ..block import Block, Observed
 from ..fit.pooling import PILOT
 from .splitting import Several, subjects_of

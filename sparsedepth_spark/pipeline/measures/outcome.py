@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ...engines.base import Blocks, Engine
 from ...errors import InputError
-from ...model.curve_model import JointModel, by_name
+from ...stored.curve_model import JointModel, by_name
 from .. import record
 from ..block import Block
 from ..outputs import tables

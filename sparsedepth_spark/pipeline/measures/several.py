@@ -13,7 +13,7 @@ import pyarrow as pa
 from ...engines.base import Blocks, Source
 from ...errors import InputError, Unfittable
 from ...io.columns.layout import Layout
-from ...model.curve_model import JointModel, by_name
+from ...stored.curve_model import JointModel, by_name
 from .. import ranking, scoring
 from ..block import Block
 from ..fitting import Fitted

@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from ...engines.base import Blocks, Engine, Partial, Sums
 from ...io.columns.rows import like_stamps
-from ...model.curve_model import CurveModel
 from ...settings import Settings
 from ...stats import Array, clock, hashing
 from ...stats.anomaly.calibration import to_six_digits
@@ -20,6 +19,7 @@ from ...stats.anomaly.fdr import RATE, PValueCounts
 from ...stats.monitoring.silence import Schedules, Silence
 from ...stats.monitoring.slots import MOST_SLOTS, present
 from ...stats.observations import Observations
+from ...stored.curve_model import CurveModel
 from ..block import CARRIED_BYTES, Observed
 from ..ingest.tally import Tally
 from . import summary

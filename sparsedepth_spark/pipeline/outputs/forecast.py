@@ -13,11 +13,11 @@ from ...errors import InputError
 from ...io.columns import cells, covariates, ids
 from ...io.columns.layout import Layout
 from ...io.columns.rows import exposure_of, reader
-from ...model.curve_model import CurveModel
 from ...settings import Settings
 from ...stats import Array
-from ...stats.fpca.model import Limits
 from ...stats.observations import Observations, offsets_of
+from ...stats.predict.model import Limits
+from ...stored.curve_model import CurveModel
 from ..block import Observed
 from ..ingest import adjustment
 from ..ingest.cleaning import within

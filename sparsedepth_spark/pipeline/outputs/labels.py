@@ -16,9 +16,9 @@ from ...stats import Array, hashing
 from ...stats.classify.classifier import Classifier, Record
 from ...stats.classify.comparison import COVARIANCE, TESTS, ClassSums, Comparer, Profile
 from ...stats.classify.score_tests import BUCKETS
-from ...stats.fpca.design import MOST_FITTED
-from ...stats.fpca.model import FpcaModel
+from ...stats.model.design import MOST_FITTED
 from ...stats.observations import Observations
+from ...stats.predict.model import FpcaModel
 from ..block import Block, Observed
 from ..fit.learn import WholeTable
 

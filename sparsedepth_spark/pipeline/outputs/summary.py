@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from ...engines.base import Blocks
-from ...model.curve_model import CurveModel
 from ...stats import Array
 from ...stats.anomaly.fdr import PValueCounts, QValues
 from ...stats.anomaly.fences import REASONS
 from ...stats.depth.presence import listed, masked
 from ...stats.diagnostics.support import Support
-from ...stats.fpca.design import MOST_FITTED
-from ...stats.fpca.model import FpcaModel
+from ...stats.model.design import MOST_FITTED
 from ...stats.observations import Observations
+from ...stats.predict.model import FpcaModel
+from ...stored.curve_model import CurveModel
 from ..block import Block, Observed
 from ..rank import flags
 from .tables import in_units

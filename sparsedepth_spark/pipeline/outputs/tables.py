@@ -12,16 +12,16 @@ from ...checks import OTHER_DEPTHS
 from ...engines.base import Blocks, Engine
 from ...io.columns.ids import as_text
 from ...io.columns.rows import as_stamps
-from ...model.curve_model import CurveModel
 from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.fdr import QValues
 from ...stats.anomaly.fences import REASONS
 from ...stats.anomaly.findings import Visits
 from ...stats.depth.presence import masked
-from ...stats.fpca.model import FpcaModel
-from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.observations import Observations
+from ...stats.predict.model import FpcaModel
+from ...stats.predict.pseudo_observations import PseudoObservations
+from ...stored.curve_model import CurveModel
 from ..block import Block, Observed
 from ..ingest.tally import Tally
 

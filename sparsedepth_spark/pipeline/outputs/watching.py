@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.curve_model import CurveModel
 from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.calibration import to_six_digits
 from ...stats.anomaly.scorer import AnomalyScorer
-from ...stats.mixed.coding import SUBJECT, Covariate
+from ...stats.model.coding import SUBJECT, Covariate
 from ...stats.monitoring import courses
 from ...stats.monitoring.departures import Monitor
 from ...stats.monitoring.fleet import Fleet, Shift
@@ -24,6 +23,7 @@ from ...stats.monitoring.mixture import Steps
 from ...stats.monitoring.shared import Shared, distance
 from ...stats.monitoring.slots import Slots
 from ...stats.observations import Observations
+from ...stored.curve_model import CurveModel
 
 _FOR_CURVES, _LATEST = 2_000, 60  # subjects, and visits of each, that tell the curves' shared shift
 _SMALL_COUNT = 10  # below which whole numbers need their family

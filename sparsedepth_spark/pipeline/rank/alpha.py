@@ -8,7 +8,7 @@ import numpy as np
 from ...settings import Settings
 from ...stats.depth import alpha as alpha_rule
 from ...stats.depth.depth import Map
-from ...stats.fpca.model import FpcaModel
+from ...stats.predict.model import FpcaModel
 from ..block import Block
 
 ALPHA_SUBJECTS = 3_000  # α* is chosen on at most this many

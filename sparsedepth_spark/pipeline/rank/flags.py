@@ -12,9 +12,9 @@ from ...stats.anomaly.fdr import PValueCounts
 from ...stats.anomaly.fences import CHANGE, FLAT, GROSS, HIGH, LOW, SHAPE, VISIT, Fences
 from ...stats.depth.depth import Scores
 from ...stats.depth.presence import masked, points_of
-from ...stats.fpca.blup import draw_reference
-from ...stats.fpca.model import FpcaModel
 from ...stats.observations import Observations
+from ...stats.predict.blup import draw_reference
+from ...stats.predict.model import FpcaModel
 from ..block import DESCRIBED, Block
 
 _DRAWN = 4_000  # subjects

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...engines.spool import Spooled
 from ...stats import Array
-from ...stats.basis import ordered_product
 from ...stats.depth.presence import ABSENT, masked, with_nan
-from ...stats.fpca.model import FpcaModel
+from ...stats.model.basis import ordered_product
+from ...stats.predict.model import FpcaModel
 from ..block import Block
 
 _BASE = 4096.0  # more than the grid's points, so that one number holds a first and a last

@@ -11,9 +11,9 @@ from ...stats import Array, hashing
 from ...stats.anomaly.findings import AnomalyModel
 from ...stats.depth import intervals
 from ...stats.depth.intervals import DrawSketch
-from ...stats.fpca.model import FpcaModel
-from ...stats.fpca.pseudo_observations import PseudoObservations
 from ...stats.observations import Observations
+from ...stats.predict.model import FpcaModel
+from ...stats.predict.pseudo_observations import PseudoObservations
 from ..block import Block, Observed, sample_size
 from ..ingest.tally import Tally
 

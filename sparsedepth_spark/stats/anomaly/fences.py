@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import Array
 from ..depth.depth import Scores
-from ..thresholds import CURRENT, Thresholds
+from ..model.thresholds import CURRENT, Thresholds
 
 # The extremes of the deepest half move outwards without end as the sample grows, and the fences
 # with them. So of the central curves beyond the first CLASSICAL, the share TRIM is set aside on

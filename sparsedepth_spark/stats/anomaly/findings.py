@@ -3,8 +3,8 @@
 from typing import NamedTuple, Protocol
 
 from .. import Array
-from ..fits import Fits
-from ..fpca.pseudo_observations import PseudoObservations
+from ..model.fits import Fits
+from ..predict.pseudo_observations import PseudoObservations
 
 
 class Visits(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtr
 
 from .. import Array
-from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
+from ..predict.pseudo_observations import PseudoObservations
 
 _FEWEST = 3  # visits
 

@@ -14,8 +14,8 @@ from scipy.special import log_ndtr, stdtr
 
 from .. import Array
 from ..families.noise_levels import noisiness
-from ..fpca.pseudo_observations import PseudoObservations
 from ..observations import Observations
+from ..predict.pseudo_observations import PseudoObservations
 from . import flatness
 from .calibration import chi_squared, strata, stratum_of
 

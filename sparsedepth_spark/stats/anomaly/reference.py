@@ -15,16 +15,16 @@ import numpy as np
 from .. import Array
 from ..estimation.ep_em import EpEmState
 from ..estimation.likelihood_tuning import FIRST_RANK
-from ..families.family import SELDOM
 from ..families.noise_levels import LeaveOneOutErrors
-from ..fpca.design import Design, Designer, most_fitted
-from ..fpca.pseudo_observations import PseudoObservations
-from ..fpca.scores import used_loadings
-from ..mixed.centiles import shape_counts, shape_of
-from ..mixed.learning import Learner, read_as
+from ..fit.candidates import CandidateFits, to_compare_on
+from ..fit.choice import choose
+from ..fit.terms.learning import Learner, read_as
+from ..model.design import Design, Designer, most_fitted
+from ..model.family import SELDOM
 from ..observations import Observations
-from ..selection.candidates import CandidateFits, to_compare_on
-from ..selection.choice import choose
+from ..predict.centiles import shape_counts, shape_of
+from ..predict.pseudo_observations import PseudoObservations
+from ..predict.scores import used_loadings
 from . import flatness
 from .calibration import MOST_UNUSUAL, Calibration, discoveries, set_aside
 from .null import NullDistribution

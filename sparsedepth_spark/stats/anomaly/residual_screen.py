@@ -11,12 +11,12 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from .. import Array
-from ..basis import Basis
 from ..estimation.likelihood_tuning import FIRST_RANK, LikelihoodEstimator
-from ..fits import Fits
-from ..fpca.pseudo_observations import PseudoObservations
-from ..fpca.residuals import Residuals, left_out
+from ..model.basis import Basis
+from ..model.fits import Fits
 from ..observations import Observations
+from ..predict.pseudo_observations import PseudoObservations
+from ..predict.residuals import Residuals, left_out
 from .calibration import Calibration, chi_squared
 from .findings import Findings, Visits
 from .whole_sample import calibrate

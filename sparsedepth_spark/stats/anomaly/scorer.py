@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
-from ..fits import Fits
-from ..fpca.design import Design
-from ..fpca.levels import read_by
-from ..fpca.pseudo_observations import PseudoObservations
-from ..fpca.steps import ends_in_doubt
+from ..model.design import Design
+from ..model.fits import Fits
+from ..model.thresholds import Thresholds
 from ..observations import Observations
-from ..thresholds import Thresholds
+from ..predict.levels import read_by
+from ..predict.pseudo_observations import PseudoObservations
+from ..predict.steps import ends_in_doubt
 from . import flatness
 from .calibration import Calibration, to_six_digits
 from .findings import Findings, Visits

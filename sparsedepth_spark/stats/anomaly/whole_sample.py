@@ -3,7 +3,7 @@
 import numpy as np
 
 from .. import Array
-from ..fpca.pseudo_observations import PseudoObservations
+from ..predict.pseudo_observations import PseudoObservations
 from .calibration import SURVIVAL, Calibration, min_tail_shape_for, pareto_fit, strata, stratum_of
 from .null import NullDistribution
 from .scorer import AnomalyScorer

@@ -14,15 +14,15 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from .. import Array
-from ..basis import Basis
 from ..estimation.ep_em import FIRST_PENALTY
 from ..estimation.likelihood import EmProblem
 from ..estimation.likelihood_tuning import FOLDS, LikelihoodEstimator
-from ..fits import Fits
-from ..fpca.blup import predict
-from ..fpca.pseudo_observations import PseudoObservations
-from ..fpca.scores import conditionals, used_loadings
+from ..model.basis import Basis
+from ..model.fits import Fits
 from ..observations import Observations
+from ..predict.blup import predict
+from ..predict.pseudo_observations import PseudoObservations
+from ..predict.scores import conditionals, used_loadings
 from .forest import Forest
 
 _STEPS = 15  # of EM, from the pooled fit

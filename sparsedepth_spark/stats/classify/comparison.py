@@ -12,10 +12,10 @@ from scipy.special import chdtrc, ndtr
 
 from .. import Array
 from ..estimation.likelihood_tuning import waves
-from ..fpca.bands import reach_of
-from ..fpca.model import FpcaModel
-from ..fpca.scores import Conditional, conditionals, used_loadings
 from ..observations import Observations
+from ..predict.bands import reach_of
+from ..predict.model import FpcaModel
+from ..predict.scores import Conditional, conditionals, used_loadings
 from .score_tests import Score, chi_squared
 
 TESTS = ("mean", "depth", "any")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .. import Array
-from ..fpca.bands import Bounds, clip, with_bands
+from ..predict.bands import Bounds, clip, with_bands
 from .depth import DepthScorer, Map, band_count, sum_layers
 from .presence import ABSENT, masked
 from .ranks import rank_rows, spearman

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array, hashing
-from ..fits import Fits
-from ..fpca.blup import draw
-from ..fpca.model import FpcaModel
+from ..model.fits import Fits
 from ..observations import Observations
+from ..predict.blup import draw
+from ..predict.model import FpcaModel
 from . import presence, sketch
 from .depth import DepthScorer, pairs_of
 

@@ -11,17 +11,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
-from ..families.censoring import CensoredData
 from ..families.ep import ExpectationPropagation
-from ..families.family import Family
 from ..families.parameters import estimate, with_limits
 from ..families.posterior import subject_posterior
 from ..families.tilted import tilt
-from ..fits import Fits, principal_loadings
-from ..fpca.pseudo_observations import as_gaussian
+from ..fit.moment_fit import SMALLEST_VARIANCE, smooth_mean
+from ..model.censoring import CensoredData
+from ..model.family import Family
+from ..model.fits import Fits, principal_loadings
 from ..observations import Observations
+from ..predict.pseudo_observations import as_gaussian
 from .likelihood_tuning import FIRST_RANK, LikelihoodEstimator, waves
-from .moment_fit import SMALLEST_VARIANCE, smooth_mean
 from .tolerances import EM
 
 FIRST_PENALTY = 6.4

@@ -19,10 +19,10 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .. import Array, kernels
-from ..basis import Basis
 from ..compiled import LANES, aligned
-from ..fits import Fits
-from .moment_fit import SMALLEST_VARIANCE
+from ..fit.moment_fit import SMALLEST_VARIANCE
+from ..model.basis import Basis
+from ..model.fits import Fits
 
 _BLOCK = 6_000  # subjects × fits at a time, so that the small matrices stay in cache
 _RIDGE = 1e-6

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array, hashing
-from ..basis import Basis
-from ..fits import Fits, principal_loadings
-from ..fpca.residuals import left_out
-from ..fpca.scores import conditionals
+from ..fit.moment_fit import smooth_mean
+from ..model.basis import Basis
+from ..model.fits import Fits, principal_loadings
 from ..observations import Observations
+from ..predict.residuals import left_out
+from ..predict.scores import conditionals
 from .likelihood import EmProblem
-from .moment_fit import smooth_mean
 from .tolerances import EM
 
 # Prior precisions of the loadings, in units of the residual variance.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fits import Fits
-from ..fpca.design import Design
+from ..model.design import Design
+from ..model.fits import Fits
 from .likelihood_tuning import (
     FIRST_RANK,
     PENALTIES,

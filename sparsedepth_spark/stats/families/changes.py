@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
+from ..model.censoring import CensoredData
+from ..model.thresholds import Thresholds
 from ..observations import Observations
-from ..thresholds import Thresholds
-from .censoring import CensoredData
 from .contamination import (
     Decontaminated,
     implausible_for_any_subject,

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
-from ..thresholds import CURRENT, Thresholds
-from .censoring import CensoredData
+from ..model.censoring import CensoredData
+from ..model.thresholds import CURRENT, Thresholds
 from .ep import ExpectationPropagation, Posterior
 
 _MOST_ROUNDS, _ROUGH_ROUNDS = 20, 3

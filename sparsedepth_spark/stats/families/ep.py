@@ -16,10 +16,10 @@ import numpy as np
 
 from .. import Array, kernels
 from ..conditional import GaussianConditional
-from ..fits import Fits
 from ..kernels.constants import EP
-from .censoring import CensoredData
-from .family import Family
+from ..model.censoring import CensoredData
+from ..model.family import Family
+from ..model.fits import Fits
 from .tilted import Tilted, core_variance, tilt
 
 

@@ -15,10 +15,10 @@ from scipy.special import ndtr, ndtri
 
 from .. import Array
 from ..kernels.constants import WIDE
+from ..model.censoring import CensoredData
+from ..model.family import Family
 from ..observations import Observations
-from .censoring import CensoredData
 from .ep import ExpectationPropagation, Posterior
-from .family import Family
 from .parameters import complexity_penalty
 from .tilted import core_variance
 

@@ -13,8 +13,8 @@ from scipy.special import ndtri
 
 from .. import Array
 from ..kernels.constants import WIDE
-from .censoring import CensoredData
-from .family import RARELY, Family, Hurdle
+from ..model.censoring import CensoredData
+from ..model.family import RARELY, Family, Hurdle
 from .tilted import core_variance, of_cell, of_count, with_hurdle
 
 _TAILS = (0.02, 0.05, 0.1, 0.2, 0.3)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
-from ..thresholds import CURRENT, Thresholds
-from .censoring import CensoredData
+from ..model.censoring import CensoredData
+from ..model.thresholds import CURRENT, Thresholds
 from .changes import Changes, find_changes
 from .contamination import decontaminate
 from .ep import ExpectationPropagation, Posterior

@@ -17,13 +17,13 @@ from scipy.special import ndtr, stdtr
 from .. import Array
 from ..anomaly.calibration import to_six_digits
 from ..anomaly.null import NullDistribution
-from ..families.censoring import CensoredData
 from ..families.ep import ExpectationPropagation
-from ..families.family import RARELY, SELDOM
-from ..fits import Fits
-from ..fpca.design import Design
-from ..fpca.pseudo_observations import PseudoObservations
+from ..model.censoring import CensoredData
+from ..model.design import Design
+from ..model.family import RARELY, SELDOM
+from ..model.fits import Fits
 from ..observations import Observations
+from ..predict.pseudo_observations import PseudoObservations
 
 _RECENT = 12  # visits; a change before those is the subject's new course
 _SUPPORTS = 2.0  # the z with which a new visit vouches for a suspect one just before it

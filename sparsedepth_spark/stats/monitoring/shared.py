@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
-from ..fpca.model import FpcaModel
-from ..mixed.coding import DAY, Covariate
+from ..model.coding import DAY, Covariate
 from ..observations import Observations
+from ..predict.model import FpcaModel
 from .departures import Monitor
 
 _DAYS, _FEWEST = 28, 10  # the latest days that may have a shift, and the observations of each

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
-from ..fpca import borrowed
-from ..fpca.model import FpcaModel
-from ..fpca.scores import conditionals, used_loadings
 from ..observations import Observations
+from ..predict import borrowed
+from ..predict.model import FpcaModel
+from ..predict.scores import conditionals, used_loadings
 from .combination import DepthPooling
 from .coupling import Coupled, Coupling, Evidence, components_for, is_clear
 

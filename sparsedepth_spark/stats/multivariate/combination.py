@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import Array
-from ..basis import ordered_product
 from ..depth.depth import DepthScorer
+from ..model.basis import ordered_product
 
 _USUAL = 1 / 3  # the mean band depth of any large sample
 _FEWEST_SHARED = 20  # subjects, for the depths of two measures to be correlated

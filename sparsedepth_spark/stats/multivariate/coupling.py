@@ -17,7 +17,7 @@ import numpy as np
 
 from .. import Array
 from ..anomaly.calibration import Calibration, chi_squared
-from ..thresholds import CURRENT
+from ..model.thresholds import CURRENT
 
 _FOLDS = 5
 _RIDGES = (0.3, 3.0, 30.0, 300.0)  # in subjects, for the first components; more for later ones

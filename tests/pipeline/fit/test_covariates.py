@@ -10,9 +10,9 @@ from benchmarks.samples.unusual import panel
 from scipy.stats import norm
 
 from sparsedepth_spark import InputError, SparseDepth, load
-from sparsedepth_spark.stats.families.family import Family
-from sparsedepth_spark.stats.selection.candidates import CandidateScore
-from sparsedepth_spark.stats.selection.choice import choose
+from sparsedepth_spark.stats.fit.candidates import CandidateScore
+from sparsedepth_spark.stats.fit.choice import choose
+from sparsedepth_spark.stats.model.family import Family
 
 from ...helpers import QUICK, QUICK_AUTO, by_id, job, mbd_by_ranks
 

@@ -6,7 +6,7 @@ import pytest
 from benchmarks import large
 
 from sparsedepth_spark import InputError, SparseDepth, load
-from sparsedepth_spark.stats.mixed import learning
+from sparsedepth_spark.stats.fit.terms import learning
 
 from ...helpers import QUICK_AUTO, by_id, shared
 

@@ -9,8 +9,8 @@ import pytest
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.pipeline.fit import fit_warnings
 from sparsedepth_spark.settings import Settings
+from sparsedepth_spark.stats.fit.validation import ValidationFolds
 from sparsedepth_spark.stats.observations import Observations, offsets_of
-from sparsedepth_spark.stats.selection.validation import ValidationFolds
 
 from ...helpers import QUICK
 from .test_rare_events import PLAIN, events

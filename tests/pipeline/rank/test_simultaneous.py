@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.stats.basis import Basis
-from sparsedepth_spark.stats.fpca.simultaneous import simultaneous_reach
+from sparsedepth_spark.stats.model.basis import Basis
+from sparsedepth_spark.stats.predict.simultaneous import simultaneous_reach
 from sparsedepth_spark.study.generators import Simulation
 
 from ...helpers import by_id

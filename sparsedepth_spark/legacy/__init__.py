@@ -1,1 +1,0 @@
-"""The readers of stored formats that are older than the current one."""

@@ -1,0 +1,171 @@
+"""The columns of the regression: which effects each covariate may have, and which share a prior.
+
+Most covariates have a few dense columns. One with many categories, the days and the detail of the
+mean are *wide*: each row of their table is a sparse column.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import Array, clock
+from ...estimation.likelihood_tuning import waves
+from ...model.basis import Basis
+from ...model.coding import DAY, SUBJECT, TIME, Covariate
+from ...model.design import Design
+from ...observations import Observations
+
+SHAPES = 4  # in time
+_WAVES = 6  # in the ranks of a number
+_MOST_CHANGING = 13  # levels of a category whose effects may change with time
+_MOST_DENSE = 300  # columns, beyond which covariates get fewer shapes, and categories are wide
+_FEWEST_DAYS, _MOST_DAYS = 14, 100_000  # the splines follow fewer
+_INTERVALS = 12, 24, 64  # of the splines that add detail to the mean
+_TIME_KNOTS, _STRETCHES = 193, 6  # each stretch of time has prior variances of its own
+
+
+@dataclass(frozen=True)
+class Dense:
+    """Column j is the effect `basis[:, j]` times the shape `shapes[j]`."""
+
+    covariate: Covariate
+    basis: Array  # (size, columns)
+    shapes: Array
+    priors: Array  # which prior variance each has, from 0
+
+    @staticmethod
+    def of(covariate: Covariate, sets: Sequence[tuple[Array, int]]) -> Dense:
+        """The columns made from sets of effects, each with its number of shapes. A set's level and
+        its change with time have a variance each."""
+        each = [(own, q, 2 * k + (q > 0)) for k, (own, n) in enumerate(sets) for q in range(n)]
+        sizes = [own.shape[1] for own, _, _ in each]
+        shapes, priors = (np.repeat([own[k] for own in each], sizes) for k in (1, 2))
+        basis = np.hstack([own for own, _, _ in each])
+        return Dense(covariate, basis, shapes, np.unique(priors, return_inverse=True)[1])
+
+    def with_shapes(self, count: int) -> Dense:
+        kept = self.shapes < count
+        priors = np.unique(self.priors[kept], return_inverse=True)[1]
+        return Dense(self.covariate, self.basis[:, kept], self.shapes[kept], priors)
+
+    def held(self) -> Dense:
+        """The columns with a number's effects held level beyond its outer knots, where there are
+        few data."""
+        rows, last = np.arange(self.covariate.size), len(self.covariate.knots) - 1
+        if self.covariate.levels is None and last > 2:
+            outer = 2 if last > 12 else 1
+            rows[:-1] = rows[:-1].clip(outer, last - outer)
+        return replace(self, basis=self.basis[rows])
+
+    def table(self, coefficients: Array) -> Array:
+        return (self.basis * coefficients) @ np.eye(self.shapes.max() + 1)[self.shapes]
+
+    def coefficients(self, table: Array) -> Array:
+        """Any that give this table."""
+        found = np.zeros(len(self.shapes))
+        for q in range(table.shape[1]):
+            own = self.basis[:, self.shapes == q]
+            sizes = np.abs(own).max(axis=1, keepdims=True).clip(1)  # far knots must not swamp
+            found[self.shapes == q] = np.linalg.lstsq(
+                own / sizes, table[:, q] / sizes[:, 0], 1e-11
+            )[0]
+        return found
+
+
+@dataclass(frozen=True)
+class Columns:
+    dense: tuple[Dense, ...] = ()
+    wide: tuple[Covariate, ...] = ()
+
+    @staticmethod
+    def of(covariates: Sequence[Covariate], sample: Observations) -> Columns:
+        """Dense effects are centred on the sample."""
+        large = [c for c in covariates if c.levels is not None and c.size > _MOST_CHANGING + 1]
+        large.sort(key=lambda own: own.size)
+        room = np.cumsum([own.size for own in large]) <= _MOST_DENSE
+        wide = [own for own, fits in zip(large, room, strict=True) if not fits] or large[-1:]
+        dense = [_dense(c, sample) for c in covariates if not any(c is own for own in wide)]
+        for count in (2, 1):
+            if sum(np.count_nonzero(own.shapes) for own in dense) > _MOST_DENSE:
+                dense = [own.with_shapes(count) for own in dense]
+        return Columns(tuple(dense), tuple(wide))
+
+    @property
+    def named(self) -> list[Covariate]:
+        """The user's covariates: those of subjects, and then those of visits."""
+        every = [*(own.covariate for own in self.dense), *self.wide]
+        chosen = (own for own in every if own.role not in (TIME, DAY))
+        return sorted(chosen, key=lambda own: (own.role, own.column))
+
+    def having(self, *roles: str) -> Columns:
+        dense = (own for own in self.dense if own.covariate.role in roles)
+        return Columns(tuple(dense), tuple(own for own in self.wide if own.role in roles))
+
+    def with_days(self, times: Array | None, grid: Array, zone: str | None = None) -> Columns:
+        """The columns with one for each day, taken from the distinct times, or from the calendar if
+        those are None."""
+        first, last = np.floor(clock.local(grid[[0, -1]], zone) + 1e-9)
+        if not _FEWEST_DAYS <= (last - first + 1 if times is None else len(times)) <= _MOST_DAYS:
+            return self
+        days = np.arange(first, last + 1) if times is None else times
+        own = Covariate(DAY, days, (), role=DAY, width=float(times is None), zone=zone)
+        return replace(self, wide=(*self.wide, own))
+
+    def with_detail(self, grid: Array) -> Columns:
+        own = Covariate(TIME, np.linspace(grid[0], grid[-1], _TIME_KNOTS), role=TIME)
+        return replace(self, wide=(*self.wide, own))
+
+    @property
+    def of_spread(self) -> Columns:
+        """Only a subject's covariates move the spread, and along a straight line in time."""
+        own = self.having(SUBJECT)
+        return replace(own, dense=tuple(dense.with_shapes(2).held() for dense in own.dense))
+
+
+def detail(covariate: Covariate) -> Dense:
+    """Splines of several widths, with a variance for each width and stretch of time. So the mean
+    can be rough in the late years, which few rows see, and smooth elsewhere."""
+    bases = [Basis(intervals + 3) for intervals in _INTERVALS]
+    basis = np.hstack([own.matrix(np.linspace(0, 1, _TIME_KNOTS)) for own in bases])
+    stretches = [np.minimum(own.peaks * _STRETCHES, _STRETCHES - 1).astype(int) for own in bases]
+    priors = np.concatenate([own + k * _STRETCHES for k, own in enumerate(stretches)])
+    return Dense(covariate, np.pad(basis, ((0, 1), (0, 0))), 0 * priors, priors)
+
+
+def shapes_in_time(design: Design, sample: Observations) -> Array:
+    """A constant, a straight line in real time, and slow waves, in the design's splines."""
+    basis, times = design.basis, np.linspace(0, 1, 201)
+    shapes = waves(basis.size, SHAPES) / np.maximum(np.arange(SHAPES), 1)
+    splines = basis.matrix(design.positions(times))
+    ridge = 1e-6 * basis.roughness()
+    shapes[:, 1] = np.linalg.solve(splines.T @ splines + ridge, splines.T @ (2.5 * times))
+    shapes[:, 1:] -= (design.splines(sample.times) @ shapes[:, 1:]).mean(axis=0)
+    return shapes
+
+
+def _dense(covariate: Covariate, sample: Observations) -> Dense:
+    shares = np.asarray(covariate.weights(covariate.values(sample)).mean(axis=0)).ravel()
+    rows = np.eye(covariate.size)
+    if covariate.levels is not None:
+        count = SHAPES if covariate.size <= _MOST_CHANGING + 1 else 1
+        return Dense.of(covariate, [(rows - shares, count)])
+    weights = (shares[:-1] + 1e-9) / (shares[:-1] + 1e-9).sum()
+    knots = covariate.knots
+    lines = [
+        _standard(own, weights) for own in ([np.log(knots)] if covariate.logged else []) + [knots]
+    ]
+    # A parabola and a cubic reach into the tails, and waves in the ranks follow the bulk.
+    inner = lines[0].clip(lines[0][1], lines[0][-2]) if len(knots) > 2 else lines[0]
+    ranks, orders = np.cumsum(weights) - weights / 2, np.arange(1, _WAVES + 1)
+    bends = np.c_[inner**2, inner**3 / 6, np.cos(np.pi * np.outer(ranks, orders)) / orders**1.5]
+    sets = [*((own[:, None], SHAPES) for own in lines), (bends, 3)]
+    sets = [(np.pad(own - weights @ own, ((0, 1), (0, 0))), count) for own, count in sets]
+    return Dense.of(covariate, [*sets, (rows[:, -1:] - shares[-1], SHAPES if shares[-1] else 1)])
+
+
+def _standard(line: Array, weights: Array) -> Array:
+    line = (line - weights @ line) / np.ptp(line[1:-1] if len(line) > 3 else line)
+    return line / (np.sqrt(weights @ line**2) + 1e-3)

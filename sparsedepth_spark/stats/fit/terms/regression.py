@@ -1,0 +1,299 @@
+"""The terms, by generalised least squares: the sums of some subjects, and a step from all the sums.
+
+A step solves the dense columns together with one wide covariate: the one that gains the most. Wide
+covariates take turns, since the sums between two of them would grow with the table.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import Array
+from ...model.coding import DAY, TIME, Covariate
+from ...model.terms import Term, Terms
+from .columns import Columns, Dense
+from .priors import FREE, Solution
+from .residuals import Precision, SiteResiduals, scaled
+from .wide import Equations, WideEquations
+
+_MOST_CROSS = 4_000_000  # sums between a wide covariate and the dense columns
+_CLEAR = 20.0  # the evidence that the days, or the detail of the mean, need
+_CLEAR_SPREAD = 10.0  # that a covariate needs to move the spread
+_LEAST_DAILY = 0.05  # the days' variance, as a share of that of a visit given its subject's others
+_FEWEST_FOR_SPREAD = 20  # subjects of a category. The distances of fewer mirror each other
+_FURTHEST = 10.0  # a squared z counts for no more, so that the unusual widen the spread little
+_WIDEST = 3.0  # log s
+
+
+class NamedSums(dict[Any, Any]):
+    """Named sums over subjects."""
+
+    def __add__(self, other: NamedSums) -> NamedSums:
+        return NamedSums(
+            other | {k: own + other[k] if k in other else own for k, own in self.items()}
+        )
+
+
+class Step(NamedTuple):
+    terms: Terms
+    mean: Array  # (M): the change to μ
+    size: float  # of the change, in squared standard errors
+    freedom: float
+    mean_penalty: Any = None  # (M, M)
+    inflation: float = 1.0  # of the variance of the classes' differences, by the covariates
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The regression of the mean. Its first columns are μ's, and then any classes', which are not
+    kept."""
+
+    columns: Columns
+    terms: Terms
+    mean: Array  # (M): μ as it is now
+    straightening: Array  # (M - 2): how many times as much each bend of μ is penalised
+    classes: Array | None = None  # the share of each
+
+    table = "mean"
+
+    def sums(self, rows: SiteResiduals, weights: Array) -> NamedSums:
+        """`weights` are the subjects'."""
+        data = rows.seen.data
+        leading = rows.splines @ self._mixed_form
+        if self.classes is not None:
+            members = data.label[:, None] == np.arange(len(self.classes))  # type: ignore[index]
+            leading = np.hstack([leading, (members - self.classes)[data.owners]])
+        factors = np.sqrt(weights)[data.owners]
+        found = self._sums(
+            rows, leading, rows.raw * factors, rows.precision, factors / rows.spreads
+        )
+        leverage = rows.seen.solved.posterior.leverage
+        own = rows.precision.diagonal * (1 - leverage)
+        level = rows.precision.times(np.ones((len(own), 1))).sum()
+        found += NamedSums(subjects=len(data), rows=len(own), effective_parameters=leverage.sum())
+        cells = rows.seen.cells
+        exact = 0 if cells.counted else np.count_nonzero(cells.lower == cells.upper)
+        return found + NamedSums(level=level, visit=own.sum(), exact=exact)
+
+    def _sums(
+        self, rows: SiteResiduals, leading: Array, values: Array, precision: Precision, by: Array
+    ) -> NamedSums:
+        data, parts = rows.seen.data, [leading]
+        shapes = rows.splines @ self.terms.shapes if self.columns.dense else None
+        for own in self.columns.dense:
+            found = own.covariate.weights(own.covariate.values(data)) @ own.basis
+            found = found[data.owners] if own.covariate.by_subject else found
+            parts.append(found * shapes[:, own.shapes])  # type: ignore[index]
+        both = np.hstack([values[:, None], *parts])
+        both[:, 1:] *= by[:, None]
+        solved = precision.times(both)
+        sums = NamedSums(dense=both[:, 1:].T @ solved)
+        for number, wide in enumerate(self.columns.wide):
+            weights, coupled = wide.weights(wide.values(data)), solved[:, : 1 + self._coupled(wide)]
+            if wide.by_subject:  # a subject's rows have one category, so they are summed first
+                each = np.c_[precision.times(by[:, None]), coupled] * by[:, None]
+                found = weights.T @ np.add.reduceat(each, data.offsets[:-1])
+                sums["own", number], sums["cross", number] = found[:, 0].clip(0), found[:, 1:]
+            else:
+                weights = scaled(weights, by)
+                sums["cross", number] = weights.T @ coupled
+                sums["own", number] = precision.between(weights, whole=wide.role == TIME)
+        return sums
+
+    def step(self, sums: NamedSums) -> Step:
+        """The best step. Its size includes what the wide covariates that must wait their turn would
+        have gained."""
+        dense = self._equations(sums, len(self._priors))
+        change = (found := dense.solved()).coefficients - dense.now
+        plain = self._stepped(found, float(change @ dense.information @ change), dense.information)
+        each = (self._with_wide(sums, number) for number in range(len(self.columns.wide)))
+        steps = [plain, *(step for step in each if step is not None)]
+        sizes = [round(step.size, 6) for step in steps]
+        # One that is solved together with all the dense columns is never worse than they alone.
+        is_joint = any(self._coupled(own) == len(dense.now) for own in self.columns.wide)
+        first = int(len(steps) > 1 and is_joint)
+        best = steps[first + int(np.argmax(sizes[first:]))]
+        return best._replace(size=max(sizes[0], sum(sizes[1:])))
+
+    def _equations(self, sums: NamedSums, width: int) -> Equations:
+        both, unit = sums["dense"][:width], self._unit(sums)
+        return Equations(
+            both[:, 1 : 1 + width], both[:, 0], self._now[:width], self._priors[:width], unit
+        )
+
+    def _with_wide(self, sums: NamedSums, number: int) -> Step | None:
+        covariate, both = self.columns.wide[number], sums["cross", number]
+        term = self.terms.of(covariate) or Term.none(covariate)
+        dense, now = self._equations(sums, self._coupled(covariate)), getattr(term, self.table)
+        wide = WideEquations(
+            covariate, sums["own", number], both[:, 1:], both[:, 0], now.sum(axis=1)
+        )
+        found, after, evidence = wide.solved(dense)
+        if (new := self._wide_term(term, after, found, evidence, sums)) is None:
+            return None
+        size = wide.size(dense, found.coefficients[: len(dense.now)] - dense.now, after - wide.now)
+        if self.terms.of(covariate) is None:  # what it gains by chance must not win it the turn
+            size = min(size, evidence)
+            if size < _CLEAR and covariate.role == TIME:  # it would only restate μ
+                return None
+        step = self._stepped(found, size, dense.information)
+        return step._replace(terms=step.terms.with_term(new))
+
+    def _wide_term(
+        self, term: Term, after: Array, found: Solution, evidence: float, sums: NamedSums
+    ) -> Term | None:
+        """The new term; none if the data do not call for it."""
+        role = term.covariate.role
+        if self.terms.of(term.covariate) is None:
+            share = found.usual_prior * sums["visit"] / sums["rows"] if role == DAY else 1
+            if evidence < _CLEAR or share < _LEAST_DAILY:
+                return None
+        if role == TIME:
+            return replace(term, mean=after[:, None])
+        variance = np.append(found.level_variances, found.usual_prior)
+        return replace(term, mean=after[:, None], variance=variance)
+
+    def _stepped(self, found: Solution, size: float, information: Array) -> Step:
+        terms, splines = self.terms, len(self.mean)
+        for own, span in self._spans(len(information)):
+            level = own.basis * (own.shapes == 0)
+            variance = np.einsum("ij,jk,ik->i", level, found.covariance[span, span], level)
+            unknown = 1 / found.precisions[span.start] if own.covariate.levels is not None else 0
+            term = replace(
+                terms.of(own.covariate) or Term.none(own.covariate),
+                mean=own.table(found.coefficients[span]),
+                variance=np.append(variance, unknown).clip(0),
+            )
+            terms = terms.with_term(term)
+        change = self._mixed_form @ found.coefficients[:splines] - self.mean
+        penalty = self._differences.T * found.precisions[:splines] @ self._differences
+        step = Step(terms, change, size, found.freedom, penalty)
+        if self.classes is None:
+            return step
+        classes = slice(splines, self._leading)
+        alone = np.linalg.inv(
+            (information + np.diag(found.precisions[: len(information)]))[classes, classes]
+        )
+        # The classes' columns add up to nothing, so only their contrasts are known.
+        contrasts = np.eye(len(self.classes))[1:] - np.eye(len(self.classes))[0]
+        with_them, without = (
+            np.diag(contrasts @ m @ contrasts.T)
+            for m in (found.covariance[classes, classes], alone)
+        )
+        return step._replace(inflation=float(np.clip(np.max(with_them / without), 1, 1e6)))
+
+    def _unit(self, sums: NamedSums) -> float:
+        return max(sums["level"] / sums["subjects"], 1e-9)
+
+    def _coupled(self, wide: Covariate) -> int:
+        """How many dense columns are solved with it."""
+        width = len(self._priors)
+        return width if wide.size * width <= _MOST_CROSS else self._leading
+
+    def _spans(self, width: int) -> Iterator[tuple[Dense, slice]]:
+        start = self._leading
+        for own in self.columns.dense if width > start else ():
+            yield own, slice(start, start := start + len(own.shapes))
+
+    @cached_property
+    def _differences(self) -> Array:
+        """The map from μ's coefficients to its level, its slope and its bends."""
+        size = len(self.mean)
+        line = np.linspace(-1, 1, size)
+        bends = np.diff(np.eye(size), 2, axis=0) * np.sqrt(self.straightening)[:, None]
+        return np.vstack([np.full(size, 1 / size), line / (line @ line), bends])
+
+    @cached_property
+    def _mixed_form(self) -> Array:
+        return np.linalg.inv(self._differences)
+
+    @property
+    def _first(self) -> tuple[Array, Array]:
+        """The leading columns' coefficients as they are now, and their priors."""
+        classes = 0 if self.classes is None else len(self.classes)
+        priors = np.r_[FREE, FREE, np.zeros(len(self.mean) - 2, int), np.full(classes, FREE)]
+        return np.r_[self._differences @ self.mean, np.zeros(classes)], priors
+
+    @property
+    def _leading(self) -> int:
+        return len(self._first[1])
+
+    @cached_property
+    def _now(self) -> Array:
+        tables = (
+            getattr(self.terms.of(own.covariate) or Term.none(own.covariate), self.table)
+            for own in self.columns.dense
+        )
+        return np.concatenate(
+            [self._first[0], *map(Dense.coefficients, self.columns.dense, tables)]
+        )
+
+    @cached_property
+    def _priors(self) -> Array:
+        priors = self._first[1]
+        for own in self.columns.dense:
+            priors = np.r_[priors, priors.max() + 1 + own.priors]
+        return priors
+
+
+class SpreadRegression(Regression):
+    """The regression of log s: a Gamma regression of the squared distances from the mean curve, in
+    which each subject counts once. A level and a line in time are fitted too, and left to the
+    covariance."""
+
+    table = "log_sd"
+
+    def sums(self, rows: SiteResiduals, weights: Array) -> NamedSums:
+        data, kept = rows.seen.data, rows.seen.solved.kept
+        shares = kept * (weights / data.totals(kept).clip(1))[data.owners]
+        values = (np.minimum(rows.seen.marginal_z**2, _FURTHEST) - 1) / 2
+        leading = rows.splines @ self.terms.shapes[:, :2]
+        precision = Precision.independent(data, shares)
+        found = self._sums(rows, leading, values, precision, np.ones(len(values)))
+        own = data.totals(shares * values)
+        return found + NamedSums(subjects=shares.sum(), total=own.sum(), squares=own @ own)
+
+    def step(self, sums: NamedSums) -> Step:
+        """The sums are first put in units of their own variance."""
+        mean, squares = (sums[name] / max(sums["subjects"], 1e-9) for name in ("total", "squares"))
+        ratio = max(1 + 2 * mean, 1e-3)  # of the squares to what the fit expects
+        precision = ratio**2 / max(squares - mean**2, 1e-3 * ratio**2)
+        found = NamedSums(dense=sums["dense"] * precision, level=precision)
+        for number in range(len(self.columns.wide)):
+            weights = precision * (sums["own", number] >= _FEWEST_FOR_SPREAD)
+            found["own", number] = sums["own", number] * weights
+            found["cross", number] = sums["cross", number] * weights[:, None]
+        for name in ("dense", *(("cross", n) for n in range(len(self.columns.wide)))):
+            found[name][:, 0] /= ratio
+        return super().step(found)
+
+    def _unit(self, sums: NamedSums) -> float:
+        return 10 * sums["level"]
+
+    @property
+    def _first(self) -> tuple[Array, Array]:
+        return np.zeros(2), np.full(2, FREE)
+
+    def _wide_term(
+        self, term: Term, after: Array, found: Solution, evidence: float, sums: NamedSums
+    ) -> Term | None:
+        if evidence < _CLEAR_SPREAD:
+            return replace(term, log_sd=term.log_sd[:, :0]) if term.log_sd.size else None
+        return replace(term, log_sd=after[:, None].clip(-_WIDEST, _WIDEST))
+
+    def _stepped(self, found: Solution, size: float, information: Array) -> Step:
+        terms, moved = self.terms, 0.0
+        for own, span in self._spans(len(information)):
+            term = terms.of(own.covariate) or Term.none(own.covariate)
+            # A term that is in needs less to stay, or one on the edge would come and go.
+            is_clear = found.evidence(span) > _CLEAR_SPREAD / (1 + bool(term.log_sd.size))
+            table = own.table(found.coefficients[span]).clip(-_WIDEST, _WIDEST)
+            terms = terms.with_term(replace(term, log_sd=table if is_clear else table[:, :0]))
+            change = is_clear * found.coefficients[span] - self._now[span]
+            moved += change @ information[span, span] @ change
+        return Step(terms, np.zeros(len(self.mean)), moved, 0.0)

@@ -1,0 +1,82 @@
+"""The normal equations of the dense columns and one wide covariate, solved three ways."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import Array
+from ...model.coding import TIME, Covariate
+from .columns import detail
+from .priors import FREE, Levels, Solution, solve
+
+
+class Equations(NamedTuple):
+    """The normal equations of the dense columns."""
+
+    information: Array
+    score: Array
+    now: Array  # the coefficients at which the score was taken
+    priors: Array
+    unit: float  # see `solve`
+
+    def solved(self) -> Solution:
+        target = self.score + self.information @ self.now
+        return solve(self.information, target, self.priors, self.unit)
+
+
+class WideEquations(NamedTuple):
+    covariate: Covariate
+    information: Array  # only its diagonal, but for the detail of the mean
+    cross: Array
+    score: Array
+    now: Array
+
+    def solved(self, dense: Equations) -> tuple[Solution, Array, float]:
+        """The solution, the covariate's new table, and the evidence for it."""
+        if self.covariate.role == TIME:
+            return self._as_dense(dense)
+        found = self._together(dense) if self.covariate.by_subject else self._in_turn(dense)
+        return found, found.levels, found.level_evidence
+
+    def size(self, dense: Equations, change: Array, moved: Array) -> float:
+        """The size of a step in both, in squared standard errors."""
+        own = self.information @ moved if self.information.ndim > 1 else self.information * moved
+        return float(change @ dense.information @ change + moved @ (2 * self.cross @ change + own))
+
+    def _together(self, dense: Equations) -> Solution:
+        """A subject has one level, so the diagonal is all of the information."""
+        target = dense.score + dense.information @ dense.now + self.now @ self.cross
+        pull = self.score + self.cross @ dense.now + self.information * self.now
+        levels = Levels(self.information, self.cross, pull)
+        return solve(dense.information, target, dense.priors, dense.unit, levels)
+
+    def _in_turn(self, dense: Equations) -> Solution:
+        """A subject's rows have different levels, so the diagonal is only near the information.
+        It must not be used to eliminate them, and the dense columns go first."""
+        first = dense.solved()
+        pull = self.score - self.cross @ (first.coefficients - dense.now)
+        levels = Levels(
+            self.information, np.zeros((len(pull), 1)), pull + self.information * self.now
+        )
+        found = solve(np.eye(1), np.zeros(1), np.array([FREE]), dense.unit, levels)
+        return found._replace(
+            coefficients=first.coefficients,
+            covariance=first.covariance,
+            precisions=first.precisions,
+        )
+
+    def _as_dense(self, dense: Equations) -> tuple[Solution, Array, float]:
+        own, start = detail(self.covariate), len(dense.now)
+        cross = own.basis.T @ self.cross
+        found = Equations(
+            np.block(
+                [[dense.information, cross.T], [cross, own.basis.T @ self.information @ own.basis]]
+            ),
+            np.r_[dense.score, self.score @ own.basis],
+            np.r_[dense.now, own.coefficients(self.now[:, None])],
+            np.r_[dense.priors, dense.priors.max() + 1 + own.priors],
+            dense.unit,
+        ).solved()
+        return found, own.basis @ found.coefficients[start:], found.evidence(slice(start, None))

@@ -1,0 +1,259 @@
+"""Format 5: the name under which each part of a model is stored, whatever the code calls it.
+
+A name here is never changed. `legacy/formats.py` brings older formats up to this one.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..stats import Array
+from ..stats.anomaly.calibration import Calibration
+from ..stats.anomaly.fences import Crossing, Fences
+from ..stats.anomaly.null import NullDistribution
+from ..stats.anomaly.residual_screen import ResidualScreen
+from ..stats.anomaly.scorer import AnomalyScorer, Reference
+from ..stats.classify.classifier import Classifier
+from ..stats.classify.forest import Forest
+from ..stats.depth.depth import PROFILES
+from ..stats.depth.extremal import Order
+from ..stats.depth.intervals import DrawSketch
+from ..stats.depth.sketch import Sketch
+from ..stats.model.basis import Basis
+from ..stats.model.coding import Covariate
+from ..stats.model.design import Design
+from ..stats.model.family import Binary, Counts, Hurdle, Measured
+from ..stats.model.fits import Fits
+from ..stats.model.schedule import Warp
+from ..stats.model.terms import Term, Terms
+from ..stats.model.thresholds import Thresholds
+from ..stats.model.transforms import Amount, Log, NormalScores, Probability, Rate, Transform
+from ..stats.multivariate.combination import DepthPooling
+from ..stats.multivariate.coupling import Coupling
+from ..stats.predict.model import FpcaModel
+from ..stats.published import PlainGaussian
+from .curve_model import CurveModel, JointModel
+
+_FAMILY = "tail wrong widening places log_factors pinned step automatic"
+_FAMILY += " usual_level level_spread level_weights changes"
+# The names of each type's fields in `arrays.npz`, in the order in which it declares them.
+KEYS: dict[type, str] = {
+    Fits: "means loadings noise_variances",
+    Warp: "times positions",
+    Log: "floor",
+    NormalScores: "values scores",
+    Rate: "shift",
+    Probability: "no yes sd",
+    Amount: "intercept slope shift",
+    Counts: _FAMILY,
+    Binary: f"{_FAMILY} no yes",
+    Hurdle: f"{_FAMILY} intercept slope usual noise",
+    Measured: f"{_FAMILY} floor ceiling origin limited",
+    PlainGaussian: f"{_FAMILY} floor ceiling origin limited",
+    Thresholds: "surprising ordinary one_sided flat quietest longest_tail odd_curve nobodys "
+    "outvoted doubtful apart veto wild_score mismatched felt_before",
+    NullDistribution: "freedom scale starts most_visits ties step_sd of_last_visit",
+    Calibration: "starts quantiles scales shapes caution",
+    Crossing: "quantiles limit",
+    Sketch: "cuts counts",
+    Order: "cuts counts",
+    Forest: "roots features thresholds children shares",
+    Coupling: "excess scale tail borrows",
+    DepthPooling: "covariance",
+    Terms: "shapes centre",
+    Term: "mean log_sd variance",
+}
+_TRANSFORMS = {"log": Log, "normal": NormalScores, "rate": Rate, "probability": Probability}
+_TRANSFORMS |= {"amount": Amount, "none": Transform}
+_FAMILIES = {"measured": Measured, "counts": Counts, "binary": Binary, "hurdle": Hurdle}
+_FAMILIES |= {"published": PlainGaussian}
+
+Arrays = dict[str, Any]
+
+
+def _named(prefix: str, part: Any) -> Arrays:
+    if type(part) not in KEYS:
+        return {}
+    pairs = zip(
+        KEYS[type(part)].split(), fields(part), strict=False
+    )  # any later ones are parts too
+    return {prefix + key: getattr(part, field.name) for key, field in pairs}
+
+
+def _part(arrays: Arrays, prefix: str, kind: Any) -> Any:
+    """One part of a model, from its stored arrays; none if the model has none."""
+    keys = [prefix + key for key in KEYS[kind].split()]
+    if keys[0] not in arrays:
+        return None
+    return kind(*(own if own.ndim else own.item() for own in (np.asarray(arrays[k]) for k in keys)))
+
+
+def _key(names: Mapping[str, Any], part: Any) -> str:
+    return next(name for name, kind in names.items() if type(part) is kind)
+
+
+def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
+    kinds: dict[str, Any] = {
+        "transform": _key(_TRANSFORMS, design.transform),
+        "law": _key(_FAMILIES, design.family),
+    }
+    arrays: Arrays = {
+        "standardisation": [design.centre, design.scale],
+        "plausible": design.plausible,
+    }
+    arrays |= _named("transform_", design.transform) | _named("law_", design.family)
+    arrays, kinds["terms"] = arrays | _named("terms_", design.terms), []
+    for number, term in enumerate(design.terms.each if design.terms else ()):
+        own = term.covariate
+        place = own.role, own.column, own.width, own.zone
+        kinds["terms"].append([own.name, own.levels, own.logged, *place])
+        arrays |= _named(f"term_{number}_", term) | {f"term_{number}_knots": own.knots}
+    return {prefix + k: v for k, v in kinds.items()}, {prefix + k: v for k, v in arrays.items()}
+
+
+def _design(prefix: str, description: dict[str, Any], arrays: Arrays) -> Design:
+    """The grid, the splines and the thresholds are the same for all of a model's designs."""
+    kind = _TRANSFORMS[description[prefix + "transform"]]
+    family = _part(arrays, prefix + "law_", _FAMILIES[description[prefix + "law"]])
+    centre, scale = arrays[prefix + "standardisation"].tolist()
+    return Design(
+        arrays["grid"],
+        Basis(arrays["means"].shape[1]),
+        centre,
+        scale,
+        tuple(arrays[prefix + "plausible"].tolist()),
+        _part(arrays, prefix + "transform_", kind) if kind in KEYS else Transform(),
+        _part(arrays, "warp_", Warp),
+        replace(family, **{n: tuple(own) for n, own in vars(family).items() if np.ndim(own)}),
+        _part(arrays, "threshold_", Thresholds),
+        _terms(prefix, description.get(prefix + "terms", ()), arrays),
+    )
+
+
+def _terms(prefix: str, described: Any, arrays: Arrays) -> Terms | None:
+    each = []
+    for number, (name, levels, *more) in enumerate(described):
+        own, levels = f"{prefix}term_{number}_", None if levels is None else tuple(levels)
+        covariate = Covariate(name, arrays[own + "knots"], levels, *more)
+        mean, log_sd, variance = (arrays[own + key] for key in KEYS[Term].split())
+        each.append(Term(mean, log_sd, variance, covariate))
+    return replace(_part(arrays, prefix + "terms_", Terms), each=tuple(each)) if each else None
+
+
+def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
+    """What goes into `model.json`, and into `arrays.npz`."""
+    fpca, design, screen, fences = model.fpca, model.fpca.design, model.screen, model.fences
+    description, arrays = _design_named("", design)
+    description |= {
+        "alpha": model.alpha,
+        "ties": model.ties,
+        "bounds": list(fpca.bounds),
+        "taper": fpca.taper,
+        "averaged": fpca.averaged,
+        "repeats": fpca.repeats,
+        "time_kind": model.time_kind,
+    }
+    arrays |= {"grid": design.grid, "box": fences.box, "fences": fences.limits}
+    arrays["shape_fence"] = fences.wiggle
+    parts: dict[str, Any] = {"": fpca.fits}
+    parts |= {"warp_": design.warp, "crossing_": fences.crossing, "threshold_": design.thresholds}
+    parts |= {f"order_of_{name}_": order for name, order in model.extremal.items()}
+    parts["draw_"] = model.draws and model.draws.fits
+    for name, sketch in (("curve", model.curves), ("depth", model.depths), ("draw", model.draws)):
+        if sketch is not None:
+            narrow = sketch.counts.astype(np.min_scalar_type(sketch.counts.max()))
+            arrays |= {f"{name}_cuts": sketch.cuts, f"{name}_counts": narrow}
+    if model.present_shape is not None:
+        arrays["present_shape"] = model.present_shape
+    if model.labels is not None:
+        arrays["labels"] = _packed(model.labels)
+    if (classifier := model.classifier) is not None:
+        arrays |= {
+            "classifier_weights": classifier.weights,
+            "classifier_offsets": classifier.offsets,
+        }
+        parts |= {"class_": classifier.fits, "forest_": classifier.forest}
+    if isinstance(screen, ResidualScreen):
+        arrays["suspect_limit"] = screen.limit
+        parts |= {"screen_": screen.fit, "calibration_": screen.calibration}
+    elif isinstance(screen, AnomalyScorer):
+        parts |= {"judge_": screen.null, "calibration_": screen.calibration}
+        arrays |= {} if screen.shape is None else {"centile_shape": screen.shape}
+        if screen.reference is not None:
+            kinds, own = _design_named("reference_", screen.reference.design)
+            description, arrays = description | kinds, arrays | own
+            parts["reference_"] = screen.reference.fit
+    return description, arrays | {k: v for pair in parts.items() for k, v in _named(*pair).items()}
+
+
+def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
+    def part(prefix: str, kind: Any) -> Any:
+        return _part(arrays, prefix, kind)
+
+    def sketched(name: str) -> tuple[Any, Any]:
+        return arrays[f"{name}_cuts"], arrays[f"{name}_counts"].astype(np.int64)
+
+    fits, design = part("", Fits), _design("", description, arrays)
+    bounds, taper = (
+        tuple(description["bounds"]),
+        description["taper"] and tuple(description["taper"]),
+    )
+    tested = part("judge_", NullDistribution), part("calibration_", Calibration)
+    shape, is_named = arrays.get("centile_shape"), not design.family.automatic
+    screen: Any = AnomalyScorer(*tested, shape=shape, tests_flatness_apart=is_named)
+    if (own := part("reference_", Fits)) is not None:
+        reference = Reference(_design("reference_", description, arrays), own)
+        screen = replace(screen, reference=reference)
+    if (own := part("screen_", Fits)) is not None:
+        screen = ResidualScreen(
+            design.basis, own, float(arrays["suspect_limit"]), screen.calibration
+        )
+    classifier = None
+    if (by_class := part("class_", Fits)) is not None:
+        weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
+        classifier = Classifier(by_class, part("forest_", Forest), weights, offsets)
+    limits = arrays["box"], arrays["fences"], float(arrays["shape_fence"])
+    return CurveModel(
+        FpcaModel(design, fits, bounds, taper, description["averaged"], description["repeats"]),
+        description["alpha"],
+        description["ties"],
+        description["time_kind"],
+        Sketch(*sketched("curve")),
+        Sketch(*sketched("depth")),
+        Fences(*limits, part("crossing_", Crossing), design.thresholds),
+        DrawSketch(*sketched("draw"), part("draw_", Fits)) if "draw_cuts" in arrays else None,
+        screen,
+        {name: own for name in PROFILES.values() if (own := part(f"order_of_{name}_", Order))},
+        _unpacked(arrays["labels"]) if "labels" in arrays else None,
+        classifier,
+        arrays.get("present_shape"),
+    )
+
+
+def flattened_joint(model: JointModel) -> Arrays:
+    """What the measures share."""
+    shared = _named("coupling_", model.coupling) | _named("evening_", model.pooling)
+    shared |= _named("mismatch_", model.coupling.calibration)
+    return shared | _named("depth_", model.depths) | {"names": _packed(model.names)}
+
+
+def rebuilt_joint(models: tuple[CurveModel, ...], arrays: Arrays) -> JointModel:
+    calibration = _part(arrays, "mismatch_", Calibration)
+    coupling = replace(_part(arrays, "coupling_", Coupling), calibration=calibration)
+    shared = _part(arrays, "evening_", DepthPooling), _part(arrays, "depth_", Sketch)
+    return JointModel(_unpacked(arrays["names"]), models, coupling, *shared)
+
+
+def _packed(values: pa.Array) -> Array:
+    """The values as the bytes of an Arrow stream, which keep any type."""
+    rows, sink = pa.record_batch([values], ["values"]), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as stream:
+        stream.write_batch(rows)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def _unpacked(content: Array) -> pa.Array:
+    return pa.ipc.open_stream(content.tobytes()).read_next_batch()[0]

@@ -35,22 +35,21 @@ def signatures() -> dict[str, tuple[Any, ...]]:
     def group(*kinds: Any) -> Any:
         return types.BaseTuple.from_types(kinds)
 
-    d1, d2, d3, d4, d5 = (array(f8, axes) for axes in (1, 2, 3, 4, 5))
-    rows, fits = (array(i8), array(i8), d2, d1), group(d3, d4, d2)
-    sparse, entries = group(array(i4), array(i4), d1), group(array(i8), array(i8))
-    family, posterior = group(d1, f8, boolean, f8, f8), group(*[d1] * 9)
+    d1, d2, d3, d4 = (array(f8, axes) for axes in (1, 2, 3, 4))
+    places, family = array(i8), group(boolean, f8, f8)
+    visits = group(places, places, d2, d1, d1, d1, d2, d1)
+    wanted, fits = group(places, places, places, d2, d1), group(d4, d2, f8, f8)
+    rows = group(places, places, d2, d1)
     return {
-        "kernels.subjects.predict": (group(*rows), fits, d4, d2, d2, d2),
-        "kernels.ep.propagate": (group(*rows, d1), array(i8), d2, d1, family, i8, f8, posterior),
-        "kernels.subjects.draw": (group(*rows), fits, d4, d4),
-        "kernels.em.expect": (sparse, entries, d3, d2, boolean, d5, d2, d2),
+        "kernels.smoother.solve": (d2, d2, d2, places, places, d1, group(i8, family)),
+        "kernels.curves.combine": (visits, wanted, fits, d2, d1, d1),
+        "kernels.curves.describe": (visits, wanted, fits, d4),
         "depth.kernels.sort": (d2, array(u8, 2), array(u8), d1),
-        "kernels.subjects.residuals": (group(*rows), d2, f8, d1, d1, d2),
-        "kernels.em.solve_columns": (d4, entries, d4, d3, d1),
-        "kernels.grid.curves": (sparse, d2, sparse, d2, group(*[f8] * 5), boolean, d3),
-        "kernels.subjects.moments": (group(*rows), array(boolean), array(i4, 2), array(i8), d3),
-        "kernels.precision.between": (array(i8), d1, d2, group(array(i8), array(i8), d1), d2),
-        "kernels.precision.times": (array(i8), d1, d2, d2, d2),
+        "kernels.moments.moments": (rows, array(boolean), array(i4, 2), places, d3),
+        "kernels.precision.between": (places, d2, d2, group(places, places, d1), d2),
+        "kernels.precision.times": (places, d2, d2, d2, d2),
+        "kernels.precision.filter_gains": (places, d2, d2, d1),
+        "kernels.tilted.likelihoods": (d2, family, d2),
         "depth.kernels.locate": (d2, d2, array(u2, 2)),
         "depth.kernels.rank": (d2, array(u8, 2), array(u4, 3), array(u4, 3)),
         "depth.kernels.look_up": (array(u2, 3), d3, d2),

@@ -20,8 +20,6 @@ MOST_CATEGORIES = 100_000  # of all the covariates together
 
 FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary", "hurdle")
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
-# Added since the first releases, when a column of the user's could already have had their names.
-LATER_COLUMNS = ("family", "q_value", "extremal", "extremal_u", "adjusted", "centile")
 
 ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")
@@ -160,7 +158,7 @@ class Settings:
     grid_size: int | None = _setting(None, checks.whole_number(2, MOST_GRID_POINTS), RUN, METHOD,
         "N", "output grid points (default: the data's own lattice up to 201 points, else 51)")
     estimator: str = _setting("auto", ("auto", "moments", "likelihood"), RUN, METHOD, None,
-        "moments is the paper's; auto keeps it unless held-out subjects clearly favour another fit")
+        "moments and likelihood fit the paper's model; auto adds to it what the data show")
     family: str | None = _setting(None, ("auto", *FAMILIES), RUN, METHOD, None,
         "the distribution of an observation (default: auto under --estimator auto, else gaussian)")
     transform: str | None = _setting(None, ("auto", "none", "log", "normal"), RUN, METHOD, None,
@@ -228,9 +226,9 @@ class Settings:
         for name, papers in _PAPERS_DESIGN.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, "auto" if self.estimator == "auto" else papers)
-        if self.pve is None and self.as_published:
+        if self.pve is None and self.is_papers_model:
             object.__setattr__(self, "pve", 0.99)
-        if self.limits == "censor" and (self.as_published or self.estimator == "moments"):
+        if self.limits == "censor" and (self.is_papers_model or self.estimator == "moments"):
             raise InputError(
                 "--limits censor needs --estimator auto, or likelihood with --family auto"
             )
@@ -312,7 +310,7 @@ class Settings:
         return self.lower_bound, self.upper_bound
 
     @property
-    def as_published(self) -> bool:
+    def is_papers_model(self) -> bool:
         """A named estimator with Gaussian noise, which takes every value as it is."""
         return self.estimator != "auto" and self.family == "gaussian"
 

@@ -21,7 +21,7 @@ CD4_COLUMNS = {"time_col": "month", "value_col": "cd4"}
 CD4_FLAGS = ["--time-col", "month", "--value-col", "cd4"]
 QUICK = {"estimator": "moments", "bootstrap": 3, "alpha": 0.3}
 QUICK_AUTO = {"bootstrap": 3, "alpha": 0.3}
-BY_FOLDS = ("p_value", "q_value", "reason")
+BY_FOLDS = ("p_value", "q_value", "reason", "when")
 QUICK_FLAGS = ["--estimator", "moments", "--bootstrap", 3, "--alpha", 0.3]
 
 
@@ -94,6 +94,8 @@ def same_depths(one, other, ids=True):
     one, other = by_id(one), by_id(other)
     # Other ids are dealt into other folds, which the p-values' own fit is checked on.
     columns = list(one.columns if ids else one.columns.drop(["id", *BY_FOLDS], errors="ignore"))
+    if "when" in columns and one["when"].dtype != other["when"].dtype:  # it is like the times
+        one, other = (own.assign(when=own["when"].isna()) for own in (one, other))
     pd.testing.assert_frame_equal(one[columns], other[columns], rtol=0, atol=1e-12)
 
 

@@ -1,4 +1,4 @@
-"""Every output column of the named estimators and of the stored models, on 200 subjects.
+"""Every output column of the paper's estimator and of the stored models, on 200 subjects.
 
 `fixtures/snapshots/` has the input, and what release 82d8a44 made of it. The subjects include
 outliers, wrong values, stuck sensors and rows of one time, so that each reason occurs.
@@ -14,20 +14,11 @@ from sparsedepth_spark import SparseDepth, load
 FIXTURES = Path(__file__).parent / "fixtures"
 FOLDER = FIXTURES / "snapshots"
 _ALL = {"bands": True, "depths": ["fraiman_muniz", "half_region", "extremal"], "intervals": True}
-_ANY_FAMILY = {"estimator": "likelihood", "family": "auto"}
 
 # The column of the input that holds the values, and the settings.
 FITTED = {
     "moments": ("plain", {"estimator": "moments", **_ALL}),
-    "likelihood": ("plain", {"estimator": "likelihood", "band_kind": "simultaneous"}),
-    "normal-scores": ("skewed", {"estimator": "likelihood", "transform": "normal"}),
-    "moments-heavy": ("plain", {"estimator": "moments", "family": "heavy"}),
-    "heavy": ("plain", {**_ANY_FAMILY, **_ALL}),
-    "log": ("skewed", {**_ANY_FAMILY, "transform": "auto", "knots": "auto"}),
-    **{name: (name, _ANY_FAMILY) for name in ("counts", "binary", "rounded", "censored")},
     "by": ("plain", {"estimator": "moments", "by": "site"}),
-    "labels": ("plain", {"estimator": "likelihood", "label_col": "arm"}),
-    "measures": ("plain", {"estimator": "likelihood", "measures": ["plain", "other"]}),
 }
 
 # The folder, and the columns that its values are taken from, by group or measure.
@@ -51,9 +42,8 @@ def tables_of(case):
 def _fitted(rows, column, settings):
     rows = rows.assign(value=rows[column]).dropna(subset="value")
     model = SparseDepth(bootstrap=5, grid_size=4, **settings).fit(rows)
-    names = ["depth", "curves", "observations", "scores", *["measures"] * ("measures" in settings)]
-    found = {name: getattr(model, name) for name in names}
-    return found | _answers(model, rows[rows["id"] < 40].assign(measure="other"))
+    found = {name: getattr(model, name) for name in ("depth", "curves", "observations", "scores")}
+    return found | _answers(model, rows[rows["id"] < 40])
 
 
 def _scored(rows, folder, heading, columns):

@@ -10,10 +10,9 @@ PACKAGE = ROOT / "sparsedepth_spark"
 # From the bottom. A module is in the layer that names it most closely, and imports none above.
 LAYERS = """
     version errors checks settings
-    stats stats.model.basis stats.observations stats.conditional stats.depth.presence stats.kernels stats.families.tilted stats.model stats.families
-    stats.predict stats.fit.moments stats.fit.moment_fit stats.estimation stats.diagnostics
-    stats.fit stats.depth stats.anomaly stats.monitoring
-    stats.multivariate stats.classify stats.published
+    stats stats.model.basis stats.observations stats.depth.presence stats.kernels stats.model
+    stats.predict stats.fit stats.diagnostics stats.depth stats.anomaly stats.monitoring
+    stats.multivariate stats.classify
     io stored engines
     pipeline.block pipeline.ingest pipeline.fit pipeline.rank pipeline.outputs
     pipeline pipeline.measures pipeline.groups

@@ -24,7 +24,7 @@ from typing import Any
 from ..errors import InputError
 from .files import Files
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 TOOL = "sparsedepth-spark"
 RECORD = "run.json"
 TABLES = (

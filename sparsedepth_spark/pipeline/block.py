@@ -18,6 +18,7 @@ MOST_GRID_VALUES = 2_000_000
 MOST_OBSERVATIONS = 500_000  # or one subject, if that has more
 CARRIED_BYTES = 200  # about, a subject, of what a ranked block holds
 DESCRIBED = "covariates", "level", "visits"  # the columns of `FpcaModel.described`
+CURVES = "curve", "curve_sd", "path_length", *DESCRIBED  # all that curves are made from
 ASIDE = -1  # a key that is no block's name
 CHANGED = "a block's ranks are incomplete: the input changed during the run"
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..io.columns.layout import plain
-from ..settings import LATER_COLUMNS, Settings
+from ..settings import Settings
 from . import recent
 from .fit import fit_warnings
 from .groups.each import for_each_group
 from .outputs import tables
-from .prefixed import GROUPS
+from .prefixed import SIZES
 from .result import Result
 from .task import ANSWER, Task
 
@@ -52,8 +52,9 @@ def carry_out(task: Task) -> Result:
 
 def check_names(settings: Settings) -> None:
     """Before anything is read."""
-    taken = {*tables.ALL_COLUMNS, *GROUPS.names, "batch", "batch_key"} - set(LATER_COLUMNS)
-    reserved = {*tables.ALL_COLUMNS, "q_value", "centile", "difference", "batch", "batch_key"}
+    taken = {*tables.ALL_COLUMNS, *SIZES, "status", "batch", "batch_key"}
+    reserved = {*tables.ALL_COLUMNS, "q_value", "centile", "when", "difference"}
+    reserved |= {"batch", "batch_key"}
     if plain(settings.label_col or "") in reserved:
         raise InputError(f"--label-col {settings.label_col!r} names an output column: rename it")
     if plain(settings.measure_col or "") in taken:

@@ -1,27 +1,27 @@
 """From fits, or from dense curves, to depths and flags."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engines.base import Blocks, Engine
+from ..engines.base import Blocks, Engine, Partial
 from ..engines.threads import cores, parallel_map
 from ..errors import InputError
 from ..settings import Settings
 from ..stats import Array
 from ..stats.anomaly.fences import Fences
-from ..stats.anomaly.findings import AnomalyModel
-from ..stats.anomaly.scorer import AnomalyScorer, Reference
+from ..stats.anomaly.scorer import AnomalyScorer
 from ..stats.depth import sketch
 from ..stats.depth.depth import DepthScorer, Map, grid_weights
 from ..stats.depth.extremal import Order, length_for
 from ..stats.depth.sketch import Sketch, SketchScorer
-from ..stats.fit.terms.regression import NamedSums
 from ..stats.fit.validation import Check
 from ..stats.predict import survivors
-from ..stats.predict.pseudo_observations import PseudoObservations
+from ..stats.predict.model import SingleFit
+from ..stats.sums import NamedSums
 from ..stored.curve_model import CurveModel
 from . import record
 from .block import Block, Observed
@@ -44,7 +44,7 @@ class _Settled(NamedTuple):
     """What samples settle before everyone is predicted."""
 
     ranker: band_depths.Ranker
-    screen: AnomalyModel
+    screen: AnomalyScorer
     check: Check | None
     calibrator: Calibrator | None = None  # where the screen is still to be calibrated on everyone
 
@@ -52,7 +52,7 @@ class _Settled(NamedTuple):
 class _Predicted(NamedTuple):
     for_ranking: Blocks[Block]
     curves: Blocks[Block]
-    screen: AnomalyModel
+    screen: AnomalyScorer
     counted: Sketch | None  # where the ranking needs the sketch first
 
 
@@ -65,7 +65,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, fpca, total)
         each = _on_sample(engine, total)
-        alpha, rho = choose_alpha(sample, fpca, settings, each, fitted.may_split_ties)
+        alpha, rho = choose_alpha(sample, fpca, settings, each)
     with progress.stage("screen"):
         settled = _settle(engine, sample, fitted, alpha, total, settings)
         settled = settled._replace(calibrator=_calibrator(engine, settled.screen, fitted, progress))
@@ -112,18 +112,20 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
 
 
 def _calibrator(
-    engine: Engine, screen: AnomalyModel, fitted: Fitted, progress: Progress
+    engine: Engine, screen: AnomalyScorer, fitted: Fitted, progress: Progress
 ) -> Calibrator | None:
     """What calibrates the p-values on the whole table; none where the pilot's calibration
     stands."""
-    if not (fitted.learned and fitted.facts["likelihood"] and fitted.fpca.design.family.automatic):
+    if fitted.prior is None:
         return None
-    assert isinstance(screen, AnomalyScorer)
-    curves = Reference(fitted.fpca.design, fitted.fpca.fits[:1])
-    penalty = fitted.facts["likelihood"]["penalty"]
-    calibrator, learned = Calibrator.of(engine, fitted.everyone, screen, curves, penalty)
-    progress.warn(*learn.warnings_of(learned))
-    fitted.facts["fit"] |= learn.facts_of(fitted.learned, learned)
+    calibrator, learned = Calibrator.of(
+        engine, fitted.everyone, screen, fitted.fpca.own, fitted.prior
+    )
+    if learned is not None:
+        facts = fitted.facts["fit"]
+        progress.warn(*learn.warnings_of(learned.converged or not facts["converged"]))
+        facts["passes"] += learned.passes
+        facts["converged"] &= learned.converged
     return calibrator
 
 
@@ -136,21 +138,18 @@ def _predict(
         not band_depths.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
     )
     judge, draws, ties = None if calibrator else screen, fitted.draws, settings.ties
-    each = partial(predict.predict_block, fpca=fpca, screen=judge, draws=draws, ties=ties)
-    has_sums = calibrator is not None or needs_sketch
-    again = predict.is_cheaper_again(engine, fpca, part.tally, is_read=has_sums)
-    if not has_sums:
-        return _Predicted(*predict.for_one_pass(part.subjects, each, fpca, again), screen, None)
+    band_kind = settings.band_kind
 
-    def with_sums(observed: Observed, seen: PseudoObservations) -> tuple[Block, NamedSums]:
-        block = each(observed, seen=seen, has_curves=needs_sketch or not again)
+    def with_sums(observed: Observed) -> Iterator[Block | Partial]:
+        seen = fpca.read(observed.data)
+        block = predict.predict_block(observed, fpca, judge, draws, ties, seen, band_kind)
         sums = NamedSums(sketch=ranker.count(block)) if needs_sketch else NamedSums()
-        if calibrator is None:
-            return block, sums
-        block, more = calibrator.counted(block, seen)
-        return block, sums + more
+        if calibrator is not None:
+            block, more = calibrator.counted(block, seen)
+            sums += more
+        yield from (block, Partial(sums))
 
-    curves, sums = predict.kept(part.subjects, with_sums, fpca, again)
+    curves, sums = part.subjects.flat_map(with_sums).keep()
     counted = Sketch(ranker.cuts, sums["sketch"]) if needs_sketch else None
     if calibrator is None:
         return _Predicted(curves, curves, screen, counted)
@@ -162,7 +161,7 @@ def _predict(
 def _among_present(subjects: Blocks[Observed], model: CurveModel) -> Array:
     """The shape of the centiles in each stretch of time."""
     design, fit = model.centiles.design, model.centiles.fit
-    counts = subjects.map(lambda own: survivors.counts_of(Reference(design, fit).read(own.data)))
+    counts = subjects.map(lambda own: survivors.counts_of(SingleFit(design, fit).read(own.data)))
     return survivors.shapes_of(counts.sum(), not design.family.is_discrete)
 
 

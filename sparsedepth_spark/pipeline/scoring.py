@@ -15,7 +15,7 @@ from ..stats.depth.presence import listed
 from ..stats.depth.sketch import Sketch, SketchScorer
 from ..stored.curve_model import CurveModel
 from . import record
-from .block import DESCRIBED, Block, Observed
+from .block import CURVES, Block, Observed
 from .ingest import adjustment, repeats
 from .ingest.cleaning import Ingester
 from .outputs import alerts, summary, tables
@@ -32,19 +32,21 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
     _, source, subjects, tally, progress, model = _reporting(part)[:6]
     with progress.stage("score"):
         total = tally.subjects
-        again = settings.no_curves or predict.is_cheaper_again(engine, model.fpca, tally)
+        again = settings.no_curves
 
         def apart(block: Block) -> Iterator[Keyed | Partial]:
             """Each table then loads only its own part."""
-            yield Keyed(_DEPTHS, block.without("coefficients", "band", *DESCRIBED))
+            yield Keyed(_DEPTHS, block.without(*CURVES))
             if not again:
-                yield Keyed(
-                    _CURVES, block.having("coefficients", "band", "beyond", "span", *DESCRIBED)
-                )
+                yield Keyed(_CURVES, block.having("beyond", "span", *CURVES))
             yield Partial(AnomalyTotals.of(block, total))
 
         kept, found = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
-        curves = subjects.flat_map(partial(_curves, model=model)) if again else kept.under(_CURVES)
+        curves = (
+            subjects.flat_map(partial(_curves, model=model, settings=settings))
+            if again
+            else kept.under(_CURVES)
+        )
         q_values = found.p_values.q_values()
         noted = summary.with_q(found.surprising[0], q_values) if found.surprising else None
         shown = summary.portraits({"to_look_at": noted}, subjects, model) if noted else {}
@@ -99,7 +101,8 @@ def suited(part: Part, settings: Settings) -> Part:
         raise InputError(
             f"the model's times are {model.time_kind}s, but the input's are {tally.time_kind}s"
         )
-    if tally.censored and not model.fpca.design.family.takes_limits:
+    family = model.fpca.design.family
+    if tally.censored and not (family.takes_limits and family.wrong):
         raise InputError(
             "this model cannot take values such as <0.5 as censored: give --limits bound or drop, "
             "or fit it with --limits censor"
@@ -116,10 +119,12 @@ def _seen(observed: Observed) -> tuple[Observed, list[Block]]:
     return observed.take(seen), [tables.unranked(observed.take(~seen))]
 
 
-def _curves(observed: Observed, model: CurveModel) -> list[Block]:
+def _curves(observed: Observed, model: CurveModel, settings: Settings) -> list[Block]:
     observed, unranked = _seen(observed)
     return (
-        [*unranked, predict.with_curves(observed, model.fpca)] if len(observed.keys) else unranked
+        [*unranked, predict.with_curves(observed, model.fpca, settings.band_kind)]
+        if len(observed.keys)
+        else unranked
     )
 
 
@@ -146,7 +151,14 @@ class BlockScorer:
         yield from unranked
         if len(observed.keys):
             draws = model.draws if self.settings.intervals else None
-            block = predict.predict_block(observed, model.fpca, model.screen, draws, model.ties)
+            block = predict.predict_block(
+                observed,
+                model.fpca,
+                model.screen,
+                draws,
+                model.ties,
+                band_kind=self.settings.band_kind,
+            )
             layers_of = Predicted(model.fpca, model.alpha)
             scored = band_depths.look_up(block, layers_of, self.lookup, model.fences)
             scored = extremal.looked_up(scored, model.extremal)
@@ -159,7 +171,7 @@ class BlockScorer:
                     probability=probabilities.max(axis=1),
                     probabilities=probabilities.T,
                 )
-            yield placed(scored, model.depths).plus(**block.having("band", *DESCRIBED).columns)
+            yield placed(scored, model.depths).plus(**block.having(*CURVES).columns)
 
 
 def placed(block: Block, depths: Sketch) -> Block:

@@ -1,8 +1,5 @@
-"""Access to the Numba kernels, which an executor may lack."""
+"""Access to the Numba kernels, which are imported only when they are first used."""
 
-import logging
-import sys
-from functools import cache
 from importlib import import_module
 from types import ModuleType
 
@@ -10,35 +7,11 @@ import numpy as np
 
 from . import Array
 
-LANES = 8  # replicates that a kernel works on at once
-FEWEST_FOR_NUMBA = 100_000  # values; for fewer, importing Numba takes longer than it saves
+LANES = 8  # subjects, or replicates, that a kernel works on at once
 
 
-def kernels(package: str | None, name: str = "kernels") -> ModuleType | None:
-    """A module of kernels, or None where Numba does not import."""
-    return import_module(f".{name}", package) if _numba_imports() else None
-
-
-def is_loaded() -> bool:
-    return "numba" in sys.modules
-
-
-def kernels_for(package: str | None, values: int) -> ModuleType | None:
-    """`kernels` whose results are exactly NumPy's, or None if NumPy will be done sooner."""
-    least = FEWEST_FOR_NUMBA // 20 if is_loaded() else FEWEST_FOR_NUMBA
-    return kernels(package) if values >= least else None
-
-
-@cache  # so that it is logged once a process
-def _numba_imports() -> bool:
-    try:
-        import_module("numba")
-    except ImportError as error:
-        logging.getLogger(__name__).warning(
-            "Numba is not available (%s): using the NumPy code, which is far slower", error
-        )
-        return False
-    return True
+def kernels(package: str | None, name: str = "kernels") -> ModuleType:
+    return import_module(f".{name}", package)
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
@@ -58,8 +31,3 @@ def in_lanes(array: Array, padding: float = 0) -> Array:
     lanes = aligned((len(chunked), *array.shape[1:], LANES))
     lanes[:] = np.moveaxis(chunked, 1, -1)
     return lanes
-
-
-def from_lanes(array: Array, count: int) -> Array:
-    """The reverse of `in_lanes`, for R = `count`."""
-    return np.moveaxis(array, -1, 1).reshape(-1, *array.shape[1:-1])[:count]

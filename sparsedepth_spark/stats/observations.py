@@ -6,22 +6,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from . import Array
-from .model.basis import NON_ZERO, Basis
 
 # The optional columns, each with what stands in for it where it is absent.
 _BY_SUBJECT = {
     "borrowed": 0,
-    "steps": 0,
+    "scale": 1,
     "covariates": np.nan,
     "level": 0,
     "label": -1,
     "span": np.nan,
 }
 _BY_ROW: dict[str, float] = {"sides": 0, "weights": 1, "exposure": 1, "new": False, "shared": 0}
-_BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan}
+_BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan, "shocks": 0}
 
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
@@ -41,8 +39,11 @@ class Observations:
     values: Array
     sides: Array | None = None  # -1 where the value is only known to be below this one, 1 above
     weights: Array | None = None  # σ² over each one's variance, where they are not all 1
-    borrowed: Array | None = None  # a row a subject: see `fpca/borrowed.py`
-    steps: Array | None = None  # likewise: see `fpca/steps.py`
+    borrowed: Array | None = None  # a row a subject: see `predict/borrowed.py`
+    # (N, 2): the factor of the variance of the serial part's step since the visit before, and the
+    # variance of a jump there. After a subject's last visit that factor is its `scale`.
+    shocks: Array | None = None
+    scale: Array | None = None
     # (n, C, 2): each covariate as a number and as the hash of its text; NaN where it is missing.
     covariates: Array | None = None
     exposure: Array | None = None  # what each count is out of
@@ -50,7 +51,7 @@ class Observations:
     shared: Array | None = None  # a standardised shift that such a job found everyone to have
     visit_covariates: Array | None = None  # (N, V, 2): as `covariates`, of each row
     clock: Array | None = None  # for monitoring: the times with no origin taken off
-    level: Array | None = None  # (n, 2): see `fpca/levels.py`
+    level: Array | None = None  # (n, 2): see `predict/levels.py`
     span: Array | None = None  # (n, 2): when each subject starts and ends
     label: Array | None = None  # each subject's class, or -1
 
@@ -100,13 +101,6 @@ class Observations:
         )
         is_first[1:] = owners[1:] > owners[:-1]
         return found[is_first]
-
-    def statistics(self, basis: Basis) -> Array:
-        """Each subject's statistics, (n, F). A sparse matrix adds up entries that share a place."""
-        rows = basis.statistics(self.times, self.values)
-        entries = rows.data if self.weights is None else rows.data * self.weights.repeat(NON_ZERO)
-        merged = entries, rows.indices, rows.indptr[self.offsets]
-        return csr_matrix(merged, shape=(len(self), rows.shape[1])).toarray()
 
     def rows(self, subjects: Array | slice, most: int | None = None) -> tuple[Array, Array]:
         """The rows that `take` takes, and their new offsets."""

@@ -9,8 +9,7 @@ import numpy as np
 from ..io.columns import ids
 from ..stats import Array
 from ..stats.anomaly.fences import Fences
-from ..stats.anomaly.findings import AnomalyModel
-from ..stats.anomaly.scorer import AnomalyScorer, Reference
+from ..stats.anomaly.scorer import AnomalyScorer
 from ..stats.classify.classifier import Classifier
 from ..stats.depth.depth import DepthScorer
 from ..stats.depth.extremal import Order
@@ -32,7 +31,7 @@ class CurveModel:
     depths: Sketch  # of its depths
     fences: Fences
     draws: DrawSketch | None
-    screen: AnomalyModel
+    screen: AnomalyScorer
     extremal: Mapping[str, Order] = field(default_factory=dict)  # by column
     labels: Any = None  # an Arrow array of the classes, if it was fitted with any
     classifier: Classifier | None = None  # if two of them were large enough
@@ -40,11 +39,8 @@ class CurveModel:
 
     @property
     def centiles(self) -> Centiles:
-        own = Reference(self.fpca.design, self.fpca.fits[:1])
-        shape = self.present_shape
-        if isinstance(self.screen, AnomalyScorer):
-            own, shape = self.screen.reference or own, self.screen.shape if shape is None else shape
-        return Centiles(*own, self.fpca.bounds, shape)
+        shape = self.screen.shape if self.present_shape is None else self.present_shape
+        return Centiles(*(self.screen.reference or self.fpca.own), self.fpca.bounds, shape)
 
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.fpca.design.grid))

@@ -1,6 +1,6 @@
-"""Format 5: the name under which each part of a model is stored, whatever the code calls it.
+"""Format 6: the name under which each part of a model is stored, whatever the code calls it.
 
-A name here is never changed. `legacy/formats.py` brings older formats up to this one.
+A name here changes only with the format. `migrations.py` brings older formats up to this one.
 """
 
 from collections.abc import Mapping
@@ -14,8 +14,7 @@ from ..stats import Array
 from ..stats.anomaly.calibration import Calibration
 from ..stats.anomaly.fences import Crossing, Fences
 from ..stats.anomaly.null import NullDistribution
-from ..stats.anomaly.residual_screen import ResidualScreen
-from ..stats.anomaly.scorer import AnomalyScorer, Reference
+from ..stats.anomaly.scorer import AnomalyScorer
 from ..stats.classify.classifier import Classifier
 from ..stats.classify.forest import Forest
 from ..stats.depth.depth import PROFILES
@@ -26,22 +25,21 @@ from ..stats.model.basis import Basis
 from ..stats.model.coding import Covariate
 from ..stats.model.design import Design
 from ..stats.model.family import Binary, Counts, Hurdle, Measured
-from ..stats.model.fits import Fits
+from ..stats.model.fits import Fits, Serial
 from ..stats.model.schedule import Warp
 from ..stats.model.terms import Term, Terms
 from ..stats.model.thresholds import Thresholds
 from ..stats.model.transforms import Amount, Log, NormalScores, Probability, Rate, Transform
 from ..stats.multivariate.combination import DepthPooling
 from ..stats.multivariate.coupling import Coupling
-from ..stats.predict.model import FpcaModel
-from ..stats.published import PlainGaussian
+from ..stats.predict.model import FpcaModel, SingleFit
 from .curve_model import CurveModel, JointModel
 
-_FAMILY = "tail wrong widening places log_factors pinned step automatic"
-_FAMILY += " usual_level level_spread level_weights changes"
+_FAMILY = "tail step_tail scale_tail wrong widening places log_factors pinned step precision grain"
 # The names of each type's fields in `arrays.npz`, in the order in which it declares them.
 KEYS: dict[type, str] = {
     Fits: "means loadings noise_variances",
+    Serial: "variance reach",
     Warp: "times positions",
     Log: "floor",
     NormalScores: "values scores",
@@ -52,10 +50,10 @@ KEYS: dict[type, str] = {
     Binary: f"{_FAMILY} no yes",
     Hurdle: f"{_FAMILY} intercept slope usual noise",
     Measured: f"{_FAMILY} floor ceiling origin limited",
-    PlainGaussian: f"{_FAMILY} floor ceiling origin limited",
-    Thresholds: "surprising ordinary one_sided flat quietest longest_tail odd_curve nobodys "
-    "outvoted doubtful apart veto wild_score mismatched felt_before",
-    NullDistribution: "freedom scale starts most_visits ties step_sd of_last_visit",
+    Thresholds: "surprising ordinary one_sided flat quietest longest_tail apart veto wild_score "
+    "mismatched",
+    NullDistribution: "freedom scale starts most_visits ties step_sd of_last_visit "
+    "step_freedom stretches",
     Calibration: "starts quantiles scales shapes caution",
     Crossing: "quantiles limit",
     Sketch: "cuts counts",
@@ -69,7 +67,6 @@ KEYS: dict[type, str] = {
 _TRANSFORMS = {"log": Log, "normal": NormalScores, "rate": Rate, "probability": Probability}
 _TRANSFORMS |= {"amount": Amount, "none": Transform}
 _FAMILIES = {"measured": Measured, "counts": Counts, "binary": Binary, "hurdle": Hurdle}
-_FAMILIES |= {"published": PlainGaussian}
 
 Arrays = dict[str, Any]
 
@@ -77,10 +74,9 @@ Arrays = dict[str, Any]
 def _named(prefix: str, part: Any) -> Arrays:
     if type(part) not in KEYS:
         return {}
-    pairs = zip(
-        KEYS[type(part)].split(), fields(part), strict=False
-    )  # any later ones are parts too
-    return {prefix + key: getattr(part, field.name) for key, field in pairs}
+    pairs = zip(KEYS[type(part)].split(), fields(part), strict=False)  # any later ones are parts
+    named = {prefix + key: getattr(part, field.name) for key, field in pairs}
+    return named | _named(f"{prefix}serial_", part.serial) if isinstance(part, Fits) else named
 
 
 def _part(arrays: Arrays, prefix: str, kind: Any) -> Any:
@@ -88,7 +84,10 @@ def _part(arrays: Arrays, prefix: str, kind: Any) -> Any:
     keys = [prefix + key for key in KEYS[kind].split()]
     if keys[0] not in arrays:
         return None
-    return kind(*(own if own.ndim else own.item() for own in (np.asarray(arrays[k]) for k in keys)))
+    part = kind(*(own if own.ndim else own.item() for own in (np.asarray(arrays[k]) for k in keys)))
+    if kind is Fits:
+        return replace(part, serial=_part(arrays, f"{prefix}serial_", Serial) or Serial())
+    return part
 
 
 def _key(names: Mapping[str, Any], part: Any) -> str:
@@ -176,16 +175,12 @@ def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
             "classifier_offsets": classifier.offsets,
         }
         parts |= {"class_": classifier.fits, "forest_": classifier.forest}
-    if isinstance(screen, ResidualScreen):
-        arrays["suspect_limit"] = screen.limit
-        parts |= {"screen_": screen.fit, "calibration_": screen.calibration}
-    elif isinstance(screen, AnomalyScorer):
-        parts |= {"judge_": screen.null, "calibration_": screen.calibration}
-        arrays |= {} if screen.shape is None else {"centile_shape": screen.shape}
-        if screen.reference is not None:
-            kinds, own = _design_named("reference_", screen.reference.design)
-            description, arrays = description | kinds, arrays | own
-            parts["reference_"] = screen.reference.fit
+    parts |= {"judge_": screen.null, "calibration_": screen.calibration}
+    arrays |= {} if screen.shape is None else {"centile_shape": screen.shape}
+    if screen.reference is not None:
+        kinds, own = _design_named("reference_", screen.reference.design)
+        description, arrays = description | kinds, arrays | own
+        parts["reference_"] = screen.reference.fit
     return description, arrays | {k: v for pair in parts.items() for k, v in _named(*pair).items()}
 
 
@@ -202,15 +197,10 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
         description["taper"] and tuple(description["taper"]),
     )
     tested = part("judge_", NullDistribution), part("calibration_", Calibration)
-    shape, is_named = arrays.get("centile_shape"), not design.family.automatic
-    screen: Any = AnomalyScorer(*tested, shape=shape, tests_flatness_apart=is_named)
+    screen = AnomalyScorer(*tested, shape=arrays.get("centile_shape"))
     if (own := part("reference_", Fits)) is not None:
-        reference = Reference(_design("reference_", description, arrays), own)
+        reference = SingleFit(_design("reference_", description, arrays), own)
         screen = replace(screen, reference=reference)
-    if (own := part("screen_", Fits)) is not None:
-        screen = ResidualScreen(
-            design.basis, own, float(arrays["suspect_limit"]), screen.calibration
-        )
     classifier = None
     if (by_class := part("class_", Fits)) is not None:
         weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]

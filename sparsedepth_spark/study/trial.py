@@ -12,7 +12,6 @@ from ..pipeline.task import Task
 from ..pipeline.verbs import RUN
 from ..settings import Settings
 from ..stats import Array
-from ..stats.conditional import GaussianConditional
 from ..stats.depth import alpha as alpha_rule
 from ..stats.depth.depth import DepthScorer, grid_weights
 from ..stats.depth.ranks import spearman
@@ -65,9 +64,10 @@ def ideal_curves(sample: Sample, simulation: Simulation) -> tuple[Array, Array]:
     loadings, noise = simulation.loadings, simulation.noise_variance
     seen = sample.observed[:, :, None] * loadings
     projection = np.einsum("ngk,ng->nk", seen, sample.noisy - simulation.mean)
-    given = GaussianConditional(seen.swapaxes(1, 2) @ seen / noise, projection / noise)
-    variance = np.sum(loadings @ given.covariance * loadings, axis=2)
-    return (simulation.mean + given.mean @ loadings.T).T, np.sqrt(variance).T
+    covariance = np.linalg.inv(seen.swapaxes(1, 2) @ seen / noise + np.eye(loadings.shape[1]))
+    scores = np.einsum("nkl,nl->nk", covariance, projection / noise)
+    variance = np.sum(loadings @ covariance * loadings, axis=2)
+    return (simulation.mean + scores @ loadings.T).T, np.sqrt(variance).T
 
 
 def _ideal_depth(sample: Sample, simulation: Simulation, settings: Settings) -> Array:

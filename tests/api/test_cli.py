@@ -118,7 +118,7 @@ def test_every_row_is_accounted_for(engine, tmp_path):
     }
     assert record["rows_read"] == record["n_observations"] + 6 + record["rows_averaged"]
     assert (record["n_subjects"], record["subjects_without_observations"]) == (302, 1)
-    averaged, single = by_id(tmp_path / "out" / "depth").iloc[-2:].itertuples(index=False)
+    averaged, single = by_id(tmp_path / "out" / "depth").iloc[-2:, :-1].itertuples(index=False)
     assert averaged[1:] == single[1:] and single.n_obs == 1
     assert not (tmp_path / "out" / "curves").exists()
 

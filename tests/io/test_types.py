@@ -71,10 +71,7 @@ def test_nanosecond_timestamps_decimals_and_odd_names(engine, rows, expected, tm
         tmp_path / "in.parquet",
         tmp_path / "out",
         *flags,
-        "--bootstrap",
-        0,
-        "--alpha",
-        0.3,
+        *("--estimator", "moments", "--bootstrap", 0, "--alpha", 0.3),
         engine=engine,
     )
     same_depths(tmp_path / "out" / "depth", expected, ids=False)

@@ -213,15 +213,13 @@ def test_the_answer_is_in_kind_whichever_engine_is_asked_for(spark):
 def test_grid_points_that_are_ranked_in_several_tasks_add_up(rows, monkeypatch):
     options = QUICK | {"depths": ["half_region"]}
     whole = SparseDepth(**options).fit(rows).depth
-    monkeypatch.setattr(band_depths, "_RUN_BYTES", 20_000)
-    monkeypatch.setattr(band_depths, "_SPILLED_BYTES", 20_000)
+    monkeypatch.setattr(band_depths, "_RUN_VALUES", 2_500)
     monkeypatch.setattr(block, "MOST_SUBJECTS", 70)
     same_depths(SparseDepth(**options).fit(rows).depth, whole)
 
 
 def test_a_sketch_counted_while_ranking_is_that_of_a_pass_of_its_own(rows, monkeypatch):
-    monkeypatch.setattr(band_depths, "_RUN_BYTES", 20_000)
-    monkeypatch.setattr(band_depths, "_SPILLED_BYTES", 20_000)
+    monkeypatch.setattr(band_depths, "_RUN_VALUES", 2_500)
     exact, sketched = (SparseDepth(**QUICK, ranks=how).fit(rows) for how in ("exact", "sketch"))
     columns = ["id", "mbd", "mbd_u"]
     same_depths(exact.transform(rows)[columns], sketched.depth[columns])
@@ -262,14 +260,14 @@ def test_intervals_against_a_sample_of_the_draws_are_nearly_the_same(monkeypatch
 @pytest.mark.parametrize(
     ("subjects", "grid", "tasks"),
     [
-        (100_000, 600, 2),  # 240 MB each, in memory
-        (200_000, 600, 4),  # too many rows to be worth spilling
-        (1_330_000, 100, 2),  # 530 MB each, partly on disk
-        (20_000_000, 100, 4),  # 4 GB each
+        (100_000, 600, 2),
+        (1_500_000, 600, 4),
+        (5_000_000, 100, 2),
+        (10_000_000, 100, 4),
         (1_000_000_000, 100, 100),
     ],
 )
 def test_grid_points_are_shared_among_the_fewest_tasks_that_can_hold_them(subjects, grid, tasks):
     scorer = DepthScorer(subjects, np.ones(grid), "midrank")
-    runs, _ = band_depths.Ranker(Given(), 1, scorer, None, None)._runs(2)
+    runs = band_depths.Ranker(Given(), 1, scorer, None, None)._runs(2)
     assert [list(range(grid))[run] for run in runs] == np.arange(grid).reshape(tasks, -1).tolist()

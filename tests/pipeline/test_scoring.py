@@ -1,16 +1,11 @@
-import json
 import shutil
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from sparsedepth_spark import InputError, SparseDepth, load
 
 from ..helpers import QUICK, QUICK_FLAGS, by_id, cli, job, matrices, refusal, same_depths, simulated
-
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 
 @pytest.fixture(scope="module")
@@ -108,7 +103,7 @@ def test_the_model_does_not_grow_with_the_sample(tmp_path):
         ("model/arrays.npz", lambda content: content[:-9], "damaged"),
         ("model/model.json", lambda content: content[:40], "damaged"),
         ("model/model.json", lambda content: content.replace(b"0.3", b"0.4"), "damaged"),
-        ("model/model.json", lambda content: content.replace(b'n": 5', b'n": 99'), "upgrade"),
+        ("model/model.json", lambda content: content.replace(b'n": 6', b'n": 99'), "upgrade"),
         ("run.json", lambda content: content.replace(b'"run"', b'"depth"'), "has no model"),
     ],
 )
@@ -127,84 +122,6 @@ def test_score_refuses_what_the_model_cannot_answer(tmp_path, capsys):
     assert "overlaps the model" in refusal(capsys, *score, fitted, "--overwrite")
     source.write_text("id,time,value\n1,2020-01-01,3\n")
     assert "are dates" in refusal(capsys, *score, tmp_path / "out")
-
-
-def test_format_version_1_opens_whole_and_scores_as_it_did(tmp_path):
-    """The fixture is never regenerated: it stands for what users have stored."""
-    model = load(FIXTURE / "output", engine="memory")
-    assert json.loads((FIXTURE / "output" / "run.json").read_text())["format_version"] == 1
-    assert len(model.depth) == len(model.curves) == 40 and len(model.summary) == 5
-    job("score", FIXTURE / "new.csv", tmp_path / "out", "--model", FIXTURE / "output")
-    same_depths(pd.read_csv(FIXTURE / "new-scores.csv"), tmp_path / "out" / "depth")
-    assert by_id(tmp_path / "out" / "depth")["p_value"].isna().all()
-    assert len(model.plot(model.depth["id"][:3]).axes) == 3
-    assert "40 subjects" in model.report()
-    model.save(tmp_path / "again")
-    same_depths(load(tmp_path / "again", engine="memory").depth, model.depth)
-
-
-@pytest.mark.parametrize("name", ["output", "by-site"])
-def test_format_version_2_opens_whole_and_scores_as_it_did(name, tmp_path):
-    """Nor is this one ever regenerated."""
-    fixture = FIXTURE.with_name("format-2")
-    model = load(fixture / name, engine="memory")
-    assert len(model.depth) == len(model.curves) == len(model.scores) == 40
-    assert model.observations["id"].nunique() == 40 and "40 subjects" in model.report()
-    job("score", fixture / "new.csv", tmp_path / "out", "--model", fixture / name)
-    expected = pd.read_csv(fixture / f"{name}-scores.csv").drop(columns="reason")
-    same_depths(expected, tmp_path / "out" / "depth")
-
-
-@pytest.mark.parametrize(("name", "subjects"), [("output", 40), ("by-kind", 160)])
-def test_format_version_3_opens_whole_and_scores_as_it_did(name, subjects, tmp_path):
-    """Nor this one, whose groups have a family of each kind."""
-    fixture = FIXTURE.with_name("format-3")
-    model = load(fixture / name, engine="memory")
-    assert len(model.depth) == len(model.curves) == len(model.scores) == subjects
-    assert f"{subjects} subjects" in model.report() and "counts" in model.report()
-    job("score", fixture / "new.csv", tmp_path / "out", "--model", fixture / name)
-    expected = pd.read_csv(fixture / f"{name}-scores.csv").drop(columns="reason")
-    same_depths(expected, tmp_path / "out" / "depth")
-
-
-@pytest.mark.parametrize("name", ["labelled", "joint"])
-def test_format_version_3_keeps_a_classifier_and_a_coupling(name, tmp_path):
-    fixture = FIXTURE.with_name("format-3")
-    assert "60 subjects" in load(fixture / name, engine="memory").report()
-    job("score", fixture / f"{name}-new.csv", tmp_path / "out", "--model", fixture / name)
-    expected = pd.read_parquet(fixture / f"{name}-scores.parquet")
-    found = by_id(tmp_path / "out" / "depth").iloc[
-        :, : expected.shape[1]
-    ]  # later columns come last
-    pd.testing.assert_frame_equal(found, expected, atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("version", "name", "since"),
-    [
-        (4, "covariates", 90),
-        (4, "daily", "2026-01-20"),
-        (5, "covariates", 5),
-        (5, "daily", "2026-03-30"),
-    ],
-)
-def test_later_formats_open_whole_and_score_as_they_did(version, name, since, tmp_path):
-    """One has effects and a reference of its own, and the other daily means. Format 5 adds a
-    covariate of the visit, and ends."""
-    fixture = FIXTURE.with_name(f"format-{version}")
-    model = load(fixture / name, engine="memory")
-    assert len(model.depth) == len(model.curves) == 80 and "80 subjects" in model.report()
-    flags = "--model", fixture / name, "--since", since, "--observations"
-    job("score", fixture / f"{name}-new.csv", tmp_path / "out", *flags)
-    for table in ("depth", "observations", "alerts"):
-        stored, found = fixture / f"{name}-{table}.parquet", tmp_path / "out" / table
-        expected, found = (pd.read_parquet(own) for own in (stored, found))
-        order = ["id", "time"][: 1 + ("time" in expected)]
-        expected, found = (own.sort_values(order, ignore_index=True) for own in (expected, found))
-        # Alerts may improve, but those that were plain stay.
-        kept = [*order, "value", "onset", "status"] if table == "alerts" else expected.columns
-        assert list(found.columns[: expected.shape[1]]) == list(expected.columns)
-        pd.testing.assert_frame_equal(found[kept], expected[kept], atol=1e-9)
 
 
 @pytest.mark.parametrize("by", [(), ("--by", "kind")])

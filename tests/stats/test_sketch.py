@@ -44,16 +44,18 @@ def test_the_bound_is_below_a_thousandth(ties, floor):
 
 @pytest.mark.parametrize("kind", ["smooth", "tied", "constant", "wild"])
 @pytest.mark.parametrize("levels", [None, np.linspace(0, 1, 128)], ids=["many", "few"])
-def test_the_compiled_search_finds_the_same_slots(kind, levels):
+def test_a_values_slot_is_its_place_among_the_cuts(kind, levels):
     values = np.random.default_rng(0).standard_cauchy((2, 1, 60_000))
     values = {"smooth": values, "tied": values.round(), "constant": values * 0, "wild": values**31}[
         kind
     ]
     cuts = sketch.choose_cuts(values[..., :9_000], levels)
-    assert np.array_equal(sketch.locate(cuts, values), sketch.locate_reference(cuts, values))
+    for found, own, row in zip(sketch.locate(cuts, values), cuts, values, strict=True):
+        below = own.searchsorted(row)
+        assert np.array_equal(found, 2 * below + (own.searchsorted(row, "right") > below))
 
 
-@pytest.mark.parametrize("subjects", [40, 20_000])  # by NumPy, and compiled
+@pytest.mark.parametrize("subjects", [40, 20_000])
 def test_slots_are_counted_and_looked_up_row_by_row(subjects):
     random = np.random.default_rng(0)
     slots = random.integers(0, 5, (2, 3, subjects)).astype(np.uint16)

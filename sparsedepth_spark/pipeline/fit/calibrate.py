@@ -12,12 +12,15 @@ from ...engines.base import Engine
 from ...stats import Array
 from ...stats.anomaly.calibration import SurpriseCounts, discoveries, set_aside
 from ...stats.anomaly.reference import statistic
-from ...stats.anomaly.scorer import AnomalyEvidence, AnomalyScorer, Reference
+from ...stats.anomaly.scorer import AnomalyEvidence, AnomalyScorer
+from ...stats.fit.parameters import Prior
+from ...stats.fit.start import first_model
 from ...stats.fit.terms.learning import Learned, read_as
-from ...stats.fit.terms.regression import NamedSums
 from ...stats.model.thresholds import Thresholds
 from ...stats.predict.centiles import shape_counts, shape_of
+from ...stats.predict.model import SingleFit
 from ...stats.predict.pseudo_observations import PseudoObservations
+from ...stats.sums import NamedSums
 from ..block import Block
 from .learn import WholeTable
 from .pooling import PILOT
@@ -30,7 +33,7 @@ _COLUMNS = tuple(f"evidence_{name}" for name in AnomalyEvidence._fields)
 @dataclass(frozen=True)
 class Calibrator:
     scorer: AnomalyScorer  # with the pilot's calibration
-    reference: Reference  # the scorer's, or else the fit of the curves
+    reference: SingleFit  # the scorer's, or else the fit of the curves
     listed: float  # the greatest p-value of a discovery in the pilot
     total: int
 
@@ -39,8 +42,8 @@ class Calibrator:
         engine: Engine,
         everyone: WholeTable,
         scorer: AnomalyScorer,
-        curves: Reference,
-        penalty: float,
+        curves: SingleFit,
+        prior: Prior,
     ) -> tuple[Calibrator, Learned | None]:
         """A calibrator from the pilot's scorer. Any passes that fitted the reference are returned
         too."""
@@ -58,8 +61,13 @@ class Calibrator:
             reference = None
         if reference is not None:
             is_ordinary = partial(_is_ordinary, scorer, aside)
-            learned = everyone.learned(*reference, penalty, ordinary=is_ordinary)
-            reference = Reference(learned.design, learned.fits)
+            if not is_alike:  # the prior's units are those of the scale
+                first = first_model(reference.design, everyone.pilot, False)[1]
+                prior = replace(prior, within=first.within, noise=first.noise)
+            learned = everyone.learned(reference, prior, ordinary=is_ordinary)
+            reference = learned.model._replace(
+                design=read_as(learned.model.design, in_sample=False)
+            )
         scorer = replace(scorer, reference=reference)
         return Calibrator(scorer, reference or curves, listed, everyone.total), learned
 
@@ -69,7 +77,7 @@ class Calibrator:
         seen = scorer.read(curves)
         known: AnomalyEvidence | None = (evidence := scorer.evidence(curves, seen))
         if seen.data.level is not None:  # these subjects have drawn uncertain effects their way
-            seen, known = Reference(read_as(design, in_sample=True), fit).read(seen.data), None
+            seen, known = SingleFit(read_as(design, in_sample=True), fit).read(seen.data), None
         (surprise, plain), visits = statistic(seen, scorer.null, known), seen.data.counts
         plain &= ~design.gross(seen.data)
         ordinary = plain & (scorer.calibration.p_values(surprise, visits) > self.listed)

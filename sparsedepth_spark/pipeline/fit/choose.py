@@ -1,6 +1,5 @@
-"""Settle the grid, and choose the estimator and its design on held-out subjects."""
+"""Settle the grid, and choose the model's design on held-out subjects."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,20 +9,19 @@ from ...engines.base import Engine
 from ...errors import Unfittable
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
-from ...stats.depth.depth import Map
 from ...stats.diagnostics.bimodality import Modes, two_modes
 from ...stats.fit import choice
-from ...stats.fit.candidates import CandidateFits, CandidateScore, to_compare_on
+from ...stats.fit.candidates import Candidate, to_compare_on
 from ...stats.fit.choice import Choice, Options
 from ...stats.fit.terms.learning import Learner
 from ...stats.model.coding import DAY, SUBJECT, VISIT
 from ...stats.model.design import Design, Designer, bulk, lattice_size, most_fitted
-from ...stats.model.schedule import is_uneven
+from ...stats.model.detection import families_for, with_mostly_zeros
+from ...stats.model.family import Family, Measured
+from ...stats.model.schedule import few_visits, is_uneven
 from ...stats.observations import Observations
 from ..ingest.adjustment import learner_for
 from ..ingest.tally import Tally
-from .pooling import is_whole
-from .strategy import Strategy
 
 STRAY_REACH = 20  # the observed times may span this many widths of their bulk
 
@@ -31,36 +29,32 @@ STRAY_REACH = 20  # the observed times may span this many widths of their bulk
 @dataclass(frozen=True)
 class Chosen:
     choice: Choice
-    tried: dict[Choice, CandidateScore]
-    trials: CandidateFits
+    tried: dict[Choice, Candidate]
+    sample: Observations  # that they were compared on
     modes: Modes | None
     designer: Designer
     learner: Learner
 
     @property
-    def candidate(self) -> CandidateScore:
+    def candidate(self) -> Candidate:
         return self.tried[self.choice]
 
     @property
     def scales(self) -> list[str]:
         """The scales that were tried with the chosen family: the chosen one, and then the best."""
         alike = (own for own in self.tried if own.family == self.choice.family)
-        ordered = sorted(alike, key=lambda own: round(self.tried[own].losses.mean(), 12))
+        ordered = sorted(alike, key=lambda own: round(self.tried[own].loss, 12))
         return list(dict.fromkeys(own.transform for own in (self.choice, *ordered)))
 
-    @property
-    def candidates(self) -> list[dict[str, Any]]:
+    def facts(self, estimator: str) -> list[dict[str, Any]]:
         """The fits that were tried, for `run.json`."""
         return [
-            tried._replace(family=candidate.design.family).facts
-            | {"loss": float(candidate.losses.mean()), "wild": candidate.wild}
+            {"estimator": estimator, **tried.facts, "loss": candidate.loss, "wild": candidate.wild}
             for tried, candidate in self.tried.items()
         ]
 
 
-def choose_fit(
-    engine: Engine, strategy: Strategy, pilot: Observations, tally: Tally, settings: Settings
-) -> Chosen:
+def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Settings) -> Chosen:
     """All from the pilot sample, which neither row order nor partitioning changes."""
     if settings.transform == "log" and tally.not_positive:
         raise Unfittable(
@@ -69,42 +63,36 @@ def choose_fit(
         )
     grid = _grid(pilot, tally, settings)
     modes = two_modes(pilot)
-    options = _options(strategy, pilot, tally, grid, settings, modes)
+    options = _options(pilot, tally, grid, settings, modes)
     designer = Designer(pilot, grid, tally.value_range, settings.keep_gross)
-    trials = strategy.trials(
-        pilot.take(slice(None), most_fitted(pilot)), settings.bounds, settings.pve
-    )
+    sample = to_compare_on(pilot.take(slice(None), most_fitted(pilot)))
 
-    learner = _with_days(learner_for(pilot, tally, settings), pilot, tally, grid, settings)
+    learner = _with_days(learner_for(pilot, tally, settings), tally, grid, settings)
     rough, days = replace(learner, is_rough=True), learner.columns.having(DAY)
-    plainest = designer.design(*options.ordered[-1][1:4], options.sizes[0])
-    if replace(rough, columns=days)(plainest, trials.validation.data).terms is None:
+    plainest = designer.design(*options.ordered[-1][:3], options.sizes[0])
+    if replace(rough, columns=days)(plainest, sample, options.serial[-1]).terms is None:
         rough = replace(rough, columns=learner.columns.having(SUBJECT, VISIT))
     else:
         # The days follow the mean, and splines only subjects' own cycles. The most take several
         # times as long to fit, and so are tried only where subjects are seen often.
-        most = max(choice.SIZES[1], np.median(trials.sample.counts) / 2, options.sizes[0])
+        most = max(choice.SIZES[1], np.median(sample.counts) / 2, options.sizes[0])
         options = replace(options, sizes=[size for size in options.sizes if size <= most])
-        trials = replace(trials, sample=to_compare_on(trials.sample))
 
-    def judged(pair: tuple[str, Design]) -> CandidateScore:
-        return trials.score(pair[0], rough(pair[1], trials.validation.data))
+    def judged(pair: tuple[Design, bool]) -> Candidate:
+        design, has_serial = pair
+        return Candidate.of(rough(design, sample, has_serial), has_serial, sample)
 
-    tried: dict[Choice, CandidateScore] = {}
-    each: Map = engine.each if len(options.ordered) > 1 else map
+    tried: dict[Choice, Candidate] = {}
     while wanted := options.next_to_try(tried):
-        pairs = [(option.estimator, designer.design(*option[1:])) for option in wanted]
-        tried |= zip(wanted, each(judged, pairs), strict=True)
+        pairs = [(designer.design(*option[:-1]), option.serial) for option in wanted]
+        tried |= zip(wanted, engine.each(judged, pairs), strict=True)
     tried = {option: tried[option] for option in options.ordered if option in tried}
-    return Chosen(options.best(tried), tried, trials, modes, designer, learner)
+    return Chosen(options.best(tried), tried, sample, modes, designer, learner)
 
 
-def _with_days(
-    learner: Learner, pilot: Observations, tally: Tally, grid: Array, settings: Settings
-) -> Learner:
-    """A named estimator keeps to its published model where that has seen the whole table."""
-    is_published = is_whole(pilot, tally) and not settings.all_covariates
-    if settings.estimator == "moments" or (settings.estimator == "likelihood" and is_published):
+def _with_days(learner: Learner, tally: Tally, grid: Array, settings: Settings) -> Learner:
+    """The paper's model has no mean for each day."""
+    if settings.estimator == "moments" or settings.is_papers_model:
         return learner
     if tally.time_kind == "date":
         return replace(learner, columns=learner.columns.with_days(None, grid, tally.zone(settings)))
@@ -113,19 +101,25 @@ def _with_days(
     return replace(learner, columns=learner.columns.with_days(tally.times, grid))
 
 
-def is_discrete(
-    strategy: Strategy, unaveraged: Observations, averaged: Observations, settings: Settings
-) -> bool:
-    """Are rows of one time to stay apart in the fit? A named estimator averages them if it can."""
-    if settings.estimator != "auto":
-        with suppress(Unfittable):
-            strategy.families(averaged)
-            return False
-    return strategy.families(unaveraged)[0].is_discrete
+def _families(pilot: Observations, settings: Settings) -> list[Family]:
+    if settings.is_papers_model:
+        return [Measured(wrong=0.0)]
+    if settings.estimator == "moments" and settings.family == "auto":
+        return [Measured(pinned=False)]
+    linked = settings.transform in ("auto", "none")
+    try:
+        families = families_for(pilot, str(settings.family), linked)
+    except ValueError as need:
+        raise Unfittable(f"--family {settings.family} {need}") from None
+    return with_mostly_zeros(pilot, families) if linked and settings.family == "auto" else families
+
+
+def is_discrete(unaveraged: Observations, settings: Settings) -> bool:
+    """Are rows of one time to stay apart in the fit?"""
+    return _families(unaveraged, settings)[0].is_discrete
 
 
 def _options(
-    strategy: Strategy,
     pilot: Observations,
     tally: Tally,
     grid: Array,
@@ -135,11 +129,11 @@ def _options(
     transforms = [str(settings.transform)]
     if settings.transform == "auto":
         transforms = [name for name in choice.TRANSFORMS if name != "log" or not tally.not_positive]
-        if modes and strategy.shows_modes:
+        if modes:  # normal scores would close the gap between them, and hide it
             transforms.remove("normal")
     scales = [
         (family, name)
-        for family in strategy.families(pilot)
+        for family in _families(pilot, settings)
         for name in (["none"] if family.link(1) else transforms)
     ]
     knots = [str(settings.knots)]
@@ -147,24 +141,13 @@ def _options(
         # Where times are uneven, equal knots are the departure: curves wander where knots have no
         # data, and there no held-out observation can show it.
         uneven = is_uneven(pilot.times, grid[0], grid[-1])
-        uneven &= strategy.suits_quantile_knots(pilot, len(tally.times))
+        uneven &= few_visits(pilot) is None  # between those a curve is to be straight in time
         knots = list(choice.KNOTS[:: -1 if uneven else 1])
     most = choice.MOST_BY_MOMENTS if settings.estimator == "moments" else choice.SIZES[-1]
     given = settings.basis_size
     sizes = [given] if isinstance(given, int) else choice.sizes_for(len(tally.times), most)
-
-    papers = []
-    if (
-        settings.estimator == "auto"
-        and sizes[0] <= choice.MOST_BY_MOMENTS
-        and is_whole(pilot, tally)
-    ):
-        papers = [
-            Choice("moments", family, name, knots[0] if len(knots) == 1 else "equal", sizes[0])
-            for family, name in scales[:1]
-            if family.name == "gaussian"
-        ]
-    return Options(settings.estimator, scales, knots, sizes, papers)
+    can_wander = settings.estimator != "moments" and not settings.is_papers_model
+    return Options(scales, knots, sizes, [False, True] if can_wander else [False])
 
 
 def _grid(pilot: Observations, tally: Tally, settings: Settings) -> Array:

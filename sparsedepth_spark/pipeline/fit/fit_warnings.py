@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from ...settings import Settings
 from ...stats.anomaly.calibration import MOST_UNUSUAL
-from ...stats.anomaly.findings import AnomalyModel
+from ...stats.anomaly.scorer import AnomalyScorer
 from ...stats.depth.presence import masked
 from ...stats.diagnostics import sampling
 from ...stats.diagnostics.bimodality import Modes, two_kinds
@@ -25,6 +25,7 @@ LEAST_COVERAGE = 0.85
 MOST_PATTERN = 0.15
 MOST_WRONG = 0.02
 MOST_PVE_COST = 1.1
+MOST_RULE_RATIO = 1.05
 _FOR_KINDS, _FEWEST_FOR_KINDS = 2_000, 50  # subjects
 _FOR_DROPOUT = 5_000  # subjects
 MOST_MEAN_RATIO, MOST_CENTILE_SHIFT = 1.15, 5.0
@@ -55,8 +56,11 @@ def of_losses(dropped: Mapping[str, int], used: int, is_fitted_range: bool) -> I
             yield f"{lost:,} of {rows:,} rows were dropped, as they {remedy}"
 
 
-def of_visits(pilot: Observations, tally: Tally, meaning: str) -> Iterator[str]:
+def of_visits(pilot: Observations, tally: Tally, by_moments: bool) -> Iterator[str]:
     if (visits := few_visits(pilot)) is not None:
+        meaning = "Limits of a visit hold, but the curves' own bands say little"
+        if by_moments:
+            meaning = "Curves may smooth real changes away; --estimator auto keeps them"
         yield (
             f"subjects are seen at only {len(visits)} common visits, near "
             f"{' and '.join(map(tally.when, visits))}, so noise can hardly be told from signal. "
@@ -139,6 +143,13 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
             f"it predicts a visit worse than the subject's own mean does (error {check.error:.3g} "
             f"against {check.own_mean_error:.3g})"
         )
+    if check.dots_ratio > MOST_RULE_RATIO:
+        faults.append(f"it has {check.dots_ratio:.3g} times the error of joining the dots")
+    if check.last_value_ratio > MOST_RULE_RATIO:
+        faults.append(
+            f"it predicts a last visit with {check.last_value_ratio:.3g} times the error of the "
+            "value before it"
+        )
     if check.coverage < LEAST_COVERAGE - standard_error:
         faults.append(f"its 95% limits hold {check.coverage:.0%} of visits")
     elif check.least_coverage < LEAST_COVERAGE - 2 * standard_error:
@@ -162,7 +173,7 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
         yield f"the fit is poor on held-out subjects: {', and '.join(faults)}. {_advice(settings)}"
 
 
-def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyModel) -> Iterator[str]:
+def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyScorer) -> Iterator[str]:
     """The fit sees means of rows, whose noise is the less the more rows they have."""
     _, least, greatest, rows = tally.repeats.T
     gaps, observation_variance = distances(
@@ -170,7 +181,10 @@ def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyModel) -> Iterator[
     )
     spread = gaps / np.sqrt(rows)
     each = 1 + tally.averaged / tally.observations
-    noise = np.sqrt((screen.fit or fpca.fits).noise_variances[0] * each + observation_variance)
+    design, fit = fpca.own if fpca.design.family.wrong else screen.reference or fpca.own
+    noise = np.sqrt(
+        fit.noise_variances[0] * design.family.noise_factor * each + observation_variance
+    )
     apart = spread > 1.6 * noise  # as noise alone makes one in nine
     if apart.sum() >= 6 and apart.mean() > 0.4:
         widest = int(np.argmax(apart))
@@ -184,7 +198,7 @@ def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyModel) -> Iterator[
 def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) -> Iterator[str]:
     """Warns if a sample's curves run far outside the data. A gross value would make any range wide
     enough."""
-    curves = masked(fpca.estimate(sample["coefficients"]), sample.span)[:, ~sample["gross"]]
+    curves = masked(fpca.estimate(sample["curve"]), sample.span)[:, ~sample["gross"]]
     least, most = fpca.units.restore(np.array([np.nanmin(curves), np.nanmax(curves)]))
     low, high = np.clip(tally.value_range, *fpca.design.plausible)
     if max(low - least, most - high) > high - low and settings.exposure_col is None:
@@ -197,9 +211,9 @@ def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) 
 def of_kinds(sample: Block, fpca: FpcaModel) -> Iterator[str]:
     """Curves that are held at a bound, or are of events, fall in heaps by their nature."""
     family, plain = fpca.design.family, np.flatnonzero(~sample["gross"])[:_FOR_KINDS]
-    if not family.automatic or fpca.units.latent or len(plain) < _FEWEST_FOR_KINDS:
+    if not family.wrong or fpca.units.latent or len(plain) < _FEWEST_FOR_KINDS:
         return
-    curves = fpca.units.restore(fpca.estimate(sample["coefficients"][:, plain]))
+    curves = fpca.units.restore(fpca.estimate(sample["curve"][:, plain]))
     share = two_kinds(curves / np.abs(curves).max())
     if share is not None and share > MOST_UNUSUAL:
         yield (

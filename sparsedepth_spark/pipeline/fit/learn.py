@@ -6,13 +6,12 @@ from typing import Any
 
 from ...engines.base import Blocks
 from ...stats import hashing
+from ...stats.fit.parameters import Prior
 from ...stats.fit.terms.learning import Learned, Learner
-from ...stats.fit.terms.regression import NamedSums
-from ...stats.model.design import Design
-from ...stats.model.fits import Fits
 from ...stats.observations import Observations
+from ...stats.predict.model import SingleFit
+from ...stats.sums import NamedSums
 from ..block import Observed
-from .pooling import PILOT
 
 _FIRST_PASS = 10  # times the pilot serves for the first step, if that is under a quarter of all
 
@@ -25,15 +24,11 @@ class WholeTable:
     total: int
     pilot: Observations
     learner: Learner
+    is_in_pilot: bool  # every row is
 
-    def learned(
-        self, design: Design, fits: Fits, penalty: float | None = None, **more: Any
-    ) -> Learned:
-        """Fits the terms to the whole table. With the loadings' `penalty` the covariance is fitted
-        too, unless the pilot had all the subjects, and lacked only some of their rows."""
-        penalty = penalty if self.total > PILOT else None
-        given = self.pilot, self._over, self.total, penalty
-        return self.learner.learned(design, fits, *given, **more)
+    def learned(self, model: SingleFit, prior: Prior | None = None, **more: Any) -> Learned:
+        """Fits the terms to the whole table, and with a `prior` the rest of the model too."""
+        return self.learner.learned(model, self.pilot, self._over, self.total, prior, **more)
 
     def _over(self, sums_of: Callable[[Observations], NamedSums], is_first: bool) -> NamedSums:
         total, has_covariates = self.total, bool(self.learner.columns.named)
@@ -49,19 +44,9 @@ class WholeTable:
         return self.subjects.map(own).sum() + NamedSums(is_whole=size == total)
 
 
-def facts_of(*each: Learned | None) -> dict[str, Any]:
-    """The passes and their convergence, for `run.json`."""
-    found = [own for own in each if own is not None]
-    return {
-        "passes": sum(own.passes for own in found),
-        "converged": all(own.converged for own in found),
-    }
-
-
-def warnings_of(learned: Learned | None) -> Iterator[str]:
-    if learned is not None and not learned.converged:
+def warnings_of(converged: bool) -> Iterator[str]:
+    if not converged:
         yield (
-            f"the fit has not converged in {learned.passes} passes over the table, so effects and "
-            "p-values may be off. Covariates that say much the same, or categories of one subject "
-            "each, slow it down: leave some out"
+            "the fit has not converged, so curves, effects and p-values may be off. Covariates "
+            "that say much the same, or categories of one subject each, slow it: leave some out"
         )

@@ -4,7 +4,6 @@ import operator
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,26 +15,26 @@ from ...stats.depth import presence
 from ...stats.diagnostics.support import Support
 from ...stats.fit import moment_fit
 from ...stats.fit.moments import Moments, pooled_moments
-from ...stats.fit.validation import VALIDATION_SUBJECTS
 from ...stats.model.basis import Basis
 from ...stats.model.design import MOST_FITTED, Design, most_fitted
 from ...stats.model.fits import Fits
 from ...stats.observations import Observations
 from ..block import Observed
 from ..ingest.tally import Tally
+from .learn import WholeTable
 
 FEWEST_SUBJECTS = 5
 PILOT = 10_000  # subjects whose observations come to the driver, to settle the design
-_PILOT_ROWS = 120_000
+_PILOT_ROWS, _LEAST_PILOT = 120_000, 2_000
 
 
 def pilot_sample(subjects: Blocks[Observed], tally: Tally, settings: Settings) -> Observations:
     """A hash sample of the subjects. Where passes over everyone will follow, fewer subjects serve
     if each has many rows."""
     total, size = tally.subjects, PILOT
-    if settings.estimator == "auto" and total > PILOT:
+    if settings.estimator != "moments":
         rows = min(tally.observations / total, MOST_FITTED)
-        size = int(np.clip(_PILOT_ROWS / rows, VALIDATION_SUBJECTS, PILOT))
+        size = int(np.clip(_PILOT_ROWS / rows, _LEAST_PILOT, PILOT))
 
     def own(block: Observed) -> Observations:
         return block.data.take(hashing.in_sample(block.data.keys, size, total), MOST_FITTED)
@@ -59,7 +58,6 @@ def check_fittable(tally: Tally) -> None:
 
 @dataclass(frozen=True)
 class Pooled:
-    moments: Any  # `Moments`, or 0 where the fit needs none
     support: Support
     gross: int  # subjects kept out
     seen_twice: int  # of the others
@@ -69,34 +67,34 @@ class Pooled:
         return Pooled(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
-def pool(
-    subjects: Blocks[Observed],
-    design: Design,
-    pilot: Observations,
-    replicates: int | None,
-    total: int,
-) -> Pooled:
-    """One pass that sums where the data lie in time. It also sums the moments of the sample and of
-    so many `replicates`, unless that is None."""
-    most = most_fitted(pilot)
+def pool(subjects: Blocks[Observed], design: Design) -> Pooled:
+    """One pass that sums where the data lie in time."""
 
     def own(block: Observed) -> Pooled:
-        data = design.for_fit(block.data, most)
-        moments: Any = 0
-        if replicates is not None:
-            moments = pooled_moments(design.standardise(data), design.basis, replicates, total)
+        is_gross = design.gross(block.data)
         support = Support.of(replace(block.data, times=design.unit(block.data.times)))
         present = np.full(len(design.grid), len(block.data))
         if block.data.span is not None:
             points = presence.points_of(block.data.span, design.grid)
             present = presence.counted(points, len(present))
-        counts = len(block.data) - len(data), int(np.count_nonzero(data.counts > 1))
-        return Pooled(moments, support, *counts, present)
+        seen_twice = np.count_nonzero(block.data.counts[~is_gross] > 1)
+        return Pooled(support, int(is_gross.sum()), int(seen_twice), present)
 
     pooled = subjects.map(own).sum()
     if not pooled.seen_twice:
         raise Unfittable("every subject that is seen twice has a gross value: see --keep-gross")
     return pooled
+
+
+def moments_of(everyone: WholeTable, design: Design, replicates: int) -> Moments:
+    """One pass that sums the moments of the sample and of its replicates."""
+    most, total = most_fitted(everyone.pilot), everyone.total
+
+    def own(block: Observed) -> Moments:
+        data = design.standardise(design.for_fit(block.data, most))
+        return pooled_moments(data, design.basis, replicates, total)
+
+    return everyone.subjects.map(own).sum()
 
 
 def fit_by_moments(

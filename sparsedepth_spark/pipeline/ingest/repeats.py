@@ -68,6 +68,7 @@ def _parted(block: Observed, fpca: FpcaModel) -> Observed:
     noise = fpca.fits.noise_variances[0] * design.family.noisiness(
         design.positions(design.unit(times))
     )
+    noise *= design.family.noise_factor
     wild = np.zeros(len(sizes), dtype=bool)
     wild[merged] = gaps > (fpca.repeats == WILD) * design.thresholds.apart * np.sqrt(
         noise + observation_variance

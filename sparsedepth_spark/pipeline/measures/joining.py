@@ -14,7 +14,7 @@ from ...stats.anomaly.fences import MISMATCH
 from ...stats.multivariate import combination
 from ..block import CARRIED_BYTES, CHANGED, Block, block_among
 
-_JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier")
+_JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier", "when")
 
 
 def joined(
@@ -78,5 +78,6 @@ def _judged(block: Block, each: dict[str, Array], surprising: float) -> Block:
         p_value=p_value,
         reason=reason.astype(np.uint8),
         measure=np.select(cases, [worst, block["measure"]], -1),
+        when=np.where(alone, each["when"][worst, np.arange(len(block))], np.nan),
         **flags,
     )

@@ -56,7 +56,7 @@ class OneMeasure:
         )
         names, words = tables.scored_columns(settings), tables.label_words(settings, tally, model)
         fpca = None if settings.no_curves else model.fpca
-        table = tables.Table(tally.output_id_type, names, fpca, None, settings.band_kind, words)
+        table = tables.Table(tally.output_id_type, names, fpca, None, words)
         scored = self.part.subjects.flat_map(scoring.BlockScorer(model, settings))
         return Computed(self.task.engine, scored, table)
 

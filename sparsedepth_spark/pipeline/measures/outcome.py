@@ -56,7 +56,7 @@ class Outcome:
         values = pa.concat_arrays([own.value for own in self.census.measures.values()])
         tally = next(iter(self.census.measures.values())).tally
         # A level is of one measure, so only `measures` has a centile.
-        columns = (*tables.depth_columns(settings, task.verb.scores)[:-1], "measure")
+        columns = (*tables.depth_columns(settings, task.verb.scores)[:-2], "measure", "when")
         words = {
             "measure": tables.Words(
                 "measure", values[:0] if self.model is None else self.model.names
@@ -66,7 +66,9 @@ class Outcome:
         parts: tables.Parts = {
             "depth": (
                 rows,
-                tables.Table(tally.output_id_type, columns, None, q_values, words=words),
+                tables.Table(
+                    tally.output_id_type, columns, None, q_values, words, tables.Times.of(tally)
+                ),
             ),
             **self._led(engine, pa.table({str(settings.measure_heading): values})),
         }

@@ -175,7 +175,7 @@ class SeveralMeasures:
         engine, plain = self.task.engine, self.task.settings.for_one_measure
         scored = self.each("score", lambda part: scoring.score_part(engine, part, plain))
         depth: Any = self.joined(scored).tables["depth"]
-        names = tuple(name for name in depth.table.names if name != "q_value")
+        names = tuple(name for name in depth.table.names if name not in ("q_value", "when"))
         return replace(depth, table=replace(depth.table, names=names))
 
     def wanted(self, at: Source, name: str | None) -> Source:

@@ -153,13 +153,11 @@ class Forecaster:
             seen = replace(seen, covariates=known)
             given = np.where((seen.counts > 0)[subjects, None, None], known[subjects], given)
             rows = replace(rows, covariates=given)
-        coefficients, band = fpca.predict((read := fpca.read(seen)).working)
+        read = fpca.read(seen)
         rows = _carried_forward(rows, seen, subjects)
         if read.data.level is not None:
             rows = replace(rows, level=read.data.level[subjects])
-        units = fpca.units.sparing(fpca.beyond(seen)[subjects])
-        curves = coefficients[:, subjects], band[:, subjects]
-        columns = fpca.at(*curves, rows, self.limits, units, read.levels[subjects])
+        columns = fpca.at(read, subjects, rows, self.limits)
         return rows_of(wanted, [pa.array(column, mask=~inside) for column in columns])
 
 

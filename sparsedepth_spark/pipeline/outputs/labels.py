@@ -16,6 +16,7 @@ from ...stats import Array, hashing
 from ...stats.classify.classifier import Classifier, Record
 from ...stats.classify.comparison import COVARIANCE, TESTS, ClassSums, Comparer, Profile
 from ...stats.classify.score_tests import BUCKETS
+from ...stats.fit.terms.learning import read_as
 from ...stats.model.design import MOST_FITTED
 from ...stats.observations import Observations
 from ...stats.predict.model import FpcaModel
@@ -149,8 +150,9 @@ def _at_equal_covariates(fpca: FpcaModel, everyone: WholeTable, sizes: Array) ->
         )
 
     everyone = replace(everyone, subjects=everyone.subjects.map(classed))
-    within = everyone.learned(fpca.design, fpca.fits, classes=shares)
-    return Comparer.of(replace(fpca, design=within.design), everyone.pilot, within.inflation)
+    within = everyone.learned(fpca.own, classes=shares)
+    design = read_as(within.model.design, in_sample=False)
+    return Comparer.of(replace(fpca, design=design), everyone.pilot, within.inflation)
 
 
 def _train(
@@ -172,7 +174,7 @@ def _sizes(own: Profile, reference: Profile) -> dict[str, dict[str, float]]:
 
 def _depth_in_each(sample: Block, fpca: FpcaModel, classes: int) -> dict[str, Any]:
     """For the DD-plot: the MBD of some subjects' curves among those of each class."""
-    curves, codes = fpca.estimate(sample["coefficients"]), sample["label"]
+    curves, codes = fpca.estimate(sample["curve"]), sample["label"]
     shown = np.flatnonzero((codes >= 0) & (codes < classes))[:_PLOTTED]
     depths = np.zeros((classes, len(shown)))
     for code in np.intersect1d(codes, range(classes)):

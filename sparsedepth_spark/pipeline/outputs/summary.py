@@ -20,7 +20,7 @@ from ...stats.predict.model import FpcaModel
 from ...stored.curve_model import CurveModel
 from ..block import Block, Observed
 from ..rank import flags
-from .tables import in_units
+from .tables import visits_of
 
 EXAMPLES = 4  # subjects shown from each end of the ranking
 TO_LOOK_AT = 12
@@ -86,7 +86,7 @@ def _ends(block: Block) -> Block:
 
 
 def _curves(block: Block, fpca: FpcaModel) -> Array:
-    return masked(fpca.typical(fpca.estimate(block["coefficients"])), block.span)
+    return masked(fpca.typical(fpca.estimate(block["curve"])), block.span)
 
 
 def overview(block: Block, fpca: FpcaModel, total: int, trim: float) -> Overview:
@@ -211,13 +211,13 @@ def said_of(block: Block, index: int) -> dict[str, Any]:
 def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
     """What the report draws of one subject. A dense one is thinned, but keeps its suspect
     observations."""
-    fpca, screen = model.fpca, model.screen
+    fpca = model.fpca
     read = fpca.read(data)
     described = fpca.described(read.data)
     estimate, sd = fpca.whole(*fpca.predict(read.working), described)
     units = fpca.units.sparing(fpca.beyond(data))
     curves = *units.with_spread(estimate, sd), *units.band(estimate, sd)
-    expected, z, suspect = in_units(screen.visits(read), read, fpca)
+    expected, _, z, suspect, _ = visits_of(read, model)
     rows = np.union1d(data.rows(slice(None), MOST_FITTED)[0], np.flatnonzero(suspect))
     seen = {"times": data.times, "values": data.values, "suspect": suspect}
     seen |= {"expected": expected, "z": z, "centile": model.centiles.of(data)}

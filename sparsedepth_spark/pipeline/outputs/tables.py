@@ -11,7 +11,7 @@ import pyarrow as pa
 from ...checks import OTHER_DEPTHS
 from ...engines.base import Blocks, Engine
 from ...io.columns.ids import as_text
-from ...io.columns.rows import as_stamps
+from ...io.columns.rows import as_stamps, like_stamps
 from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.fdr import QValues
@@ -21,6 +21,7 @@ from ...stats.depth.presence import masked
 from ...stats.observations import Observations
 from ...stats.predict.model import FpcaModel
 from ...stats.predict.pseudo_observations import PseudoObservations
+from ...stats.predict.simultaneous import simultaneous_reach
 from ...stored.curve_model import CurveModel
 from ..block import Block, Observed
 from ..ingest.tally import Tally
@@ -61,6 +62,29 @@ class Words(NamedTuple):
     values: pa.Array
 
 
+class Times(NamedTuple):
+    """How times are given back."""
+
+    kind: pa.DataType
+    is_dated: bool
+
+    @staticmethod
+    def of(tally: Tally) -> "Times":
+        kind = tally.stamp_type or pa.float64()
+        return Times(
+            kind, tally.time_kind == "date" or tally.is_dated or pa.types.is_temporal(kind)
+        )
+
+    def column(self, times: Array) -> pa.Array:
+        """NaN is null."""
+        is_known = ~np.isnan(times)
+        places = pa.array(np.cumsum(is_known) - 1, mask=~is_known)
+        return like_stamps(times[is_known], self.kind, self.is_dated).take(places)
+
+
+NUMBERS = Times(pa.float64(), False)
+
+
 @dataclass(frozen=True)
 class Table:
     """Makes these columns. One that a block lacks is null, as are all for an unobserved subject."""
@@ -69,12 +93,13 @@ class Table:
     names: tuple[str, ...]
     fpca: FpcaModel | None = None  # for the curves
     q_values: QValues | None = None
-    band_kind: str = "pointwise"
     words: Mapping[str, Words] = field(default_factory=dict)  # for the columns that are coded
+    times: Times = NUMBERS  # of `when`
 
     @property
     def schema(self) -> pa.Schema:
         coded = {name: (own.heading, own.values.type) for name, own in self._words.items()}
+        coded["when"] = "when", self.times.kind
         fields = (coded.get(name, (name, _TYPES.get(name, pa.float64()))) for name in self.names)
         return pa.schema([("id", self.id_type), *fields])
 
@@ -84,17 +109,17 @@ class Table:
 
     def __call__(self, block: Block) -> pa.Table:
         schema = self.schema
-        if self.fpca is not None and "band" in block.columns:
-            estimate, sd = self.fpca.whole(block["coefficients"], block["band"], block.columns)
+        if self.fpca is not None and "curve_sd" in block.columns:
+            estimate, sd = self.fpca.whole(block["curve"], block["curve_sd"], block.columns)
             if "adjusted" in self.names:
-                block = block.plus(adjusted=self.fpca.adjusted(block["coefficients"]))
+                block = block.plus(adjusted=self.fpca.adjusted(block["curve"]))
             units = self.fpca.units.sparing(block["beyond"])
             centre, spread = units.with_spread(estimate, sd)
             block = block.plus(estimate=centre, sd=spread)
             if "lower" in self.names:
-                lower, upper = units.band(
-                    estimate, sd, self.fpca.reach(block["band"], self.band_kind)
-                )
+                lengths = block.columns.get("path_length")
+                sds = None if lengths is None else simultaneous_reach(lengths)
+                lower, upper = units.band(estimate, sd, sds)
                 block = block.plus(lower=lower, upper=upper)
             for curve in block.having(
                 "estimate", "sd", "lower", "upper", "adjusted"
@@ -103,14 +128,17 @@ class Table:
         if self.q_values is not None and "p_value" in block.columns:
             block = block.plus(q_value=self.q_values(block["p_value"]))
         columns = [
-            _by_class(block[name], self.words["predicted"].values)
-            if name == "probabilities" and name in block.columns
-            else _column(block[name], self._words.get(name))
-            if name in block.columns
-            else pa.nulls(len(block), kind)
+            self._column(block, name) if name in block.columns else pa.nulls(len(block), kind)
             for name, kind in zip(self.names, schema.types[1:], strict=True)
         ]
         return pa.table([block.ids.cast(self.id_type), *columns], schema=schema)
+
+    def _column(self, block: Block, name: str) -> pa.Array:
+        if name == "probabilities":
+            return _by_class(block[name], self.words["predicted"].values)
+        if name == "when":
+            return self.times.column(block[name])
+        return _column(block[name], self._words.get(name))
 
 
 def _by_class(values: Array, labels: pa.Array) -> pa.Array:
@@ -143,7 +171,9 @@ class VisitTable:
         numbers = [(name, pa.float64()) for name in ("value", "expected", "z")]
         elapsed = [("elapsed", pa.float64())] if self.has_origin else []
         given = [("id", self.id_type), ("time", self.time_type)]
-        last = [(name, pa.float64()) for name in ("centile", *["exposure"] * self.has_exposure)]
+        last = [
+            (name, pa.float64()) for name in ("centile", *["exposure"] * self.has_exposure, "step")
+        ]
         return pa.schema([*given, *numbers, ("suspect", pa.bool_()), *elapsed, *last])
 
     def __call__(self, block: Observed) -> pa.Table:
@@ -153,25 +183,26 @@ class VisitTable:
             return self.schema.empty_table()
         stamps = pa.array(data.times) if block.stamps is None else block.stamps
         given = block.ids.cast(self.id_type).take(data.owners), as_stamps(stamps, self.time_type)
-        *judged, centile = self._judged(data)
+        *judged, centile, step = self._judged(data)
         columns = [*given, data.values, *judged, *[data.times] * self.has_origin, centile]
         exposure = np.ones(len(data.times)) if data.exposure is None else data.exposure
-        return pa.table(columns + [exposure] * self.has_exposure, schema=self.schema)
+        return pa.table(columns + [exposure] * self.has_exposure + [step], schema=self.schema)
 
     def _judged(self, data: Observations) -> list[Any]:
         if (model := self.model) is None:
-            return [pa.nulls(len(data.times), self.schema.types[at]) for at in (3, 4, 5, -1)]
-        seen = model.fpca.read(data)
-        return [*in_units(model.screen.visits(seen), seen, model.fpca), model.centiles.of(data)]
+            return [pa.nulls(len(data.times), self.schema.types[at]) for at in (3, 4, 5, -1, -1)]
+        visits = visits_of(model.fpca.read(data), model)
+        step = pa.array(visits.step, from_pandas=True)
+        return [visits.expected, visits.z, visits.suspect, model.centiles.of(data), step]
 
 
-def in_units(visits: Visits, seen: PseudoObservations, fpca: FpcaModel) -> Visits:
+def visits_of(seen: PseudoObservations, model: CurveModel) -> Visits:
     """The visits, with what was expected in the data's units."""
-    expected = fpca.design.unadjusted(seen.data, visits.expected)[0]
-    if fpca.averaged:
-        expected = fpca.units.of_belief(expected, seen.expected[1])
+    visits, fpca = model.screen.visits(seen), model.fpca
     units = fpca.units.sparing(fpca.beyond(seen.data)[seen.data.owners])
-    return visits._replace(expected=units.restore(expected))
+    return visits._replace(
+        expected=units.restore(units.of_belief(visits.expected, visits.variance))
+    )
 
 
 @dataclass(frozen=True)
@@ -214,6 +245,7 @@ def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
         *labels,
         "centile",
         *["probabilities"] * (labels == CLASSIFIED),
+        "when",
     )
 
 
@@ -227,8 +259,10 @@ def label_words(settings: Settings, tally: Tally, model: CurveModel | None) -> d
 
 def scored_columns(settings: Settings) -> tuple[str, ...]:
     """The columns of `transform`, which gives one table. It has no q, which depends on the rest of
-    a batch."""
-    columns = tuple(name for name in depth_columns(settings, scored=True) if name != "q_value")
+    a batch, and no `when`, whose type would."""
+    columns = tuple(
+        name for name in depth_columns(settings, scored=True) if name not in ("q_value", "when")
+    )
     latest, later = columns[columns.index("centile") :], columns.index("p_value")
     columns = columns[: -len(latest)]
     arrays = () if settings.no_curves else curves(settings)
@@ -250,10 +284,13 @@ def of_subjects(
     fpca = None if model is None else model.fpca
     names, words = depth_columns(settings, scored), label_words(settings, tally, model)
     return {
-        "depth": (ranked, Table(id_type, names, q_values=q_values, words=words)),
+        "depth": (
+            ranked,
+            Table(id_type, names, q_values=q_values, words=words, times=Times.of(tally)),
+        ),
         "curves": (
             predicted,
-            Table(id_type, curves(settings), fpca, band_kind=settings.band_kind),
+            Table(id_type, curves(settings), fpca),
         ),
         "scores": (
             subjects.flat_map(partial(with_scores, fpca=fpca)),

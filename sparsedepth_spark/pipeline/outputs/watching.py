@@ -14,7 +14,6 @@ import numpy as np
 from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.calibration import to_six_digits
-from ...stats.anomaly.scorer import AnomalyScorer
 from ...stats.model.coding import SUBJECT, Covariate
 from ...stats.monitoring import courses
 from ...stats.monitoring.departures import Monitor
@@ -59,8 +58,8 @@ def watch_for(sample: Observations, model: CurveModel, settings: Settings, is_da
         return _by_schedule(sample, slots, [t.covariate for t in terms if t.covariate.levels])
     data = sample.take(slice(_FOR_CURVES))
     data = data.where(data.places >= data.counts[data.owners] - _LATEST)
-    null = model.screen.null if isinstance(model.screen, AnomalyScorer) else None
-    monitor = Monitor(design, model.fpca.fits[:1], null)
+    judge = model.fpca.own if design.family.wrong else model.screen.reference or model.fpca.own
+    monitor = Monitor(*judge, model.screen.null)
     shared = Shared.of(monitor, model.fpca, data, 1.0 if is_dated else _width(data))
     shifts = [{"size": shared.size}] * (shared.size is not None)
     return Watch(ByCurves(monitor, model, shared), shifts, shared.drift, shared.new_visits)
@@ -85,7 +84,7 @@ class ByCurves:
         data, fpca = replace(data, shared=self.shared.at(data)), self.model.fpca
         found = self.monitor(data)
         latest = data.where(data.places == data.counts[data.owners] - 1)
-        modelled = fpca.design.unadjusted(latest, found.expected)[0]
+        modelled = self.monitor.design.unadjusted(latest, found.expected)[0]
         expected = fpca.units.of_belief(modelled, found.variance)
         expected = fpca.units.sparing(fpca.beyond(data)).restore(expected)
         return Judged(found.p_value, found.p_before, found.onset, found.direction, expected)

@@ -15,18 +15,19 @@ ALPHA_SUBJECTS = 3_000  # α* is chosen on at most this many
 
 
 def choose_alpha(
-    sample: Block, fpca: FpcaModel, settings: Settings, each: Map, may_split_ties: bool
+    sample: Block, fpca: FpcaModel, settings: Settings, each: Map
 ) -> tuple[float | None, dict[str, Any] | None]:
     """α*, and the ρ(α) that it was read from."""
     if settings.alpha != "auto":
         return float(settings.alpha), None
     scanned = sample.take(np.arange(min(len(sample), ALPHA_SUBJECTS)))
-    estimate, sd = fpca.with_sd(scanned["coefficients"], scanned["band"])
+    estimate, sd = fpca.with_sd(scanned["curve"], scanned["curve_sd"])
     rho = alpha_rule.correlations(
         estimate, sd, fpca.units.modelled_bounds, settings.ties, each, scanned.span
     )
     alpha = alpha_rule.alpha_star(rho)
-    splits_ties = not may_split_ties and alpha_rule.only_splits_ties(alpha, estimate)
+    # The paper's own rule knows no such exception.
+    splits_ties = not settings.is_papers_model and alpha_rule.only_splits_ties(alpha, estimate)
     return None if splits_ties else alpha, {
         "splits_ties": splits_ties,
         "alpha": list(alpha_rule.ALPHAS),

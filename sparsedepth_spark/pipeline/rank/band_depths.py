@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import ChainMap, defaultdict
 from collections.abc import Iterator
 from contextlib import closing
@@ -22,13 +23,11 @@ from ...stats.depth.presence import with_nan
 from ...stats.depth.sketch import Sketch, SketchScorer
 from ..block import ASIDE, CARRIED_BYTES, CHANGED, Block, block_among, subjects_per_block
 from . import flags, points
-from .layers import Layers, Packing
+from .layers import Layers
 
 MOST_BLOCKS = 4_000  # full ones, that `auto` ranks exactly
 _FEWEST_IN_TASK = 20_000  # subjects
-# What a task is sent. It takes more than the first only while that saves shuffling rows twice,
-# which beyond so many rows a subject it does not.
-_RUN_BYTES, _SPILLED_BYTES, _SPILLED_ROWS = 280_000_000, 4_000_000_000, 64
+_RUN_VALUES = 250_000_000  # subjects times grid points, that a task is sent
 
 
 @dataclass(frozen=True)
@@ -56,14 +55,14 @@ class Ranker:
         layers_of, scorer, fences, cuts = self.layers_of, self.scorer, self.fences, self.cuts
         size, layers, memory = scorer.size, self.layers, engine.task_bytes
         scorer = scorer.in_any_order() if size >= _FEWEST_IN_TASK else scorer
-        runs, packings = self._runs(min(engine.parallelism, 1 + size // _FEWEST_IN_TASK))
+        runs = self._runs(min(engine.parallelism, 1 + size // _FEWEST_IN_TASK))
 
         def send(block: Block) -> Iterator[Keyed]:
             name = block.name
             # What needs no ranking passes through, which saves computing the block again.
             yield Keyed(name % len(runs), flags.fenced(block, layers_of.estimate(block), fences))
-            for task, packing in enumerate(packings):
-                yield Keyed(task, (task, name, packing.pack(block)))
+            for task, run in enumerate(runs):
+                yield Keyed(task, (task, name, layers_of.packed(block, run)))
 
         def rank(items: Iterator[Any]) -> Iterator[Keyed]:
             held = defaultdict(list)
@@ -85,7 +84,7 @@ class Ranker:
             counts = np.zeros(shape, np.int64) if counting else None
 
             def layers_at(blocks: slice, at: slice) -> Array:
-                return packings[task].unpack(parts[blocks], at)
+                return layers_of.unpacked(parts[blocks], run, at)
 
             with closing(Spool(memory)) as spool:
                 sums = points.sums_by_block(
@@ -110,17 +109,11 @@ class Ranker:
         ranked = blocks.flat_map(send).deal(rank, len(runs))
         return ranked.regroup(receive, size * (32 * len(runs) + CARRIED_BYTES))
 
-    def _runs(self, wave: int) -> tuple[list[slice], list[Packing]]:
+    def _runs(self, wave: int) -> list[slice]:
         """The grid points of each task, in the fewest waves of tasks that can hold them."""
         grid = len(self.scorer.weights)
-        for tasks in (*range(wave, grid, wave), grid):
-            runs = [slice(*pair) for pair in pairwise(np.arange(tasks + 1) * grid // tasks)]
-            packings = list(map(self.layers_of.packing, runs))
-            rows = max(own.rows for own in packings)
-            most = _SPILLED_BYTES if rows <= _SPILLED_ROWS else _RUN_BYTES
-            if 8 * self.scorer.size * rows <= most:
-                break
-        return runs, packings
+        tasks = min(wave * math.ceil(self.scorer.size * grid / (wave * _RUN_VALUES)), grid)
+        return [slice(*pair) for pair in pairwise((np.arange(tasks + 1) * grid // tasks).tolist())]
 
 
 def fences_of(layers: Array, scorer: DepthScorer, settings: Settings, each: Map = map) -> Fences:

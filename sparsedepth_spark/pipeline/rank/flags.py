@@ -4,18 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from ...settings import Settings
 from ...stats import Array, hashing
 from ...stats.anomaly.fdr import PValueCounts
 from ...stats.anomaly.fences import CHANGE, FLAT, GROSS, HIGH, LOW, SHAPE, VISIT, Fences
 from ...stats.depth.depth import Scores
+from ...stats.depth.intervals import drawn_curves
 from ...stats.depth.presence import masked, points_of
 from ...stats.observations import Observations
-from ...stats.predict.blup import draw_reference
 from ...stats.predict.model import FpcaModel
-from ..block import DESCRIBED, Block
+from ..block import CURVES, Block
 
 _DRAWN = 4_000  # subjects
 _DENSE_VISITS = 10, 20  # that nine subjects in ten have: the fewer on a grid as short
@@ -25,13 +24,12 @@ def allow_for_visits(
     fences: Fences, pilot: Observations, fpca: FpcaModel, settings: Settings
 ) -> Fences:
     """The fences of the estimates, widened unless the curves are dense."""
-    design, fit = fpca.design, fpca.fits[:1]
+    design = fpca.design
     if np.quantile(pilot.counts, 0.1) >= np.clip(len(design.grid), *_DENSE_VISITS):
         return fences
     plain = np.flatnonzero(~design.gross(pilot))
     data = fpca.read(pilot.take(plain[: min(_DRAWN, 10**6 // len(design.grid))])).working
-    normals = ndtri(hashing.uniforms(data.keys, hashing.FENCES, fit.loadings.shape[2]))
-    drawn = fpca.estimate(draw_reference(data, fit, design.basis, normals[..., None])[..., 0].T)
+    drawn = drawn_curves(data, fpca, fpca.fits[:1], 1, hashing.FENCES)[:, 0]
     drawn = masked(drawn, None if data.span is None else points_of(data.span, design.grid))
     return fences.allowing(drawn, settings.outlier_factor, settings.shape_factor)
 
@@ -45,7 +43,7 @@ def fenced(block: Block, estimate: Array, fences: Fences) -> Block:
     """The block with its `outlier` flag, and without the bulky columns that are done with."""
     side = fences.outside(estimate)
     outlier = ((side > 0) & _borne_out(block, fences)) | block.columns.get("gross", False)
-    return block.without("band", "values", *DESCRIBED).plus(outlier=outlier, side=side)
+    return block.without("values", *CURVES[1:]).plus(outlier=outlier, side=side)
 
 
 def judged(
@@ -75,11 +73,13 @@ def judged(
     ]
     reason = np.select([when for when, _ in reasons], [why for _, why in reasons], SHAPE)
     done = block.without("side", "lean", "by_visit", "gross", "flat", "changed")
-    return done.plus(shape_outlier=misshapen, reason=reason.astype(np.uint8))
+    when = np.where(np.isin(reason, (VISIT, CHANGE)), column("when", np.nan), np.nan)
+    when += block.columns.get("origin", 0)
+    return done.plus(shape_outlier=misshapen, reason=reason.astype(np.uint8), when=when)
 
 
 def p_counts(block: Block, total: int) -> PValueCounts:
-    """The counts of p-values, for the q-values. A model of format 1 gives no p-values."""
+    """The counts of p-values, for the q-values."""
     return PValueCounts.of(block.columns.get("p_value", np.empty(0)), total)
 
 

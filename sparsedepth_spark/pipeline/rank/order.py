@@ -45,7 +45,7 @@ def order_by_depth(
     number = 1 + total // int(np.clip(total // (2 * parallelism), *_RANGE))
     ranked = _ranked(depths, unordered.besides(ASIDE), counted, Ranges.of(cuts[0], number))
     ordered, summary = ranked.flat_map(
-        lambda block: [block.without("coefficients"), Partial(summarise(block))]
+        lambda block: [block.without("curve"), Partial(summarise(block))]
     ).keep()
     unordered.release()
     return Ordered(ordered, counted, summary, next(iter(sketches), None))

@@ -6,7 +6,4 @@ The tests (null.py, flatness.py) are made under a reference model, which is fitt
 subjects as for the minimum covariance determinant (Rousseeuw and Van Driessen 1999). The
 distribution of S' is the sample's own, with a generalised Pareto tail (Pickands 1975). q-values are
 those of Benjamini and Hochberg (1995). fences.py has the functional boxplot and the outliergram.
-
-There are two scorers. scorer.py serves every family. residual_screen.py serves the published
-Gaussian fits, which keep wrong values in, and models of formats 1 and 2, whose scores must stay.
 """

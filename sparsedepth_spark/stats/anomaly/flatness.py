@@ -28,8 +28,8 @@ def p_values(seen: PseudoObservations, ties: float) -> Array:
     data, tied = _exact(seen)
     counts, owners, p = data.counts, data.owners, np.ones(len(data))
     family, quietest = seen.design.family, seen.design.thresholds.quietest
-    noise = quietest**2 * data.totals(seen.solver.noise * family.noisiness(data.times))
-    noise *= np.exp(family.usual_level - family.level_spread)
+    noise = quietest**2 * data.totals(seen.fit.noise_variances[0] * family.noisiness(data.times))
+    noise *= np.exp(-np.sqrt(2 * family.scale_tail))  # that of a quiet subject
     centred = data.values - (data.totals(data.values) / counts.clip(1))[owners]
     # Whatever the curve, squares about a subject's mean are no less than its noise's (Anderson).
     # Equal values may differ by what rounding hides, which the share of ties tells.
@@ -49,7 +49,7 @@ def _exact(seen: PseudoObservations) -> tuple[Observations, Array]:
     """The standardised exact observations, and which equal the subject's one before."""
     cells = seen.cells
     data = cells.data
-    if not cells.exact:
-        data = data.where((cells.lower == cells.upper) & (not cells.counted))
+    if not cells.is_exact.all():
+        data = data.where(cells.is_exact)
     same = (np.diff(data.values, prepend=np.nan) == 0) & (np.diff(data.owners, prepend=-1) == 0)
     return data, same

@@ -8,12 +8,13 @@ calibration, and a single visit is judged by the tails that ordinary subjects' v
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, stdtr
+from scipy.special import fdtrc, log_ndtr, ndtri, stdtr
 
 from .. import Array
-from ..families.noise_levels import noisiness
+from ..kernels import constants as c
 from ..observations import Observations
 from ..predict.pseudo_observations import PseudoObservations
 from . import flatness
@@ -22,10 +23,19 @@ from .calibration import chi_squared, strata, stratum_of
 _FREEDOMS = np.array([3, 4, 5, 7, 10, 15, 25, 50, 200])
 _SCALES = np.exp(np.linspace(-1.2, 0.4, 65))
 _EDGES = np.array([0, 1.5, 2, 2.5, 3, 3.5, 4, 5])  # of |z|; wrong values lie beyond the last
-_STEP_FREEDOM = 15  # and a subject's visits: a step's z is taken for a Student t with so many
+_OF_STEPS = 7.0  # the least freedom: a step's tail is of moderate ones, and excuses no plain jump
 _RAREST = 0.002
-_NOISY = 2.0  # sds of the log level
+_TAIL_START, _TOP = 2.3, 0.02  # in -log p, and as a share
 _PLAUSIBLE = 2.0  # a tail is ruled out if it loses more log likelihood than this
+
+
+class Surprise(NamedTuple):
+    """-log of the least of several p-values, for each subject."""
+
+    overall: Array
+    without_wrong: Array  # as if the subject did not have its wrong values
+    of_step: Array  # of its largest lasting step alone
+    step_rows: Array  # (N): that step's visit
 
 
 @dataclass(frozen=True)
@@ -35,8 +45,10 @@ class NullDistribution:
     starts: Array  # of the strata
     most_visits: Array  # that count, in each
     ties: float  # the share of values that equal the one before
-    step_sd: float  # of the z of a step, which is more than 1 where curves are rougher than splines
+    step_sd: float  # the scale of the z of a step
     of_last_visit: float  # the p-value of a suspect one: twice the share of such visits
+    step_freedom: float  # of its Student t
+    stretches: Array  # of each stratum: how many times too long the tail of `_as_a_whole` is
 
     @staticmethod
     def of(sample: PseudoObservations, ordinary: Array) -> NullDistribution:
@@ -45,85 +57,94 @@ class NullDistribution:
         stratum = stratum_of(starts, counts)
         usual = np.array([np.median(counts[stratum == s]) for s in range(len(starts))])
         rows = ordinary[sample.data.owners]
-        student, steps = _student(sample.z[rows]), np.abs(sample.solved.posterior.step_z[rows])
-        step_sd = max(float(np.quantile(steps, 0.95)) / 1.96, 1)
-        suspect = (np.sum(sample.solved.suspect[rows]) + 1) / (np.sum(rows) + 1)
+        step_freedom, step_sd = _student(sample.step_z[rows & _can_step(sample)])
+        step_freedom = max(step_freedom, _OF_STEPS)
+        suspect = (np.sum(sample.suspect[rows]) + 1) / (np.sum(rows) + 1)
         last = float(np.clip(round(2 * suspect, 6), _RAREST, 1))
-        return NullDistribution(
-            *student, starts, 2 * usual, flatness.tie_share(sample), step_sd, last
-        )
+        ties = flatness.tie_share(sample)
+        freedom, scale = _student(sample.z[rows])
+        of_steps = step_sd, last, step_freedom
+        null = NullDistribution(freedom, scale, starts, 2 * usual, ties, *of_steps, 1 + 0 * usual)
+        whole = null._as_a_whole(sample, null._squares(sample))
+        stretches = [_stretch(whole[ordinary & (stratum == s)]) for s in range(len(starts))]
+        return replace(null, stretches=np.array(stretches))
 
-    def surprise(self, seen: PseudoObservations) -> tuple[Array, Array]:
-        """-log of the least of several p-values: of all the observations, of the curve, of the
-        noise level, of a change, and of the worst observation. Then the same without the
-        observations that were left out."""
-        data, z, (cells, posterior, kept, _, changes) = seen.data, seen.z, seen.solved
-        # Wallace's normal score of a Student t, squared; it may only excuse a value.
-        sizes = np.abs(z) / self.scale
-        squares = (self.freedom - 0.5) * np.log1p(sizes**2 / self.freedom)
-        np.minimum(squares, z * z, out=squares)
-        squares += np.maximum(sizes - seen.design.thresholds.longest_tail, 0)
-        leverage, scores = posterior.leverage, posterior.score_squares.copy()
-        left = kept * (1 - leverage)
-        effective_parameters = data.totals(leverage)
+    def _squares(self, seen: PseudoObservations) -> Array:
+        longest = seen.design.thresholds.longest_tail
+        return _normal_squares(seen.z, self.freedom, self.scale, longest)
 
-        visit_weight = np.minimum(
-            self.most_visits[stratum_of(self.starts, data.counts)] / data.counts, 1
-        )
-        if (dense := visit_weight < 1).any():
-            rows, part = data.rows(dense)[0], cells.take(dense)
-            part = part.shifted(changes.shifts(data)[rows])
-            each = visit_weight[dense][part.data.owners]
-            fainter = seen.solver.given(
-                part, each * posterior.precision[rows], each * posterior.natural_mean[rows]
-            )
-            scores[dense], effective_parameters[dense] = (
-                fainter.score_squares,
-                part.data.totals(fainter.leverage),
-            )
+    def _as_a_whole(self, seen: PseudoObservations, squares: Array) -> Array:
+        """By the tests of all the shocks together, of the curve's scores, and of the scale."""
+        data, posterior = seen.data, seen.posterior
+        left = posterior.kept * (1 - posterior.leverage)
+        shocks, shown = data.totals(squares * left), data.totals(left)
+        scores, of_scores = posterior.score_squares, posterior.subjects[c.SCORE_FREEDOM]
+        if seen.fit.serial.variance:  # its start is one more score
+            (z, freedom), first = posterior.serial_step(), data.offsets[:-1]
+            scores, of_scores = scores + (z * z * freedom)[first], of_scores + freedom[first]
+            freedom[first] = 0
+            steps = _normal_squares(z, self.step_freedom, self.step_sd, np.inf)
+            shocks, shown = shocks + data.totals(freedom * steps), shown + data.totals(freedom)
+        most = self.most_visits[stratum_of(self.starts, data.counts)]
+        weight = np.minimum(most / data.counts, 1)
+        whole = chi_squared(scores + weight * shocks, np.maximum(of_scores + weight * shown, 1))
+        whole = np.maximum(whole, chi_squared(scores, of_scores.clip(1)))
+        if seen.design.family.scale_tail:
+            residuals = np.sign(seen.z) * np.sqrt(squares * left)
+            whole = np.maximum(whole, self._noisiness(seen, shown, residuals, weight))
+        return whole
 
-        distance = scores + visit_weight * data.totals(squares * left)
-        freedom = np.maximum(effective_parameters + visit_weight * data.totals(left), 1)
-        whole = np.maximum(
-            chi_squared(distance, freedom), chi_squared(scores, effective_parameters.clip(1))
-        )
+    def surprise(self, seen: PseudoObservations) -> Surprise:
+        """The tests are of the subject as a whole, of its largest step, and of its worst
+        observation."""
+        data, posterior, longest = seen.data, seen.posterior, seen.design.thresholds.longest_tail
+        whole = self._as_a_whole(seen, squares := self._squares(seen))
+        stretch = self.stretches[stratum_of(self.starts, data.counts)]
+        whole = np.minimum(whole, _TAIL_START + (whole - _TAIL_START) / stretch)
+        steps = _normal_squares(seen.step_z, self.step_freedom, self.step_sd, longest)
+        largest = data.greatest(steps)
+        step_rows = steps == largest[data.owners]
 
-        if spread := (family := seen.design.family).level_spread:
-            noisy = noisiness(family, seen.levels * data.totals(squares * left), data.totals(left))
-            # A wave is no noise, however noisy a subject may be: its residuals come in runs.
-            runs = _serial(
-                data, np.sign(z) * np.sqrt(squares * left), effective_parameters
-            ) * np.sqrt(visit_weight)
-            noisy = np.maximum(noisy, (noisy + runs / self.step_sd) / np.sqrt(2))
-            whole = np.maximum(whole, -log_ndtr(-noisy) - np.log(2))
-        if (changed := changes.size != 0).any():
-            steps = (
-                np.sqrt(visit_weight[changed]) * np.abs(changes.size[changed]) / changes.sd[changed]
-            )
-            few = data.counts[changed] + _STEP_FREEDOM
-            steps = np.sqrt(few * np.log1p((steps / self.step_sd) ** 2 / few))
-            anywhere = -log_ndtr(-steps) - np.log(2 * data.counts[changed])
-            whole[changed] = np.maximum(whole[changed], anywhere)
+        def of_worst(square: Array) -> Array:
+            return -log_ndtr(-np.sqrt(square)) - np.log(2 * data.counts)
 
-        def with_worst(squares: Array) -> Array:
-            worst = -log_ndtr(-np.sqrt(data.greatest(squares))) - np.log(2 * data.counts)
-            return np.maximum(whole, worst)
+        whole = np.maximum(whole, of_step := of_worst(largest))
+        overall = np.maximum(whole, of_worst(data.greatest(squares)))
+        without_wrong = np.maximum(whole, of_worst(data.greatest(squares * posterior.kept)))
+        return Surprise(overall, without_wrong, of_step, step_rows)
 
-        found = with_worst(squares)
-        rest = found.copy() if kept.all() else with_worst(squares * kept)
-        if spread and (doubted := changed | (data.totals(~kept) > 0)).any():
-            found[doubted] = np.minimum(found[doubted], self._if_noisy(seen, doubted))
-        return found, rest
+    def _noisiness(
+        self, seen: PseudoObservations, freedom: Array, residuals: Array, weight: Array
+    ) -> Array:
+        """Among subjects of all scales, the mean square of one's shocks has an F distribution. A
+        smooth oscillation raises it too, and is told from noise by its runs of residuals."""
+        tail, freedom = seen.design.family.scale_tail, freedom.clip(1)
+        ratio = seen.posterior.scale + (seen.posterior.scale - 1) / (tail * freedom)
+        noisy = -ndtri(fdtrc(freedom, 1 / tail, ratio.clip(0)).clip(1e-300, 0.5))
+        runs = _serial(seen.data, residuals, seen.data.totals(seen.posterior.leverage))
+        noisy = np.maximum(noisy, (noisy + runs * np.sqrt(weight)) / np.sqrt(2))
+        return -log_ndtr(-noisy) - np.log(2)
 
-    def _if_noisy(self, seen: PseudoObservations, subjects: Array) -> Array:
-        """What looks like a quiet subject with a wrong value, or a change, may be a noisy one."""
-        family = seen.design.family
-        noise = seen.fit.noise_variances * np.exp(family.usual_level + _NOISY * family.level_spread)
-        design = replace(seen.design, family=replace(family, level_spread=0.0))
-        fit = replace(seen.fit, noise_variances=noise)
-        noisy = PseudoObservations(seen.data.take(subjects), design, fit)
-        explained = noisy.data.totals(~noisy.solved.kept | noisy.solved.changes.run) == 0
-        return np.where(explained, self.surprise(noisy)[0] - log_ndtr(-_NOISY), np.inf)
+
+def _stretch(surprise: Array) -> float:
+    """Real scores are seldom Gaussian, and their test would then drown the others. This is the
+    least factor that the sample shows, at its top fiftieth."""
+    if len(surprise) < 1 / _TOP:
+        return 1.0
+    top = np.quantile(surprise, 1 - _TOP - 2 * np.sqrt(_TOP / len(surprise)))
+    return max(round(float((top - _TAIL_START) / (-np.log(_TOP) - _TAIL_START)), 3), 1.0)
+
+
+def _can_step(seen: PseudoObservations) -> Array:
+    return np.isfinite(seen.posterior.visits[c.IF_JUMP])
+
+
+def _normal_squares(z: Array, freedom: float, scale: float, longest: float) -> Array:
+    """Wallace's normal score of a Student t, squared. It may only excuse a value, and none that is
+    beyond the `longest` tail."""
+    sizes = np.abs(z) / scale
+    squares = np.minimum((freedom - 0.5) * np.log1p(sizes**2 / freedom), z * z)
+    return squares + np.maximum(sizes - longest, 0)
 
 
 def _serial(data: Observations, residuals: Array, effective_parameters: Array) -> Array:

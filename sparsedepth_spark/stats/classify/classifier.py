@@ -14,23 +14,24 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from .. import Array
-from ..estimation.ep_em import FIRST_PENALTY
-from ..estimation.likelihood import EmProblem
-from ..estimation.likelihood_tuning import FOLDS, LikelihoodEstimator
+from ..fit.moments import FOLDS
+from ..fit.parameters import NOISE
+from ..fit.solver import maximise
+from ..fit.start import first_model
 from ..model.basis import Basis
 from ..model.fits import Fits
 from ..observations import Observations
-from ..predict.blup import predict
+from ..predict import curves as predicted
+from ..predict.model import SingleFit
 from ..predict.pseudo_observations import PseudoObservations
-from ..predict.scores import conditionals, used_loadings
+from ..predict.scores import conditionals
 from .forest import Forest
 
-_STEPS = 15  # of EM, from the pooled fit
+_STEPS = 4  # of the solver, from the pooled fit
 _PRIOR_SUBJECTS = 10  # that draw a class's mean to the pooled one
 _LEAST_WITHIN = 0.05  # of the pooled variance
 _PRICES = np.array([0.0, 2.0, 2.0])  # of each judge's weight, so that the simplest is preferred
 _POINTS = np.linspace(0, 1, 12)
-_BATCH = 2_000  # subjects
 
 
 class Record(NamedTuple):
@@ -58,11 +59,14 @@ class Classifier:
         """`sizes` are those of the classes in the population, of which each is sampled apart.
         `differ` says whether the comparison, which no schedule sways, found a difference in any
         way, and one in the covariance."""
-        counts, everyone = np.bincount(classes), np.arange(len(classes))
+        counts = np.bincount(classes)
         folds = np.argsort(np.lexsort((sample.data.keys, classes))) % FOLDS
         fits = _class_fits(sample, classes, folds, sizes / sizes.sum())
-        found = _log_likelihoods(sample.working, fits, sample.design.basis)
-        held_out = found.reshape(len(classes), 2, len(sizes), FOLDS + 1)[everyone, ..., folds]
+        held_out = np.zeros((len(classes), 2, len(sizes)))
+        for fold in np.unique(folds):
+            held, without = sample.working.take(folds == fold), fits[fold :: FOLDS + 1]
+            found = _log_likelihoods(held, without, sample.design.basis)
+            held_out[folds == fold] = found.reshape(len(held), 2, -1)
         members = [*_bounded(held_out, sample).swapaxes(0, 1)]
 
         # A forest would learn who is seen how often, and call that resemblance. So do the
@@ -116,11 +120,12 @@ def _roc_area(odds: Array, classes: Array, case_weights: Array) -> tuple[float, 
 def _class_fits(sample: PseudoObservations, classes: Array, folds: Array, shares: Array) -> Fits:
     """The fits for each of the two Gaussian judges and each class: without each fold, and then with
     all."""
-    basis, loadings = sample.design.basis, used_loadings(sample.fit)
+    basis, loadings = sample.design.basis, sample.fit.used_loadings
     pooled = replace(sample.fit, loadings=loadings[None])[np.zeros(FOLDS + 1, dtype=int)]
     ordinary, identity = ~sample.design.gross(sample.data), np.eye(loadings.shape[1])
-    estimator = LikelihoodEstimator.of(sample.working.take(ordinary), basis, sample.fit)
+    prior = first_model(sample.design, sample.data.take(ordinary), False)[1]
     shifts, free = [], []
+    held = slice(NOISE + 1, None)  # all but the mean, the components and σ²
     for number in range(classes.max() + 1):
         members = classes == number
         # Gross subjects stay out of a fit, unless they are the class.
@@ -131,28 +136,26 @@ def _class_fits(sample: PseudoObservations, classes: Array, folds: Array, shares
         system = np.tensordot(inside.T, effective_parameters, 1) + _PRIOR_SUBJECTS * identity
         pull = inside.T @ np.vstack([own.mean for own in given])
         shifts.append(np.linalg.solve(system, pull[..., None])[..., 0])
-        problem = replace(estimator, statistics=data.statistics(basis)).problem(
-            inside, np.full(FOLDS + 1, FIRST_PENALTY)
-        )
-        free.append(problem.improve(pooled, _STEPS, hold_noise=data.weights is not None))
+        start, of_class = SingleFit(sample.design, pooled[:1]), sample.data.take(members)
+        for chosen in inside.T:
+            free.append(
+                maximise(start, prior, of_class.take(chosen), most=_STEPS, held=held).model.fit
+            )
     # The pooled covariance holds the differences between the classes, which no one class has.
     variances, axes = np.linalg.eigh(identity - np.einsum("c,cfk,cfl->fkl", shares, shifts, shifts))
     within = loadings @ axes * np.sqrt(variances.clip(_LEAST_WITHIN))[:, None]
     shifted = (
-        Fits(pooled.means + own @ loadings.T, within, pooled.noise_variances) for own in shifts
+        replace(pooled, means=pooled.means + own @ loadings.T, loadings=within) for own in shifts
     )
     return Fits.join([*shifted, *free])
 
 
 def _log_likelihoods(data: Observations, fits: Fits, basis: Basis) -> Array:
     """(n, fits)."""
-    found = []
-    for start in range(0, len(data), _BATCH):
-        statistics = data.take(slice(start, start + _BATCH)).statistics(basis)
-        weights, no_penalty = np.zeros((len(statistics), len(fits))), np.empty(0)
-        problem = EmProblem(basis, statistics, weights, no_penalty, no_penalty)
-        found.append(problem.expect(fits).log_likelihood)
-    return np.vstack(found)
+    each = (conditionals(data, fits[r : r + 1], basis) for r in range(len(fits)))
+    return np.column_stack(
+        [np.concatenate([part.log_likelihood for _, part in fit]) for fit in each]
+    )
 
 
 def _bounded(logs: Array, seen: PseudoObservations) -> Array:
@@ -166,7 +169,7 @@ def _logs(shares: Array) -> Array:
 def _features(seen: PseudoObservations) -> Array:
     """The estimated curve, the residuals joined by lines, and the quartiles of the values."""
     data, basis = seen.cells.data, seen.design.basis
-    curves = basis.evaluate(_POINTS, predict(seen.working, seen.fit, basis)[0]).T
+    curves = predicted.on_grid(seen.working, seen.fit, basis, _POINTS)[0]
     values, first, last = data.values.clip(-1e3, 1e3), data.offsets[:-1], data.offsets[1:] - 1
     residuals = values - basis.matrix(data.times) @ seen.fit.means[0]
     earlier = np.column_stack([data.totals(data.times <= point) for point in _POINTS]).astype(int)

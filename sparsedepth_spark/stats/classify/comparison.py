@@ -11,11 +11,12 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from .. import Array
-from ..estimation.likelihood_tuning import waves
+from ..model.basis import waves
 from ..observations import Observations
 from ..predict.bands import reach_of
-from ..predict.model import FpcaModel
-from ..predict.scores import Conditional, conditionals, used_loadings
+from ..predict.model import FpcaModel, curve_variance
+from ..predict.precision import Precision
+from ..predict.scores import Conditional, conditionals
 from .score_tests import Score, chi_squared
 
 TESTS = ("mean", "depth", "any")
@@ -93,14 +94,17 @@ class Comparer:
         design, fit = self.fpca.design, self.fpca.fits[:1]
         family, cells = design.family, design.cells(data)
         splines = design.basis.matrix(cells.data.times)
-        mean, signal = splines @ fit.means[0], np.sum((splines @ used_loadings(fit)) ** 2, axis=1)
-        noise = fit.noise_variances[0] * family.noisiness(cells.data.times)
+        mean, signal = splines @ fit.means[0], curve_variance(design, fit, splines)
+        noise = fit.noise_variances[0] * family.noise_factor * family.noisiness(cells.data.times)
         shifts = 0 if cells.shifts is None else cells.shifts
         z = family.z(cells, mean + shifts, signal + noise).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
         usual = design.transform.inverse(design.unadjusted(data, mean + shifts)[0])
         noise = noise + design.cells(replace(data, values=usual, sides=None)).observation_variance
         values, weights = mean + z * np.sqrt(signal + noise), fit.noise_variances[0] / noise
-        scored = Observations(data.keys, data.offsets, cells.data.times, values, weights=weights)
+        shocks = np.tile([family.step_factor, 0.0], (len(z), 1))
+        scored = Observations(
+            data.keys, data.offsets, cells.data.times, values, weights=weights, shocks=shocks
+        )
         return scored, z, signal / (signal + noise)
 
     def _scores(
@@ -111,7 +115,9 @@ class Comparer:
         for batch, given in conditionals(data, self.fpca.fits[:1], basis):
             visits = data.counts[batch].clip(1)
             held = 1 / np.maximum(np.sqrt(given.distance / visits) / _FURTHEST, 1)
-            scores, information = given.of_mean(basis)
+            part = data.take(batch)
+            gram = Precision.of_shocks(part, self.fpca.fits).between(basis.sparse(part.times))
+            scores, information = given.of_mean(gram)
             own = None if buckets is None else buckets[batch]
             means.append(Score.of(held[:, None] * scores, information, own))
             given = given._replace(
@@ -134,7 +140,7 @@ class Comparer:
     @cached_property
     def _prior_root(self) -> Array:
         """Classes may differ as subjects do, or in any smooth way by as much."""
-        loadings, size = used_loadings(self.fpca.fits), self.fpca.design.basis.size
+        loadings, size = self.fpca.fits.used_loadings, self.fpca.design.basis.size
         variance = np.sum(loadings**2) / size + 0.01 * self.fpca.fits.noise_variances[0]
         smooth = waves(size, size) * np.sqrt(variance) / np.arange(1, size + 1) ** 1.5
         variances, axes = np.linalg.eigh(loadings @ loadings.T + smooth @ smooth.T)
@@ -156,14 +162,14 @@ class Comparer:
         level = level[0] / self.inflation, level[1]
         shape = shape[0] / self.inflation, shape[1]
         depth = chi_squared([own.depth for own in classes], np.ones((len(root), 1)))
-        leading = min(used_loadings(self.fpca.fits).shape[1], _LEADING)
+        leading = min(self.fpca.fits.used_loadings.shape[1], _LEADING)
         changes = np.pad(_of_equal_trace(leading), ((0, 1), (0, 0)))  # and none to the noise
         pattern = chi_squared([own.pattern for own in classes], changes)
         parts = {"mean": [level, shape], "depth": [depth], "any": [level, shape, depth, pattern]}
         return {name: _least(own) for name, own in (parts | {COVARIANCE: [depth, pattern]}).items()}
 
     def profile(self, sums: ClassSums) -> Profile:
-        design, loadings = self.fpca.design, used_loadings(self.fpca.fits)
+        design, loadings = self.fpca.design, self.fpca.fits.used_loadings
         restore, splines = self.fpca.units.restore, design.basis.matrix(design.grid_positions)
         shift, covariance = sums.mean.along(self._prior_root).estimate()
         covariance = self.inflation * covariance
@@ -178,6 +184,7 @@ class Comparer:
         variances, axes = np.linalg.eigh(scatter)
         first, rest = np.split(design.scale * splines @ loadings, [len(offset)], axis=1)
         variance = (first @ axes) ** 2 @ variances.clip(0.01) + np.sum(rest**2, axis=1)
+        variance += design.scale**2 * self.fpca.fits.serial.variance * design.family.step_factor
         quartiles = centre + reach_of(0.5) * np.sqrt(variance) * np.array([[0], [-1], [1]])
         median, lower, upper = restore(quartiles)
 

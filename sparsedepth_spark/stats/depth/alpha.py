@@ -47,11 +47,12 @@ def correlations(
 
 def only_splits_ties(alpha: float | None, estimate: Array) -> bool:
     """Any band at all parts a curve that many share into three, which costs it depth. Where that is
-    why ρ stays low, MBD_U would call the commonest record less typical than a rarer one."""
-    if alpha is None or alpha < _HAIRLINE:
+    why ρ stays low, or where most share it, MBD_U would call the commonest record less typical
+    than a rarer one."""
+    if alpha is None:
         return False
     sharing = np.unique(estimate, axis=1, return_counts=True)[1]
-    return bool(sharing.max() >= _MANY * estimate.shape[1])
+    return bool(sharing.max() >= (_MANY if alpha >= _HAIRLINE else 0.5) * estimate.shape[1])
 
 
 def alpha_star(rho: list[float]) -> float | None:

@@ -1,6 +1,6 @@
 """An interval for the MBD of each subject's true curve.
 
-Draw d takes one curve a subject from replicate d's conditional distribution: a sample that could
+A draw takes one curve a subject from one replicate's conditional distribution: a sample that could
 have been the true one. A subject's MBD within each such sample, looked up in a sketch, gives the
 interval.
 """
@@ -9,21 +9,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from .. import Array, hashing
 from ..model.fits import Fits
 from ..observations import Observations
-from ..predict.blup import draw
+from ..predict import curves as predicted
 from ..predict.model import FpcaModel
 from . import presence, sketch
 from .depth import DepthScorer, pairs_of
 
 DRAWS = 100
+DRAWN_FITS = 20  # replicates, which share the draws among them
 LEVEL = 0.9
 
 # Quantiles to cut at: closest in the tails, where depth changes fastest with rank.
 _LEVELS = (1 - np.cos(np.linspace(0, np.pi, 128))) / 2
-_BATCH_POINTS = 60_000  # subjects × grid points at a time
+_BATCH_POINTS = 20_000  # subjects × grid points at a time
 
 
 def choose_cuts(sample: Observations, fpca: FpcaModel) -> Array:
@@ -67,19 +69,29 @@ class DrawSketch:
         return np.hstack(limits) / pairs_of(size)
 
 
+def drawn_curves(
+    working: Observations, fpca: FpcaModel, fits: Fits, each: int, stream: int
+) -> Array:
+    """Estimates (G, draws, n) that are drawn from the subjects' conditional distributions: `each`
+    under every one of the fits."""
+    times, shape = fpca.design.grid_positions, (len(working), len(fits), each, -1)
+    rank, extra = fits.loadings.shape[2], len(times) * (fits.serial.variance > 0)
+    uniforms = hashing.uniforms(working.keys, stream, len(fits) * each * (rank + extra))
+    normals = ndtri(uniforms).reshape(shape)
+    of_rest = normals[..., rank:].transpose(3, 1, 2, 0) if extra else None
+    parts = predicted.parts(working, fits, fpca.design.basis, times)
+    return fpca.estimate(parts.drawn(normals[..., :rank], of_rest)).reshape(
+        len(times), -1, len(working)
+    )
+
+
 def _curves(data: Observations, fpca: FpcaModel) -> Iterator[Array]:
     """Drawn curves (G, D, n), a batch of subjects at a time."""
-    from scipy.special import ndtri  # slow to import, and needed only here
-
-    design, basis = fpca.design, fpca.design.basis
-    fits = fpca.replicates[np.arange(DRAWS) % len(fpca.replicates)]
-    components, data = fits.loadings.shape[2], fpca.read(data).working
-    # On a short grid it is the coefficients, and their copies, that take the memory.
-    step = max(1, _BATCH_POINTS // max(len(design.grid), 4 * basis.size))
-    for start in range(0, len(data), step):
-        batch = data.take(slice(start, start + step))
-        normals = ndtri(hashing.uniforms(batch.keys, hashing.DRAWS, components * DRAWS))
-        drawn = draw(batch, fits, basis, normals.reshape(len(batch), components, DRAWS))
-        curves = fpca.estimate(drawn.transpose(1, 2, 0).reshape(basis.size, -1))
-        points = None if batch.span is None else presence.points_of(batch.span, design.grid)
-        yield presence.masked(curves.reshape(-1, DRAWS, len(batch)), points, presence.ABSENT)
+    grid, working = fpca.design.grid, fpca.read(data).working
+    fits = fpca.replicates[np.arange(DRAWN_FITS) % len(fpca.replicates)]
+    step = max(1, _BATCH_POINTS // max(len(grid), 20))
+    for start in range(0, len(working), step):
+        batch = working.take(slice(start, start + step))
+        curves = drawn_curves(batch, fpca, fits, DRAWS // DRAWN_FITS, hashing.DRAWS)
+        points = None if batch.span is None else presence.points_of(batch.span, grid)
+        yield presence.masked(curves, points, presence.ABSENT)

@@ -1,4 +1,4 @@
-"""The hot loops of ranking. `ranks.py`, `ranges.py` and `sketch.py` define them in NumPy."""
+"""The hot loops of `ranks.py`, `ranges.py` and `sketch.py`."""
 
 from typing import Any
 

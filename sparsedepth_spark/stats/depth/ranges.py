@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import Array
-from ..compiled import kernels_for
+from ..compiled import kernels
 from ..observations import offsets_of
 from .presence import ABSENT
 from .ranks import Ranks
@@ -42,19 +42,13 @@ def bases(sizes: Array) -> Array:
 
 def deal(values: Array, ranges: Array, edges: Array) -> Array:
     """The values by range, and within one as they came. `edges` are where the ranges will start."""
-    if (compiled := kernels_for(__package__, len(values))) is None:
-        return values[np.argsort(ranges, kind="stable")]
-    compiled.deal(values, ranges, edges.copy(), dealt := np.empty(len(values)))
+    kernels(__package__).deal(values, ranges, edges.copy(), dealt := np.empty(len(values)))
     return dealt
 
 
 def take_back(within: Array, ranges: Array, edges: Array, base: Array, found: Array) -> None:
     """Fill in the numbers below and tied (2, n), from those `within` ranges (n, 2) as dealt."""
-    if (compiled := kernels_for(__package__, len(within))) is None:
-        found[:, np.argsort(ranges, kind="stable")] = within.T
-        found += base[:, ranges]
-    else:
-        compiled.take_back(within, ranges, edges.copy(), base, found[0], found[1])
+    kernels(__package__).take_back(within, ranges, edges.copy(), base, found[0], found[1])
 
 
 def paired(ranks: Ranks) -> Array:

@@ -1,12 +1,11 @@
 """Exact ranks of floating-point values, with their ties."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import Array
-from ..compiled import kernels_for
+from ..compiled import kernels
 
 
 class Ranks(NamedTuple):
@@ -43,26 +42,9 @@ def rank_with_first(values: Array, first: int) -> tuple[Ranks, Ranks]:
     """The ranks of each row's `first` values among themselves, and those of the whole row."""
     if 0 < first == values.shape[1]:
         return (ranks := rank_rows(values)), ranks
-    compiled = kernels_for(__package__, values.size)
-    if compiled is None:
-        return rank_reference(values[:, :first]), rank_reference(values)
     own, whole = (np.zeros((len(values), 2, n), np.uint32) for n in (first + 1, values.shape[1]))
-    compiled.rank(*_sorted(compiled, values), own, whole)
+    kernels(__package__).rank(*_sorted(values), own, whole)
     return _ranks(own[:, 0, :first], own[:, 1, :first]), _ranks(whole[:, 0], whole[:, 1])
-
-
-def rank_reference(values: Array) -> Ranks:
-    """`rank_rows` in plain NumPy."""
-    rows, size = values.shape
-    order = (np.argsort(values, axis=1) + size * np.arange(rows)[:, None]).ravel()
-    ordered = values.take(order).reshape(rows, size)
-    opens = np.ones((rows, size), dtype=bool)
-    opens[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    starts = np.flatnonzero(opens)
-    lengths = np.diff(starts, append=values.size)
-    below, tied = np.empty((2, values.size), np.uint32)
-    below[order], tied[order] = np.repeat(starts % size, lengths), np.repeat(lengths - 1, lengths)
-    return _ranks(below.reshape(rows, size), tied.reshape(rows, size))
 
 
 def _ranks(below: Array, tied: Array) -> Ranks:
@@ -71,18 +53,15 @@ def _ranks(below: Array, tied: Array) -> Ranks:
 
 def sort_rows(values: Array, chosen: Array | slice = slice(None)) -> Array:
     """`np.sort(values)[:, chosen]`."""
-    compiled = kernels_for(__package__, values.size)
-    if compiled is None:
-        return np.sort(values, axis=1)[:, chosen]
-    places = _sorted(compiled, values)[1][:, chosen].astype(np.uint32)
+    places = _sorted(values)[1][:, chosen].astype(np.uint32)
     return np.take_along_axis(values, places, axis=1)
 
 
-def _sorted(compiled: ModuleType, values: Array) -> tuple[Array, Array]:
+def _sorted(values: Array) -> tuple[Array, Array]:
     """The values as the kernels take them, and their keys in order."""
     values = np.require(values, np.float64, ["C", "W"])
     keys, room = np.empty(values.shape, np.uint64), np.empty(values.shape[1], np.uint64)
-    compiled.sort(values, keys, room, room.view(np.float64))
+    kernels(__package__).sort(values, keys, room, room.view(np.float64))
     return values, keys
 
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import Array
-from ..compiled import kernels_for
+from ..compiled import kernels
 from . import extremal
 from .depth import PROFILES, DepthScorer, Scores, Sums, band_count, pairs_of
 from .others import shares
@@ -46,22 +46,10 @@ def choose_cuts(sample: Array, levels: Array | None = None, has_gaps: bool = Fal
 
 def locate(cuts: Array, values: Array) -> Array:
     """The slot of each value. Both arrays have the grid as first axis."""
-    compiled = kernels_for(__package__, values.size)
-    if compiled is None:
-        return locate_reference(cuts, values)
     flat = np.require(values.reshape(len(values), -1), requirements=["C", "W"])
     slots = np.empty(flat.shape, dtype=np.uint16)
-    compiled.locate(np.require(cuts, requirements=["C", "W"]), flat, slots)
+    kernels(__package__).locate(np.require(cuts, requirements=["C", "W"]), flat, slots)
     return slots.reshape(values.shape)
-
-
-def locate_reference(cuts: Array, values: Array) -> Array:
-    """`locate` in plain NumPy."""
-    slots = np.empty(values.shape, dtype=np.uint16)
-    for point, (own, row) in enumerate(zip(cuts, values, strict=True)):
-        index = np.searchsorted(own, row)
-        slots[point] = 2 * index + (own[np.minimum(index, len(own) - 1)] == row)
-    return slots
 
 
 def count(cuts: Array, layers: Array) -> Array:
@@ -73,22 +61,14 @@ def count(cuts: Array, layers: Array) -> Array:
 def tally(slots: Array, cuts: Array) -> Array:
     """The counts (G, R, 2C + 1) of each row of slots (G, R, n)."""
     counts = np.zeros((*slots.shape[:2], 2 * cuts.shape[1] + 1), dtype=np.int64)
-    if compiled := kernels_for(__package__, slots.size):
-        compiled.tally(slots, counts)
-        return counts
-    for row in np.ndindex(slots.shape[:2]):
-        counts[row] = np.bincount(slots[row], minlength=counts.shape[2])
+    kernels(__package__).tally(slots, counts)
     return counts
 
 
 def look_up(slots: Array, tables: Array) -> Array:
     """Over the grid, the sums (R, n) of what slots (G, R or 1, n) have in tables (G, R, 2C + 1)."""
     sums = np.zeros((tables.shape[1], slots.shape[2]))
-    if compiled := kernels_for(__package__, slots.size):
-        compiled.look_up(slots, tables, sums)
-        return sums
-    for table, own in zip(tables, slots, strict=True):
-        sums += np.take_along_axis(table, own, axis=1)
+    kernels(__package__).look_up(slots, tables, sums)
     return sums
 
 

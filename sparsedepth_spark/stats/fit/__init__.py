@@ -1,13 +1,9 @@
-"""The two estimators of μ, L and σ² in y = b(t)' (μ + L ξ) + ε; `fpca` defines the symbols.
+"""Estimating the model of `stats/model`, and choosing its design.
 
-The moment estimator smooths the pooled observations for the mean, and the products of a subject's
-residuals at two times for the covariance (Yao, Müller and Wang 2005). It is the paper's.
+There is one objective: the log likelihood of all subjects, less the penalties of parameters.py.
+objective.py sums it over subjects with its gradient and information, and solver.py climbs it from
+the start of start.py. `terms` fits the effects of covariates and days within the same passes.
 
-The likelihood estimator maximises
-
-    Σᵢ log N(yᵢ; Bᵢ μ, Bᵢ L L' Bᵢ' + σ² I) - (μ' P μ + λ tr L' Q L) / 2
-
-where Bᵢ holds the splines at subject i's times, and P and Q penalise roughness (James, Hastie and
-Sugar 2000). It runs EM with parameter expansion (Liu, Rubin and Wu 1998), and chooses λ and the
-rank by cross-validation. Under a family, rounds of EM alternate with expectation propagation.
+candidates.py fits the designs that choice.py asks for, and validation.py checks the chosen one on
+held-out subjects. moments.py and moment_fit.py are the paper's own estimator.
 """

@@ -6,103 +6,92 @@ from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
-from .. import Array
+import numpy as np
+
 from ..model.family import Family
-from .candidates import CandidateScore
+from .candidates import Candidate
 from .validation import is_significant
 
 TRANSFORMS = ("none", "log", "normal")
 KNOTS = ("equal", "quantile")
 SIZES = (12, 24, 48)
 MOST_BY_MOMENTS = 24  # splines; a moment fit's cost grows with their sixth power
-MARGIN = 0.01  # of the loss. With many subjects a gain can be beyond chance and still not matter
-_FAR_WORSE = 0.1  # of the loss
+# In log likelihood, for each row. With many subjects a gain can be beyond chance and not matter.
+# Normal scores are bent to the very sample, with its favourite digits, so they must gain more.
+MARGIN, _OF_NORMAL_SCORES, _FAR_WORSE = 0.004, 0.06, 0.1
+_OUTER = 0.02  # of the subjects on either side, whose gains count for no more than the next one's
 
 
 class Choice(NamedTuple):
-    estimator: str
     family: Family
     transform: str
     knots: str
     basis_size: int
+    serial: bool
 
     @property
     def scale(self) -> tuple[Family, str]:
         return self.family, self.transform
 
     @property
-    def splines(self) -> tuple[str, int]:
-        return self.knots, self.basis_size
+    def curves(self) -> tuple[str, int, bool]:
+        return self.knots, self.basis_size, self.serial
 
     @property
     def facts(self) -> dict[str, Any]:
-        said = {name: value for name, value in self._asdict().items() if name != "family"}
-        return said | {"family": self.family.name}
+        return self._asdict() | {"family": self.family.name}
 
 
 @dataclass(frozen=True)
 class Options:
     """What the settings and the sample leave open, each in order of preference."""
 
-    estimator: str
     scales: Sequence[tuple[Family, str]]
     knots: Sequence[str]
     sizes: Sequence[int]
-    papers: Sequence[Choice]  # the moment fits that `auto` tries
+    serial: Sequence[bool]
 
     @cached_property
     def ordered(self) -> list[Choice]:
-        """The paper's fit, then the others, the nearest to it first."""
-        axes: list[Sequence[Any]] = [self.scales, self.knots, self.sizes]
+        """The nearest to the paper's model first."""
+        axes: list[Sequence[Any]] = [self.scales, self.knots, self.sizes, self.serial]
 
         def departure(design: tuple[Any, ...]) -> list[int]:
             places = [axis.index(option) for axis, option in zip(axes, design, strict=True)]
             return [sum(map(bool, places)), *places[::-1]]
 
-        estimator = "likelihood" if self.estimator == "auto" else self.estimator
-        designs = sorted(product(*axes), key=departure)
-        return [*self.papers, *(Choice(estimator, *scale, *rest) for scale, *rest in designs)]
+        return [Choice(*scale, *rest) for scale, *rest in sorted(product(*axes), key=departure)]
 
-    def next_to_try(self, tried: Mapping[Choice, CandidateScore]) -> list[Choice]:
-        """A named estimator tries every option. `auto` changes one thing of the best fit so far:
-        first the scale, and then the knots or the number of splines, until nothing is left.
+    def next_to_try(self, tried: Mapping[Choice, Candidate]) -> list[Choice]:
+        """Changes one thing of the best fit so far: first the scale, then the serial part, and then
+        the knots or the number of splines, until nothing is left.
 
-        A scale that has lost by far on some splines is not tried again on others."""
-        untried = [option for option in self.ordered if option not in tried]
-        if self.estimator != "auto":
-            return untried
-        others = self.ordered[len(self.papers) :]
-        scores = {option: tried[option] for option in others if option in tried}
-        best = _best_of(scores) if scores else others[0]
+        A scale that has lost by far is not tried again."""
+        best = self.best(tried) if tried else self.ordered[0]
         beaten = {
             one.scale
-            for one, other in product(scores, scores)
-            if one.splines == other.splines
+            for one, other in product(tried, tried)
+            if one.curves == other.curves
             and other.scale == best.scale
-            and not scores[other].wild
-            and is_clearly_better(scores[other].losses, scores[one].losses, _FAR_WORSE)
+            and not tried[other].wild
+            and is_clearly_better(tried[other], tried[one], _FAR_WORSE)
         }
-        rescaled = [
-            option
-            for option in untried
-            if option in self.papers
-            or (option.splines == best.splines and option.scale not in beaten)
-        ]
-        return rescaled or [
+        untried = [option for option in self.ordered if option not in tried]
+        rescaled = [one for one in untried if one.curves == best.curves and one.scale not in beaten]
+        largest = max(option.basis_size for option in tried or [best])
+        next_size = min((size for size in self.sizes if size > best.basis_size), default=largest)
+        near = [
             option
             for option in untried
             if option.scale == best.scale
-            and (option.knots == best.knots or option.basis_size == best.basis_size)
+            and option.basis_size <= next_size
+            and sum(a != b for a, b in zip(option.curves, best.curves, strict=True)) == 1
         ]
+        return rescaled or [option for option in near if option.serial != best.serial] or near
 
-    def best(self, tried: Mapping[Choice, CandidateScore]) -> Choice:
-        """The paper's fit is out if what it leaves is not one Gaussian noise."""
-        unsuited = {o for o in self.papers if any(tried[o].design.family.shape)}
-        return _best_of({o: candidate for o, candidate in tried.items() if o not in unsuited})
-
-
-def _best_of(tried: Mapping[Choice, CandidateScore]) -> Choice:
-    return list(tried)[choose(list(tried.values()))]
+    def best(self, tried: Mapping[Choice, Candidate]) -> Choice:
+        ordered = [option for option in self.ordered if option in tried]
+        return ordered[choose([tried[option] for option in ordered])]
 
 
 def sizes_for(times: int, most: int) -> list[int]:
@@ -110,29 +99,32 @@ def sizes_for(times: int, most: int) -> list[int]:
     return [SIZES[0], *(more for more in SIZES[1:] if more // 2 < times and more <= most)]
 
 
-def choose(candidates: Sequence[CandidateScore]) -> int:
-    """The first that is not clearly worse than the best. One that runs wild is a last resort."""
-    eligible = [i for i, candidate in enumerate(candidates) if not candidate.wild] or range(
-        len(candidates)
-    )
-    best = min((candidates[i] for i in eligible), key=lambda own: round(own.losses.mean(), 12))
-    return next(i for i in eligible if not _clearly_worse(candidates[i], best))
+def choose(candidates: Sequence[Candidate]) -> int:
+    """The first that no other clearly beats. One that runs wild is a last resort."""
+    tame = [place for place, candidate in enumerate(candidates) if not candidate.wild]
+    eligible = tame or range(len(candidates))
+
+    def is_beaten(one: Candidate) -> bool:
+        others = (candidates[place] for place in eligible)
+        return any(is_clearly_better(other, one, _margin(other, one)) for other in others)
+
+    unbeaten = (place for place in eligible if not is_beaten(candidates[place]))
+    return next(unbeaten, min(eligible, key=lambda place: candidates[place].loss))
 
 
-def _clearly_worse(one: CandidateScore, best: CandidateScore) -> bool:
-    """A fit on the wrong scale can predict well by calling values wrong, or by a noise that grows
-    with time. So it is worse if it needs those and the best does not."""
-    if one.wrong > best.wrong + MARGIN or one.varies > best.varies:
-        return True
+def _margin(better: Candidate, worse: Candidate) -> float:
+    designs = better.optimum.model.design, worse.optimum.model.design
+    names = [design.transform.name for design in designs]
+    if names[0] == "normal" != names[1]:
+        return _OF_NORMAL_SCORES
     # With covariates the scale also says whether their effects add or multiply, which moves the
-    # ranking more than the loss. Any gain beyond chance then counts.
-    is_rescaled = one.design.transform.name != best.design.transform.name
-    margin = 0 if is_rescaled and best.design.has_covariates else MARGIN
-    return is_clearly_better(best.losses, one.losses, margin)
+    # ranking more than the likelihood. Any gain beyond chance then counts.
+    return 0.0 if names[0] != names[1] and designs[0].has_covariates else MARGIN
 
 
-def is_clearly_better(losses: Array, others: Array, margin: float) -> bool:
-    """Are these held-out losses less than the others, by the share `margin` and by two standard
-    errors?"""
-    is_less = others.mean() > (1 + margin) * losses.mean() + 1e-6
-    return bool(is_less) and is_significant(others - losses)
+def is_clearly_better(one: Candidate, other: Candidate, margin: float) -> bool:
+    """Is its held-out likelihood greater by this margin, and by a standard error? No few
+    subjects decide that."""
+    gains = other.losses - one.losses
+    gains = gains.clip(*np.quantile(gains, [_OUTER, 1 - _OUTER]))
+    return bool(gains.sum() > margin * one.rows + 1e-6) and is_significant(gains, 1)

@@ -1,8 +1,9 @@
 """The paper's estimator: a penalised-spline mean and a smoothed method-of-moments covariance."""
 
+import operator
 from collections import Counter
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from scipy.linalg import eigh
 from .. import Array
 from ..model.basis import Basis
 from ..model.fits import Fits, principal_loadings
-from .moments import Moments
+from ..observations import Observations
+from .moments import FOLDS, Moments, pooled_moments
 
 # On sparse data σ² is often estimated at or below zero; it is held to this share of the pooled
 # residual variance. The absolute floor serves data that its own mean fits exactly.
@@ -19,6 +21,7 @@ NOISE_FLOOR = 0.01
 SMALLEST_VARIANCE = 1e-10
 PAPERS_PVE = 0.99
 
+_FOLD_REPLICATES = 4
 _SMOOTHING = np.logspace(-6, 4, 41)[:, None]
 _DEPENDENCE = 1.1  # a subject's rows are not independent, so REML is told of a tenth fewer
 _RIDGE = 1e-7  # settles what neither data nor penalty does, as when all pairs share two times
@@ -40,6 +43,19 @@ def fit_replicates(
         if replicate or len(moments.singles) == 1:
             repairs.update(noise_floor=int(floored), empty_resample=int(not usable))
     return Fits.join(fits), repairs
+
+
+def without_folds(data: Observations, folds: Array, basis: Basis, pve: float) -> list[Fits] | None:
+    """A few replicates of the fit to standardised data without each fold; none unless two folds
+    have a subject that was seen twice."""
+    if len(np.unique(folds[data.counts > 1])) < 2:
+        return None
+    total = FOLDS * len(data)
+    parts = [
+        pooled_moments(data.take(folds == f), basis, _FOLD_REPLICATES, total) for f in range(FOLDS)
+    ]
+    others = (reduce(operator.add, parts[:fold] + parts[fold + 1 :]) for fold in range(len(parts)))
+    return [fit_replicates(sums, range(1, _FOLD_REPLICATES + 1), basis, pve)[0] for sums in others]
 
 
 def _fit(

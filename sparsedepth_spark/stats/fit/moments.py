@@ -9,13 +9,13 @@ import numpy as np
 from .. import Array, hashing, kernels
 from ..model.basis import Basis
 from ..observations import Observations
-from ..predict.blup import kernel_rows
 
 # Up to this many subjects each is resampled on its own. Beyond it, hashing deals them into random
 # groups and the groups are resampled. Sums of independent subjects are independent too, so this is
 # still a bootstrap of the same sums, and a subject's cost no longer grows with the replicates.
 SINGLY_RESAMPLED = 5_000
 GROUPS = 256
+FOLDS = 5  # of the held-out check, each of which is some of those groups
 
 # σ² is read off the middle 60% of the domain. The slack keeps a lattice point that lies on the
 # edge inside it under any change of units.
@@ -61,14 +61,7 @@ def _unit_sums(data: Observations, edges: Array, basis: Basis) -> Array:
     gives `pairs` when added to its transpose."""
     central = np.abs(data.times - 0.5) <= MIDDLE_HALF_WIDTH
     sums = np.zeros((len(edges) - 1, len(basis.counter) + 2, len(basis.counter)))
-    if compiled := kernels.load("subjects"):
-        compiled.moments(kernel_rows(data, basis), central, basis.places, edges, sums)
-        return sums
-    statistics = basis.statistics(data.times, data.values)
-    by_subject = data.statistics(basis)
-    for own, start, stop in zip(sums, edges, edges[1:], strict=False):
-        rows = slice(data.offsets[start], data.offsets[stop])
-        subjects, each = by_subject[start:stop], statistics[rows].toarray()
-        own[0], own[1] = subjects.sum(axis=0), central[rows] @ each
-        own[2:] = (subjects.T @ subjects - each.T @ each) / 2  # J observations cost J, and not J²
+    # Copies are writable, which spares Numba a second compilation.
+    rows = data.offsets.copy(), *basis.local(data.times), data.values.copy()
+    kernels.load("moments").moments(rows, central, basis.places, edges, sums)
     return sums

@@ -7,27 +7,32 @@ subject's other observations, under the fit to the other folds.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from .. import Array
-from ..estimation.likelihood_tuning import FOLDS
 from ..model.design import Design
+from ..model.family import t_variance
 from ..model.fits import Fits
 from ..model.transforms import Link
 from ..observations import Observations
-from ..predict.bands import Bounds
-from ..predict.model import limit_scores, quantiles, units_of
-from ..predict.pseudo_observations import PseudoObservations
+from ..predict import curves
+from ..predict.bands import Bounds, reach_of
+from ..predict.model import SingleFit, limit_scores, quantiles, units_of
+from .moments import FOLDS
+from .objective import groups_of
 
-VALIDATION_SUBJECTS = 2_000  # subjects whose predictions are scored
-_MOST_SCORED = 12  # observations of each
-_LEVELS = (np.arange(7) + 0.5) / 7
-_SCORES = ndtri(_LEVELS)
+_TURNS = 6
+_MOST_SCORED = 12  # observations of each subject
+_MAYBE_TAIL = 0.01  # so many of the values that are called wrong may be the end of the tail
+
+
+def folds_of(data: Observations) -> Array:
+    return groups_of(data) % FOLDS
 
 
 class Check(NamedTuple):
@@ -46,6 +51,10 @@ class Check(NamedTuple):
     # was predicted of them, and under a link the predicted mean over theirs.
     centile: float = 50.0
     mean_ratio: float = 1.0
+    # On the modelled scale: the error over that of joining the dots, at visits between two others,
+    # and over that of the last value, at last visits. Each is 1 unless it differs beyond chance.
+    dots_ratio: float = 1.0
+    last_value_ratio: float = 1.0
 
 
 class Predictions(NamedTuple):
@@ -55,43 +64,51 @@ class Predictions(NamedTuple):
     design: Design
     mean: Array
     variance: Array
-    noise: float
+    noise: Array  # before any change with time
 
 
 @dataclass(frozen=True)
 class ValidationFolds:
     data: Observations
-    folds: Array
     bounds: Bounds
 
     def predict(self, design: Design, by_fold: Sequence[Fits]) -> Predictions:
-        """The held-out predictions, averaged over each fold's replicates."""
-        mean, variance = np.empty((2, len(self.data.times)))
-        noise = float(np.mean([fits.noise_variances.mean() for fits in by_fold]))
-        for fold, fits in enumerate(by_fold):
-            held, rows = self._held[fold], np.repeat(self.folds == fold, self.data.counts)
-            each = [
-                PseudoObservations(held, design, fits[r : r + 1]).expected for r in range(len(fits))
-            ]
-            means, variances = np.swapaxes(each, 0, 1)
-            mean[rows] = means.mean(axis=0)
-            variance[rows] = variances.mean(axis=0) + means.var(axis=0)
-            positions = design.positions(design.unit(held.times))
-            own = design.family.noisiness(positions)
-            variance[rows] += own * (fits.noise_variances.mean() - noise)
+        """The held-out predictions, as `predict` would make them. Visits are taken away in turns,
+        since one that stayed would have a say in its subject's weights."""
+        data, folds = self.data, folds_of(self.data)
+        mean, variance, noise = np.empty((3, len(data.times)))
+        for fold in np.unique(folds):
+            held, fits = data.take(folds == fold), by_fold[fold]
+            rows = np.flatnonzero(np.repeat(folds == fold, data.counts))
+            for turn in range(min(_TURNS, held.counts.max())):
+                is_hidden = held.places % _TURNS == turn
+                seen = SingleFit(design, fits[:1]).read(held.where(~is_hidden))
+                wanted = held.owners[is_hidden], design.places(held.times[is_hidden])
+                found = curves.at(seen.working, fits, design.basis, *wanted)
+                mean[rows[is_hidden]], variance[rows[is_hidden]] = found
+                scales = seen.posterior.scale[wanted[0]] if design.family.scale_tail else 1
+                noise[rows[is_hidden]] = scales * fits.noise_variances.mean()
+        if (shifts := design.cells(data).shifts) is not None:
+            mean += shifts
+        noise *= t_variance(design.family.tail)
         return Predictions(design, mean, variance, noise)
 
-    def losses(self, predicted: Predictions) -> Array:
-        """The one criterion: the ranked probability score, with values counted in centiles.
+    def with_limits(self, predicted: Predictions) -> Design:
+        """The variance of a heavy tail says little of its 95% limits, so they are read off the
+        held-out visits. Discrete values have too little spread in z to narrow them."""
+        design, family = predicted.design, predicted.design.family
+        if not family.tails.any():
+            return design
+        share = 0.95 * (1 - max(family.wrong - _MAYBE_TAIL, 0))
+        reach = np.quantile(np.abs(self._z(predicted)[self._scored[0]]), share) / reach_of(0.05)
+        widening = float(np.clip(reach, 1 if family.is_discrete else 0.7, 4))
+        return replace(design, family=replace(family, widening=widening))
 
-        It rewards a right centre and a right spread. In centiles it is the same on any scale, as
-        depth is, takes ties as they come, and no wild value can outweigh the rest.
-        """
-        rows, owners = self._scored
-        found = np.interp(self._quantiles(predicted, _SCORES, rows), *self._centiles)
-        misses = np.interp(self.data.values[rows], *self._centiles) - found
-        losses = 2 * np.mean(misses * (_LEVELS[:, None] - (misses < 0)), axis=0)
-        return np.bincount(owners, losses) / np.bincount(owners)
+    def _z(self, predicted: Predictions) -> Array:
+        design, mean, variance, noise = predicted
+        cells = design.cells(self.data)
+        noises = noise * design.family.noisiness(cells.data.times)
+        return design.family.z(cells, mean, variance + noises)
 
     def check(self, predicted: Predictions) -> Check | None:
         """The held-out check; none where too few subjects are seen twice."""
@@ -104,9 +121,8 @@ class ValidationFolds:
         lower, median, upper = self._quantiles(predicted, limit_scores(design), rows)
         errors, inside = np.abs(values - median), (lower <= values) & (values <= upper)
         quarters = np.array_split(inside[np.argsort(data.times[rows], kind="stable")], 4)
-        family, cells = design.family, design.cells(data)
-        noises = predicted.noise * family.noisiness(cells.data.times)
-        z = family.z(cells, predicted.mean, predicted.variance + noises)
+        z = self._z(predicted)
+        dots_ratio, last_value_ratio = self._against_rules(predicted)
         return Check(
             subjects,
             float(errors.mean()),
@@ -118,6 +134,26 @@ class ValidationFolds:
             min(float(quarter.mean()) for quarter in quarters if len(quarter)),
             centile=50 + 100 * _clear_mean(ndtr(z[rows]) - 0.5, owners),
             mean_ratio=_mean_ratio(predicted, values, rows, owners),
+            dots_ratio=dots_ratio,
+            last_value_ratio=last_value_ratio,
+        )
+
+    def _against_rules(self, predicted: Predictions) -> tuple[float, float]:
+        design, data = predicted.design, self.data
+        medians = self._quantiles(predicted, np.zeros(1), np.arange(len(data.times)))[0]
+        values = data.values
+        if not isinstance(design.transform, Link):
+            values, medians = map(design.transform.forward, (values, medians))
+        left = data.counts[data.owners] - 1 - data.places
+        has_earlier = (data.places > 0) & ~design.gross(data)[data.owners]
+        inner, last = (np.flatnonzero(has_earlier & where) for where in (left > 0, left == 0))
+        span = np.maximum(data.times[inner + 1] - data.times[inner - 1], 1e-300)
+        share = (data.times[inner] - data.times[inner - 1]) / span
+        dots = values[inner - 1] + share * (values[inner + 1] - values[inner - 1])
+        errors = np.abs(values - medians)
+        return (
+            _clear_ratio(errors[inner], np.abs(values[inner] - dots), data.owners[inner]),
+            _clear_ratio(errors[last], np.abs(values[last] - values[last - 1]), data.owners[last]),
         )
 
     def cost(self, worse: Predictions, better: Predictions) -> float:
@@ -127,16 +163,14 @@ class ValidationFolds:
             np.abs(self.data.values[rows] - self._quantiles(predicted, np.zeros(1), rows)[0])
             for predicted in (worse, better)
         )
-        excess = np.bincount(owners, one - other)[np.unique(owners)]
-        clear = len(excess) > 2 and is_significant(excess)
-        return float(one.sum() / max(other.sum(), 1e-9 * one.sum())) if clear else 1.0
+        return max(_clear_ratio(one, other, owners), 1.0)
 
     def _quantiles(self, predicted: Predictions, scores: Array, rows: Array) -> Array:
         """One beyond a limit that the observation is beyond too counts as that limit."""
         design, mean, variance, noise = predicted
         modelled, spreads = design.unadjusted(self.data, mean)
         spreads, units = np.broadcast_to(spreads, mean.shape)[rows], units_of(design, self.bounds)
-        given = modelled[rows], spreads**2 * variance[rows], spreads**2 * noise
+        given = modelled[rows], spreads**2 * variance[rows], spreads**2 * noise[rows]
         found = quantiles(design, units, scores[:, None], *given, self.data.times[rows])
         if self.data.sides is None:
             return found
@@ -149,25 +183,23 @@ class ValidationFolds:
         return rows[kept], owners[kept]
 
     @cached_property
-    def _held(self) -> list[Observations]:
-        return [self.data.take(self.folds == fold) for fold in range(FOLDS)]
-
-    @cached_property
     def _scored(self) -> tuple[Array, Array]:
         """The rows that are scored, and their subjects."""
         rows = self.data.rows(slice(None), _MOST_SCORED)[0]
         return rows, self.data.owners[rows]
 
-    @cached_property
-    def _centiles(self) -> tuple[Array, Array]:
-        values = self.data.values
-        knots = np.unique(self.data.quantiles(values, np.linspace(0, 1, 129)))
-        return knots, np.add(*self.data.shares(values, knots)) / 2
+
+def is_significant(differences: Array, errors: float = 2) -> bool:
+    """Is their mean so many standard errors above zero?"""
+    return bool(differences.mean() > errors * differences.std() / np.sqrt(len(differences)))
 
 
-def is_significant(differences: Array) -> bool:
-    """Is their mean two standard errors above zero?"""
-    return bool(differences.mean() > 2 * differences.std() / np.sqrt(len(differences)))
+def _clear_ratio(errors: Array, others: Array, owners: Array) -> float:
+    """The ratio of their sums; 1 unless they differ beyond chance."""
+    excess = np.bincount(owners, errors - others)[np.unique(owners)]
+    if len(excess) < 3 or not (is_significant(excess) or is_significant(-excess)):
+        return 1.0
+    return float(errors.sum() / max(others.sum(), 1e-9 * errors.sum()))
 
 
 def _clear_mean(values: Array, owners: Array) -> float:

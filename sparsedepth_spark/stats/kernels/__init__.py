@@ -1,12 +1,11 @@
-"""The compiled hot loops. Each has a NumPy version beside its caller, which defines it.
+"""The compiled hot loops. The tests hold each against its dense definition.
 
-All of them solve (I + Φ'WΦ) ξ = Φ'W r for one subject after another, or evaluate the result.
-Φ holds the loadings at the subject's times, W its observations' precisions, and r their residuals.
+smoother.py solves a subject, with the filter of kalman.py, the search of search.py and the
+likelihoods of tilted.py. curves.py predicts from the weights that it finds, precision.py applies
+the inverse covariance, and moments.py sums the paper's moments.
 
-subjects.py predicts under each replicate (`fpca/blup.py`), em.py is the E and M step with the sweep
-operator of Goodnight (1979) (`estimation/likelihood.py`), ep.py is expectation propagation
-(`families/ep.py`), precision.py applies the inverse covariance (`mixed/residuals.py`), and grid.py
-takes curves to the grid (`fpca/on_grid.py`).
+Numba's disk cache notices changes to a kernel's own file alone. After changing what one imports,
+run `scripts/compile_kernels.py`.
 """
 
 from types import ModuleType
@@ -14,6 +13,6 @@ from types import ModuleType
 from .. import compiled
 
 
-def load(name: str) -> ModuleType | None:
-    """A module of this folder, or None where Numba does not import."""
+def load(name: str) -> ModuleType:
+    """A module of this folder."""
     return compiled.kernels(__package__, name)

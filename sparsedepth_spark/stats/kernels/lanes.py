@@ -12,7 +12,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
+from .. import Array
 from ..compiled import LANES, aligned
+from ..jit import inline
 
 _intrinsic: Any = intrinsic  # its own annotations keep the first parameter, which callers omit
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -133,3 +135,57 @@ _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul)
 _define("fdiv", operator.truediv)
+
+
+@inline
+def greater(left: Any, right: Any) -> Any:
+    return if_less(left, right, right, left)
+
+
+@inline
+def factorise(system: Array, prior: Any) -> None:
+    """From the upper triangle of A in `system` (K, K + 1), and b in its last column: U with
+    U'U = A + prior·I, its diagonal inverted, and U'⁻¹b."""
+    rank = len(system)
+    for k in range(rank):
+        for other in range(k, rank + 1):
+            entry = load(system, (k, other))
+            for p in range(k):
+                entry -= load(system, (p, k)) * load(system, (p, other))
+            if other == k:
+                entry = splat(1.0) / sqrt(greater(entry, splat(0.0)) + prior)
+            else:
+                entry = entry * load(system, (k, k))
+            store(system, (k, other), entry)
+
+
+@inline
+def whiten(system: Array, row: Array) -> tuple[Any, Any]:
+    """Replace the x in `row` by U'⁻¹x. Returns x'(U'U)⁻¹x and x'(U'U)⁻¹b."""
+    rank = len(system)
+    squares = product = splat(0.0)
+    for k in range(rank):
+        entry = load(row, (k,))
+        for p in range(k):
+            entry -= load(system, (p, k)) * load(row, (p,))
+        entry = entry * load(system, (k, k))
+        store(row, (k,), entry)
+        squares += entry * entry
+        product += entry * load(system, (k, rank))
+    return squares, product
+
+
+@inline
+def add_products(system: Array, row: Array, weight: Any) -> None:
+    """Add a weighted row's outer product with itself, as `factorise` reads it."""
+    rank = len(system)
+    for k in range(rank):
+        weighted = weight * load(row, (k,))
+        for other in range(k, rank + 1):
+            store(system, (k, other), load(system, (k, other)) + weighted * load(row, (other,)))
+
+
+@inline
+def clear(rows: Array) -> None:
+    for k in range(len(rows)):
+        store(rows, (k,), splat(0.0))

@@ -1,13 +1,17 @@
-"""One observation's likelihood against its cavity, for `ep.py`. `families/tilted.py` defines it in
-NumPy."""
+"""One observation against a Gaussian belief about its curve.
+
+Each function gives the observation's log likelihood, with its slope and its curvature (less the
+second derivative) in the belief's mean. Those are all that the smoother needs of a family.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from ..jit import inline
-from .constants import FAR, LEAST_CURVATURE, LOG_ROOT_2PI, NEWTON_STEPS, NODE_WEIGHTS, NODES, WIDE
+from .. import Array
+from ..jit import inline, kernel
+from .constants import FAR, LOG_ROOT_2PI, NEWTON_STEPS, NODE_WEIGHTS, NODES
 
 _Tilted = tuple[float, float, float]
 
@@ -64,51 +68,29 @@ def _of_count(count: float, mean: float, variance: float) -> _Tilted:
 
 
 @inline
-def of_exact(
-    error: float, variance: float, core: float, tail: float
-) -> tuple[float, float, float, float]:
-    """As `tilt`, with no logarithm: Z is the exponential of the first number times the root of
-    the last. Most observations are exact, and their Z is needed only after the last sweep."""
-    narrow = 1 / (variance + core)
-    if tail == 0:
-        return -error * error * narrow / 2 - LOG_ROOT_2PI, error * narrow, narrow, narrow
-    wide = 1 / (variance + WIDE * WIDE * core)
-    odds = math.sqrt(narrow / wide) * math.exp(max(error * error * (wide - narrow) / 2, -200.0))
-    both = tail + (1 - tail) * odds
-    share, gap = tail / both, error * (wide - narrow)
-    curvature = narrow + share * (wide - narrow)
-    return (
-        -error * error * wide / 2 - LOG_ROOT_2PI,
-        error * ((1 - share) * narrow + share * wide),
-        max(curvature - share * (1 - share) * gap * gap, LEAST_CURVATURE * curvature),
-        both * both * wide,
-    )
-
-
-@inline
 def tilt(
-    lower: float, upper: float, mean: float, variance: float, core: float, family: Any
+    lower: float, upper: float, mean: float, variance: float, noise: float, family: Any
 ) -> _Tilted:
-    _, tail, counted, intercept, steepness = family
+    """`family` says whether values are counts, and has the intercept and slope of any hurdle."""
+    counted, intercept, steepness = family
     if counted:
-        return _of_count(lower, mean, variance + core)
-    log_z, slope, curvature = _of_cell(lower, upper, mean, variance + core)
-    if not math.isnan(intercept):
-        rest = 1 - variance * curvature
-        score = intercept + steepness * (mean + variance * slope)
-        low, high = (0.0, np.inf) if lower == upper else (-np.inf, 0.0)
-        passed = _of_cell(low, high, score, 1 + steepness * steepness * variance * rest)
-        rest *= steepness
-        return log_z + passed[0], slope + rest * passed[1], curvature + rest * rest * passed[2]
-    if tail == 0:
+        return _of_count(lower, mean, variance + noise)
+    log_z, slope, curvature = _of_cell(lower, upper, mean, variance + noise)
+    if math.isnan(intercept):
         return log_z, slope, curvature
-    wide = _of_cell(lower, upper, mean, variance + WIDE * WIDE * core)
-    top = max(log_z, wide[0])
-    one, other = (1 - tail) * math.exp(log_z - top), tail * math.exp(wide[0] - top)
-    share, gap = other / (one + other), wide[1] - slope
-    curvature += share * (wide[2] - curvature)
-    return (
-        top + math.log(one + other),
-        (1 - share) * slope + share * wide[1],
-        max(curvature - share * (1 - share) * gap * gap, LEAST_CURVATURE * curvature),
-    )
+    # The chance of there being an amount or none, under the belief that the amount gives.
+    rest = 1 - variance * curvature
+    score = intercept + steepness * (mean + variance * slope)
+    low, high = (0.0, np.inf) if lower == upper else (-np.inf, 0.0)
+    passed = _of_cell(low, high, score, 1 + steepness * steepness * variance * rest)
+    rest *= steepness
+    return log_z + passed[0], slope + rest * passed[1], curvature + rest * rest * passed[2]
+
+
+@kernel
+def likelihoods(beliefs: Array, family: Any, found: Array) -> None:
+    """Fill in `tilt` (3, N) of each column of `beliefs` (5, N), which has its first arguments."""
+    for j in range(beliefs.shape[1]):
+        lower, upper = beliefs[0, j], beliefs[1, j]
+        mean, variance, noise = beliefs[2, j], beliefs[3, j], beliefs[4, j]
+        found[0, j], found[1, j], found[2, j] = tilt(lower, upper, mean, variance, noise, family)

@@ -1,15 +1,18 @@
-"""The distribution of an observation given its subject's curve, and the one solver for all.
+"""What the model is made of. `fit` estimates it, and `predict` reads subjects under it.
 
-    g = f(t) + ε,    ε ~ (1 - π) N(0, c) + π N(0, 9c)
+    h(y) = μ(t) + Σ terms(x, t) + s(x, t) · (b(t)' L ξ + u(t) + ε)
+                                             smooth     serial  noise
 
-f is the subject's curve, g a latent value, and π the share of the noise that is wide. A family says
-what is seen of g: g itself; an interval that holds it, as for a floor, a limit, a score, or yes and
-no; or a Poisson count with the rate exp g. A hurdle shows exp g with the probability Φ(a + b f).
+h is the scale, or a family's link. b holds M cubic B-splines, L is the M × K loadings, and
+ξ ~ N(0, I) a subject's scores. u is an Ornstein-Uhlenbeck process with rare lasting jumps. Its
+steps and the noise have Student t tails, and share a scale of the subject's own (Asar, Bolin,
+Diggle and Wallin 2020). A subject's curve is the smooth part plus u. With no terms, no u and
+Gaussian noise, this is the paper's model.
 
-Expectation propagation (Minka 2001) replaces each observation by a Gaussian one, called its site,
-so all other code sees weighted Gaussian data. Wrong values and changes are not parts of the
-mixture. They are found by a search among hypotheses for each subject.
+A family says what is seen of the latent value: the value itself; a cell that holds it, as for a
+floor, a limit, a score, or yes and no; a Poisson count; or an amount behind a hurdle.
 
-family.py has the families, and detection.py says which to try. tilted.py and ep.py are the solver.
-contamination.py, changes.py and noise_levels.py explain a subject, and posterior.py joins them.
+design.py has what is settled before a fit, and fits.py the numbers that a fit finds. family.py and
+transforms.py have h, detection.py says which families to try, and coding.py and terms.py hold the
+terms.
 """

@@ -25,8 +25,9 @@ class Basis:
     size: int
 
     def local(self, times: Array) -> tuple[Array, Array]:
-        """The index (N) of the first non-zero spline at each time, and the four values (N, 4)."""
-        position = times * (self.size - ORDER + 1)
+        """The index (N) of the first non-zero spline at each time, and the four values (N, 4).
+        After 1 they stay as they are there."""
+        position = np.minimum(times, 1) * (self.size - ORDER + 1)
         first = np.clip(position.astype(np.int64), 0, self.size - ORDER)
         u = position - first
         v = 1 - u
@@ -136,14 +137,10 @@ class Basis:
         """Curves (G, n) from their coefficients (M, n)."""
         return ordered_product(self.matrix(times), coefficients)
 
-    def evaluate_variance(self, times: Array, band: Array) -> Array:
-        """Pointwise variances (G, n) from the band of each coefficient covariance."""
-        return ordered_product(self.band_weights(self.matrix(times)), band)
 
-    def band_weights(self, matrix: Array) -> Array:
-        """For each row b of `matrix`, the weights that turn a covariance's band into b'Cb."""
-        rows, columns = self.band
-        return matrix[:, rows] * matrix[:, columns] * np.where(rows == columns, 1, 2)
+def waves(size: int, count: int) -> Array:
+    """The coefficients (size, count) of a constant and of ever quicker cosines."""
+    return np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(count)) / size)
 
 
 def ordered_product(sparse: Array, array: Array) -> Array:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-import numpy as np
+from scipy.sparse import csr_matrix
 
 from .. import Array
 from ..observations import Observations
@@ -21,12 +20,9 @@ class CensoredData:
     basis: Basis
     lower: Array
     upper: Array
-    observation_variance: Array  # the variance of each guess
-    outlier_log_density: (
-        Array  # the log likelihood of each as a wrong value; infinite if it can be nothing else
-    )
+    observation_variance: Array  # of each guess; of an exact value, what its last digit hides
+    outlier_log_density: Array  # of each as a wrong value; infinite if it can be nothing else
     counted: bool
-    levels: Array | None = None  # (n): the factor of each subject's noise variance
     shifts: Array | None = None  # (N): added to the mean curve
 
     @property
@@ -37,41 +33,26 @@ class CensoredData:
         return replace(self.data, values=self.data.values - self.shifts)
 
     def shifted(self, by: Array) -> CensoredData:
-        return self._with(shifts=by if self.shifts is None else self.shifts + by)
-
-    def at_levels(self, levels: Array) -> CensoredData:
-        return self._with(levels=levels)
-
-    def _with(self, **changes: Any) -> CensoredData:
-        """At the same times, whose splines need not be evaluated again."""
-        changed = replace(self, **changes)
-        vars(changed)["splines"] = self.splines
-        return changed
+        moved = replace(self, shifts=by if self.shifts is None else self.shifts + by)
+        vars(moved)["splines"] = self.splines
+        return moved
 
     @cached_property
-    def exact(self) -> bool:
-        return not self.counted and np.array_equal(self.lower, self.upper)
+    def is_exact(self) -> Array:
+        return (self.lower == self.upper) & (not self.counted)
 
     @cached_property
-    def splines(self) -> tuple[Array, Array]:
-        return self.basis.local(self.data.times)
+    def splines(self) -> csr_matrix:
+        return self.basis.sparse(self.data.times)
 
-    @cached_property
-    def unseen_bends(self) -> Array:
-        return self.basis.unseen_bends(self.data.times)
-
-    def take(self, subjects: Array | slice, most: int | None = None) -> CensoredData:
-        rows, offsets = self.data.rows(subjects, most)
-        columns = (
-            of[rows]
-            for of in (self.lower, self.upper, self.observation_variance, self.outlier_log_density)
+    def take(self, subjects: Array | slice) -> CensoredData:
+        rows, offsets = self.data.rows(subjects)
+        return replace(
+            self,
+            data=self.data.subset(subjects, offsets, rows),
+            lower=self.lower[rows],
+            upper=self.upper[rows],
+            observation_variance=self.observation_variance[rows],
+            outlier_log_density=self.outlier_log_density[rows],
+            shifts=None if self.shifts is None else self.shifts[rows],
         )
-        lower, upper, observation_variance, outlier_log_density = columns
-        data = self.data.subset(subjects, offsets, rows)
-        levels = None if self.levels is None else self.levels[subjects]
-        shifts = None if self.shifts is None else self.shifts[rows]
-        said = lower, upper, observation_variance, outlier_log_density
-        taken = CensoredData(data, self.basis, *said, self.counted, levels, shifts)
-        if known := vars(self).get("splines"):  # a search takes ever smaller parts of the same rows
-            vars(taken)["splines"] = tuple(own.take(rows, axis=0) for own in known)
-        return taken

@@ -13,7 +13,7 @@ from .. import Array
 from ..observations import Observations
 from .basis import ORDER, Basis
 from .censoring import CensoredData
-from .family import Family, Measured
+from .family import Family, Hurdle, Measured
 from .schedule import Warp
 from .terms import Terms
 from .thresholds import CURRENT, Thresholds
@@ -21,7 +21,7 @@ from .transforms import Link, Log, NormalScores, Transform
 
 LARGEST_LATTICE = 201
 DEFAULT_GRID = 51
-MOST_FITTED = 200  # no subject gives the fit more observations than this
+MOST_FITTED = 200  # no subject gives a sample, or the moments, more observations than this
 GROSS_REACH = 5  # a value is gross this many widths of the bulk beyond it
 
 
@@ -40,7 +40,6 @@ class Design:
     family: Family = field(default_factory=Measured)
     thresholds: Thresholds = CURRENT
     terms: Terms | None = None
-    is_rough: bool = False  # see `ExpectationPropagation`; only while fits are being compared
 
     @property
     def unit_grid(self) -> Array:
@@ -74,7 +73,7 @@ class Design:
         elif (moved := self.offsets(data)) is not None:
             shifts = moved[0]
         placed = self._placed(data, said.guess)
-        return CensoredData(placed, self.basis, *said[1:], self.family.counted, None, shifts)
+        return CensoredData(placed, self.basis, *said[1:], self.family.counted, shifts)
 
     def offsets(self, data: Observations) -> tuple[Array, Array] | None:
         """For each row, the a and s for which its standardised curve is a + s·adjusted."""
@@ -102,8 +101,10 @@ class Design:
         return lambda values: values if moved is None else (values - moved[0]) / moved[1]
 
     def places(self, times: Array) -> Array:
-        """The positions of times. After the domain's end a curve stays as it is there."""
-        return self.positions(np.minimum(self.unit(times), 1))
+        """The positions of times. After the domain's end the splines stay as they are there, and
+        only the serial part's clock runs on."""
+        unit_times = self.unit(times)
+        return self.positions(np.minimum(unit_times, 1)) + np.maximum(unit_times - 1, 0)
 
     def splines(self, times: Array) -> csr_matrix:
         """b(t) at each of these times, (N, M)."""
@@ -119,6 +120,7 @@ class Design:
 
     def under(self, family: Family, noise: float) -> Design:
         """The design with the family as it was estimated, whose link may depend on the noise."""
+        family = replace(family, noise=noise) if isinstance(family, Hurdle) else family
         return replace(self, family=family, transform=family.link(noise) or self.transform)
 
     def on_grid(self, coefficients: Array) -> Array:
@@ -215,7 +217,7 @@ def bulk(sample: Observations, of: Array) -> tuple[float, float]:
 
 
 def most_fitted(sample: Observations) -> int:
-    """How many of a subject's observations the fit uses.
+    """How many of a subject's observations the moments use.
 
     J observations make J² pairs, so a few very dense subjects would otherwise be the covariance.
     """

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,8 @@ _FEWEST_IN_HEAP = 5
 _COARSE = 10  # steps across the middle 80% of the values; finer rounding is just noise
 _SHORT_SCALE = 11  # levels; the ends of such a scale are its floor and ceiling, however rare
 _SMALL_COUNT = 3  # where hardly any count is so small, logarithms do as well
-_FIRST_TAIL = 0.05
+_FIRST_TAIL = 0.1
+_OF_REPEATS = 0.6
 _RARE = 0.75  # the share of zeros from which counts are of rare events
 _CUT_OFF = (
     -0.9
@@ -152,12 +153,41 @@ class _Values:
         whole = (distinct >= 0) & (distinct == np.rint(distinct))
         return self._step == 1 and shares @ whole >= _NEARLY_ALL
 
+    @cached_property
+    def precision(self) -> float:
+        """The greatest power of ten of which most values are whole multiples; 0 if there is none
+        within six digits of their spread."""
+        distinct, rows, _ = self._table
+        if len(distinct) < 2:
+            return 0.0
+        first = int(np.floor(np.log10(np.subtract(*np.quantile(distinct, [0.75, 0.25])))))
+        for digit in 10.0 ** np.arange(first, first - 6, -1):
+            with np.errstate(over="ignore", invalid="ignore"):
+                is_whole = np.abs(distinct / digit - np.rint(distinct / digit)) < 1e-4
+            if is_whole.mean() >= _MOST and len(distinct) < rows.sum():
+                return float(digit)
+        return 0.0
+
+    def grain(self, floor: float, ceiling: float) -> float:
+        """Values that repeat exactly, as prices do, would make the likelihood grow without end as
+        the variances fall. So they are read as known only to within a part of the usual relative
+        change between visits, which grows with the share of repeats."""
+        values, before = self.sample.values, np.roll(self.sample.values, 1)
+        is_inside = (floor < values) & (values < ceiling) & (values != 0)
+        is_pair = (self.sample.places > 0) & is_inside & np.roll(is_inside, 1)
+        values, before = values[is_pair] / 2, before[is_pair] / 2
+        changes = np.abs(values - before) / np.maximum(np.abs(values), np.abs(before))
+        if not changes.any():
+            return 0.0
+        return float(_OF_REPEATS * np.mean(changes == 0) * np.median(changes[changes > 0]))
+
     def censored(self) -> Measured:
         floor, ceiling = self.heap(1), self.heap(-1)
         if floor == ceiling:  # nearly all values are one; the side that has the others is open
             above = self._table[2] @ np.sign(self._table[0] - floor) >= 0
             floor, ceiling = (floor, np.inf) if above else (-np.inf, ceiling)
-        return Measured(pinned=False, floor=floor, ceiling=ceiling, limited=self.limited)
+        digits = Measured(precision=self.precision, grain=self.grain(floor, ceiling))
+        return replace(digits, pinned=False, limited=self.limited, floor=floor, ceiling=ceiling)
 
     def rounded(self) -> Measured:
         ends = self.censored()
@@ -199,4 +229,5 @@ class _Values:
                     "needs a least or greatest value that many share, or --limits censor"
                 )
             return family
-        return Measured(tail=_FIRST_TAIL * (name == "heavy"), limited=self.limited)
+        tail = _FIRST_TAIL * (name == "heavy")
+        return Measured(tail=tail, precision=self.precision, limited=self.limited)

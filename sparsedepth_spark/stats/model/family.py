@@ -7,23 +7,34 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, polygamma, stdtr
 
 from .. import Array
-from ..families.tilted import count_mode
+from ..kernels.constants import NEWTON_STEPS
 from ..observations import Observations
 from .censoring import CensoredData
 from .transforms import Amount, Probability, Rate, Transform
 
 RARELY = 3e-4  # the least share of wrong values that is expected, however clean the sample
-SELDOM = 1e-3  # `Family.changes`, where changes are looked for
+SELDOM = 1e-3  # the chance of a jump between two visits, and of a wrong value during a fit
 _SPAN = 3.0  # a wrong value is anywhere in so many widths of the bulk
 _WIDEST = 0.3  # and no likelier to be at a floor than in a cell this wide
 _ANYWHERE = -np.log(_SPAN)
+_NEVER = -50.0
 _LARGEST_COUNT = 1e12
 _VAGUE = 10.0  # the variance of the guess at an amount that was not there
 
 Mapping = Callable[[Array], Array]
+
+
+def t_variance(tail: float) -> float:
+    """The variance of a Student t of unit scale, or that of t₃ if its tail is heavier still."""
+    return 1 / (1 - 2 * min(tail, 1 / 3))
+
+
+def _beyond_three(tail: float) -> float:
+    """The share of a Student t beyond three times its scale, less that of a Gaussian."""
+    return float(2 * (stdtr(1 / tail, -3) - ndtr(-3))) if tail else 0.0
 
 
 class Intervals(NamedTuple):
@@ -38,21 +49,22 @@ class Intervals(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
-    tail: float = 0.0  # the share of the noise that is wide
-    wrong: float = RARELY  # the share of wrong values
+    """The tails are 1/ν of a Student t, so that 0 is Gaussian."""
+
+    tail: float = 0.0  # of the noise
+    step_tail: float = 0.0  # of the serial part's steps
+    scale_tail: float = 0.0  # of both together, through a scale of the subject's own
+    # The share of wrong values. The paper's model has 0: it takes every value as it is, and knows
+    # no tails, no jumps and no serial part.
+    wrong: float = SELDOM
     widening: float = 1.0  # of the 95% limits of an observation, beyond those of Gaussian noise
     # Where the noise changes with time: places in [0, 1], and the log of its variance's factor.
     places: tuple[float, ...] = ()
     log_factors: tuple[float, ...] = ()
     pinned: bool = True  # the noise's shape is not for the data to say
     step: float = 0.0  # between rounded values
-    # It is that of `--estimator auto`, which may improve. A named estimator's results must stay.
-    automatic: bool = False
-    # Where subjects differ in noise: the mean and sd of the log of the factor of its variance.
-    usual_level: float = 0.0
-    level_spread: float = 0.0
-    level_weights: tuple[float, ...] = ()  # the distribution of that log; see `noise_levels.py`
-    changes: float = 0.0  # the chance, at a visit, that a subject leaves its own course
+    precision: float = 0.0  # the last digit of values that count as exact
+    grain: float = 0.0  # and a share of the value that is added to it; see `detection.py`
 
     counted: ClassVar[bool] = False
     takes_limits: ClassVar[bool] = False  # values such as <0.5
@@ -73,9 +85,18 @@ class Family:
         return bool(self.step) or self.link(1) is not None
 
     @property
-    def shape(self) -> tuple[float, tuple[float, ...]]:
-        """How the noise departs from one Gaussian."""
-        return self.tail, self.log_factors
+    def tails(self) -> Array:
+        return np.array([self.tail, self.step_tail, self.scale_tail])
+
+    @property
+    def noise_factor(self) -> float:
+        """The variance of anybody's noise, over σ²."""
+        return t_variance(self.tail) * t_variance(self.scale_tail)
+
+    @property
+    def step_factor(self) -> float:
+        """The same for the serial part."""
+        return t_variance(self.step_tail) * t_variance(self.scale_tail)
 
     @property
     def hurdle(self) -> tuple[float, float]:
@@ -89,13 +110,21 @@ class Family:
         return np.exp(np.interp(positions, self.places, self.log_factors))
 
     @property
-    def facts(self) -> dict[str, float | None] | None:
+    def facts(self) -> dict[str, float | None]:
         """The estimated parameters, for `run.json`."""
         floor, ceiling = self.bounds
-        shares = {"tail_share": self.tail, "wrong_share": self.wrong}
-        shares["noise_ratio"] = float(np.exp(np.ptp(self.log_factors or [0]) / 2))
-        shares["noise_spread"] = self.level_spread / 2
-        return shares | {"floor": floor, "ceiling": ceiling, "step": self.step or None}
+        return {
+            "tail_share": _beyond_three(self.tail),
+            "step_tail_share": _beyond_three(self.step_tail),
+            "wrong_share": self.wrong,
+            "noise_ratio": float(np.exp(np.ptp(self.log_factors or [0]) / 2)),
+            "noise_spread": float(np.sqrt(polygamma(1, 0.5 / self.scale_tail)) / 2)
+            if self.scale_tail
+            else 0.0,
+            "floor": floor,
+            "ceiling": ceiling,
+            "step": self.step or None,
+        }
 
     def link(self, noise: float) -> Transform | None:
         """The family's own scale, if it has one. Curves are then not standardised."""
@@ -117,8 +146,7 @@ class Family:
         """Each observation's normal score, given the mean and variance of its latent value. That of
         a cell is at the middle of its probability."""
         below, above = self._edges(cells, mean, variance)
-        if not cells.exact:
-            wide = below != above
+        if (wide := below != above).any():
             sign = np.where(above[wide] < -below[wide], 1.0, -1.0)
             tails = (log_ndtr(sign * edge[wide]) for edge in (below, above))
             below[wide] = sign * ndtri_exp(np.logaddexp(*tails) - np.log(2))
@@ -157,10 +185,12 @@ class Measured(Family):
         values, sides = data.values, 0 if data.sides is None else data.sides
         guess = standardise(values)
         under, over = (values == self.floor) | (sides < 0), (values == self.ceiling) | (sides > 0)
+        hidden = np.zeros(len(guess))
+        if (self.precision or self.grain) and not self.step:
+            above = standardise(values + self.precision + self.grain * np.abs(values))
+            hidden = np.minimum(above - guess, _WIDEST) ** 2 / 12
         if not (self.step or under.any() or over.any()):
-            return Intervals(
-                guess, guess, guess, np.zeros(len(guess)), np.full(len(guess), _ANYWHERE)
-            )
+            return Intervals(guess, guess, guess, hidden, np.full(len(guess), _ANYWHERE))
         half = np.where(sides == 0, self.step / 2, 0)
         # Just inside a floor, as normal scores read the floor itself as the middle of its stretch.
         lower = standardise(np.where(over, np.nextafter(values - half, -np.inf), values - half))
@@ -168,7 +198,7 @@ class Measured(Family):
         lower[under], upper[over & ~under] = -np.inf, np.inf
         width = np.minimum(upper - lower, 1)
         outlier_log_density = np.log(np.where(width > 0, np.minimum(width, _WIDEST), 1) / _SPAN)
-        return Intervals(guess, lower, upper, width**2 / 12, outlier_log_density)
+        return Intervals(guess, lower, upper, width**2 / 12 + hidden, outlier_log_density)
 
     def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
         values = restore(mean + scores * sd)
@@ -206,7 +236,7 @@ class Binary(Family):
             np.where(yes, 0, -np.inf),
             np.where(yes, np.inf, 0),
             np.ones(len(yes)),
-            np.where(possible, np.log(0.5), np.inf),
+            np.where(possible, _NEVER, np.inf),  # or a rare event would be taken for a slip
         )
 
     def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
@@ -321,6 +351,16 @@ class Hurdle(Family):
         return ndtr(score), mean + of_curve * self.slope * hazard / sd
 
 
+def _count_mode(count: Array, mean: Array, variance: Array) -> Array:
+    """The likeliest log rate. It is a Lambert W, found in logarithms so that nothing overflows."""
+    target = np.log(variance) + mean + variance * count
+    root = np.where(target < 1, target, np.log(np.maximum(target, 1)))
+    for _ in range(NEWTON_STEPS):
+        grown = np.exp(root)
+        root = root - (grown + root - target) / (grown + 1)
+    return root - np.log(variance)
+
+
 def _at_most(count: Array, mean: Array, variance: Array) -> Array:
     """The normal score of the probability of no more than this count.
 
@@ -328,7 +368,7 @@ def _at_most(count: Array, mean: Array, variance: Array) -> Array:
     variable, here by Barndorff-Nielsen's r*, which is good to about 0.01 and in any tail.
     """
     shape = count + 1
-    mode = count_mode(shape, mean, variance)
+    mode = _count_mode(shape, mean, variance)
     gap, pull = mode - np.log(shape), (mode - mean) / variance
     root = np.sign(pull) * np.sqrt(2 * shape * (np.expm1(gap) - gap) + pull**2 * variance)
     wald = pull * np.sqrt((1 + variance * np.exp(mode)) / shape)

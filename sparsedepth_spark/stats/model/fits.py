@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,8 +12,23 @@ from .basis import Basis
 
 
 @dataclass(frozen=True)
+class Serial:
+    """An Ornstein-Uhlenbeck process, with the covariance variance · exp(-|s - t| / reach). Its
+    clock is that of the splines, on which the domain is 1 long."""
+
+    variance: float = 0.0
+    reach: float = 1.0
+
+    def steps(self, gaps: Array) -> tuple[Array, Array]:
+        """The share of the process that lasts over each gap, and the variance of what is new."""
+        lost = -np.expm1(-gaps / self.reach)
+        return 1 - lost, self.variance * lost * (2 - lost)
+
+
+@dataclass(frozen=True)
 class Fits:
-    """R models of standardised values: y(t) = b(t)'(mean + loadings ξ) + ε, with ξ ~ N(0, I).
+    """R models of standardised values: y(t) = b(t)'(mean + loadings ξ) + u(t) + ε, with
+    ξ ~ N(0, I) and u the serial part, which they share.
 
     Column k of the loadings is √λₖ φₖ in spline coefficients. A replicate with fewer than K
     components is padded with zero columns, which change nothing.
@@ -22,14 +37,23 @@ class Fits:
     means: Array  # (R, M)
     loadings: Array  # (R, M, K)
     noise_variances: Array  # (R): σ²
+    serial: Serial = Serial()
 
     def __len__(self) -> int:
         return len(self.means)
 
     def __getitem__(self, replicates: Array | slice) -> Fits:
-        return Fits(
-            self.means[replicates], self.loadings[replicates], self.noise_variances[replicates]
+        return replace(
+            self,
+            means=self.means[replicates],
+            loadings=self.loadings[replicates],
+            noise_variances=self.noise_variances[replicates],
         )
+
+    @property
+    def used_loadings(self) -> Array:
+        """Those of the first fit (M, K), without the padding."""
+        return self.loadings[0][:, : max(self.components[0], 1)]
 
     @property
     def components(self) -> Array:
@@ -42,9 +66,15 @@ class Fits:
         columns = np.moveaxis(self.loadings, 2, 0)
         return np.add.reduce(columns[..., :, None] * columns[..., None, :], axis=0)
 
-    def inflated(self, factor: float) -> Fits:
-        """The fits with all variances so many times as large, which moves no Gaussian estimate."""
-        return Fits(self.means, self.loadings * factor**0.5, self.noise_variances * factor)
+    def principal(self, basis: Basis, pve: float = 1.0) -> Fits:
+        """The fits, all turned alike so that the first has orthogonal components, largest first,
+        and cut to the fewest that explain `pve` of its variance."""
+        variances, turn = np.linalg.eigh(self.loadings[0].T @ basis.gram @ self.loadings[0])
+        explained = np.cumsum(variances[::-1].clip(0))
+        count = int(np.searchsorted(explained, min(pve, 1 - 1e-12) * explained[-1])) + 1
+        loadings = self.loadings @ turn[:, ::-1][:, :count]
+        peaks = np.take_along_axis(loadings[0], np.abs(loadings[0]).argmax(axis=0)[None], axis=0)
+        return replace(self, loadings=loadings * np.where(peaks < 0, -1, 1))
 
     @staticmethod
     def join(parts: Sequence[Fits]) -> Fits:
@@ -57,6 +87,7 @@ class Fits:
             np.concatenate([part.means for part in parts]),
             np.concatenate(padded),
             np.concatenate([part.noise_variances for part in parts]),
+            parts[0].serial,
         )
 
 

@@ -39,7 +39,7 @@ class Terms:
     shapes: Array  # (M, Q): in spline coefficients. The first is 1, and the others average to 0
     centre: Array  # (M): μ
     each: tuple[Term, ...] = ()
-    in_sample: bool = False  # the subjects to be read were in the fit; see `fpca/levels.py`
+    in_sample: bool = False  # the subjects to be read were in the fit; see `predict/levels.py`
 
     def having(self, *roles: str) -> Terms:
         return replace(self, each=tuple(own for own in self.each if own.covariate.role in roles))

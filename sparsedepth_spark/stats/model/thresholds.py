@@ -12,20 +12,11 @@ class Thresholds:
     one_sided: float = 0.7  # a lean beyond this is high or low
     flat: float = 1e-3  # a p-value of flatness below this is given as the reason
     quietest: float = 1 / 3  # an ordinary subject's noise may be this share of the usual
-    longest_tail: float = 25.0  # no noise reaches further, or a t would excuse any value
-    # The log prior of an odd curve. It is generous, as losing an outlier is the worse mistake.
-    odd_curve: float = math.log(0.1)
-    implausible: float = (
-        10.0  # log odds of being wrong, whatever the subject's others: about six sds
-    )
-    outvoted: float = 3.0  # of other values, one in so many may be called wrong
-    doubtful: float = -2.0  # log odds of being wrong
+    longest_tail: float = 16.0  # no noise reaches further, or a t would excuse any value
     apart: float = 7.0  # sds of the noise between rows of one time that are not averaged
     veto: float = 8.0  # no part of the classifier rules a class out by more log likelihood
     wild_score: float = 7.0  # a measure with a score beyond this says nothing of the others
     mismatched: float = math.log(1e3)  # the -log p at which a subject's measures half borrow
-    # A spline with more than this value at the visit before a change takes no part in its step.
-    felt_before: float = 0.2
 
 
 CURRENT = Thresholds()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
+from ..kernels import constants as c
 from ..model.coding import DAY, Covariate
 from ..observations import Observations
 from ..predict.model import FpcaModel
@@ -40,15 +41,21 @@ class Shared(NamedTuple):
             shifts.day_of(data.clock), return_inverse=True, return_counts=True
         )
         is_free = (counts >= _FEWEST) & (np.arange(len(days)) >= len(days) - _DAYS)
-        means, (cells, _, kept, *_) = np.zeros(len(days)), monitor.read(data).solved
-        kept = (kept | is_free[which]) & np.isfinite(cells.outlier_log_density)
-        solver, noises = monitor.solver, monitor.solver.noises(cells)
+        means, seen = np.zeros(len(days)), monitor.read(data)
+        cells, weights = seen.cells, seen.posterior.copy()
+        # On those days no shock excuses itself.
+        on_free_day = is_free[which]
+        weights.visits[c.KEPT, on_free_day & np.isfinite(cells.outlier_log_density)] = 1
+        weights.visits[c.NOISE_FACTOR : c.STEP_FACTOR + 1, on_free_day] = 1
+        weights.visits[c.JUMP, on_free_day] = 0
+        weights.subjects[c.SCALE] = 1
+        kept = weights.kept
 
         def scores(means: Array) -> tuple[Array, Array, float]:
-            posterior = solver.solve(cells.shifted(means[which]), kept)
-            z = solver.family.z(cells, posterior.mean, posterior.variance + noises)
-            variances = posterior.variance[kept] + 1 / posterior.precision[kept]
-            return z, posterior.mean, float(np.sqrt(np.median(variances))) if kept.any() else 0.0
+            posterior = monitor.smoother.given(cells.shifted(means[which]), weights)
+            variances = (posterior.variance + posterior.site_variance)[kept]
+            sd = float(np.sqrt(np.median(variances))) if kept.any() else 0.0
+            return monitor.z(cells, posterior), posterior.mean, sd
 
         # Curves can take up a slow shift, so the days' shifts are known only against each other.
         # Those that are not clear are therefore set to zero, and the others are then found again.

@@ -11,7 +11,8 @@ from .. import Array
 from ..observations import Observations
 from ..predict import borrowed
 from ..predict.model import FpcaModel
-from ..predict.scores import conditionals, used_loadings
+from ..predict.precision import Precision
+from ..predict.scores import conditionals
 from .combination import DepthPooling
 from .coupling import Coupled, Coupling, Evidence, components_for, is_clear
 
@@ -32,7 +33,7 @@ class MeasureScores:
     @staticmethod
     def of(fpca: FpcaModel, parts: Sequence[Observations], keys: Array) -> MeasureScores:
         """`keys` are those of all the subjects, ascending."""
-        loadings, usable = used_loadings(fpca.fits), np.zeros(len(keys), dtype=bool)
+        loadings, usable = fpca.fits.used_loadings, np.zeros(len(keys), dtype=bool)
         mean = np.zeros((len(keys), loadings.shape[1]))
         covariance = np.tile(np.eye(loadings.shape[1]), (len(keys), 1, 1))
         for data in (own.take(own.counts > 0) for own in parts if len(own.times)):
@@ -59,7 +60,7 @@ class MeasureScores:
     def borrowing(self, coupled: Coupled, measure: int, takers: Array) -> Array:
         """The rows of `Observations.borrowed`, for the subjects of a mask."""
         shift, after = self.joined(coupled, measure)
-        return borrowed.packed(shift, self.covariance, after, self.loadings) * takers[:, None]
+        return borrowed.packed(shift, self.covariance, after) * takers[:, None]
 
 
 def fit_coupling(
@@ -68,9 +69,7 @@ def fit_coupling(
     """Estimates the coupling from each measure's observations of a sample of subjects."""
     keys = np.unique(np.concatenate([own.keys for own in sample]))
     apart = [MeasureScores.of(fpca, [own], keys) for fpca, own in zip(fpcas, sample, strict=True)]
-    coupling, held_out = Coupling.of(
-        evidence_of(apart, components_for(len(fpcas))), fpcas[0].design.family.automatic
-    )
+    coupling, held_out = Coupling.of(evidence_of(apart, components_for(len(fpcas))))
     borrows, curves = [], []
     for measure, (fpca, data, own) in enumerate(zip(fpcas, sample, apart, strict=True)):
         places, joined = keys.searchsorted(data.keys), own.joined(held_out, measure)
@@ -97,13 +96,14 @@ def _gains(
     seen, fit = fpca.read(data).working, fpca.fits[:1]
     subjects, splines = places[seen.owners], fpca.design.basis.matrix(seen.times)
     rows, residuals = splines @ own.loadings, seen.values - splines @ fit.means[0]
-    precision = (1 if seen.weights is None else seen.weights) / fit.noise_variances[0]
-    errors = []
+    precision = Precision.of_shocks(seen, fit)
+    weighted, errors = precision.times(np.column_stack([rows, residuals])), []
     for mean, covariance in ((own.mean, own.covariance), (own.mean + shift, after)):
-        leverage = precision * np.einsum("jk,jkl,jl->j", rows, covariance[subjects], rows)
-        errors.append(
-            (residuals - np.sum(rows * mean[subjects], axis=1)) / (1 - leverage).clip(1e-12)
+        explained = np.einsum(
+            "jk,jkl,jl->j", weighted[:, :-1], covariance[subjects], weighted[:, :-1]
         )
+        pull = weighted[:, -1] - np.sum(weighted[:, :-1] * mean[subjects], axis=1)
+        errors.append(pull / (precision.diagonal - explained).clip(1e-12))
     modelled = fpca.design.centre + fpca.design.scale * (seen.values - [0 * residuals, *errors])
     value, alone, borrowing = fpca.units.restore(modelled)
     return seen.totals(np.abs(value - alone) - np.abs(value - borrowing)) / seen.counts.clip(1)

@@ -79,7 +79,7 @@ class Coupling:
     calibration: Calibration | None = None  # of the surprise; where there is none, `tail` serves
 
     @staticmethod
-    def of(sample: Evidence, calibrated: bool = True) -> tuple[Coupling, Coupled]:
+    def of(sample: Evidence) -> tuple[Coupling, Coupled]:
         """The coupling, and what each subject gets of one that was fitted without it. Δ is zero
         unless held-out subjects show that the measures are correlated."""
         count, measures, rank = sample.scores.shape
@@ -114,7 +114,7 @@ class Coupling:
             scale = max(float(np.quantile(usual, 0.9) / np.log(10)), _LEAST_SCALE)
         tail = 0.01 + min(4 / max(len(surprise), 1), 0.3)
         coupling = Coupling(_excess(whole, ridge), scale, tail)
-        if calibrated and len(surprise) >= _FEWEST_CALIBRATED:
+        if len(surprise) >= _FEWEST_CALIBRATED:
             calibration = Calibration.of(surprise / scale, np.ones(len(surprise)))
             coupling = replace(coupling, calibration=calibration)
         return coupling, held_out

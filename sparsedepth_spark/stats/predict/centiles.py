@@ -13,7 +13,7 @@ from ..model.fits import Fits
 from ..observations import Observations
 from .bands import Bounds
 from .levels import read_by
-from .model import quantiles, units_of
+from .model import curve_variance, quantiles, units_of
 from .pseudo_observations import PseudoObservations
 
 SCORES = np.linspace(-2.4, 2.4, 13)
@@ -76,11 +76,11 @@ class Centiles:
         splines = design.basis.matrix(design.places(wanted.times))
         shifts, spreads = design.offsets(wanted) or (0.0, 1.0)
         mean = design.centre + design.scale * (shifts + spreads * (splines @ self.fit.means[0]))
-        variance = np.sum((splines @ self.fit.loadings[0]) ** 2, axis=1) * spreads**2
+        variance = curve_variance(design, self.fit, splines) * spreads**2
         if design.terms is not None:
             variance += design.terms.variance(wanted)
         noise, z = (
-            self.fit.noise_variances[0] * spreads**2,
+            self.fit.noise_variances[0] * design.family.noise_factor * spreads**2,
             self._mapped(scores[:, None], wanted.times),
         )
         return quantiles(design, units, z, mean, variance, noise, wanted.times)

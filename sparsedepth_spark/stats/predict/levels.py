@@ -15,6 +15,7 @@ from .. import Array
 from ..model.design import Design
 from ..model.fits import Fits
 from ..observations import Observations
+from .precision import Precision
 from .pseudo_observations import PseudoObservations
 
 _NEGLIGIBLE = 0.002  # of the variance of one observation
@@ -29,6 +30,7 @@ def with_effect_uncertainty(data: Observations, design: Design, fit: Fits) -> Ob
         return data
     variance = design.terms.variance(data)
     usual = np.mean(np.sum(fit.loadings[0] ** 2, axis=1)) + fit.noise_variances[0]
+    usual += fit.serial.variance
     if not (uncertain := variance > _NEGLIGIBLE * usual).any():
         return data
     level, seen = np.c_[0 * variance, variance * uncertain], uncertain & (data.counts > 0)
@@ -46,18 +48,14 @@ def with_effect_uncertainty(data: Observations, design: Design, fit: Fits) -> Ob
 
 
 def _of_level(seen: PseudoObservations) -> tuple[Array, Array]:
-    """1'V⁻¹r and 1'V⁻¹1. The score is linear in a shift, so two solves give both."""
-    moved, cells = seen.design.offsets(seen.data), seen.cells
+    """1'V⁻¹r and 1'V⁻¹1."""
+    moved, splines, fit = seen.design.offsets(seen.data), seen.cells.splines, seen.fit
     assert moved is not None
-    first = seen.solver.solve(cells, np.isfinite(cells.outlier_log_density))
-    second = seen.solver.given(cells.shifted(1 / moved[1]), *first[:2])
-    at_zero, at_one = (
-        seen.data.totals(
-            (own.natural_mean - own.precision * own.mean) * (1 - own.leverage) / moved[1]
-        )
-        for own in (first, second)
-    )
-    return at_zero, np.maximum(at_zero - at_one, 1e-12)
+    sites = seen.working
+    precision = Precision.of_shocks(sites, fit).with_smooth_part(splines @ fit.used_loadings)
+    pulls = precision.times(1 / moved[1][:, None])[:, 0]
+    score = seen.data.totals(pulls * (sites.values - splines @ fit.means[0]))
+    return score, np.maximum(seen.data.totals(pulls / moved[1]), 1e-12)
 
 
 def read_by(data: Observations, design: Design, fit: Fits) -> PseudoObservations:

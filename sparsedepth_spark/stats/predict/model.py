@@ -3,7 +3,7 @@
 All is on the modelled scale, where curves are ranked; `Units` maps it back.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -12,23 +12,36 @@ import numpy as np
 
 from .. import Array
 from ..depth.presence import points_of
+from ..model.basis import ORDER, ordered_product
 from ..model.coding import TIME, VISIT
 from ..model.design import Design
+from ..model.family import t_variance
 from ..model.fits import Fits
 from ..model.transforms import Link
 from ..observations import Observations
-from . import borrowed, steps
-from .bands import Bounds, Units, clip, reach_of
-from .blup import predict
+from . import borrowed, curves
+from .bands import Bounds, Units, clip, reach_of, with_bands
 from .components import Components
 from .levels import read_by
-from .on_grid import OnGrid
 from .pseudo_observations import PseudoObservations
-from .scores import used_loadings
-from .simultaneous import simultaneous_reach
+from .scores import conditionals
+from .simultaneous import path_length, simultaneous_reach
 
 # Which rows of one subject and time stay apart: none, those far apart, those that differ, or all.
 NONE, WILD, DIFFERING, ALL = "none", "wild", "differing", "all"
+_PARTS = 100_000  # subjects times wanted times, of which the whole distribution is held at once
+_PATH_STEPS = 4  # a knot interval, at the least, over which a simultaneous band must hold
+_LARGEST = 1e18  # of a standardised curve, so that its square fits in single precision
+
+
+class SingleFit(NamedTuple):
+    """A model with no replicates."""
+
+    design: Design
+    fit: Fits
+
+    def read(self, data: Observations) -> PseudoObservations:
+        return read_by(data, self.design, self.fit)
 
 
 class Limits(NamedTuple):
@@ -51,13 +64,18 @@ class FpcaModel:
     def units(self) -> Units:
         return replace(units_of(self.design, self.bounds), taper=self.taper, averaged=self.averaged)
 
+    @property
+    def own(self) -> SingleFit:
+        """The fit to the sample itself."""
+        return SingleFit(self.design, self.fits[:1])
+
     @cached_property
     def components(self) -> Components:
         return Components.of(self.fits[:1], self.design)
 
     @cached_property
-    def on_grid(self) -> OnGrid:
-        return OnGrid.of(self.design, self.units.modelled_bounds, self.units.latent)
+    def _grid_splines(self) -> Array:
+        return self.design.basis.matrix(self.design.grid_positions)
 
     @property
     def replicates(self) -> Fits:
@@ -70,46 +88,70 @@ class FpcaModel:
         return read_by(data, self.design, self.fits[:1])
 
     def predict(self, working: Observations) -> tuple[Array, Array]:
-        """From working observations: each subject's coefficients, and their covariance's band."""
-        basis = self.design.basis
-        mean, band = predict(working, self.replicates, basis)
-        if (rows := working.borrowed) is not None:
-            mean, band = borrowed.applied(rows, mean, band, used_loadings(self.fits), basis)
-        if working.steps is not None:
-            steps.applied(working.steps, mean, band, basis, self.design.thresholds)
-        if self.averaged:  # each coefficient is nearly the curve's value at its spline's peak
-            mean = self.units.of_belief(mean, basis.evaluate_variance(basis.peaks, band).clip(0))
-        return mean, band
+        """From working observations: the subjects' standardised curves and their sds, (G, n).
+
+        They are in single precision, which halves what is stored and shuffled, unless the model is
+        the paper's."""
+        times = self.design.grid_positions
+        mean, variance = curves.on_grid(working, self.replicates, self.design.basis, times)
+        if working.borrowed is not None:
+            for batch, parts in self._parts(working, times):
+                shift, change = borrowed.added(working.borrowed[batch], parts)
+                mean[batch] += shift
+                variance[batch] = np.maximum(variance[batch] + change, 0)
+        mean, sd = self.units.of_belief(mean, variance), np.sqrt(variance, out=variance)
+        if not self.design.family.wrong:
+            return mean.T.copy(), sd.T.copy()
+        mean, sd = (clip(part, (-_LARGEST, _LARGEST)).astype(np.float32) for part in (mean, sd))
+        return mean.T.copy(), sd.T.copy()
+
+    def _parts(
+        self, working: Observations, times: Array
+    ) -> Iterator[tuple[slice, curves.CurveParts]]:
+        """Under the sample's own fit, by batches of subjects."""
+        fit, step = self.fits[:1], max(1, _PARTS // len(times))
+        fit = replace(fit, loadings=fit.used_loadings[None])
+        for start in range(0, len(working), step):
+            batch = slice(start, start + step)
+            yield batch, curves.parts(working.take(batch), fit, self.design.basis, times)
+
+    def path_lengths(self, working: Observations) -> Array:
+        """What simultaneous bands need of each subject; see `simultaneous.py`."""
+        steps = _PATH_STEPS * (self.design.basis.size - ORDER + 1)
+        times = max(self.design.grid_positions, np.linspace(0, 1, steps + 1), key=len)
+        each = [path_length(parts.correlations[0]) for _, parts in self._parts(working, times)]
+        return np.concatenate([np.empty(0), *each])
 
     def scores(self, data: Observations) -> Array:
-        """(K, n), under the whole sample's fit."""
+        """(K, n): those of the smooth part, under the whole sample's fit."""
         fit = self.fits[:1]
-        coefficients, band = predict(working := self.read(data).working, fit, self.design.basis)
-        if working.steps is not None:
-            steps.applied(
-                working.steps, coefficients, band, self.design.basis, self.design.thresholds
-            )
-        return self.components.projection @ (coefficients - fit.means.T)
+        each = conditionals(self.read(data).working, fit, self.design.basis)
+        scores = np.vstack([given.mean for _, given in each])
+        return ordered_product(self.components.projection @ fit.used_loadings, scores.T)
 
     def beyond(self, data: Observations) -> Array:
         """Which subjects were seen outside the range at which curves start to taper."""
         return data.outside(self.taper or (-np.inf, np.inf))
 
-    def estimate(self, coefficients: Array) -> Array:
-        """(G, n)."""
-        return self.on_grid(1, coefficients, coefficients[:0])[:, 0]
+    def _modelled(self, standardised: Array) -> Array:
+        modelled = np.multiply(standardised, self.design.scale, dtype=np.float64)
+        modelled += self.design.centre
+        return modelled
 
-    def with_sd(self, coefficients: Array, band: Array) -> Array:
-        """The estimates and their standard deviations, (2, G, n)."""
-        return self.on_grid(2, coefficients, band).swapaxes(0, 1)
+    def estimate(self, curve: Array) -> Array:
+        """From what `predict` gives to the modelled scale, within the bounds."""
+        return clip(self._modelled(curve), self.units.modelled_bounds)
 
-    def layers(self, coefficients: Array, band: Array, alpha: float | None) -> Array:
+    def with_sd(self, curve: Array, sd: Array) -> tuple[Array, Array]:
+        """The estimates that bands are put about, and their standard deviations."""
+        sd = np.multiply(sd, self.design.scale, dtype=np.float64)
+        return self.units.held(self._modelled(curve)), sd
+
+    def layers(self, curve: Array, sd: Array, alpha: float | None) -> Array:
         """What is ranked, (G, L, n): the estimates, with their bands if there is an α."""
-        return self.on_grid(1 if alpha is None else 3, coefficients, band, alpha or 1.0)
-
-    def reach(self, band: Array, kind: str) -> Array | None:
-        """The `sds` of `Units.band`."""
-        return simultaneous_reach(band, self.design.basis) if kind == "simultaneous" else None
+        if alpha is None:
+            return self.estimate(curve)[:, None]
+        return with_bands(*self.with_sd(curve, sd), alpha, self.units.modelled_bounds)
 
     def described(self, data: Observations) -> dict[str, Array]:
         """What curves need to know of subjects that were read, with the subject on the last axis.
@@ -134,33 +176,30 @@ class FpcaModel:
                 shifts[:] = terms.at(at, partial(design.splines, at.times))[0]
         return found
 
-    def whole(
-        self, coefficients: Array, band: Array, described: Mapping[str, Array]
-    ) -> tuple[Array, Array]:
+    def whole(self, curve: Array, sd: Array, described: Mapping[str, Array]) -> tuple[Array, Array]:
         """`with_sd` of the subjects' own curves, from their adjusted ones."""
+        estimate, sd = self.with_sd(curve, sd)
         if self.design.terms is None:
-            estimate, sd = self.with_sd(coefficients, band)
             return estimate, sd
-        estimate, sd = replace(self.on_grid, latent=True)(2, coefficients, band).swapaxes(0, 1)
-        shifts, spreads = self._offsets_on_grid(described, coefficients.shape[1])
+        shifts, spreads = self._offsets_on_grid(described, curve.shape[1])
         level = described.get("level", np.zeros((2, 1)))
-        doubt = self._doubt(level.T, sd, self.on_grid.splines[:, None])
-        return self._moved(estimate, sd, shifts + level[0], spreads, doubt)
+        doubt = self._doubt(level.T, sd, self._grid_splines[:, None])
+        return self._moved(self._modelled(curve), sd, shifts + level[0], spreads, doubt)
 
-    def moved_on_grid(self, curves: Array, described: Mapping[str, Array]) -> Array:
+    def moved_on_grid(self, adjusted: Array, described: Mapping[str, Array]) -> Array:
         """Adjusted curves (G, k), as they would be for the covariates of one subject."""
-        return self._moved(curves, 0 * curves, *self._offsets_on_grid(described, 1))[0]
+        return self._moved(adjusted, 0 * adjusted, *self._offsets_on_grid(described, 1))[0]
 
-    def with_detail(self, curves: Array) -> Array:
+    def with_detail(self, adjusted: Array) -> Array:
         """Adjusted curves (G, k), for average covariates on an average day."""
         terms = self.design.terms
         if terms is None or not (terms := terms.having(TIME)).each:
-            return curves
-        return replace(self, design=replace(self.design, terms=terms)).moved_on_grid(curves, {})
+            return adjusted
+        return replace(self, design=replace(self.design, terms=terms)).moved_on_grid(adjusted, {})
 
-    def typical(self, curves: Array) -> Array:
+    def typical(self, adjusted: Array) -> Array:
         """`with_detail`, in the data's units."""
-        return self.units.restore(self.with_detail(curves))
+        return self.units.restore(self.with_detail(adjusted))
 
     def _offsets_on_grid(self, described: Mapping[str, Array], size: int) -> tuple[Array, Array]:
         if (terms := self.design.terms) is None:
@@ -168,7 +207,7 @@ class FpcaModel:
         given = described["covariates"].transpose(2, 0, 1) if "covariates" in described else None
         # Without covariates all subjects have the same offsets, and one column serves.
         subjects = Observations.single(np.zeros(1 if given is None else size), covariates=given)
-        shifts, spreads = terms.on_grid(subjects, self.design.grid, self.on_grid.splines)
+        shifts, spreads = terms.on_grid(subjects, self.design.grid, self._grid_splines)
         return shifts + described.get("visits", 0), spreads
 
     def _doubt(self, level: Array | None, sd: Array, splines: Array) -> Array | float:
@@ -176,7 +215,7 @@ class FpcaModel:
         do the curve's own, since a curve takes up an error in its level."""
         if level is None or not level.any():
             return 0.0
-        prior = np.sum((splines @ self.fits.loadings[0]) ** 2, axis=-1) * self.design.scale**2
+        prior = curve_variance(self.design, self.fits, splines) * self.design.scale**2
         left = np.minimum(sd**2 / np.maximum(prior, 1e-300), 1)
         return level[:, 1] * (left * self.design.scale) ** 2
 
@@ -196,40 +235,36 @@ class FpcaModel:
         sd = np.sqrt((spreads * sd) ** 2 + doubt)
         return units.held(units.of_belief(middle, sd**2)), sd
 
-    def adjusted(self, coefficients: Array) -> Array:
+    def adjusted(self, curve: Array) -> Array:
         """(G, n): what is ranked, in standard deviations of the curves from their mean."""
         design, fit = self.design, self.fits[:1]
-        splines = design.basis.matrix(design.grid_positions)
-        sd = design.scale * np.linalg.norm(splines @ fit.loadings[0], axis=1, keepdims=True)
+        sd = design.scale * np.sqrt(curve_variance(design, fit, self._grid_splines))[:, None]
         mean = self.units.of_belief(design.on_grid(fit.means.T), sd**2)
-        return (self.estimate(coefficients) - mean) / np.maximum(sd, 1e-9 * design.scale)
+        return (self.estimate(curve) - mean) / np.maximum(sd, 1e-9 * design.scale)
 
     def at(
-        self,
-        coefficients: Array,
-        band: Array,
-        wanted: Observations,
-        limits: Limits,
-        units: Units,
-        levels: Array,
+        self, seen: PseudoObservations, subjects: Array, wanted: Observations, limits: Limits
     ) -> tuple[Array, Array, Array]:
-        """In the data's units, the estimate of each of n curves at its own wanted row, and its
-        limits. `levels` are those of the subjects' noise."""
-        design, times = self.design, wanted.times
-        splines = design.basis.matrix(design.places(times))
-        variance = np.einsum("nf,fn->n", design.basis.band_weights(splines), band).clip(0)
-        mean = design.centre + design.scale * np.einsum("nm,mn->n", splines, coefficients)
-        sd, noise = (
-            design.scale * np.sqrt(variance),
-            self.replicates.noise_variances.mean() * levels,
-        )
+        """In the data's units, the estimate of each of these subjects' curves at its own wanted
+        row, and its limits."""
+        design, times, working = self.design, wanted.times, seen.working
+        units, places = self.units.sparing(self.beyond(seen.data)[subjects]), design.places(times)
+        mean, variance = curves.at(working, self.replicates, design.basis, subjects, places)
+        if working.borrowed is not None:
+            shift, change = self._borrowed_at(working, subjects, places)
+            mean, variance = mean + shift, np.maximum(variance + change, 0)
+        mean = self._modelled(units.of_belief(mean, variance))
+        sd = design.scale * np.sqrt(variance)
+        noise = self.replicates.noise_variances.mean() * t_variance(design.family.tail)
+        if design.family.scale_tail:
+            noise = noise * seen.posterior.scale[subjects]
         if (moved := design.offsets(wanted)) is not None:
-            doubt = self._doubt(wanted.level, sd, splines)
+            doubt = self._doubt(wanted.level, sd, design.splines(times))
             mean, sd = self._moved(mean, sd, *moved, doubt)
             variance, noise = (sd / design.scale) ** 2, noise * moved[1] ** 2
         estimate, reach = units.held(mean), reach_of(limits.alpha)
         if limits.kind == "simultaneous":
-            sds = simultaneous_reach(band, design.basis, limits.alpha)
+            sds = simultaneous_reach(self.path_lengths(working), limits.alpha)[subjects]
             return units.restore(estimate), *units.band(estimate, sd, sds)
         if limits.kind != "noise":
             return units.restore(estimate), *units.band(estimate, sd, np.array(reach))
@@ -239,6 +274,23 @@ class FpcaModel:
         middle = units.middle(estimate, sd)
         lower, upper = quantiles(design, units, scores, middle, variance, noise, times)
         return units.restore(estimate), lower, upper
+
+    def _borrowed_at(self, working: Observations, subjects: Array, places: Array) -> Array:
+        """What borrowing adds to the means and the variances, between the points of a fine grid."""
+        assert working.borrowed is not None
+        times = np.union1d(self.design.grid_positions, np.linspace(0, 1, 101))
+        each = self._parts(working, times)
+        added = np.hstack([borrowed.added(working.borrowed[batch], own) for batch, own in each])
+        position = np.interp(places, times, np.arange(len(times)))
+        left = np.minimum(position.astype(int), len(times) - 2)
+        share = position - left
+        return (1 - share) * added[:, subjects, left] + share * added[:, subjects, left + 1]
+
+
+def curve_variance(design: Design, fit: Fits, splines: Array) -> Array:
+    """The variance of anybody's standardised curve, where the splines have these values."""
+    smooth = np.sum((splines @ fit.loadings[0]) ** 2, axis=-1)
+    return smooth + fit.serial.variance * design.family.step_factor
 
 
 def units_of(design: Design, bounds: Bounds) -> Units:

@@ -8,15 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from .. import Array
-from ..families.ep import ExpectationPropagation
-from ..families.posterior import SubjectPosterior, subject_posterior
+from ..kernels import constants as c
 from ..model.censoring import CensoredData
 from ..model.design import Design
+from ..model.family import t_variance
 from ..model.fits import Fits
 from ..observations import Observations
-from .residuals import left_out
-from .scores import used_loadings
-from .steps import steps_of
+from .posterior import Posterior, Smoother
+
+_FAR = 4.5  # the z from which a suspect last visit may be the start of a change
+_EITHER = 0.4  # of its squared error: the variance of its noise, and as much for a jump before it
 
 
 @dataclass(frozen=True)
@@ -32,76 +33,108 @@ class PseudoObservations:
         return self.design.cells(self.data)
 
     @cached_property
-    def solver(self) -> ExpectationPropagation:
-        return ExpectationPropagation(self.fit, self.design.family, self.design.is_rough)
+    def smoother(self) -> Smoother:
+        return Smoother(self.fit, self.design.family)
 
     @cached_property
-    def solved(self) -> SubjectPosterior:
-        return subject_posterior(self.cells, self.solver, self.design.thresholds)
+    def likeliest(self) -> Posterior:
+        """Each subject's likeliest explanation, which is what a fit learns from."""
+        return self.smoother.solve(self.cells)
 
-    @property
-    def levels(self) -> Array:
-        """The factor of each subject's noise variance."""
-        levels = self.solved.cells.levels if self.design.family.level_spread else None
-        return np.ones(len(self.data)) if levels is None else levels
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The same, but with an odd curve as far out as the population's own scores put it."""
+        is_odd = self.likeliest.subjects[c.ODDNESS] > 1
+        if not is_odd.any():
+            return self.likeliest
+        weights = self.likeliest.take(is_odd)
+        weights.subjects[c.ODDNESS] = 1
+        held = self.smoother.given(self.cells.take(is_odd), weights)
+        held.visits[c.ODDS] = weights.visits[c.ODDS]
+        posterior = self.likeliest.copy()
+        posterior.put(is_odd, held)
+        return posterior
+
+    @cached_property
+    def suspect(self) -> Array:
+        return self.posterior.suspect
 
     @cached_property
     def z(self) -> Array:
         """The normal score of each value, given its subject's others. One that its family cannot
         give is as far out as can be."""
-        cells, posterior = self.solved[:2]
-        variance = posterior.variance + self.solver.noises(cells)
+        cells, posterior = self.cells, self.posterior
+        variance = posterior.variance + self.smoother.noise_variance(cells, posterior)
         z = self.design.family.z(cells, posterior.mean, variance)
         impossible = np.isinf(cells.outlier_log_density)
         z[impossible] = np.copysign(1e3, z[impossible])
         return np.clip(z, -1e100, 1e100)
 
     @cached_property
+    def step_z(self) -> Array:
+        """The z of a lasting change since the visit before; 0 at a first visit."""
+        return np.clip(self.posterior.lasting_step()[0], -1e100, 1e100)
+
+    @cached_property
     def marginal_z(self) -> Array:
         """The normal score of each value among all subjects with its covariates, at its time."""
-        cells, loadings = self.cells, used_loadings(self.fit)
-        found = cells.basis.sparse_from(*cells.splines) @ np.column_stack(
-            [loadings, self.fit.means[0]]
-        )
-        mean = found[:, -1] + (0 if cells.shifts is None else cells.shifts)
-        variance = np.einsum("nk,nk->n", found[:, :-1], found[:, :-1]) + self.solver.noises(cells)
-        return np.clip(self.design.family.z(cells, mean, variance), -1e100, 1e100)
+        z = self.design.family.z(self.cells, *self.smoother.population(self.cells))
+        return np.clip(z, -1e100, 1e100)
 
-    @property
-    def _are_gaussian(self) -> bool:
-        """All of the observations are their own sites, so that nothing need be solved."""
-        family = self.design.family
-        return not (family.wrong or any(family.shape)) and self.solver.are_sites(self.cells)
+    @cached_property
+    def ends_in_doubt(self) -> Array:
+        """The subjects whose last visit is far off, though someone could have that value. Nothing
+        has followed it, to tell a wrong value from a jump."""
+        data = self.cells.data
+        found = data.counts > 1
+        last = data.offsets[1:][found] - 1
+        found[found] = self.suspect[last] & np.isfinite(self.cells.outlier_log_density[last])
+        if found.any():
+            last = data.offsets[1:][found] - 1
+            is_far = (np.abs(self.z[last]) > _FAR) | ~self.posterior.kept[last]
+            found[found] = is_far & (data.times[last] > data.times[last - 1])
+        return found
 
     @cached_property
     def working(self) -> Observations:
-        """Standardised Gaussian observations, with weights if need be, that say of each curve what
-        the real ones do. Wrong values are not among them."""
-        if self._are_gaussian:
-            return self.cells.data
-        working = as_gaussian(self.solved, self.solver)
-        if not self.design.family.changes:
-            return working
-        return replace(working, steps=steps_of(self.solved, self.solver, self.design.thresholds))
+        """Standardised Gaussian observations, with weights for their noise and their steps, that
+        say of each curve what the real ones do. A wrong value has no weight."""
+        family, cells = self.design.family, self.cells
+        if not family.wrong:
+            return cells.guesses
+        posterior = self.posterior
+        working = weighted(
+            cells, posterior, self.fit, _doubt(family.tail), _doubt(family.step_tail)
+        )
+        if self.ends_in_doubt.any():
+            # The curve goes half of the way to such a visit, and its band covers both.
+            part = cells.take(self.ends_in_doubt)
+            is_plausible = ~self.smoother.implausible(part)[part.data.offsets[1:] - 1]
+            last = cells.data.offsets[1:][self.ends_in_doubt][is_plausible] - 1
+            variance = _EITHER * (cells.data.values[last] - posterior.mean[last]) ** 2
+            working.values[last] = cells.guesses.values[last]
+            working.weights[last] = self.fit.noise_variances[0] / variance  # type: ignore[index]
+            working.shocks[last, 1] = variance  # type: ignore[index]
+        return replace(working, scale=posterior.scale * t_variance(family.step_tail))
 
-    @property
-    def expected(self) -> tuple[Array, Array]:
-        """The curve's standardised mean and variance at each visit, from the subject's others."""
-        if self._are_gaussian:
-            errors, variances = left_out(self.working, self.fit, self.design.basis)[:2]
-            return self.working.values - errors, variances - self.fit.noise_variances[0]
-        return self.solved.posterior.mean, self.solved.posterior.variance
+
+def weighted(
+    cells: CensoredData, posterior: Posterior, fit: Fits, of_noise: float = 1, of_steps: float = 1
+) -> Observations:
+    """The sites, with their weights. The variances of the shocks are multiplied as given."""
+    visits = posterior.visits
+    values = visits[c.VALUE] if cells.shifts is None else visits[c.VALUE] - cells.shifts
+    noise = of_noise * posterior.usual_noise * visits[c.NOISE_FACTOR] + visits[c.EXTRA]
+    steps = of_steps * visits[c.STEP_FACTOR] * posterior.scale.repeat(cells.data.counts)
+    return replace(
+        cells.data,
+        values=np.where(posterior.kept, values, 0),
+        weights=visits[c.KEPT] * fit.noise_variances[0] / noise,
+        shocks=np.column_stack([steps, visits[c.JUMP]]),
+    )
 
 
-def as_gaussian(solved: SubjectPosterior, solver: ExpectationPropagation) -> Observations:
-    """Weighted Gaussian observations of the smooth curves: any change is taken off."""
-    cells, posterior, kept, _, changes = solved
-    data = cells.data
-    if any(solver.family.shape) or solver.family.level_spread or not solver.are_sites(cells):
-        values = posterior.natural_mean / np.where(kept, posterior.precision, 1)
-        data = replace(data, values=values, weights=posterior.precision * solver.noise)
-    if cells.shifts is not None:
-        data = replace(data, values=data.values - cells.shifts)
-    if changes.size.any():
-        data = replace(data, values=data.values - changes.shifts(data))
-    return data if kept.all() else data.where(kept)
+def _doubt(tail: float) -> float:
+    """Weights that were fitted to a subject's own shocks overstate what those say: a Student t has
+    the information (ν + 1) / (ν + 3)."""
+    return (1 + 3 * tail) / (1 + tail)

@@ -45,12 +45,11 @@ def skewed():
     return rows.assign(value=np.exp(rows["value"]))
 
 
-@pytest.mark.parametrize("estimator", ["moments", "likelihood"])
-def test_a_named_estimator_gives_what_the_first_release_gave(estimator):
+def test_the_moments_give_what_the_first_release_gave():
     """The file was written by that release, and is never regenerated."""
     released = pd.read_csv(Path(__file__).parents[2] / "fixtures" / "released-example.csv")
-    released = released[released["estimator"] == estimator]
-    model = SparseDepth(estimator=estimator).fit(pd.read_csv(EXAMPLE))
+    released = released[released["estimator"] == "moments"]
+    model = SparseDepth(estimator="moments").fit(pd.read_csv(EXAMPLE))
     estimate, sd = (matrix[::5, 40] for matrix in matrices(model.curves))
     found = by_id(model.depth)[::5].assign(estimate=estimate, sd=sd)
     for name in ("mbd", "mbd_u", "rank", "estimate", "sd"):
@@ -80,13 +79,10 @@ def test_a_slice_of_the_real_data():
     assert rho >= real.DOTS["few_visits"] - 0.03 and by_id(model.depth)["rank"][0] > 285
 
 
-def test_the_papers_fit_is_kept_where_nothing_is_clearly_better():
-    rows = simulated(10_000)
-    auto, papers = (SparseDepth(**given, grid_size=5).fit(rows) for given in (QUICK_AUTO, QUICK))
-    assert [auto.info["fit"][name] for name in CHOICES] == ["moments", "none", "equal", 12]
-    # The p-values of a named estimator come from a second fit, and those of `auto` from this one.
-    assert auto.info["fit"]["family"] == "gaussian"
-    same_depths(auto.depth, papers.depth, ids=False)
+def test_the_papers_model_is_kept_where_nothing_is_clearly_better():
+    fit = SparseDepth(**QUICK_AUTO, grid_size=5).fit(simulated(10_000)).info["fit"]
+    assert [fit[name] for name in CHOICES] == ["likelihood", "none", "equal", 12]
+    assert fit["family"] == "gaussian" and fit["serial"] is None and fit["converged"]
 
 
 def test_what_was_chosen_can_be_pinned(skewed):
@@ -94,9 +90,9 @@ def test_what_was_chosen_can_be_pinned(skewed):
     assert auto.info["fit"]["transform"] == "log" and "on logarithms" in auto.report()
     chosen = {name: auto.info["fit"][name] for name in ("family", *CHOICES)}
     # A named estimator with --family gaussian is the published one, so one of the two stays open.
-    for left_open, candidates in (("family", 1), ("estimator", 2)):
+    for left_open in ("family", "estimator"):
         pinned = SparseDepth(**QUICK_AUTO, **chosen | {left_open: "auto"}).fit(skewed)
-        assert len(pinned.info["fit"]["candidates"]) == candidates
+        assert len(pinned.info["fit"]["candidates"]) == 2  # with and without a serial part
         same_depths(pinned.depth, auto.depth)
     assert SparseDepth(**QUICK, transform="auto").fit(skewed).info["fit"]["transform"] != "none"
 

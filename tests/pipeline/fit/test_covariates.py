@@ -10,9 +10,8 @@ from benchmarks.samples.unusual import panel
 from scipy.stats import norm
 
 from sparsedepth_spark import InputError, SparseDepth, load
-from sparsedepth_spark.stats.fit.candidates import CandidateScore
+from sparsedepth_spark.stats.fit.candidates import Candidate
 from sparsedepth_spark.stats.fit.choice import choose
-from sparsedepth_spark.stats.model.family import Family
 
 from ...helpers import QUICK, QUICK_AUTO, by_id, job, mbd_by_ranks
 
@@ -162,10 +161,10 @@ def test_with_covariates_the_scale_is_chosen_by_any_gain_beyond_chance():
 
     def chosen(has_covariates):
         def score(name, own):
-            design = Bag(transform=Bag(name=name), has_covariates=has_covariates, family=Family())
-            return CandidateScore(own, False, design, [])
+            design = Bag(transform=Bag(name=name), has_covariates=has_covariates)
+            return Candidate(Bag(model=Bag(design=design)), own, len(own), False)
 
-        return choose([score("none", losses), score("log", 0.995 * losses)])
+        return choose([score("none", losses), score("log", 0.998 * losses)])
 
     assert (chosen(False), chosen(True)) == (0, 1)
 

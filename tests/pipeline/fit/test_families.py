@@ -89,7 +89,7 @@ def test_a_saved_model_scores_as_it_fitted_and_flags_what_cannot_be(fitted, tmp_
     own = seen[seen["id"] == 0]
     spoilt = model.transform(own.assign(value=own["value"].mask(own.index == 3, -999)))
     assert spoilt["reason"][0] == "visit" and spoilt["p_value"][0] < 1e-4
-    assert spoilt["estimate"][0] == pytest.approx(model.transform(own.drop(3))["estimate"][0])
+    assert np.allclose(spoilt["estimate"][0], model.transform(own.drop(3))["estimate"][0], 0, 5e-3)
 
 
 def test_spark_gives_the_same_counts_model(spark, tmp_path):

@@ -68,7 +68,7 @@ def test_the_effects_are_saved(model, tmp_path):
 
 
 def test_a_fit_that_has_not_converged_says_so(sited, monkeypatch):
-    monkeypatch.setattr(learning, "NEWTON", learning.NEWTON._replace(most_passes=-3))
+    monkeypatch.setattr(learning, "MOST_PASSES", -3)
     info = SparseDepth(**PINNED, covariates="site").fit(sited).info
     assert not info["fit"]["converged"] and "has not converged" in info["warnings"][0]
 

@@ -64,7 +64,7 @@ def test_predictions_that_are_off_on_average(rows, fault):
     rows, counts = rows.sort_values(["id", "time"]), rows.groupby("id").size()
     keys, columns = counts.index.to_numpy(np.uint64), rows[["time", "value"]].to_numpy(float).T
     validation = ValidationFolds(
-        Observations(keys, offsets_of(counts.to_numpy()), *columns), keys % 5, (None, None)
+        Observations(keys, offsets_of(counts.to_numpy()), *columns), (None, None)
     )
 
     def said(shift):

@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import Array, clock
-from ...estimation.likelihood_tuning import waves
-from ...model.basis import Basis
+from ...model.basis import Basis, waves
 from ...model.coding import DAY, SUBJECT, TIME, Covariate
 from ...model.design import Design
 from ...observations import Observations

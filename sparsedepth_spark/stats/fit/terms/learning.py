@@ -10,24 +10,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import Array
-from ...estimation.ep_em import FIRST_PENALTY, STRAIGHT, EpEmState
-from ...model.coding import DAY, SUBJECT
-from ...model.design import Design, most_fitted
+from ... import Array, hashing
+from ...model.coding import DAY, SUBJECT, TIME
+from ...model.design import Design
 from ...model.family import RARELY
-from ...model.fits import Fits
 from ...model.terms import Term, Terms
 from ...observations import Observations
-from ...predict.levels import read_by, with_effect_uncertainty
+from ...predict.model import SingleFit
 from ...predict.pseudo_observations import PseudoObservations
+from ...sums import NamedSums
+from ..candidates import to_compare_on
+from ..objective import Residuals, fisher_subjects, likelihood_sums
+from ..parameters import STRAIGHT, Prior
+from ..solver import Ascent, Optimum, maximise
+from ..start import first_model
 from .columns import Columns, shapes_in_time
-from .newton import Newton, gradient_sums, moved
-from .regression import NamedSums, Regression, SpreadRegression, Step
-from .residuals import SiteResiduals
-from .tolerances import NEWTON
+from .regression import Regression, SpreadRegression, Step
+from .rows import ForgivingResiduals, robust_weights
 
-_FOR_COVARIANCE = 2_000  # subjects of a sample; it only weights the regression, which has them all
-_ROUNDS, _ROUGH_ROUNDS = 6, 2  # on a sample
+_ROUNDS, _ROUGH_ROUNDS = 6, 3  # on a sample
+_STEPS_A_ROUND = 5  # of the solver, whose covariance only weights the regression there
+MOST_PASSES = 20  # and two more for each wide covariate
+# The terms have converged if their next step, in squared standard errors, would be under the sum of
+# these two: the first for each dense column, and the second for each score that the data show.
+_PER_COLUMN, _PER_SCORE = 0.1, 1e-4
+_FASTEST = 0.05  # the least that the next step is expected to be, as a share of the last
+_SLACK = 0.1  # of a step, for each degree of freedom, is not counted
 _NUMBERS = 3_000_000  # of the design matrix at a time
 _FEWEST_A_DAY = 4  # rows, on average
 
@@ -39,48 +47,39 @@ Ordinary = Callable[[PseudoObservations], Array]
 class Round:
     """One pass over subjects, and the step that follows it."""
 
-    design: Design  # with terms
-    fit: Fits
+    model: SingleFit  # with terms
     columns: Columns
     straightening: Array
     with_spread: bool = False
-    total: int = 0  # subjects, if the covariance is to be fitted too
+    # If the rest of the model is fitted too: so many of so many subjects give Fisher's information.
+    sampled: tuple[int, int] | None = None
     ordinary: Ordinary | None = None  # who enters the covariance, if not everyone
     classes: Array | None = None
-    visits: float = 1  # of the usual subject
 
     def __call__(self, data: Observations) -> NamedSums:
-        family = replace(self.design.family, wrong=self.design.family.wrong or RARELY)
-        design, data = replace(self.design, family=family), self.design.for_fit(data)
-        mean, spread = self._regressions
-        each = (
-            self._sums(
-                read_by(own, design, self.fit),
-                mean,
-                spread,
-            )
-            for own in self._chunks(data)
-        )
-        return reduce(
-            operator.add, each, NamedSums(mean=NamedSums(), spread=NamedSums(), newton=NamedSums())
-        )
+        each = (self._sums(self.model.read(part)) for part in self._chunks(data))
+        return reduce(operator.add, each, NamedSums(mean=NamedSums(), spread=NamedSums()))
 
-    def _sums(
-        self, seen: PseudoObservations, mean: Regression, spread: Regression | None
-    ) -> NamedSums:
-        rows, everyone = SiteResiduals(seen), np.ones(len(seen.data))
+    def _sums(self, seen: PseudoObservations) -> NamedSums:
+        rows = of_terms = Residuals(seen)
+        if any(c.role not in (SUBJECT, TIME) for c in (*self.columns.named, *self.columns.wide)):
+            of_terms = rows if seen.likeliest.kept.all() else ForgivingResiduals(seen)
+        everyone = np.ones(len(seen.data))
         has_levels = any(own.role == SUBJECT for own in self.columns.named)
-        weights = rows.robust_weights if has_levels else everyone
-        sums = NamedSums(mean=mean.sums(rows, weights))
+        weights = robust_weights(of_terms) if has_levels else everyone
+        mean, spread = self._regressions
+        sums = NamedSums(mean=mean.sums(of_terms, weights))
         if spread is not None:
-            sums["spread"] = spread.sums(rows, weights)
-        if self.total:
+            sums["spread"] = spread.sums(of_terms, weights)
+        if self.sampled is not None:
             inside = everyone > 0 if self.ordinary is None else self.ordinary(seen)
-            sums["newton"] = gradient_sums(rows, inside, self.total, self.visits)
+            sampled = hashing.in_sample(seen.data.keys, *self.sampled)
+            sums["likelihood"] = likelihood_sums(rows, inside, sampled)
         return sums
 
     def _chunks(self, data: Observations) -> Iterator[Observations]:
-        width = self.design.basis.size + sum(len(own.shapes) for own in self.columns.dense)
+        data = self.model.design.for_fit(data)
+        width = self.model.design.basis.size + sum(len(own.shapes) for own in self.columns.dense)
         rows = _NUMBERS // max(width, 50)
         edges = np.unique(data.offsets.searchsorted(np.arange(0, data.offsets[-1], rows)))
         for start, stop in zip(edges, [*edges[1:], len(data)], strict=False):
@@ -89,10 +88,10 @@ class Round:
 
     @property
     def _regressions(self) -> tuple[Regression, Regression | None]:
-        assert self.design.terms is not None
-        given = self.design.terms, self.fit.means[0], self.straightening
+        assert self.model.design.terms is not None
+        given = self.model.design.terms, self.model.fit.means[0], self.straightening
         mean, columns = Regression(self.columns, *given, self.classes), self.columns.of_spread
-        can_spread = self.with_spread and columns.named and self.design.family.link(1) is None
+        can_spread = self.with_spread and columns.named and self.model.design.family.link(1) is None
         return mean, SpreadRegression(columns, *given) if can_spread else None
 
     def step(self, sums: NamedSums) -> Step:
@@ -101,15 +100,15 @@ class Round:
         if spread is not None:
             more = replace(spread, terms=step.terms).step(sums["spread"])
             step = step._replace(terms=more.terms, size=step.size + more.size)
-        centre = self.fit.means[0] + step.mean
+        centre = self.model.fit.means[0] + step.mean
         return step._replace(terms=replace(step.terms, centre=centre, in_sample=True))
 
 
 class Learned(NamedTuple):
-    design: Design
-    fits: Fits  # the fit, and then any replicates
+    model: SingleFit
     passes: int
     converged: bool
+    optimum: Optimum | None  # if more than the terms was fitted
     inflation: float = 1.0  # see `Step`
 
 
@@ -118,111 +117,114 @@ class Learner:
     columns: Columns
     is_rough: bool = False  # the terms are left at a first guess, to compare fits
 
-    def __call__(self, design: Design, sample: Observations) -> Design:
-        return self.started(design, sample)[0]
-
-    def started(self, design: Design, sample: Observations) -> tuple[Design, Fits | None]:
-        """The design with terms that are fitted to this sample, in turn with the covariance, which
-        follows."""
+    def __call__(self, design: Design, sample: Observations, has_serial: bool = False) -> Design:
+        """The design with terms that are fitted to this sample, in turn with the rest."""
         design, data = replace(design, terms=None), design.for_fit(sample)
         wide = (c for c in self.columns.wide if c.role != DAY or _are_shared(c.values(data)))
         columns = replace(self.columns, wide=tuple(wide))
         if not (len(data) and (columns.dense or columns.wide)):
-            return design, None
-        some = data.take(slice(_FOR_COVARIANCE), most_fitted(data))
-        state = EpEmState.first(cells := design.cells(some), replace(design.family, wrong=RARELY))
-        design = self._with_terms(design, state.fit, data)
-        straightening = 1 + STRAIGHT * design.basis.unseen(cells.data.times)
-        before = np.inf
+            return design
+        some, robust = (
+            to_compare_on(data),
+            replace(design.family, wrong=design.family.wrong or RARELY),
+        )
+        model, prior = first_model(replace(design, family=robust), some, has_serial)
+        model = self._with_terms(model, data)
+        straightening, before = _straightening(design, some), np.inf
         for number in range(_ROUGH_ROUNDS if self.is_rough else _ROUNDS):
-            cells = design.cells(with_effect_uncertainty(some, design, state.fit))
-            state = state.after(cells, FIRST_PENALTY, 2)
-            current = replace(design, family=state.family, is_rough=state.family.automatic)
-            own = Round(current, state.fit, columns, straightening, number > 1)
-            step = own.step(own(data))
+            optimum = maximise(model, prior, some, most=_STEPS_A_ROUND)
+            current = Round(optimum.model, columns, straightening, number > 1 - self.is_rough)
+            step = current.step(current(data))
             if not step.terms.each:
-                return replace(design, terms=None), None
-            design = replace(design, terms=step.terms)
-            state = replace(state, fit=replace(state.fit, means=step.terms.centre[None]))
-            if number > 1 and not 1 + NEWTON.slack * step.freedom < step.size < (
-                np.inf if number == 2 else 0.8 * before
-            ):
+                return design
+            model, prior = _stepped(optimum.model, step), optimum.prior
+            is_small = step.size <= 1 + _SLACK * step.freedom
+            if number > 1 and (is_small or (number > 2 and step.size >= 0.8 * before)):
                 break
             before = step.size
-        return design, state.fit
+        return replace(design, terms=step.terms)
 
     def learned(
         self,
-        design: Design,
-        fits: Fits,
+        model: SingleFit,
         pilot: Observations,
         over: Over,
         total: int,
-        penalty: float | None = None,
-        replicates: int = 0,
+        prior: Prior | None = None,
         ordinary: Ordinary | None = None,
         classes: Array | None = None,
     ) -> Learned:
-        """The terms from everyone, and with the loadings' `penalty` the covariance and the noise.
+        """The terms from everyone, and with a `prior` the rest of the model too.
 
         `over` sums a function over all subjects, or for the first pass over enough of them.
         """
-        pilot = design.for_fit(pilot)
-        first = EpEmState.first(cells := design.cells(pilot), design.family)
-        straightening = 1 + STRAIGHT * design.basis.unseen(cells.data.times)
-        design = self._with_terms(design, fits, pilot)
-        design = read_as(design, in_sample=len(pilot) > 0.9 * total)
-        fitted = total * (penalty is not None)
-        before = 1e-9
-        for passes in range(1, NEWTON.most_passes + 2 * len(self.columns.wide) + 1):
-            # The spread waits until the mean has seen everyone.
-            given = self.columns, straightening, classes is None and passes > 1, fitted
-            own = Round(design, fits[:1], *given, ordinary, classes, np.median(pilot.counts))
-            step = own.step(sums := over(own, passes == 1))
-            size, dense = self._size_of(step, sums["mean"]), len(sums["mean"]["dense"])
-            if penalty is not None:
-                penalties = step.mean_penalty, first.loading_penalty(cells, penalty)
-                newton = Newton.of(sums["newton"], fits[:1], design, *penalties)
-                found, more = newton.step()
-                # A rate that is off looks like variance, so the mean goes first. Rare events say so
-                # little of the covariance that a step within chance would only make it noisy.
-                if newton.is_linked and (
-                    step.size > 10 + 2 * step.freedom or more < NEWTON.least_linked
-                ):
-                    found *= 0
-                size, dense = size + more * _scores_a_value(sums["mean"]), dense + len(found)
-                fits = moved(fits[:1], found[None], design.family)
-                design = design.under(design.family, float(fits.noise_variances[0]))
-            fits = replace(fits, means=fits.means + step.mean)
-            design = replace(design, terms=step.terms)
-            # Steps shrink by about the same factor each time.
-            share = sums["mean"]["subjects"] / total
-            coming, before = size * np.clip(size / before, NEWTON.fastest, 1), size / share + 1e-9
-            limit = NEWTON.per_parameter * dense
-            limit += NEWTON.per_score * sums["mean"]["effective_parameters"]
-            if converged := sums.get("is_whole", True) and coming < limit:
+        pilot, family = model.design.for_fit(pilot), model.design.family
+        straightening = _straightening(model.design, pilot)
+        design, fit = self._with_terms(model, pilot)
+        if prior is None:  # the paper's fits take every value as it is, but their terms must not
+            design = replace(design, family=replace(family, wrong=family.wrong or RARELY))
+        model = SingleFit(read_as(design, in_sample=len(pilot) > 0.9 * total), fit)
+        ascent = Ascent(prior, is_near=True) if prior else None
+        sampled = (fisher_subjects(pilot), total) if prior else None
+        before = moved = 1e-9
+        for passes in range(1, MOST_PASSES + 2 * len(self.columns.wide) + 1):
+            with_spread = (
+                classes is None and passes > 1
+            )  # it waits until the mean has seen everyone
+            current = Round(
+                model, self.columns, straightening, with_spread, sampled, ordinary, classes
+            )
+            sums = over(current, passes == 1)
+            step, of_mean = current.step(sums), sums["mean"]
+            if ascent is not None:
+                model = ascent.step(model, sums["likelihood"], beside=moved)
+                if not sums["is_whole"]:
+                    ascent.forget()
+            model, moved = _stepped(model, step), step.size
+
+            size = self._size_of(step, of_mean)  # steps shrink by about the same factor each time
+            coming = size * np.clip(size / before, _FASTEST, 1)
+            before = size * total / of_mean["subjects"] + 1e-9
+            limit = (
+                _PER_COLUMN * len(of_mean["dense"]) + _PER_SCORE * of_mean["effective_parameters"]
+            )
+            converged = sums["is_whole"] and coming < limit and (ascent is None or ascent.converged)
+            if converged := converged or (ascent is not None and ascent.has_stalled):
                 break
-        if penalty is not None and replicates:
-            fits = Fits.join([fits, moved(fits, newton.replicates(replicates), design.family)])
-        design = (
-            read_as(design, in_sample=False) if step.terms.each else replace(design, terms=None)
-        )
-        return Learned(design, fits, passes, bool(converged), step.inflation)
+        terms = step.terms if step.terms.each else None
+        family = model.design.family if ascent else family
+        model = model._replace(design=replace(model.design, terms=terms, family=family))
+        optimum = None
+        if ascent is not None:
+            optimum = Optimum(model, ascent.prior, sums["likelihood"], passes, bool(converged))
+        return Learned(model, passes, bool(converged), optimum, step.inflation)
 
     def _size_of(self, step: Step, sums: NamedSums) -> float:
         """A subject's covariates are seen once a subject, and all other terms at each visit."""
-        size = max(step.size - NEWTON.slack * step.freedom, 0)
+        size = max(step.size - _SLACK * step.freedom, 0)
         return size if self.columns.named else size * _scores_a_value(sums)
 
-    def _with_terms(self, design: Design, fit: Fits, sample: Observations) -> Design:
+    def _with_terms(self, model: SingleFit, sample: Observations) -> SingleFit:
+        design, fit = model
         if design.terms is not None:
-            return design
+            return model
         each = tuple(map(Term.none, self.columns.named))
-        return replace(design, terms=Terms(shapes_in_time(design, sample), fit.means[0], each))
+        terms = Terms(shapes_in_time(design, sample), fit.means[0], each)
+        return SingleFit(replace(design, terms=terms), fit)
+
+
+def _stepped(model: SingleFit, step: Step) -> SingleFit:
+    means = model.fit.means + step.mean
+    design = replace(model.design, terms=replace(step.terms, centre=means[0]))
+    return SingleFit(design, replace(model.fit, means=means))
+
+
+def _straightening(design: Design, sample: Observations) -> Array:
+    return 1 + STRAIGHT * design.basis.unseen(design.places(sample.times))
 
 
 def read_as(design: Design, in_sample: bool) -> Design:
-    """The design for subjects that were in its fit, or for any; see `fpca/levels.py`."""
+    """The design for subjects that were in its fit, or for any; see `predict/levels.py`."""
     terms = design.terms and replace(design.terms, in_sample=in_sample)
     return replace(design, terms=terms)
 

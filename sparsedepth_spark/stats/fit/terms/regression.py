@@ -9,19 +9,24 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import Array
+from ...kernels import constants as c
 from ...model.coding import DAY, TIME, Covariate
 from ...model.terms import Term, Terms
+from ...predict.precision import Precision
+from ...sums import NamedSums
+from ..objective import Residuals
 from .columns import Columns, Dense
 from .priors import FREE, Solution
-from .residuals import Precision, SiteResiduals, scaled
+from .rows import raw_residuals, scaled
 from .wide import Equations, WideEquations
 
 _MOST_CROSS = 4_000_000  # sums between a wide covariate and the dense columns
+_MOST_WHOLE = 1_500  # days
 _CLEAR = 20.0  # the evidence that the days, or the detail of the mean, need
 _CLEAR_SPREAD = 10.0  # that a covariate needs to move the spread
 _LEAST_DAILY = 0.05  # the days' variance, as a share of that of a visit given its subject's others
@@ -30,13 +35,11 @@ _FURTHEST = 10.0  # a squared z counts for no more, so that the unusual widen th
 _WIDEST = 3.0  # log s
 
 
-class NamedSums(dict[Any, Any]):
-    """Named sums over subjects."""
-
-    def __add__(self, other: NamedSums) -> NamedSums:
-        return NamedSums(
-            other | {k: own + other[k] if k in other else own for k, own in self.items()}
-        )
+def _is_solved_whole(wide: Covariate, rows: Residuals) -> bool:
+    """Beside a serial part a day is known only against its neighbours, which the diagonal of the
+    information does not say."""
+    wanders = rows.seen.fit.serial.variance > 0
+    return wide.role == TIME or (wide.role == DAY and wanders and wide.size <= _MOST_WHOLE)
 
 
 class Step(NamedTuple):
@@ -44,7 +47,6 @@ class Step(NamedTuple):
     mean: Array  # (M): the change to μ
     size: float  # of the change, in squared standard errors
     freedom: float
-    mean_penalty: Any = None  # (M, M)
     inflation: float = 1.0  # of the variance of the classes' differences, by the covariates
 
 
@@ -61,7 +63,7 @@ class Regression:
 
     table = "mean"
 
-    def sums(self, rows: SiteResiduals, weights: Array) -> NamedSums:
+    def sums(self, rows: Residuals, weights: Array) -> NamedSums:
         """`weights` are the subjects'."""
         data = rows.seen.data
         leading = rows.splines @ self._mixed_form
@@ -70,18 +72,17 @@ class Regression:
             leading = np.hstack([leading, (members - self.classes)[data.owners]])
         factors = np.sqrt(weights)[data.owners]
         found = self._sums(
-            rows, leading, rows.raw * factors, rows.precision, factors / rows.spreads
+            rows, leading, raw_residuals(rows) * factors, rows.precision, factors / rows.spreads
         )
-        leverage = rows.seen.solved.posterior.leverage
-        own = rows.precision.diagonal * (1 - leverage)
+        posterior = rows.seen.likeliest
+        leverage, own = posterior.leverage, posterior.visits[c.CURVATURE] * posterior.kept
         level = rows.precision.times(np.ones((len(own), 1))).sum()
         found += NamedSums(subjects=len(data), rows=len(own), effective_parameters=leverage.sum())
-        cells = rows.seen.cells
-        exact = 0 if cells.counted else np.count_nonzero(cells.lower == cells.upper)
+        exact = np.count_nonzero(rows.seen.cells.is_exact)
         return found + NamedSums(level=level, visit=own.sum(), exact=exact)
 
     def _sums(
-        self, rows: SiteResiduals, leading: Array, values: Array, precision: Precision, by: Array
+        self, rows: Residuals, leading: Array, values: Array, precision: Precision, by: Array
     ) -> NamedSums:
         data, parts = rows.seen.data, [leading]
         shapes = rows.splines @ self.terms.shapes if self.columns.dense else None
@@ -102,7 +103,11 @@ class Regression:
             else:
                 weights = scaled(weights, by)
                 sums["cross", number] = weights.T @ coupled
-                sums["own", number] = precision.between(weights, whole=wide.role == TIME)
+                sums["own", number] = (
+                    precision.between(weights)
+                    if _is_solved_whole(wide, rows)
+                    else precision.diagonal_between(weights)
+                )
         return sums
 
     def step(self, sums: NamedSums) -> Step:
@@ -171,8 +176,7 @@ class Regression:
             )
             terms = terms.with_term(term)
         change = self._mixed_form @ found.coefficients[:splines] - self.mean
-        penalty = self._differences.T * found.precisions[:splines] @ self._differences
-        step = Step(terms, change, size, found.freedom, penalty)
+        step = Step(terms, change, size, found.freedom)
         if self.classes is None:
             return step
         classes = slice(splines, self._leading)
@@ -248,8 +252,8 @@ class SpreadRegression(Regression):
 
     table = "log_sd"
 
-    def sums(self, rows: SiteResiduals, weights: Array) -> NamedSums:
-        data, kept = rows.seen.data, rows.seen.solved.kept
+    def sums(self, rows: Residuals, weights: Array) -> NamedSums:
+        data, kept = rows.seen.data, rows.seen.likeliest.kept
         shares = kept * (weights / data.totals(kept).clip(1))[data.owners]
         values = (np.minimum(rows.seen.marginal_z**2, _FURTHEST) - 1) / 2
         leading = rows.splines @ self.terms.shapes[:, :2]

@@ -1,4 +1,4 @@
-"""The normal equations of the dense columns and one wide covariate, solved three ways."""
+"""The normal equations of the dense columns and one wide covariate, solved four ways."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Equations(NamedTuple):
 
 class WideEquations(NamedTuple):
     covariate: Covariate
-    information: Array  # only its diagonal, but for the detail of the mean
+    information: Array  # whole, or only its diagonal
     cross: Array
     score: Array
     now: Array
@@ -37,6 +37,8 @@ class WideEquations(NamedTuple):
         """The solution, the covariate's new table, and the evidence for it."""
         if self.covariate.role == TIME:
             return self._as_dense(dense)
+        if self.information.ndim > 1:
+            return self._turned(dense)
         found = self._together(dense) if self.covariate.by_subject else self._in_turn(dense)
         return found, found.levels, found.level_evidence
 
@@ -51,6 +53,18 @@ class WideEquations(NamedTuple):
         pull = self.score + self.cross @ dense.now + self.information * self.now
         levels = Levels(self.information, self.cross, pull)
         return solve(dense.information, target, dense.priors, dense.unit, levels)
+
+    def _turned(self, dense: Equations) -> tuple[Solution, Array, float]:
+        """The levels share one prior, so they may be turned until their information is diagonal."""
+        information, axes = np.linalg.eigh(self.information)
+        turned = information.clip(0), axes.T @ self.cross, self.score @ axes, self.now @ axes
+        found = WideEquations(self.covariate, *turned)._together(dense)
+        variances = axes**2 @ found.level_variances
+        freedom = np.sum(1 - found.level_variances / found.level_prior)
+        # The variances are the levels' own, and the prior that at which their freedom is the same.
+        prior = np.full(len(variances), variances.sum() / max(len(variances) - freedom, 1e-9))
+        back = found._replace(level_variances=variances, level_prior=prior)
+        return back, axes @ found.levels, found.level_evidence
 
     def _in_turn(self, dense: Equations) -> Solution:
         """A subject's rows have different levels, so the diagonal is only near the information.

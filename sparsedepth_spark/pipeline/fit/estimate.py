@@ -1,0 +1,154 @@
+"""From the chosen candidate to the fits: by the one solver, or by the paper's moments."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from ...engines.base import Engine
+from ...settings import Settings
+from ...stats.fit import moment_fit, parts
+from ...stats.fit.candidates import within_rows
+from ...stats.fit.moments import FOLDS
+from ...stats.fit.solver import Optimum
+from ...stats.fit.terms.learning import read_as
+from ...stats.fit.validation import Check, ValidationFolds, folds_of
+from ...stats.model.design import Design, most_fitted
+from ...stats.model.fits import Fits
+from ...stats.observations import Observations
+from ...stats.predict.model import SingleFit
+from . import pooling
+from .choose import Chosen
+from .learn import WholeTable
+
+_START_ROWS, _START_SUBJECTS = 60_000, (pooling.PILOT, 300)  # the most and the fewest
+_FEW_REPLICATES, _LARGE = 16, 2_000  # predict a table of more subjects, whose fits hardly differ
+_FEWEST_REPLICATES, _VERY_LARGE = 8, 100_000
+Stage = Callable[[str], AbstractContextManager[object]]  # times what is done in it
+
+
+class Estimated(NamedTuple):
+    design: Design  # with its family as estimated
+    fits: Fits
+    optimum: Optimum | None  # None for the moments
+    checking: Callable[[], Check | None]  # to be run as a task
+    passes: int  # over the whole table
+    converged: bool
+    repairs: Counter[str]
+
+
+def replicates_for(subjects: int, settings: Settings) -> int:
+    """How many replicates of a likelihood fit serve for the curves."""
+    if subjects <= _LARGE:
+        return settings.bootstrap
+    return min(
+        settings.bootstrap, _FEWEST_REPLICATES if subjects > _VERY_LARGE else _FEW_REPLICATES
+    )
+
+
+def on_pilot(chosen: Chosen, pilot: Observations) -> tuple[Optimum, bool]:
+    """The chosen candidate's fit to the pilot, and whether that took all of it. Any terms are
+    fitted first, and then held."""
+    design, fit = chosen.candidate.optimum.model
+    if design.terms is not None:
+        design = chosen.learner(design, pilot, chosen.choice.serial)
+    if design.terms is not None:
+        fit = replace(fit, means=design.terms.centre[None])
+    plain = design.for_fit(pilot)
+    data = within_rows(plain if len(plain) else pilot, _START_ROWS, _START_SUBJECTS)
+    optimum = parts.finished(SingleFit(design, fit), chosen.candidate.optimum.prior, data)
+    return optimum, len(data) == len(plain)
+
+
+def by_likelihood(
+    engine: Engine, everyone: WholeTable, chosen: Chosen, settings: Settings, stage: Stage
+) -> Estimated:
+    """A table that is larger than its pilot is only started there."""
+    with stage("fit"):
+        ((optimum, took_all),) = engine.each(partial(on_pilot, chosen), [everyone.pilot])
+    if not (took_all and everyone.is_in_pilot):
+        with stage("learn"):
+            learned = everyone.learned(optimum.model, optimum.prior).optimum
+            assert learned is not None
+            optimum, passes = learned, learned.passes
+    else:
+        passes = 0
+    optimum = parts.with_wrong_share(optimum)
+    basis, validation = optimum.model.design.basis, ValidationFolds(chosen.sample, settings.bounds)
+    by_fold = _each(optimum.without_folds())
+    cut = [fits.principal(basis, settings.pve) for fits in by_fold] if settings.pve else by_fold
+    (design,) = engine.each(partial(_with_limits, validation, by_fold), [optimum.model.design])
+    fits = optimum.replicates(replicates_for(everyone.total, settings))
+    checking = partial(_check, validation, design, cut, by_fold)
+    fits = parts.without_faint(optimum, fits, settings.pve or 1.0)
+    return Estimated(design, fits, optimum, checking, passes, optimum.converged, Counter())
+
+
+def by_moments(
+    engine: Engine, everyone: WholeTable, chosen: Chosen, settings: Settings, stage: Stage
+) -> Estimated:
+    """The design, any terms and any tails are the candidate's. The moments need no iterations."""
+    model, passes, converged = chosen.candidate.optimum.model, 0, True
+    with stage("terms"):
+        if model.design.terms is not None:
+            ((optimum, _),) = engine.each(partial(on_pilot, chosen), [everyone.pilot])
+            model = optimum.model
+        elif model.design.family.wrong:
+            model = parts.simplified(parts.with_wrong_share(chosen.candidate.optimum))
+        if model.design.terms is not None and not everyone.is_in_pilot:
+            model, passes, converged, *_ = everyone.learned(model)
+    design, pve = model.design, settings.pve or moment_fit.PAPERS_PVE
+    with stage("moments"):
+        moments = pooling.moments_of(everyone, design, settings.bootstrap)
+    with stage("fit"):
+        fits, repairs = pooling.fit_by_moments(engine, moments, design.basis, pve)
+    fits = _with_noise_of(design, fits)
+    checking = partial(_check_moments, chosen, design, everyone.pilot, settings)
+    return Estimated(design, fits, None, checking, passes, converged, repairs)
+
+
+def _with_noise_of(design: Design, fits: Fits) -> Fits:
+    """The moments give the noise's variance, which under a heavy tail is more than σ²."""
+    return replace(fits, noise_variances=fits.noise_variances / design.family.noise_factor)
+
+
+def _each(fits: Fits) -> list[Fits]:
+    return [fits[fold : fold + 1] for fold in range(FOLDS)]
+
+
+def _with_limits(validation: ValidationFolds, by_fold: list[Fits], design: Design) -> Design:
+    if not design.family.tails.any():
+        return design
+    return validation.with_limits(validation.predict(design, by_fold))
+
+
+def _check(
+    validation: ValidationFolds, design: Design, delivered: list[Fits], whole: list[Fits]
+) -> Check | None:
+    """The held-out check of the fits as they are delivered, and what their cut components cost."""
+    predicted = validation.predict(design, delivered)
+    check = validation.check(predicted)
+    if check is None or delivered is whole:
+        return check
+    return check._replace(pve_cost=validation.cost(predicted, validation.predict(design, whole)))
+
+
+def _check_moments(
+    chosen: Chosen, design: Design, pilot: Observations, settings: Settings
+) -> Check | None:
+    """The moment estimator's faults change with the sample's size, so it gets the whole pilot. Its
+    last components are mostly noise, so what `--pve` costs it is read off the likelihood fit."""
+    data, pve = design.for_fit(pilot, most_fitted(pilot)), settings.pve or moment_fit.PAPERS_PVE
+    by_fold = moment_fit.without_folds(design.standardise(data), folds_of(data), design.basis, pve)
+    if by_fold is None:
+        return None
+    validation = ValidationFolds(chosen.sample, settings.bounds)
+    by_fold = [_with_noise_of(design, fits) for fits in by_fold]
+    check = validation.check(validation.predict(read_as(design, in_sample=False), by_fold))
+    optimum = chosen.candidate.optimum
+    whole = _each(optimum.without_folds())
+    cut = [fits.principal(design.basis, pve) for fits in whole]
+    costed = _check(validation, optimum.model.design, cut, whole)
+    return check and costed and check._replace(pve_cost=costed.pve_cost)

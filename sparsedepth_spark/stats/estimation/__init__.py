@@ -1,1 +1,0 @@
-"""What the one solver is about to replace."""

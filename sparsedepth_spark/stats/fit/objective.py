@@ -1,0 +1,223 @@
+"""The log likelihood of some subjects, with its gradient and its information, as sums.
+
+A subject's weights are at their optimum, so the gradient is that of a Gaussian model with those
+weights held. Gradients are summed within hash groups, so that a bootstrap replicate, or a fit
+without one fold, is one more step on reweighted sums.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.special import expit
+
+from .. import Array, hashing
+from ..kernels import constants as c
+from ..model.family import Hurdle
+from ..observations import Observations
+from ..predict.model import SingleFit
+from ..predict.posterior import log_likelihoods, shock_width
+from ..predict.precision import Precision, by_subject
+from ..predict.pseudo_observations import PseudoObservations, weighted
+from ..sums import NamedSums
+from . import parameters as p
+from .moments import GROUPS
+
+# The information sets the pace, and not where the steps end. So a sample serves for Fisher's: of so
+# many rows, within these numbers of subjects.
+_FISHER_ROWS, _FISHER_SUBJECTS = 20_000, (300, 3_000)
+_NUDGE = 1e-4
+# The log prior of a subject all of whose values are wrong. It bounds the say of one whose visits
+# are too few to outvote a wrong value.
+_ALL_WRONG = np.log(1e-4)
+
+
+def groups_of(data: Observations) -> Array:
+    return (hashing.mix(data.keys, hashing.GROUPS) % np.uint64(GROUPS)).astype(np.int64)
+
+
+def fisher_subjects(pilot: Observations) -> int:
+    """How many subjects like these give Fisher's information."""
+    return int(np.clip(_FISHER_ROWS / pilot.counts.mean(), *_FISHER_SUBJECTS))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The sites less the mean curve, on the adjusted scale, with the inverse of their covariance
+    under each subject's likeliest explanation. Every subject has a row."""
+
+    seen: PseudoObservations
+
+    @cached_property
+    def working(self) -> Observations:
+        return weighted(self.seen.cells, self.seen.likeliest, self.seen.fit)
+
+    @property
+    def splines(self) -> csr_matrix:
+        return self.seen.cells.splines
+
+    @cached_property
+    def sd_of_scores(self) -> Array:
+        return np.sqrt(self.seen.likeliest.subjects[c.ODDNESS])
+
+    @cached_property
+    def phi(self) -> Array:
+        factors = self.sd_of_scores.repeat(self.working.counts)
+        return self.splines @ self.seen.fit.used_loadings * factors[:, None]
+
+    @cached_property
+    def values(self) -> Array:
+        return self.working.values - self.splines @ self.seen.fit.means[0]
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision.of_shocks(self.working, self.seen.fit).with_smooth_part(self.phi)
+
+    @cached_property
+    def spreads(self) -> Array:
+        design, data = self.seen.design, self.seen.data
+        if design.terms is None or not any(term.log_sd.size for term in design.terms.each):
+            return np.ones(len(data.times))
+        return design.terms.at(data, lambda: self.splines)[1]
+
+    @cached_property
+    def evidence(self) -> tuple[Array, Array]:
+        """Each subject's log likelihood, and the chance that not all of its values are wrong."""
+        seen, cells = self.seen, self.seen.cells
+        evidence = seen.smoother.evidence(seen.likeliest)
+        share = np.ones(len(evidence))
+        if seen.design.family.wrong and cells.is_exact.any():
+            density = np.where(np.isfinite(cells.outlier_log_density), cells.outlier_log_density, 0)
+            if_wrong = _ALL_WRONG + cells.data.totals(density)
+            evidence, share = np.logaddexp(evidence, if_wrong), expit(evidence - if_wrong)
+        return evidence - cells.data.totals(np.log(self.spreads) * cells.is_exact), share
+
+
+def likelihood_sums(rows: Residuals, inside: Array, sampled: Array) -> NamedSums:
+    """The sums of the subjects that are `inside`. Those that are `sampled` give Fisher's
+    information."""
+    seen, data = rows.seen, rows.working
+    solved = rows.precision.times(np.column_stack([rows.values, rows.phi]))
+    scores = np.add.reduceat(rows.phi * solved[:, :1], data.offsets[:-1])
+    phi_solved = solved[:, 1:].copy()
+    solved[:, 1:] = solved[:, :1] * scores[data.owners] - solved[:, 1:]
+    of_widths, of_phi = _of_widths(rows, phi_solved)
+    solved[:, 1:] += of_phi
+    of_splines = by_subject(rows.splines, data.offsets, solved).swapaxes(1, 2)
+    evidence, share = rows.evidence
+    gradients = np.column_stack([of_splines.reshape(len(data), -1), _of_numbers(seen) + of_widths])
+    gradients[:, rows.splines.shape[1] : -p.NUMBERS] *= rows.sd_of_scores[:, None]
+    weights = share * inside
+    gradients[weights < 1e-9] = 0
+    gradients *= weights[:, None]
+    members = np.ones(len(data)), groups_of(data), np.arange(len(data) + 1)
+    sizes = np.column_stack([inside, inside * data.counts]).astype(np.float64)
+    sums = NamedSums(
+        evidence=evidence[inside].sum(),
+        gradients=csr_matrix(members, (len(data), GROUPS)).T @ gradients,
+        outer=gradients.T @ gradients,
+        by_size=sizes.T @ np.column_stack([sizes, gradients]),
+        subjects=int(inside.sum()),
+        evened=0 if seen.data.level is None else int(np.count_nonzero(seen.data.level[:, 0])),
+        rows=int(data.counts[inside].sum()),
+        wrong=int(data.totals(~seen.likeliest.kept)[inside].sum()),
+    )
+    return sums + _fisher(rows, sampled & inside, scores) if (sampled & inside).any() else sums
+
+
+def _of_numbers(seen: PseudoObservations) -> Array:
+    """Each subject's gradient in the named numbers of `parameters.py`."""
+    posterior, family, data = seen.likeliest, seen.design.family, seen.cells.data
+    visits, found = posterior.visits, np.zeros((len(data), p.NUMBERS))
+    noise = posterior.usual_noise * visits[c.NOISE_FACTOR]
+    of_noise = (
+        visits[c.KEPT] * noise * (np.minimum(visits[c.SLOPE] ** 2, 1e200) - visits[c.CURVATURE]) / 2
+    )
+    if isinstance(family, Hurdle):
+        of_noise, *of_hurdle = _of_hurdle(seen, family)
+        found[:, p.HURDLE :] = np.column_stack([data.totals(part) for part in of_hurdle])
+    found[:, p.NOISE] = data.totals(of_noise)
+    for place, tent in enumerate(np.eye(len(family.places))):
+        found[:, p.PROFILE][:, place] = data.totals(
+            of_noise * np.interp(data.times, family.places, tent)
+        )
+    found[:, p.TAILS] = seen.smoother.tail_slopes(posterior)
+    if seen.fit.serial.variance:
+        steps = posterior.usual_step * visits[c.STEP_FACTOR]
+        found[:, p.SERIAL] = data.totals(
+            steps * (visits[c.STEP_SLOPE] ** 2 - visits[c.STEP_CURVATURE]) / 2
+        )
+    return found
+
+
+def _of_widths(rows: Residuals, solved: Array) -> tuple[Array, Array | float]:
+    """What the weights' widths add to the gradient, in the named numbers and in Φ, given V⁻¹Φ.
+    Without it, variance would flow to whichever shocks have a heavy tail. The reach's whole
+    gradient is here too."""
+    seen, data = rows.seen, rows.working
+    posterior, smoother, found = seen.likeliest, seen.smoother, np.zeros((len(data), p.NUMBERS))
+    of_phi: Array | float = 0.0
+    if tail := seen.design.family.tail:
+        noise = posterior.usual_noise * posterior.visits[c.NOISE_FACTOR] * posterior.kept
+        shown = noise * posterior.visits[c.CURVATURE]
+        pull = 2 * noise * (shock_width(tail, shown + _NUDGE) - shock_width(tail, shown)) / _NUDGE
+        of_phi = rows.precision.times(pull[:, None] * solved)
+        found[:, p.NOISE] = -data.totals(_dots(of_phi, rows.phi)) / 2
+    if seen.fit.serial.variance:
+        now, *ends = (smoother.nudged(posterior, *own) for own in _NUDGE * np.eye(4, 3, -1))
+        noise, variance, reach = (np.array(ends) - now) / _NUDGE
+        found[:, [p.NOISE, p.SERIAL, p.REACH]] = -np.c_[noise[1], variance[1], reach[1] - reach[0]]
+        # Widths stay the same if all variances grow alike, which says what Φ's size does to them.
+        rest = -2 * (found[:, p.NOISE] + found[:, p.SERIAL]) - data.totals(_dots(of_phi, rows.phi))
+        rest *= data.totals(seen.cells.is_exact) / data.counts
+        rest /= data.totals(_dots(solved, rows.phi)).clip(0.1)
+        of_phi = of_phi + solved * rest[data.owners, None]
+    return found, of_phi
+
+
+def _dots(one: Array | float, other: Array) -> Array:
+    return np.sum(one * other, axis=1)
+
+
+def _of_hurdle(seen: PseudoObservations, family: Hurdle) -> Array:
+    """Each visit's gradient in log σ² and in the hurdle, which is that given its cavity."""
+    posterior, usual = seen.likeliest, family.usual
+
+    def at(noise: float, level: float, slope: float) -> Array:
+        intercept = family.intercept + level - slope * usual
+        nudged = replace(family, intercept=intercept, slope=family.slope + slope)
+        beliefs = posterior.mean, posterior.variance, posterior.usual_noise * np.exp(noise)
+        return log_likelihoods(seen.cells, *beliefs, nudged)[0] * posterior.kept
+
+    return (np.array([at(*nudge) for nudge in _NUDGE * np.eye(3)]) - at(0, 0, 0)) / _NUDGE
+
+
+def _fisher(rows: Residuals, subjects: Array, scores: Array) -> NamedSums:
+    """With A = B'V⁻¹B for each subject, that of μ is ΣA, and that of the loadings is
+    Σ (L'AL)ₖₗ Aₐᵦ + (AL)ₐₗ (AL)ᵦₖ. Half of L'AL is taken from the subjects' own scores, whose
+    expectation it is: large ones bend the objective more."""
+    chosen, offsets = rows.working.rows(subjects)
+    splines, loadings = rows.splines[chosen], rows.seen.fit.used_loadings
+    each = by_subject(
+        splines, offsets, rows.precision.take(chosen, offsets).times(splines.toarray())
+    )
+    (size, rank), count = loadings.shape, len(each)
+    sds = rows.sd_of_scores[subjects, None, None]
+    seen, own = each @ loadings * sds**2, scores[subjects, None] * sds
+    resolved = (loadings.T @ seen * sds**2 + own.swapaxes(1, 2) @ own).reshape(count, -1) / 2
+    direct = (resolved.T @ each.reshape(count, -1)).reshape(rank, rank, size, size)
+    seen = seen.reshape(count, -1)
+    crossed = (seen.T @ seen).reshape(size, rank, size, rank)
+    information = direct.transpose(0, 2, 1, 3) + crossed.transpose(3, 0, 1, 2)
+    of_loadings = information.reshape(size * rank, -1)
+    return NamedSums(of_mean=each.sum(axis=0), of_loadings=of_loadings, sampled=count)
+
+
+def sums_of_sample(model: SingleFit, data: Observations) -> NamedSums:
+    """Those of a sample that is at hand, in the order of its keys."""
+    everyone = np.ones(len(data), dtype=bool)
+    sampled = np.arange(len(data)) < fisher_subjects(data)
+    return likelihood_sums(Residuals(model.read(data)), everyone, sampled)

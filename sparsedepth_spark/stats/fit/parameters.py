@@ -1,0 +1,144 @@
+"""A model's parameters as one vector, and the penalties on them.
+
+The vector has μ, then each column of L, and then the few numbers that are named below. A part that
+a model lacks keeps its place, and is held.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .. import Array
+from ..model.basis import Basis
+from ..model.family import Hurdle
+from ..model.fits import Fits, Serial
+from ..predict.model import SingleFit
+from .moment_fit import SMALLEST_VARIANCE
+
+# Counted from the end of the vector. Variances are there as logarithms: σ², its factors in time,
+# and the serial part's variance over its reach. Then come the log reach, the three tails, and a
+# hurdle's probit at the usual amount and its slope.
+NUMBERS = 14
+NOISE, SERIAL, REACH, TAIL, STEP_TAIL, SCALE_TAIL, HURDLE, HURDLE_SLOPE = -14, *range(-7, 0)
+PROFILE, TAILS = slice(-13, -7), slice(TAIL, HURDLE)
+
+FIRST_REACH, _LONGEST_REACH = 0.7, 3.0  # in domains; a longer one would take over subjects' levels
+LEAST_TAIL = 0.005
+_MOST_TAILS = 0.25, 0.5, 1.0
+_LEAST_VARIANCE = 1e-6  # of the noise and of the serial part, over that within subjects
+_WIDEST = 6.0  # log factor of the noise's variance in time
+_STEEPEST = 2.0  # a hurdle's slope, for each sd of the noise; a steeper one is a floor
+# Between visits that are far apart a smooth curve would swing wide, and no held-out observation
+# could show it. So bends there are penalised this many times as much, which joins the dots.
+STRAIGHT = 100
+PENALTIES = 0.02, 6400.0  # the range of both
+# The precisions of the weak priors on the named numbers, which settle what the data do not.
+_PRECISIONS = np.array([0.3, *[0.5] * 6, 0.02, 0.3, 60, 60, 3, 0.01, 0.01])
+_LONGEST_STEPS = np.array([1.5, *[1.5] * 6, 1.5, 1.0, 0.15, 0.15, 0.3, 1.0, 0.5])
+
+
+def vector_of(model: SingleFit) -> Array:
+    fit, family = model.fit, model.design.family
+    numbers = np.zeros(NUMBERS)
+    numbers[NOISE] = np.log(fit.noise_variances[0])
+    numbers[PROFILE][: len(family.places)] = family.log_factors
+    numbers[SERIAL] = np.log(fit.serial.variance / fit.serial.reach or 1)
+    numbers[REACH] = np.log(fit.serial.reach)
+    numbers[TAILS] = family.tails
+    if isinstance(family, Hurdle):
+        numbers[HURDLE:] = family.intercept + family.slope * family.usual, family.slope
+    return np.r_[fit.means[0], fit.used_loadings.T.ravel(), numbers]
+
+
+def free_in(model: SingleFit) -> Array:
+    """Which entries of the vector the model has, and may change."""
+    family = model.design.family
+    is_free = np.ones(len(vector_of(model)), dtype=bool)
+    is_free[NOISE] = family.fixed_noise is None
+    is_free[PROFILE][len(family.places) :] = False
+    is_free[[SERIAL, REACH]] = model.fit.serial.variance > 0
+    is_free[TAILS] = family.tails > 0
+    is_free[HURDLE:] = isinstance(family, Hurdle)
+    return is_free
+
+
+def fits_at(model: SingleFit, vectors: Array) -> Fits:
+    """The smooth part and σ² of each of these vectors (R, P), with the model's serial part."""
+    size, rank = model.fit.used_loadings.shape
+    loadings = vectors[:, size:-NUMBERS].reshape(len(vectors), rank, size).swapaxes(1, 2)
+    return Fits(vectors[:, :size], loadings, np.exp(vectors[:, NOISE]), model.fit.serial)
+
+
+def model_at(model: SingleFit, vector: Array) -> SingleFit:
+    """The model with the parameters of this vector."""
+    family, fit = model.design.family, fits_at(model, vector[None])
+    if fit.serial.variance:
+        reach = float(np.exp(vector[REACH]))
+        fit = replace(fit, serial=Serial(float(np.exp(vector[SERIAL])) * reach, reach))
+    tail, step_tail, scale_tail = vector[TAILS].tolist()
+    factors = tuple(vector[PROFILE][: len(family.places)].tolist())
+    family = replace(family, tail=tail, step_tail=step_tail, scale_tail=scale_tail)
+    family = replace(family, log_factors=factors)
+    if isinstance(family, Hurdle):
+        level, slope = vector[HURDLE:].tolist()
+        family = replace(family, intercept=level - slope * family.usual, slope=slope)
+    return SingleFit(model.design.under(family, float(fit.noise_variances[0])), fit)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The penalty is half of (θ - centre)' P (θ - centre), less the logarithm of the smooth part's
+    sd. That last term keeps it one standard error above zero (Chung and others 2013), where a
+    subject's own rare events would say nothing about it."""
+
+    basis: Basis
+    unseen_bends: Array  # (M, M)
+    # Roughness is in units of how much subjects change, and not of how much they differ in level,
+    # which may be far more.
+    within: float
+    noise: float  # where σ² stays if the data cannot tell
+    usual_gap: float  # between visits. A serial part of a shorter reach would be more noise
+    of_mean: float  # the weights of the two roughness penalties
+    of_loadings: float
+
+    def roughness(self, of_mean: bool) -> Array:
+        """(M, M), at a weight of 1."""
+        plain = self.basis.roughness() if of_mean else self.basis.loading_roughness()
+        return (plain + STRAIGHT * self.unseen_bends) / self.within
+
+    def precision(self, length: int) -> Array:
+        """P, for a vector of this length."""
+        rank = (length - NUMBERS) // self.basis.size - 1
+        numbers = np.diag(_PRECISIONS)
+        numbers[PROFILE, PROFILE] += 100  # their mean is in σ²
+        loadings = self.of_loadings * self.roughness(False)
+        return block_diag(self.of_mean * self.roughness(True), *[loadings] * rank, numbers)
+
+    def at(self, vector: Array, with_mean: bool = True) -> tuple[float, Array]:
+        """The log prior, and its gradient."""
+        size, gap = self.basis.size, vector.copy()
+        gap[:size] *= with_mean
+        gap[NOISE] -= np.log(self.noise)
+        gap[SERIAL] -= np.log(self.within)
+        gap[REACH] -= np.log(FIRST_REACH)
+        gradient = -self.precision(len(vector)) @ gap
+        loadings = vector[size:-NUMBERS]
+        variance = loadings @ loadings + 1e-300
+        value = (gap @ gradient + np.log(variance)) / 2
+        gradient[size:-NUMBERS] += loadings / variance
+        return float(value), gradient
+
+    def limits(self, vector: Array) -> tuple[Array, Array]:
+        """The least and the greatest step (NUMBERS) of each named number."""
+        least = np.log(max(_LEAST_VARIANCE * self.within, SMALLEST_VARIANCE))
+        lowest = [least, *[-_WIDEST] * 6, least]
+        lowest += [np.log(self.usual_gap), *[LEAST_TAIL] * 3, -10, 0]
+        highest = [np.inf, *[_WIDEST] * 6, np.inf, np.log(_LONGEST_REACH), *_MOST_TAILS, 10]
+        highest.append(_STEEPEST * np.exp(-vector[NOISE] / 2))
+        lower, upper = np.array([lowest, highest]) - vector[-NUMBERS:]
+        return lower.clip(-_LONGEST_STEPS, _LONGEST_STEPS), upper.clip(
+            -_LONGEST_STEPS, _LONGEST_STEPS
+        )

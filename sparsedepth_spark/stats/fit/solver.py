@@ -1,0 +1,286 @@
+"""The one solver: damped Fisher scoring on the penalised log likelihood.
+
+Each pass over the subjects gives the sums of `objective.py`. Then:
+
+1. If the objective fell, the last step is shortened, and later ones are damped more.
+2. Otherwise the roughness penalties are updated (Fellner and Schall; Wood and Fasiolo 2017).
+3. The information is corrected by the last few changes of the gradient (BFGS), since a subject's
+   weights adapt to each step and so flatten the objective.
+4. The next step is Newton's, within the bounds of the named numbers. The fit has converged when
+   that step would gain less than the tolerance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+
+from .. import Array, hashing
+from ..model.fits import Fits
+from ..observations import Observations
+from ..predict.model import SingleFit
+from ..sums import NamedSums
+from . import parameters as p
+from .moments import FOLDS, GROUPS
+from .objective import sums_of_sample
+from .parameters import NUMBERS, Prior
+
+MOST_STEPS = 60
+# The tolerance, on twice the gain: so much, and so much more for each row.
+_TOLERANCE, _PER_ROW = 0.3, 2e-4
+_NEAR = 30  # tolerances, within which the penalties start to move
+_FIRST_DAMPING = 0.05
+_SHORTER = 0.35
+_LONGEST = 2.0  # of a step in any spline coefficient
+_FIRMER = 1.6  # Fellner and Schall's update leaves the components of small samples too rough
+# The values of a subject whose effects are uncertain move with the fit (`predict/levels.py`), and
+# its log likelihood may fall by this much for that reason.
+_EVENED = 0.02
+_STALLED = 4  # passes
+_SECANT = 0.3, 10.0  # the range of factors by which one step's gradients correct the curvature
+_MEMORY = 2  # steps
+_TRUST = 0.5  # the most that a replicate changes a component, as a share of it, or log σ²
+
+
+class _Point(NamedTuple):
+    vector: Array
+    sums: NamedSums
+
+
+@dataclass
+class Ascent:
+    """Takes the steps. Its caller makes the passes."""
+
+    prior: Prior
+    is_near: bool = False  # the start is another fit's optimum
+    held: slice | None = None  # parameters that stay as they are
+    converged: bool = False
+    _last: _Point | None = None  # where the last step was taken from
+    _step: Array = field(default_factory=lambda: np.empty(0))
+    _gain: float = np.inf  # twice what that step was to gain
+    _damping: float = 0.0
+    _heights: list[float] = field(default_factory=list)  # the log likelihood, in tolerances
+    _secants: list[tuple[Array, Array]] = field(default_factory=list)
+
+    def step(self, model: SingleFit, sums: NamedSums, beside: float | None = None) -> SingleFit:
+        """The next model. If μ and the terms are fitted `beside` this solver, that is the size of
+        their last step, by which the objective may have moved for that reason."""
+        here, tolerance = _Point(p.vector_of(model), sums), _TOLERANCE + _PER_ROW * sums["rows"]
+        last = self._last
+        self._heights.append(float(sums["evidence"] / tolerance))
+        if last is not None and not self._has_risen(last, here, beside):
+            back, self._step = (_SHORTER - 1) * self._step, _SHORTER * self._step
+            self._gain, self._damping = _SHORTER * self._gain, 4 * self._damping + _FIRST_DAMPING
+            self.converged = self._gain < tolerance  # nothing is to be had at this resolution
+            return p.model_at(model, here.vector + back - self.converged * self._step)
+        if last is not None and (beside or 0) < self._gain:
+            change = _gradient(last.sums) - _gradient(sums)
+            self._secants = [*self._secants[1 - _MEMORY :], (self._step, change)]
+        self._damping /= 3
+
+        is_free, information = p.free_in(model), information_of(sums)
+        is_free[self.held or slice(0)] = False
+        gradient = _gradient(sums)
+        if beside is not None:
+            gradient[: model.design.basis.size] = 0
+        if was_near := self.is_near:
+            covariance = _inverse(information + self.prior.precision(len(gradient)), is_free)
+            self.prior = _with_penalties(self.prior, here.vector, covariance, beside is None)
+        gradient += self.prior.at(here.vector, beside is None)[1]
+        curvature = _corrected(information + _damping_of(sums, self._damping), self._secants)
+        curvature += self.prior.precision(len(gradient))
+        step = _bounded(_inverse(curvature, is_free), gradient, *self.prior.limits(here.vector))
+        self._gain = abs(float(2 * step @ gradient - step @ curvature @ step))
+        self.is_near |= self._gain < _NEAR * tolerance
+        self.converged = was_near and self._gain < tolerance
+        if self.converged and model.design.family.link(1) is not None:
+            # No pass will check this step, and for rare events it may be long and move the rate.
+            self._last = here
+            return model
+        self._last, self._step = here, step
+        return p.model_at(model, here.vector + step)
+
+    @property
+    def has_stalled(self) -> bool:
+        """Subjects that change their explanations make the objective rough. It is then at its top
+        if several passes together have gained less than the tolerance."""
+        earlier, latest = self._heights[:-_STALLED], self._heights[-_STALLED:]
+        is_level = (
+            bool(earlier) and max(latest) < max(earlier) + 1 and latest[-1] > max(earlier) - 1
+        )
+        return self.is_near and is_level
+
+    def best(self, model: SingleFit) -> tuple[SingleFit, NamedSums]:
+        """The last model that a pass has shown to be a gain, and its sums."""
+        assert self._last is not None
+        return p.model_at(model, self._last.vector), self._last.sums
+
+    def forget(self) -> None:
+        """The next sums are of other subjects."""
+        self._last, self.converged, self._heights = None, False, []
+
+    def _has_risen(self, last: _Point, here: _Point, beside: float | None) -> bool:
+        now, before = (
+            point.sums["evidence"] + self.prior.at(point.vector, beside is None)[0]
+            for point in (here, last)
+        )
+        return bool(now + (beside or 0) + _EVENED * here.sums["evened"] >= before)
+
+
+def _gradient(sums: NamedSums) -> Array:
+    return sums["gradients"].sum(axis=0)
+
+
+def information_of(sums: NamedSums) -> Array:
+    """The gradients' outer products, which know the tails and the weights. For μ and L they are
+    blended with Fisher's information, which needs no more subjects than parameters."""
+    gradient, subjects = _gradient(sums), sums["subjects"]
+    # Far from the optimum the gradients have a mean, which grows with a subject's visits.
+    sizes, means = np.hsplit(sums["by_size"], [2])
+    sizes = sizes + np.diag(np.diag(sizes)) / subjects
+    outer = sums["outer"] - means.T @ np.linalg.solve(sizes, means)
+    share = subjects / (subjects + len(gradient)) / 2
+    roots = np.r_[np.full(len(gradient) - NUMBERS, np.sqrt(share)), np.ones(NUMBERS)]
+    fisher = block_diag(sums["of_mean"], sums["of_loadings"], np.zeros((NUMBERS, NUMBERS)))
+    return outer * np.outer(roots, roots) + (1 - share) * subjects / sums["sampled"] * fisher
+
+
+def _damping_of(sums: NamedSums, more: float = 0.0) -> Array:
+    """The covariance is quadratic in L, so each column's curvature also has the gradient in the
+    covariance. Fisher's information lacks that term, which is all that a faint component has. It is
+    taken by its size, so that no step goes downhill. `more` adds so much of μ's information."""
+    expected = sums["of_mean"] * sums["subjects"] / sums["sampled"]
+    size = len(expected)
+    observed = sums["outer"][:size, :size]
+    metric = expected + observed
+    metric += 1e-9 * np.trace(metric) * np.eye(size) + 1e-200 * np.eye(size)
+    gaps, axes = eigh(expected - observed, metric)
+    back = metric @ axes
+    of_column = back * np.abs(gaps) @ back.T + more * expected
+    columns = [of_column] * (len(sums["of_loadings"]) // size)
+    return block_diag(more * expected, *columns, more * np.diag(np.diag(sums["outer"])[-NUMBERS:]))
+
+
+def _inverse(curvature: Array, is_free: Array) -> Array:
+    """That of the free parameters, with zeros for the others."""
+    free = np.ix_(is_free, is_free)
+    scales = np.maximum(np.diag(curvature)[is_free], 1e-200) ** -0.5
+    both, inverse = np.outer(scales, scales), np.zeros_like(curvature)
+    inverse[free] = np.linalg.inv(curvature[free] * both + 1e-10 * np.eye(len(scales))) * both
+    return inverse
+
+
+def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """BFGS, with Powell's damping, which keeps the curvature positive."""
+    for step, change in secants:
+        expected = curvature @ step
+        if (along := step @ expected) <= 1e-12:
+            continue
+        found = step @ change
+        if (allowed := np.clip(found / along, *_SECANT)) != found / along:
+            share = (allowed - 1) / (found / along - 1)
+            change = share * change + (1 - share) * expected
+        curvature = curvature + np.outer(change, change) / (step @ change)
+        curvature -= np.outer(expected, expected) / along
+    return curvature
+
+
+def _bounded(inverse: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """Newton's step. A named number that would pass its limit stops there, and the others make up
+    for that."""
+    step, is_free = inverse @ gradient, np.diag(inverse)[-NUMBERS:] != 0
+    for _ in range(NUMBERS):
+        variances = np.diag(inverse)[-NUMBERS:]
+        excess = (step[-NUMBERS:] - step[-NUMBERS:].clip(lower, upper)) * (variances > 1e-14)
+        if not excess.any():
+            break
+        worst = int(np.argmax(excess**2 / variances.clip(1e-14)))
+        along = inverse[:, worst - NUMBERS] / variances[worst]
+        step = step - along * excess[worst]
+        inverse = inverse - np.outer(along, along) * variances[worst]
+    step[-NUMBERS:] = step[-NUMBERS:].clip(lower, upper) * is_free
+    return step * min(_LONGEST / np.abs(step[:-NUMBERS]).max(initial=1e-300), 1)
+
+
+def _with_penalties(prior: Prior, vector: Array, covariance: Array, with_mean: bool) -> Prior:
+    """Each weight becomes its penalty's degrees of freedom over the roughness."""
+    size = prior.basis.size
+    columns = vector[:-NUMBERS].reshape(-1, size)
+    smooth = covariance[:-NUMBERS, :-NUMBERS].reshape(len(columns), size, -1, size)
+    blocks = np.einsum("kakb->kab", smooth)
+
+    def updated(weight: float, part: slice, roughness: Array, factor: float = 1) -> float:
+        freedom = len(columns[part]) * (size - 2) - weight * np.sum(blocks[part] * roughness)
+        better = max(freedom, 0.1) / max(np.sum(columns[part] @ roughness * columns[part]), 1e-300)
+        return float(np.clip(np.clip(factor * better, weight / 4, weight * 4), *p.PENALTIES))
+
+    of_mean = updated(prior.of_mean, slice(1), prior.roughness(True))
+    of_loadings = updated(prior.of_loadings, slice(1, None), prior.roughness(False), _FIRMER)
+    return replace(prior, of_mean=of_mean if with_mean else prior.of_mean, of_loadings=of_loadings)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where the solver stopped, with the sums of its last pass."""
+
+    model: SingleFit
+    prior: Prior
+    sums: NamedSums
+    passes: int
+    converged: bool
+
+    def covariance(self, share: float = 1.0, is_free: Array | None = None) -> Array:
+        """That of the parameters, had they been fitted to this share of the subjects."""
+        curvature = share * (information_of(self.sums) + _damping_of(self.sums))
+        is_free = p.free_in(self.model) if is_free is None else is_free
+        return _inverse(curvature + self.prior.precision(len(curvature)), is_free)
+
+    def replicates(self, count: int) -> Fits:
+        """The fit, and bootstrap replicates of it. They come in opposite pairs, so that even a few
+        average to the fit."""
+        weights = hashing.bootstrap_weights(np.arange(GROUPS, dtype=np.uint64), (count + 1) // 2)
+        pairs = np.stack([weights[:, 1:] - 1, 1 - weights[:, 1:]], axis=2).reshape(GROUPS, -1)
+        return Fits.join([self.model.fit, self._reweighted(pairs[:, :count], 1.0)])
+
+    def without_folds(self) -> Fits:
+        """The fit without each fold, whose subjects are the hash groups of one remainder."""
+        is_held = np.arange(GROUPS)[:, None] % FOLDS == np.arange(FOLDS)
+        return self._reweighted(-1.0 * is_held, 1 - 1 / FOLDS)
+
+    def _reweighted(self, changes: Array, share: float) -> Fits:
+        """One step for each column of changes to the groups' weights, in μ, L and σ². Under a link
+        only μ moves: it trades off against the variance, and a mixture of fits along that ridge
+        would have a higher rate than any one of them."""
+        basis, is_free = self.model.design.basis, p.free_in(self.model)
+        is_free[basis.size if self.model.design.family.link(1) else p.NOISE + 1 :] = False
+        gradients = self.sums["gradients"] - self.sums["gradients"].mean(axis=0)
+        steps = (self.covariance(share, is_free) @ gradients.T @ changes).T
+        now = self.model.fit.used_loadings.T
+        columns = steps[:, basis.size : -NUMBERS].reshape(len(steps), len(now), basis.size)
+        moved, sizes = (np.sum(part @ basis.gram * part, axis=-1) for part in (columns, now))
+        columns = columns * np.minimum(_TRUST * np.sqrt(sizes / moved.clip(1e-300)), 1)[..., None]
+        steps[:, basis.size : -NUMBERS] = columns.reshape(len(steps), now.size)
+        steps[:, p.NOISE] = steps[:, p.NOISE].clip(-_TRUST, _TRUST)
+        return p.fits_at(self.model, p.vector_of(self.model) + steps)
+
+
+def maximise(
+    model: SingleFit,
+    prior: Prior,
+    data: Observations,
+    is_near: bool = False,
+    most: int = MOST_STEPS,
+    held: slice | None = None,
+) -> Optimum:
+    """The fit to a sample that is at hand, with any terms held."""
+    ascent = Ascent(prior, is_near, held)
+    passes = 0
+    while passes < most and not (ascent.converged or ascent.has_stalled):
+        model = ascent.step(model, sums_of_sample(model, data))
+        passes += 1
+    checked, sums = ascent.best(model)
+    converged = ascent.converged or ascent.has_stalled
+    return Optimum(model if ascent.converged else checked, ascent.prior, sums, passes, converged)

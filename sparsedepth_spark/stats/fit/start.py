@@ -1,0 +1,135 @@
+"""Where the solver starts: a smooth mean, a few slow waves, and variances that are too large
+sooner than too small."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import Array
+from ..model.basis import Basis, waves
+from ..model.censoring import CensoredData
+from ..model.design import Design
+from ..model.family import Family, Hurdle
+from ..model.fits import Fits, Serial
+from ..observations import Observations
+from ..predict.model import SingleFit
+from ..predict.posterior import gaps_of, log_likelihoods
+from .moment_fit import SMALLEST_VARIANCE, smooth_mean
+from .parameters import FIRST_REACH, Prior
+
+FIRST_RANK = 6
+_FIRST_TAIL = 0.1
+_PLACES = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)  # quantiles of time, between which the noise is a line
+_UNSEEN_NOISE = 0.1  # of the variance within subjects, with the weight of 20 observations
+_LINKED_VARIANCE = 1.0  # of log rates and probits between subjects
+_SHIFT_ROWS = 20_000
+_FAR = 6.0  # times the median distance from the mean, beyond which a value has no say in the start
+# The smooth and the serial part compete. Beside a serial part the smooth one starts stiff.
+_FLEXIBLE, _STIFF = 1.0, 10.0
+
+
+def first_model(design: Design, data: Observations, has_serial: bool) -> tuple[SingleFit, Prior]:
+    """From the guesses at the latent values. Each optional part that the family allows is on."""
+    cells, basis, family = design.cells(data), design.basis, design.family
+    guesses = _usual(cells)
+    mean = _mean_of(guesses, basis)
+    residuals = guesses.values - basis.sparse(guesses.times) @ mean
+    whole = max(float(np.mean(residuals**2)), SMALLEST_VARIANCE)
+    changes = residuals - (guesses.totals(residuals) / guesses.counts)[guesses.owners]
+    within = max(changes @ changes / max(len(changes) - len(guesses), 1), 1e-6 * whole)
+    if family.link(1) is not None:  # the guesses of rare events hardly vary, and lie far too high
+        whole = max(whole, _LINKED_VARIANCE)
+        mean = mean + _best_shift(cells, family, cells.splines @ mean, whole)
+
+    rank = min(FIRST_RANK, basis.size)
+    sizes = np.sqrt(np.r_[whole, np.full(rank - 1, within)]) / np.arange(1, rank + 1)
+    noise = family.fixed_noise or max(_first_noise(guesses, changes, within), SMALLEST_VARIANCE)
+    serial = Serial(within if has_serial else 0.0, FIRST_REACH)
+    if has_serial:
+        sizes[1:] /= 2
+    fit = Fits(mean[None], (waves(basis.size, rank) * sizes)[None], np.array([noise]), serial)
+    gaps = gaps_of(cells.data)
+    prior = Prior(
+        basis,
+        basis.unseen_bends(cells.data.times),
+        within,
+        noise,
+        float(np.median(gaps[np.isfinite(gaps) & (gaps > 0)].tolist() or [1.0])),
+        1 / max(float(np.mean(np.diff(mean, 2) ** 2)) / within, 0.1),
+        _STIFF if has_serial else _FLEXIBLE,
+    )
+    return with_every_part(SingleFit(design, fit), cells.data.times), prior
+
+
+def with_every_part(model: SingleFit, times: Array) -> SingleFit:
+    """The model with a start for each optional part that it lacks and that its family allows. A
+    link's noise is neither heavy-tailed nor a subject's own, since a rate would have no mean."""
+    design, fit = model
+    family = design.family
+    if family.wrong and fit.serial.variance:
+        family = replace(family, step_tail=family.step_tail or _FIRST_TAIL)
+    if family.wrong and family.link(1) is None:
+        family = replace(family, scale_tail=family.scale_tail or _FIRST_TAIL)
+    if not family.pinned:
+        family = replace(family, tail=family.tail or _FIRST_TAIL)
+    # At a few common visits the components can give each any variance.
+    if not (family.pinned or family.places) and len(np.unique(times)) > FIRST_RANK:
+        places = tuple(np.unique(np.quantile(times, _PLACES)).tolist())
+        family = replace(family, places=places, log_factors=(0.0,) * len(places))
+    if isinstance(family, Hurdle) and not family.slope:
+        family = replace(family, slope=0.3, intercept=family.intercept - 0.3 * family.usual)
+    return SingleFit(design.under(family, float(fit.noise_variances[0])), fit)
+
+
+def with_rank(model: SingleFit, rank: int) -> SingleFit:
+    """The model with small new components, up to this many."""
+    used = model.fit.used_loadings
+    smallest = np.sqrt(np.mean(used[:, -1] ** 2)) or 1e-3
+    new = 0.5 * smallest * waves(len(used), min(rank, len(used)))[:, used.shape[1] :]
+    return model._replace(fit=replace(model.fit, loadings=np.hstack([used, new])[None]))
+
+
+def _mean_of(data: Observations, basis: Basis) -> Array:
+    sums = np.asarray(basis.statistics(data.times, data.values).sum(axis=0)).ravel()
+    return smooth_mean(sums, basis)
+
+
+def _usual(cells: CensoredData) -> Observations:
+    """The guesses, without the values that are far from everyone's."""
+    data = cells.guesses.where(np.isfinite(cells.outlier_log_density))
+    if cells.is_exact.all():
+        splines, mean = cells.basis.sparse(data.times), _mean_of(data, cells.basis)
+        for _ in range(2):
+            residuals = data.values - splines @ mean
+            distances = np.abs(residuals - np.median(residuals))
+            is_near = distances <= max(_FAR * np.median(distances), np.quantile(distances, 0.8))
+            mean = _mean_of(data.where(is_near), cells.basis)
+        data = data.where(is_near)
+    return data.take(data.counts > 0)
+
+
+def _best_shift(cells: CensoredData, family: Family, mean: Array, variance: float) -> float:
+    """The likeliest shift of the mean curve, for observations taken one by one; by Newton's method
+    in short steps."""
+    mean = mean if cells.shifts is None else mean + cells.shifts
+    some = cells.take(slice(max(int(cells.data.offsets.searchsorted(_SHIFT_ROWS)), 1)))
+    is_possible, shift = np.isfinite(some.outlier_log_density), 0.0
+    for _ in range(10):
+        given = mean[: len(is_possible)] + shift, variance, family.fixed_noise or 0.0
+        _, slope, curvature = log_likelihoods(some, *given, family) @ is_possible
+        shift += float(np.clip(slope / max(curvature, 1e-9), -1, 1))
+    return shift
+
+
+def _first_noise(data: Observations, changes: Array, within: float) -> float:
+    """Half of what subjects' own straight lines leave.
+
+    At a few common visits the likelihood cannot tell noise from signal, and the estimate then stays
+    near this. Two visits leave nothing, so their change is read as real.
+    """
+    times = data.times - (data.totals(data.times) / data.counts)[data.owners]
+    slopes = data.totals(times * changes) / np.maximum(data.totals(times**2), 1e-300)
+    left, freedom = changes - slopes[data.owners] * times, np.maximum(data.counts - 2, 0).sum()
+    return float(left @ left / 2 + _UNSEEN_NOISE * within * 20) / (freedom + 20)

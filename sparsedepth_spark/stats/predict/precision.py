@@ -1,0 +1,102 @@
+"""The inverse of each subject's covariance, given the weights of its visits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .. import Array, kernels
+from ..model.basis import ORDER
+from ..model.fits import Fits
+from ..observations import Observations
+from .posterior import gaps_of
+
+
+@dataclass(frozen=True)
+class Precision:
+    """V⁻¹ = R⁻¹ - QQ'. R is the covariance of the noise, the serial part and the jumps, and
+    V = R + ΦΦ' has the smooth part too. `kernels/precision.py` describes the gains."""
+
+    offsets: Array
+    gains: Array  # (N, 4)
+    diagonal: Array  # of R⁻¹
+    root: Array  # (N, K): each subject's Q, in its rows
+
+    @staticmethod
+    def of_shocks(working: Observations, fit: Fits) -> Precision:
+        """R⁻¹ alone."""
+        variances = np.zeros((4, len(working.times)))
+        variances[0], variances[1] = fit.serial.steps(gaps_of(working))
+        if working.shocks is not None:
+            variances[1] *= working.shocks[:, 0]
+            variances[2] = working.shocks[:, 1]
+        variances[3] = (1 if working.weights is None else working.weights) / fit.noise_variances[0]
+        return Precision._filtered(working, variances)
+
+    @staticmethod
+    def independent(data: Observations, diagonal: Array) -> Precision:
+        return Precision._filtered(data, np.vstack([np.zeros((3, len(diagonal))), diagonal]))
+
+    @staticmethod
+    def _filtered(data: Observations, variances: Array) -> Precision:
+        rows, offsets = len(data.times), data.offsets.copy()
+        gains, diagonal = np.empty((rows, 4)), np.empty(rows)
+        kernels.load("precision").filter_gains(offsets, variances, gains, diagonal)
+        return Precision(offsets, gains, diagonal, np.empty((rows, 0)))
+
+    def with_smooth_part(self, phi: Array) -> Precision:
+        """Q = R⁻¹ΦC'⁻¹, for the Cholesky factor C of I + Φ'R⁻¹Φ. All subjects are factored at
+        once, and each must have a row."""
+        rank, counts = phi.shape[1], np.diff(self.offsets)
+        columns, root = np.ascontiguousarray(phi.T), np.ascontiguousarray(self.times(phi).T)
+        factor = np.zeros((rank, rank, len(counts)))
+        for k in range(rank):
+            column = np.add.reduceat(columns[k:] * root[k], self.offsets[:-1], axis=1)
+            column -= np.einsum("ljn,jn->ln", factor[k:, :k], factor[k, :k])
+            column[0] += 1
+            factor[k:, k] = column / np.sqrt(np.maximum(column[0], 1))
+            at_rows = factor[k, : k + 1].repeat(counts, axis=1)
+            root[k] = (root[k] - np.einsum("jn,jn->n", at_rows[:k], root[:k])) / at_rows[k]
+        return replace(self, root=root.T.copy())
+
+    def take(self, rows: Array, offsets: Array) -> Precision:
+        return Precision(offsets, self.gains[rows], self.diagonal[rows], self.root[rows])
+
+    @property
+    def log_determinants(self) -> Array:
+        """Each row's part of that of R⁻¹; 0 for one with no weight."""
+        return np.log(np.where(self.gains[:, 1] > 0, self.gains[:, 1], 1))
+
+    def times(self, columns: Array) -> Array:
+        """V⁻¹X, for dense X."""
+        columns, found = np.require(columns, np.float64, ["C", "W"]), np.empty(columns.shape)
+        kernels.load("precision").times(self.offsets, self.gains, self.root, columns, found)
+        return found
+
+    def between(self, columns: csr_matrix) -> Array:
+        """X'V⁻¹X, for sparse X."""
+        found = np.zeros((columns.shape[1],) * 2)
+        rows = columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data
+        kernels.load("precision").between(self.offsets, self.gains, self.root, rows, found)
+        return found
+
+    def diagonal_between(self, columns: csr_matrix) -> Array:
+        """The diagonal of `between`, for X with at most one entry a row, as if R were diagonal."""
+        owners = np.arange(len(self.offsets) - 1).repeat(np.diff(self.offsets))
+        rows = np.arange(len(owners)).repeat(np.diff(columns.indptr))
+        pairs = owners[rows] * columns.shape[1] + columns.indices
+        pairs, which = np.unique(pairs, return_inverse=True)
+        own = np.bincount(which, self.diagonal[rows] * columns.data**2)
+        for root in self.root.T:
+            own -= np.bincount(which, root[rows] * columns.data) ** 2
+        return np.bincount(pairs % columns.shape[1], own, columns.shape[1]).clip(0)
+
+
+def by_subject(splines: csr_matrix, offsets: Array, columns: Array) -> Array:
+    """Each subject's B'X, (n, M, columns)."""
+    size, subjects = splines.shape[1], len(offsets) - 1
+    places = splines.indices + (size * np.arange(subjects)).repeat(ORDER * np.diff(offsets))
+    apart = csr_matrix((splines.data, places, splines.indptr), (len(columns), size * subjects))
+    return (apart.T @ columns).reshape(subjects, size, columns.shape[1])

@@ -1,19 +1,18 @@
-"""Small parts: the kernel, starting up, and choosing the fit."""
+"""Small parts: starting up, choosing the fit, and one very long subject."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from sparsedepth_spark import SparseDepth
-from sparsedepth_spark.engines.threads import one_blas_thread
-from sparsedepth_spark.stats.observations import Observations, offsets_of
-from sparsedepth_spark.stats.predict import blup
 from sparsedepth_spark.study.generators import Simulation
 
 from .baselines import best_of
 from .bench import Bench, require
 from .measure import python, sparsedepth
+from .samples.wandering import wandering
 
 
 def auto(bench: Bench) -> Iterator[str]:
@@ -25,29 +24,23 @@ def auto(bench: Bench) -> Iterator[str]:
     yield f"auto {ours:.2f} s, moments {papers:.2f} s, {ours / papers:.1f} times"
 
 
-def kernel(bench: Bench) -> Iterator[str]:
-    """Prediction with 100 replicates on one core: Numba against the NumPy reference."""
-    for setting in (4, 1):
-        simulation = Simulation(setting=setting, subjects=5_000)
-        sample = simulation.chunk()
-        rows = sample.observations().to_pandas()
-        fpca = SparseDepth(alpha=0.3).fit(rows)._model.fpca
-        offsets = offsets_of(sample.observed.sum(axis=1))
-        data = Observations(sample.ids, offsets, rows["time"].to_numpy(), rows["value"].to_numpy())
-        given = fpca.read(data).working, fpca.replicates, fpca.design.basis
-        with one_blas_thread():
-            for fast, slow in zip(
-                blup.predict(*given), blup.predict_reference(*given), strict=True
-            ):
-                require(
-                    np.allclose(fast, slow, rtol=1e-8, atol=1e-12), "kernel and reference agree"
-                )
-            numba = best_of(partial(blup.predict, *given)) / len(data) * 1e6
-            numpy = best_of(partial(blup.predict_reference, *given), 1) / len(data) * 1e6
-        yield (
-            f"setting {setting}, {len(rows) / len(data):.1f} observations a subject: Numba "
-            f"{numba:.1f} µs, NumPy {numpy:.0f} µs a subject, {numpy / numba:.1f} times as fast"
-        )
+def long(bench: Bench) -> Iterator[str]:
+    """One subject with 100,000 rows and with a million, one in 200 wrong, beside 300 others."""
+    random, others, found = np.random.default_rng(0), wandering(300, 10, 0.2)[0], []
+    for size in (100_000, 1_000_000):
+        times = np.sort(random.random(size))
+        values = random.normal(10 + np.sin(4 * times), 0.2) + 20 * (random.random(size) < 0.005)
+        rows = pd.concat([others, pd.DataFrame({"id": -1, "time": times, "value": values})])
+        rows.to_parquet(source := bench.work / "long.parquet")
+        places = "--input", source, "--output", bench.work / "long", "--overwrite"
+        found.append(sparsedepth("run", "--engine", "memory", "--observations", *places))
+        suspect = pd.read_parquet(bench.work / "long" / "observations").query("suspect and id < 0")
+        require(abs(len(suspect) / size - 0.005) < 0.001, "the wrong values are named")
+    few, many = found
+    yield (
+        f"{few.seconds:.1f} s and {many.seconds:.1f} s, {many.seconds / few.seconds:.1f} times; "
+        f"{many.driver_mb:.0f} MB"
+    )
 
 
 def startup(bench: Bench) -> Iterator[str]:

@@ -9,14 +9,14 @@ from .accuracy.fleets import fleets
 from .accuracy.labels import labelled, labels
 from .accuracy.measures import measured, measures
 from .accuracy.real import designs, paper, real
-from .accuracy.trials import trials
+from .accuracy.trials import tables, trials
 from .accuracy.unusual import unusual
 from .clinic import additions, clinic, fresh, scale
 from .dense import depth, matrix
 from .groups import groups, many, middling
 from .jobs import families, likelihood, local, options, run, serial, tied, tuning
 from .large import against, learning, widths
-from .parts import auto, kernel, startup
+from .parts import auto, long, startup
 from .shapes import clinics, fleet, mixedlm, small
 
 SECTIONS = {
@@ -44,13 +44,14 @@ SECTIONS = {
         tied,
         depth,
         matrix,
-        kernel,
         startup,
         flags,
         groups,
         middling,
         many,
         trials,
+        tables,
+        long,
         real,
         discrete,
         worlds,

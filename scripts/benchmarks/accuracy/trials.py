@@ -3,7 +3,7 @@
 import contextlib
 import io
 import runpy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from .real import SHARED, with_shared
@@ -21,6 +21,16 @@ _SEEDS = (
 def trials(bench: Any) -> Iterator[str]:
     """Not a timing: small worlds, large tables, unusual subjects and cohorts that end."""
     for name, seeds in _SEEDS:
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            runpy.run_path(str(SHARED / "trials" / f"{name}.py"))["main"](seeds)
-        yield from (f"{name}: {line}" for line in printed.getvalue().splitlines())
+        yield from _printed(name, seeds)
+
+
+@with_shared
+def tables(bench: Any) -> Iterator[str]:
+    """Not a timing: large real tables, against joining the dots."""
+    yield from _printed("real_tables", ["names", "prices", "shares", "slips"])
+
+
+def _printed(name: str, cases: Iterable[Any]) -> Iterator[str]:
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(str(SHARED / "trials" / f"{name}.py"))["main"](cases)
+    yield from (f"{name}: {line}" for line in printed.getvalue().splitlines())

@@ -63,7 +63,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
     subjects = labels.coded(subjects, tally.labels)
     part = part._replace(subjects=subjects, tally=tally)
     with progress.stage("alpha"):
-        sample = predict.predict_sample(subjects, fpca, total)
+        sample = predict.predict_sample(subjects, fpca, total, fitted.present)
         each = _on_sample(engine, total)
         alpha, rho = choose_alpha(sample, fpca, settings, each)
     with progress.stage("screen"):
@@ -88,7 +88,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         if fitted.present is not None:
             model = replace(model, present_shape=_among_present(subjects, model))
         shown = fitted.support, settings.trim, q_values
-        overview = summary.summarise(whole, subjects, model, *shown)
+        overview = summary.summarise(whole, subjects, model, *shown, fitted.present)
     if fitted.present is not None:
         overview["present"] = fitted.present.tolist()
     facts = record.of_input("run", tally, part.source, fpca.design.grid) | fitted.facts
@@ -150,7 +150,7 @@ def _predict(
         yield from (block, Partial(sums))
 
     curves, sums = part.subjects.flat_map(with_sums).keep()
-    counted = Sketch(ranker.cuts, sums["sketch"]) if needs_sketch else None
+    counted = ranker.sketch_of(sums["sketch"]) if needs_sketch else None
     if calibrator is None:
         return _Predicted(curves, curves, screen, counted)
     screen, limits = calibrator.calibrated(sums), calibrator.reference.design.thresholds
@@ -178,17 +178,15 @@ def rank_dense(task: Task) -> Result:
         progress.warn(*tally.warnings, *band_depths.size_warnings(total, settings))
 
     with progress.stage("rank"):
-        scorer = DepthScorer(
-            total, grid_weights(grid), settings.ties, settings.depths or (), present=present
-        )
-        layers = Given()(sample)
+        layers = Given()(dense.with_thin(sample, curves, present, total))
+        scorer = DepthScorer(total, grid_weights(grid), settings.ties, settings.depths or ())
+        scorer = scorer.among(present, layers)
         fences = band_depths.fences_of(layers, scorer, settings, _threads(engine))
-        ranker = band_depths.Ranker(
-            Given(), 1, scorer, sketch.choose_cuts(layers, has_gaps=present is not None), fences
-        )
+        cuts = sketch.choose_cuts(layers, stand_ins=scorer.stand_ins)
+        ranker = band_depths.Ranker(Given(), 1, scorer, cuts, fences)
         counted = None
         if not band_depths.is_exact(total, settings):
-            counted = Sketch(ranker.cuts, curves.map(ranker.count).sum())
+            counted = ranker.sketch_of(curves.map(ranker.count).sum())
         scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, False)
         ranked, _, flagged, _ = order_by_depth(scored, total, engine.parallelism, flags.count)
 
@@ -237,20 +235,17 @@ def _settle(
         fitted.everyone.pilot,
         Predicted(fitted.fpca, alpha, settings.has_spans),
     )
-    scorer = DepthScorer(
-        total,
-        np.ones(len(fpca.design.grid)),
-        settings.ties,
-        settings.depths or (),
-        present=fitted.present,
-    )
+    weights = np.ones(len(fpca.design.grid))
+    scorer = DepthScorer(total, weights, settings.ties, settings.depths or ())
+    if fitted.present is not None:
+        scorer = scorer.among(fitted.present, layers_of(sample))
 
     def fences() -> Fences:
         plain = band_depths.fences_of(layers_of(sample), scorer, settings)
         return flags.allow_for_visits(plain, pilot, fpca, settings)
 
     def cuts() -> Array:
-        return sketch.choose_cuts(layers_of(sample), has_gaps=settings.has_spans)
+        return sketch.choose_cuts(layers_of(sample), stand_ins=scorer.stand_ins)
 
     # Tasks are dealt in turn, so on two cores the first and the third share one.
     tasks = fitted.screening, cuts, fences, fitted.checking

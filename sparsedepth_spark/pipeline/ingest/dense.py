@@ -15,7 +15,7 @@ from ...io.columns.layout import Layout
 from ...io.columns.rows import naming_subject, reader, unpack_lists
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
-from ...stats.depth.presence import ABSENT
+from ...stats.depth.presence import ABSENT, lacking
 from ..block import Block, Observed, sample_size, subjects_per_block
 from .cleaning import Ingester, ingest, text_ids_are_integers
 from .tally import Tally, span
@@ -72,23 +72,36 @@ def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, l
     return sum(tallies[1:], tallies[0]), [item for item in seen if isinstance(item, Block)]
 
 
-def _lacking(tally: Tally) -> int:
+def _gaps(tally: Tally) -> int:
     return tally.subjects * len(tally.times) - tally.observations
 
 
 def present(curves: Blocks[Block], tally: Tally, settings: Settings) -> Array | None:
     """How many subjects are present at each grid point. None if everyone is, throughout."""
-    if not _lacking(tally):
+    if not _gaps(tally):
         return None
     if "extremal" in (settings.depths or ()):
         raise InputError("--depths extremal takes no curves with gaps")
     return curves.map(lambda block: np.sum(block["values"] != ABSENT, axis=1)).sum()
 
 
+def with_thin(sample: Block, curves: Blocks[Block], present: Array | None, total: int) -> Block:
+    """The sample, and any other subjects who have few beside them at some time."""
+    if present is None or len(sample) == total or not (thin := lacking(present, total) > 0).any():
+        return sample
+    known = sample.keys
+
+    def others(block: Block) -> Block:
+        is_thin = np.any(block["values"][thin] != ABSENT, axis=0)
+        return block.take(np.flatnonzero(is_thin & ~np.isin(block.keys, known)))
+
+    return Block.join([sample, *curves.map(others).collect()])
+
+
 def gap_warnings(tally: Tally, settings: Settings) -> Iterator[str]:
-    if (lacking := _lacking(tally)) and not settings.has_spans:
+    if (gaps := _gaps(tally)) and not settings.has_spans:
         yield (
-            f"{lacking:,} of the {tally.subjects:,} × {len(tally.times):,} values are missing. At "
+            f"{gaps:,} of the {tally.subjects:,} × {len(tally.times):,} values are missing. At "
             "each time, subjects are ranked among those that have a value; `run` would estimate it"
         )
 
@@ -98,8 +111,8 @@ def _check_dense(tally: Tally, settings: Settings) -> None:
     tally.require(FEWEST_SUBJECTS)
     if len(grid) > MOST_GRID_POINTS:
         _not_dense(f"there are more than the {MOST_GRID_POINTS:,} distinct times that it takes")
-    if (lacking := _lacking(tally)) > _MOST_GAPS * tally.observations and not settings.has_spans:
-        _not_dense(f"{lacking:,} of the {tally.subjects:,} × {len(grid):,} values are missing")
+    if (gaps := _gaps(tally)) > _MOST_GAPS * tally.observations and not settings.has_spans:
+        _not_dense(f"{gaps:,} of the {tally.subjects:,} × {len(grid):,} values are missing")
 
 
 def _not_dense(finding: str) -> NoReturn:

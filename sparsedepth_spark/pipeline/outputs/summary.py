@@ -12,7 +12,7 @@ from ...engines.base import Blocks
 from ...stats import Array
 from ...stats.anomaly.fdr import PValueCounts, QValues
 from ...stats.anomaly.fences import REASONS
-from ...stats.depth.presence import listed, masked
+from ...stats.depth.presence import FEWEST_SUMMARISED, listed, masked
 from ...stats.diagnostics.support import Support
 from ...stats.model.design import MOST_FITTED
 from ...stats.observations import Observations
@@ -125,8 +125,15 @@ def summarise(
     support: Support,
     trim: float,
     q_values: QValues,
+    present: Array | None,
 ) -> dict[str, Any]:
-    """The content of `summary.json`. The curves in it are over all subjects, not a sample."""
+    """The content of `summary.json`. The curves in it are over all subjects, not a sample, and
+    stop where too few are `present`."""
+
+    def where_known(curves: Array) -> list[Any]:
+        is_known = present is None or present >= min(FEWEST_SUMMARISED, present.max())
+        return listed(np.where(is_known, curves, np.nan))
+
     fpca = model.fpca
     ends, scatter = whole.ends, Block.join([whole.scatter])
     curves = _curves(ends, fpca)
@@ -143,16 +150,16 @@ def summarise(
         "shape_outliers": int(whole.flags[1]),
         "trim": trim,
         "curves": {
-            "median": listed(curves[:, 0] if ends.span is None else whole.deepest[1]),
-            "trimmed_mean": listed(
+            "median": where_known(curves[:, 0] if ends.span is None else whole.deepest[1]),
+            "trimmed_mean": where_known(
                 whole.trimmed_sum / np.where(whole.trimmed_count, whole.trimmed_count, np.nan)
             ),
-            "central_lower": listed(whole.central[0]),
-            "central_upper": listed(whole.central[1]),
+            "central_lower": where_known(whole.central[0]),
+            "central_upper": where_known(whole.central[1]),
         },
         "boxplot": {
-            "box": listed(box),
-            "whiskers": listed(whiskers),
+            "box": where_known(box),
+            "whiskers": where_known(whiskers),
             "outliers": listed(curves[:, ends["outlier"]][:, -_OUTLIER_CURVES:].T),
         },
         **portraits(shown, subjects, model),

@@ -44,6 +44,13 @@ class Ranker:
         """The block's part of the sketch."""
         return sketch.count(self.cuts, self.layers_of(block))
 
+    def sketch_of(self, counts: Array) -> Sketch:
+        """From the sum of all the blocks' parts."""
+        if (stand_ins := self.scorer.stand_ins) is not None:
+            more = sketch.count(self.cuts, stand_ins).swapaxes(0, 1)
+            counts = sketch.with_stand_ins(self.cuts, counts.swapaxes(0, 1), more).swapaxes(0, 1)
+        return Sketch(self.cuts, counts)
+
     def sketched(self, blocks: Blocks[Block], counted: Sketch) -> Blocks[Block]:
         lookup, layers_of, fences = SketchScorer(counted, self.scorer), self.layers_of, self.fences
         return blocks.map(lambda block: look_up(block, layers_of, lookup, fences))
@@ -97,7 +104,7 @@ class Ranker:
         def receive(items: list[Any]) -> Iterator[Block | Sketch]:
             if isinstance(items[0], dict):
                 by_run = ChainMap(*items)
-                yield Sketch(cuts, np.hstack([by_run[run] for run in range(len(runs))]))
+                yield self.sketch_of(np.hstack([by_run[run] for run in range(len(runs))]))
                 return
             block, replies = block_among(items)
             parts = dict(replies)

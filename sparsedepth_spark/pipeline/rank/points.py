@@ -6,6 +6,7 @@ each range is sorted on its own, and each chunk takes its ranks back and adds to
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -68,8 +69,8 @@ def sums_by_block(
         sizes = ranges.sizes(plain), ranges.sizes(pooled)
         for part in np.flatnonzero(sizes[1]).tolist():
             _rank(chunks, part)
-        for chunk in chunks:
-            chunk.add(scorer.at(at), *map(bases, sizes))
+        for chunk, blocks in zip(chunks, spans, strict=True):
+            chunk.add(scorer.at(at), partial(layers_at, blocks, at), *map(bases, sizes))
     for chunk, blocks in zip(chunks, spans, strict=True):
         yield from _split({name: own[:] for name, own in chunk.sums.items()}, lengths[blocks])
 
@@ -110,11 +111,11 @@ class _Chunk:
             pile.fill(layers[own].ravel(), parts[own].ravel(), ranges.sizes(counts[own].sum(0)))
         return counts
 
-    def add(self, scorer: DepthScorer, plain: Array, pooled: Array) -> None:
+    def add(self, scorer: DepthScorer, layers_of: Callable[[], Array], plain: Array, pooled: Array) -> None:
         """One point's terms, given the `bases` of its ranges."""
         first = self._ranks([self.plain], plain)
         both = self._ranks([own.dealt for own in self.piles], pooled) if self.layers > 1 else None
-        sums = scorer.sums(lambda _: scorer.terms_by_runs(first, both), self.size)
+        sums = scorer.sums(lambda _: scorer.terms_by_runs(first, both, layers_of), self.size)
         if self.sums:
             sums = scorer.merged([{name: own[:] for name, own in self.sums.items()}, sums])
         self.sums = {name: self.spool.kept(own, self.sums.get(name)) for name, own in sums.items()}

@@ -5,7 +5,7 @@ import numpy as np
 from ...engines.base import Blocks, Engine
 from ...stats import Array, hashing
 from ...stats.anomaly.scorer import AnomalyScorer
-from ...stats.depth import intervals
+from ...stats.depth import intervals, presence
 from ...stats.depth.intervals import DrawSketch
 from ...stats.observations import Observations
 from ...stats.predict.model import FpcaModel
@@ -25,7 +25,7 @@ def sketch_draws(
 ) -> DrawSketch:
     """The reference against which the ends of depth intervals are looked up."""
     # In a task, where the kernels are loaded already.
-    (cuts,) = engine.each(
+    ((cuts, drawn),) = engine.each(
         lambda own: intervals.choose_cuts(own, fpca), [pilot.take(slice(_DRAW_PILOT))]
     )
 
@@ -34,7 +34,8 @@ def sketch_draws(
             block.data.take(hashing.in_sample(block.keys, DRAWN_SUBJECTS, total)), fpca, cuts
         )
 
-    return DrawSketch(cuts, subjects.map(count).sum(), fpca.fits)
+    counts = intervals.with_stand_ins(cuts, subjects.map(count).sum(), drawn)
+    return DrawSketch(cuts, counts, fpca.fits)
 
 
 def predict_block(
@@ -74,12 +75,18 @@ def _predicted(
     return block.plus(curve=curve, curve_sd=sd, path_length=lengths)
 
 
-def predict_sample(subjects: Blocks[Observed], fpca: FpcaModel, total: int) -> Block:
-    """A hash sample's curves, on the driver."""
-    size = sample_size(len(fpca.design.grid))
+def predict_sample(
+    subjects: Blocks[Observed], fpca: FpcaModel, total: int, present: Array | None
+) -> Block:
+    """A hash sample's curves, on the driver, with those of anyone who has few beside it."""
+    size, grid = sample_size(len(fpca.design.grid)), fpca.design.grid
 
     def own(block: Observed) -> Block:
         chosen = hashing.in_sample(block.data.keys, size, total)
+        if present is not None and block.data.span is not None:
+            thin = np.r_[0, np.cumsum(presence.lacking(present, total))]
+            first, last = presence.points_of(block.data.span, grid)
+            chosen |= thin[last + 1] > thin[first]
         return predict_block(block.take(chosen), fpca)
 
     return Block.join(subjects.map(own).collect())

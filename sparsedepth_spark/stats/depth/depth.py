@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import Array
-from . import extremal, others
+from . import extremal, others, presence
 from .presence import ABSENT
 from .ranks import Ranks, rank_with_first
 
@@ -86,10 +86,25 @@ class DepthScorer:
     others: tuple[str, ...] = ()  # the depths that are wanted beside MBD
     whole_weight: float | None = None  # if given, terms are rounded: see `in_any_order`
     present: Array | None = None  # (G): n(t), where some are absent; see `presence.py`
+    stand_ins: Array | None = None  # (G, L, m), who count as present
 
     def at(self, points: slice) -> "DepthScorer":
-        present = None if self.present is None else self.present[points]
-        return replace(self, weights=self.weights[points], present=present)
+        if self.present is None or self.stand_ins is None:
+            return replace(self, weights=self.weights[points])
+        return replace(
+            self,
+            weights=self.weights[points],
+            present=self.present[points],
+            stand_ins=self.stand_ins[points],
+        )
+
+    def among(self, present: Array | None, sample: Array) -> "DepthScorer":
+        """The scorer where so many are present at each point, with stand-ins from a sample."""
+        if present is None:
+            return replace(self, present=None, stand_ins=None)
+        stand_ins = presence.stand_ins(sample, presence.lacking(present, self.size))
+        ranked = present + np.sum(stand_ins[:, 0] != ABSENT, axis=1)
+        return replace(self, present=ranked, stand_ins=stand_ins)
 
     def in_any_order(self) -> "DepthScorer":
         """The scorer with terms rounded to the last bit of the largest possible sum. No addition
@@ -119,7 +134,12 @@ class DepthScorer:
     def terms(self, plain: Counts, pooled: Counts | None) -> DepthTerms:
         """The depths' terms, from counts among the estimates (g, n), and among all three layers (g,
         3n)."""
-        plain, pooled, size, factors = self._among_present(plain, pooled)
+        size, mass = self.size, None
+        if self.present is not None:
+            present = self.present[:, None]
+            mass = (plain[0] < present) * (present > 1) * present / size
+            plain = _stretched(plain, present, size)
+            pooled = pooled and _stretched(pooled, 3 * present, 3 * size)
         found = {"bands": band_count(*plain, size, self.ties), "gap": plain[0] - plain[1]}
         found["squared_gap"], more = found["gap"] ** 2, {"pooled_bands": None}
         found["shares"], more["profiles"] = self._of_others(plain, size, 1)  # type: ignore[assignment]
@@ -127,34 +147,10 @@ class DepthScorer:
             found["pooled_bands"] = sum_layers(band_count(*pooled, 3 * size, self.ties))
             both = self._of_others(pooled, 3 * size, 3)
             found["pooled_shares"], more["pooled_profiles"] = both  # type: ignore[assignment]
-        for name, factor in factors.items():
-            if (own := found.get(name)) is not None:
-                own *= factor.reshape(len(own), *[1] * (own.ndim - 2), -1)
-        return DepthTerms(**(more | found), mass=factors.get("shares"))  # type: ignore[arg-type]
-
-    def _among_present(
-        self, plain: Counts, pooled: Counts | None
-    ) -> tuple[Counts, Counts | None, Any, Sums]:
-        """The counts without the absent, their number, and the factor of each term (g, n)."""
-        if self.present is None:
-            return plain, pooled, self.size, {}
-        size = self.present[:, None].astype(np.float64)
-        absent, is_present = self.size - size, plain[0] < size
-        pooled = pooled and (pooled[0], pooled[1] - 3 * absent)
-        factors = {name: own * is_present for name, own in self.factors(size).items()}
-        return (plain[0], plain[1] - absent), pooled, size.clip(2), factors
-
-    def factors(self, present: Array) -> Sums:
-        """They weight the terms of points at which so many are present, and put those on the scale
-        of the whole sample's. A point with one subject has no weight."""
-        mass, size = (present > 1) * present / self.size, present.clip(2)
-        gap = (self.size - 1) / (size - 1)
-        found = {"bands": pairs_of(self.size) / pairs_of(size), "gap": gap, "squared_gap": gap**2}
-        found["pooled_bands"] = pairs_of(3 * self.size) / pairs_of(3 * size)
-        return {
-            name: mass * own
-            for name, own in (found | dict.fromkeys(("shares", "pooled_shares"), 1)).items()
-        }
+        for term in found.values():
+            if mass is not None and term is not None:
+                term *= mass.reshape(len(term), *[1] * (term.ndim - 2), -1)
+        return DepthTerms(**(more | found), mass=mass)  # type: ignore[arg-type]
 
     def _of_others(
         self, counts: Counts, size: Any, layers: int
@@ -229,12 +225,22 @@ class DepthScorer:
         def terms_at(points: slice) -> Iterable[DepthTerms]:
             part = layers_at(points)
             plain, pooled = rank_with_first(part.reshape(len(part), -1), self.size)
-            return self.at(points).terms_by_runs(plain, pooled if part.shape[1] > 1 else None)
+            bands = pooled if part.shape[1] > 1 else None
+            return self.at(points).terms_by_runs(plain, bands, lambda: part)
 
         return self.sums(terms_at, self.size, each)
 
-    def terms_by_runs(self, plain: Ranks, pooled: Ranks | None) -> Iterator[DepthTerms]:
-        """The `terms` of one run of these subjects after another."""
+    def terms_by_runs(
+        self, plain: Ranks, pooled: Ranks | None, layers_of: Callable[[], Array]
+    ) -> Iterator[DepthTerms]:
+        """The `terms` of one run of these subjects after another. Their layers (g, L, n) are asked
+        for only where there are stand-ins."""
+        if self.stand_ins is not None and np.any(self.stand_ins != ABSENT):
+            values, points = layers_of(), len(self.stand_ins)
+            plain = plain.beside(values[:, 0], self.stand_ins[:, 0])
+            pooled = pooled and pooled.beside(
+                values.reshape(points, -1), self.stand_ins.reshape(points, -1)
+            )
         for start in range(0, plain.below.shape[1], _CACHE_VALUES):
             own = slice(start, start + _CACHE_VALUES)
             layers = pooled and pooled.of_each_layer(3, own).counts(3 * self.size)
@@ -243,8 +249,16 @@ class DepthScorer:
     def within(self, layers: Array, each: Map = map) -> Scores:
         """The exact scores of a whole sample (G, L, n) that is in memory."""
         present = np.sum(layers[:, 0] != ABSENT, axis=1)
-        scorer = replace(self, present=None if present.min() == self.size else present)
+        scorer = self.among(None if present.min() == self.size else present, layers)
         return scorer.scores(scorer.sums_within(layers.__getitem__, each))
+
+
+def _stretched(counts: Counts, present: Array, size: int) -> Counts:
+    """From counts in which the absent are above everyone, those that a value would have if all
+    were present and in the same proportions."""
+    below, above = counts
+    stretch = (size - 1) / (present - 1).clip(1)
+    return below * stretch, (above - (size - present)) * stretch
 
 
 def sum_layers(values: Array) -> Array:

@@ -17,7 +17,7 @@ from ..observations import Observations
 from ..predict import curves as predicted
 from ..predict.model import FpcaModel
 from . import presence, sketch
-from .depth import DepthScorer, pairs_of
+from .depth import pairs_of
 
 DRAWS = 100
 DRAWN_FITS = 20  # replicates, which share the draws among them
@@ -28,10 +28,25 @@ _LEVELS = (1 - np.cos(np.linspace(0, np.pi, 128))) / 2
 _BATCH_POINTS = 20_000  # subjects × grid points at a time
 
 
-def choose_cuts(sample: Observations, fpca: FpcaModel) -> Array:
-    """Cuts (G, C) that all draws share."""
+def choose_cuts(sample: Observations, fpca: FpcaModel) -> tuple[Array, Array | None]:
+    """Cuts (G, C) that all draws share; and where subjects may be absent, drawn curves (G, 1, n)
+    to take stand-ins from."""
     drawn = np.concatenate([curves[:, :2] for curves in _curves(sample, fpca)], axis=2)
-    return sketch.choose_cuts(drawn.reshape(len(drawn), 1, -1), _LEVELS, sample.span is not None)
+    values = drawn.reshape(len(drawn), 1, -1)
+    if sample.span is None:
+        return sketch.choose_cuts(values, _LEVELS), None
+    present = np.sum(drawn[:, 0] != presence.ABSENT, axis=1)
+    stand_ins = presence.stand_ins(drawn[:, :1], presence.lacking(present, len(sample)))
+    return sketch.choose_cuts(values, _LEVELS, stand_ins), drawn[:, :1]
+
+
+def with_stand_ins(cuts: Array, counts: Array, drawn: Array | None) -> Array:
+    """The counts of all the subjects' draws, made up where few are present."""
+    if drawn is None:
+        return counts
+    present = sketch.of_present(cuts, counts)[0][:, 0].sum(axis=1)
+    stand_ins = presence.stand_ins(drawn, presence.lacking(present, int(counts[0, 0].sum())))
+    return sketch.with_stand_ins(cuts, counts, sketch.tally(sketch.locate(cuts, stand_ins), cuts))
 
 
 def count(data: Observations, fpca: FpcaModel, cuts: Array) -> Array:
@@ -55,9 +70,9 @@ class DrawSketch:
         fpca = replace(fpca, fits=self.fits)
         size = int(self.counts[0, 0].sum())
         counts, is_real = sketch.of_present(self.cuts, self.counts)
-        factors = DepthScorer(size, np.ones(0), ties).factors(counts[:, :1].sum(-1, keepdims=True))
-        tables = np.array([sketch.slot_bands(own, ties)[0] for own in counts])
-        tables, masses = tables * factors["bands"] * is_real, factors["shares"] * is_real
+        stretched = None if is_real.all() else size
+        masses = sketch.masses(counts[:, :1], size) * is_real
+        tables = np.array([sketch.slot_bands(own, ties, stretched)[0] for own in counts]) * masses
         limits = [np.empty((2, 0))]
         for curves in _curves(data, fpca):
             slots = sketch.locate(self.cuts, curves)

@@ -22,6 +22,16 @@ class Ranks(NamedTuple):
 
         return Ranks(part(self.below), None if self.tied is None else part(self.tied))
 
+    def beside(self, values: Array, others: Array) -> "Ranks":
+        """The ranks of these values (g, n), with some others (g, m) counted too."""
+        below = self.below.astype(np.int64)
+        tied = np.zeros_like(below) if self.tied is None else self.tied.astype(np.int64)
+        for row, ordered in enumerate(np.sort(others)):
+            fewer = ordered.searchsorted(values[row])
+            below[row] += fewer
+            tied[row] += ordered.searchsorted(values[row], "right") - fewer
+        return Ranks(below, tied)
+
     def counts(self, size: int) -> tuple[Array, Array]:
         """The numbers below and above each value, in a sample of `size`, as floats."""
         below = self.below.astype(np.float64)

@@ -22,14 +22,16 @@ from .ranks import sort_rows
 CUTS = 4096
 
 
-def choose_cuts(sample: Array, levels: Array | None = None, has_gaps: bool = False) -> Array:
+def choose_cuts(sample: Array, levels: Array | None = None, stand_ins: Array | None = None) -> Array:
     """Cuts (G, C) at quantiles of the layers (G, L, n) of a sample; every value, if they fit.
 
     The estimates count double, as they are ranked on their own as well as with their bands.
-    Where any subject `has_gaps`, the last cut is `ABSENT`, which so has a slot of its own.
+    Where subjects may be absent there are `stand_ins`, if only an empty array of them. The last cut
+    is then `ABSENT`, which so has a slot of its own.
     """
     values = sample.reshape(len(sample), -1)
-    if has_gaps:
+    if stand_ins is not None:
+        values = np.hstack([values, stand_ins.reshape(len(sample), -1)])
         levels = np.linspace(0, 1, min(CUTS, values.shape[1])) if levels is None else levels
         chosen = np.rint(levels * np.sum(values != ABSENT, axis=1, keepdims=True).clip(1) - levels)
         cuts = np.take_along_axis(sort_rows(values), chosen.astype(np.int64), axis=1)
@@ -72,11 +74,25 @@ def look_up(slots: Array, tables: Array) -> Array:
     return sums
 
 
+def with_stand_ins(cuts: Array, counts: Array, more: Array) -> Array:
+    """Counts (G, R, slots) in which `more`, the stand-ins', take the place of as many absent."""
+    more, is_real = of_present(cuts, more)
+    counts = counts + more
+    counts[np.arange(len(cuts)), :, is_real[:, 0].argmin(axis=1)] -= more.sum(axis=-1)
+    return counts
+
+
 def of_present(cuts: Array, counts: Array) -> tuple[Array, Array]:
     """Counts (G, R, slots) without the absent, and which slots (G, 1, slots) are not theirs."""
     is_real = np.ones((len(cuts), 1, counts.shape[-1]), dtype=bool)
     is_real[:, 0, 1::2] = cuts != ABSENT
     return counts * is_real, is_real
+
+
+def masses(counts: Array, size: int) -> Array:
+    """The weight (G, R, 1) of each point, from the counts of those who are present."""
+    present = counts.sum(axis=-1, keepdims=True)
+    return (present > 1) * present / size
 
 
 def _unknown(counts: Array) -> Array:
@@ -86,18 +102,25 @@ def _unknown(counts: Array) -> Array:
     return unknown
 
 
-def _sizes(counts: Array) -> Array:
-    """Two stands in for fewer, at points that have no weight."""
-    return counts.sum(axis=-1, keepdims=True).clip(2).astype(np.float64)
+def _around(counts: Array, size: int | None) -> tuple[Array, Array, Array, Array]:
+    """For each slot (last axis): how many values are below it, above it and unknown, and how many
+    there are in all. Given a `size`, they are stretched to a sample of that size."""
+    through = np.cumsum(counts, axis=-1, dtype=np.float64)
+    total = through[..., -1:]
+    below, above, unknown = through - counts, total - through, _unknown(counts)
+    if size is None:
+        return below, above, unknown, total
+    stretch = (size - 1) / (total - counts.clip(0, 1)).clip(1)
+    return below * stretch, above * stretch, unknown * stretch, np.full_like(total, size)
 
 
-def _slot_shares(counts: Array) -> Array:
+def _slot_shares(counts: Array, size: int | None) -> Array:
     """`shares` (G, 3, slots) of a value in the middle of each slot."""
-    through, half, size = np.cumsum(counts, axis=1), _unknown(counts) / 2, _sizes(counts)
-    return shares(through - counts + half, size - through + half, size)[:, :, 0]
+    below, above, unknown, total = _around(counts, size)
+    return shares(below + unknown / 2, above + unknown / 2, total)[:, :, 0]
 
 
-def slot_bands(counts: Array, ties: str) -> tuple[Array, Array]:
+def slot_bands(counts: Array, ties: str, stretched: int | None = None) -> tuple[Array, Array]:
     """For each slot (last axis), the band count given to its values and the most it can be off.
 
     Whatever their order and ties, the m values of a slot each have between 0 and m - 1 of the
@@ -105,9 +128,7 @@ def slot_bands(counts: Array, ties: str) -> tuple[Array, Array]:
     at either end of the slot, and greatest at the rank nearest the median (`midrank`) or with all
     m tied (`inclusive`). The midpoint of that range is at most half its width from the truth.
     """
-    through = np.cumsum(counts, axis=-1, dtype=np.float64)
-    below, above = through - counts, (size := _sizes(counts)) - through
-    unknown = _unknown(counts)
+    below, above, unknown, size = _around(counts, stretched)
     least = np.minimum(
         band_count(below + unknown, above, size, ties),
         band_count(below, above + unknown, size, ties),
@@ -168,19 +189,25 @@ class SketchScorer:
         """What a value in each slot adds to each sum, (G, terms, slots)."""
         scorer, (counts, is_real) = self.scorer, self._present
         plain, pooled = counts[:, :1], counts[:, 1:]
-        gap = 2.0 * np.cumsum(plain, axis=-1) - plain - _sizes(plain)
-        tables = {"bands": slot_bands(plain, scorer.ties)[0], "gap": gap, "squared_gap": gap * gap}
+        of_plain, of_pooled = self._stretched
+        gap = np.subtract(*_around(plain, of_plain)[:2])
+        tables = {"gap": gap, "squared_gap": gap * gap}
+        tables["bands"] = slot_bands(plain, scorer.ties, of_plain)[0]
         if scorer.by_shares:
-            tables["shares"] = _slot_shares(plain[:, 0])
+            tables["shares"] = _slot_shares(plain[:, 0], of_plain)
         if self.sketch.has_bands:
-            tables["pooled_bands"] = slot_bands(pooled, scorer.ties)[0]
+            tables["pooled_bands"] = slot_bands(pooled, scorer.ties, of_pooled)[0]
             if scorer.by_shares:
-                tables["pooled_shares"] = _slot_shares(pooled[:, 0])
+                tables["pooled_shares"] = _slot_shares(pooled[:, 0], of_pooled)
         if self.sketch.has_gaps:
-            factors = scorer.factors(plain.sum(axis=-1, keepdims=True))
-            tables = {name: own * factors[name] * is_real for name, own in tables.items()}
-            tables["mass"] = factors["shares"] * is_real
+            mass = is_real * masses(plain, scorer.size)
+            tables = {name: table * mass for name, table in tables.items()} | {"mass": mass}
         return {name: scorer.weights[:, None, None] * table for name, table in tables.items()}
+
+    @property
+    def _stretched(self) -> list[int | None]:
+        """The sizes to which the counts of the estimates, and of all layers, are stretched."""
+        return self.sketch.counts[:, 0].sum(axis=1).tolist() if self.sketch.has_gaps else [None] * 2
 
     @property
     def _present(self) -> tuple[Array, Array]:
@@ -210,11 +237,11 @@ class SketchScorer:
     def error_bound(self) -> float:
         """No depth of a sketched subject is further than this from the exact one."""
         bounds = []
-        for counts in self._present[0].swapaxes(0, 1):
-            size = _sizes(counts)[:, 0]
-            worst = slot_bands(counts, self.scorer.ties)[1].max(axis=1) / pairs_of(size)
+        for counts, stretched in zip(self._present[0].swapaxes(0, 1), self._stretched, strict=True):
+            _, _, unknown, size = _around(counts, stretched)
+            worst = np.max(slot_bands(counts, self.scorer.ties, stretched)[1] / pairs_of(size), 1)
             if self.scorer.by_shares:
-                worst = np.maximum(worst, _unknown(counts).max(axis=1) / (2 * size))
+                worst = np.maximum(worst, np.max(unknown / (2 * size), axis=1))
             # A subject with gaps may be present at the worst point alone.
             mean = np.average(worst, weights=self.scorer.weights)
             bounds.append(worst.max() if self.sketch.has_gaps else mean)

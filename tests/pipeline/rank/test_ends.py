@@ -1,7 +1,5 @@
 """Subjects that start and end, ranked among those who are present."""
 
-from itertools import combinations
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,19 +17,19 @@ PINNED = {**QUICK, "grid_size": 11, "domain": (0, 1), "lower_bound": -0.5}  # a 
 
 
 def among_present(curves, ties="midrank", layers=1):
-    """The definition, a point at a time. Curves are rows, and those of a subject's layers follow
-    each other at a distance of n."""
-    total, mass = np.zeros((2, len(curves)))
+    """The definition, a point at a time, where there are no stand-ins. Curves are rows, and those
+    of a subject's layers follow each other at a distance of n."""
+    total, mass = np.zeros((2, size := len(curves)))
     for column in curves.T:
         own = column[present := ~np.isnan(column)]
-        if (size := len(own)) > layers:
-            ranks = rankdata(own)
-            bands = (ranks - 1) * (size - ranks) + size - 1
-            if ties == "inclusive":
-                pairs = np.sort(list(combinations(own, 2)))
-                bands = np.sum((pairs[:, :1] <= own) & (own <= pairs[:, 1:]), axis=0)
-            total[present] += size * bands / (size * (size - 1) / 2)
-            mass[present] += size
+        stretch = (size - 1) / (len(own) - 1)
+        ranks = 1 + stretch * (rankdata(own) - 1)
+        bands = (ranks - 1) * (size - ranks) + size - 1
+        if ties == "inclusive":
+            sides = (stretch * (rankdata(side, "min") - 1) for side in (own, -own))
+            bands = (size * (size - 1) - sum(side * (side - 1) for side in sides)) / 2
+        total[present] += len(own) * bands / (size * (size - 1) / 2)
+        mass[present] += len(own)
     return (total / mass).reshape(layers, -1).mean(axis=0)
 
 
@@ -59,7 +57,8 @@ def test_depths_are_those_of_the_definition(rows, model):
     pooled = np.maximum(np.vstack([estimate, estimate - reach, estimate + reach]), -0.5)
     np.testing.assert_allclose(depth["mbd_u"], among_present(pooled, layers=3), atol=1e-9)
     frame, sizes = pd.DataFrame(estimate), (~absent).sum(axis=0)
-    below, at_most = (frame.rank() - 1) / (sizes - 1), frame.rank(method="max") / sizes
+    below = (frame.rank() - 1) / (sizes - 1)
+    at_most = (1 + 299 * (frame.rank(method="max") - 1) / (sizes - 1)) / 300
     for name, terms in (("centile", 100 * below), ("fraiman_muniz", 1 - (0.5 - at_most).abs())):
         np.testing.assert_allclose(depth[name], (terms * sizes).sum(axis=1) / (~absent @ sizes))
 
@@ -122,9 +121,8 @@ def test_a_saved_model_scores_and_draws(rows, more, tmp_path):
 @pytest.mark.parametrize("layout", ["wide", "array"])
 def test_dense_curves_with_gaps(ties, layout, tmp_path):
     random = np.random.default_rng(0)
-    curves = random.integers(6, size=(40, 9)).astype(float)
-    curves[:, 1:][random.random((40, 8)) < 0.3] = np.nan
-    curves[1:, -1], curves[0, -1] = np.nan, 1  # a point with one subject has no weight
+    curves = random.integers(6, size=(70, 9)).astype(float)
+    curves[:, 1:][random.random((70, 8)) < 0.3] = np.nan
     expected = among_present(curves, ties)
     np.testing.assert_allclose(band_depth(curves, ties=ties), expected, atol=1e-12)
     table = (
@@ -132,7 +130,7 @@ def test_dense_curves_with_gaps(ties, layout, tmp_path):
         if layout == "wide"
         else pd.DataFrame({"value": list(curves)})
     )
-    table.assign(id=range(40)).to_parquet(tmp_path / "in")
+    table.assign(id=range(70)).to_parquet(tmp_path / "in")
     record = job("depth", tmp_path / "in", tmp_path / "out", "--layout", layout, "--ties", ties)
     np.testing.assert_allclose(by_id(tmp_path / "out" / "depth")["mbd"], expected, atol=1e-12)
     assert any("values are missing" in own for own in record["warnings"])

@@ -98,7 +98,7 @@ class Ascent:
         self.converged = was_near and self._gain < tolerance
         if self.converged and model.design.family.link(1) is not None:
             # No pass will check this step, and for rare events it may be long and move the rate.
-            self._last = here
+            self._last, self._step = here, 0 * step
             return model
         self._last, self._step = here, step
         return p.model_at(model, here.vector + step)

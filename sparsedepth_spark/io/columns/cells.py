@@ -81,7 +81,7 @@ class Reader:
     levels: tuple[str, ...] = ()
 
     def values(self, column: pa.Array) -> Values:
-        """A number among the codes is missing only here: -99 may well be a time."""
+        """A number among the codes is missing here, and not in `times`: -99 may well be a time."""
         limited = coded = below = np.zeros(len(column), dtype=bool)
         if is_text(column.type) and (found := self._worded(column)) is not None:
             return found
@@ -94,7 +94,7 @@ class Reader:
                 bare = pc.replace_substring_regex(column, _LIMIT, r"\1")
                 column = pc.if_else(pa.array(limited), bare, column)
         numbers = self.numbers(column)
-        if codes := [float(code) for code in self.missing if re.fullmatch(_PLAIN_NUMBER, code)]:
+        if codes := self._numeric_codes:
             stored = np.float32 if column.type == pa.float32() else np.float64
             coded = coded | (np.isin(numbers, np.array(codes, dtype=stored)) & ~limited)
         gone = coded | (limited & (self.limits == "drop"))
@@ -169,6 +169,18 @@ class Reader:
         kind = "date" if pa.types.is_timestamp(column.type) else "number"
         return self.numbers(ticks) / _PER_DAY[unit], kind
 
+    def optional_times(self, column: pa.Array) -> tuple[Array, str | None]:
+        """`times` that a row may well lack, as an end is. A number among the codes is missing."""
+        if is_text(column.type):
+            column = _cleaned(column, self.missing)
+        elif self.missing and (
+            pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+        ):
+            column = pa.array(self.values(column).numbers, from_pandas=True)
+        times, kind = self.times(column)
+        is_coded = np.isin(times, self._numeric_codes) & (kind == "number")
+        return np.where(is_coded, np.nan, times), kind
+
     def habits(self, column: pa.Array, kind: str | None) -> Counter[str]:
         """How many of these times are a date with a `day`, only a `month`, or `days` in words."""
         if not is_text(column.type):
@@ -204,6 +216,10 @@ class Reader:
             self._refuse(one, f"and also {other!r}, which are not in one unit: write them alike")
         times = np.array([*visits, np.nan])[encoded.indices.fill_null(-1).to_numpy()]
         return times, next(iter(units), None)
+
+    @property
+    def _numeric_codes(self) -> list[float]:
+        return [float(code) for code in self.missing if re.fullmatch(_PLAIN_NUMBER, code)]
 
     @property
     def _words(self) -> tuple[str, ...]:

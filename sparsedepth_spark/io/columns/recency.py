@@ -22,7 +22,8 @@ def new_rows(table: pa.Table, layout: Layout, settings: Settings) -> tuple[Array
     not new."""
     role = "arrival" if "arrival" in layout.positions else "time"
     with naming_subject(table):
-        times, kind = reader(role, layout, settings).times(column := cells.flat(table[role]))
+        read, column = reader(role, layout, settings), cells.flat(table[role])
+        times, kind = read.optional_times(column) if role == "arrival" else read.times(column)
     zone = settings.timezone if kind == "date" and are_instants(column.type, times) else None
     since, is_date = checks.moment(settings.since, zone), isinstance(settings.since, str)
     if kind == "date" and not is_date and settings.date_order == "ymd":

@@ -121,7 +121,8 @@ def _long_rows(table: pa.Table, layout: Layout, settings: Settings) -> Rows:
     rows = _stamped(rows, layout, settings)
     if "origin" not in layout.positions:
         return rows
-    origins, origin_kind = reader("origin", layout, settings).times(cells.flat(table["origin"]))
+    read = reader("origin", layout, settings)
+    origins, origin_kind = read.optional_times(cells.flat(table["origin"]))
     if origin_kind and rows.time_kind and origin_kind != rows.time_kind:
         raise InputError(
             f"--origin-col holds {origin_kind}s but the times are {rows.time_kind}s: "

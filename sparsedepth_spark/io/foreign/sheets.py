@@ -30,8 +30,9 @@ def library(module: str, package: str) -> Any:
 
 def named_columns(settings: Settings) -> set[str]:
     """The columns that the input must have."""
-    names = [settings.id_col, *(settings.by or ()), *settings.all_covariates]
-    names += [settings.origin_col or "", settings.label_col or "", settings.measure_col or ""]
+    names: list[str | None] = [settings.id_col, *(settings.by or ()), *settings.all_covariates]
+    names += [settings.origin_col, settings.label_col, settings.measure_col, settings.cluster_col]
+    names += [settings.start_col, settings.end_col, settings.exposure_col, settings.arrival_col]
     if settings.layout != "wide":
         names += [settings.time_col, *(settings.measures or [settings.value_col])]
     return set(map(plain, filter(None, names)))

@@ -24,6 +24,7 @@ from ...stats.observations import Observations, offsets_of
 from ..block import MOST_OBSERVATIONS, Observed, subjects_per_block
 from .tally import Tally, first_repeats, span
 
+STALE = 0.1  # of a model's range of time: so far beyond it, the model needs a refit
 _ROW_BYTES, _CURVE_BYTES = 24, 500  # about, in a block
 
 
@@ -142,11 +143,18 @@ class Ingester:
         if self.domain is None:
             return usable
         inside, held = within(usable.times, *self.domain)
-        # Against a model, today's rows are used though they lie after its range.
-        is_daily = self.keep_empty and self.settings.since is not None
-        is_later = (usable.times > self.domain[1]) & is_daily
-        usable = usable._replace(times=np.where(is_later, usable.times, held))
-        return _Usable._make(column[inside | is_later] for column in usable)
+        is_judged = self._is_judged(usable.times) & ~inside
+        usable = usable._replace(times=np.where(is_judged, usable.times, held))
+        return _Usable._make(column[inside | is_judged] for column in usable)
+
+    def _is_judged(self, times: Array) -> Array:
+        """Against a model, rows are used though they lie outside its range: today's, and any that
+        are near it, unless the user chose that range."""
+        assert self.domain is not None
+        start, stop = self.domain
+        margin = STALE * (stop - start) * (self.settings.domain is None)
+        is_later = (times > stop) & (self.settings.since is not None)
+        return self.keep_empty & (is_later | within(times, start - margin, stop + margin)[0])
 
     def _visits(
         self, table: pa.Table, rows: Rows, usable: _Usable, keys: Array, exposure: Array | None
@@ -212,15 +220,16 @@ class Ingester:
         """Each subject's, with no origin taken off; and the rows that lie outside them."""
         if not {"start", "end"} & self.layout.positions.keys():
             return None, np.False_
-        whole, whose = (
-            (table, owners) if others is None else (others, self._owners(others, subjects))
-        )
         kind = rows.clock_kind or rows.time_kind
-        found = spans.of_subjects(whole, self.layout, self.settings, whose, subjects, kind)
+        of_rows = given = spans.of_rows(table, self.layout, self.settings, kind)
+        whose = owners
+        if others is not None:
+            given = spans.of_rows(others, self.layout, self.settings, kind)
+            whose = self._owners(others, subjects)
         times = rows.times + (0 if rows.origins is None else rows.origins[rows.parents])
-        return found, len(subjects) > 0 and spans.outside(
-            times, found[owners[rows.parents]], kind == "date"
-        )
+        visits = spans.Visits(owners[rows.parents], times, of_rows[rows.parents], kind == "date")
+        found = spans.of_subjects(given, whose, visits, subjects, self.layout)
+        return found, len(subjects) > 0 and visits.outside(found)
 
     def _covariates(
         self,

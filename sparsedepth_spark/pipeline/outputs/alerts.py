@@ -21,6 +21,7 @@ from ...stats.monitoring.slots import MOST_SLOTS, present
 from ...stats.observations import Observations
 from ...stored.curve_model import CurveModel
 from ..block import CARRIED_BYTES, Observed
+from ..ingest.cleaning import STALE
 from ..ingest.tally import Tally
 from . import summary
 from .alert_table import CONTINUING, NEW, SILENT, AlertTable, Discoveries, FirstAlerts, remembering
@@ -28,7 +29,6 @@ from .watching import Watch, watch_for
 
 _SAMPLED, _SAMPLED_ROWS = 20_000, 400_000  # subjects, and rows, that tell what the batch shares
 _MOST_DRIFT = 0.1
-_STALE = 0.1  # of the fitted range of time, beyond its end
 _MISSING = 0.5  # the share of the regular subjects whose silence is the batch's fault
 _MANY, _FEW = 0.1, 5  # a share of the subjects that is much to page at once, unless they are so few
 _NAMED = 5  # categories in a warning
@@ -98,7 +98,7 @@ def added(
     watch, (start, stop) = tester.watch, model.fpca.design.grid[[0, -1]]
     refit = (watch.drift or 0) > _MOST_DRIFT + 1.63 / np.sqrt(max(watch.new_visits, 1))
     own |= dict(zip((NEW, CONTINUING, "silent"), numbers.tolist(), strict=True))
-    own |= {"refit": bool(refit or tally.time_range[1] > stop + _STALE * (stop - start))}
+    own |= {"refit": bool(refit or tally.time_range[1] > stop + STALE * (stop - start))}
     own["shared_shift"] = next((s["size"] for s in watch.shifts if "category" not in s), None)
     own |= {"shifts": watch.shifts, "drift": watch.drift}
     facts["drift"], overview["alerts"] = watch.drift, [a | drawn[a["key"]] for a in first]

@@ -46,6 +46,10 @@ class Files(ABC):
         """Make a folder and its parents."""
 
     @abstractmethod
+    def make_private(self) -> None:
+        """Make a folder that only its owner may enter, where the file system has such rights."""
+
+    @abstractmethod
     def delete(self) -> None:
         """Remove a file or a whole folder, if it is there."""
 
@@ -171,6 +175,10 @@ class ArrowFiles(Files):
 
     def make(self) -> None:
         self.system.create_dir(self.path)
+
+    def make_private(self) -> None:
+        if not self.renames_by_copying:  # an object store's rights are the bucket's
+            os.makedirs(self.path, mode=0o700)
 
     def delete(self) -> None:
         if self.is_folder():

@@ -185,3 +185,10 @@ def test_a_csv_header_is_found_without_reading_every_file(spark, rows, tmp_path,
     with closing(SparkEngine(spark)) as engine:
         assert engine.read(Settings(input=tmp_path)).rows == 3 * len(rows)
     assert len(opened) == 1
+
+
+def test_scratch_folders_are_their_owners_alone(spark, tmp_path):
+    model = SparseDepth(**QUICK, engine="spark", scratch=str(tmp_path)).fit(simulated(20))
+    folders = list(tmp_path.iterdir())
+    assert folders and all(folder.stat().st_mode & 0o777 == 0o700 for folder in folders)
+    model.close()

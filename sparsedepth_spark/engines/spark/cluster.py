@@ -106,7 +106,9 @@ class Cluster:
                 self._must_spill = True
         folder = self.files(str(self.scratch)) / f"sparsedepth-{uuid.uuid4().hex}"
         try:
-            frame.write.options(**PARQUET_OPTIONS, **BULKY_ROWS).parquet(for_hadoop(str(folder)))
+            folder.make_private()  # blocks hold the rows, and are pickled
+            writer = frame.write.mode("append").options(**PARQUET_OPTIONS, **BULKY_ROWS)
+            writer.parquet(for_hadoop(str(folder)))
         except BaseException:
             folder.delete()
             raise

@@ -92,6 +92,12 @@ class HadoopFiles(Files):
     def make(self) -> None:
         self._call(self._system.mkdirs)
 
+    def make_private(self) -> None:
+        self.make()
+        if not self.renames_by_copying:
+            rights = self._jvm.org.apache.hadoop.fs.permission.FsPermission("700")
+            self._call(self._system.setPermission, rights)
+
     def delete(self) -> None:
         if self.exists() and not self._call(self._system.delete, True):
             raise OSError(f"cannot delete {self}")

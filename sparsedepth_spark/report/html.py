@@ -2,12 +2,15 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def paragraph(text: str) -> str:
@@ -24,13 +27,13 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def image(figure: Figure, description: str, css_class: str = "") -> str:
     """The figure as SVG whose text stays text, so that the browser's fonts draw ids in any
     script."""
-    picture = io.BytesIO()
+    picture = io.StringIO()
     with (
         rc_context({"svg.fonttype": "none", "svg.hashsalt": "sparsedepth"}),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
-    encoded = base64.b64encode(picture.getvalue()).decode()
+    encoded = base64.b64encode(_NOT_XML.sub("\ufffd", picture.getvalue()).encode()).decode()
     source = f"data:image/svg+xml;base64,{encoded}"
     return f'<img class="{css_class}" alt="{escape(description)}" src="{source}">'

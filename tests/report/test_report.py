@@ -67,3 +67,12 @@ def test_the_readme_and_the_report_have_one_table_of_questions():
     page = SparseDepth(**QUICK).fit(simulated(40)).report()
     for row in QUESTIONS:
         assert f"| {' | '.join(row)} |" in readme and "</td><td>".join(row) in unescape(page)
+
+
+def test_a_control_character_leaves_the_figures_well_formed():
+    rows = simulated(40)
+    rows = rows.assign(
+        id=rows["id"].map("a\x01\x1b{}".format), arm=(rows["id"] % 2).map("\x0b{}x".format)
+    )
+    texts = texts_in_plots(SparseDepth(**QUICK, label_col="arm").fit(rows).report())
+    assert any("a\ufffd\ufffd" in text for text in texts)

@@ -30,7 +30,7 @@ def score(spark, fit, tmp_path):
 
 
 def test_a_copy_of_our_table_is_the_users(spark, score, fit, capsys):
-    released = spark.read.parquet(str(fit / "out" / "depth")).drop("q_value", "centile")
+    released = spark.read.parquet(str(fit / "out" / "depth")).drop("q_value", "centile", "when")
     released.withMetadata("id", RELEASED).write.saveAsTable("daily")
     spark.sql("CREATE TABLE picked USING parquet AS SELECT id, depth, 'ok' AS verdict FROM daily")
     assert cli(*score, "--no-curves", "--depth-table", "daily") == 0

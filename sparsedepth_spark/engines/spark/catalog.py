@@ -134,7 +134,7 @@ def _without_later(frame: DataFrame, fields: list[StructField]) -> DataFrame:
         *(
             own
             for own in absent
-            if own.rstrip("_") in ("q_value", "reason", "centile", "probabilities")
+            if own.rstrip("_") in ("q_value", "reason", "centile", "probabilities", "when")
         )
     )
 

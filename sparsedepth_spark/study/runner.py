@@ -113,7 +113,7 @@ class Study:
                     Cell(f"thinned to {counts}", bounded, None, (curves, grid, fewest, most))
                 )
         # None is each estimator's own default.
-        open_design: dict[str, Any] = dict.fromkeys(("transform", "knots", "basis_size"))
+        open_design: dict[str, Any] = dict.fromkeys(("family", "transform", "knots", "basis_size"))
         return [
             replace(cell, settings=replace(cell.settings, estimator=estimator, **open_design))
             for estimator in dict.fromkeys(self.estimator)

@@ -34,6 +34,8 @@ from .outputs.labels import FEWEST
 from .rank import band_depths, predict
 from .task import Part
 
+_LONGEST_SCALE = 100  # of a score
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -59,7 +61,7 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         pooled = pooling.pool(subjects, chosen.candidate.optimum.model.design)
     learner, by_moments = chosen.learner, settings.estimator == "moments"
     if not by_moments:
-        learner = replace(learner, columns=learner.columns.with_detail(chosen.designer.grid))
+        learner = replace(learner, columns=learner.columns.with_detail(pilot, tally.subjects))
     is_whole = pooling.is_whole(pilot, tally)
     everyone = WholeTable(subjects, tally.subjects, pilot, learner, is_whole)
     estimator = estimate.by_moments if by_moments else estimate.by_likelihood
@@ -150,16 +152,20 @@ def _model(
     tapers = settings.transform == "auto" and design.transform.name != "none"
     tapers &= settings.exposure_col is None  # a rate is not in the range of the counts
     lower, upper = settings.bounds
-    # A score with a greatest value, and none that is negative, is on a scale that starts at zero.
-    is_score = design.family.bounds[1] is not None and np.all(pilot.values % 1 == 0)
-    if is_score and lower is None and tally.value_range[0] >= 0:
+    least, greatest = tally.value_range
+    are_whole = least >= 0 and np.all(pilot.values % 1 == 0)
+    # A score with a ceiling is on a scale that starts at zero.
+    if are_whole and design.family.bounds[1] is not None and lower is None:
         lower = 0.0
+    is_score = are_whole and least <= 1 and greatest <= _LONGEST_SCALE
+    is_score = bool(is_score and design.family.wrong and not isinstance(design.transform, Link))
     rule = DIFFERING if design.family.is_discrete else WILD
     return FpcaModel(
         design,
         fits,
         bounds=(lower, upper),
-        taper=tally.value_range if tapers else None,
+        taper=tally.value_range if tapers or is_score else None,
+        is_score=is_score,
         averaged=isinstance(design.transform, Link),
         repeats=rule if design.family.wrong else NONE,
     )

@@ -19,6 +19,7 @@ from ..stats.depth.depth import DepthScorer, Map, grid_weights
 from ..stats.depth.extremal import Order, length_for
 from ..stats.depth.sketch import Sketch, SketchScorer
 from ..stats.fit.validation import Check
+from ..stats.observations import Observations
 from ..stats.predict import survivors
 from ..stats.predict.model import SingleFit
 from ..stats.sums import NamedSums
@@ -86,7 +87,9 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         ranks = settings.ties, str(tally.time_kind), counted, depths, ranker.fences
         model = CurveModel(fpca, alpha, *ranks, fitted.draws, screen, orders)
         if fitted.present is not None:
-            model = replace(model, present_shape=_among_present(subjects, model))
+            model = replace(
+                model, present_shape=_among_present(subjects, model, fitted.everyone.pilot)
+            )
         shown = fitted.support, settings.trim, q_values
         overview = summary.summarise(whole, subjects, model, *shown, fitted.present)
     if fitted.present is not None:
@@ -158,11 +161,12 @@ def _predict(
     return _Predicted(judged, curves, screen, counted)
 
 
-def _among_present(subjects: Blocks[Observed], model: CurveModel) -> Array:
+def _among_present(subjects: Blocks[Observed], model: CurveModel, pilot: Observations) -> Array:
     """The shape of the centiles in each stretch of time."""
-    design, fit = model.centiles.design, model.centiles.fit
-    counts = subjects.map(lambda own: survivors.counts_of(SingleFit(design, fit).read(own.data)))
-    return survivors.shapes_of(counts.sum(), not design.family.is_discrete)
+    reference = SingleFit(model.centiles.design, model.centiles.fit)
+    wait = survivors.usual_wait(pilot)
+    counts = subjects.map(lambda own: survivors.counts_of(reference.read(own.data), wait))
+    return survivors.shapes_of(counts.sum(), reference.design.family.is_continuous)
 
 
 def rank_dense(task: Task) -> Result:

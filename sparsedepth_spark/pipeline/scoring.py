@@ -48,8 +48,12 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
             else kept.under(_CURVES)
         )
         q_values = found.p_values.q_values()
-        noted = summary.with_q(found.surprising[0], q_values) if found.surprising else None
-        shown = summary.portraits({"to_look_at": noted}, subjects, model) if noted else {}
+        shown = {}
+        if found.surprising:
+            surprising = summary.with_q(found.surprising[0], q_values)
+            noted = {"to_look_at": summary.with_reason(surprising)}
+            shown = summary.portraits(noted, subjects, model)
+            shown["most_surprising"] = summary.named(surprising)
     accuracy = {"method": "sketch", "error_bound": model.lookup(settings.depths).error_bound()}
     facts = {
         **record.of_input("score", tally, source, model.fpca.design.grid),

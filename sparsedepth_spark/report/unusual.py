@@ -8,17 +8,8 @@ from ..stats.anomaly.fdr import RATE
 from ..stats.model.thresholds import CURRENT
 from .contents import Contents
 from .html import image, paragraph, table
+from .words import REASONS
 
-_REASONS = {
-    "high": "above the others",
-    "low": "below the others",
-    "shape": "changes unlike the others",
-    "visit": "a value does not fit the subject's others",
-    "change": "from some visit on, it left its own course",
-    "gross": "values far beyond everyone's",
-    "flat": "varies far less than the noise allows",
-    "mismatch": "ordinary in each measure, but not in all together",
-}
 _MOST_VISITS = 12
 
 
@@ -44,7 +35,7 @@ def to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         [
             (
                 subject["id"],
-                f"{subject['reason']}: {_REASONS[subject['reason']]}"
+                f"{subject['reason']}: {REASONS[subject['reason']]}"
                 + (f" ({subject['measure']})" if "measure" in subject else ""),
                 *(f"{subject[n]:.1g}" if n in subject else "" for n in ("p_value", "q_value")),
                 f"{subject['n_obs']:,}",

@@ -14,7 +14,16 @@ _SEEN_AS = {
     "floor": "with a floor at",
     "ceiling": "with a ceiling at",
 }
-
+REASONS = {
+    "high": "above the others",
+    "low": "below the others",
+    "shape": "changes unlike the others",
+    "visit": "a value does not fit the subject's others",
+    "change": "it left its own course",
+    "gross": "values far beyond everyone's",
+    "flat": "varies far less than the noise allows",
+    "mismatch": "ordinary in each measure, but not in all together",
+}
 
 QUESTIONS = (
     ("Whom should I look at?", "q_value", "Below 0.05. Of those, 1 in 20 at most is ordinary."),
@@ -51,6 +60,8 @@ def _answers(contents: Contents) -> Iterator[str]:
         return
     if verb.fits or verb.scores:
         yield f"to look at (q_value below 0.05): {record['discoveries']:,}"
+    for subject in contents.summary.get("most_surprising", ()):
+        yield _surprise(subject, contents)
     each = contents.measures.values() or [contents]
     values = [(value, own) for own in each for value in own.suspect_values() if value.size > _FAR]
     for value, own in sorted(values, key=lambda pair: -pair[0].size)[:_VALUES_NAMED]:
@@ -62,6 +73,15 @@ def _answers(contents: Contents) -> Iterator[str]:
     yield f"typical (depth, rank): ranked by {_depth_in_words(record)}"
     yield f"odd in some way (reason): {record['subjects_to_look_at']:,}"
     yield f"flagged (outlier, shape_outlier): {record['outliers']:,}, {record['shape_outliers']:,}"
+
+
+def _surprise(subject: dict[str, Any], contents: Contents) -> str:
+    when = "over its visits" if subject["when"] is None else f"at {contents.when(subject['when'])}"
+    where = f" in {subject['measure']}" if subject["measure"] else ""
+    return (
+        f"most surprising: subject {subject['id']}{where}, {when}: {REASONS[subject['reason']]} "
+        f"(p_value {subject['p_value']:.2g}, q_value {subject['q_value']:.2g})"
+    )
 
 
 def _depth_in_words(record: RunRecord) -> str:

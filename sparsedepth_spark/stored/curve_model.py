@@ -40,7 +40,7 @@ class CurveModel:
     @property
     def centiles(self) -> Centiles:
         shape = self.screen.shape if self.present_shape is None else self.present_shape
-        return Centiles(*(self.screen.reference or self.fpca.own), self.fpca.bounds, shape)
+        return Centiles(*(self.screen.reference or self.fpca.own), self.fpca.centile_bounds, shape)
 
     def lookup(self, others: tuple[str, ...] | None = None) -> SketchScorer:
         weights = np.ones(len(self.fpca.design.grid))

@@ -23,6 +23,7 @@ _GAUSSIAN = {
 # share, 1/ν of the nearest Student t.
 _SHARES, _TAILS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.3), (0.0, 0.11, 0.17, 0.23, 0.28, 0.29)
 _OF_LEVELS = 0.8  # what it adds to -log p that a visit has no say in its own level, at an sd of 1
+_UNKNOWN_ROWS = 1_000  # so few that the far tail of visits is not trusted
 _OF_MORE_TESTS = 0.3  # what the tests that their calibration lacks add to -log p, under the model
 
 
@@ -36,7 +37,7 @@ def upgraded(description: dict[str, Any], arrays: dict[str, Any], version: int) 
 
 
 def _as_format_6(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
-    description, arrays = dict(description), dict(arrays)
+    description, arrays = description | {"is_score": False}, dict(arrays)
     if description["law"] == "published":
         description["law"] = "measured"
         _with_screen_as_reference(description, arrays)
@@ -44,6 +45,7 @@ def _as_format_6(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[A
         spread = _with_student_tails(prefix, description[f"{prefix}law"], arrays)
     arrays["calibration_quantiles"] = arrays["calibration_quantiles"] + _OF_LEVELS * min(spread, 1)
     arrays["judge_step_freedom"] = 15.0
+    arrays["judge_rows"] = _UNKNOWN_ROWS
     arrays["judge_stretches"] = np.ones(len(arrays["judge_starts"]))
     return description, arrays
 
@@ -91,6 +93,7 @@ def _with_student_tails(prefix: str, law: str, arrays: dict[str, Any]) -> float:
         "scale_tail": scale_tail,
         "precision": 0.0,
         "grain": 0.0,
+        "inflation": 1.0,
     }
     arrays |= {f"{prefix}law_{name}": value for name, value in tails.items()}
     for fits in (prefix,) if prefix else ("", "draw_", "class_"):

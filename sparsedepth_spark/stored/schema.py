@@ -36,6 +36,7 @@ from ..stats.predict.model import FpcaModel, SingleFit
 from .curve_model import CurveModel, JointModel
 
 _FAMILY = "tail step_tail scale_tail wrong widening places log_factors pinned step precision grain"
+_FAMILY += " inflation"
 # The names of each type's fields in `arrays.npz`, in the order in which it declares them.
 KEYS: dict[type, str] = {
     Fits: "means loadings noise_variances",
@@ -53,7 +54,7 @@ KEYS: dict[type, str] = {
     Thresholds: "surprising ordinary one_sided flat quietest longest_tail apart veto wild_score "
     "mismatched",
     NullDistribution: "freedom scale starts most_visits ties step_sd of_last_visit "
-    "step_freedom stretches",
+    "step_freedom stretches rows",
     Calibration: "starts quantiles scales shapes caution",
     Crossing: "quantiles limit",
     Sketch: "cuts counts",
@@ -107,7 +108,7 @@ def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
     arrays, kinds["terms"] = arrays | _named("terms_", design.terms), []
     for number, term in enumerate(design.terms.each if design.terms else ()):
         own = term.covariate
-        place = own.role, own.column, own.width, own.zone
+        place = own.role, own.column, own.width, own.zone, own.has_missing
         kinds["terms"].append([own.name, own.levels, own.logged, *place])
         arrays |= _named(f"term_{number}_", term) | {f"term_{number}_knots": own.knots}
     return {prefix + k: v for k, v in kinds.items()}, {prefix + k: v for k, v in arrays.items()}
@@ -151,6 +152,7 @@ def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
         "ties": model.ties,
         "bounds": list(fpca.bounds),
         "taper": fpca.taper,
+        "is_score": fpca.is_score,
         "averaged": fpca.averaged,
         "repeats": fpca.repeats,
         "time_kind": model.time_kind,
@@ -207,7 +209,13 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
         classifier = Classifier(by_class, part("forest_", Forest), weights, offsets)
     limits = arrays["box"], arrays["fences"], float(arrays["shape_fence"])
     return CurveModel(
-        FpcaModel(design, fits, bounds, taper, description["averaged"], description["repeats"]),
+        FpcaModel(
+            design,
+            fits,
+            bounds,
+            taper,
+            *(description[name] for name in ("averaged", "repeats", "is_score")),
+        ),
         description["alpha"],
         description["ties"],
         description["time_kind"],

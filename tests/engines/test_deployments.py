@@ -70,7 +70,7 @@ def test_submit_with_py_files_survives_a_killed_executor(tmp_path):
     for wheels, needs_it in ((tmp_path, True), (tmp_path / "without-pyspark", False)):
         with zipfile.ZipFile(next(wheels.glob("*.whl"))) as wheel:
             about = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA")))
-            assert any(name.endswith("kernels.ep.propagate") for name in wheel.namelist())
+            assert any(name.endswith("kernels.smoother.solve") for name in wheel.namelist())
         assert (b"Requires-Dist: pyspark[sql]>=" in about) == needs_it
     # With -S this Python finds the libraries, but not the editable install of the project.
     python = tmp_path / "python"

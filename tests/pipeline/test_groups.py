@@ -95,7 +95,9 @@ def test_each_group_is_its_own_run_and_is_scored_by_its_own_model(
         )
         assert (about["status"], about["transform"]) == ("ok", alone.info["fit"]["transform"])
         assert np.array_equal(about["grid"], alone.grid)
-        same_depths(of_group(new / "depth", kind).drop(columns="q_value"), alone.transform(rows))
+        same_depths(
+            of_group(new / "depth", kind).drop(columns=["q_value", "when"]), alone.transform(rows)
+        )
 
 
 def test_the_python_interface_answers_by_group(engine, request, parts, table, model, tmp_path):

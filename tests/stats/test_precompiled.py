@@ -21,6 +21,7 @@ points.WHOLE, rows = 0, simulated(4_000)
 quick = {"bootstrap": 2, "alpha": 0.3, "grid_size": 9, "basis_size": 8}
 SparseDepth(estimator="moments", intervals=True, **quick).fit(rows).transform(rows)
 SparseDepth(**quick).fit(rows[rows["id"] < 60].eval("value = value ** 3"))
+SparseDepth(**quick).fit(rows[rows["id"] < 60].eval("value = 1 * (value > 0)"))
 SparseDepth(**quick).fit(simulated(11_000))
 """
 TALLY = """

@@ -47,6 +47,8 @@ class Calibrator:
     ) -> tuple[Calibrator, Learned | None]:
         """A calibrator from the pilot's scorer. Any passes that fitted the reference are returned
         too."""
+        rows = round(everyone.total * everyone.pilot.counts.mean())
+        scorer = replace(scorer, null=replace(scorer.null, rows=rows))
         reference, learned = scorer.reference, None
         # In a task, where the kernels are loaded already.
         (p_values,) = engine.each(

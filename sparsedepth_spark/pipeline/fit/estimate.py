@@ -79,7 +79,9 @@ def by_likelihood(
     basis, validation = optimum.model.design.basis, ValidationFolds(chosen.sample, settings.bounds)
     by_fold = _each(optimum.without_folds())
     cut = [fits.principal(basis, settings.pve) for fits in by_fold] if settings.pve else by_fold
-    (design,) = engine.each(partial(_with_limits, validation, by_fold), [optimum.model.design])
+    design = optimum.model.design
+    if design.family.tails.any() or (everyone.total <= _LARGE and not design.family.link(1)):
+        (design,) = engine.each(partial(_with_limits, validation, by_fold), [design])
     fits = optimum.replicates(replicates_for(everyone.total, settings))
     checking = partial(_check, validation, design, cut, by_fold)
     fits = parts.without_faint(optimum, fits, settings.pve or 1.0)
@@ -99,7 +101,8 @@ def by_moments(
             model = parts.simplified(parts.with_wrong_share(chosen.candidate.optimum))
         if model.design.terms is not None and not everyone.is_in_pilot:
             model, passes, converged, *_ = everyone.learned(model)
-    design, pve = model.design, settings.pve or moment_fit.PAPERS_PVE
+    steady = replace(model.design.family, places=(), log_factors=())  # the moments give one σ²
+    design, pve = replace(model.design, family=steady), settings.pve or moment_fit.PAPERS_PVE
     with stage("moments"):
         moments = pooling.moments_of(everyone, design, settings.bootstrap)
     with stage("fit"):
@@ -119,8 +122,6 @@ def _each(fits: Fits) -> list[Fits]:
 
 
 def _with_limits(validation: ValidationFolds, by_fold: list[Fits], design: Design) -> Design:
-    if not design.family.tails.any():
-        return design
     return validation.with_limits(validation.predict(design, by_fold))
 
 

@@ -41,7 +41,7 @@ _LOSSES = {
     "outside_span": (0.0, "lie before --start-col or after --end-col: check those and the times"),
     "beyond_limit": (0.1, "are values such as <0.5: --limits censor would use them"),
     "outside_domain": (
-        0.1,
+        0.0,
         "lie outside the fitted range of time: fit again with a wider --domain",
     ),
 }
@@ -94,9 +94,9 @@ def of_habits(pilot: Observations, fpca: FpcaModel, settings: Settings) -> Itera
     elif size := found.get("number"):
         yield (
             f"subjects with {'high' if size > 0 else 'low'} values are seen more often (a "
-            f"correlation of {abs(size):.2f}). The model takes visits to be unrelated to values, "
-            "so the mean curve may lean their way, and subjects that are seldom seen be drawn "
-            "towards it: fit on scheduled visits alone, if there are any"
+            f"correlation of {abs(size):.2f}). That does no harm if earlier values set the visits. "
+            "If the present state does, the mean curve leans their way: fit on scheduled visits "
+            "alone, if there are any"
         )
 
 

@@ -26,7 +26,8 @@ from ..block import Observed
 from .tally import Tally
 
 _OUTCOMES = {
-    "missing": "have none, and are compared with others that have none, or else with everyone",
+    "missing": "have none, and are compared with others that have none, or with everyone if those"
+    " are few",
     "changing": "have more than one, of which the earliest is used: --visit-covariates uses each",
     "unseen": "have a category that the fit did not see, and are compared with everyone",
     "outside": "are far outside the fitted range, and are taken to be at its edge",

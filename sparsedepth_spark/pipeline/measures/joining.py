@@ -14,7 +14,7 @@ from ...stats.anomaly.fences import MISMATCH
 from ...stats.multivariate import combination
 from ..block import CARRIED_BYTES, CHANGED, Block, block_among
 
-_JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier", "when")
+_JUDGED = ("depth", "p_value", "reason", "outlier", "shape_outlier", "when", "oddity", "origin")
 
 
 def joined(
@@ -70,14 +70,20 @@ def _judged(block: Block, each: dict[str, Array], surprising: float) -> Block:
     in_any = combination.in_any_measure(each["p_value"])
     p_value = to_six_digits(combination.either(in_any, block["mismatch"]))
     flags = {name: np.any(each[name] == 1, axis=0) for name in ("outlier", "shape_outlier")}
-    worst = np.argmin(np.where(each["reason"] > 0, each["p_value"], np.inf), axis=0)
     alone = flags["outlier"] | flags["shape_outlier"] | (np.maximum(in_any, p_value) < surprising)
-    cases = [alone, p_value < surprising]
-    reason = np.select(cases, [each["reason"][worst, np.arange(len(block))], MISMATCH], 0)
+    is_eligible = np.where(alone, each["reason"], each["oddity"]) > 0
+    worst = np.argmin(np.where(is_eligible, each["p_value"], np.inf), axis=0)
+    of_worst = {name: column[worst, np.arange(len(block))] for name, column in each.items()}
+    is_mismatch = ~alone & ((p_value < surprising) | (block["mismatch"] < in_any))
+    oddity = np.where(is_mismatch, MISMATCH, of_worst["oddity"]).astype(np.uint8)
+    noted, measure = alone | (p_value < surprising), np.where(is_mismatch, block["measure"], worst)
     return block.without("mismatch", "fitted").plus(
         p_value=p_value,
-        reason=reason.astype(np.uint8),
-        measure=np.select(cases, [worst, block["measure"]], -1),
-        when=np.where(alone, each["when"][worst, np.arange(len(block))], np.nan),
+        oddity=oddity,
+        reason=oddity * noted,
+        odd_measure=measure,
+        measure=np.where(noted, measure, -1),
+        when=np.where(is_mismatch, np.nan, of_worst["when"]),
+        origin=of_worst.get("origin"),
         **flags,
     )

@@ -48,7 +48,7 @@ class Outcome:
     model: JointModel | None  # None if no subject is ranked
     found: AnomalyTotals | None
 
-    def result(self, task: Task, rows: Blocks[Block], shown: list[dict[str, Any]]) -> Result:
+    def result(self, task: Task, rows: Blocks[Block], shown: dict[str, list[Any]]) -> Result:
         engine, settings, progress = task.engine, task.settings, task.progress
         if not self.each:
             raise InputError("no row of the input names a measure")
@@ -74,7 +74,7 @@ class Outcome:
         }
         facts = self._facts(task) | {"discoveries": q_values.discoveries if q_values else 0}
         summary = {
-            "to_look_at": shown,
+            **shown,
             "measures": {n: own.summary for n, own in self.each.items()},
         }
         return Result(engine, settings, progress, facts, computed(engine, parts), None, summary)

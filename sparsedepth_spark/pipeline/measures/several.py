@@ -152,9 +152,11 @@ class SeveralMeasures:
         each = {
             n: results.get(n) or ranking.unranked(self.task, own) for n, own in self.parts.items()
         }
-        shown = []
+        shown: dict[str, list[Any]] = {"to_look_at": []}
         if found is not None:
-            noted = summary.with_q(found.surprising[0], found.p_values.q_values())
+            surprising = summary.with_q(found.surprising[0], found.p_values.q_values())
+            shown["most_surprising"] = summary.named(surprising, self.names)
+            noted = summary.with_reason(surprising)
             drawn = {
                 name: summary.drawings(noted.keys, self.linked.under(place), own)
                 for place, (name, own) in enumerate(by_name(model).items())
@@ -163,7 +165,9 @@ class SeveralMeasures:
             for index, key in enumerate(noted.keys.tolist()):
                 said = summary.said_of(noted, index)
                 measures = {name: own[key] for name, own in drawn.items() if key in own}
-                shown.append(said | {"measure": self.names[said["measure"]], "measures": measures})
+                shown["to_look_at"].append(
+                    said | {"measure": self.names[said["measure"]], "measures": measures}
+                )
         others = self.linked.under(EVERYONE).flat_map(_unranked)
         rows = others if ranked is None else ranked.union(others)
         return outcome.Outcome(self.census, each, self.refusals, model, found).result(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,8 +24,9 @@ from ..rank import flags
 from .tables import visits_of
 
 EXAMPLES = 4  # subjects shown from each end of the ranking
-TO_LOOK_AT = 12
+TO_LOOK_AT, NAMED = 12, 3
 _SAID = ("rank", "depth", "n_obs", "outlier", "p_value", "q_value", "reason", "measure")
+_ODDITY = ("oddity", "odd_measure", "when", "origin")
 _SCATTER = 2_000
 _OUTLIER_CURVES = 30
 
@@ -139,8 +141,9 @@ def summarise(
     curves = _curves(ends, fpca)
     box = fpca.typical(model.fences.box.T).T
     whiskers = _envelope(whole.whiskers, box)
+    surprising = with_q(whole.surprising, q_values)
     shown = {
-        "to_look_at": with_q(whole.surprising, q_values),
+        "to_look_at": with_reason(surprising),
         "suspect": whole.suspect,
         "deepest": ends.take(np.arange(EXAMPLES)),
         "least_deep": ends.take(len(ends) - 1 - np.arange(EXAMPLES)),
@@ -163,16 +166,42 @@ def summarise(
             "outliers": listed(curves[:, ends["outlier"]][:, -_OUTLIER_CURVES:].T),
         },
         **portraits(shown, subjects, model),
+        "most_surprising": named(surprising),
         "scatter": {name: column.tolist() for name, column in scatter.columns.items()},
         "time_histogram": support.histogram.tolist(),
     }
 
 
 def most_surprising(block: Block) -> Block:
-    """The first few of the subjects that have a reason: by p-value, and then the least deep."""
-    noted = block.having(*_SAID).take(np.flatnonzero(block["reason"]))
-    p_values = noted.columns.get("p_value", np.zeros(len(noted)))
-    return noted.take(np.lexsort((noted.keys, noted["depth"], p_values))[:TO_LOOK_AT])
+    """The first few subjects, and the first few that have a reason: by p-value, and then the least
+    deep."""
+    p_values = block.columns.get("p_value", np.zeros(len(block)))
+    limit = np.partition(p_values, NAMED)[NAMED] if len(block) > NAMED else 1
+    some = np.flatnonzero((block["reason"] > 0) | (p_values <= limit))
+    order = some[np.lexsort((block.keys[some], block["depth"][some], p_values[some]))]
+    is_noted = block["reason"][order] > 0
+    is_shown = (np.arange(len(order)) < NAMED) | (is_noted & (np.cumsum(is_noted) <= TO_LOOK_AT))
+    return block.having(*_SAID, *_ODDITY).take(order[is_shown])
+
+
+def with_reason(block: Block) -> Block:
+    return block.take(np.flatnonzero(block["reason"]))
+
+
+def named(surprising: Block, measures: Sequence[str] = ()) -> list[dict[str, Any]]:
+    """What the printed summary says of the first of `most_surprising`, whether or not they stand
+    out."""
+    times = surprising["when"] - surprising.columns.get("origin", 0)
+    return [
+        {
+            "id": str(surprising.ids[index].as_py()),
+            **{name: float(surprising[name][index]) for name in ("p_value", "q_value")},
+            "reason": REASONS[surprising["oddity"][index]],
+            "when": None if np.isnan(times[index]) else float(times[index]),
+            "measure": measures[surprising["odd_measure"][index]] if measures else None,
+        }
+        for index in range(min(len(surprising), NAMED))
+    ]
 
 
 def _most_suspect(block: Block) -> Block:

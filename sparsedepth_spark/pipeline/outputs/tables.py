@@ -137,7 +137,7 @@ class Table:
         if name == "probabilities":
             return _by_class(block[name], self.words["predicted"].values)
         if name == "when":
-            return self.times.column(block[name])
+            return self.times.column(np.where(block["reason"] > 0, block[name], np.nan))
         return _column(block[name], self._words.get(name))
 
 

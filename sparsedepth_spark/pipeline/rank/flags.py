@@ -49,7 +49,8 @@ def fenced(block: Block, estimate: Array, fences: Fences) -> Block:
 def judged(
     block: Block, scores: Scores, fences: Fences, estimate_of: Callable[[Block], Array]
 ) -> Block:
-    """A fenced block with `shape_outlier` and `reason`."""
+    """A fenced block with `shape_outlier` and `reason`. Its `oddity` is what is oddest about any
+    subject, which is the reason of those who stand out."""
     misshapen = fences.misshapen(scores, lambda subjects: estimate_of(block.take(subjects)))
 
     def column(name: str, absent: float) -> Array:
@@ -59,7 +60,6 @@ def judged(
     lean, one_sided = column("lean", 0), fences.thresholds.one_sided
     noted = block["outlier"] | misshapen | (column("p_value", 1) < fences.thresholds.surprising)
     reasons: list[tuple[Array, Any]] = [
-        (~noted, 0),
         (column("changed", False), CHANGE),
         (column("by_visit", False), VISIT),
         (column("gross", False), GROSS),
@@ -71,11 +71,12 @@ def judged(
         (misshapen, SHAPE),
         (block["side"] > 0, block["side"].astype(int)),
     ]
-    reason = np.select([when for when, _ in reasons], [why for _, why in reasons], SHAPE)
+    oddity = np.select([when for when, _ in reasons], [why for _, why in reasons], SHAPE)
     done = block.without("side", "lean", "by_visit", "gross", "flat", "changed")
-    when = np.where(np.isin(reason, (VISIT, CHANGE)), column("when", np.nan), np.nan)
+    when = np.where(np.isin(oddity, (VISIT, CHANGE)), column("when", np.nan), np.nan)
     when += block.columns.get("origin", 0)
-    return done.plus(shape_outlier=misshapen, reason=reason.astype(np.uint8), when=when)
+    oddity = oddity.astype(np.uint8)
+    return done.plus(shape_outlier=misshapen, oddity=oddity, reason=oddity * noted, when=when)
 
 
 def p_counts(block: Block, total: int) -> PValueCounts:

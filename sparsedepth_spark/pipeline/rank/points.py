@@ -111,7 +111,9 @@ class _Chunk:
             pile.fill(layers[own].ravel(), parts[own].ravel(), ranges.sizes(counts[own].sum(0)))
         return counts
 
-    def add(self, scorer: DepthScorer, layers_of: Callable[[], Array], plain: Array, pooled: Array) -> None:
+    def add(
+        self, scorer: DepthScorer, layers_of: Callable[[], Array], plain: Array, pooled: Array
+    ) -> None:
         """One point's terms, given the `bases` of its ranges."""
         first = self._ranks([self.plain], plain)
         both = self._ranks([own.dealt for own in self.piles], pooled) if self.layers > 1 else None

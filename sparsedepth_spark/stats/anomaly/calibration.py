@@ -81,9 +81,7 @@ class Calibration:
             body = np.interp(-values, -quantiles[::-1], SURVIVAL[::-1])
             p[stratum == s] = body * np.exp(-np.log1p(shape * excess) / shape)
         if self.min_tail_shape:
-            p = np.maximum(
-                p, (1 + self.min_tail_shape * np.maximum(surprise, 0)) ** (-1 / self.min_tail_shape)
-            )
+            p = np.maximum(p, pareto_p_values(surprise, self.min_tail_shape))
         return to_six_digits(p)
 
 
@@ -141,6 +139,11 @@ def discoveries(p_values: Array, rate: float = RATE, counts: Array | None = None
 def set_aside(p_values: Array, counts: Array | None = None) -> Array:
     """More than the discoveries, or those who just miss would come back and mask the rest."""
     return discoveries(p_values, _SET_ASIDE, counts) & (p_values < _MOST_CUT)
+
+
+def pareto_p_values(surprise: Array, shape: float) -> Array:
+    """Those of a statistic that is -log p, but for a tail that is so much heavier."""
+    return np.exp(-np.log1p(shape * np.maximum(surprise, 0)) / shape)
 
 
 def min_tail_shape_for(subjects: int) -> float:

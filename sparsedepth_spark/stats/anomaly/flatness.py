@@ -46,10 +46,9 @@ def p_values(seen: PseudoObservations, ties: float) -> Array:
 
 
 def _exact(seen: PseudoObservations) -> tuple[Observations, Array]:
-    """The standardised exact observations, and which equal the subject's one before."""
-    cells = seen.cells
-    data = cells.data
-    if not cells.is_exact.all():
-        data = data.where(cells.is_exact)
-    same = (np.diff(data.values, prepend=np.nan) == 0) & (np.diff(data.owners, prepend=-1) == 0)
+    """The standardised exact observations, and which were given as the subject's one before."""
+    data, given, is_exact = seen.cells.data, seen.data.values, seen.cells.is_exact
+    if not is_exact.all():
+        data, given = data.where(is_exact), given[is_exact]
+    same = (np.diff(given, prepend=np.nan) == 0) & (np.diff(data.owners, prepend=-1) == 0)
     return data, same

@@ -8,13 +8,15 @@ calibration, and a single visit is judged by the tails that ordinary subjects' v
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc, log_ndtr, ndtri, stdtr
+from scipy.special import fdtrc, log_ndtr, ndtri, stdtr, stdtrit
 
 from .. import Array
 from ..kernels import constants as c
+from ..model.thresholds import Thresholds
 from ..observations import Observations
 from ..predict.pseudo_observations import PseudoObservations
 from . import flatness
@@ -25,6 +27,7 @@ _SCALES = np.exp(np.linspace(-1.2, 0.4, 65))
 _EDGES = np.array([0, 1.5, 2, 2.5, 3, 3.5, 4, 5])  # of |z|; wrong values lie beyond the last
 _OF_STEPS = 7.0  # the least freedom: a step's tail is of moderate ones, and excuses no plain jump
 _RAREST = 0.002
+_BEYOND_LONGEST = 0.02  # ordinary values in the whole table
 _TAIL_START, _TOP = 2.3, 0.02  # in -log p, and as a share
 _PLAUSIBLE = 2.0  # a tail is ruled out if it loses more log likelihood than this
 
@@ -49,6 +52,7 @@ class NullDistribution:
     of_last_visit: float  # the p-value of a suspect one: twice the share of such visits
     step_freedom: float  # of its Student t
     stretches: Array  # of each stratum: how many times too long the tail of `_as_a_whole` is
+    rows: int  # of the fitted table
 
     @staticmethod
     def of(sample: PseudoObservations, ordinary: Array) -> NullDistribution:
@@ -58,20 +62,28 @@ class NullDistribution:
         usual = np.array([np.median(counts[stratum == s]) for s in range(len(starts))])
         rows = ordinary[sample.data.owners]
         step_freedom, step_sd = _student(sample.step_z[rows & _can_step(sample)])
-        step_freedom = max(step_freedom, _OF_STEPS)
         suspect = (np.sum(sample.suspect[rows]) + 1) / (np.sum(rows) + 1)
         last = float(np.clip(round(2 * suspect, 6), _RAREST, 1))
         ties = flatness.tie_share(sample)
-        freedom, scale = _student(sample.z[rows])
+        freedom, scale = _student(sample.distance[rows])
+        # Two far values in a row look like a step, however light the steps' own tail seems.
+        step_freedom = max(min(step_freedom, 2 * freedom), _OF_STEPS)
         of_steps = step_sd, last, step_freedom
-        null = NullDistribution(freedom, scale, starts, 2 * usual, ties, *of_steps, 1 + 0 * usual)
+        null = NullDistribution(
+            freedom, scale, starts, 2 * usual, ties, *of_steps, 1 + 0 * usual, len(rows)
+        )
         whole = null._as_a_whole(sample, null._squares(sample))
         stretches = [_stretch(whole[ordinary & (stratum == s)]) for s in range(len(starts))]
         return replace(null, stretches=np.array(stretches))
 
+    def longest_tail(self, limits: Thresholds) -> float:
+        """The z that no noise reaches. A heavy tail reaches further in a larger table."""
+        reach = -stdtrit(self.freedom, _BEYOND_LONGEST / (2 * self.rows))
+        return max(limits.longest_tail, float(reach))
+
     def _squares(self, seen: PseudoObservations) -> Array:
-        longest = seen.design.thresholds.longest_tail
-        return _normal_squares(seen.z, self.freedom, self.scale, longest)
+        longest = self.longest_tail(seen.design.thresholds)
+        return _normal_squares(seen.distance, self.freedom, self.scale, longest)
 
     def _as_a_whole(self, seen: PseudoObservations, squares: Array) -> Array:
         """By the tests of all the shocks together, of the curve's scores, and of the scale."""
@@ -97,7 +109,8 @@ class NullDistribution:
     def surprise(self, seen: PseudoObservations) -> Surprise:
         """The tests are of the subject as a whole, of its largest step, and of its worst
         observation."""
-        data, posterior, longest = seen.data, seen.posterior, seen.design.thresholds.longest_tail
+        data, posterior = seen.data, seen.posterior
+        longest = seen.design.thresholds.longest_tail
         whole = self._as_a_whole(seen, squares := self._squares(seen))
         stretch = self.stretches[stratum_of(self.starts, data.counts)]
         whole = np.minimum(whole, _TAIL_START + (whole - _TAIL_START) / stretch)
@@ -105,13 +118,21 @@ class NullDistribution:
         largest = data.greatest(steps)
         step_rows = steps == largest[data.owners]
 
-        def of_worst(square: Array) -> Array:
-            return -log_ndtr(-np.sqrt(square)) - np.log(2 * data.counts)
-
+        of_worst = partial(_of_worst, visits=data.counts)
         whole = np.maximum(whole, of_step := of_worst(largest))
         overall = np.maximum(whole, of_worst(data.greatest(squares)))
         without_wrong = np.maximum(whole, of_worst(data.greatest(squares * posterior.kept)))
         return Surprise(overall, without_wrong, of_step, step_rows)
+
+    def of_wrong(self, seen: PseudoObservations, z: Array) -> Array:
+        """The surprise of each subject's worst wrong value, from its visits' z. A value beyond the
+        longest tail is one, whatever else explains it."""
+        longest = self.longest_tail(seen.design.thresholds)
+        is_wrong = ~seen.posterior.kept | (np.abs(z) > longest)
+        worst = seen.data.greatest(np.abs(z) * is_wrong)
+        return _of_worst(
+            _normal_squares(worst, self.freedom, self.scale, longest), seen.data.counts
+        )
 
     def _noisiness(
         self, seen: PseudoObservations, freedom: Array, residuals: Array, weight: Array
@@ -124,6 +145,10 @@ class NullDistribution:
         runs = _serial(seen.data, residuals, seen.data.totals(seen.posterior.leverage))
         noisy = np.maximum(noisy, (noisy + runs * np.sqrt(weight)) / np.sqrt(2))
         return -log_ndtr(-noisy) - np.log(2)
+
+
+def _of_worst(square: Array, visits: Array) -> Array:
+    return -log_ndtr(-np.sqrt(square)) - np.log(2 * visits)
 
 
 def _stretch(surprise: Array) -> float:

@@ -21,7 +21,7 @@ from ..fit.solver import Optimum, maximise
 from ..fit.start import first_model, with_every_part
 from ..fit.terms.learning import Learner, read_as
 from ..model.design import Design, Designer
-from ..model.family import SELDOM
+from ..model.detection import families_for
 from ..observations import Observations
 from ..predict.centiles import shape_counts, shape_of
 from ..predict.model import SingleFit
@@ -47,7 +47,7 @@ def statistic(
     noise reaches, however many have one. `known` saves working out the parts again."""
     surprise = null.surprise(seen).overall if known is None else known.surprise
     of_flatness = flatness.p_values(seen, null.ties) if known is None else known.flatness
-    is_plain = seen.data.greatest(np.abs(seen.z)) < seen.design.thresholds.longest_tail
+    is_plain = seen.data.greatest(seen.distance) < null.longest_tail(seen.design.thresholds)
     return np.maximum(surprise, -np.log(of_flatness)), is_plain
 
 
@@ -96,7 +96,7 @@ class ReferenceSearch:
         everyone = np.ones(len(data), dtype=bool)
         if self.prior is None:
             design = self.curves.design
-            family = replace(design.family, wrong=SELDOM, pinned=False)
+            family = families_for(self.sample, "auto", linked=False)[0]
             start = _Refit.afresh(replace(design, family=family), False, data, everyone)
             own = Scored.of(start.fitted, data, everyone)
         else:

@@ -13,11 +13,13 @@ from ..model.thresholds import Thresholds
 from ..predict.model import SingleFit
 from ..predict.pseudo_observations import PseudoObservations
 from . import flatness
-from .calibration import Calibration
+from .calibration import Calibration, pareto_p_values, to_six_digits
 from .findings import Findings, Visits
 from .null import NullDistribution
 
 _MOSTLY = 0.8  # of a subject's surprise, which a step must have to be its reason
+_FAR_OUT = 4.0  # sds of the population
+_FEW_ROWS = 200  # which say nothing of the far tail of visits
 
 
 class AnomalyEvidence(NamedTuple):
@@ -26,6 +28,7 @@ class AnomalyEvidence(NamedTuple):
     visits: Array
     surprise: Array  # see `NullDistribution.surprise`
     without_suspects: Array  # the same
+    of_wrong: Array  # see `NullDistribution.of_wrong`
     flatness: Array  # the p-value of varying so little
     lean: Array
     by_visit: Array  # it has a suspect visit, and others
@@ -76,7 +79,11 @@ class AnomalyScorer:
         when[data.owners[rows]] = data.times[rows]
         changed = (surprise.of_step > _MOSTLY * surprise.overall) & (surprise.of_step > 0)
         steps = data.first_of(surprise.step_rows)
-        changed &= (steps < data.offsets[1:] - 1) & ~shown.suspect[steps - 1]  # two visits show it
+        changed &= steps < data.offsets[1:] - 1  # two visits show it
+        changed &= ~(shown.suspect[steps - 1] | shown.suspect[steps])
+        if changed.any():  # a subject that is far out on both sides of its step is high or low
+            sides = seen.marginal_z[steps[changed] - np.array([[1], [0]])]
+            changed[changed] = (sides.min(axis=0) < _FAR_OUT) & (sides.max(axis=0) > -_FAR_OUT)
         when[changed] = data.times[steps[changed]]
         has_left = _has_left(seen) & ~changed
         when[has_left] = data.times[data.offsets[1:][has_left] - 2]
@@ -84,6 +91,7 @@ class AnomalyScorer:
             visits=data.counts,
             surprise=surprise.overall,
             without_suspects=rest,
+            of_wrong=self.null.of_wrong(seen, _without_suspects(seen)[2]),
             flatness=flatness.p_values(seen, self.null.ties),
             lean=data.totals(centred) / size,
             by_visit=by_visit,
@@ -97,6 +105,7 @@ class AnomalyScorer:
         """The findings, in which the calibration has turned the statistics into p-values."""
         visits, by_visit = evidence.visits, evidence.by_visit.copy()
         p_values = self.calibration.p_values(evidence.surprise, visits)
+        p_values = np.minimum(p_values, self._of_wrong_alone(evidence.of_wrong))
         without = self.calibration.p_values(evidence.without_suspects[by_visit], visits[by_visit])
         by_visit[by_visit] = without > np.clip(5 * p_values[by_visit], limits.surprising / 10, 0.05)
         of_flatness = self.calibration.p_values(-np.log(evidence.flatness), visits)
@@ -116,29 +125,39 @@ class AnomalyScorer:
             evidence.when,
         )
 
-    def visits(self, curves: PseudoObservations) -> Visits:
-        """The paper's model suspects no value, so its visits are judged by the reference.
+    def _of_wrong_alone(self, surprise: Array) -> Array:
+        """A wrong value is one that the tail of the visits does not reach, so it need not hide in
+        the tail of the other tests. Its test stands alone, at a third of the level."""
+        shape = max(self.calibration.min_tail_shape, _FEW_ROWS / self.null.rows)
+        return to_six_digits(3 * pareto_p_values(surprise, shape))
 
-        The weights of a subject's other visits were found beside the suspect one, and may lean away
-        from it. So what is expected of it is found afresh without it. A gross subject's curve is
-        not one of the model's, and it keeps its weights."""
+    def visits(self, curves: PseudoObservations) -> Visits:
+        """The paper's model suspects no value, so its visits are judged by the reference."""
         seen = curves if curves.design.family.wrong else self.read(curves)
-        data, posterior, z = seen.data, seen.posterior, seen.z.copy()
-        mean, variance = posterior.mean.copy(), posterior.variance.copy()
-        doubted = seen.suspect & posterior.kept
-        if (some := (data.totals(doubted) > 0) & ~seen.design.gross(data)).any():
-            rows, part = data.rows(some)[0], seen.cells.take(some)
-            chosen = doubted[rows]
-            density = np.where(chosen, np.inf, part.outlier_log_density)
-            alone = seen.smoother.solve(replace(part, outlier_log_density=density))
-            total = alone.variance + seen.smoother.noise_variance(part, alone)
-            mean[rows[chosen]] = alone.mean[chosen]
-            variance[rows[chosen]] = alone.variance[chosen]
-            z[rows[chosen]] = seen.design.family.z(part, alone.mean, total)[chosen].clip(
-                -1e100, 1e100
-            )
+        data, (mean, variance, z) = seen.data, _without_suspects(seen)
         step = np.where(data.places > 0, seen.step_z, np.nan)
         return Visits(seen.design.unadjusted(data, mean)[0], variance, z, seen.suspect, step)
+
+
+def _without_suspects(seen: PseudoObservations) -> tuple[Array, Array, Array]:
+    """Each visit's expected value, its variance and its z.
+
+    The weights of a subject's other visits were found beside the suspect one, and may lean away
+    from it. So what is expected of it is found afresh without it. A gross subject's curve is not
+    one of the model's, and it keeps its weights."""
+    data, posterior, z = seen.data, seen.posterior, seen.z.copy()
+    mean, variance = posterior.mean.copy(), posterior.variance.copy()
+    doubted = seen.suspect & posterior.kept
+    if (some := (data.totals(doubted) > 0) & ~seen.design.gross(data)).any():
+        rows, part = data.rows(some)[0], seen.cells.take(some)
+        chosen = doubted[rows]
+        density = np.where(chosen, np.inf, part.outlier_log_density)
+        alone = seen.smoother.solve(replace(part, outlier_log_density=density))
+        total = alone.variance + seen.smoother.noise_variance(part, alone)
+        mean[rows[chosen]] = alone.mean[chosen]
+        variance[rows[chosen]] = alone.variance[chosen]
+        z[rows[chosen]] = seen.design.family.z(part, alone.mean, total)[chosen].clip(-1e100, 1e100)
+    return mean, variance, z
 
 
 def _has_left(seen: PseudoObservations) -> Array:

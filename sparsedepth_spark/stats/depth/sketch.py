@@ -22,7 +22,9 @@ from .ranks import sort_rows
 CUTS = 4096
 
 
-def choose_cuts(sample: Array, levels: Array | None = None, stand_ins: Array | None = None) -> Array:
+def choose_cuts(
+    sample: Array, levels: Array | None = None, stand_ins: Array | None = None
+) -> Array:
     """Cuts (G, C) at quantiles of the layers (G, L, n) of a sample; every value, if they fit.
 
     The estimates count double, as they are ranked on their own as well as with their bands.

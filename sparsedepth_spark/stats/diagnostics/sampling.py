@@ -5,6 +5,7 @@ import numpy as np
 
 from .. import Array
 from ..observations import Observations
+from ..predict.survivors import usual_wait, waits
 
 _STRETCHES = 12  # of time, within each of which values are ranked
 _CLEAR, _SIGNIFICANT_Z = 0.25, 4.0  # a correlation, and the same in standard errors
@@ -30,9 +31,10 @@ def late_level(sample: Observations, z: Array) -> float:
     course of those who left, whose values lay on the other side."""
     early, late = np.quantile(sample.times, [0, 0.99])
     is_late = sample.times > (early + late) / 2
-    if (counts := sample.totals(is_late)).astype(bool).sum() < _FEWEST_VALUES:
+    weights = is_late * waits(sample, usual_wait(sample))
+    if (counts := sample.totals(weights)).astype(bool).sum() < _FEWEST_VALUES:
         return 0.0
-    sums = sample.totals(is_late * z.clip(-3, 3))
+    sums = sample.totals(weights * z.clip(-3, 3))
     mean = sums.sum() / counts.sum()
     error = np.linalg.norm(sums - mean * counts) / counts.sum()
     return float(mean) if abs(mean) > max(_CLEAR, _SIGNIFICANT_Z * error) else 0.0

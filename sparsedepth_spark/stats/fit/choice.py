@@ -19,6 +19,7 @@ MOST_BY_MOMENTS = 24  # splines; a moment fit's cost grows with their sixth powe
 # In log likelihood, for each row. With many subjects a gain can be beyond chance and not matter.
 # Normal scores are bent to the very sample, with its favourite digits, so they must gain more.
 MARGIN, _OF_NORMAL_SCORES, _FAR_WORSE = 0.004, 0.06, 0.1
+_OF_HEAVIER = 0.5  # and more still if the noise then needs a heavier tail, for each 1/ν of it
 _OUTER = 0.02  # of the subjects on either side, whose gains count for no more than the next one's
 
 
@@ -100,26 +101,37 @@ def sizes_for(times: int, most: int) -> list[int]:
 
 
 def choose(candidates: Sequence[Candidate]) -> int:
-    """The first that no other clearly beats. One that runs wild is a last resort."""
-    tame = [place for place, candidate in enumerate(candidates) if not candidate.wild]
-    eligible = tame or range(len(candidates))
+    """The first that no other clearly beats. One that runs wild is a last resort, and normal
+    scores must beat all other scales."""
+    tame = [candidate for candidate in candidates if not candidate.wild] or candidates
+    plain = [candidate for candidate in tame if _scale_of(candidate) != "normal"]
 
-    def is_beaten(one: Candidate) -> bool:
-        others = (candidates[place] for place in eligible)
-        return any(is_clearly_better(other, one, _margin(other, one)) for other in others)
+    def beats(one: Candidate, other: Candidate) -> bool:
+        return is_clearly_better(one, other, _margin(one, other))
 
-    unbeaten = (place for place in eligible if not is_beaten(candidates[place]))
-    return next(unbeaten, min(eligible, key=lambda place: candidates[place].loss))
+    eligible = [
+        one
+        for one in tame
+        if _scale_of(one) != "normal" or all(beats(one, other) for other in plain)
+    ]
+    unbeaten = (one for one in eligible if not any(beats(other, one) for other in eligible))
+    best = next(unbeaten, min(eligible, key=lambda one: one.loss))
+    return next(place for place, candidate in enumerate(candidates) if candidate is best)
+
+
+def _scale_of(candidate: Candidate) -> str:
+    return candidate.optimum.model.design.transform.name
 
 
 def _margin(better: Candidate, worse: Candidate) -> float:
-    designs = better.optimum.model.design, worse.optimum.model.design
-    names = [design.transform.name for design in designs]
-    if names[0] == "normal" != names[1]:
-        return _OF_NORMAL_SCORES
+    if _scale_of(better) == _scale_of(worse):
+        return MARGIN
+    design, other = better.optimum.model.design, worse.optimum.model.design
+    if _scale_of(better) == "normal":
+        return _OF_NORMAL_SCORES + _OF_HEAVIER * max(design.family.tail - other.family.tail, 0)
     # With covariates the scale also says whether their effects add or multiply, which moves the
     # ranking more than the likelihood. Any gain beyond chance then counts.
-    return 0.0 if names[0] != names[1] and designs[0].has_covariates else MARGIN
+    return 0.0 if design.has_covariates else MARGIN
 
 
 def is_clearly_better(one: Candidate, other: Candidate, margin: float) -> bool:

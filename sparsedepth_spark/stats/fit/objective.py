@@ -123,9 +123,18 @@ def likelihood_sums(rows: Residuals, inside: Array, sampled: Array) -> NamedSums
         subjects=int(inside.sum()),
         evened=0 if seen.data.level is None else int(np.count_nonzero(seen.data.level[:, 0])),
         rows=int(data.counts[inside].sum()),
+        informative=data.totals(_informative(seen))[inside].sum(),
         wrong=int(data.totals(~seen.likeliest.kept)[inside].sum()),
     )
     return sums + _fisher(rows, sampled & inside, scores) if (sampled & inside).any() else sums
+
+
+def _informative(seen: PseudoObservations) -> Array:
+    """How much each visit says, as a share of what an exact value would. Where events are rare,
+    most say next to nothing."""
+    posterior = seen.likeliest
+    shares = posterior.visits[c.CURVATURE] * (posterior.variance + posterior.usual_noise)
+    return np.where(seen.cells.is_exact, 1, shares.clip(0, 1))
 
 
 def _of_numbers(seen: PseudoObservations) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .. import Array
-from ..model.basis import Basis
+from ..model.basis import Basis, Coverage
 from ..model.family import Hurdle
 from ..model.fits import Fits, Serial
 from ..predict.model import SingleFit
@@ -34,6 +34,7 @@ _STEEPEST = 2.0  # a hurdle's slope, for each sd of the noise; a steeper one is 
 # Between visits that are far apart a smooth curve would swing wide, and no held-out observation
 # could show it. So bends there are penalised this many times as much, which joins the dots.
 STRAIGHT = 100
+OUTER_SLOPE = 0.3  # beyond the data, in sds of the change within subjects
 PENALTIES = 0.02, 6400.0  # the range of both
 # The precisions of the weak priors on the named numbers, which settle what the data do not.
 _PRECISIONS = np.array([0.3, *[0.5] * 6, 0.02, 0.3, 60, 60, 3, 0.01, 0.01])
@@ -95,7 +96,8 @@ class Prior:
     subject's own rare events would say nothing about it."""
 
     basis: Basis
-    unseen_bends: Array  # (M, M)
+    coverage: Coverage
+    slope: float  # the sd of the mean's, from one coefficient to the next, where there are no data
     # Roughness is in units of how much subjects change, and not of how much they differ in level,
     # which may be far more.
     within: float
@@ -106,8 +108,17 @@ class Prior:
 
     def roughness(self, of_mean: bool) -> Array:
         """(M, M), at a weight of 1."""
-        plain = self.basis.roughness() if of_mean else self.basis.loading_roughness()
-        return (plain + STRAIGHT * self.unseen_bends) / self.within
+        within, unseen = self.coverage.within, self.coverage.bends[self.coverage.gaps]
+        plain = self.basis.roughness(2, within) if of_mean else self.basis.loading_roughness(within)
+        return (plain + STRAIGHT * unseen.T @ unseen) / self.within
+
+    def levelling(self, length: int) -> Array:
+        """Rows, for a vector of this length, whose squares hold μ and the loadings level beyond the
+        data."""
+        rank = (length - NUMBERS) // self.basis.size - 1
+        sds = np.r_[self.slope, np.full(rank, OUTER_SLOPE * np.sqrt(self.within))]
+        rows = np.kron(np.diag(1 / sds), self.coverage.outer_slopes)
+        return np.hstack([rows, np.zeros((len(rows), NUMBERS))])
 
     def precision(self, length: int) -> Array:
         """P, for a vector of this length."""
@@ -115,7 +126,9 @@ class Prior:
         numbers = np.diag(_PRECISIONS)
         numbers[PROFILE, PROFILE] += 100  # their mean is in σ²
         loadings = self.of_loadings * self.roughness(False)
-        return block_diag(self.of_mean * self.roughness(True), *[loadings] * rank, numbers)
+        smooth = block_diag(self.of_mean * self.roughness(True), *[loadings] * rank, numbers)
+        levelling = self.levelling(length)
+        return smooth + levelling.T @ levelling
 
     def at(self, vector: Array, with_mean: bool = True) -> tuple[float, Array]:
         """The log prior, and its gradient."""

@@ -20,8 +20,9 @@ from scipy.linalg import block_diag, eigh
 
 from .. import Array, hashing
 from ..model.fits import Fits
+from ..model.transforms import Link
 from ..observations import Observations
-from ..predict.model import SingleFit
+from ..predict.model import SingleFit, curve_variance
 from ..sums import NamedSums
 from . import parameters as p
 from .moments import FOLDS, GROUPS
@@ -29,9 +30,11 @@ from .objective import sums_of_sample
 from .parameters import NUMBERS, Prior
 
 MOST_STEPS = 60
-# The tolerance, on twice the gain: so much, and so much more for each row.
+# The tolerance, on twice the gain: so much, and so much more for each informative row.
 _TOLERANCE, _PER_ROW = 0.3, 2e-4
-_NEAR = 30  # tolerances, within which the penalties start to move
+# The penalties start to move within so many tolerances, or after so many passes: by then a fit with
+# many splines that is still climbing is fitting the noise.
+_NEAR, _NEAR_BY = 30, 6
 _FIRST_DAMPING = 0.05
 _SHORTER = 0.35
 _LONGEST = 2.0  # of a step in any spline coefficient
@@ -68,7 +71,9 @@ class Ascent:
     def step(self, model: SingleFit, sums: NamedSums, beside: float | None = None) -> SingleFit:
         """The next model. If μ and the terms are fitted `beside` this solver, that is the size of
         their last step, by which the objective may have moved for that reason."""
-        here, tolerance = _Point(p.vector_of(model), sums), _TOLERANCE + _PER_ROW * sums["rows"]
+        # Beside the terms' own steps, a variance that few events show would swing to and fro.
+        rows = sums["informative"] if beside is None else sums["rows"]
+        here, tolerance = _Point(p.vector_of(model), sums), _TOLERANCE + _PER_ROW * float(rows)
         last = self._last
         self._heights.append(float(sums["evidence"] / tolerance))
         if last is not None and not self._has_risen(last, here, beside):
@@ -94,7 +99,7 @@ class Ascent:
         curvature += self.prior.precision(len(gradient))
         step = _bounded(_inverse(curvature, is_free), gradient, *self.prior.limits(here.vector))
         self._gain = abs(float(2 * step @ gradient - step @ curvature @ step))
-        self.is_near |= self._gain < _NEAR * tolerance
+        self.is_near |= self._gain < _NEAR * tolerance or len(self._heights) >= _NEAR_BY
         self.converged = was_near and self._gain < tolerance
         if self.converged and model.design.family.link(1) is not None:
             # No pass will check this step, and for rare events it may be long and move the rate.
@@ -213,7 +218,9 @@ def _with_penalties(prior: Prior, vector: Array, covariance: Array, with_mean: b
     blocks = np.einsum("kakb->kab", smooth)
 
     def updated(weight: float, part: slice, roughness: Array, factor: float = 1) -> float:
-        freedom = len(columns[part]) * (size - 2) - weight * np.sum(blocks[part] * roughness)
+        freedom = len(columns[part]) * len(prior.coverage.gaps) - weight * np.sum(
+            blocks[part] * roughness
+        )
         better = max(freedom, 0.1) / max(np.sum(columns[part] @ roughness * columns[part]), 1e-300)
         return float(np.clip(np.clip(factor * better, weight / 4, weight * 4), *p.PENALTIES))
 
@@ -241,14 +248,25 @@ class Optimum:
     def replicates(self, count: int) -> Fits:
         """The fit, and bootstrap replicates of it. They come in opposite pairs, so that even a few
         average to the fit."""
-        weights = hashing.bootstrap_weights(np.arange(GROUPS, dtype=np.uint64), (count + 1) // 2)
-        pairs = np.stack([weights[:, 1:] - 1, 1 - weights[:, 1:]], axis=2).reshape(GROUPS, -1)
-        return Fits.join([self.model.fit, self._reweighted(pairs[:, :count], 1.0)])
+        groups = np.arange(len(self._gradients), dtype=np.uint64)
+        weights = hashing.bootstrap_weights(groups, (count + 1) // 2)
+        pairs = np.stack([weights[:, 1:] - 1, 1 - weights[:, 1:]], axis=2).reshape(len(groups), -1)
+        fits = self._reweighted(pairs[:, :count], 1.0)
+        return Fits.join([self.model.fit, _at_the_same_rate(fits, self.model) if count else fits])
 
     def without_folds(self) -> Fits:
         """The fit without each fold, whose subjects are the hash groups of one remainder."""
         is_held = np.arange(GROUPS)[:, None] % FOLDS == np.arange(FOLDS)
         return self._reweighted(-1.0 * is_held, 1 - 1 / FOLDS)
+
+    @property
+    def _gradients(self) -> Array:
+        """Those of the hash groups. No resample shows what the penalties hide, nor that curves are
+        unknown beyond the data. So the prior's root follows, as more groups (Nychka 1988)."""
+        of_groups = self.sums["gradients"] - self.sums["gradients"].mean(axis=0)
+        precision = self.prior.precision(of_groups.shape[1])
+        root = np.linalg.cholesky(precision + 1e-9 * np.diag(np.diag(precision)))
+        return np.vstack([of_groups, root.T[:-NUMBERS]])
 
     def _reweighted(self, changes: Array, share: float) -> Fits:
         """One step for each column of changes to the groups' weights, in μ, L and σ². Under a link
@@ -256,7 +274,7 @@ class Optimum:
         would have a higher rate than any one of them."""
         basis, is_free = self.model.design.basis, p.free_in(self.model)
         is_free[basis.size if self.model.design.family.link(1) else p.NOISE + 1 :] = False
-        gradients = self.sums["gradients"] - self.sums["gradients"].mean(axis=0)
+        gradients = self._gradients[: len(changes)]
         steps = (self.covariance(share, is_free) @ gradients.T @ changes).T
         now = self.model.fit.used_loadings.T
         columns = steps[:, basis.size : -NUMBERS].reshape(len(steps), len(now), basis.size)
@@ -265,6 +283,19 @@ class Optimum:
         steps[:, basis.size : -NUMBERS] = columns.reshape(len(steps), now.size)
         steps[:, p.NOISE] = steps[:, p.NOISE].clip(-_TRUST, _TRUST)
         return p.fits_at(self.model, p.vector_of(self.model) + steps)
+
+
+def _at_the_same_rate(replicates: Fits, model: SingleFit) -> Fits:
+    """Under a link, mean curves that scatter about the fit's have a higher average rate than it.
+    They are moved back, since the fit's rate is the observed one."""
+    design, fit = model
+    if not isinstance(link := design.transform, Link):
+        return replicates
+    splines = design.basis.matrix(design.basis.peaks)
+    mean, variance = splines @ fit.means[0], curve_variance(design, fit, splines)
+    scatter = np.var(replicates.means @ splines.T, axis=0)
+    shift = link.median(link.averaged(mean, variance), variance + scatter) - mean
+    return replace(replicates, means=replicates.means + shift)
 
 
 def maximise(

@@ -17,7 +17,7 @@ from ..observations import Observations
 from ..predict.model import SingleFit
 from ..predict.posterior import gaps_of, log_likelihoods
 from .moment_fit import SMALLEST_VARIANCE, smooth_mean
-from .parameters import FIRST_REACH, Prior
+from .parameters import FIRST_REACH, OUTER_SLOPE, Prior
 
 FIRST_RANK = 6
 _FIRST_TAIL = 0.1
@@ -50,10 +50,11 @@ def first_model(design: Design, data: Observations, has_serial: bool) -> tuple[S
     if has_serial:
         sizes[1:] /= 2
     fit = Fits(mean[None], (waves(basis.size, rank) * sizes)[None], np.array([noise]), serial)
-    gaps = gaps_of(cells.data)
+    gaps, coverage = gaps_of(cells.data), basis.coverage(cells.data.times)
     prior = Prior(
         basis,
-        basis.unseen_bends(cells.data.times),
+        coverage,
+        max(float(np.mean(np.abs(np.diff(mean[coverage.within])))), OUTER_SLOPE * np.sqrt(within)),
         within,
         noise,
         float(np.median(gaps[np.isfinite(gaps) & (gaps > 0)].tolist() or [1.0])),

@@ -28,6 +28,7 @@ from .objective import groups_of
 
 _TURNS = 6
 _MOST_SCORED = 12  # observations of each subject
+_WRONG_SQUARE = 25
 _MAYBE_TAIL = 0.01  # so many of the values that are called wrong may be the end of the tail
 
 
@@ -90,15 +91,19 @@ class ValidationFolds:
                 noise[rows[is_hidden]] = scales * fits.noise_variances.mean()
         if (shifts := design.cells(data).shifts) is not None:
             mean += shifts
-        noise *= t_variance(design.family.tail)
+        variance *= design.family.inflation
+        noise *= design.family.inflation * t_variance(design.family.tail)
         return Predictions(design, mean, variance, noise)
 
     def with_limits(self, predicted: Predictions) -> Design:
         """The variance of a heavy tail says little of its 95% limits, so they are read off the
-        held-out visits. Discrete values have too little spread in z to narrow them."""
+        held-out visits. Discrete values have too little spread in z to narrow them. With no tail,
+        variances are inflated until those visits' z² averages 1."""
         design, family = predicted.design, predicted.design.family
         if not family.tails.any():
-            return design
+            squares = self._z(predicted)[self._checked(predicted)[0]] ** 2
+            inflation = np.clip(np.mean(squares[squares < _WRONG_SQUARE].tolist() or 1), 1, 2)
+            return replace(design, family=replace(family, inflation=float(inflation)))
         share = 0.95 * (1 - max(family.wrong - _MAYBE_TAIL, 0))
         reach = np.quantile(np.abs(self._z(predicted)[self._scored[0]]), share) / reach_of(0.05)
         widening = float(np.clip(reach, 1 if family.is_discrete else 0.7, 4))

@@ -33,6 +33,7 @@ _SETTLED, _MOST, _LAST_SEARCH, _PATIENCE, _LEAST_TRIED, _, _BRAKE, _SHORTEST, _F
 # much its weights and its sites changed, the sites' step, and the lane's stage.
 _MOVES, _CHANGE, _SITE_CHANGE, _SITE_STEP, _STAGE = range(c.SUBJECT_ROWS, c.SUBJECT_ROWS + 5)
 _DONE, _WEIGHING, _SEARCHING = range(3)
+_OF_SITES = 10  # their errors all have one sign, and so would add up in a variance's gradient
 
 
 @inline
@@ -84,6 +85,7 @@ def _move_sites(work: Array, lanes: Array, lane: int, count: int, family: Any) -
         doubt = variance / (1 + precision * variance)
         moved = further - more * (mean + variance * slope)
         change += work[j, c.KEPT, lane] * doubt * (moved * moved + more * more * doubt)
+    change *= _OF_SITES
     if change >= lanes[_SITE_CHANGE, lane] > 0:
         lanes[_SITE_STEP, lane] = max(step * _BRAKE, _SHORTEST)
     lanes[_SITE_CHANGE, lane] = change

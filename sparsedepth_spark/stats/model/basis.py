@@ -26,13 +26,19 @@ class Basis:
 
     def local(self, times: Array) -> tuple[Array, Array]:
         """The index (N) of the first non-zero spline at each time, and the four values (N, 4).
-        After 1 they stay as they are there."""
-        position = np.minimum(times, 1) * (self.size - ORDER + 1)
+        Outside [0, 1] they level off, after going on for about one knot interval."""
+        intervals = self.size - ORDER + 1
+        position = np.clip(times, 0, 1) * intervals
         first = np.clip(position.astype(np.int64), 0, self.size - ORDER)
         u = position - first
         v = 1 - u
         pieces = [v * v * v, u * u * (3 * u - 6) + 4, v * v * (3 * v - 6) + 4, u * u * u]
-        return first, np.stack(pieces, axis=1) / 6
+        values = np.stack(pieces, axis=1) / 6
+        if (is_outside := (times < 0) | (times > 1)).any():
+            excess = times[is_outside] * intervals - position[is_outside]
+            slopes = np.where(excess[:, None] < 0, [-1, 0, 1, 0], [0, -1, 0, 1]) / 2
+            values[is_outside] += slopes * np.tanh(excess)[:, None]
+        return first, values
 
     def matrix(self, times: Array) -> Array:
         """b(t) for each time, (N, M)."""
@@ -111,31 +117,56 @@ class Basis:
         """The time in [0, 1] at which each spline is largest."""
         return np.clip((np.arange(self.size) - 1) / (self.size - ORDER + 1), 0, 1)
 
-    def roughness(self, order: int = 2) -> Array:
-        """The P-spline penalty (M, M): the squared differences of neighbouring coefficients."""
-        differences = np.diff(np.eye(self.size), order, axis=0)
+    def roughness(self, order: int = 2, within: slice = slice(None)) -> Array:
+        """The P-spline penalty (M, M): the squared differences of neighbouring coefficients, among
+        those `within`."""
+        differences = np.diff(np.eye(self.size)[within], order, axis=0)
         return differences.T @ differences
 
-    def unseen(self, times: Array) -> Array:
-        """Which of the M - 2 knots have hardly any of these times near."""
+    def loading_roughness(self, within: slice = slice(None)) -> Array:
+        """Third differences, which spare a smooth bend, and a little of the second, so that a
+        large penalty leaves straight lines."""
+        return self.roughness(3, within) + self.roughness(2, within) / 20
+
+    def coverage(self, times: Array) -> "Coverage":
         intervals = self.size - ORDER + 1
         edges = (np.arange(intervals + 1) + np.array([[-_NEAR], [_NEAR]])) / intervals
         near = np.diff(np.searchsorted(np.sort(times), edges), axis=0)[0]
-        return near <= _HARDLY * len(times) / intervals
-
-    def unseen_bends(self, times: Array) -> Array:
-        """The part of `roughness` that is at those knots."""
-        differences = np.diff(np.eye(self.size), 2, axis=0)
-        return differences.T * self.unseen(times) @ differences
-
-    def loading_roughness(self) -> Array:
-        """Third differences, which spare a smooth bend, and a little of the second, so that a
-        large penalty leaves straight lines."""
-        return self.roughness(3) + self.roughness() / 20
+        return Coverage(near <= _HARDLY * len(times) / intervals)
 
     def evaluate(self, times: Array, coefficients: Array) -> Array:
         """Curves (G, n) from their coefficients (M, n)."""
         return ordered_product(self.matrix(times), coefficients)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Where the splines have no data. Between visits a curve is to be straight, and beyond them
+    level."""
+
+    unseen: Array  # (M - 2): which knots have hardly any time near
+
+    @property
+    def within(self) -> slice:
+        """The coefficients from the first seen knot to the last."""
+        seen = np.flatnonzero(~self.unseen)
+        return slice(seen[0], seen[-1] + 3) if len(seen) else slice(0, len(self.unseen) + 2)
+
+    @property
+    def gaps(self) -> Array:
+        """Which of the bends `within` are unseen."""
+        return self.unseen[self.within.start : self.within.stop - 2]
+
+    @property
+    def bends(self) -> Array:
+        """The second differences of the coefficients `within`, as rows."""
+        return np.diff(np.eye(len(self.unseen) + 2)[self.within], 2, axis=0)
+
+    @property
+    def outer_slopes(self) -> Array:
+        """The first differences that reach the other coefficients, as rows."""
+        slopes, within = np.diff(np.eye(len(self.unseen) + 2), axis=0), self.within
+        return np.vstack([slopes[: within.start], slopes[within.stop - 1 :]])
 
 
 def waves(size: int, count: int) -> Array:

@@ -39,6 +39,7 @@ class Covariate:
     column: int = 0  # among the covariates of its role
     width: float = 0.0  # of a day; 0 where each distinct time is one
     zone: str | None = None  # whose midnight begins a day
+    has_missing: bool = True  # a missing value has an effect of its own, and else an unknown one
 
     @staticmethod
     def of_categories(name: str, texts: Mapping[float, str]) -> Covariate:
@@ -105,17 +106,19 @@ class Covariate:
         return (values < self.knots[0]) | (values > self.knots[-1])
 
     def weights(self, values: Array) -> csr_matrix:
-        """(values, size). An unknown category has no weight on any row."""
+        """(values, size). An unknown effect has no weight on any row."""
         last, count = len(self.knots), len(values)
+        is_known = self.has_missing | ~np.isnan(values)
         if self.levels is not None:
             rows, known = self._level(values)
+            known &= is_known
             return csr_matrix((1.0 * known, rows, np.arange(count + 1)), (count, self.size))
         if self.role == TIME:  # its knots are equally spaced, and so need no search
             place = ((values - self.knots[0]) * ((last - 1) / np.ptp(self.knots))).clip(0, last - 1)
         else:
             place = np.nan_to_num(np.interp(values, self.knots, np.arange(last)))
         first, share = np.where(np.isnan(values), last, place.astype(int)), place - np.floor(place)
-        rows, shares = np.c_[first, np.minimum(first + 1, last)], np.c_[1 - share, share]
+        rows, shares = np.c_[first, np.minimum(first + 1, last)], np.c_[is_known - share, share]
         starts = 2 * np.arange(count + 1)
         return csr_matrix((shares.ravel(), rows.ravel(), starts), (count, self.size))
 

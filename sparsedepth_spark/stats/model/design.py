@@ -101,10 +101,11 @@ class Design:
         return lambda values: values if moved is None else (values - moved[0]) / moved[1]
 
     def places(self, times: Array) -> Array:
-        """The positions of times. After the domain's end the splines stay as they are there, and
-        only the serial part's clock runs on."""
+        """The positions of times. Outside the domain the clock runs on at the pace of equal
+        knots."""
         unit_times = self.unit(times)
-        return self.positions(np.minimum(unit_times, 1)) + np.maximum(unit_times - 1, 0)
+        inside = np.clip(unit_times, 0, 1)
+        return self.positions(inside) + (unit_times - inside)
 
     def splines(self, times: Array) -> csr_matrix:
         """b(t) at each of these times, (N, M)."""

@@ -24,9 +24,9 @@ _SMALL_COUNT = 3  # where hardly any count is so small, logarithms do as well
 _FIRST_TAIL = 0.1
 _OF_REPEATS = 0.6
 _RARE = 0.75  # the share of zeros from which counts are of rare events
-_CUT_OFF = (
-    -0.9
-)  # skewness of the logarithms; it is 0 for log-normal amounts, and -1.5 above a floor
+_FEWEST_ZEROS = 0.1  # a share; a smaller one is a floor, and says nothing of the other values
+# The skewness of the logarithms. It is 0 for log-normal amounts, and -1.5 above a floor.
+_CUT_OFF = -0.9
 
 
 def families_for(sample: Observations, name: str, linked: bool) -> list[Family]:
@@ -56,7 +56,8 @@ def with_mostly_zeros(sample: Observations, families: list[Family]) -> list[Fami
     """
     if families[0].name == "counts" and sample.quantiles(sample.values, np.array([_RARE]))[0] == 0:
         return families[:1]
-    if families[0].name == "censored" and families[0].bounds == (0, None):
+    has_zeros = sample.quantiles(sample.values, np.array([_FEWEST_ZEROS]))[0] == 0
+    if has_zeros and families[0].name == "censored" and families[0].bounds == (0, None):
         with suppress(ValueError):
             hurdle = _Values(sample).named("hurdle")
             logs = np.log(sample.values[sample.values > 0])

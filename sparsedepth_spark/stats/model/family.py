@@ -65,6 +65,7 @@ class Family:
     step: float = 0.0  # between rounded values
     precision: float = 0.0  # the last digit of values that count as exact
     grain: float = 0.0  # and a share of the value that is added to it; see `detection.py`
+    inflation: float = 1.0  # of every predicted variance, by which a small sample fits too well
 
     counted: ClassVar[bool] = False
     takes_limits: ClassVar[bool] = False  # values such as <0.5
@@ -83,6 +84,11 @@ class Family:
     def is_discrete(self) -> bool:
         """Is the mean of two values often none that an observation can take?"""
         return bool(self.step) or self.link(1) is not None
+
+    @property
+    def is_continuous(self) -> bool:
+        """Are values on a continuous scale, but for any heap at an end?"""
+        return not (self.step or self.counted or self.fixed_noise)
 
     @property
     def tails(self) -> Array:

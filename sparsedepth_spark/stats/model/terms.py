@@ -25,7 +25,7 @@ class Term:
 
     mean: Array
     log_sd: Array
-    variance: Array  # (size + 1): of each row's average effect, and then of an unknown category's
+    variance: Array  # (size + 1): of each row's average effect, and then of an unknown one
     covariate: Covariate
 
     @staticmethod
@@ -93,6 +93,13 @@ class Terms:
                 weights = term.covariate.weights(term.covariate.values(data))
                 unknown = 1 - weights @ np.ones(weights.shape[1])
                 found += weights @ term.variance[:-1] + unknown.round() * term.variance[-1]
+        return found
+
+    def are_known(self, data: Observations) -> Array:
+        """Which subjects have an estimated effect of each of their covariates."""
+        found = np.ones(len(data), dtype=bool)
+        for covariate in (term.covariate for term in self.having(SUBJECT).each):
+            found &= covariate.weights(covariate.values(data)) @ np.ones(covariate.size) > 0.5
         return found
 
     @property

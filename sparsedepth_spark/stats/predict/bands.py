@@ -21,6 +21,13 @@ def clip(values: Array, bounds: Bounds) -> Array:
     return values if bounds == (None, None) else np.clip(values, *bounds, out=values)
 
 
+def tighter(one: Bounds, other: Bounds) -> Bounds:
+    lowers, uppers = (
+        [end for end in ends if end is not None] for ends in zip(one, other, strict=True)
+    )
+    return max(lowers, default=None), min(uppers, default=None)
+
+
 def reach_of(alpha: float) -> float:
     """The half-width of 100(1 - α)% limits, in standard deviations."""
     return float(ndtri(1 - alpha / 2))
@@ -46,6 +53,7 @@ class Units:
     # fitted values', a curve is drawn in and stays within the range's width of it. Its order among
     # the curves, and so its depth, is kept.
     taper: tuple[float, float] | None = None
+    is_score: bool = False  # that range is then a scale, which nothing leaves
     exempt: Array | bool = False  # (n): subjects that were themselves seen beyond it
     # The bounds are the family's floor and ceiling, which the modelled curve passes through. Its
     # band is then about the curve itself, and not about what is left of it within the bounds.
@@ -71,11 +79,11 @@ class Units:
     def _ends(self) -> list[tuple[float, float] | None]:
         """On each side, the tighter of the bound and the transform's end, as `Transform.ends`."""
         ends = []
-        for tighter, bound, end in zip((max, min), self.bounds, self.transform.ends, strict=True):
+        for inner, bound, end in zip((max, min), self.bounds, self.transform.ends, strict=True):
             found = [] if end is None else [end]
             if bound is not None:
                 found.append((bound, float(self.transform.forward(np.array(bound)))))
-            ends.append(tighter(found, default=None))
+            ends.append(inner(found, default=None))
         return ends
 
     @property
@@ -90,17 +98,23 @@ class Units:
     def restore(self, modelled: Array) -> Array:
         """What lies at a bound comes back as exactly that bound."""
         if self.transform.name == "none":
-            return modelled if self.bounds == (None, None) else np.clip(modelled, *self.bounds)
+            if self.bounds == (None, None) and self.taper is None:
+                return modelled
+            return self._tapered(clip(modelled.copy(), self.bounds))
         values = self.transform.inverse(modelled)
         lower, upper = self._ends
         assert lower is not None and upper is not None
         np.clip(values, lower[0], upper[0], out=values)
         values[modelled <= lower[1]], values[modelled >= upper[1]] = lower[0], upper[0]
+        return self._tapered(values)
+
+    def _tapered(self, values: Array) -> Array:
+        """In place."""
         if self.taper is not None:
             low, high = self.taper
             beyond = ((values < low) | (values > high)) & np.logical_not(self.exempt)
             edge = np.clip(values[beyond], low, high)
-            excess = values[beyond] - edge
+            excess = 0 if self.is_score else values[beyond] - edge
             values[beyond] = edge + excess / (1 + np.abs(excess) / (high - low))
         return values
 

@@ -25,7 +25,7 @@ _PRIOR_SUBJECTS = 100  # with so many, the sample's own shape is half believed
 def shape_counts(seen: PseudoObservations, ordinary: Array) -> Array:
     """The histogram of these subjects' z, each subject weighing the same."""
     data, family = seen.data, seen.design.family
-    if family.name not in ("gaussian", "heavy"):  # discrete values keep the model's shape
+    if not family.is_continuous:  # discrete values keep the model's shape
         return np.zeros(len(_EDGES) - 1)
     bins = np.searchsorted(_EDGES[1:-1], seen.marginal_z)
     return np.bincount(bins, (ordinary / data.counts)[data.owners], len(_EDGES) - 1)

@@ -39,6 +39,7 @@ def with_effect_uncertainty(data: Observations, design: Design, fit: Fits) -> Ob
         variance = variance[seen]
         if design.terms.in_sample:
             is_drawn = variance * information < 1  # or else the subject had hardly any weight
+            is_drawn &= design.terms.are_known(data)[seen]
             variance = np.where(
                 is_drawn, -np.minimum(variance, _MOST_DRAWN / information), variance
             )

@@ -20,7 +20,7 @@ from ..model.fits import Fits
 from ..model.transforms import Link
 from ..observations import Observations
 from . import borrowed, curves
-from .bands import Bounds, Units, clip, reach_of, with_bands
+from .bands import Bounds, Units, clip, reach_of, tighter, with_bands
 from .components import Components
 from .levels import read_by
 from .pseudo_observations import PseudoObservations
@@ -59,10 +59,17 @@ class FpcaModel:
     # for rare events is far less.
     averaged: bool = False
     repeats: str = WILD
+    is_score: bool = False  # see `Units`
 
     @cached_property
     def units(self) -> Units:
-        return replace(units_of(self.design, self.bounds), taper=self.taper, averaged=self.averaged)
+        units = units_of(self.design, self.bounds)
+        return replace(units, taper=self.taper, is_score=self.is_score, averaged=self.averaged)
+
+    @property
+    def centile_bounds(self) -> Bounds:
+        """The user's, and the ends of a score's scale."""
+        return tighter(self.bounds, self.taper) if self.is_score and self.taper else self.bounds
 
     @property
     def own(self) -> SingleFit:
@@ -99,6 +106,7 @@ class FpcaModel:
                 shift, change = borrowed.added(working.borrowed[batch], parts)
                 mean[batch] += shift
                 variance[batch] = np.maximum(variance[batch] + change, 0)
+        variance *= self.design.family.inflation
         mean, sd = self.units.of_belief(mean, variance), np.sqrt(variance, out=variance)
         if not self.design.family.wrong:
             return mean.T.copy(), sd.T.copy()
@@ -253,9 +261,11 @@ class FpcaModel:
         if working.borrowed is not None:
             shift, change = self._borrowed_at(working, subjects, places)
             mean, variance = mean + shift, np.maximum(variance + change, 0)
+        variance = variance * design.family.inflation
         mean = self._modelled(units.of_belief(mean, variance))
         sd = design.scale * np.sqrt(variance)
         noise = self.replicates.noise_variances.mean() * t_variance(design.family.tail)
+        noise *= design.family.inflation
         if design.family.scale_tail:
             noise = noise * seen.posterior.scale[subjects]
         if (moved := design.offsets(wanted)) is not None:
@@ -296,12 +306,8 @@ def curve_variance(design: Design, fit: Fits, splines: Array) -> Array:
 def units_of(design: Design, bounds: Bounds) -> Units:
     """The way back to the data's units, within the user's bounds, and the family's."""
     own = design.family.bounds
-    lower, upper = (
-        tighter((end for end in ends if end is not None), default=None)
-        for tighter, ends in zip((max, min), zip(bounds, own, strict=True), strict=True)
-    )
     latent = own != (None, None) or isinstance(design.transform, Link)
-    return Units(design.transform, (lower, upper), latent=latent)
+    return Units(design.transform, tighter(bounds, own), latent=latent)
 
 
 def limit_scores(design: Design) -> Array:

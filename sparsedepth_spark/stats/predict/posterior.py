@@ -85,6 +85,11 @@ class Posterior:
         return self.subjects[c.SCALE]
 
     @property
+    def scale_freedom(self) -> Array:
+        """The visits that the smooth part leaves to show it."""
+        return np.maximum(self.data.counts - self.subjects[c.SCORE_FREEDOM], 0)
+
+    @property
     def score_squares(self) -> Array:
         return self.subjects[c.SCORE_SQUARES]
 
@@ -177,7 +182,7 @@ class Smoother:
         if not self.family.scale_tail:
             return scales
         prior = 1 / self.family.scale_tail
-        freedom = prior + _scale_freedom(posterior).repeat(counts)
+        freedom = prior + posterior.scale_freedom.repeat(counts)
         own = visits[c.KEPT] * (1 - posterior.leverage)
         square = np.minimum(visits[c.SLOPE] ** 2, 1e200) / np.maximum(visits[c.CURVATURE], 1e-100)
         return np.maximum(scales * (freedom - own * square), prior) / (freedom - own).clip(prior)
@@ -228,7 +233,7 @@ class Smoother:
         evidence = subjects[c.EVIDENCE] - subjects[c.COSTS] - subjects[c.WIDTHS]
         if tail:
             evidence -= _scale_cost(posterior) / (2 * tail)
-            evidence -= width(tail, _scale_freedom(posterior))
+            evidence -= width(tail, posterior.scale_freedom)
         is_odd = subjects[c.ODDNESS] > 1
         cost = c.ODD_FREEDOM / 2 * np.log(subjects[c.ODDNESS, is_odd]) - np.log(_ODD_SHARE)
         evidence[is_odd] -= cost
@@ -236,7 +241,7 @@ class Smoother:
 
     def tail_slopes(self, posterior: Posterior) -> Array:
         """(n, 3): its derivatives in each tail."""
-        tail, freedom = self.family.scale_tail, _scale_freedom(posterior)
+        tail, freedom = self.family.scale_tail, posterior.scale_freedom
         more = 1 + tail * freedom
         of_scale = _scale_cost(posterior) / 2 / (tail or np.inf) ** 2
         of_scale -= freedom / more / 2 + (1 - 1 / more**2) / 6
@@ -270,6 +275,8 @@ class Smoother:
         visits[c.IF_WRONG] = cells.outlier_log_density + np.log(self.family.wrong or 1)
         # It takes two visits on either side to tell a jump from a wrong value.
         can_jump = np.isfinite(gaps + np.roll(gaps, 1) + np.roll(gaps, -1)) & (gaps > 0)
+        if self.family.link(1) is not None:  # or one rare event would be a jump to a huge rate
+            can_jump &= _lasts(data.values)
         visits[c.IF_JUMP] = np.where(can_jump, np.log(SELDOM), -np.inf)
         visits[c.VALUE], visits[c.EXTRA] = data.values, cells.observation_variance
         visits[c.NOISE_FACTOR] = visits[c.STEP_FACTOR] = 1
@@ -297,6 +304,13 @@ class Smoother:
         return replace(start, subjects=whole)
 
 
+def _lasts(values: Array) -> Array:
+    """Where a value and the next are both above the two before them, or both below."""
+    after = np.array([values, np.roll(values, -1)])
+    before = np.roll(after, 2, axis=1)
+    return (after.min(axis=0) > before.max(axis=0)) | (after.max(axis=0) < before.min(axis=0))
+
+
 def _pieces(data: Observations) -> tuple[Array, Array]:
     """The offsets of the pieces that are solved, and how many of them each subject has."""
     pieces = np.maximum(-(-data.counts // LONGEST), 1)
@@ -322,11 +336,6 @@ def _room(data: Observations, kept: Array) -> Array:
 
 def _scale_cost(posterior: Posterior) -> Array:
     return np.log(posterior.scale) + 1 / posterior.scale - 1
-
-
-def _scale_freedom(posterior: Posterior) -> Array:
-    """The visits that the smooth part leaves."""
-    return np.maximum(posterior.data.counts - posterior.subjects[c.SCORE_FREEDOM], 0)
 
 
 def width(tail: float, freedom: Array) -> Array:

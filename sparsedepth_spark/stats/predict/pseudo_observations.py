@@ -17,6 +17,7 @@ from ..observations import Observations
 from .posterior import Posterior, Smoother
 
 _FAR = 4.5  # the z from which a suspect last visit may be the start of a change
+_PLAINLY_FAR = 5.5
 _EITHER = 0.4  # of its squared error: the variance of its noise, and as much for a jump before it
 
 
@@ -57,7 +58,14 @@ class PseudoObservations:
 
     @cached_property
     def suspect(self) -> Array:
-        return self.posterior.suspect
+        """Those of the posterior. A heavy tail can explain nearly any value, so a subject's worst
+        is suspect too if it is plainly far."""
+        data, sizes = self.cells.data, self.distance
+        suspect, worst = self.posterior.suspect, data.greatest(sizes)
+        is_far = (worst > _PLAINLY_FAR) & (data.totals(suspect) == 0) & (data.counts > 1)
+        if is_far.any() and self.design.family.wrong:
+            suspect[data.first_of(is_far[data.owners] & (sizes == worst[data.owners]))] = True
+        return suspect
 
     @cached_property
     def z(self) -> Array:
@@ -69,6 +77,16 @@ class PseudoObservations:
         impossible = np.isinf(cells.outlier_log_density)
         z[impossible] = np.copysign(1e3, z[impossible])
         return np.clip(z, -1e100, 1e100)
+
+    @cached_property
+    def distance(self) -> Array:
+        """How far each value is from its subject's course: the size of its z, or of the lesser of a
+        step to it and a step back. Two steps with a heavy tail would otherwise excuse any spike."""
+        sizes = np.abs(self.z)
+        if not self.design.family.step_tail:
+            return sizes
+        there, back = self.step_z, -np.roll(self.step_z, -1)
+        return np.maximum(sizes, np.maximum(np.minimum(there, back), -np.maximum(there, back)))
 
     @cached_property
     def step_z(self) -> Array:
@@ -103,9 +121,10 @@ class PseudoObservations:
         if not family.wrong:
             return cells.guesses
         posterior = self.posterior
-        working = weighted(
-            cells, posterior, self.fit, _doubt(family.tail), _doubt(family.step_tail)
-        )
+        of_scale = _doubt(family.scale_tail / (1 + family.scale_tail * posterior.scale_freedom))
+        of_rows = np.repeat(of_scale, cells.data.counts)
+        doubts = of_rows * _doubt(family.tail), of_rows * _doubt(family.step_tail)
+        working = weighted(cells, posterior, self.fit, *doubts)
         if self.ends_in_doubt.any():
             # The curve goes half of the way to such a visit, and its band covers both.
             part = cells.take(self.ends_in_doubt)
@@ -115,11 +134,15 @@ class PseudoObservations:
             working.values[last] = cells.guesses.values[last]
             working.weights[last] = self.fit.noise_variances[0] / variance  # type: ignore[index]
             working.shocks[last, 1] = variance  # type: ignore[index]
-        return replace(working, scale=posterior.scale * t_variance(family.step_tail))
+        return replace(working, scale=posterior.scale * of_scale * t_variance(family.step_tail))
 
 
 def weighted(
-    cells: CensoredData, posterior: Posterior, fit: Fits, of_noise: float = 1, of_steps: float = 1
+    cells: CensoredData,
+    posterior: Posterior,
+    fit: Fits,
+    of_noise: Array | float = 1,
+    of_steps: Array | float = 1,
 ) -> Observations:
     """The sites, with their weights. The variances of the shocks are multiplied as given."""
     visits = posterior.visits
@@ -134,7 +157,7 @@ def weighted(
     )
 
 
-def _doubt(tail: float) -> float:
+def _doubt(tail: Array | float) -> Array | float:
     """Weights that were fitted to a subject's own shocks overstate what those say: a Student t has
     the information (ν + 1) / (ν + 3)."""
     return (1 + 3 * tail) / (1 + tail)

@@ -2,13 +2,15 @@
 
 The model describes everyone, as if nobody had left. But visits are made only by those who are
 present, so the visits' own standardised values say how those differ. Their mean and sd are smoothed
-over time, and their shape about those is pooled.
+over time, and their shape about those is pooled. A visit weighs as much as the wait for it, so
+that those who are called back sooner count for no more (Lin, Scharfstein and Rosenheck 2004).
 """
 
 import numpy as np
 from scipy.special import ndtr
 
 from .. import Array
+from ..observations import Observations
 from .centiles import SCORES, shape_from
 from .pseudo_observations import PseudoObservations
 
@@ -18,13 +20,28 @@ _MIDDLES = (_EDGES[1:] + _EDGES[:-1]) / 2
 _STIFFNESS = 3e3, 1e4  # of the mean and of the variance: visits' worth of a bend's penalty
 _FURTHEST = 3.0  # sds, for a value's say in either
 _VISITS_A_SUBJECT = 3  # that count as one, for the belief in the shape
+_LONGEST_WAIT = 4  # usual ones, beyond which a visit weighs no more
 
 
-def counts_of(seen: PseudoObservations) -> Array:
-    """The histogram of the visits' z in each stretch of time."""
+def usual_wait(sample: Observations) -> float:
+    """The mean time from one visit to the next."""
+    gaps = np.diff(sample.times)[sample.places[1:] > 0]
+    return float(gaps.mean()) if gaps.any() else 1.0
+
+
+def waits(data: Observations, usual: float) -> Array:
+    """The time before each visit, in usual waits; 1 for a first visit. It is rounded, so that sums
+    of it are exact in any order."""
+    found = np.where(data.places > 0, np.diff(data.times, prepend=0) / usual, 1)
+    return np.rint(256 * found.clip(0, _LONGEST_WAIT)) / 256
+
+
+def counts_of(seen: PseudoObservations, wait: float) -> Array:
+    """The histogram of the visits' z in each stretch of time, given the usual wait."""
     stretch = np.minimum(seen.design.unit(seen.data.times) * STRETCHES, STRETCHES - 1).astype(int)
     bins = stretch * len(_MIDDLES) + _EDGES[1:-1].searchsorted(seen.marginal_z)
-    return np.bincount(bins, minlength=STRETCHES * len(_MIDDLES)).reshape(STRETCHES, -1)
+    weights = waits(seen.data, wait)
+    return np.bincount(bins, weights, minlength=STRETCHES * len(_MIDDLES)).reshape(STRETCHES, -1)
 
 
 def shapes_of(counts: Array, is_continuous: bool) -> Array:

@@ -93,7 +93,9 @@ def test_what_was_chosen_can_be_pinned(skewed):
     for left_open in ("family", "estimator"):
         pinned = SparseDepth(**QUICK_AUTO, **chosen | {left_open: "auto"}).fit(skewed)
         assert len(pinned.info["fit"]["candidates"]) == 2  # with and without a serial part
-        same_depths(pinned.depth, auto.depth)
+        # With its family named, the solver does not pass through the heavy tail.
+        gaps = by_id(pinned.depth)["depth"] - by_id(auto.depth)["depth"]
+        assert gaps.abs().max() <= (1e-12 if left_open == "family" else 0.01)
     assert SparseDepth(**QUICK, transform="auto").fit(skewed).info["fit"]["transform"] != "none"
 
 
@@ -142,9 +144,11 @@ def test_a_stored_transform_scores_values_beyond_the_fitted_range(transform, tmp
 
 
 def test_a_chosen_log_does_not_extrapolate_absurdly():
-    rows = DESIGNS["log-normal"].study(200, seed=0).rows
-    rows = rows[(rows["time"] < 4) | (rows["id"] < 30)]
-    rows = rows.assign(value=rows["value"] * np.exp(rows["time"] * (rows["id"] >= 25)))
+    random, ids = np.random.default_rng(0), np.arange(200).repeat(6)
+    slopes = np.sort(random.normal(size=200))[ids]
+    times = random.random(len(ids)) * np.where(ids < 150, 5, 2)  # the steepest are seen early
+    values = np.exp(slopes * times + random.normal(0, 0.2, len(ids)))
+    rows = pd.DataFrame({"id": ids, "time": times, "value": values})
     auto, named = (SparseDepth(**QUICK_AUTO, transform=t).fit(rows) for t in ("auto", "log"))
     tapered, free, most = matrices(auto.curves)[0], matrices(named.curves)[0], rows["value"].max()
     assert free.max() > 2 * most > tapered.max() > most

@@ -76,3 +76,42 @@ def test_a_table_that_was_loaded_twice_counts_once():
     once, twice = (SparseDepth(**PLAIN).fit(pd.concat([rows] * copies)) for copies in (1, 2))
     pd.testing.assert_frame_equal(once.depth, twice.depth)
     assert twice.transform(pd.concat([rows, rows]))["n_obs"].eq(6).all()
+
+
+@pytest.mark.parametrize(
+    ("subjects", "events"), [(3_000, 360), (500, 25), (10_000, 26), (10_001, 26), (40_000, 26)]
+)
+def test_a_falling_rate_is_the_observed_one_however_few_the_events(subjects, events):
+    random = np.random.default_rng(subjects)
+    ids = np.arange(subjects).repeat(6)
+    times = random.random(len(ids))
+    rates = np.exp(random.normal(size=subjects)[ids] - 1.5 * times)
+    values = random.poisson(events * rates / rates.sum())
+    model = SparseDepth(alpha=0.3).fit(pd.DataFrame({"id": ids, "time": times, "value": values}))
+    assert 0.75 < matrices(model.curves)[0].mean() / values.mean() < 1.3
+    assert model.info["fit"]["converged"]
+
+
+@pytest.mark.parametrize("zeros", [0.02, 0.08, 0.12, 0.3])
+def test_zeros_do_not_spoil_the_upper_centiles(zeros):
+    random = np.random.default_rng(0)
+    ids = np.arange(500).repeat(4)
+    level = random.gamma(2, 4, 500).clip(0, 20)[ids]
+    values = level * random.normal(1, 0.15, len(ids)) * (random.random(len(ids)) > zeros)
+    rows = pd.DataFrame({"id": ids, "time": random.random(len(ids)), "value": values})
+    found = SparseDepth(**PLAIN).fit(rows).centiles(pd.DataFrame({"time": [0.5]}))
+    assert found["p97"][0] == pytest.approx(np.quantile(values, 0.97), rel=0.15)
+
+
+def test_the_limits_of_overdispersed_counts_hold_in_a_small_trial():
+    held = []
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        ids = np.arange(60).repeat(4)
+        rates = 5 * np.exp(random.normal(size=60))[ids] * random.gamma(6, 1 / 6, len(ids))
+        rows = pd.DataFrame({"id": ids, "time": np.arange(240) % 4, "value": random.poisson(rates)})
+        hidden = rows.groupby("id").sample(random_state=seed)
+        seen = rows.drop(hidden.index)
+        found = hidden.merge(SparseDepth(alpha=0.3).fit(seen).predict(seen, hidden, noise=True))
+        held.append(found["value"].between(found["lower"], found["upper"]).mean())
+    assert np.mean(held) >= 0.93

@@ -10,7 +10,7 @@ from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 from sparsedepth_spark.engines.memory import MemoryEngine
 from sparsedepth_spark.pipeline.rank import band_depths, points
 
-from ...helpers import QUICK, QUICK_AUTO, by_id, job, matrices, shared, simulated
+from ...helpers import QUICK, QUICK_AUTO, QUICK_FLAGS, by_id, job, matrices, shared, simulated
 
 SPANS = {"start_col": "start", "end_col": "end"}
 PINNED = {**QUICK, "grid_size": 11, "domain": (0, 1), "lower_bound": -0.5}  # a bound makes ties
@@ -187,3 +187,51 @@ def test_bilirubin_among_the_living():
     assert "present" in model.figures() and not any(
         "drop out" in own for own in model.info["warnings"]
     )
+
+
+def test_each_row_is_judged_by_its_own_spell(rows):
+    is_later = rows["time"] > 0.5
+    spells = rows.assign(start=0.5 * is_later, end=np.where(is_later, np.nan, 0.5))
+    model = SparseDepth(**PINNED, **SPANS).fit(spells)
+    assert not model.info["rows_dropped"]
+    came_back = is_later.groupby(rows["id"]).any().to_numpy()
+    assert np.array_equal(~np.isnan(matrices(model.curves)[0][:, -1]), came_back)
+    ended = spells.assign(end=np.where(is_later, 1, 0.4))
+    between = rows["time"].between(0.4, 0.5, "right").sum()
+    found = SparseDepth(**PINNED, **SPANS).fit(ended).info["rows_dropped"]
+    assert between and found == {"outside_span": between}
+
+
+def test_an_end_on_one_row_is_the_subjects(rows, model):
+    once = rows.assign(end=rows["end"].mask(rows["id"].duplicated()))
+    found = SparseDepth(**PINNED, **SPANS).fit(once).depth
+    np.testing.assert_allclose(by_id(found)["depth"], by_id(model.depth)["depth"])
+
+
+@pytest.mark.parametrize("kind", [float, str])
+def test_a_missing_code_is_no_start_or_end(rows, model, kind):
+    coded = rows.assign(**{name: rows[name].fillna(-99).astype(kind) for name in ("start", "end")})
+    found = SparseDepth(**PINNED, **SPANS, missing=["-99"]).fit(coded).depth
+    np.testing.assert_allclose(by_id(found)["depth"], by_id(model.depth)["depth"])
+
+
+def test_a_labelled_missing_code_of_stata_is_no_end(rows, tmp_path):
+    coded = rows[["id", "time", "value"]].assign(left=np.where(rows["id"] % 2, -9, 2))
+    coded.to_stata(tmp_path / "in.dta", write_index=False, value_labels={"left": {-9: "Unknown"}})
+    record = job("run", tmp_path / "in.dta", tmp_path / "out", *QUICK_FLAGS, "--end-col", "left")
+    assert record["n_subjects"] == 300 and not record["rows_dropped"]
+
+
+def test_centiles_are_of_subjects_though_the_high_are_called_back_sooner():
+    random, visits = np.random.default_rng(0), []
+    for subject, level in enumerate(random.normal(130, 12, 600)):
+        time = random.uniform(0, 0.2)
+        while time < 4:
+            visits.append((subject, time, value := level + random.normal(0, 5), 4.0))
+            time += random.uniform(0.7, 1.3) * (0.25 if value > 138 else 1)
+    rows = pd.DataFrame(visits, columns=["id", "time", "value", "end"])
+    assert rows["value"].median() > 135
+    plain, ended = (SparseDepth(**QUICK_AUTO, end_col=end).fit(rows) for end in (None, "end"))
+    medians = ended.centiles(pd.DataFrame({"time": [1, 2, 3]}))["p50"]
+    assert medians.tolist() == pytest.approx([130] * 3, abs=1.5)
+    assert not any("drop out" in warning for warning in plain.info["warnings"])

@@ -4,7 +4,7 @@ import pytest
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.stats.model.basis import Basis
-from sparsedepth_spark.stats.predict.simultaneous import simultaneous_reach
+from sparsedepth_spark.stats.predict.simultaneous import path_length, simultaneous_reach
 from sparsedepth_spark.study.generators import Simulation
 
 from ...helpers import by_id
@@ -19,7 +19,8 @@ def test_the_reach_is_that_of_simulated_gaussian_curves(length):
     splines = basis.matrix(np.linspace(0, 1, 200))
     errors = np.random.default_rng(0).multivariate_normal(0 * places, covariance, 40_000)
     furthest = np.abs(errors @ splines.T / (errors @ splines.T).std(axis=0)).max(axis=1)
-    reach = simultaneous_reach(covariance[basis.band][:, None], basis)
+    correlations = np.corrcoef(splines @ errors.T)
+    reach = simultaneous_reach(path_length(np.diag(correlations, 1)[None].clip(-1, 1)))
     assert np.mean(furthest < reach) == pytest.approx(0.952, abs=0.006)
 
 

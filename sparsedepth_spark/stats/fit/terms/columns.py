@@ -21,8 +21,10 @@ SHAPES = 4  # in time
 _WAVES = 6  # in the ranks of a number
 _MOST_CHANGING = 13  # levels of a category whose effects may change with time
 _MOST_DENSE = 300  # columns, beyond which covariates get fewer shapes, and categories are wide
+_FEWEST_MISSING = 25  # subjects. Fewer would be compared only with themselves
 _FEWEST_DAYS, _MOST_DAYS = 14, 100_000  # the splines follow fewer
 _INTERVALS = 12, 24, 64  # of the splines that add detail to the mean
+_ROWS_BEYOND = 100
 _TIME_KNOTS, _STRETCHES = 193, 6  # each stretch of time has prior variances of its own
 
 
@@ -34,21 +36,22 @@ class Dense:
     basis: Array  # (size, columns)
     shapes: Array
     priors: Array  # which prior variance each has, from 0
+    shares: Array | None = None  # of the sample, on each row of the table
 
     @staticmethod
-    def of(covariate: Covariate, sets: Sequence[tuple[Array, int]]) -> Dense:
+    def of(covariate: Covariate, sets: Sequence[tuple[Array, int]], shares: Array) -> Dense:
         """The columns made from sets of effects, each with its number of shapes. A set's level and
         its change with time have a variance each."""
         each = [(own, q, 2 * k + (q > 0)) for k, (own, n) in enumerate(sets) for q in range(n)]
         sizes = [own.shape[1] for own, _, _ in each]
         shapes, priors = (np.repeat([own[k] for own in each], sizes) for k in (1, 2))
         basis = np.hstack([own for own, _, _ in each])
-        return Dense(covariate, basis, shapes, np.unique(priors, return_inverse=True)[1])
+        return Dense(covariate, basis, shapes, np.unique(priors, return_inverse=True)[1], shares)
 
     def with_shapes(self, count: int) -> Dense:
         kept = self.shapes < count
         priors = np.unique(self.priors[kept], return_inverse=True)[1]
-        return Dense(self.covariate, self.basis[:, kept], self.shapes[kept], priors)
+        return replace(self, basis=self.basis[:, kept], shapes=self.shapes[kept], priors=priors)
 
     def held(self) -> Dense:
         """The columns with a number's effects held level beyond its outer knots, where there are
@@ -82,6 +85,7 @@ class Columns:
     @staticmethod
     def of(covariates: Sequence[Covariate], sample: Observations) -> Columns:
         """Dense effects are centred on the sample."""
+        covariates = [_with_missing(covariate, sample) for covariate in covariates]
         large = [c for c in covariates if c.levels is not None and c.size > _MOST_CHANGING + 1]
         large.sort(key=lambda own: own.size)
         room = np.cumsum([own.size for own in large]) <= _MOST_DENSE
@@ -113,8 +117,15 @@ class Columns:
         own = Covariate(DAY, days, (), role=DAY, width=float(times is None), zone=zone)
         return replace(self, wide=(*self.wide, own))
 
-    def with_detail(self, grid: Array) -> Columns:
-        own = Covariate(TIME, np.linspace(grid[0], grid[-1], _TIME_KNOTS), role=TIME)
+    def with_detail(self, sample: Observations, total: int) -> Columns:
+        """The columns with detail in the mean, for a table of so many subjects. It stays level
+        beyond the table's first and last few rows."""
+        beyond = int(_ROWS_BEYOND * len(sample) / total)
+        ordered = np.sort(sample.times)
+        first, last = ordered[[beyond, -1 - beyond]] if len(ordered) > 2 * beyond else (0, 0)
+        if first == last:
+            return self
+        own = Covariate(TIME, np.linspace(first, last, _TIME_KNOTS), role=TIME)
         return replace(self, wide=(*self.wide, own))
 
     @property
@@ -145,12 +156,18 @@ def shapes_in_time(design: Design, sample: Observations) -> Array:
     return shapes
 
 
+def _with_missing(covariate: Covariate, sample: Observations) -> Covariate:
+    is_missing = np.isnan(covariate.values(sample))
+    subjects = is_missing if covariate.by_subject else sample.totals(is_missing)
+    return replace(covariate, has_missing=bool(np.count_nonzero(subjects) >= _FEWEST_MISSING))
+
+
 def _dense(covariate: Covariate, sample: Observations) -> Dense:
     shares = np.asarray(covariate.weights(covariate.values(sample)).mean(axis=0)).ravel()
     rows = np.eye(covariate.size)
     if covariate.levels is not None:
         count = SHAPES if covariate.size <= _MOST_CHANGING + 1 else 1
-        return Dense.of(covariate, [(rows - shares, count)])
+        return Dense.of(covariate, [(rows - shares, count)], shares)
     weights = (shares[:-1] + 1e-9) / (shares[:-1] + 1e-9).sum()
     knots = covariate.knots
     lines = [
@@ -162,7 +179,9 @@ def _dense(covariate: Covariate, sample: Observations) -> Dense:
     bends = np.c_[inner**2, inner**3 / 6, np.cos(np.pi * np.outer(ranks, orders)) / orders**1.5]
     sets = [*((own[:, None], SHAPES) for own in lines), (bends, 3)]
     sets = [(np.pad(own - weights @ own, ((0, 1), (0, 0))), count) for own, count in sets]
-    return Dense.of(covariate, [*sets, (rows[:, -1:] - shares[-1], SHAPES if shares[-1] else 1)])
+    if covariate.has_missing:
+        sets.append((rows[:, -1:] - shares[-1], SHAPES))
+    return Dense.of(covariate, sets, shares)
 
 
 def _standard(line: Array, weights: Array) -> Array:

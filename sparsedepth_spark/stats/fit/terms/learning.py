@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import Array, hashing
+from ...model.basis import Coverage
 from ...model.coding import DAY, SUBJECT, TIME
 from ...model.design import Design
 from ...model.family import RARELY
@@ -21,7 +22,7 @@ from ...predict.pseudo_observations import PseudoObservations
 from ...sums import NamedSums
 from ..candidates import to_compare_on
 from ..objective import Residuals, fisher_subjects, likelihood_sums
-from ..parameters import STRAIGHT, Prior
+from ..parameters import Prior
 from ..solver import Ascent, Optimum, maximise
 from ..start import first_model
 from .columns import Columns, shapes_in_time
@@ -36,6 +37,7 @@ MOST_PASSES = 20  # and two more for each wide covariate
 _PER_COLUMN, _PER_SCORE = 0.1, 1e-4
 _FASTEST = 0.05  # the least that the next step is expected to be, as a share of the last
 _SLACK = 0.1  # of a step, for each degree of freedom, is not counted
+_LONGEST, _SETTLED = 1.0, 0.15  # a step in a log rate or a probit
 _NUMBERS = 3_000_000  # of the design matrix at a time
 _FEWEST_A_DAY = 4  # rows, on average
 
@@ -49,7 +51,7 @@ class Round:
 
     model: SingleFit  # with terms
     columns: Columns
-    straightening: Array
+    coverage: Coverage
     with_spread: bool = False
     # If the rest of the model is fitted too: so many of so many subjects give Fisher's information.
     sampled: tuple[int, int] | None = None
@@ -89,7 +91,7 @@ class Round:
     @property
     def _regressions(self) -> tuple[Regression, Regression | None]:
         assert self.model.design.terms is not None
-        given = self.model.design.terms, self.model.fit.means[0], self.straightening
+        given = self.model.design.terms, self.model.fit.means[0], self.coverage
         mean, columns = Regression(self.columns, *given, self.classes), self.columns.of_spread
         can_spread = self.with_spread and columns.named and self.model.design.family.link(1) is None
         return mean, SpreadRegression(columns, *given) if can_spread else None
@@ -97,6 +99,8 @@ class Round:
     def step(self, sums: NamedSums) -> Step:
         mean, spread = self._regressions
         step = mean.step(sums["mean"])
+        if self.model.design.family.link(1) is not None:
+            step = _shortened(step, mean.terms)
         if spread is not None:
             more = replace(spread, terms=step.terms).step(sums["spread"])
             step = step._replace(terms=more.terms, size=step.size + more.size)
@@ -130,10 +134,10 @@ class Learner:
         )
         model, prior = first_model(replace(design, family=robust), some, has_serial)
         model = self._with_terms(model, data)
-        straightening, before = _straightening(design, some), np.inf
+        coverage, before = _coverage(design, some), np.inf
         for number in range(_ROUGH_ROUNDS if self.is_rough else _ROUNDS):
             optimum = maximise(model, prior, some, most=_STEPS_A_ROUND)
-            current = Round(optimum.model, columns, straightening, number > 1 - self.is_rough)
+            current = Round(optimum.model, columns, coverage, number > 1 - self.is_rough)
             step = current.step(current(data))
             if not step.terms.each:
                 return design
@@ -159,7 +163,7 @@ class Learner:
         `over` sums a function over all subjects, or for the first pass over enough of them.
         """
         pilot, family = model.design.for_fit(pilot), model.design.family
-        straightening = _straightening(model.design, pilot)
+        coverage = _coverage(model.design, pilot)
         design, fit = self._with_terms(model, pilot)
         if prior is None:  # the paper's fits take every value as it is, but their terms must not
             design = replace(design, family=replace(family, wrong=family.wrong or RARELY))
@@ -167,29 +171,35 @@ class Learner:
         ascent = Ascent(prior, is_near=True) if prior else None
         sampled = (fisher_subjects(pilot), total) if prior else None
         before = moved = 1e-9
+        has_link, is_held = family.link(1) is not None, False
         for passes in range(1, MOST_PASSES + 2 * len(self.columns.wide) + 1):
             with_spread = (
                 classes is None and passes > 1
             )  # it waits until the mean has seen everyone
-            current = Round(
-                model, self.columns, straightening, with_spread, sampled, ordinary, classes
-            )
+            current = Round(model, self.columns, coverage, with_spread, sampled, ordinary, classes)
             sums = over(current, passes == 1)
             step, of_mean = current.step(sums), sums["mean"]
-            if ascent is not None:
-                model = ascent.step(model, sums["likelihood"], beside=moved)
+            if ascent is not None and not is_held:
+                stepped = ascent.step(model, sums["likelihood"], beside=moved)
                 if not sums["is_whole"]:
                     ascent.forget()
+                # Under a link any step of the covariance moves the rate, so μ has the last word.
+                is_held = has_link and (ascent.converged or ascent.has_stalled)
+                model = model if is_held else stepped
             model, moved = _stepped(model, step), step.size
 
             size = self._size_of(step, of_mean)  # steps shrink by about the same factor each time
             coming = size * np.clip(size / before, _FASTEST, 1)
-            before = size * total / of_mean["subjects"] + 1e-9
             limit = (
                 _PER_COLUMN * len(of_mean["dense"]) + _PER_SCORE * of_mean["effective_parameters"]
             )
-            converged = sums["is_whole"] and coming < limit and (ascent is None or ascent.converged)
-            if converged := converged or (ascent is not None and ascent.has_stalled):
+            is_shrinking = limit < coming and size < before / 2
+            before = size * total / of_mean["subjects"] + 1e-9
+            is_at_top = ascent is None or is_held or ascent.converged
+            has_stalled = ascent is not None and ascent.has_stalled and not is_shrinking
+            converged = (sums["is_whole"] and coming < limit and is_at_top) or has_stalled
+            # No pass checks the last step, and under a link it may be long though it gains little.
+            if converged := converged and not (has_link and np.mean(step.mean**2) > _SETTLED**2):
                 break
         terms = step.terms if step.terms.each else None
         family = model.design.family if ascent else family
@@ -213,14 +223,29 @@ class Learner:
         return SingleFit(replace(design, terms=terms), fit)
 
 
+def _shortened(step: Step, before: Terms) -> Step:
+    """Where events are expected far too seldom, Newton's step under a link is far too long. The
+    evidence for a new term is then overstated too, and it must wait."""
+
+    def shortened(term: Term) -> Term:
+        old = (before.of(term.covariate) or Term.none(term.covariate)).mean
+        old = np.pad(old, ((0, 0), (0, term.mean.shape[1] - old.shape[1])))
+        return replace(term, mean=old + (term.mean - old).clip(-_LONGEST, _LONGEST))
+
+    is_near = np.abs(step.mean).max() < _LONGEST / 2
+    kept = (term for term in step.terms.each if is_near or before.of(term.covariate))
+    terms = replace(step.terms, each=tuple(map(shortened, kept)))
+    return step._replace(terms=terms, mean=step.mean.clip(-_LONGEST, _LONGEST))
+
+
 def _stepped(model: SingleFit, step: Step) -> SingleFit:
     means = model.fit.means + step.mean
     design = replace(model.design, terms=replace(step.terms, centre=means[0]))
     return SingleFit(design, replace(model.fit, means=means))
 
 
-def _straightening(design: Design, sample: Observations) -> Array:
-    return 1 + STRAIGHT * design.basis.unseen(design.places(sample.times))
+def _coverage(design: Design, sample: Observations) -> Coverage:
+    return design.basis.coverage(design.places(sample.times))
 
 
 def read_as(design: Design, in_sample: bool) -> Design:

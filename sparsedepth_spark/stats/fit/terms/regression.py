@@ -15,11 +15,13 @@ import numpy as np
 
 from ... import Array
 from ...kernels import constants as c
+from ...model.basis import Coverage
 from ...model.coding import DAY, TIME, Covariate
 from ...model.terms import Term, Terms
 from ...predict.precision import Precision
 from ...sums import NamedSums
 from ..objective import Residuals
+from ..parameters import STRAIGHT
 from .columns import Columns, Dense
 from .priors import FREE, Solution
 from .rows import raw_residuals, scaled
@@ -28,6 +30,7 @@ from .wide import Equations, WideEquations
 _MOST_CROSS = 4_000_000  # sums between a wide covariate and the dense columns
 _MOST_WHOLE = 1_500  # days
 _CLEAR = 20.0  # the evidence that the days, or the detail of the mean, need
+_FEWEST_EVENTS = 1_000  # or as much information, without which one event makes a spike
 _CLEAR_SPREAD = 10.0  # that a covariate needs to move the spread
 _LEAST_DAILY = 0.05  # the days' variance, as a share of that of a visit given its subject's others
 _FEWEST_FOR_SPREAD = 20  # subjects of a category. The distances of fewer mirror each other
@@ -58,7 +61,7 @@ class Regression:
     columns: Columns
     terms: Terms
     mean: Array  # (M): μ as it is now
-    straightening: Array  # (M - 2): how many times as much each bend of μ is penalised
+    coverage: Coverage
     classes: Array | None = None  # the share of each
 
     table = "mean"
@@ -156,7 +159,8 @@ class Regression:
         role = term.covariate.role
         if self.terms.of(term.covariate) is None:
             share = found.usual_prior * sums["visit"] / sums["rows"] if role == DAY else 1
-            if evidence < _CLEAR or share < _LEAST_DAILY:
+            is_faint = role == TIME and sums["visit"] < _FEWEST_EVENTS
+            if evidence < _CLEAR or share < _LEAST_DAILY or is_faint:
                 return None
         if role == TIME:
             return replace(term, mean=after[:, None])
@@ -168,10 +172,12 @@ class Regression:
         for own, span in self._spans(len(information)):
             level = own.basis * (own.shapes == 0)
             variance = np.einsum("ij,jk,ik->i", level, found.covariance[span, span], level)
-            unknown = 1 / found.precisions[span.start] if own.covariate.levels is not None else 0
+            table, unknown = own.table(found.coefficients[span]), 1 / found.precisions[span.start]
+            if own.covariate.levels is None:  # a missing number could be anyone's
+                unknown = own.shares @ table[:, 0] ** 2
             term = replace(
                 terms.of(own.covariate) or Term.none(own.covariate),
-                mean=own.table(found.coefficients[span]),
+                mean=table,
                 variance=np.append(variance, unknown).clip(0),
             )
             terms = terms.with_term(term)
@@ -206,11 +212,13 @@ class Regression:
 
     @cached_property
     def _differences(self) -> Array:
-        """The map from μ's coefficients to its level, its slope and its bends."""
-        size = len(self.mean)
+        """The map from μ's coefficients to its level, its slope, its bends, and its slopes beyond
+        the data."""
+        size, coverage = len(self.mean), self.coverage
         line = np.linspace(-1, 1, size)
-        bends = np.diff(np.eye(size), 2, axis=0) * np.sqrt(self.straightening)[:, None]
-        return np.vstack([np.full(size, 1 / size), line / (line @ line), bends])
+        bends = coverage.bends * np.sqrt(1 + STRAIGHT * coverage.gaps)[:, None]
+        free = np.full(size, 1 / size), line / (line @ line)
+        return np.vstack([*free, bends, coverage.outer_slopes])
 
     @cached_property
     def _mixed_form(self) -> Array:
@@ -220,7 +228,8 @@ class Regression:
     def _first(self) -> tuple[Array, Array]:
         """The leading columns' coefficients as they are now, and their priors."""
         classes = 0 if self.classes is None else len(self.classes)
-        priors = np.r_[FREE, FREE, np.zeros(len(self.mean) - 2, int), np.full(classes, FREE)]
+        is_outer = np.arange(len(self.mean) - 2) >= len(self.coverage.gaps)
+        priors = np.r_[FREE, FREE, is_outer.astype(int), np.full(classes, FREE)]
         return np.r_[self._differences @ self.mean, np.zeros(classes)], priors
 
     @property

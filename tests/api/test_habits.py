@@ -98,8 +98,9 @@ def test_series_sparse_values_and_wide_frames(rows, model):
 def test_a_mask_is_not_ignored():
     curves = np.arange(12.0).reshape(4, 3)
     assert np.array_equal(band_depth(np.ma.array(curves)), band_depth(curves))
-    found = band_depth(np.ma.masked_equal(curves, 4))
-    assert np.array_equal(found, band_depth(np.where(curves == 4, np.nan, curves)))
+    curves[1, 1] = 99
+    found = band_depth(np.ma.masked_equal(curves, 99))
+    assert np.array_equal(found, band_depth(np.where(curves == 99, np.nan, curves)))
     assert not np.allclose(found, band_depth(curves))
 
 

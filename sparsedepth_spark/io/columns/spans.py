@@ -15,7 +15,7 @@ from .rows import naming_subject, reader
 _NO_LIMITS = np.array([-np.inf, np.inf])
 
 
-class Visits(NamedTuple):
+class VisitSpells(NamedTuple):
     owners: Array
     times: Array  # before any origin is taken off
     spells: Array  # (N, 2): the start and the end on each one's own row, or NaN
@@ -53,7 +53,7 @@ def of_rows(table: pa.Table, layout: Layout, settings: Settings, kind: str | Non
 
 
 def of_subjects(
-    spells: Array, owners: Array, visits: Visits, subjects: pa.Array, layout: Layout
+    spells: Array, owners: Array, visits: VisitSpells, subjects: pa.Array, layout: Layout
 ) -> Array:
     """(n, 2): from the least start to the greatest end of each subject's rows, or no limit.
 

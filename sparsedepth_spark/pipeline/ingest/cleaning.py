@@ -227,7 +227,9 @@ class Ingester:
             given = spans.of_rows(others, self.layout, self.settings, kind)
             whose = self._owners(others, subjects)
         times = rows.times + (0 if rows.origins is None else rows.origins[rows.parents])
-        visits = spans.Visits(owners[rows.parents], times, of_rows[rows.parents], kind == "date")
+        visits = spans.VisitSpells(
+            owners[rows.parents], times, of_rows[rows.parents], kind == "date"
+        )
         found = spans.of_subjects(given, whose, visits, subjects, self.layout)
         return found, len(subjects) > 0 and visits.outside(found)
 

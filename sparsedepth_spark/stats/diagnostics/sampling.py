@@ -28,13 +28,19 @@ def informative_visits(sample: Observations) -> dict[str, float]:
 
 def late_level(sample: Observations, z: Array) -> float:
     """The mean z of the last visits in time, if it is clearly not 0. The model then has the later
-    course of those who left, whose values lay on the other side."""
+    course of those who left, whose values lay on the other side. It must be so both among visits
+    and among subjects, since visits that follow the values move only one of those."""
     early, late = np.quantile(sample.times, [0, 0.99])
     is_late = sample.times > (early + late) / 2
-    weights = is_late * waits(sample, usual_wait(sample))
-    if (counts := sample.totals(weights)).astype(bool).sum() < _FEWEST_VALUES:
+    if sample.totals(is_late).astype(bool).sum() < _FEWEST_VALUES:
         return 0.0
-    sums = sample.totals(weights * z.clip(-3, 3))
+    of_visits = _clear_mean(sample, z, is_late)
+    of_subjects = _clear_mean(sample, z, is_late * waits(sample, usual_wait(sample)))
+    return of_subjects if of_visits * of_subjects > 0 else 0.0
+
+
+def _clear_mean(sample: Observations, z: Array, weights: Array) -> float:
+    counts, sums = sample.totals(weights), sample.totals(weights * z.clip(-3, 3))
     mean = sums.sum() / counts.sum()
     error = np.linalg.norm(sums - mean * counts) / counts.sum()
     return float(mean) if abs(mean) > max(_CLEAR, _SIGNIFICANT_Z * error) else 0.0

@@ -91,6 +91,7 @@ class Residuals:
         share = np.ones(len(evidence))
         if seen.design.family.wrong and cells.is_exact.any():
             density = np.where(np.isfinite(cells.outlier_log_density), cells.outlier_log_density, 0)
+            evidence[np.isnan(evidence)] = -np.inf  # of a value so large that it overflows
             if_wrong = _ALL_WRONG + cells.data.totals(density)
             evidence, share = np.logaddexp(evidence, if_wrong), expit(evidence - if_wrong)
         return evidence - cells.data.totals(np.log(self.spreads) * cells.is_exact), share

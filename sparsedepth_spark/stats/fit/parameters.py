@@ -105,6 +105,9 @@ class Prior:
     usual_gap: float  # between visits. A serial part of a shorter reach would be more noise
     of_mean: float  # the weights of the two roughness penalties
     of_loadings: float
+    # The precision of a loading's change over the domain. Under a link few events hardly show it,
+    # and a variance that swings up at one end takes the rate with it.
+    of_change: float = 0.0
 
     def roughness(self, of_mean: bool) -> Array:
         """(M, M), at a weight of 1."""
@@ -126,6 +129,7 @@ class Prior:
         numbers = np.diag(_PRECISIONS)
         numbers[PROFILE, PROFILE] += 100  # their mean is in σ²
         loadings = self.of_loadings * self.roughness(False)
+        loadings += self.of_change * (self.basis.size - 1) * self.basis.roughness(1)
         smooth = block_diag(self.of_mean * self.roughness(True), *[loadings] * rank, numbers)
         levelling = self.levelling(length)
         return smooth + levelling.T @ levelling

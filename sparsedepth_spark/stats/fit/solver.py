@@ -295,7 +295,8 @@ def _at_the_same_rate(replicates: Fits, model: SingleFit) -> Fits:
     mean, variance = splines @ fit.means[0], curve_variance(design, fit, splines)
     scatter = np.var(replicates.means @ splines.T, axis=0)
     shift = link.median(link.averaged(mean, variance), variance + scatter) - mean
-    return replace(replicates, means=replicates.means + shift)
+    centred = replicates.means - replicates.means.mean(axis=0) + fit.means[0]
+    return replace(replicates, means=centred + shift)
 
 
 def maximise(

@@ -60,6 +60,7 @@ def first_model(design: Design, data: Observations, has_serial: bool) -> tuple[S
         float(np.median(gaps[np.isfinite(gaps) & (gaps > 0)].tolist() or [1.0])),
         1 / max(float(np.mean(np.diff(mean, 2) ** 2)) / within, 0.1),
         _STIFF if has_serial else _FLEXIBLE,
+        0.0 if family.link(1) is None else 1 / _LINKED_VARIANCE,
     )
     return with_every_part(SingleFit(design, fit), cells.data.times), prior
 

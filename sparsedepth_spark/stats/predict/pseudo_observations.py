@@ -63,6 +63,7 @@ class PseudoObservations:
         data, sizes = self.cells.data, self.distance
         suspect, worst = self.posterior.suspect, data.greatest(sizes)
         is_far = (worst > _PLAINLY_FAR) & (data.totals(suspect) == 0) & (data.counts > 1)
+        is_far &= self.likeliest.subjects[c.ODDNESS] == 1  # an odd curve's values are all far
         if is_far.any() and self.design.family.wrong:
             suspect[data.first_of(is_far[data.owners] & (sizes == worst[data.owners]))] = True
         return suspect

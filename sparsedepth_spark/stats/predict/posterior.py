@@ -28,7 +28,7 @@ from ..observations import Observations, offsets_of
 LONGEST = 30_000  # visits. A longer subject is solved in pieces, so that memory stays bounded
 _SURPRISING = 14.0  # the z² of a shock from which the second start is tried
 _ODD = 12.0  # and the scores' squared length, beyond twice their freedom, for the third
-_ODD_SHARE = 0.01  # of the subjects, a priori
+_ODD_SHARE = 0.02  # of the subjects, a priori
 _OUTVOTED = 3  # one in so many of a subject's values may be called wrong
 _IMPLAUSIBLE = 6.0  # sds of the population, beyond which a value needs no others to outvote it
 _DOUBTFUL = -2.0  # the log odds of being wrong from which a value is suspect

@@ -43,6 +43,7 @@ def signatures() -> dict[str, tuple[Any, ...]]:
     return {
         "kernels.smoother.solve": (d2, d2, d2, places, places, d1, group(i8, family)),
         "kernels.curves.combine": (visits, wanted, fits, d2, d1, d1),
+        "kernels.courses.follow": (places, d2, group(d1, f8, f8, f8, i8, d1, f8), d2, d2),
         "kernels.curves.describe": (visits, wanted, fits, d4),
         "depth.kernels.sort": (d2, array(u8, 2), array(u8), d1),
         "kernels.moments.moments": (rows, array(boolean), array(i4, 2), places, d3),

@@ -15,6 +15,8 @@ OTHER_DEPTHS = ("fraiman_muniz", "half_region", "extremal")
 
 Check = Callable[[Any], Any]
 
+ONE_DAY = "/P1D"  # after the start of an interval, as in ISO 8601
+
 
 def text(value: Any) -> str:
     if not isinstance(value, str | os.PathLike):
@@ -117,11 +119,15 @@ def splines(value: Any) -> str | int:
 
 
 def zone(value: Any) -> str:
+    """A name, or an offset as +05:30. Spark's sessions also spell that GMT+5:30."""
+    name = text(value)
+    if offset := re.fullmatch(r"(?:GMT|UTC?)?([+-])(\d\d?):?(\d\d)?", name):
+        name = f"{offset[1]}{offset[2]:0>2}:{offset[3] or '00'}"
     try:
-        _zone_of(text(value))
+        _zone_of(name)
     except (KeyError, ValueError, OSError):
         raise ValueError("a time zone such as Europe/Berlin, or an offset such as +02:00") from None
-    return text(value)
+    return name
 
 
 def _zone_of(name: str | None) -> tzinfo | None:
@@ -156,10 +162,45 @@ def since(value: Any) -> float | str:
     try:
         if interval := re.fullmatch(r"P(\d{1,4})D/(.+)", spelled):
             spelled = (date.fromisoformat(interval[2]) - timedelta(int(interval[1]))).isoformat()
-        moment(spelled)
+        moment(spelled.removesuffix(ONE_DAY))
     except ValueError:
         raise ValueError("a number or an ISO date") from None
     return spelled
+
+
+def day(value: Any, zone: str | None = None) -> str:
+    """An ISO date. P1D/ before one means the day before it. Before a scheduler's time, which is in
+    UTC unless it says otherwise, it means the last whole day of this zone."""
+    from dateutil.parser import isoparse
+
+    spelled = value.isoformat() if isinstance(value, date) else str(value)
+    try:
+        if not spelled.startswith("P1D/"):
+            return date.fromisoformat(spelled.removesuffix("T00:00:00")).isoformat()
+        end = isoparse(spelled.removeprefix("P1D/"))
+    except ValueError:
+        raise ValueError("a date such as 2026-03-01, or P1D/ and a date or a time") from None
+    if len(spelled) > len("P1D/2026-03-01"):
+        end = end.replace(tzinfo=end.tzinfo or timezone.utc).astimezone(_zone_of(zone))
+    return (end.date() - timedelta(1)).isoformat()
+
+
+def spelled_day(value: Any) -> str:
+    day(value)
+    return value.isoformat() if isinstance(value, date) else str(value)
+
+
+def new_times(since: float | str, zone: str | None, are_instants: bool) -> tuple[float, float]:
+    """From when, and before when, a time is new. Times that are not instants are local already."""
+    if not isinstance(since, str):
+        return since, math.inf
+
+    def days(when: datetime) -> float:
+        local = when.astimezone(_zone_of(zone)).replace(tzinfo=timezone.utc)
+        return (when if are_instants else local).timestamp() / 86_400
+
+    start = instant(since.removesuffix(ONE_DAY), zone)
+    return days(start), days(start + timedelta(1)) if since.endswith(ONE_DAY) else math.inf
 
 
 def domain(value: Any) -> tuple[float, float]:

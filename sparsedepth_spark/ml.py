@@ -19,6 +19,7 @@ from pyspark.ml.util import (
     MLWriter,
 )
 
+from . import checks
 from .api import frames
 from .api.estimator import SparseDepth, fitted_of, scoring_with
 from .api.keywords import PLACES
@@ -30,7 +31,7 @@ from .stored.fitted import FittedModel
 __all__ = ["SparseDepthEstimator", "SparseDepthModel"]
 
 _TABLES = "depth_table", "curves_table", "alerts_table"
-_OF_THE_FIT = "where", "batch", "since", "previous", *_TABLES
+_OF_THE_FIT = "where", "batch", "since", "day", "previous", *_TABLES
 
 
 def _params_of(verb: str) -> Callable[[Any], Any]:
@@ -99,7 +100,10 @@ class SparseDepthEstimator(Estimator, DefaultParamsReadable, DefaultParamsWritab
         9
         """
         checked = SparseDepth(**(_keywords(self) | settings))._settings  # in types that JSON has
-        return self._set(**{name: getattr(checked, name) for name in settings})
+        values = {name: getattr(checked, name) for name in settings}
+        if settings.get("day") is not None:  # which the settings have spelled out as `since`
+            values["day"] = checks.spelled_day(settings["day"])
+        return self._set(**values)
 
     def _fit(self, dataset: Any) -> SparseDepthModel:
         given = _keywords(self)

@@ -124,13 +124,15 @@ class Settings:
         "when it died, failed or left: it is ranked only until then, among those still there")
     since: float | str | None = _setting(None, checks.since, ("run", "score"), COLUMNS, "WHEN",
         "rows at or after this time are new: write alerts/, of subjects that left their course")
+    day: str | None = _setting(None, checks.spelled_day, ("run", "score"), COLUMNS, "DATE",
+        "judge this day: it is --since and the default --batch, and later rows are left out")
     arrival_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "compare --since with this column, such as the time of loading, for rows that come late")
 
     previous: tuple[str, ...] | None = _setting(None, checks.paths, ("run", "score"), COLUMNS,
         ["DIR"], "earlier runs, whose alerts are remembered, so that each incident is new once")
     timezone: str | None = _setting(None, checks.zone, ("run", "score"), COLUMNS, "ZONE",
-        "whose midnight begins a day, and --since (default: the time column's zone, else UTC)")
+        "whose midnight begins a day (default: the time column's zone, or Spark's, or UTC)")
 
     sheet: str | None = _setting(None, checks.text, ALL, TEXT, "NAME",
         "a workbook's sheet, or a transport file's data set (default: the one with the columns)")
@@ -217,6 +219,8 @@ class Settings:
                     raise ValueError(" or ".join(check))
             except ValueError as wanted:
                 raise InputError(f"{flag(setting.name)} must be {wanted}, not {value!r}") from None
+        if self.day is not None:
+            self._spell_out_day()
         if self.band_kind == "simultaneous":
             object.__setattr__(self, "bands", True)
         if self.exposure_col is not None and self.family in (None, "auto"):
@@ -262,6 +266,16 @@ class Settings:
             raise InputError("--window is of the calendar, and takes no --align or --origin-col")
         if self.since is not None and self.layout != "long":
             raise InputError("--since needs --layout long, with a row for each visit")
+
+    def _spell_out_day(self) -> None:
+        """`day` is short for an interval in `since`, and a batch."""
+        if self.since is not None:
+            raise InputError("give --day or --since, not both")
+        day = checks.day(self.day, self.timezone)
+        object.__setattr__(self, "since", day + checks.ONE_DAY)
+        object.__setattr__(self, "day", None)
+        if self.batch is None and (self.depth_table or self.curves_table or self.alerts_table):
+            object.__setattr__(self, "batch", day)
 
     def _check_covariates(self) -> None:
         if len(self.all_covariates) > MOST_COVARIATES:

@@ -122,6 +122,7 @@ class Source:
     # Where the engine can read the times itself: the greatest `time` and the number of `rows` in
     # each stretch of so many days, for the latest so many stretches.
     by_stretch: Callable[[float, int], pa.Table] | None = None
+    session_zone: str | None = None  # in which Spark shows its timestamps
 
 
 class Engine(ABC):

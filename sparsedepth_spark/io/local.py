@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -123,10 +124,22 @@ def _read_parquet(root: ArrowFiles, files: list[ArrowFiles], settings: Settings)
         check_size(dataset.count_rows())
         names = list(layout.labels.values())
         table = dataset.to_table(columns=list(dict.fromkeys(names))).select(names)
+        if settings.timezone:
+            table = _with_instants(table, next(dataset.get_fragments()).metadata.schema)
         sizes = [(part.path, part.count_rows()) for part in dataset.get_fragments()]
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"cannot read {settings.input} as Parquet: {error}") from None
     return table.rename_columns(list(layout.positions)), layout, (), sizes
+
+
+def _with_instants(table: pa.Table, stored: Any) -> pa.Table:
+    """Spark writes its instants as INT96, which Arrow would take for local times."""
+    instants = {column.name for column in stored if column.physical_type == "INT96"}
+    fields = (
+        own.with_type(pa.timestamp("us", "UTC")) if own.name in instants else own
+        for own in table.schema
+    )
+    return table.cast(pa.schema(fields))
 
 
 def _read_csv(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> Input:

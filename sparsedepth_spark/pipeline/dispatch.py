@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
+from ..checks import ONE_DAY
 from ..engines.threads import one_blas_thread
 from ..errors import InputError, Unfittable
 from ..io.columns.layout import plain
@@ -41,8 +42,9 @@ def carry_out(task: Task) -> Result:
         facts["rows_dropped"] = dict(Counter(facts["rows_dropped"]) + Counter(no_new_visit=others))
         facts["rows_read"] = task.source.rows + others
     if "alerts" in facts:
-        facts["alerts"]["since"] = settings.since
-        if not facts["alerts"]["subjects"]:
+        since = settings.since
+        facts["alerts"]["since"] = since.removesuffix(ONE_DAY) if isinstance(since, str) else since
+        if not (facts["alerts"]["subjects"] or facts["alerts"].get("missing")):
             task.progress.warn(
                 f"no usable row is at or after --since {settings.since}: the batch seems to be "
                 "missing, or a day begins in another --timezone"

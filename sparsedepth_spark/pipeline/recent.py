@@ -13,7 +13,7 @@ from ..engines.base import Engine, Source
 from ..errors import InputError
 from ..io import folder
 from ..io.columns import cells
-from ..io.columns.recency import new_rows
+from ..io.columns.recency import clock_role, recency_of
 from ..io.columns.rows import long_rows, naming_subject, reader
 from ..settings import Settings
 from ..stats import Array
@@ -27,11 +27,13 @@ _REGULAR = 8  # rows a subject, from which silence may be told
 
 
 def zoned(task: Task) -> Task:
-    """The task with the time column's own zone, unless the settings name one."""
+    """The task with the time column's own zone, unless the settings name one. A daily job reads
+    Spark's timestamps as its session shows them."""
     source = task.source
     own = source.schema.field("time").type if "time" in source.schema.names else None
-    zone = source.zone or getattr(own, "tz", None)
-    if task.settings.timezone or zone in (None, "UTC"):
+    of_session = source.session_zone if task.settings.since is not None else None
+    zone = source.zone or of_session or getattr(own, "tz", None)
+    if task.settings.timezone or zone in (None, "UTC", "Etc/UTC", "Z"):
         return task
     return replace(task, settings=replace(task.settings, timezone=zone))
 
@@ -110,22 +112,29 @@ def windowed(task: Task) -> Task:
         else:
             with naming_subject(table):
                 times = read(table)
+        if has_end:
+            times = times[~recency_of(table, layout, settings).is_later]
         return _Latest.of(*np.unique(times[np.isfinite(times)], return_counts=True), width)
 
     def read(table: pa.Table) -> Array:
         return reader("time", layout, settings).times(cells.flat(table["time"]))[0]
 
     width, is_long = window / 64, settings.layout == "long"
+    has_end = str(settings.since).endswith(checks.ONE_DAY)
+    roles = dict.fromkeys(("id", "time", clock_role(layout)) * is_long)
     with task.progress.stage("window"):
-        if is_long and source.by_stretch is not None:
+        if is_long and not has_end and source.by_stretch is not None:
             table = source.by_stretch(width / _FINER, _FINER * (_STRETCHES + 2))
             is_known = np.isfinite(times := read(table))
             found = _Latest.of(times[is_known], table["rows"].to_numpy()[is_known], width)
         else:
-            found = source.ungrouped(*("id", "time") * is_long).map(latest).sum()
+            found = source.ungrouped(*roles).map(latest).sum()
     if not len(found.ends):
-        raise InputError("no row of the input has a time")
-    since = np.inf if settings.since is None else checks.moment(settings.since, settings.timezone)
+        raise InputError("no row of the input has a time" + " on or before --day" * has_end)
+    since = np.inf
+    if settings.since is not None:
+        is_zoned = bool(getattr(source.schema.field("time").type, "tz", None))
+        since = checks.new_times(settings.since, settings.timezone, is_zoned)[0]
     place = found.end(window, since - width)
     if strays := int(found.rows[place + 1 :].sum()):
         task.progress.warn(
@@ -148,10 +157,10 @@ def of_new_subjects(task: Task) -> tuple[Task, int]:
         return task, 0
 
     def new_ids(table: pa.Table) -> pa.Table:
-        return table.select(["id"]).filter(pa.array(new_rows(table, layout, settings)[0]))
+        return table.select(["id"]).filter(pa.array(recency_of(table, layout, settings).is_new))
 
     with task.progress.stage("find new rows"):
-        tables = source.ungrouped("id", "arrival" if "arrival" in layout.positions else "time")
+        tables = source.ungrouped("id", clock_role(layout))
         named, count = tables.map(new_ids).keep_with(len)
         if not count:
             return task, 0

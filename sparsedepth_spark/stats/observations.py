@@ -18,7 +18,7 @@ _BY_SUBJECT = {
     "label": -1,
     "span": np.nan,
 }
-_BY_ROW: dict[str, float] = {"sides": 0, "weights": 1, "exposure": 1, "new": False, "shared": 0}
+_BY_ROW: dict[str, float] = {"sides": 0, "weights": 1, "exposure": 1, "new": False}
 _BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan, "shocks": 0}
 
 
@@ -48,7 +48,6 @@ class Observations:
     covariates: Array | None = None
     exposure: Array | None = None  # what each count is out of
     new: Array | None = None  # which rows a monitoring job has not seen before
-    shared: Array | None = None  # a standardised shift that such a job found everyone to have
     visit_covariates: Array | None = None  # (N, V, 2): as `covariates`, of each row
     clock: Array | None = None  # for monitoring: the times with no origin taken off
     level: Array | None = None  # (n, 2): see `predict/levels.py`

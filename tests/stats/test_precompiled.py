@@ -22,6 +22,7 @@ quick = {"bootstrap": 2, "alpha": 0.3, "grid_size": 9, "basis_size": 8}
 SparseDepth(estimator="moments", intervals=True, **quick).fit(rows).transform(rows)
 SparseDepth(**quick).fit(rows[rows["id"] < 60].eval("value = value ** 3"))
 SparseDepth(**quick).fit(rows[rows["id"] < 60].eval("value = 1 * (value > 0)"))
+SparseDepth(**quick, since=0.9).fit(rows[rows["id"] < 60])
 SparseDepth(**quick).fit(simulated(11_000))
 """
 TALLY = """

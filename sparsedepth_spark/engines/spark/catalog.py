@@ -189,10 +189,17 @@ def _write_batch(spark: SparkSession, frame: DataFrame, name: str, batch: str) -
     cast = (sql.col(f"c{index}").cast(field.dataType) for index, field in enumerate(fields))
     view = f"sparsedepth_{uuid.uuid4().hex}"
     numbered.select(*cast).createTempView(view)
+    # The name has passed Spark's parser as an identifier, and the rest is hexadecimal.
+    insert = (
+        f"INSERT OVERWRITE TABLE {name} PARTITION ({_PARTITION} = '{key}') SELECT * FROM {view}"
+    )
     try:
-        # The name has passed Spark's parser as an identifier, and the rest is hexadecimal.
-        spark.sql(
-            f"INSERT OVERWRITE TABLE {name} PARTITION ({_PARTITION} = '{key}') SELECT * FROM {view}"
-        )
+        spark.sql(insert)
+    except AnalysisException as error:
+        # Alerts are worked out from the table's other batches, which a Parquet table forbids.
+        if "UNSUPPORTED_OVERWRITE" not in str(error):
+            raise
+        spark.table(view).localCheckpoint().createOrReplaceTempView(view)
+        spark.sql(insert)
     finally:
         spark.catalog.dropTempView(view)

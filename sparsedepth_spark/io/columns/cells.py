@@ -30,6 +30,7 @@ _NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", "."
 _YEAR_LAST = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d),?(.*)")
 _YEAR_FIRST = re.compile(r"\d{4}([./-]|---)\d{1,2}")
 _MONTH_NAME = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
+_WITH_ZONE = r"\d:\d\d[\d:.,]*\s*([AP]M\s*)?(Z\s*$|UTC|GMT|[+-]\d)"
 _WITHOUT_DAY = r"(?i)^(\d{4}[./-]\d{1,2}|[a-z]+[ .,/-]*\d{4}|\d{4}[ /-][a-z]+\.?)$"
 _INTERVAL = re.compile(
     r"\d{4}-\d\d.*(/|\d--\d)|.*\d{4}[./-]\d.*\d{4}[./-]\d|.*[./]\d{4}.*[./]\d{4}"
@@ -182,15 +183,18 @@ class Reader:
         return np.where(is_coded, np.nan, times), kind
 
     def habits(self, column: pa.Array, kind: str | None) -> Counter[str]:
-        """How many of these times are a date with a `day`, only a `month`, or `days` in words."""
+        """How many of these times are `instants`, a date with a `day`, only a `month`, or `days`
+        in words."""
+        instants = len(column) * are_instants(column)
         if not is_text(column.type):
-            return Counter()
+            return Counter(instants=instants)
         column = _cleaned(column, self._words).drop_null()
         if kind == "date":
             months = int(_mask(pc.match_substring_regex(column, _WITHOUT_DAY)).sum())
-            return Counter(day=len(column) - months, month=months)
+            return Counter(day=len(column) - months, month=months, instants=instants)
         visits = self._visits(column)
-        return Counter(days=len(column) if visits and visits[1] == "days" else 0)
+        days = len(column) if visits and visits[1] == "days" else 0
+        return Counter(days=days, instants=instants)
 
     def _visits(self, text: pa.Array) -> tuple[Array, str | None] | None:
         """The times of names such as Week 2 or 08:30, and what they count; None for numbers."""
@@ -320,6 +324,13 @@ class Reader:
 
     def _refuse(self, cell: str, reason: str) -> NoReturn:
         raise BadCell(f"{self.label} holds {cell[:60]!r}, {reason}", cell)
+
+
+def are_instants(column: pa.Array) -> bool:
+    """Do the times have a zone, in their type or in their text? Any others are local times."""
+    if is_text(column.type):
+        return bool(pc.any(pc.match_substring_regex(column, _WITH_ZONE)).as_py())
+    return bool(getattr(column.type, "tz", None))
 
 
 def _fixed_offset(name: str | None, offset: int | None) -> int:

@@ -1,4 +1,6 @@
-"""Which rows are new, by `--since`."""
+"""Which rows are new, by `--since` or `--day`."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,25 +14,32 @@ from .layout import Layout
 from .rows import naming_subject, reader
 
 
-def are_instants(kind: pa.DataType, times: Array) -> bool:
-    """Are the times instants? Timestamps with no zone are dates if all are at midnight."""
-    return bool(getattr(kind, "tz", None)) or bool(np.any(np.nan_to_num(times) % 1))
+class Recency(NamedTuple):
+    is_new: Array  # a row with no time of arrival is not
+    is_later: Array  # than the day that is judged
+    kind: str | None  # of the times that say so
 
 
-def new_rows(table: pa.Table, layout: Layout, settings: Settings) -> tuple[Array, str | None]:
-    """Which rows are new, and the kind of the times that say so. A row with no time of arrival is
-    not new."""
-    role = "arrival" if "arrival" in layout.positions else "time"
+def clock_role(layout: Layout) -> str:
+    """The column by which rows are new."""
+    return "arrival" if "arrival" in layout.positions else "time"
+
+
+def recency_of(table: pa.Table, layout: Layout, settings: Settings) -> Recency:
+    since, role = settings.since, clock_role(layout)
+    assert since is not None
     with naming_subject(table):
         read, column = reader(role, layout, settings), cells.flat(table[role])
         times, kind = read.optional_times(column) if role == "arrival" else read.times(column)
-    zone = settings.timezone if kind == "date" and are_instants(column.type, times) else None
-    since, is_date = checks.moment(settings.since, zone), isinstance(settings.since, str)
+    start, stop = checks.new_times(since, settings.timezone, cells.are_instants(column))
+    is_date = isinstance(since, str)
     if kind == "date" and not is_date and settings.date_order == "ymd":
-        since, is_date = float(cells.packed_dates(np.array([since]))[0]), True
+        start, is_date = float(cells.packed_dates(np.array([start]))[0]), True
     if kind is not None and is_date != (kind == "date"):
+        given = "--day" if stop < np.inf else "--since"
         raise InputError(
-            f"--since is a {'date' if is_date else 'number'}, but the column "
+            f"{given} is a {'date' if is_date else 'number'}, but the column "
             f"{layout.labels[role]!r} holds {kind}s"
         )
-    return times >= since, kind
+    is_later = np.isfinite(times) & (times >= stop)
+    return Recency((times >= start) & ~is_later, is_later, kind)

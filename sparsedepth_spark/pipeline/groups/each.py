@@ -83,8 +83,12 @@ def _warnings(verb: Verb, total: Totals, is_answer: bool) -> Iterator[str]:
             f"{counts['subjects_not_ranked']:,} subjects ({some})"
         )
     # An answer has no table of groups to hold their warnings.
-    each = ((own["values"], said) for own in total.listed for said in own["warnings"])
-    shown = [f"{name_of(v)}: {said}" for v, said in each if is_answer or "share a shift" in said]
+    shown = [
+        f"{name_of(own['values'])}: {said}" for own in total.told for said in own["alert_warnings"]
+    ]
+    for own in total.listed if is_answer else ():
+        others = (said for said in own["warnings"] if said not in own["alert_warnings"])
+        shown += (f"{name_of(own['values'])}: {said}" for said in others)
     yield from shown[:_MOST_SHOWN]
     if len(shown) > _MOST_SHOWN:
         yield f"and more warnings, of {counts['groups_with_warnings']:,} groups in all"

@@ -58,6 +58,7 @@ class Totals:
     schemas: dict[str, pa.Schema]
     listed: list[dict[str, Any]]  # the largest groups, for the report
     failed: list[dict[str, Any]]  # the largest without depths
+    told: list[dict[str, Any]]  # the largest whose new visits share or lack something
 
     @staticmethod
     def of(group: Group, result: Result, status: str, schemas: dict[str, pa.Schema]) -> Totals:
@@ -80,11 +81,13 @@ class Totals:
             },
             **{name: record[name] for name in ("comparison",) if name in record},
             "alerts": [_briefly(own) for own in (result.summary or {}).get("alerts", ())[:3]],
+            "alert_warnings": (record.get("alerts") or {}).get("warnings", []),
             "curves": _thinned(record["grid"], (result.summary or {}).get("curves")),
         }
         bound = (record.get("ranks") or {}).get("error_bound", 0.0)
         dropped, failed = Counter(record["rows_dropped"]), [entry] * (status != OK)
-        return Totals(counts, dropped, bound, record["time_kind"], schemas, [entry], failed)
+        told = [entry] * bool(entry["alert_warnings"])
+        return Totals(counts, dropped, bound, record["time_kind"], schemas, [entry], failed, told)
 
     def __add__(self, other: Totals) -> Totals:
         schemas = self.schemas | other.schemas
@@ -99,6 +102,7 @@ class Totals:
             schemas,
             _largest(self.listed + other.listed, LISTED),
             _largest(self.failed + other.failed, 3),
+            _largest(self.told + other.told, LISTED),
         )
 
     def bytes_of(self, table: str) -> int:

@@ -16,7 +16,7 @@ from ...errors import InputError
 from ...io.columns import cells, covariates, ids, labels, spans
 from ...io.columns.labels import Labels
 from ...io.columns.layout import Layout
-from ...io.columns.recency import new_rows
+from ...io.columns.recency import Recency, recency_of
 from ...io.columns.rows import Rows, as_stamps, exposure_of, long_rows
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
@@ -91,12 +91,18 @@ class Ingester:
         exposure = exposure_of(table, self.layout, self.settings)
         spans_of, is_outside = self._spans(table, others, subjects, owners, rows)
         usable, dropped = _usable(rows, owners[rows.parents], exposure, is_outside)
+        recency = None
+        if self.settings.since is not None:
+            recency = recency_of(table, self.layout, self.settings)
+            is_later = recency.is_later[usable.rows]
+            usable = _Usable._make(column[~is_later] for column in usable)
+            dropped["after_day"] += int(is_later.sum())
         usable, origins = self._from_origins(usable, rows, len(subjects))
         inside = self._inside_domain(usable)
         dropped["outside_domain"] += len(usable.rows) - len(inside.rows)
 
         keys = ids.keys(subjects, self.settings.seed)
-        data, visits, merged, counted = self._visits(table, rows, inside, keys, exposure)
+        data, visits, merged, counted = self._visits(recency, rows, inside, keys, exposure)
         given = subjects, owners, rows.parents[inside.rows], data.counts > 0
         described, census, describing = self._covariates(table, others, *given)
         idle = describing[rows.parents] & np.isnan(rows.times) & np.isnan(rows.values)
@@ -157,7 +163,12 @@ class Ingester:
         return self.keep_empty & (is_later | within(times, start - margin, stop + margin)[0])
 
     def _visits(
-        self, table: pa.Table, rows: Rows, usable: _Usable, keys: Array, exposure: Array | None
+        self,
+        recency: Recency | None,
+        rows: Rows,
+        usable: _Usable,
+        keys: Array,
+        exposure: Array | None,
     ) -> tuple[Observations, Array, pa.Array | None, dict[str, Any]]:
         """Merges the rows of one subject and time. It returns the observations, the first row of
         each, the values that were averaged, and what the tally says of all this."""
@@ -174,12 +185,11 @@ class Ingester:
         if self.settings.limits == "censor" and sides.any():
             limits = _common_sides(sides, starts)
         counted["bounded" if limits is None else "censored"] = int(np.count_nonzero(sides))
-        if self.settings.since is not None:
-            new, clock = new_rows(table, self.layout, self.settings)
-            new = _summed(new[used].astype(int), starts) > 0
+        if recency is not None:
+            new = _summed(recency.is_new[used].astype(int), starts) > 0
             counted |= {
                 "with_new": len(np.unique(owners[starts][new])),
-                "is_dated": clock == "date",
+                "is_dated": recency.kind == "date",
             }
         offsets = offsets_of(np.bincount(owners[starts], minlength=len(keys)))
         data = Observations(keys, offsets, times[starts], averaged, limits)

@@ -12,7 +12,6 @@ import pyarrow as pa
 from ...errors import InputError, Unfittable
 from ...io.columns.covariates import Census
 from ...io.columns.labels import Labels
-from ...io.columns.recency import are_instants
 from ...io.columns.rows import finer
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array
@@ -108,11 +107,8 @@ class Tally:
         return tuple(text for text, holds in said if holds)
 
     def zone(self, settings: Settings) -> str | None:
-        """The zone by which the times are put into days. Dates are days already."""
-        kind = self.stamp_type or pa.null()
-        if self.time_kind != "date":
-            return settings.timezone if pa.types.is_timestamp(kind) and kind.tz else None
-        return settings.timezone if are_instants(kind, self.times) else None
+        """The zone by which the times are put into days. Those without one are local already."""
+        return settings.timezone if self.habits["instants"] else None
 
     def when(self, time: float) -> str:
         """A time as messages show it."""

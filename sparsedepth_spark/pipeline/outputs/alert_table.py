@@ -11,22 +11,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...engines.base import Blocks, Keyed, Source, Sums
+from ...engines.base import Blocks, Keyed, Source
 from ...io.columns import cells, ids
 from ...io.columns.rows import as_stamps, reader, split
 from ...settings import Settings
 from ...stats import Array
-from ...stats.anomaly.calibration import to_six_digits
 from ...stats.anomaly.fdr import RATE, PValueCounts, QValues
-from ...stats.monitoring.mixture import FEWEST, StepCounts, StepMixture, Steps
 from . import summary
 
 NEW, CONTINUING = "new", "continuing"
 REASONS = "down", "flat", "up", "silent"  # the first three are a direction, plus one
 SILENT = REASONS.index("silent")
 REMEMBERED = "status", "reason"  # the columns of earlier alerts that are read, beside id and time
-_SURELY = 0.002
-_NEW_SHARE, _FEW = 0.1, 3  # of a day's alerts, about so many are new
 _ROWS_A_TASK = 500_000
 
 
@@ -36,55 +32,28 @@ class Discoveries:
     sure, they would have a far higher one, and they are what people act on."""
 
     among_all: QValues
-    among_others: QValues  # whose departure was not likely an alert before
-    likely: float  # the earlier p-value below which it was, beside the other alerts of a day
-    sure: float  # and the one below which it surely was. In between it is new again.
-    alone: float  # the same for silence, whose p-value takes a step a day: an alert even alone
-    mixture: StepMixture | None  # which judges the steps of those others, where many are alerts
+    among_others: QValues  # whose departure was no alert before
+    cuts: Array  # see `history.cuts_of`
 
     @staticmethod
-    def of(rows: Blocks[pa.Table], counts: PValueCounts, total: int) -> Discoveries:
-        def cut(alerts: float) -> float:
-            return min(RATE * alerts / total, _SURELY)
+    def of(rows: Blocks[pa.Table], counts: PValueCounts, cuts: Array, total: int) -> Discoveries:
+        def of_others(own: pa.Table) -> PValueCounts:
+            return PValueCounts.of(own["p_value"].to_numpy()[~_was_alert(own, cuts)], total)
 
-        among_all = counts.q_values()
-        likely = cut(max(_NEW_SHARE * among_all.discoveries, _FEW))
-
-        def summed(own: pa.Table) -> Sums:
-            before, p_values = own["p_before"].to_numpy(), own["p_value"].to_numpy()
-            (chosen, steps), without = _steps(own, likely), p_values.copy()
-            without[chosen] = 1
-            each = (PValueCounts.of(p[before >= likely], total) for p in (p_values, without))
-            return Sums((*each, StepCounts.of(steps), np.sum(before < cut(1))))
-
-        # Where many were alerts even alone, the days before had a few new ones each.
-        others, stepless, steps, earlier = rows.map(summed).sum()
-        sure, mixture = cut(float(np.clip(earlier / _FEW, 1, _FEW))), None
-        if min(others.q_values().discoveries, steps.sums[0].sum()) >= FEWEST:
-            # Silence and flatness are then no likelier for the many steps beside them.
-            others, mixture = stepless, steps.mixture(int(others.counts.sum()))
-        return Discoveries(among_all, others.q_values(), likely, sure, cut(1), mixture)
+        return Discoveries(counts.q_values(), rows.map(of_others).sum().q_values(), cuts)
 
     def __call__(self, rows: pa.Table) -> tuple[Array, Array, Array]:
         """The q-values, which rows are alerts, and which of those are new."""
-        p_values, before = rows["p_value"].to_numpy(), rows["p_before"].to_numpy()
-        q, others = self.among_all(p_values), before >= self.likely
+        p_values, others = rows["p_value"].to_numpy(), ~_was_alert(rows, self.cuts)
+        q = self.among_all(p_values)
         if others.any():
             q[others] = self.among_others(p_values[others])
-        if self.mixture is not None:
-            chosen, steps = _steps(rows, self.likely)
-            q[chosen] = to_six_digits(self.mixture(steps, p_values[chosen]))
-        was_alert = before < np.where(rows["reason"].to_numpy() == SILENT, self.alone, self.sure)
-        return q, q < RATE, (q < RATE) & ~was_alert
+        return q, q < RATE, (q < RATE) & others
 
 
-def _steps(rows: pa.Table, likely: float) -> tuple[Array, Steps]:
-    """The rows that could be new alerts of a step of known size, and those steps."""
-    if not set(Steps._fields) <= set(rows.column_names):
-        return np.empty(0, dtype=int), Steps(*np.empty((3, 0)))
-    p_value, before, z = (rows[name].to_numpy() for name in ("p_value", "p_before", "z"))
-    chosen = np.flatnonzero((p_value < RATE) & (before >= likely) & ~np.isnan(z))
-    return chosen, Steps._make(rows[name].to_numpy()[chosen] for name in Steps._fields)
+def _was_alert(rows: pa.Table, cuts: Array) -> Array:
+    """The one definition of what is not new: the same departure passed an earlier day's cut."""
+    return rows["p_before"].to_numpy() < cuts[rows["day_before"].to_numpy()]
 
 
 @dataclass(frozen=True)

@@ -10,22 +10,26 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...engines.base import Blocks, Engine, Partial, Sums
+from ...engines.base import Blocks, Engine, Partial
 from ...io.columns.rows import like_stamps
 from ...settings import Settings
 from ...stats import Array, clock, hashing
 from ...stats.anomaly.calibration import to_six_digits
 from ...stats.anomaly.fdr import RATE, PValueCounts
+from ...stats.monitoring import history
+from ...stats.monitoring.schedule import MOST_VISITS, Schedule, present
+from ...stats.monitoring.shifts import FEWEST_IN_CATEGORY
 from ...stats.monitoring.silence import Schedules, Silence
-from ...stats.monitoring.slots import MOST_SLOTS, present
+from ...stats.monitoring.watch import Watch, levels_of
 from ...stats.observations import Observations
+from ...stats.sums import NamedSums
 from ...stored.curve_model import CurveModel
 from ..block import CARRIED_BYTES, Observed
 from ..ingest.cleaning import STALE
 from ..ingest.tally import Tally
 from . import summary
 from .alert_table import CONTINUING, NEW, SILENT, AlertTable, Discoveries, FirstAlerts, remembering
-from .watching import Watch, watch_for
+from .watching import categories_of, category_named, scales_for, shift_facts
 
 _SAMPLED, _SAMPLED_ROWS = 20_000, 400_000  # subjects, and rows, that tell what the batch shares
 _MOST_DRIFT = 0.1
@@ -79,36 +83,73 @@ def added(
     subjects, tally, total = part.subjects, part.tally, part.tally.with_new
     rows, table = unjudged(subjects, tally)
     own: dict[str, Any] = {"subjects": total, NEW: 0, CONTINUING: 0, "silent": 0, "refit": False}
-    own |= {"shared_shift": None, "shifts": [], "drift": None}
+    own |= {"shared_shift": None, "shifts": [], "missing": [], "drift": None, "warnings": []}
     facts["alerts"], facts["drift"], overview["alerts"] = own, None, []
     if not total:
+        own["missing"] = _all_missing(subjects, tally)
+        own["warnings"] = list(_warnings(own))
+        part.progress.warn(*own["warnings"])
         return rows, table
     with part.progress.stage("alerts"):
         tester = _Tester.of(engine, subjects, tally, model, settings)
-        rows, (counts, silent, (overdue, regular)) = subjects.flat_map(tester).keep()
-        rows = rows.compact(CARRIED_BYTES * tally.subjects)
-        if is_missing := overdue > max(_MISSING * regular, _FEW):
-            rows = rows.map(lambda own: own.filter(pa.array(own["reason"].to_numpy() != SILENT)))
+        rows, sums = subjects.flat_map(tester).keep()
+        rows, counts = rows.compact(CARRIED_BYTES * tally.subjects), sums["p_values"]
+        is_dark = _dark(sums["overdue"], sums["reported"])
+        if is_dark.any():
+            rows = rows.map(partial(_without_dark, is_dark=is_dark))
+            counts = rows.map(lambda own: PValueCounts.of(own["p_value"].to_numpy(), total)).sum()
         if part.previous is not None:
             rows = remembering(rows, part.previous, settings, total)
-        counts = counts if is_missing else counts + silent
-        table = replace(table, discoveries=Discoveries.of(rows, counts, total))
+        cuts = history.cuts_of(sums["earlier"], total)
+        table = replace(table, discoveries=Discoveries.of(rows, counts, cuts, total))
         numbers, first = rows.map(partial(FirstAlerts.of, table=table)).sum()
         drawn = summary.drawings(np.array([a["key"] for a in first], np.uint64), subjects, model)
-    watch, (start, stop) = tester.watch, model.fpca.design.grid[[0, -1]]
-    refit = (watch.drift or 0) > _MOST_DRIFT + 1.63 / np.sqrt(max(watch.new_visits, 1))
+    start, stop = model.fpca.design.grid[[0, -1]]
+    refit = (tester.drift or 0) > _MOST_DRIFT + 1.63 / np.sqrt(max(tester.new_visits, 1))
     own |= dict(zip((NEW, CONTINUING, "silent"), numbers.tolist(), strict=True))
     own |= {"refit": bool(refit or tally.time_range[1] > stop + STALE * (stop - start))}
-    own["shared_shift"] = next((s["size"] for s in watch.shifts if "category" not in s), None)
-    own |= {"shifts": watch.shifts, "drift": watch.drift}
-    facts["drift"], overview["alerts"] = watch.drift, [a | drawn[a["key"]] for a in first]
-    part.progress.warn(*_warnings(own, overdue * is_missing, regular))
+    own["shared_shift"] = next((s["size"] for s in tester.shifts if "category" not in s), None)
+    own |= {"shifts": tester.shifts, "drift": tester.drift}
+    own["missing"] = tester.missing(is_dark, sums["overdue"], sums["reported"])
+    own["warnings"] = list(_warnings(own))
+    facts["drift"], overview["alerts"] = tester.drift, [a | drawn[a["key"]] for a in first]
+    part.progress.warn(*own["warnings"])
     return rows, table
+
+
+def _dark(overdue: Array, reported: Array) -> Array:
+    """Of the whole batch, and then of each category: is most of it missing? Where the batch is, no
+    category needs a name."""
+    is_dark = overdue > np.maximum(_MISSING * (overdue + reported), _FEW)
+    is_dark[1:] &= ~is_dark[0] & (overdue[1:] >= FEWEST_IN_CATEGORY)
+    return is_dark
+
+
+def _without_dark(rows: pa.Table, is_dark: Array) -> pa.Table:
+    classes = (rows[name].to_numpy() for name in rows.column_names if name.startswith("class_"))
+    is_told = np.any([is_dark[own] for own in classes], axis=0)
+    return rows.filter(pa.array(~is_told | (rows["reason"].to_numpy() != SILENT)))
+
+
+def _all_missing(subjects: Blocks[Observed], tally: Tally) -> list[Any]:
+    """Where nobody has a new row: the subjects that report often enough to be missed."""
+
+    def regular(block: Observed) -> int:
+        data = _clocked(block.take(block.data.counts > 0))
+        return (
+            int(Schedules.of(data, tally.time_kind == "date").is_regular.sum()) if len(data) else 0
+        )
+
+    due = subjects.map(regular).sum() if tally.subjects else 0
+    return [{"overdue": due, "due": due}] * bool(due > _MISSING * tally.subjects)
 
 
 @dataclass(frozen=True)
 class _Tester:
     watch: Watch
+    shifts: list[dict[str, Any]]  # that the new visits share, the whole batch's first
+    drift: float | None
+    new_visits: int  # in the sample
     silence: Silence
     now: float  # by the clock
     before: float  # where the clock stood without the new rows
@@ -123,55 +164,86 @@ class _Tester:
         model: CurveModel,
         settings: Settings,
     ) -> _Tester:
-        each = min(tally.observations / tally.subjects, MOST_SLOTS)
+        each = min(tally.observations / tally.subjects, MOST_VISITS)
         size, zone = min(_SAMPLED, int(_SAMPLED_ROWS / each)), tally.zone(settings)
         is_dated = tally.time_kind == "date" or (settings.has_origin and tally.is_dated)
 
         def own(block: Observed) -> Observations:
             data = _clocked(block.take(hashing.in_sample(block.keys, size, tally.with_new)))
-            return data.where(data.places >= data.counts[data.owners] - MOST_SLOTS)
+            return data.where(data.places >= data.counts[data.owners] - MOST_VISITS)
 
         def learned(data: Observations) -> _Tester:
             assert data.new is not None and data.clock is not None
-            watch, old = (
-                watch_for(_local(data, zone), model, settings, is_dated),
-                data.where(~data.new),
+            local, old = _local(data, zone), data.where(~data.new)
+            schedule, categories = Schedule.of(local, is_dated), categories_of(model)
+            local = local.where(schedule.looked_at(local))
+            watch = Watch.of(local, schedule, scales_for(local, model, settings), categories)
+            shifts, drift = watch.shared_by_new(local)
+            shared = (
+                [shift_facts(shift, categories) for shift in shifts],
+                drift,
+                int(data.new.sum()),
             )
             before = (
                 present(old, old.clock) if old.clock is not None and len(old.times) else -np.inf
             )
             schedules = Schedules.of(data, is_dated)
             silence = Silence(schedules.rate, schedules.odds, is_dated)
-            return _Tester(watch, silence, present(data, data.clock), before, tally, zone)
+            return _Tester(watch, *shared, silence, present(data, data.clock), before, tally, zone)
 
         sample = Observations.join(subjects.flat_map(with_new).map(own).collect())
         return engine.each(learned, [sample.take(np.argsort(sample.keys, kind="stable"))])[0]
+
+    @property
+    def sizes(self) -> list[int]:
+        """The numbers of *classes*: the whole batch is one, and so is each level of a category."""
+        return [1, *(covariate.size for covariate in self.watch.covariates)]
+
+    def missing(self, is_dark: Array, overdue: Array, reported: Array) -> list[dict[str, Any]]:
+        starts, found = np.cumsum([0, *self.sizes]), []
+        for place in np.flatnonzero(is_dark).tolist():
+            facts = {"overdue": int(overdue[place]), "due": int(overdue[place] + reported[place])}
+            if number := int(starts.searchsorted(place, "right")) - 1:
+                facts |= category_named(self.watch.covariates[number - 1], place - starts[number])
+            found.append(facts)
+        return found
 
     def __call__(self, block: Observed) -> Iterator[pa.Table | Partial]:
         block = block.take(block.data.counts > 0)
         if block.data.new is None or not len(block.keys):
             return
-        has_new, counts = block.data.totals(block.data.new) > 0, []
-        for own, test in ((has_new, self._reported), (~has_new, self._silent)):
-            rows = test(block.take(own)) if own.any() else None
-            p_values = np.empty(0) if rows is None else rows["p_value"].to_numpy()
-            counts.append(PValueCounts.of(p_values, self.tally.with_new))
-            if len(p_values):
-                yield rows
-        overdue = np.sum(p_values < RATE)
-        yield Partial(Sums((*counts, np.array([overdue, overdue + has_new.sum()]))))
+        has_new, size = block.data.totals(block.data.new) > 0, sum(self.sizes)
+        levels = [np.zeros(len(has_new), dtype=int), *levels_of(block.data, self.watch.covariates)]
+        classes = np.cumsum([0, *self.sizes[:-1]])[:, None] + levels
+        sums = NamedSums(reported=np.bincount(classes[:, has_new].ravel(), minlength=size))
+        sums["overdue"], tables = np.zeros(size, dtype=int), []
+        if has_new.any():
+            rows, sums["earlier"] = self._reported(block.take(has_new))
+            tables.append(_with_classes(rows, classes[:, has_new]))
+        if not has_new.all():
+            rows = _with_classes(self._silent(block.take(~has_new)), classes[:, ~has_new])
+            p_values = rows["p_value"].to_numpy()
+            overdue = classes[:, ~has_new][:, p_values < RATE]
+            sums["overdue"] = np.bincount(overdue.ravel(), minlength=size)
+            tables.append(rows.filter(pa.array(p_values < 1)))
+        p_values = np.concatenate([rows["p_value"].to_numpy() for rows in tables])
+        sums["p_values"] = PValueCounts.of(p_values, self.tally.with_new)
+        yield from (rows for rows in tables if len(rows))
+        yield Partial(sums)
 
-    def _reported(self, block: Observed) -> pa.Table:
+    def _reported(self, block: Observed) -> tuple[pa.Table, Array]:
+        """The rows, and their part of the histogram of earlier days."""
         data = _clocked(block)
-        found, times = self.watch.judge(_local(data, self.zone)), data.clock
+        found, times = self.watch(_local(data, self.zone)), data.clock
         assert times is not None
         columns = {"expected": pa.array(found.expected, from_pandas=True), "key": data.keys}
         columns |= {"p_value": found.p_value, "p_before": found.p_before}
+        columns["day_before"] = found.day_before
         columns |= {"onset": _stamps(block, found.onset), "began": data.times[found.onset]}
         columns["reason"] = (1 + found.direction).astype(np.int32)
         columns["latest"] = times[data.offsets[1:] - 1]
         columns["before"] = times[np.maximum(found.onset - 1, data.offsets[:-1])]
-        return pa.table(_latest(block) | columns | (found.steps._asdict() if found.steps else {}))
+        return pa.table(_latest(block) | columns), found.earlier
 
     def _silent(self, block: Observed) -> pa.Table:
         data = _clocked(block)
@@ -183,14 +255,21 @@ class _Tester:
         stamps = partial(like_stamps, kind=self.tally.stamp_type, is_dated=self.silence.is_dated)
         columns = {"id": block.ids, "time": stamps(np.full(len(data), self.now)), "value": nothing}
         columns |= {"expected": nothing, "key": data.keys}
-        columns |= {"p_value": to_six_digits(now), "p_before": before, "onset": stamps(due)}
+        columns |= {"p_value": to_six_digits(now), "p_before": before}
+        columns |= {"day_before": np.full(len(data), history.DAYS), "onset": stamps(due)}
         columns["began"] = data.times[data.offsets[1:] - 1] + due - own.last
         columns |= {"reason": np.full(len(data), SILENT, np.int32), "before": due}
         columns["latest"] = np.full(len(data), self.now)
-        return pa.table(columns).filter(pa.array(now < 1))
+        return pa.table(columns)
 
 
-def _warnings(facts: dict[str, Any], missing: int, regular: int) -> Iterator[str]:
+def _with_classes(rows: pa.Table, classes: Array) -> pa.Table:
+    for number, own in enumerate(classes):
+        rows = rows.append_column(f"class_{number}", pa.array(own))
+    return rows
+
+
+def _warnings(facts: dict[str, Any]) -> Iterator[str]:
     def amount(shift: dict[str, Any]) -> str:
         size, usual = shift["size"], shift.get("usual", 0)
         share = f", or {abs(size) / usual:.0%}," if usual > 0 else ""
@@ -207,10 +286,16 @@ def _warnings(facts: dict[str, Any], missing: int, regular: int) -> Iterator[str
         each = (f"{s['covariate']} {s['category']!r} is {amount(s)}" for s in named[:_NAMED])
         more = f", and {len(named) - _NAMED:,} more differ" * (len(named) > _NAMED)
         yield f"the new visits of a category share a shift: {', and '.join(each)}{more} {taken}"
-    if missing:
+    for missing in facts["missing"][:_NAMED]:
+        whose = "the batch"
+        if "category" in missing:
+            whose = f"{missing['covariate']} {missing['category']!r}"
         yield (
-            f"{missing:,} of {regular:,} subjects that are due have no new row, so the batch seems "
-            "to be missing in part. None is listed as silent: look at the load"
+            f"{missing['overdue']:,} of {missing['due']:,} subjects that are due have no new row, "
+            f"so {whose} seems to be missing{' in part' * (missing['overdue'] < missing['due'])}. "
+            "None is listed as silent: look at the load"
         )
+    if len(facts["missing"]) > _NAMED:
+        yield f"{len(facts['missing']) - _NAMED:,} more categories seem to be missing"
     if facts[NEW] > max(_MANY * (facts["subjects"] + facts["silent"]), _FEW):
         yield f"{facts[NEW]:,} subjects have a new alert at once: look for a cause that they share"

@@ -61,11 +61,11 @@ class NullDistribution:
         stratum = stratum_of(starts, counts)
         usual = np.array([np.median(counts[stratum == s]) for s in range(len(starts))])
         rows = ordinary[sample.data.owners]
-        step_freedom, step_sd = _student(sample.step_z[rows & _can_step(sample)])
+        step_freedom, step_sd = student(sample.step_z[rows & _can_step(sample)])
         suspect = (np.sum(sample.suspect[rows]) + 1) / (np.sum(rows) + 1)
         last = float(np.clip(round(2 * suspect, 6), _RAREST, 1))
         ties = flatness.tie_share(sample)
-        freedom, scale = _student(sample.distance[rows])
+        freedom, scale = student(sample.distance[rows])
         # Two far values in a row look like a step, however light the steps' own tail seems.
         step_freedom = max(min(step_freedom, 2 * freedom), _OF_STEPS)
         of_steps = step_sd, last, step_freedom
@@ -181,7 +181,7 @@ def _serial(data: Observations, residuals: Array, effective_parameters: Array) -
     )
 
 
-def _student(z: Array) -> tuple[float, float]:
+def student(z: Array, least_freedom: float = 0) -> tuple[float, float]:
     """The heaviest Student t that these scores do not rule out, and its scale.
 
     Only the shares in a few ranges count, and the bulk is one range, since the scores of discrete
@@ -191,5 +191,6 @@ def _student(z: Array) -> tuple[float, float]:
     tails = stdtr(_FREEDOMS[:, None, None], -_EDGES / _SCALES[:, None])
     shares = -np.diff(tails, axis=2) / (tails[..., :1] - tails[..., -1:])
     fits = np.log(np.maximum(shares, 1e-300)) @ counts - np.log(_SCALES) ** 2 / 0.2
+    fits[least_freedom > _FREEDOMS] = -np.inf
     heaviest = int(np.argmax(fits.max(axis=1) >= fits.max() - _PLAUSIBLE))
     return float(_FREEDOMS[heaviest]), float(_SCALES[np.argmax(fits[heaviest])])

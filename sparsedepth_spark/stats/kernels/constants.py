@@ -57,3 +57,13 @@ class SweepTolerances(NamedTuple):
 
 
 SWEEPS = SweepTolerances()
+
+# The rows that `courses.py` is given of each visit: its value less what others share; the part of
+# that which it need not share; its time; the least sd that its record can have; how widely others
+# scattered then; and how many times in a row it has repeated the value before it.
+READING, OPTIONAL, CLOCK, FLOOR, SPREAD, REPEATS = range(6)
+# What it finds: the forecast, its sd, and the errors behind that; the visit's own z; and the z and
+# the first visit of the likeliest step.
+EXPECTED, SD, ERRORS, LATEST_Z, STEP_Z, ONSET = range(6)
+STEPS = 8  # the most visits over which departures add up, outside an incident
+OPENS = 4.0  # the z that opens an incident

@@ -78,15 +78,13 @@ class Design:
     def offsets(self, data: Observations) -> tuple[Array, Array] | None:
         """For each row, the a and s for which its standardised curve is a + s·adjusted."""
         has_terms = self.terms is not None and bool(self.terms.each)
-        if not has_terms and data.exposure is data.shared is None:
+        if not has_terms and data.exposure is None:
             return None
         shifts, spreads = np.zeros(len(data.times)), np.ones(len(data.times))
         if self.terms is not None and has_terms:
             shifts, spreads = self.terms.at(data, partial(self.splines, data.times))
         if data.level is not None:
             shifts += data.level[data.owners, 0]
-        if data.shared is not None:
-            shifts += data.shared
         return shifts if data.exposure is None else shifts + np.log(data.exposure), spreads
 
     def unadjusted(self, data: Observations, means: Array) -> tuple[Array, Array | float]:

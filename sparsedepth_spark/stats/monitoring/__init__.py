@@ -1,11 +1,12 @@
-"""Who has changed: new visits against each subject's own past, less what everyone shares.
+"""Who has changed: new visits against each subject's own past, less what others share.
 
-    y(t) = expected(t) + δ [t ≥ τ] + noise,    tested against δ = 0 for each recent onset τ
+    h(y) = the fleet's shift + its categories' + the subject's own forecast + δ [t ≥ τ] + noise
 
-This is the generalised likelihood ratio test of a step (Willsky and Jones 1976; Basseville and
-Nikiforov 1993). For a fleet on a schedule, the expected value is the subject's own recent level and
-cycle plus the fleet's shift (slots.py, fleet.py, courses.py). Other tables have too few readings
-for that, and take it from the fitted curves (departures.py, shared.py).
+is tested against δ = 0 for each recent onset τ. This is the generalised likelihood ratio test of a
+step (Willsky and Jones 1976; Basseville and Nikiforov 1993), in units of the forecast's own errors.
 
-silence.py gives a beta-binomial p-value to a subject that has stopped reporting.
+scales.py has h, schedule.py the slots of time and the periods, and shifts.py what is shared in each
+slot. courses.py follows the subjects, and watch.py learns all of that from a sample and gives the
+p-values. history.py works out what earlier days would have said, and silence.py judges those who
+have stopped reporting.
 """

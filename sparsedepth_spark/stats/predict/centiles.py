@@ -72,15 +72,16 @@ class Centiles:
 
     def at(self, wanted: Observations, scores: Array) -> Array:
         """(levels, rows), in the data's units, at these normal scores."""
+        return self.at_z(wanted, self._mapped(scores[:, None], wanted.times))
+
+    def at_z(self, wanted: Observations, z: Array) -> Array:
+        """The same at the model's own z (levels, rows)."""
         design, units = self.design, units_of(self.design, self.bounds)
         splines = design.basis.matrix(design.places(wanted.times))
         shifts, spreads = design.offsets(wanted) or (0.0, 1.0)
         mean = design.centre + design.scale * (shifts + spreads * (splines @ self.fit.means[0]))
         variance = curve_variance(design, self.fit, splines) * spreads**2
         if design.terms is not None:
-            variance += design.terms.variance(wanted)
-        noise, z = (
-            self.fit.noise_variances[0] * design.family.noise_factor * spreads**2,
-            self._mapped(scores[:, None], wanted.times),
-        )
+            variance += design.terms.variance(wanted)[wanted.owners]
+        noise = self.fit.noise_variances[0] * design.family.noise_factor * spreads**2
         return quantiles(design, units, z, mean, variance, noise, wanted.times)

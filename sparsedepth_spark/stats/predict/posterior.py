@@ -156,11 +156,6 @@ class Smoother:
     fit: Fits  # one
     family: Family
 
-    def as_gaussian(self) -> Smoother:
-        """The smoother for exact values that stand in for the family's own."""
-        family = self.family
-        return Smoother(self.fit, Family(places=family.places, log_factors=family.log_factors))
-
     def population(self, cells: CensoredData) -> tuple[Array, Array]:
         """The mean and the variance of anybody's latent value at each visit."""
         columns = cells.splines @ np.column_stack([self.fit.used_loadings, self.fit.means[0]])

@@ -146,11 +146,12 @@ def test_the_scheduled_jobs_run_as_printed(spark, rows, tmp_path):
     spark.read.parquet(str(tmp_path / "rows")).createOrReplaceTempView("readings")
     text = (ROOT / "conf" / "databricks-job.json").read_text().replace("main.default.", "")
     text = text.replace("/Volumes/main/default/depth", str(tmp_path))
+    text = text.replace("{{job.start_time.iso_datetime}}", "2026-02-01T01:00:00.123")
     for task in json.loads(text.replace("{{job.start_time.iso_date}}", "2026-02-01"))["tasks"]:
         script, flags = task["spark_python_task"].values()
         assert cli(Path(script).stem, *flags) == 0
         alerts = spark.table(flags[flags.index("--alerts-table") + 1]).toPandas()
-        assert statuses(alerts)[1] == "new" and set(alerts["batch"]) == {"2026-02-01"}
+        assert statuses(alerts)[1] == "new" and set(alerts["batch"]) == {"2026-01-31"}
 
 
 @pytest.mark.parametrize("others", [900, 0])
@@ -161,9 +162,11 @@ def test_continuing_alerts_do_not_lower_the_bar_for_new_ones(others):
             "p_value": p_values,
             "reason": np.zeros(len(p_values), int),
             "p_before": np.where(p_values < 1e-9, 1e-12, 1),
+            "day_before": np.zeros(len(p_values), int),
         }
     )
     counts = PValueCounts.of(p_values, len(rows))
     assert (counts.q_values().discoveries > 100) == bool(others)
-    _, is_alert, is_new = Discoveries.of(MemoryEngine().spread([rows]), counts, len(rows))(rows)
+    blocks, cuts = MemoryEngine().spread([rows]), np.array([1e-4])
+    _, is_alert, is_new = Discoveries.of(blocks, counts, cuts, len(rows))(rows)
     assert (is_alert.sum(), is_new.sum()) == (100, 0)

@@ -109,7 +109,9 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
     )
     zone = given.zones[layout.positions["time"]] if is_zoned and given.zones else zone
     about = schema, given.warnings, file_of, of_subjects, zone
-    return Source(layout, rows, grouped, ungrouped, *about, _by_stretch(cluster, frame))
+    is_shown = any(isinstance(own.dataType, TimestampType) for own in frame.schema)
+    shown_in = cluster.spark.conf.get("spark.sql.session.timeZone") if is_shown else None
+    return Source(layout, rows, grouped, ungrouped, *about, _by_stretch(cluster, frame), shown_in)
 
 
 def _by_stretch(cluster: Cluster, frame: DataFrame) -> Callable[[float, int], pa.Table] | None:

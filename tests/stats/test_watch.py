@@ -1,0 +1,84 @@
+"""One test for every kind of fleet: the kind of value decides nothing."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sparsedepth_spark import SparseDepth
+
+from ..helpers import QUICK, shared
+
+DAYS = pd.date_range("2026-01-01", periods=40)
+
+
+def rows_of(values, times=DAYS):
+    ids = np.arange(len(values)).repeat(len(times))
+    return pd.DataFrame({"id": ids, "time": np.tile(times, len(values)), "value": values.ravel()})
+
+
+def judged(rows, **more):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = SparseDepth(**QUICK, day=rows["time"].max().date(), **more).fit(rows)
+    return set(model.alerts.query("status == 'new'")["id"]), model
+
+
+@pytest.mark.parametrize("decimals", [0, 2])
+def test_rounding_hides_no_fall(decimals):
+    volts = np.random.default_rng(0).normal(230, 1.5, (100, 40))
+    volts[:5, -1] -= 25
+    assert judged(rows_of(volts.round(decimals)))[0] == set(range(5))
+
+
+@pytest.mark.parametrize("mean", [7, 9])
+def test_spikes_of_counts_are_found_at_any_mean(mean):
+    counts = np.random.default_rng(1).poisson(mean, (400, 40))
+    counts[:5, -1] = 4 * mean
+    paged, model = judged(rows_of(counts))
+    assert set(range(5)) == paged & set(model.alerts.nsmallest(5, "p_value")["id"])
+    assert np.mean(model.alerts.query("id >= 5")["p_value"] < 0.05) < 0.1
+
+
+def test_one_freezer_thaws_among_warm_sensors():
+    degrees = np.random.default_rng(2).normal(20, 0.5, (200, 40))
+    degrees[0] -= 40
+    degrees[0, -1] = -1
+    paged, model = judged(rows_of(degrees))
+    assert paged == {0} and model.alerts.set_index("id")["expected"][0] == pytest.approx(-20, abs=1)
+
+
+def test_those_who_stay_are_not_paged_when_most_of_their_site_falls():
+    values = np.random.default_rng(3).normal(100, 2, (100, 40))
+    values[:12, -1] = 0
+    rows = rows_of(values).assign(site=lambda own: "s" + (own["id"] // 20).astype(str))
+    paged, model = judged(rows, covariates="site")
+    assert not paged & set(range(12, 100))
+    assert any("site 's0'" in warning for warning in model.info["warnings"])
+
+
+@pytest.mark.parametrize("role", ["by", "measure_col", "covariates"])
+def test_what_goes_dark_is_named(role):
+    rows = rows_of(np.random.default_rng(4).normal(100, 2, (90, 40)))
+    rows["site"] = np.array(["east", "north", "west"])[rows["id"] % 3]
+    rows["id"] //= 3 if role == "measure_col" else 1
+    paged, model = judged(
+        rows[(rows["site"] != "north") | (rows["time"] < DAYS[-1])], **{role: "site"}
+    )
+    said = [own for own in model.info["warnings"] if "seems to be missing" in own]
+    assert len(said) == 1 and "north" in said[0] and not paged
+
+
+def test_a_monthly_fleets_own_summers_are_no_alert():
+    months = pd.date_range("2022-01-01", "2026-07-01", freq="MS")
+    values = np.random.default_rng(5).normal(100, 3, (100, len(months)))
+    values[:20, months.month.isin([7, 8])] += 60
+    values[50, -1] += 60
+    assert judged(rows_of(values, months))[0] == {50}
+
+
+@pytest.mark.parametrize("name", ["lumpy_sales", "year_of_days"])
+def test_the_planted_three_are_paged(name):
+    rows = pd.read_csv(shared(f"faults/{name}.csv.gz"), parse_dates=["time"])
+    assert judged(rows)[0] == {0, 1, 2}

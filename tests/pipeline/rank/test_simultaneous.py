@@ -38,4 +38,5 @@ def test_bands_hold_whole_true_curves_and_change_no_depth():
     pd.testing.assert_frame_equal(whole.depth, pointwise.depth)
     own, at = rows[rows["id"] == 1], pd.DataFrame({"id": 1, "time": whole.grid})
     for found in (whole.predict(own, at)["upper"], whole.transform(own)["upper"][0]):
-        assert np.array(found) == pytest.approx(by_id(whole.curves)["upper"][0])
+        wanted = by_id(whole.curves)["upper"][0]  # it crosses zero, where no ratio has a meaning
+        assert np.array(found) == pytest.approx(wanted, rel=1e-6, abs=1e-7)

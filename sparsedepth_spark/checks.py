@@ -136,10 +136,14 @@ def _zone_of(name: str | None) -> tzinfo | None:
     return datetime.strptime(name, "%z").tzinfo if name.startswith(("+", "-")) else ZoneInfo(name)
 
 
+def _spelled(value: Any) -> str:
+    return value.isoformat() if isinstance(value, date) else str(value)
+
+
 def instant(value: Any, zone: str | None = None) -> datetime:
     """The instant of a date or its ISO text. With no zone of its own it is in this one, or else in
     UTC."""
-    found = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else str(value))
+    found = datetime.fromisoformat(_spelled(value))
     return found.replace(tzinfo=found.tzinfo or _zone_of(zone))
 
 
@@ -158,7 +162,7 @@ def since(value: Any) -> float | str:
     try:
         return number()(value)
     except ValueError:
-        spelled = value.isoformat() if isinstance(value, date) else str(value)
+        spelled = _spelled(value)
     try:
         if interval := re.fullmatch(r"P(\d{1,4})D/(.+)", spelled):
             spelled = (date.fromisoformat(interval[2]) - timedelta(int(interval[1]))).isoformat()
@@ -173,7 +177,7 @@ def day(value: Any, zone: str | None = None) -> str:
     UTC unless it says otherwise, it means the last whole day of this zone."""
     from dateutil.parser import isoparse
 
-    spelled = value.isoformat() if isinstance(value, date) else str(value)
+    spelled = _spelled(value)
     try:
         if not spelled.startswith("P1D/"):
             return date.fromisoformat(spelled.removesuffix("T00:00:00")).isoformat()
@@ -187,7 +191,7 @@ def day(value: Any, zone: str | None = None) -> str:
 
 def spelled_day(value: Any) -> str:
     day(value)
-    return value.isoformat() if isinstance(value, date) else str(value)
+    return _spelled(value)
 
 
 def new_times(since: float | str, zone: str | None, are_instants: bool) -> tuple[float, float]:

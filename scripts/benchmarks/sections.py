@@ -17,13 +17,14 @@ from .groups import groups, many, middling
 from .jobs import families, likelihood, local, options, run, serial, tied, tuning
 from .large import against, learning, widths
 from .parts import auto, long, startup
-from .shapes import clinics, fleet, mixedlm, small
+from .shapes import clinics, fleet, mixedlm, quarter_hours, small
 
 SECTIONS = {
     section.__name__: section
     for section in (
         clinic,
         fleet,
+        quarter_hours,
         clinics,
         small,
         mixedlm,

@@ -129,6 +129,24 @@ def fleet(bench: Bench) -> Iterator[str]:
     )
 
 
+def quarter_hours(bench: Bench) -> Iterator[str]:
+    """A week of readings every 15 minutes at 200 sites of two meters, with alerts and without."""
+    random, times = np.random.default_rng(0), pd.date_range(end=TODAY, periods=672, freq="15min")
+    ids, cycle = np.arange(400), np.sin(2 * np.pi * np.arange(len(times)) / 96)
+    values = random.normal(50, 5, (len(ids), 1)) + 10 * cycle + random.normal(size=(len(ids), 672))
+    values[3, -8:] = 0
+    rows = pd.DataFrame({"id": ids.repeat(len(times)), "time": np.tile(times, len(ids))})
+    rows = rows.assign(value=values.ravel(), site="s" + (rows["id"] // 2).astype(str))
+    seconds: dict[bool, list[float]] = {False: [], True: []}
+    for has_alerts in (False, True) * bench.rounds:
+        start = time.perf_counter()
+        model = SparseDepth(covariates="site", since=times[-96] if has_alerts else None).fit(rows)
+        seconds[has_alerts].append(time.perf_counter() - start)
+    require(3 in set(model.alerts.query("status == 'new'")["id"]), "the failure is paged")
+    plain, with_alerts = map(np.mean, seconds.values())
+    yield f"{with_alerts:.1f} s against {plain:.1f} s: {with_alerts / plain:.2f} times"
+
+
 def clinics(bench: Bench) -> Iterator[str]:
     """A tenth of `--subjects`, like a clinic's and in 100 groups, against the floor."""
     subjects, source = bench.subjects // 10, bench.work / "clinics.parquet"

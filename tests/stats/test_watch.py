@@ -82,3 +82,28 @@ def test_a_monthly_fleets_own_summers_are_no_alert():
 def test_the_planted_three_are_paged(name):
     rows = pd.read_csv(shared(f"faults/{name}.csv.gz"), parse_dates=["time"])
     assert judged(rows)[0] == {0, 1, 2}
+
+
+@pytest.mark.parametrize("share", [0.2, 0.7])
+def test_failures_in_both_directions_are_paged_or_else_told(share):
+    values = np.random.default_rng(6).normal(100, 1, (100, 40))
+    failed = np.arange(int(100 * share))
+    values[failed, -1] += 15 * (-1) ** failed
+    paged, model = judged(rows_of(values))
+    is_told = any("some up and some down" in warning for warning in model.info["warnings"])
+    assert (paged, is_told) == ((set(failed), False) if share < 0.5 else (set(), True))
+
+
+def test_a_holiday_in_the_first_week_does_not_hide_a_subjects_own_weekend():
+    random, days = np.random.default_rng(7), pd.date_range("2013-08-31", "2013-10-05")
+    is_off = (days.weekday > 4) | (days == "2013-09-02")
+    logs = random.normal(8, 0.03, (120, len(days))) - np.outer(random.uniform(0, 1, 120), is_off)
+    alerts = judged(rows_of(np.exp(logs), days))[1].alerts
+    assert np.abs(np.log(alerts["expected"] / alerts["value"])).max() < 0.2
+
+
+def test_a_wandering_subject_is_paged_for_its_jump_and_not_for_drifting_after_it():
+    steps = np.random.default_rng(8).normal(0, 0.01, (200, 40))
+    steps[0, -8], steps[0, -7:] = 0.045, 0.02  # a small jump, and then an ordinary run
+    steps[1, -1] = -0.2
+    assert judged(rows_of(100 * np.exp(steps.cumsum(axis=1))))[0] == {1}

@@ -17,6 +17,7 @@ from ...io.columns.rows import as_stamps, reader, split
 from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.fdr import RATE, PValueCounts, QValues
+from ...stats.sums import NamedSums
 from . import summary
 
 NEW, CONTINUING = "new", "continuing"
@@ -29,26 +30,33 @@ _ROWS_A_TASK = 500_000
 @dataclass(frozen=True)
 class Discoveries:
     """New alerts have their own false discovery rate. Counted with the continuing ones, which are
-    sure, they would have a far higher one, and they are what people act on."""
+    sure, they would have a far higher one, and they are what people act on. Those that were alerts
+    already are a family of tests too, so that a failure need not be found afresh each day."""
 
-    among_all: QValues
-    among_others: QValues  # whose departure was no alert before
+    among_earlier: QValues  # whose departure was an alert before
+    among_others: QValues
     cuts: Array  # see `history.cuts_of`
 
     @staticmethod
-    def of(rows: Blocks[pa.Table], counts: PValueCounts, cuts: Array, total: int) -> Discoveries:
-        def of_others(own: pa.Table) -> PValueCounts:
-            return PValueCounts.of(own["p_value"].to_numpy()[~_was_alert(own, cuts)], total)
+    def of(rows: Blocks[pa.Table], cuts: Array, total: int) -> Discoveries:
+        def counts_of(block: pa.Table) -> NamedSums:
+            p_values, was_alert = block["p_value"].to_numpy(), _was_alert(block, cuts)
+            return NamedSums(
+                earlier=PValueCounts.of(p_values[was_alert], total),
+                others=PValueCounts.of(p_values[~was_alert], total),
+            )
 
-        return Discoveries(counts.q_values(), rows.map(of_others).sum().q_values(), cuts)
+        counts = rows.map(counts_of).sum()
+        return Discoveries(counts["earlier"].q_values(), counts["others"].q_values(), cuts)
 
     def __call__(self, rows: pa.Table) -> tuple[Array, Array, Array]:
         """The q-values, which rows are alerts, and which of those are new."""
-        p_values, others = rows["p_value"].to_numpy(), ~_was_alert(rows, self.cuts)
-        q = self.among_all(p_values)
-        if others.any():
-            q[others] = self.among_others(p_values[others])
-        return q, q < RATE, (q < RATE) & others
+        p_values, was_alert = rows["p_value"].to_numpy(), _was_alert(rows, self.cuts)
+        q = np.ones(len(rows))
+        for family, q_values in ((was_alert, self.among_earlier), (~was_alert, self.among_others)):
+            if family.any():
+                q[family] = q_values(p_values[family])
+        return q, q < RATE, (q < RATE) & ~was_alert
 
 
 def _was_alert(rows: pa.Table, cuts: Array) -> Array:

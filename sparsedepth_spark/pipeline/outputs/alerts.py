@@ -15,7 +15,7 @@ from ...io.columns.rows import like_stamps
 from ...settings import Settings
 from ...stats import Array, clock, hashing
 from ...stats.anomaly.calibration import to_six_digits
-from ...stats.anomaly.fdr import RATE, PValueCounts
+from ...stats.anomaly.fdr import RATE
 from ...stats.monitoring import history
 from ...stats.monitoring.schedule import MOST_VISITS, Schedule, present
 from ...stats.monitoring.shifts import FEWEST_IN_CATEGORY
@@ -35,6 +35,7 @@ _SAMPLED, _SAMPLED_ROWS = 20_000, 400_000  # subjects, and rows, that tell what 
 _MOST_DRIFT = 0.1
 _MISSING = 0.5  # the share of the regular subjects whose silence is the batch's fault
 _MANY, _FEW = 0.1, 5  # a share of the subjects that is much to page at once, unless they are so few
+_MUCH_WIDER = 3.0
 _NAMED = 5  # categories in a warning
 
 Alerts = tuple[Blocks[pa.Table], AlertTable]
@@ -84,6 +85,7 @@ def added(
     rows, table = unjudged(subjects, tally)
     own: dict[str, Any] = {"subjects": total, NEW: 0, CONTINUING: 0, "silent": 0, "refit": False}
     own |= {"shared_shift": None, "shifts": [], "missing": [], "drift": None, "warnings": []}
+    own["widening"] = None
     facts["alerts"], facts["drift"], overview["alerts"] = own, None, []
     if not total:
         own["missing"] = _all_missing(subjects, tally)
@@ -93,15 +95,14 @@ def added(
     with part.progress.stage("alerts"):
         tester = _Tester.of(engine, subjects, tally, model, settings)
         rows, sums = subjects.flat_map(tester).keep()
-        rows, counts = rows.compact(CARRIED_BYTES * tally.subjects), sums["p_values"]
+        rows = rows.compact(CARRIED_BYTES * tally.subjects)
         is_dark = _dark(sums["overdue"], sums["reported"])
         if is_dark.any():
             rows = rows.map(partial(_without_dark, is_dark=is_dark))
-            counts = rows.map(lambda own: PValueCounts.of(own["p_value"].to_numpy(), total)).sum()
         if part.previous is not None:
             rows = remembering(rows, part.previous, settings, total)
         cuts = history.cuts_of(sums["earlier"], total)
-        table = replace(table, discoveries=Discoveries.of(rows, counts, cuts, total))
+        table = replace(table, discoveries=Discoveries.of(rows, cuts, total))
         numbers, first = rows.map(partial(FirstAlerts.of, table=table)).sum()
         drawn = summary.drawings(np.array([a["key"] for a in first], np.uint64), subjects, model)
     start, stop = model.fpca.design.grid[[0, -1]]
@@ -109,7 +110,7 @@ def added(
     own |= dict(zip((NEW, CONTINUING, "silent"), numbers.tolist(), strict=True))
     own |= {"refit": bool(refit or tally.time_range[1] > stop + STALE * (stop - start))}
     own["shared_shift"] = next((s["size"] for s in tester.shifts if "category" not in s), None)
-    own |= {"shifts": tester.shifts, "drift": tester.drift}
+    own |= {"shifts": tester.shifts, "drift": tester.drift, "widening": tester.watch.widening}
     own["missing"] = tester.missing(is_dark, sums["overdue"], sums["reported"])
     own["warnings"] = list(_warnings(own))
     facts["drift"], overview["alerts"] = tester.drift, [a | drawn[a["key"]] for a in first]
@@ -226,8 +227,6 @@ class _Tester:
             overdue = classes[:, ~has_new][:, p_values < RATE]
             sums["overdue"] = np.bincount(overdue.ravel(), minlength=size)
             tables.append(rows.filter(pa.array(p_values < 1)))
-        p_values = np.concatenate([rows["p_value"].to_numpy() for rows in tables])
-        sums["p_values"] = PValueCounts.of(p_values, self.tally.with_new)
         yield from (rows for rows in tables if len(rows))
         yield Partial(sums)
 
@@ -286,6 +285,12 @@ def _warnings(facts: dict[str, Any]) -> Iterator[str]:
         each = (f"{s['covariate']} {s['category']!r} is {amount(s)}" for s in named[:_NAMED])
         more = f", and {len(named) - _NAMED:,} more differ" * (len(named) > _NAMED)
         yield f"the new visits of a category share a shift: {', and '.join(each)}{more} {taken}"
+    if facts["shared_shift"] is None and (facts["widening"] or 1) > _MUCH_WIDER:
+        yield (
+            f"most of the new visits have shifted, some up and some down: they scatter "
+            f"{facts['widening']:.0f} times as widely as usual, and only those beyond that are "
+            "alerts. Look for a cause that they share, such as rows with the wrong ids"
+        )
     for missing in facts["missing"][:_NAMED]:
         whose = "the batch"
         if "category" in missing:

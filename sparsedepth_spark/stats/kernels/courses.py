@@ -28,12 +28,13 @@ _HEAD_START, _BUILDS = 2.0, 1.5  # sds
 _WARM_UP = 3  # visits before an incident can open
 _CLIPPED, _CLIPPED_LOSS = 3.0, 10.0  # sds: of an error in the sd, and in the choice of forecast
 _OFTEN = 2.5  # sds. A departure that the subject has made three times is no further than this
+_USUAL_SCATTER = 1.5  # sds. Beyond it, this time of the period is a noisier one for the subject
 _MEAN_TO_SD = math.sqrt(math.pi / 2)
 
 # The rows of `trail`: a visit's value as its subject's course sees it, and whether it may serve
 # corrections, and bases; then the variance of the line's level, and the sd of its slope.
 _OWN, _IN_COURSE, _IN_BASE, _DOUBT, _SLOPE_SD = range(5)
-_SLOPE = _KINDS
+_SLOPE, _SCATTER = _KINDS, _KINDS + 1  # further rows of `corrections`
 # The rows of `record`, for each forecast: its loss, the sum and the number of its errors' sizes,
 # and then its three largest errors.
 _LOSS, _SIZES, _COUNT, _LARGEST = range(4)
@@ -51,6 +52,16 @@ def _insert(ordered: Array, count: int, value: float) -> None:
 @inline
 def _median(ordered: Array, count: int) -> float:
     return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count else 0.0
+
+
+@inline
+def _scatter(ordered: Array, count: int) -> float:
+    """How far a base's values lie from their median. The furthest may be a failure."""
+    if count < _TRUSTED:
+        return 0.0
+    middle = _median(ordered, count)
+    low, high = middle - ordered[0], ordered[count - 1] - middle
+    return max(min(low, high), middle - ordered[1], ordered[count - 2] - middle)
 
 
 @inline
@@ -114,6 +125,7 @@ def _forecast(room: Any, clock: Array, j: int, drift: float) -> None:
             i = earlier[period, i]
         level = corrections[0, _MANY, j] if j else trail[_OWN, j]
         matches[period], bases[period, j] = count, _median(ordered, count) if count else level
+        corrections[period, _SCATTER, j] = _scatter(ordered, count)
         _correct(trail, bases[period], j, ordered, corrections[period])
     for period in range(len(bases)):
         level, slope, variance, slope_sd = _line(trail, bases[period], clock, j, drift)
@@ -154,8 +166,6 @@ def _step(room: Any, clock: Array, forecast: int, first: int, j: int) -> tuple[f
     for i in range(first, j + 1):
         total += _departure(room, clock, forecast, first, i)
         later += clock[i] - clock[first]
-    if forecast % _KINDS == _LAST:
-        return total / length, math.sqrt((length + 1) * (2 * length + 1) / (6 * length))
     doubt = math.sqrt(trail[_DOUBT, first]) + later / length * trail[_SLOPE_SD, first]
     return total / length, math.sqrt(1 / length + doubt * doubt)
 
@@ -189,11 +199,14 @@ def _carry_on(
     clock, direction = visits[c.CLOCK], math.copysign(1, found[c.STEP_Z, j - 1])
     unit = direction * found[c.SD, onset] * visits[c.SPREAD, j]
     size = max(_step(room, clock, forecast, onset, j - 1)[0] / unit, 0.0)
-    latest = found[c.LATEST_Z, j] * direction * _youth(room[0], j)
-    if min(_GOES_ON, size / 2) < latest < size + max(size, _WORSENS):
+    previous = _departure(room, clock, forecast, onset, j - 1) / unit
+    latest = _departure(room, clock, forecast, onset, j) / unit
+    if min(_GOES_ON, size / 2) < latest < max(size, previous) + max(size, _WORSENS):
         mean, spread = _step(room, clock, forecast, onset, j)
         spread *= spreads[min(j - onset, c.STEPS - 1)]
-        spread *= _OF_LONGER if forecast % _KINDS == _LAST else 1.0
+        if forecast % _KINDS == _LAST:  # its later wandering adds no evidence of the jump
+            mean = min(_departure(room, clock, forecast, onset, onset) / unit, latest) * unit
+            spread = _youth(room[0], onset)
         changes = 0.0  # a subject that has become erratic is less surely anywhere
         for i in range(onset + 1, j + 1):
             before = _departure(room, clock, forecast, onset, i - 1)
@@ -251,6 +264,7 @@ def _follow(visits: Array, found: Array, room: Any, record: Array, fleet: Any, s
         period, errors = chosen // _KINDS, record[_COUNT, chosen]
         sd = (_MEAN_TO_SD * record[_SIZES, chosen] + prior * usual) / (errors + prior)
         sd = max(sd, record[_THIRD_LARGEST, chosen] / _OFTEN, floors / j)
+        sd = max(sd, corrections[period, _SCATTER, j] / (_USUAL_SCATTER * visits[c.SPREAD, j]))
         if onset >= 0:  # whose first visits may have been learned before it opened
             sd = found[c.SD, onset]
         floors += visits[c.FLOOR, j]
@@ -304,7 +318,7 @@ def follow(offsets: Array, visits: Array, fleet: Any, found: Array, step_sizes: 
     periods, slack = fleet[0], fleet[1]
     most, bases = np.max(offsets[1:] - offsets[:-1]), 1 + len(periods)
     earlier = np.zeros((bases, most), np.int64)
-    forecasts = np.zeros((bases, most)), np.zeros((bases, _KINDS + 1, most))
+    forecasts = np.zeros((bases, most)), np.zeros((bases, _SCATTER + 1, most))
     trail, matches, ordered = np.zeros((5, most)), np.zeros(bases, np.int64), np.zeros(_MANY_VISITS)
     room = trail, forecasts[0], forecasts[1], earlier, matches, ordered
     record = np.zeros((_THIRD_LARGEST + 1, _KINDS * bases))

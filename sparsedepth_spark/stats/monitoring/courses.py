@@ -108,9 +108,11 @@ class Noise:
         freedom, scale = student(z[errors >= min(2 * _SHOWN, np.median(errors))], _HEAVIEST)
         return replace(self, freedom=freedom, scale=max(scale, _NARROWEST))
 
-    def p_values(self, z: Array, errors: Array) -> Array:
-        """Of steps, in subjects whose sds rest on so many errors."""
+    def p_values(self, z: Array, errors: Array, lengths: Array) -> Array:
+        """Of steps of so many visits, in subjects whose sds rest on so many errors. The heavier
+        the tails, the more of the errors are lasting changes, and the less a step's visits add
+        up: at the heaviest, only their mean counts."""
         freedom = np.minimum(self.freedom, 2 + errors + self.prior)
-        sizes = np.abs(z) / self.scale
+        sizes = np.abs(z) / self.scale / lengths ** ((_HEAVIEST / self.freedom) ** 2 / 2)
         tail = 2 * stdtr(freedom, -sizes) * np.exp(-(sizes - _LONGEST_TAIL).clip(0, 600))
         return -np.expm1(_TESTS * np.log1p(-tail.clip(1e-300, 1 - 1e-12)))

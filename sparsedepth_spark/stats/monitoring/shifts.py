@@ -23,6 +23,7 @@ _FEWEST = 5
 _NEAR = 3.0  # sds, within which a subject has a say in the shift
 _CLEAR, _LEAST = 5.0, 1.0  # a category's shift, in standard errors and in sds of one reading
 _NOTABLE = 0.75  # sds of one reading, that a shift must have to be named
+_FIRST_CYCLES = 3
 _GROSS = np.log(1.5)  # so large a factor is named at half the evidence
 
 
@@ -82,9 +83,22 @@ class Shifts:
 
 
 def _surprises(series: Array, schedule: Schedule, noise: float, is_logged: bool) -> Array:
+    """What each row's other slots do not foretell. The first cycles have too little past to show
+    what recurs, so they are forecast backwards, from the later ones."""
+    starts = schedule.starts
+    ahead = _large_errors(series, starts, schedule, noise, is_logged)
+    back = _large_errors(series[:, ::-1], -starts[::-1], schedule, noise, is_logged)[:, ::-1]
+    is_early = starts < starts[0] + _FIRST_CYCLES * schedule.periods.max(initial=0)
+    is_early[len(starts) // 2 :] = False
+    return np.where(is_early, back, ahead)
+
+
+def _large_errors(
+    series: Array, clock: Array, schedule: Schedule, noise: float, is_logged: bool
+) -> Array:
     """The errors of each row's forecasts where they are large, and else 0."""
     visits = np.zeros((c.REPEATS + 1, *series.shape))
-    visits[c.READING], visits[c.CLOCK] = series, schedule.starts[: series.shape[1]]
+    visits[c.READING], visits[c.CLOCK] = series, clock
     visits[c.FLOOR], visits[c.SPREAD] = _NOTABLE * noise / c.OPENS, 1
     changes = np.abs(np.diff(series, prepend=0))
     usual = max(float(np.median(changes)), _NOTABLE * noise / c.OPENS)

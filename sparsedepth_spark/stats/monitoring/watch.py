@@ -183,7 +183,8 @@ class Watch:
         """Each visit's p-value as of its own time, with the row of its onset and its direction."""
         z, errors = followed.found[c.STEP_Z], followed.found[c.ERRORS]
         p_values, is_far = np.ones(len(z)), (np.abs(z) > _WORTH_A_P) | data.new
-        p_values[is_far] = self.noise.p_values(z[is_far], errors[is_far])
+        lengths = data.places + 1 - followed.found[c.ONSET]
+        p_values[is_far] = self.noise.p_values(z[is_far], errors[is_far], lengths[is_far])
         onsets = data.offsets[data.owners] + followed.found[c.ONSET].astype(np.int64)
         directions = np.where(z < 0, -1, 1)
 
@@ -204,6 +205,12 @@ class Watch:
         p_values[flat], directions[flat] = of_flatness[is_flat], 0
         onsets[flat] = flat + 1 - repeats[flat]
         return p_values, onsets, directions
+
+    @property
+    def widening(self) -> float:
+        """How many times as widely the new visits scatter as all but the widest earlier slots."""
+        earlier, new = np.split(self.spreads, [self.schedule.first_new])
+        return float(new.max() / np.quantile(np.r_[1, earlier], 0.95))
 
     def shared_by_new(self, sample: Observations) -> tuple[list[Shift], float | None]:
         """The unforeseen shifts of the sample's new visits, the whole fleet's first; and the

@@ -168,5 +168,5 @@ def test_continuing_alerts_do_not_lower_the_bar_for_new_ones(others):
     counts = PValueCounts.of(p_values, len(rows))
     assert (counts.q_values().discoveries > 100) == bool(others)
     blocks, cuts = MemoryEngine().spread([rows]), np.array([1e-4])
-    _, is_alert, is_new = Discoveries.of(blocks, counts, cuts, len(rows))(rows)
+    _, is_alert, is_new = Discoveries.of(blocks, cuts, len(rows))(rows)
     assert (is_alert.sum(), is_new.sum()) == (100, 0)

@@ -36,7 +36,7 @@ def signatures() -> dict[str, tuple[Any, ...]]:
         return types.BaseTuple.from_types(kinds)
 
     d1, d2, d3, d4 = (array(f8, axes) for axes in (1, 2, 3, 4))
-    places, family = array(i8), group(boolean, f8, f8)
+    places, family = array(i8), group(i8, f8, f8)
     visits = group(places, places, d2, d1, d1, d1, d2, d1)
     wanted, fits = group(places, places, places, d2, d1), group(d4, d2, f8, f8)
     rows = group(places, places, d2, d1)

@@ -18,7 +18,7 @@ from .api.estimator import SparseDepth, fitted_of, scoring_with
 from .errors import InputError
 from .io.files import ArrowFiles
 from .pipeline.outputs import tables
-from .settings import Settings
+from .settings import ROW_SIZES, Settings
 from .stored.fitted import FittedModel
 from .version import VERSION
 
@@ -140,7 +140,7 @@ def _signature(fitted: FittedModel, example: Any) -> Any:
         return None
     names = [settings.id_col, settings.time_col, *(settings.measures or [settings.value_col])]
     names += [*(settings.by or ()), *settings.all_covariates]
-    more = "measure_col", "origin_col", "exposure_col", "start_col", "end_col"
+    more = "measure_col", "origin_col", *ROW_SIZES, "start_col", "end_col"
     names += filter(None, (getattr(settings, name) for name in more))
     inputs = schema.Schema([schema.ColSpec(schema.AnyType(), own) for own in dict.fromkeys(names)])
     return models.ModelSignature(inputs, _outputs(fitted, None))

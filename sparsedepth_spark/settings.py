@@ -18,8 +18,11 @@ MOST_MEASURES = 32
 MOST_COVARIATES = 50
 MOST_CATEGORIES = 100_000  # of all the covariates together
 
-FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary", "hurdle")
+FAMILIES = ("gaussian", "heavy", "censored", "rounded", "counts", "binary", "binomial", "hurdle")
+LINKED = FAMILIES[4:]  # those with a scale of their own
 BY_MOMENTS = FAMILIES[:2]  # those that the moment estimator can fit
+
+ROW_SIZES = ("exposure_col", "trials_col", "weight_col")  # a job has at most one
 
 ALL = ("run", "depth", "score")
 RANKING = ("run", "depth")
@@ -112,8 +115,12 @@ class Settings:
         ["COL"], "the covariates that are categories, though they are written in digits")
     exposure_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
         "what each count is out of, such as days at risk or a population")
+    trials_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
+        "the value is a number of successes out of so many; curves are probabilities")
+    weight_col: str | None = _setting(None, checks.text, ("run", "score"), COLUMNS, "NAME",
+        "how precise a row is, as when it is a mean of so many; not a sampling weight")
     cluster_col: str | None = _setting(None, checks.text, RUN, COLUMNS, "NAME",
-        "with --label-col: the cage, family or site within which subjects are alike")
+        "for tests and contrasts: the cage, family or site within which subjects are alike")
     align: str = _setting("none", ("none", "first"), ALL, COLUMNS, None,
         "first: measure time from each subject's first observation")
     origin_col: str | None = _setting(None, checks.text, ALL, COLUMNS, "NAME",
@@ -225,20 +232,24 @@ class Settings:
             object.__setattr__(self, "bands", True)
         if self.exposure_col is not None and self.family in (None, "auto"):
             object.__setattr__(self, "family", "counts")
-        if self.limits == "censor" and self.family is None:
+        if self.trials_col is not None and self.family in (None, "auto"):
+            object.__setattr__(self, "family", "binomial")
+        needs_solver = "--limits censor" if self.limits == "censor" else None
+        needs_solver = "--weight-col" if self.weight_col is not None else needs_solver
+        if needs_solver and self.family is None:
             object.__setattr__(self, "family", "auto")
         for name, papers in _PAPERS_DESIGN.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, "auto" if self.estimator == "auto" else papers)
         if self.pve is None and self.is_papers_model:
             object.__setattr__(self, "pve", 0.99)
-        if self.limits == "censor" and (self.is_papers_model or self.estimator == "moments"):
+        if needs_solver and (self.is_papers_model or self.estimator == "moments"):
             raise InputError(
-                "--limits censor needs --estimator auto, or likelihood with --family auto"
+                f"{needs_solver} needs --estimator auto, or likelihood with --family auto"
             )
         if self.estimator == "moments" and self.family not in ("auto", *BY_MOMENTS):
             raise InputError(f"--family {self.family} needs --estimator likelihood or auto")
-        if self.family in ("counts", "binary", "hurdle") and self.transform not in ("auto", "none"):
+        if self.family in LINKED and self.transform not in ("auto", "none"):
             raise InputError(f"--family {self.family} has its own scale, and takes no --transform")
         if self.estimator == "moments" and self.basis_size not in ("auto", *range(25)):
             raise InputError("--estimator moments takes a --basis-size of at most 24")
@@ -284,12 +295,17 @@ class Settings:
             raise InputError("--visit-covariates needs --layout long, with a row for each visit")
         if self.exposure_col is not None and self.family != "counts":
             raise InputError(f"--exposure-col is for counts, and not for --family {self.family}")
-        if self.exposure_col is not None and self.layout != "long":
-            raise InputError("--exposure-col needs --layout long, with a row for each count")
+        if (self.trials_col is not None) != (self.family == "binomial"):
+            raise InputError("--trials-col is for --family binomial, which needs it")
+        if self.weight_col is not None and self.family in LINKED:
+            raise InputError(f"--weight-col is for measurements, and not --family {self.family}")
+        for name in ROW_SIZES:
+            if getattr(self, name) is not None and self.layout != "long":
+                raise InputError(f"{flag(name)} needs --layout long, with a row for each value")
         if self.reference_label is not None and self.label_col is None:
             raise InputError("--reference-label names a class of --label-col: give that too")
-        if self.cluster_col is not None and self.label_col is None:
-            raise InputError("--cluster-col is for the tests of --label-col: give that too")
+        if self.cluster_col is not None and not (self.label_col or self.all_covariates):
+            raise InputError("--cluster-col is for the tests of --label-col or --covariates")
 
     def _check_measures(self) -> None:
         if self.measure_heading is None:
@@ -318,6 +334,17 @@ class Settings:
 
     def is_category(self, covariate: str) -> bool:
         return checks.plain(covariate) in map(checks.plain, self.categories or ())
+
+    @property
+    def row_size(self) -> str | None:
+        """Which of `exposure`, `trials` and `weight` each row has."""
+        given = (name for name in ROW_SIZES if getattr(self, name) is not None)
+        return next((name.removesuffix("_col") for name in given), None)
+
+    @property
+    def out_of(self) -> str | None:
+        """The same, where that is what a value is out of, so that curves are not in its units."""
+        return None if self.row_size == "weight" else self.row_size
 
     @property
     def bounds(self) -> tuple[float | None, float | None]:

@@ -201,7 +201,7 @@ class SparseDepth(Keywords, Pictures):
         """Give subjects' curves at times of your choosing.
 
         A subject with no observations gets the mean curve, and a time outside the domain nulls.
-        With exposure, `estimate` is the rate, or the count if `at` has exposure.
+        With exposure or trials, `estimate` is the rate, or the count if `at` has that column.
 
         Parameters
         ----------

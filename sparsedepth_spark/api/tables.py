@@ -69,11 +69,21 @@ class Tables:
         """With covariates, a pandas DataFrame with a row for each `category` of each `covariate`,
         or for some values of a `number`: the `effect` on the modelled scale, averaged over time,
         its 95% limits `lower` and `upper`, and the `sd_ratio` by which it widens the curves."""
+        return self._about_covariates("effects")
+
+    @property
+    def contrasts(self) -> Any:
+        """With covariates, a pandas DataFrame with a row for each `category` against the largest,
+        its `reference`, and for each number's slope: the `estimate` on the modelled scale, averaged
+        over time, its 95% limits `lower` and `upper`, and its `p_value`."""
+        return self._about_covariates("contrasts")
+
+    def _about_covariates(self, name: str) -> Any:
         if not self._result.settings.all_covariates:
-            raise InputError("there are no effects: the model was fitted without covariates")
-        if "effects" not in self._result.tables:
-            raise self._result.lacking("effects")
-        return frames.in_kind(self._result.tables["effects"].frame(), frames.PANDAS)
+            raise InputError(f"there are no {name}: the model was fitted without covariates")
+        if name not in self._result.tables:
+            raise self._result.lacking(name)
+        return frames.in_kind(self._result.tables[name].frame(), frames.PANDAS)
 
     @property
     def comparison(self) -> Any:
@@ -83,7 +93,7 @@ class Tables:
 
     @property
     def differences(self) -> Any:
-        """With `label_col`, a pandas DataFrame of each class's typical curve less that of the
+        """With `label_col`, a pandas DataFrame of each class's mean curve less that of the
         reference class: the label, `time`, `difference`, and its 95% limits `lower` and `upper`."""
         return self._about_labels("differences")
 

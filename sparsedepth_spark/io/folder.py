@@ -29,7 +29,7 @@ TOOL = "sparsedepth-spark"
 RECORD = "run.json"
 TABLES = (
     *("depth", "curves", "observations", "scores", "groups", "summaries"),
-    *("comparison", "differences", "measures", "alerts", "effects"),
+    *("comparison", "differences", "measures", "alerts", "effects", "contrasts", "kinds"),
 )
 FOLDERS = (*TABLES, "model")
 PARTS = (*FOLDERS, "summary.json", "report.html")

@@ -51,6 +51,12 @@ class Observed:
     def keys(self) -> Array:
         return self.data.keys
 
+    @property
+    def buckets(self) -> Array | None:
+        """Those of the subjects' clusters, if they have any."""
+        clusters = self.columns.get("cluster")
+        return None if clusters is None else (clusters % np.uint64(hashing.BUCKETS)).astype(int)
+
     def take(self, subjects: Array) -> Observed:
         """Some subjects, by position, or by a mask."""
         chosen = np.flatnonzero(subjects) if subjects.dtype == bool else subjects

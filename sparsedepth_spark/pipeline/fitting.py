@@ -150,7 +150,7 @@ def _model(
     design: Design, fits: Fits, pilot: Observations, tally: Tally, settings: Settings
 ) -> FpcaModel:
     tapers = settings.transform == "auto" and design.transform.name != "none"
-    tapers &= settings.exposure_col is None  # a rate is not in the range of the counts
+    tapers &= settings.out_of is None  # a rate is not in the range of the counts
     lower, upper = settings.bounds
     least, greatest = tally.value_range
     are_whole = least >= 0 and np.all(pilot.values % 1 == 0)

@@ -10,7 +10,7 @@ from ..engines.memory import MemoryEngine
 from ..errors import BadCell, InputError
 from ..io import folder
 from ..io.files import Files
-from ..settings import Settings, flag
+from ..settings import ROW_SIZES, Settings, flag
 from ..stored import store
 from ..stored.curve_model import CurveModel, JointModel
 from . import dispatch, recent
@@ -94,8 +94,9 @@ def check_columns(fitted: Mapping[str, Any], given: Settings) -> None:
             raise InputError(f"the model was fitted with {how}, and they must be as many columns")
     if given.has_spans and not (fitted.get("start_col") or fitted.get("end_col")):
         raise InputError("--start-col and --end-col need a model that was fitted with one of them")
-    if (fitted.get("exposure_col") is None) != (given.exposure_col is None):
-        raise InputError("give --exposure-col if, and only if, the model was fitted with it")
+    for name in ROW_SIZES:
+        if (fitted.get(name) is None) != (getattr(given, name) is None):
+            raise InputError(f"give {flag(name)} if, and only if, the model was fitted with it")
     if (is_joint := bool(fitted.get("measure_col") or fitted.get("measures"))) != bool(
         given.measure_heading
     ):

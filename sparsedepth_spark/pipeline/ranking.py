@@ -29,8 +29,8 @@ from .block import Block, Observed
 from .fit import calibrate, fit_warnings, learn
 from .fit.calibrate import Calibrator
 from .fitting import Fitted
-from .ingest import adjustment, dense, repeats
-from .outputs import alerts, labels, summary, tables
+from .ingest import dense, repeats
+from .outputs import alerts, effects, labels, summary, tables
 from .rank import band_depths, extremal, flags, predict
 from .rank.alpha import choose_alpha
 from .rank.layers import Given, Predicted
@@ -100,7 +100,10 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
     facts |= {"rho": rho, "discoveries": q_values.discoveries}
     parts = tables.of_subjects(ranked, curves, subjects, model, tally, settings, q_values=q_values)
     if settings.all_covariates:
-        parts |= tables.small(engine, {"effects": adjustment.effects_table(fpca.design)})
+        with progress.stage("effects"):
+            inferred = effects.estimated(replace(fitted.everyone, subjects=subjects), fpca.own)
+        facts["contrasts"], overview["effects"] = inferred.first, inferred.drawn
+        parts |= tables.small(engine, inferred.tables)
     if settings.since is not None:
         parts["alerts"] = alerts.added(engine, part, model, settings, facts, overview)
     if tally.labels is not None:
@@ -214,7 +217,7 @@ def unranked(task: Task, part: Part) -> Result:
     parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
     parts = parts if scored or task.verb.fits else {"depth": parts["depth"]}
     if settings.all_covariates and task.verb.fits:
-        parts |= tables.small(engine, {"effects": adjustment.effects_table(None)})
+        parts |= tables.small(engine, effects.NO_TABLES)
     if settings.since is not None:
         parts["alerts"] = alerts.unjudged(subjects, tally)
     if tally.labels is not None:

@@ -53,6 +53,8 @@ class RunRecord(TypedDict, total=False):
 
     alerts: dict[str, Any]
     covariates: dict[str, Any]
+    contrasts: list[dict[str, Any]]
+    kinds: dict[str, Any]
     comparison: dict[str, Any]
     measures: dict[str, Any]  # each one's own record
     n_groups: int

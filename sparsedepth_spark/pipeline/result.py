@@ -29,7 +29,8 @@ from .record import RunRecord
 
 MODELS = f"model/{store.GROUPS}"  # the table of the groups' models
 VALUES = f"model/{store.VALUES}"
-_BOUNDED = (MODELS, VALUES, "groups", "summaries", "comparison", "differences", "effects")
+_BOUNDED: tuple[str, ...] = (MODELS, VALUES, "groups", "summaries", "comparison", "differences")
+_BOUNDED += ("effects", "contrasts", "kinds")
 log = logging.getLogger("sparsedepth_spark")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,7 +13,7 @@ from ..stats.model.coding import DAY, TIME, Covariate
 from ..stats.model.terms import Term
 from ..stats.observations import Observations
 from ..stats.predict.centiles import Centiles
-from ..stats.predict.model import units_of
+from ..stats.predict.model import SingleFit, curve_variance, units_of
 from .canvas import AS_TYPED, BLUE, WIDE, canvas, over_time, short
 from .contents import Contents
 from .html import image, paragraph
@@ -27,11 +27,10 @@ def figures(contents: Contents) -> dict[str, Figure]:
     """Rates and yes or no have no chart: their centiles depend on the exposure, or are the ends."""
     assert contents.model is not None
     centiles, drawn = contents.model.centiles, {}
-    has_exposure = contents.record["settings"].get("exposure_col")
-    if not has_exposure and centiles.design.family.name != "binary":
+    if not contents.has_rates and centiles.design.family.name != "binary":
         drawn["centiles"] = _chart(contents, centiles)
     if centiles.design.has_covariates:
-        drawn["covariates"] = _effects(contents, centiles)
+        drawn["covariates"] = _effects(contents)
     return drawn
 
 
@@ -52,8 +51,9 @@ def described(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         yield "<h2>What the covariates do</h2>"
         yield paragraph(
             "The median curve and the middle 80% of the curves, averaged over time, as one "
-            "covariate changes and the others stay average. Subjects are ranked, and drawn in the "
-            "functional boxplot, as they would be with average covariates."
+            "covariate changes and the others stay average. The thin lines are the 95% confidence "
+            "limits of the median's departure from the average. Subjects are ranked, and drawn in "
+            "the functional boxplot, as they would be with average covariates."
         )
         yield image(drawn["covariates"], "Effects of the covariates")
 
@@ -94,53 +94,79 @@ def _chart(contents: Contents, centiles: Centiles) -> Figure:
     return figure
 
 
-def _effects(contents: Contents, centiles: Centiles) -> Figure:
-    assert centiles.design.terms is not None
-    each = [(own.covariate, _spans(centiles, own)) for own in centiles.design.terms.named]
-    each = sorted(each, key=lambda pair: -np.ptp(pair[1][1]) if pair[1].size else 0)[:_MOST_PANELS]
-    columns, lines = min(len(each), 3), -(-len(each) // 3)
+class _Panel(NamedTuple):
+    covariate: Covariate
+    rows: Array  # of its table
+    # (5, rows): the median curve, its confidence limits, and the 10th and 90th centile of curves.
+    heights: Array
+
+
+def _effects(contents: Contents) -> Figure:
+    limits = contents.summary.get("effects", {})
+    panels = [
+        _panel(contents, term, limits.get(term.covariate.name))
+        for term in _curves_model(contents).design.terms.named  # type: ignore[union-attr]
+    ]
+    panels.sort(key=lambda panel: -np.ptp(panel.heights[0]) if panel.rows.size else 0)
+    panels = panels[:_MOST_PANELS]
+    columns, lines = min(len(panels), 3), -(-len(panels) // 3)
     figure = Figure((max(WIDE[0] * columns / 3, 4), 0.3 + 2.7 * lines), layout="constrained")
-    for place, (own, spans) in enumerate(each):
+    for place, panel in enumerate(panels):
         axes = figure.add_subplot(
             lines, columns, place + 1, sharey=figure.axes[0] if place else None
         )
         axes.spines[["top", "right"]].set_visible(False)
-        _draw(axes, own, spans)
-        axes.set_xlabel(short(own.name), **AS_TYPED)
+        (_draw_number if panel.covariate.levels is None else _draw_category)(axes, panel)
+        axes.set_xlabel(short(panel.covariate.name), **AS_TYPED)
         axes.set_ylabel("" if place % 3 else contents.value_label, **AS_TYPED)
     return figure
 
 
-def _spans(centiles: Centiles, term: Term) -> Array:
-    """(3, rows): the 10th, 50th and 90th centile of the curves, for each level or inner knot."""
-    design, fit = centiles.design, centiles.fit
+def _curves_model(contents: Contents) -> SingleFit:
+    assert contents.model is not None
+    return contents.model.fpca.own
+
+
+def _panel(contents: Contents, term: Term, limits: dict[str, Any] | None) -> _Panel:
+    """A folder of format 4 or 5 has no limits, and shows the model's own effects."""
+    (design, fit), size = _curves_model(contents), term.covariate.size
+    assert design.terms is not None and contents.model is not None
+    if limits is None:
+        is_number = term.covariate.levels is None
+        rows = np.arange(1, size - 2) if is_number else np.arange(size - 1)[:_MOST_LEVELS]
+        lower = upper = term.mean[rows, 0]
+    else:
+        rows, lower, upper = (np.array(limits[name]) for name in ("rows", "lower", "upper"))
+    rows = rows.astype(int)
     splines = design.basis.matrix(np.linspace(0.05, 0.95, 10))
-    assert design.terms is not None
-    rows, shapes = (
-        slice(1, -2) if term.covariate.levels is None else slice(-1),
-        splines @ design.terms.shapes,
-    )
-    mean, log_sd = (own[rows] @ shapes[:, : own.shape[1]].T for own in (term.mean, term.log_sd))
-    sd = np.linalg.norm(splines @ fit.loadings[0], axis=1) * np.exp(log_sd)
-    curves = fit.means @ splines.T + mean + ndtri([[[0.1]], [[0.5]], [[0.9]]]) * sd
-    modelled = design.centre + design.scale * curves
-    return units_of(design, centiles.bounds).restore(modelled).mean(axis=2)
+    shapes = splines @ design.terms.shapes
+    changes = term.mean[rows, 1:] @ shapes[:, 1 : term.mean.shape[1]].T
+    log_sd = term.log_sd[rows] @ shapes[:, : term.log_sd.shape[1]].T
+    reach = ndtri(0.9) * np.sqrt(curve_variance(design, fit, splines)) * np.exp(log_sd)
+    effect = (lower + upper)[:, None] / 2
+    levels = effect, lower[:, None], upper[:, None], effect - reach, effect + reach
+    curves = np.array([splines @ fit.means[0] + changes + level for level in levels])
+    units = units_of(design, contents.model.fpca.centile_bounds)
+    heights = units.restore(design.centre + design.scale * curves).mean(axis=2)
+    return _Panel(term.covariate, rows, heights)
 
 
-def _draw(axes: Any, covariate: Covariate, spans: Array) -> None:
-    if covariate.levels is None:
-        # The outer knots stand on a subject or two.
-        inner = slice(1, -1) if spans.shape[1] > 6 else slice(None)
-        knots, (low, middle, high) = covariate.knots[1:-1][inner], spans[:, inner]
-        axes.fill_between(knots, low, high, color=BLUE, alpha=0.2, linewidth=0)
-        axes.plot(knots, middle, color=BLUE)
-        axes.set_xscale("log" if covariate.logged else "linear")
-        return
-    order = np.argsort(spans[1])
-    order = order[np.unique(np.linspace(0, len(order) - 1, _MOST_LEVELS).astype(int))]
-    places = np.arange(len(order))
-    axes.vlines(places, spans[0, order], spans[2, order], color=BLUE, alpha=0.25, linewidth=8)
-    axes.plot(places, spans[1, order], "o", color=BLUE)
-    names = [short(covariate.levels[at]) for at in order]
+def _draw_number(axes: Any, panel: _Panel) -> None:
+    """The outer knots stand on a subject or two, and are left out."""
+    inner = slice(1, -1) if len(panel.rows) > 6 else slice(None)
+    knots, heights = panel.covariate.knots[panel.rows][inner], panel.heights[:, inner]
+    axes.fill_between(knots, *heights[3:], color=BLUE, alpha=0.2, linewidth=0)
+    axes.plot(knots, heights[0], color=BLUE)
+    axes.plot(knots, heights[1:3].T, color=BLUE, linewidth=0.6)
+    axes.set_xscale("log" if panel.covariate.logged else "linear")
+
+
+def _draw_category(axes: Any, panel: _Panel) -> None:
+    order, places = np.argsort(panel.heights[0]), np.arange(len(panel.rows))
+    heights = panel.heights[:, order]
+    axes.vlines(places, *heights[3:], color=BLUE, alpha=0.25, linewidth=8)
+    axes.vlines(places, *heights[1:3], color=BLUE, linewidth=1)
+    axes.plot(places, heights[0], "o", color=BLUE, markersize=4)
+    names = [short((panel.covariate.levels or ())[row]) for row in panel.rows[order]]
     axes.set_xticks(places, names, rotation=60 * (len(order) > 4), **AS_TYPED)
     axes.set_xlim(-0.7, len(order) - 0.3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,10 +47,12 @@ class Contents:
     def suspect_values(self) -> list[SuspectValue]:
         """Those of the subjects in the summary, the furthest from what was expected first."""
         found = (
-            SuspectValue(abs(z), own["id"], *rest)
+            SuspectValue(abs(z), own["id"], time, value * size, expected * size)
             for own in self.summary.get("suspect") or self.summary.get("to_look_at") or ()
             if "z" in own  # formats 1 to 3 have none
-            for is_suspect, z, *rest in zip(*(own[name] for name in _OF_VISITS), strict=True)
+            for is_suspect, z, time, value, expected, size in zip(
+                *(own[name] for name in _OF_VISITS), own.get("out_of", repeat(1)), strict=False
+            )
             if is_suspect
         )
         return sorted(found, reverse=True)
@@ -68,6 +71,11 @@ class Contents:
     @property
     def grid(self) -> Array:
         return self.times(self.record["grid"])
+
+    @property
+    def has_rates(self) -> bool:
+        """Values are out of an exposure or of trials, and are drawn over that."""
+        return any(map(self.record["settings"].get, ("exposure_col", "trials_col")))
 
     @property
     def time_label(self) -> str:

@@ -114,8 +114,7 @@ def _alerts(contents: Contents) -> Figure:
         axes.plot(times[~after], values[~after], "k.", markersize=4)
         axes.plot(times[after], values[after], ".", color=ORANGE, markersize=8)
         axes.axvline(contents.times([own["began"]])[0], color=ORANGE, linewidth=0.6)
-        # With exposure the dots are rates.
-        if own["course"] is not None and not contents.record["settings"].get("exposure_col"):
+        if own["course"] is not None and not contents.has_rates:
             axes.plot(times[-1], own["course"], "x", color=BLUE)
         axes.set_title(
             f"{short(own['id'])}\n{own['status']}, p = {own['p_value']:.1g}",

@@ -30,7 +30,7 @@ def _curves(contents: Contents, classes: dict[str, Any]) -> Figure:
         right.fill_between(grid, own["lower"], own["upper"], color=colour, alpha=0.18, linewidth=0)
         right.plot(grid, own["difference"], color=colour)
     over_time(left, contents, contents.value_label)
-    over_time(right, contents, f"difference from {short(classes['names'][0])}")
+    over_time(right, contents, f"mean less that of {short(classes['names'][0])}")
     left.set_title("shade: spread, the middle half of the curves", fontsize=10)
     right.set_title("shade: uncertainty, the 95% limits", fontsize=10)
     _legend(figure, lines, classes["names"])

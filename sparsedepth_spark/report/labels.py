@@ -32,7 +32,7 @@ def compared(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         "averaged over time, with 95% limits."
     )
     yield table(
-        ["", "typical curve", "width of the central region"],
+        ["", "mean", "width of the central region"],
         [
             (
                 f"{own['label']} less {own['from']}",
@@ -43,7 +43,7 @@ def compared(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     )
     yield paragraph(
         "Left, each class's median, and the central region that holds half of its true curves at "
-        "each time. Right, the difference of medians, with a pointwise 95% band."
+        "each time. Right, the difference of means, with a pointwise 95% band."
     )
     yield image(drawn["labels"], "The classes' curves and their differences")
     yield paragraph(

@@ -33,12 +33,15 @@ _DROPPED = {
     "beyond_limit": "a value beyond a limit, such as <0.5",
     "infinite": "an infinite time or value",
     "no_exposure": "no exposure above zero",
+    "no_trials": "no trials",
+    "no_weight": "no weight above zero",
     "outside_domain": "a time outside the domain",
     "no_new_visit": "of a subject with no new visit",
     "empty_row": "no value at all",
 }
 _CURVES = {
     "counts": "The values are counts. A curve is the subject's rate: the count to expect then.",
+    "binomial": "The values are successes. A curve is the subject's probability of success.",
     "binary": "The values are yes or no. A curve is the subject's probability of yes.",
 }
 
@@ -185,10 +188,13 @@ def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
 def _fit(record: RunRecord) -> Iterable[str]:
     fit = record.get("fit")  # format 1 has none
     family = fit.get("family") if fit else None
-    plain = not fit or (fit["transform"] == "none" and family not in ("counts", "binary"))
+    plain = not fit or (
+        fit["transform"] == "none" and family not in ("counts", "binary", "binomial")
+    )
     scale, sd = "" if plain else ", on that scale", record["noise_variance"] ** 0.5
     noise = {
         "counts": f" The overdispersion is noise in the log rate, of standard deviation {sd:.2g}.",
+        "binomial": f" The overdispersion is noise in the probit, of standard deviation {sd:.2g}.",
         "binary": "",
     }.get(str(family), f" An observation has noise of standard deviation {sd:.3g}{scale}.")
     yield paragraph(

@@ -76,7 +76,8 @@ def _portrait(subject: Any, found: dict[str, pa.Table]) -> dict[str, Any] | None
         return portrait | {"times": [], "values": []}
     given = seen["elapsed" if "elapsed" in seen.column_names else "time"]
     times = cells.Reader("the time").times(cells.flat(given))[0]
-    exposure = np.array(seen["exposure"]) if "exposure" in seen.column_names else 1
+    sizes = (np.array(seen[name]) for name in ("exposure", "trials") if name in seen.column_names)
+    exposure = next(sizes, 1)
     return portrait | {
         "times": times,
         "values": np.array(seen["value"]) / exposure,  # curves are rates

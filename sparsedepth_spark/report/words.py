@@ -9,6 +9,7 @@ from ..stats.classify.comparison import TESTS
 from .contents import Contents
 
 _LINKS = {"counts": "log rates", "binary": "the probit scale", "hurdle": "log amounts"}
+_LINKS["binomial"] = _LINKS["binary"]
 _SEEN_AS = {
     "step": "rounded in steps of",
     "floor": "with a floor at",
@@ -113,6 +114,7 @@ def _details(record: RunRecord) -> list[str]:
         f"{name} is a {own['kind']}" for name, own in record.get("covariates", {}).items()
     ]:
         lines.append(f"covariates: {', '.join(kinds)}")
+    lines += map(_contrast_in_words, record.get("contrasts", ()))
     if "comparison" in record:
         lines += comparison_in_words(record["comparison"])
     if record["ranks"]["method"] == "sketch":
@@ -137,6 +139,15 @@ def _details(record: RunRecord) -> list[str]:
         if count := record.get(name):
             lines.append(f"{name.replace('_', ' ')}: {count:,}")
     return lines
+
+
+def _contrast_in_words(contrast: dict[str, Any]) -> str:
+    what = "for each unit"
+    if contrast["category"] is not None:
+        what = f"{contrast['category']} against {contrast['reference']}"
+    size = size_in_words(contrast | {"difference": contrast["estimate"]})
+    p_value = p_in_words(contrast["p_value"])
+    return f"{contrast['covariate']}, {what}: {size} on the fit's scale, p {p_value}"
 
 
 def alerts_in_words(record: RunRecord) -> Iterator[str]:
@@ -173,6 +184,7 @@ def family_in_words(fit: dict[str, Any]) -> str:
     said = {
         "counts": "Poisson counts about the curve, which is their rate, with any overdispersion",
         "binary": "yes or no, and the curve is the probability of yes",
+        "binomial": "successes out of trials, and the curve is their probability",
         "hurdle": "zero, or else a log-normal amount, and the curve is their mean",
     }.get(family)
     if said is None:
@@ -183,6 +195,8 @@ def family_in_words(fit: dict[str, Any]) -> str:
         ]
         if noise.get("noise_ratio", 1) > 1:
             parts[0] += f" whose size changes {noise['noise_ratio']:.2g}-fold over time"
+        if share := noise.get("weighted_share"):
+            parts.append(f"{share:.0%} of whose variance falls with a row's weight")
         if noise.get("noise_spread"):
             parts.append("at a level of each subject's own")
         for name, words in _SEEN_AS.items():

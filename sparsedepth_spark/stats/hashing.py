@@ -13,6 +13,7 @@ from . import Array
 BOOTSTRAP, GROUPS, FOLDS, DRAWS, FENCES = range(1, 6)
 
 _POISSON_CDF = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(18)])
+BUCKETS = 2_048  # that clusters are hashed into, so that their sums are bounded
 
 
 def mix(keys: Array, salt: int | Array = 0) -> Array:

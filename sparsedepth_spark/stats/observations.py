@@ -19,7 +19,7 @@ _BY_SUBJECT = {
     "span": np.nan,
 }
 _BY_ROW: dict[str, float] = {"sides": 0, "weights": 1, "exposure": 1, "new": False}
-_BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan, "shocks": 0}
+_BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan, "shocks": 0, "sizes": 1}
 
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
@@ -46,7 +46,8 @@ class Observations:
     scale: Array | None = None
     # (n, C, 2): each covariate as a number and as the hash of its text; NaN where it is missing.
     covariates: Array | None = None
-    exposure: Array | None = None  # what each count is out of
+    exposure: Array | None = None  # what each count is out of, or its trials
+    sizes: Array | None = None  # the user's weights, such as how many values each is the mean of
     new: Array | None = None  # which rows a monitoring job has not seen before
     visit_covariates: Array | None = None  # (N, V, 2): as `covariates`, of each row
     clock: Array | None = None  # for monitoring: the times with no origin taken off
@@ -117,6 +118,10 @@ class Observations:
         """The chosen subjects, each thinned evenly to `most` observations if that is given."""
         rows, offsets = self.rows(subjects, most)
         return self.subset(subjects, offsets, rows)
+
+    def each_row(self, rows: Array) -> Observations:
+        """These rows, each as a subject of its own."""
+        return self.subset(self.owners[rows], np.arange(len(rows) + 1), rows)
 
     def repeated(self, copies: Array) -> Observations:
         """The same subjects, with so many copies of each row."""

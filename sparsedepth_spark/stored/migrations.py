@@ -94,6 +94,8 @@ def _with_student_tails(prefix: str, law: str, arrays: dict[str, Any]) -> float:
         "precision": 0.0,
         "grain": 0.0,
         "inflation": 1.0,
+        "weighted": 0.0,
+        "usual_weight": 1.0,
     }
     arrays |= {f"{prefix}law_{name}": value for name, value in tails.items()}
     for fits in (prefix,) if prefix else ("", "draw_", "class_"):

@@ -22,6 +22,7 @@ from ..stats.depth.extremal import Order
 from ..stats.depth.intervals import DrawSketch
 from ..stats.depth.sketch import Sketch
 from ..stats.model.basis import Basis
+from ..stats.model.binomial import Binomial
 from ..stats.model.coding import Covariate
 from ..stats.model.design import Design
 from ..stats.model.family import Binary, Counts, Hurdle, Measured
@@ -36,7 +37,7 @@ from ..stats.predict.model import FpcaModel, SingleFit
 from .curve_model import CurveModel, JointModel
 
 _FAMILY = "tail step_tail scale_tail wrong widening places log_factors pinned step precision grain"
-_FAMILY += " inflation"
+_FAMILY += " inflation weighted usual_weight"
 # The names of each type's fields in `arrays.npz`, in the order in which it declares them.
 KEYS: dict[type, str] = {
     Fits: "means loadings noise_variances",
@@ -48,6 +49,7 @@ KEYS: dict[type, str] = {
     Probability: "no yes sd",
     Amount: "intercept slope shift",
     Counts: _FAMILY,
+    Binomial: _FAMILY,
     Binary: f"{_FAMILY} no yes",
     Hurdle: f"{_FAMILY} intercept slope usual noise",
     Measured: f"{_FAMILY} floor ceiling origin limited",
@@ -68,6 +70,7 @@ KEYS: dict[type, str] = {
 _TRANSFORMS = {"log": Log, "normal": NormalScores, "rate": Rate, "probability": Probability}
 _TRANSFORMS |= {"amount": Amount, "none": Transform}
 _FAMILIES = {"measured": Measured, "counts": Counts, "binary": Binary, "hurdle": Hurdle}
+_FAMILIES["binomial"] = Binomial
 
 Arrays = dict[str, Any]
 
@@ -111,6 +114,8 @@ def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
         place = own.role, own.column, own.width, own.zone, own.has_missing
         kinds["terms"].append([own.name, own.levels, own.logged, *place])
         arrays |= _named(f"term_{number}_", term) | {f"term_{number}_knots": own.knots}
+        if term.log_noise.size:
+            arrays[f"term_{number}_log_noise"] = term.log_noise
     return {prefix + k: v for k, v in kinds.items()}, {prefix + k: v for k, v in arrays.items()}
 
 
@@ -139,7 +144,8 @@ def _terms(prefix: str, described: Any, arrays: Arrays) -> Terms | None:
         own, levels = f"{prefix}term_{number}_", None if levels is None else tuple(levels)
         covariate = Covariate(name, arrays[own + "knots"], levels, *more)
         mean, log_sd, variance = (arrays[own + key] for key in KEYS[Term].split())
-        each.append(Term(mean, log_sd, variance, covariate))
+        log_noise = arrays.get(own + "log_noise", np.empty(0))
+        each.append(Term(mean, log_sd, variance, covariate, log_noise))
     return replace(_part(arrays, prefix + "terms_", Terms), each=tuple(each)) if each else None
 
 

@@ -23,12 +23,14 @@ def test_eliminating_the_levels_solves_the_whole_system():
     dense, site = np.c_[np.ones(4_000), random.normal(size=4_000)], random.integers(200, size=4_000)
     levels = np.eye(200)[site]
     values = dense @ [3, 1] + levels @ random.normal(0, 2, 200) + random.normal(size=4_000)
-    wide = priors.Levels(levels.sum(axis=0), levels.T @ dense, levels.T @ values)
+    wide = priors.Levels.single(levels.sum(axis=0), levels.T @ dense, levels.T @ values)
     found = priors.solve(dense.T @ dense, dense.T @ values, np.array([priors.FREE, 0]), 1.0, wide)
     both = np.c_[dense, levels]
-    system = both.T @ both + np.diag(np.r_[found.precisions, 1 / found.level_prior])
+    system = both.T @ both + np.diag(np.append(found.precisions, 1 / found.level_prior))
     np.testing.assert_allclose(
-        np.r_[found.coefficients, found.levels], np.linalg.solve(system, both.T @ values), atol=1e-6
+        np.append(found.coefficients, found.levels),
+        np.linalg.solve(system, both.T @ values),
+        atol=1e-6,
     )
     assert found.usual_prior == pytest.approx(4, rel=0.25)
 

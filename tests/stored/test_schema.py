@@ -13,7 +13,7 @@ from ..helpers import QUICK_AUTO, simulated
 def test_every_field_of_a_stored_type_has_a_name_of_its_own():
     for kind, keys in schema.KEYS.items():
         assert len(set(keys.split())) == sum(
-            own.name not in ("calibration", "covariate", "each", "in_sample", "serial")
+            own.name not in ("calibration", "covariate", "each", "in_sample", "serial", "log_noise")
             for own in fields(kind)
         ), kind
 

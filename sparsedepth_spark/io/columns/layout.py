@@ -91,8 +91,8 @@ def _wanted_roles(names: Sequence[str], settings: Settings, valued: bool) -> dic
         wanted["origin"] = "origin_col"
     if settings.label_col is not None:
         wanted["label"] = "label_col"
-    if settings.exposure_col is not None and (valued or _has(names, settings.exposure_col)):
-        wanted["exposure"] = "exposure_col"
+    if (size := settings.row_size) and (valued or _has(names, getattr(settings, f"{size}_col"))):
+        wanted["size"] = f"{size}_col"
     if settings.arrival_col is not None and settings.since is not None:
         wanted["arrival"] = "arrival_col"
     if settings.cluster_col is not None:
@@ -119,8 +119,7 @@ def _with_listed(
             role = next((role for role, taken in positions.items() if taken == position), None)
             # A covariate may well be the population, the site or the date of birth too.
             if role and not (
-                "covariates" in setting
-                and role in ("exposure", "cluster", "origin", "start", "end")
+                "covariates" in setting and role in ("size", "cluster", "origin", "start", "end")
             ):
                 what = f"the {role} column" if role in wanted else "named twice"
                 raise InputError(f"{flag(setting)} cannot take {name!r}, which is {what}")

@@ -23,7 +23,7 @@ _READ = (
     "origin",
     "start",
     "end",
-    "exposure",
+    "size",
     "arrival",
     "v",
 )  # how the roles begin whose cells are read as numbers
@@ -57,12 +57,13 @@ def reader(role: str, layout: Layout, settings: Settings) -> cells.Reader:
     )
 
 
-def exposure_of(table: pa.Table, layout: Layout, settings: Settings) -> Array | None:
-    if "exposure" not in layout.positions:
+def sizes_of(table: pa.Table, layout: Layout, settings: Settings) -> Array | None:
+    """Each row's exposure, trials or weight."""
+    if "size" not in layout.positions:
         return None
     with naming_subject(table):
-        read = replace(reader("exposure", layout, settings), levels=())
-        column = cells.flat(table["exposure"])
+        read = replace(reader("size", layout, settings), levels=())
+        column = cells.flat(table["size"])
         is_days = pa.types.is_duration(column.type)
         return read.times(column)[0] if is_days else read.values(column).numbers
 

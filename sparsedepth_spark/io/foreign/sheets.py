@@ -33,6 +33,7 @@ def named_columns(settings: Settings) -> set[str]:
     names: list[str | None] = [settings.id_col, *(settings.by or ()), *settings.all_covariates]
     names += [settings.origin_col, settings.label_col, settings.measure_col, settings.cluster_col]
     names += [settings.start_col, settings.end_col, settings.exposure_col, settings.arrival_col]
+    names += [settings.trials_col, settings.weight_col]
     if settings.layout != "wide":
         names += [settings.time_col, *(settings.measures or [settings.value_col])]
     return set(map(plain, filter(None, names)))

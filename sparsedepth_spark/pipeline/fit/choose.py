@@ -62,7 +62,8 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
             f"{tally.observations:,} are zero or negative: --transform normal takes any"
         )
     grid = _grid(pilot, tally, settings)
-    modes = two_modes(pilot)
+    exposure = 1 if pilot.exposure is None else pilot.exposure
+    modes = two_modes(replace(pilot, values=pilot.values / exposure))
     options = _options(pilot, tally, grid, settings, modes)
     designer = Designer(pilot, grid, tally.value_range, settings.keep_gross)
     sample = to_compare_on(pilot.take(slice(None), most_fitted(pilot)))
@@ -106,11 +107,14 @@ def _families(pilot: Observations, settings: Settings) -> list[Family]:
         return [Measured(wrong=0.0)]
     if settings.estimator == "moments" and settings.family == "auto":
         return [Measured(pinned=False)]
-    linked = settings.transform in ("auto", "none")
+    linked = settings.transform in ("auto", "none") and pilot.sizes is None
     try:
         families = families_for(pilot, str(settings.family), linked)
     except ValueError as need:
         raise Unfittable(f"--family {settings.family} {need}") from None
+    if pilot.sizes is not None:
+        usual = float(np.median(pilot.sizes))
+        return [replace(family, weighted=0.5, usual_weight=usual) for family in families]
     return with_mostly_zeros(pilot, families) if linked and settings.family == "auto" else families
 
 

@@ -38,6 +38,8 @@ _LOSSES = {
     "missing_value": (0.9, "have no value: check --value-col and --missing"),
     "infinite": (0.1, "have an infinite time or value: look for a logarithm of zero"),
     "no_exposure": (0.1, "have no exposure above zero: check --exposure-col"),
+    "no_trials": (0.1, "have no trials: check --trials-col"),
+    "no_weight": (0.1, "have no weight above zero: check --weight-col"),
     "outside_span": (0.0, "lie before --start-col or after --end-col: check those and the times"),
     "beyond_limit": (0.1, "are values such as <0.5: --limits censor would use them"),
     "outside_domain": (
@@ -164,6 +166,11 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
             f"its predictions are too {'low' if check.centile > 50 else 'high'} on average: a "
             f"value's mean centile in them is {check.centile:.0f}, and not 50"
         )
+    if check.off_covariate is not None:
+        faults.append(
+            f"for some values of {check.off_covariate!r}, in some stretch of time, visits lie at "
+            f"centile {check.off_centile:.0f} on average, and not 50 (--by fits each apart)"
+        )
     if check.pattern > MOST_PATTERN + 2 * standard_error:
         faults.append(
             f"it misses a pattern in time that subjects share ({check.pattern:.0%} of its errors' "
@@ -201,7 +208,7 @@ def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) 
     curves = masked(fpca.estimate(sample["curve"]), sample.span)[:, ~sample["gross"]]
     least, most = fpca.units.restore(np.array([np.nanmin(curves), np.nanmax(curves)]))
     low, high = np.clip(tally.value_range, *fpca.design.plausible)
-    if max(low - least, most - high) > high - low and settings.exposure_col is None:
+    if max(low - least, most - high) > high - low and settings.out_of is None:
         yield (
             f"curves run from {least:.4g} to {most:.4g}, far outside the data's {low:.4g} to "
             f"{high:.4g}. {_advice(settings)}"

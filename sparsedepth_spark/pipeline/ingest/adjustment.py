@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from ...engines.base import Blocks
 from ...errors import InputError
@@ -21,7 +20,6 @@ from ...stats.model.coding import SUBJECT, TRUTH, VISIT, Covariate
 from ...stats.model.design import Design
 from ...stats.model.terms import Term
 from ...stats.observations import Observations
-from ...stats.predict.bands import reach_of
 from ..block import Observed
 from .tally import Tally
 
@@ -32,10 +30,6 @@ _OUTCOMES = {
     "unseen": "have a category that the fit did not see, and are compared with everyone",
     "outside": "are far outside the fitted range, and are taken to be at its edge",
 }
-EFFECTS = pa.schema(
-    [("covariate", pa.string()), ("category", pa.string())]
-    + [(name, pa.float64()) for name in ("number", "effect", "lower", "upper", "sd_ratio")]
-)
 
 
 def learner_for(pilot: Observations, tally: Tally, settings: Settings) -> Learner:
@@ -50,7 +44,8 @@ def learner_for(pilot: Observations, tally: Tally, settings: Settings) -> Learne
                 numbers = replace(own, levels=None, **place).values(pilot)  # type: ignore[arg-type]
                 own = Covariate.of_numbers(name, numbers, census.ends)
             found.append(replace(own, **place))  # type: ignore[arg-type]
-    return Learner(Columns.of(found, pilot))
+    has_noise = settings.estimator != "moments" and not settings.is_papers_model
+    return Learner(Columns.of(found, pilot), has_noise=has_noise)
 
 
 def _terms(
@@ -146,27 +141,6 @@ def of_kinds(tally: Tally, settings: Settings) -> Iterator[str]:
                 f"{words[0]!r}, so it is fitted as a category and its order is lost. To fit a "
                 "number, replace the words or give them to --missing; or else give --categories"
             )
-
-
-def effects_table(design: Design | None) -> pa.Table:
-    """Each effect on the modelled scale, averaged over time, with its 95% limits."""
-    parts = [EFFECTS.empty_table()]
-    for term in design.terms.named if design and design.terms else ():
-        own, scale = term.covariate, design.scale  # type: ignore[union-attr]
-        rows = np.arange(own.size - 1)[slice(1, -1) if own.levels is None else slice(None)]
-        effect, reach = (
-            scale * term.mean[rows, 0],
-            reach_of(0.05) * scale * term.variance[rows] ** 0.5,
-        )
-        nothing = [None] * len(rows)
-        values = (nothing, own.knots[rows]) if own.levels is None else (own.levels, nothing)
-        ratio = np.exp(term.log_sd[rows, :1].sum(axis=1))
-        columns = [[own.name] * len(rows), *values, effect, effect - reach, effect + reach, ratio]
-        arrays = [
-            pa.array(column, kind) for column, kind in zip(columns, EFFECTS.types, strict=True)
-        ]
-        parts.append(pa.table(arrays, schema=EFFECTS).sort_by("category"))
-    return pa.concat_tables(parts)
 
 
 def of_gaps(pilot: Observations, design: Design) -> Iterator[str]:

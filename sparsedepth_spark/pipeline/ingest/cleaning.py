@@ -17,7 +17,7 @@ from ...io.columns import cells, covariates, ids, labels, spans
 from ...io.columns.labels import Labels
 from ...io.columns.layout import Layout
 from ...io.columns.recency import Recency, recency_of
-from ...io.columns.rows import Rows, as_stamps, exposure_of, long_rows
+from ...io.columns.rows import Rows, as_stamps, long_rows, sizes_of
 from ...settings import MOST_GRID_POINTS, Settings
 from ...stats import Array, hashing
 from ...stats.observations import Observations, offsets_of
@@ -48,19 +48,19 @@ class _Usable(NamedTuple):
 
 
 def _usable(
-    rows: Rows, owners: Array, exposure: Array | None, is_outside: Any
+    rows: Rows, owners: Array, sizes: Array | None, size_name: str | None, is_outside: Any
 ) -> tuple[_Usable, Counter[str]]:
     """The usable rows, and the others counted by the first reason that holds."""
     dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
     is_limit = np.False_ if rows.sides is None else rows.sides != 0
-    is_unexposed = np.False_ if exposure is None else ~(np.isfinite(exposure) & (exposure > 0))
+    has_no_size = np.False_ if sizes is None else ~(np.isfinite(sizes) & (sizes > 0))
     for reason, bad in (
         ("missing_id", owners < 0),
         ("missing_time", np.isnan(rows.times)),
         ("beyond_limit", is_limit & np.isnan(rows.values)),
         ("missing_value", np.isnan(rows.values)),
         ("infinite", np.isinf(rows.times) | np.isinf(rows.values)),
-        ("no_exposure", is_unexposed),
+        (f"no_{size_name}", has_no_size),
         ("outside_span", np.asarray(is_outside)),
     ):
         dropped[reason] += int(np.count_nonzero(bad & usable))
@@ -88,9 +88,13 @@ class Ingester:
         if "label" in self.layout.positions:
             labelled = labels.of_subjects(table, self.layout, owners, subjects)
         clusters = _clusters(table, self.layout, owners, subjects)
-        exposure = exposure_of(table, self.layout, self.settings)
+        sizes = sizes_of(table, self.layout, self.settings)
         spans_of, is_outside = self._spans(table, others, subjects, owners, rows)
-        usable, dropped = _usable(rows, owners[rows.parents], exposure, is_outside)
+        usable, dropped = _usable(
+            rows, owners[rows.parents], sizes, self.settings.row_size, is_outside
+        )
+        if sizes is not None and self.settings.trials_col is not None:
+            _check_trials(usable, sizes[usable.rows], subjects)
         recency = None
         if self.settings.since is not None:
             recency = recency_of(table, self.layout, self.settings)
@@ -102,7 +106,7 @@ class Ingester:
         dropped["outside_domain"] += len(usable.rows) - len(inside.rows)
 
         keys = ids.keys(subjects, self.settings.seed)
-        data, visits, merged, counted = self._visits(recency, rows, inside, keys, exposure)
+        data, visits, merged, counted = self._visits(recency, rows, inside, keys, sizes)
         given = subjects, owners, rows.parents[inside.rows], data.counts > 0
         described, census, describing = self._covariates(table, others, *given)
         idle = describing[rows.parents] & np.isnan(rows.times) & np.isnan(rows.values)
@@ -168,7 +172,7 @@ class Ingester:
         rows: Rows,
         usable: _Usable,
         keys: Array,
-        exposure: Array | None,
+        sizes: Array | None,
     ) -> tuple[Observations, Array, pa.Array | None, dict[str, Any]]:
         """Merges the rows of one subject and time. It returns the observations, the first row of
         each, the values that were averaged, and what the tally says of all this."""
@@ -176,9 +180,13 @@ class Ingester:
         sides = np.zeros(len(used), np.int8) if rows.sides is None else rows.sides[used]
         starts, averaged = _average_repeats(owners, times, values)
         counted: dict[str, Any] = {"averaged": len(values) - len(averaged)}
-        merged, limits, new = None, None, None
-        if exposure is not None:  # counts of one time add up, and so does what they are out of
-            averaged, exposure = (_summed(own, starts) for own in (values, exposure[used]))
+        merged = limits = new = exposure = weights = None
+        if sizes is not None and self.settings.out_of:  # counts of one time add up
+            averaged, exposure = _summed(values, starts), _summed(sizes[used], starts)
+        elif sizes is not None:
+            weights = _summed(sizes[used], starts)
+            if len(averaged) < len(values):
+                averaged = _summed(values * sizes[used], starts) / weights
         elif len(averaged) < len(values):
             counted["repeats"] = _repeats(keys[owners], values, starts)
             merged = _merged_rows(values, starts)
@@ -193,7 +201,12 @@ class Ingester:
             }
         offsets = offsets_of(np.bincount(owners[starts], minlength=len(keys)))
         data = Observations(keys, offsets, times[starts], averaged, limits)
-        return replace(data, exposure=exposure, new=new), used[starts], merged, counted
+        return (
+            replace(data, exposure=exposure, sizes=weights, new=new),
+            used[starts],
+            merged,
+            counted,
+        )
 
     def _tally(self, subjects: pa.Array, rows: Rows, data: Observations) -> Tally:
         is_aligned = self.settings.has_origin and rows.origins is None
@@ -264,6 +277,19 @@ class Ingester:
             stop = min(max(int(fitting), start + 1), start + subjects_per_block(self.grid_size))
             yield whole.take(kept[start:stop])
             start = stop
+
+
+def _check_trials(usable: _Usable, trials: Array, subjects: pa.Array) -> None:
+    for is_bad, fault in (
+        (usable.values > trials, "more successes than trials"),
+        (trials % 1 != 0, "trials that are no whole number"),
+    ):
+        if is_bad.any():
+            row = int(is_bad.argmax())
+            raise InputError(
+                f"the subject {subjects[usable.owners[row]].as_py()!r} has {fault}: "
+                f"{usable.values[row]:g} out of {trials[row]:g} (--trials-col)"
+            )
 
 
 def _unless_told(stamps: pa.Array, times: Array) -> pa.Array | None:

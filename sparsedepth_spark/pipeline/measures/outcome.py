@@ -33,6 +33,7 @@ GROUP_PREFIXED_TABLES = {
     "scores": "scores",
     "alerts": "alerts",
     "effects": "effects",
+    "contrasts": "contrasts",
 }
 
 

@@ -12,7 +12,7 @@ from ...engines.base import Blocks, Keyed, Source
 from ...errors import InputError
 from ...io.columns import cells, covariates, ids
 from ...io.columns.layout import Layout
-from ...io.columns.rows import exposure_of, reader
+from ...io.columns.rows import reader, sizes_of
 from ...settings import Settings
 from ...stats import Array
 from ...stats.observations import Observations, offsets_of
@@ -99,19 +99,20 @@ class Forecaster:
         return times
 
     def wanted(self, table: pa.Table, times: Array) -> tuple[Observations, Array]:
-        """Each row with its own covariates and exposure, and which rows can be answered. The others
-        are given a time and an exposure that do no harm."""
+        """Each row with its own covariates and size, and which rows can be answered. The others
+        are given a time and a size that do no harm."""
         start, stop = self.model.fpca.design.grid[[0, -1]]
         (usable, times), given = within(times, start, stop), (table, self.layout, self.settings)
-        if (exposure := exposure_of(*given)) is not None:
-            usable &= np.isfinite(exposure) & (exposure > 0)
-            exposure = np.where(usable, exposure, 1)
+        of_size = {}
+        if (sizes := sizes_of(*given)) is not None:
+            usable &= np.isfinite(sizes) & (sizes > 0)
+            of_size["exposure" if self.settings.out_of else "sizes"] = np.where(usable, sizes, 1)
         own, visits = (
             covariates.of_rows(*given, of) for of in (covariates.SUBJECTS, covariates.VISITS)
         )
         times = np.where(usable, times, start)
         return Observations.single(
-            times, covariates=own, visit_covariates=visits, exposure=exposure
+            times, covariates=own, visit_covariates=visits, **of_size
         ), usable
 
     def _keys(self, table: pa.Table) -> tuple[Array, Array]:

@@ -15,7 +15,6 @@ from ...io.columns.labels import Labels
 from ...stats import Array, hashing
 from ...stats.classify.classifier import Classifier, Record
 from ...stats.classify.comparison import COVARIANCE, TESTS, ClassSums, Comparer, Profile
-from ...stats.classify.score_tests import BUCKETS
 from ...stats.fit.terms.learning import read_as
 from ...stats.model.design import MOST_FITTED
 from ...stats.observations import Observations
@@ -101,10 +100,10 @@ def compare(
         ],
         "classifier": record._asdict(),
     }
-    differences = [own.median.less(profiles[0].median).with_limits() for own in profiles[1:]]
+    differences = [own.mean.less(profiles[0].mean).with_limits() for own in profiles[1:]]
     curves = {
         "names": names[: len(sizes)],
-        "medians": [own.median.value.tolist() for own in profiles],
+        "medians": [own.median.tolist() for own in profiles],
         "central": [own.central.tolist() for own in profiles],
         "differences": [{name: own[name].tolist() for name in own} for own in differences],
         "depths": _depth_in_each(sample, fpca, len(sizes)),
@@ -122,11 +121,10 @@ def _samples(block: Observed, sizes: Array) -> Iterator[tuple[int, Observations]
 
 
 def _gather(block: Observed, comparer: Comparer, sizes: Array) -> _Gathered:
-    samples, sums, clusters = list(_samples(block, sizes)), {}, block.columns.get("cluster")
+    samples, sums = list(_samples(block, sizes)), {}
     for code, _ in samples:
-        own = block.columns["label"] == code
-        buckets = None if clusters is None else (clusters[own] % np.uint64(BUCKETS)).astype(int)
-        sums[code] = comparer.sums(block.data.take(own), buckets)
+        members = block.take(block.columns["label"] == code)
+        sums[code] = comparer.sums(members.data, members.buckets)
     return _Gathered(sums, samples)
 
 

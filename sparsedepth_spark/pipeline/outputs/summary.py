@@ -259,6 +259,7 @@ def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
     seen |= {"expected": expected, "z": z, "centile": model.centiles.of(data)}
     if data.exposure is not None:  # curves are rates
         seen |= {name: seen[name] / data.exposure for name in ("values", "expected")}
+        seen["out_of"] = data.exposure
     box = fpca.units.restore(fpca.moved_on_grid(model.fences.box.T, described))
     return (
         {name: column[rows].tolist() for name, column in seen.items()}

@@ -164,16 +164,14 @@ class VisitTable:
     time_type: pa.DataType
     has_origin: bool
     model: CurveModel | None = None  # without it, nothing is expected or suspect
-    has_exposure: bool = False
+    out_of: str | None = None  # the name of the column of that
 
     @property
     def schema(self) -> pa.Schema:
         numbers = [(name, pa.float64()) for name in ("value", "expected", "z")]
         elapsed = [("elapsed", pa.float64())] if self.has_origin else []
         given = [("id", self.id_type), ("time", self.time_type)]
-        last = [
-            (name, pa.float64()) for name in ("centile", *["exposure"] * self.has_exposure, "step")
-        ]
+        last = [(name, pa.float64()) for name in ("centile", self.out_of, "step") if name]
         return pa.schema([*given, *numbers, ("suspect", pa.bool_()), *elapsed, *last])
 
     def __call__(self, block: Observed) -> pa.Table:
@@ -186,7 +184,7 @@ class VisitTable:
         *judged, centile, step = self._judged(data)
         columns = [*given, data.values, *judged, *[data.times] * self.has_origin, centile]
         exposure = np.ones(len(data.times)) if data.exposure is None else data.exposure
-        return pa.table(columns + [exposure] * self.has_exposure + [step], schema=self.schema)
+        return pa.table(columns + [exposure] * bool(self.out_of) + [step], schema=self.schema)
 
     def _judged(self, data: Observations) -> list[Any]:
         if (model := self.model) is None:
@@ -200,9 +198,8 @@ def visits_of(seen: PseudoObservations, model: CurveModel) -> Visits:
     """The visits, with what was expected in the data's units."""
     visits, fpca = model.screen.visits(seen), model.fpca
     units = fpca.units.sparing(fpca.beyond(seen.data)[seen.data.owners])
-    return visits._replace(
-        expected=units.restore(units.of_belief(visits.expected, visits.variance))
-    )
+    curve = units.restore(units.of_belief(visits.expected, visits.variance))
+    return visits._replace(expected=fpca.design.as_values(curve, seen.data))
 
 
 @dataclass(frozen=True)
@@ -298,7 +295,7 @@ def of_subjects(
         ),
         "observations": (
             subjects,
-            VisitTable(id_type, time_type, settings.has_origin, model, bool(settings.exposure_col)),
+            VisitTable(id_type, time_type, settings.has_origin, model, settings.out_of),
         ),
     }
 

@@ -18,12 +18,12 @@ _FEW_VISITS = 8
 
 def scales_for(sample: Observations, model: CurveModel, settings: Settings) -> list[Scale]:
     """The fitted model's where it knows what a subject's own readings cannot show: the course of
-    an age, an exposure, a visit's covariates, a limit, or what follows so few visits."""
+    an age, a row's size, a visit's covariates, a limit, or what follows so few visits."""
     precision = precision_of(sample)
     assert sample.clock is not None
     # Where all are of one age, its course is among the shifts that they share.
     ages_differ = settings.has_origin and np.ptp(sample.clock - sample.times) > 1e-6
-    is_adjusted = ages_differ or settings.exposure_col or settings.visit_covariates
+    is_adjusted = ages_differ or settings.row_size or settings.visit_covariates
     if is_adjusted or sample.sides is not None or np.median(sample.counts) < _FEW_VISITS:
         return [NormalScore.of(model.centiles, precision)]
     return [Power(power, precision) for power in POWERS]

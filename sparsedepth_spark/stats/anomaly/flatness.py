@@ -28,7 +28,8 @@ def p_values(seen: PseudoObservations, ties: float) -> Array:
     data, tied = _exact(seen)
     counts, owners, p = data.counts, data.owners, np.ones(len(data))
     family, quietest = seen.design.family, seen.design.thresholds.quietest
-    noise = quietest**2 * data.totals(seen.fit.noise_variances[0] * family.noisiness(data.times))
+    noisiness = seen.cells.noisiness[seen.cells.is_exact]
+    noise = quietest**2 * data.totals(seen.fit.noise_variances[0] * noisiness)
     noise *= np.exp(-np.sqrt(2 * family.scale_tail))  # that of a quiet subject
     centred = data.values - (data.totals(data.values) / counts.clip(1))[owners]
     # Whatever the curve, squares about a subject's mean are no less than its noise's (Anderson).

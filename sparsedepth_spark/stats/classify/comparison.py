@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from scipy.special import chdtrc, ndtr
 
 from .. import Array
 from ..model.basis import waves
+from ..model.transforms import Link
 from ..observations import Observations
 from ..predict.bands import reach_of
 from ..predict.model import FpcaModel, curve_variance
@@ -24,6 +25,8 @@ COVARIANCE = "covariance"
 _FURTHEST_SCORE = 4.0
 _LEADING = 6  # components whose covariance a class has of its own
 _TESTED = 3  # of those
+_FOR_SHIFTS, _SHIFTS = 2_000, 25  # subjects, and quantiles of their effects
+_NODES = 31
 _FURTHEST = 10  # sds a visit; a subject beyond counts as if it were there
 
 
@@ -57,11 +60,12 @@ class Estimate(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """The median and spread of a class's true curves, in the data's units."""
+    """A class's true curves, in the data's units."""
 
-    median: Estimate  # (G)
+    mean: Estimate  # (G): over its subjects, had they everyone's covariates
+    median: Array  # (G)
     central: Array  # (2, G): the quartiles
-    level: Estimate  # the median's average over time
+    level: Estimate  # the mean's average over time
     spread: Estimate  # that of the distance between the quartiles
 
 
@@ -71,11 +75,18 @@ class Comparer:
     usual_depth: float = 1 / 3  # of an observation; more where many are tied
     # Of the variance of a difference in mean, where covariates tell much of the class.
     inflation: float = 1.0
+    # Some values of what the terms add, for each grid point or for all: equally likely ones.
+    shifts: Array = field(default_factory=lambda: np.zeros((1, 1)))
 
     @staticmethod
     def of(fpca: FpcaModel, sample: Observations, inflation: float = 1.0) -> Comparer:
         usual = _band_depth(Comparer(fpca)._normal_scores(sample)[1]).mean()
-        return Comparer(fpca, float(usual), inflation)
+        some = sample.take(slice(_FOR_SHIFTS))
+        described = fpca.described(replace(some, level=None))
+        shifts = fpca.offsets_on_grid(described, len(some))[0]
+        levels = (np.arange(_SHIFTS) + 0.5) / _SHIFTS
+        shifts = np.quantile(shifts.reshape(len(shifts), -1), levels, axis=1)
+        return Comparer(fpca, float(usual), inflation, fpca.design.scale * shifts)
 
     def sums(self, data: Observations, buckets: Array | None = None) -> ClassSums:
         """The sums of some subjects of one class, and the buckets of their clusters.
@@ -95,11 +106,11 @@ class Comparer:
         family, cells = design.family, design.cells(data)
         splines = design.basis.matrix(cells.data.times)
         mean, signal = splines @ fit.means[0], curve_variance(design, fit, splines)
-        noise = fit.noise_variances[0] * family.noise_factor * family.noisiness(cells.data.times)
+        noise = fit.noise_variances[0] * family.noise_factor * cells.noisiness
         shifts = 0 if cells.shifts is None else cells.shifts
         z = family.z(cells, mean + shifts, signal + noise).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
         usual = design.transform.inverse(design.unadjusted(data, mean + shifts)[0])
-        noise = noise + design.cells(replace(data, values=usual, sides=None)).observation_variance
+        noise = noise + design.observation_variance(data, usual)
         values, weights = mean + z * np.sqrt(signal + noise), fit.noise_variances[0] / noise
         shocks = np.tile([family.step_factor, 0.0], (len(z), 1))
         scored = Observations(
@@ -189,16 +200,32 @@ class Comparer:
         median, lower, upper = restore(quartiles)
 
         # The errors go to the data's units by the slopes of the scale there.
-        slope, *ends = (restore(quartiles + error) - restore(quartiles - error)) / (2 * error)
-        level, widening = np.stack([slope, ends[1] - ends[0]]) @ rows / len(rows)
+        _, *ends = (restore(quartiles + error) - restore(quartiles - error)) / (2 * error)
+        widening = (ends[1] - ends[0]) @ rows / len(rows)
         pull = (upper - lower) / (2 * variance.clip(1e-300)) @ _outer(first) / len(rows)
         spread_error = np.sqrt(pull @ doubt @ pull + widening @ covariance @ widening)
+        mean, above, below = (self._mean(centre + side * error, variance) for side in (0, 1, -1))
+        slope = (above - below) / (2 * error)
+        level = slope @ rows / len(rows)
         return Profile(
-            Estimate(median, slope * error),
+            Estimate(mean, slope * error),
+            median,
             np.stack([lower, upper]),
-            Estimate(median.mean(), np.sqrt(level @ covariance @ level)),
+            Estimate(mean.mean(), np.sqrt(level @ covariance @ level)),
             Estimate(np.mean(upper - lower), spread_error),
         )
+
+    def _mean(self, centre: Array, variance: Array) -> Array:
+        """That of the values, where curves on the modelled scale have this mean and variance."""
+        design, restore = self.fpca.design, self.fpca.units.restore
+        centres = centre + self.shifts
+        if isinstance(link := design.transform, Link):
+            return restore(link.averaged(centres, variance)).mean(axis=0)
+        noise = self.fpca.fits.noise_variances[0] * design.family.noise_factor * design.scale**2
+        sd = np.sqrt(variance + noise * design.family.noisiness(design.grid_positions))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        values = restore(centres + nodes[:, None, None] * sd).mean(axis=1)
+        return weights @ values / weights.sum()
 
 
 def _band_depth(z: Array) -> Array:

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .. import Array
+from ..hashing import BUCKETS
 
 _DOUBT = 100  # subjects, with which a class's own variance is half believed
-BUCKETS = 2_048
 _NEGLIGIBLE = 1e-7  # of the largest variance
 
 

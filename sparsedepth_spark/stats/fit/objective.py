@@ -154,6 +154,9 @@ def _of_numbers(seen: PseudoObservations) -> Array:
         found[:, p.PROFILE][:, place] = data.totals(
             of_noise * np.interp(data.times, family.places, tent)
         )
+    if data.sizes is not None and (share := family.weighted):
+        slopes = (family.usual_weight / data.sizes - 1) / family.of_weights(data.sizes)
+        found[:, p.WEIGHTED] = share * (1 - share) * data.totals(of_noise * slopes)
     found[:, p.TAILS] = seen.smoother.tail_slopes(posterior)
     if seen.fit.serial.variance:
         steps = posterior.usual_step * visits[c.STEP_FACTOR]

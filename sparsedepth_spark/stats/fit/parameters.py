@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import expit, logit
 
 from .. import Array
 from ..model.basis import Basis, Coverage
@@ -19,11 +20,12 @@ from ..predict.model import SingleFit
 from .moment_fit import SMALLEST_VARIANCE
 
 # Counted from the end of the vector. Variances are there as logarithms: σ², its factors in time,
-# and the serial part's variance over its reach. Then come the log reach, the three tails, and a
-# hurdle's probit at the usual amount and its slope.
-NUMBERS = 14
-NOISE, SERIAL, REACH, TAIL, STEP_TAIL, SCALE_TAIL, HURDLE, HURDLE_SLOPE = -14, *range(-7, 0)
-PROFILE, TAILS = slice(-13, -7), slice(TAIL, HURDLE)
+# and the serial part's variance over its reach. Then come the log reach, the three tails, the
+# logit of the noise's weighted share, and a hurdle's probit at the usual amount and its slope.
+NUMBERS = 15
+NOISE = -NUMBERS
+SERIAL, REACH, TAIL, STEP_TAIL, SCALE_TAIL, WEIGHTED, HURDLE, HURDLE_SLOPE = range(-8, 0)
+PROFILE, TAILS = slice(NOISE + 1, SERIAL), slice(TAIL, WEIGHTED)
 
 FIRST_REACH, _LONGEST_REACH = 0.7, 3.0  # in domains; a longer one would take over subjects' levels
 LEAST_TAIL = 0.005
@@ -37,8 +39,8 @@ STRAIGHT = 100
 OUTER_SLOPE = 0.3  # beyond the data, in sds of the change within subjects
 PENALTIES = 0.02, 6400.0  # the range of both
 # The precisions of the weak priors on the named numbers, which settle what the data do not.
-_PRECISIONS = np.array([0.3, *[0.5] * 6, 0.02, 0.3, 60, 60, 3, 0.01, 0.01])
-_LONGEST_STEPS = np.array([1.5, *[1.5] * 6, 1.5, 1.0, 0.15, 0.15, 0.3, 1.0, 0.5])
+_PRECISIONS = np.array([0.3, *[0.5] * 6, 0.02, 0.3, 60, 60, 3, 0.1, 0.01, 0.01])
+_LONGEST_STEPS = np.array([1.5, *[1.5] * 6, 1.5, 1.0, 0.15, 0.15, 0.3, 1.5, 1.0, 0.5])
 
 
 def vector_of(model: SingleFit) -> Array:
@@ -49,6 +51,7 @@ def vector_of(model: SingleFit) -> Array:
     numbers[SERIAL] = np.log(fit.serial.variance / fit.serial.reach or 1)
     numbers[REACH] = np.log(fit.serial.reach)
     numbers[TAILS] = family.tails
+    numbers[WEIGHTED] = logit(family.weighted or 0.5)
     if isinstance(family, Hurdle):
         numbers[HURDLE:] = family.intercept + family.slope * family.usual, family.slope
     return np.r_[fit.means[0], fit.used_loadings.T.ravel(), numbers]
@@ -62,6 +65,7 @@ def free_in(model: SingleFit) -> Array:
     is_free[PROFILE][len(family.places) :] = False
     is_free[[SERIAL, REACH]] = model.fit.serial.variance > 0
     is_free[TAILS] = family.tails > 0
+    is_free[WEIGHTED] = family.weighted > 0
     is_free[HURDLE:] = isinstance(family, Hurdle)
     return is_free
 
@@ -82,7 +86,8 @@ def model_at(model: SingleFit, vector: Array) -> SingleFit:
     tail, step_tail, scale_tail = vector[TAILS].tolist()
     factors = tuple(vector[PROFILE][: len(family.places)].tolist())
     family = replace(family, tail=tail, step_tail=step_tail, scale_tail=scale_tail)
-    family = replace(family, log_factors=factors)
+    weighted = float(expit(vector[WEIGHTED])) if family.weighted else 0.0
+    family = replace(family, log_factors=factors, weighted=weighted)
     if isinstance(family, Hurdle):
         level, slope = vector[HURDLE:].tolist()
         family = replace(family, intercept=level - slope * family.usual, slope=slope)
@@ -152,8 +157,8 @@ class Prior:
         """The least and the greatest step (NUMBERS) of each named number."""
         least = np.log(max(_LEAST_VARIANCE * self.within, SMALLEST_VARIANCE))
         lowest = [least, *[-_WIDEST] * 6, least]
-        lowest += [np.log(self.usual_gap), *[LEAST_TAIL] * 3, -10, 0]
-        highest = [np.inf, *[_WIDEST] * 6, np.inf, np.log(_LONGEST_REACH), *_MOST_TAILS, 10]
+        lowest += [np.log(self.usual_gap), *[LEAST_TAIL] * 3, -10, -10, 0]
+        highest = [np.inf, *[_WIDEST] * 6, np.inf, np.log(_LONGEST_REACH), *_MOST_TAILS, 10, 10]
         highest.append(_STEEPEST * np.exp(-vector[NOISE] / 2))
         lower, upper = np.array([lowest, highest]) - vector[-NUMBERS:]
         return lower.clip(-_LONGEST_STEPS, _LONGEST_STEPS), upper.clip(

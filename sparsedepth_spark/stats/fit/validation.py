@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import Array
+from ..diagnostics.covariates import worst_covariate
 from ..model.design import Design
 from ..model.family import t_variance
 from ..model.fits import Fits
@@ -56,6 +57,10 @@ class Check(NamedTuple):
     # and over that of the last value, at last visits. Each is 1 unless it differs beyond chance.
     dots_ratio: float = 1.0
     last_value_ratio: float = 1.0
+    # Where some value of a covariate, in some stretch of time, lies off its own centiles beyond
+    # chance: its name, and the values' mean centile there, with everyone's at 50.
+    off_covariate: str | None = None
+    off_centile: float = 50.0
 
 
 class Predictions(NamedTuple):
@@ -66,6 +71,7 @@ class Predictions(NamedTuple):
     mean: Array
     variance: Array
     noise: Array  # before any change with time
+    marginal_z: Array  # each value's among subjects with its covariates
 
 
 @dataclass(frozen=True)
@@ -77,10 +83,11 @@ class ValidationFolds:
         """The held-out predictions, as `predict` would make them. Visits are taken away in turns,
         since one that stayed would have a say in its subject's weights."""
         data, folds = self.data, folds_of(self.data)
-        mean, variance, noise = np.empty((3, len(data.times)))
+        mean, variance, noise, marginal_z = np.empty((4, len(data.times)))
         for fold in np.unique(folds):
             held, fits = data.take(folds == fold), by_fold[fold]
             rows = np.flatnonzero(np.repeat(folds == fold, data.counts))
+            marginal_z[rows] = SingleFit(design, fits[:1]).read(held).marginal_z
             for turn in range(min(_TURNS, held.counts.max())):
                 is_hidden = held.places % _TURNS == turn
                 seen = SingleFit(design, fits[:1]).read(held.where(~is_hidden))
@@ -93,7 +100,7 @@ class ValidationFolds:
             mean += shifts
         variance *= design.family.inflation
         noise *= design.family.inflation * t_variance(design.family.tail)
-        return Predictions(design, mean, variance, noise)
+        return Predictions(design, mean, variance, noise, marginal_z)
 
     def with_limits(self, predicted: Predictions) -> Design:
         """The variance of a heavy tail says little of its 95% limits, so they are read off the
@@ -110,9 +117,9 @@ class ValidationFolds:
         return replace(design, family=replace(family, widening=widening))
 
     def _z(self, predicted: Predictions) -> Array:
-        design, mean, variance, noise = predicted
+        design, mean, variance, noise, _ = predicted
         cells = design.cells(self.data)
-        noises = noise * design.family.noisiness(cells.data.times)
+        noises = noise * cells.noisiness
         return design.family.z(cells, mean, variance + noises)
 
     def check(self, predicted: Predictions) -> Check | None:
@@ -128,6 +135,7 @@ class ValidationFolds:
         quarters = np.array_split(inside[np.argsort(data.times[rows], kind="stable")], 4)
         z = self._z(predicted)
         dots_ratio, last_value_ratio = self._against_rules(predicted)
+        off_covariate, off_z = worst_covariate(data, design, predicted.marginal_z)
         return Check(
             subjects,
             float(errors.mean()),
@@ -138,9 +146,11 @@ class ValidationFolds:
             len(rows),
             min(float(quarter.mean()) for quarter in quarters if len(quarter)),
             centile=50 + 100 * _clear_mean(ndtr(z[rows]) - 0.5, owners),
-            mean_ratio=_mean_ratio(predicted, values, rows, owners),
+            mean_ratio=_mean_ratio(predicted, data, rows, owners),
             dots_ratio=dots_ratio,
             last_value_ratio=last_value_ratio,
+            off_covariate=off_covariate,
+            off_centile=float(100 * ndtr(off_z)),
         )
 
     def _against_rules(self, predicted: Predictions) -> tuple[float, float]:
@@ -172,11 +182,11 @@ class ValidationFolds:
 
     def _quantiles(self, predicted: Predictions, scores: Array, rows: Array) -> Array:
         """One beyond a limit that the observation is beyond too counts as that limit."""
-        design, mean, variance, noise = predicted
+        design, mean, variance, noise, _ = predicted
         modelled, spreads = design.unadjusted(self.data, mean)
         spreads, units = np.broadcast_to(spreads, mean.shape)[rows], units_of(design, self.bounds)
         given = modelled[rows], spreads**2 * variance[rows], spreads**2 * noise[rows]
-        found = quantiles(design, units, scores[:, None], *given, self.data.times[rows])
+        found = quantiles(design, units, scores[:, None], *given, self.data.each_row(rows))
         if self.data.sides is None:
             return found
         values = self.data.values[rows]
@@ -213,15 +223,17 @@ def _clear_mean(values: Array, owners: Array) -> float:
     return float(values.mean()) if abs(values.sum()) > 3 * np.sqrt(totals @ totals) else 0.0
 
 
-def _mean_ratio(predicted: Predictions, values: Array, rows: Array, owners: Array) -> float:
+def _mean_ratio(predicted: Predictions, data: Observations, rows: Array, owners: Array) -> float:
     """Centiles say little of rare events. Of yes and no, it is that of the rarer."""
     link = predicted.design.transform
     if not isinstance(link, Link):
         return 1.0
     means = link.inverse(link.averaged(predicted.mean[rows], predicted.variance[rows].clip(0)))
+    trials = predicted.design.family.trials(data)
+    values = (data.values if trials is None else data.values / trials)[rows]
     size = min(abs(values.mean() - end[0]) for end in link.ends if end is not None)
     side = 1 if link.ends[0] and size == abs(values.mean() - link.ends[0][0]) else -1
-    return 1 + side * _clear_mean(means - values, owners) / max(size, 1 / len(values))
+    return float(1 + side * _clear_mean(means - values, owners) / max(size, 1 / len(values)))
 
 
 def _pattern(z: Array, times: Array, owners: Array) -> float:

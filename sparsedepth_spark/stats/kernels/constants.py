@@ -9,6 +9,8 @@ NEWTON_STEPS = 5
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
+NOT_COUNTED, POISSON, BINOMIAL = range(3)  # what a family counts
+
 JUMP_FREEDOM = 6.0  # of the Student t that a jump's size has, in widths of the bulk
 ODD_FREEDOM = 3.0  # of the Student t that an odd curve's scores have
 MOST_ODD = 1e6  # the greatest factor of their variance

@@ -11,8 +11,9 @@ import numpy as np
 
 from .. import Array
 from ..jit import inline, kernel
-from .constants import FAR, LOG_ROOT_2PI, NEWTON_STEPS, NODE_WEIGHTS, NODES
+from .constants import BINOMIAL, FAR, LOG_ROOT_2PI, NEWTON_STEPS, NODE_WEIGHTS, NODES, POISSON
 
+_MOST_STEPS = 30
 _Tilted = tuple[float, float, float]
 
 
@@ -68,12 +69,57 @@ def _of_count(count: float, mean: float, variance: float) -> _Tilted:
 
 
 @inline
+def _of_trials(successes: float, trials: float, probit: float) -> _Tilted:
+    """At a known probit, and without the binomial coefficient."""
+    yes, no = _of_cell(0.0, np.inf, probit, 1.0), _of_cell(-np.inf, 0.0, probit, 1.0)
+    failures = trials - successes
+    return (
+        successes * yes[0] + failures * no[0],
+        successes * yes[1] + failures * no[1],
+        successes * yes[2] + failures * no[2],
+    )
+
+
+@inline
+def _of_successes(successes: float, trials: float, mean: float, variance: float) -> _Tilted:
+    """By Gauss-Hermite quadrature about the mode."""
+    mode = math.log((successes + 0.5) / (trials - successes + 0.5)) / 1.8
+    peak = information = 0.0
+    for _ in range(_MOST_STEPS):
+        peak, slope, information = _of_trials(successes, trials, mode)
+        information += 1 / variance
+        step = (slope - (mode - mean) / variance) / information
+        if step * step * information < 1e-6:
+            break
+        mode += step
+    sd, total, first, second = 1 / math.sqrt(information), 0.0, 0.0, 0.0
+    for node in range(len(NODES)):
+        step = NODES[node] * sd
+        rise = _of_trials(successes, trials, mode + step)[0] - peak + NODES[node] ** 2 / 2
+        weight = NODE_WEIGHTS[node] * math.exp(rise - step * (mode - mean + step / 2) / variance)
+        total += weight
+        first += weight * step
+        second += weight * step * step
+    first, second = first / total, second / total
+    peak += math.lgamma(trials + 1) - math.lgamma(successes + 1)
+    peak -= math.lgamma(trials - successes + 1) + (mode - mean) ** 2 / (2 * variance)
+    return (
+        peak + math.log(total * sd) - math.log(variance) / 2 - LOG_ROOT_2PI,
+        (mode + first - mean) / variance,
+        (1 - (second - first * first) / variance) / variance,
+    )
+
+
+@inline
 def tilt(
     lower: float, upper: float, mean: float, variance: float, noise: float, family: Any
 ) -> _Tilted:
-    """`family` says whether values are counts, and has the intercept and slope of any hurdle."""
+    """`family` says what is counted, and has the intercept and slope of any hurdle. Successes
+    are `lower`, and their trials `upper`."""
     counted, intercept, steepness = family
-    if counted:
+    if counted == BINOMIAL:
+        return _of_successes(lower, upper, mean, variance + noise)
+    if counted == POISSON:
         return _of_count(lower, mean, variance + noise)
     log_z, slope, curvature = _of_cell(lower, upper, mean, variance + noise)
     if math.isnan(intercept):

@@ -23,6 +23,7 @@ class CensoredData:
     observation_variance: Array  # of each guess; of an exact value, what its last digit hides
     outlier_log_density: Array  # of each as a wrong value; infinite if it can be nothing else
     counted: bool
+    noisiness: Array  # the factor of each one's noise variance
     shifts: Array | None = None  # (N): added to the mean curve
 
     @property
@@ -54,5 +55,6 @@ class CensoredData:
             upper=self.upper[rows],
             observation_variance=self.observation_variance[rows],
             outlier_log_density=self.outlier_log_density[rows],
+            noisiness=self.noisiness[rows],
             shifts=None if self.shifts is None else self.shifts[rows],
         )

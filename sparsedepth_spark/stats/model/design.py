@@ -13,7 +13,7 @@ from .. import Array
 from ..observations import Observations
 from .basis import ORDER, Basis
 from .censoring import CensoredData
-from .family import Family, Hurdle, Measured
+from .family import Counts, Family, Hurdle, Measured
 from .schedule import Warp
 from .terms import Terms
 from .thresholds import CURRENT, Thresholds
@@ -73,19 +73,37 @@ class Design:
         elif (moved := self.offsets(data)) is not None:
             shifts = moved[0]
         placed = self._placed(data, said.guess)
-        return CensoredData(placed, self.basis, *said[1:], self.family.counted, shifts)
+        counted, noisiness = bool(self.family.counted), self.noisiness(data, placed.times)
+        return CensoredData(placed, self.basis, *said[1:], counted, noisiness, shifts)
+
+    def noisiness(self, data: Observations, places: Array | None = None) -> Array:
+        """The factor of each row's noise variance, for its time, its weight and its categories."""
+        places = self.places(data.times) if places is None else places
+        factors = self.family.noisiness(places, data.sizes)
+        return factors if self.terms is None else factors * self.terms.noisiness(data)
+
+    def as_values(self, curve: Array, data: Observations) -> Array:
+        """From a curve at these rows, in its own units, to the means of their values."""
+        trials = self.family.trials(data)
+        return curve if trials is None else curve * trials
+
+    def observation_variance(self, data: Observations, curve: Array) -> Array:
+        """What counting or rounding adds to the noise of these rows, where the curve is so high."""
+        expected = replace(data, values=self.as_values(curve, data), sides=None)
+        return self.cells(expected).observation_variance
 
     def offsets(self, data: Observations) -> tuple[Array, Array] | None:
         """For each row, the a and s for which its standardised curve is a + s·adjusted."""
         has_terms = self.terms is not None and bool(self.terms.each)
-        if not has_terms and data.exposure is None:
+        exposure = data.exposure if isinstance(self.family, Counts) else None
+        if not has_terms and exposure is None:
             return None
         shifts, spreads = np.zeros(len(data.times)), np.ones(len(data.times))
         if self.terms is not None and has_terms:
             shifts, spreads = self.terms.at(data, partial(self.splines, data.times))
         if data.level is not None:
             shifts += data.level[data.owners, 0]
-        return shifts if data.exposure is None else shifts + np.log(data.exposure), spreads
+        return shifts if exposure is None else shifts + np.log(exposure), spreads
 
     def unadjusted(self, data: Observations, means: Array) -> tuple[Array, Array | float]:
         """From means of the rows' cells: those on the modelled scale, and the factor of any sd."""

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from .. import Array
 from ..observations import Observations
+from .binomial import Binomial
 from .family import Binary, Counts, Family, Hurdle, Measured
 from .transforms import HEAVY_TIE
 
@@ -201,7 +202,7 @@ class _Values:
 
     def named(self, name: str) -> Family:
         distinct, _, shares = self._table
-        if self.limited and name in ("binary", "counts", "hurdle"):
+        if self.limited and name in ("binary", "binomial", "counts", "hurdle"):
             raise ValueError("takes no values such as <0.5")
         if name == "binary":
             two = np.argsort(-shares, kind="stable")[:2]
@@ -209,11 +210,11 @@ class _Values:
                 raise ValueError(f"needs two values, and there are {len(distinct):,}")
             no, yes = np.sort(distinct[two]).tolist()
             return Binary(no=no, yes=yes)
-        if name == "counts":
+        if name in ("counts", "binomial"):
             odd = (distinct < 0) | (distinct != np.rint(distinct))
             if shares @ odd > 1 - _NEARLY_ALL:
                 raise ValueError(f"needs whole numbers from 0, not {distinct[odd][0]:g}")
-            return Counts()
+            return Counts() if name == "counts" else Binomial()
         if name == "hurdle":
             amounts, none = distinct > 0, shares[distinct == 0].sum()
             if amounts.sum() < 2 or not none or shares[distinct < 0].sum() > 1 - _NEARLY_ALL:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, polygamma, stdtr
 
 from .. import Array
-from ..kernels.constants import NEWTON_STEPS
+from ..kernels.constants import NEWTON_STEPS, NOT_COUNTED, POISSON
 from ..observations import Observations
 from .censoring import CensoredData
 from .transforms import Amount, Probability, Rate, Transform
@@ -20,7 +20,7 @@ SELDOM = 1e-3  # the chance of a jump between two visits, and of a wrong value d
 _SPAN = 3.0  # a wrong value is anywhere in so many widths of the bulk
 _WIDEST = 0.3  # and no likelier to be at a floor than in a cell this wide
 _ANYWHERE = -np.log(_SPAN)
-_NEVER = -50.0
+NEVER = -50.0
 _LARGEST_COUNT = 1e12
 _VAGUE = 10.0  # the variance of the guess at an amount that was not there
 
@@ -66,8 +66,12 @@ class Family:
     precision: float = 0.0  # the last digit of values that count as exact
     grain: float = 0.0  # and a share of the value that is added to it; see `detection.py`
     inflation: float = 1.0  # of every predicted variance, by which a small sample fits too well
+    # Where rows have weights: the share of the noise's variance, at the usual weight, that falls
+    # in proportion to it.
+    weighted: float = 0.0
+    usual_weight: float = 1.0
 
-    counted: ClassVar[bool] = False
+    counted: ClassVar[int] = NOT_COUNTED
     takes_limits: ClassVar[bool] = False  # values such as <0.5
     fixed_noise: ClassVar[float | None] = None  # where the data cannot tell the noise's variance
 
@@ -109,11 +113,25 @@ class Family:
         """Where a value may be absent: the intercept and slope of the probit of its being there."""
         return np.nan, 0.0
 
-    def noisiness(self, positions: Array) -> Array:
-        """The factor of the noise's variance at each."""
-        if not self.places:
-            return np.ones(len(positions))
-        return np.exp(np.interp(positions, self.places, self.log_factors))
+    @property
+    def likelihood(self) -> tuple[int, float, float]:
+        """What the kernels need to know of it."""
+        intercept, slope = self.hurdle
+        return self.counted, float(intercept), float(slope)
+
+    def noisiness(self, positions: Array, sizes: Array | None = None) -> Array:
+        """The factor of the noise's variance at these places in time, and with these weights."""
+        factors = np.ones(len(positions))
+        if self.places:
+            factors = np.exp(np.interp(positions, self.places, self.log_factors))
+        return factors if sizes is None else factors * self.of_weights(sizes)
+
+    def of_weights(self, sizes: Array) -> Array:
+        return 1 - self.weighted + self.weighted * self.usual_weight / sizes
+
+    def trials(self, data: Observations) -> Array | None:
+        """By how much a curve is multiplied to give each row's mean, where it is a probability."""
+        return None
 
     @property
     def facts(self) -> dict[str, float | None]:
@@ -127,6 +145,7 @@ class Family:
             "noise_spread": float(np.sqrt(polygamma(1, 0.5 / self.scale_tail)) / 2)
             if self.scale_tail
             else 0.0,
+            "weighted_share": self.weighted or None,
             "floor": floor,
             "ceiling": ceiling,
             "step": self.step or None,
@@ -143,7 +162,9 @@ class Family:
     def read(self, data: Observations, standardise: Mapping) -> Intervals:
         raise NotImplementedError
 
-    def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
+    def quantiles(
+        self, scores: Array, mean: Array, sd: Array, restore: Mapping, trials: Array | None = None
+    ) -> Array:
         """The quantiles of a new observation, at these normal scores (levels, 1), given its latent
         value's mean and sd on the modelled scale. They are values that an observation can take."""
         raise NotImplementedError
@@ -206,7 +227,9 @@ class Measured(Family):
         outlier_log_density = np.log(np.where(width > 0, np.minimum(width, _WIDEST), 1) / _SPAN)
         return Intervals(guess, lower, upper, width**2 / 12 + hidden, outlier_log_density)
 
-    def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
+    def quantiles(
+        self, scores: Array, mean: Array, sd: Array, restore: Mapping, trials: Array | None = None
+    ) -> Array:
         values = restore(mean + scores * sd)
         if self.step:
             values = self.origin + self.step * np.rint((values - self.origin) / self.step)
@@ -242,10 +265,12 @@ class Binary(Family):
             np.where(yes, 0, -np.inf),
             np.where(yes, np.inf, 0),
             np.ones(len(yes)),
-            np.where(possible, _NEVER, np.inf),  # or a rare event would be taken for a slip
+            np.where(possible, NEVER, np.inf),  # or a rare event would be taken for a slip
         )
 
-    def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
+    def quantiles(
+        self, scores: Array, mean: Array, sd: Array, restore: Mapping, trials: Array | None = None
+    ) -> Array:
         return np.where(mean + scores * sd > 0, self.yes, self.no)
 
 
@@ -253,7 +278,7 @@ class Binary(Family):
 class Counts(Family):
     """Poisson, with a log link. The noise is in the log rate, and so is the overdispersion."""
 
-    counted = True
+    counted = POISSON
 
     @property
     def name(self) -> str:
@@ -275,7 +300,9 @@ class Counts(Family):
             np.log(counts + 0.5), counts, counts, 1 / (counts + 0.5), outlier_log_density
         )
 
-    def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
+    def quantiles(
+        self, scores: Array, mean: Array, sd: Array, restore: Mapping, trials: Array | None = None
+    ) -> Array:
         """They are found by bisection, down to the very count or, of a large one, to four
         digits."""
         scores, mean, variance = np.broadcast_arrays(scores, mean, sd**2)
@@ -335,7 +362,9 @@ class Hurdle(Family):
             np.where(data.values < 0, np.inf, np.where(some, -np.log(20), np.log(0.1))),
         )
 
-    def quantiles(self, scores: Array, mean: Array, sd: Array, restore: Mapping) -> Array:
+    def quantiles(
+        self, scores: Array, mean: Array, sd: Array, restore: Mapping, trials: Array | None = None
+    ) -> Array:
         probability, centre = self._parts(mean, sd**2)
         above = ndtr(-scores) / np.maximum(probability, 1e-300)
         logs = centre - sd * ndtri(np.clip(above, 1e-300, 1))

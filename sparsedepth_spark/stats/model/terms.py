@@ -7,7 +7,7 @@ curves are alike whatever the covariates, and are what is modelled and ranked.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -27,6 +27,7 @@ class Term:
     log_sd: Array
     variance: Array  # (size + 1): of each row's average effect, and then of an unknown one
     covariate: Covariate
+    log_noise: Array = field(default_factory=lambda: np.empty(0))  # of the variance, if it differs
 
     @staticmethod
     def none(covariate: Covariate) -> Term:
@@ -84,6 +85,15 @@ class Terms:
         if not any(own.log_sd.size for own in self.each):
             return mean, np.ones((len(times), 1))
         return mean + (1 - (spread := np.exp(log_sd))) * (splines @ self.centre)[:, None], spread
+
+    def noisiness(self, data: Observations) -> Array | float:
+        """The factor of each row's noise variance."""
+        logs = (
+            term.covariate.weights(term.covariate.values(data)) @ term.log_noise
+            for term in self.each
+            if term.log_noise.size
+        )
+        return np.exp(sum(logs))
 
     def variance(self, data: Observations) -> Array:
         """The variance of the estimated effect of each subject's covariates."""

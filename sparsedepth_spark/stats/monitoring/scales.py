@@ -39,6 +39,9 @@ class Power:
             logs = np.log1p(self.power * logs / offsets**self.power) / self.power
         return np.sign(scaled) * offsets * np.expm1(np.minimum(logs, 700))
 
+    def noisiness(self, data: Observations) -> Array | float:
+        return 1.0
+
     def _offsets(self, data: Observations) -> Array:
         assert data.new is not None
         past = np.where(data.new, 0, data.values)
@@ -77,6 +80,18 @@ class NormalScore:
         return (
             self.centiles.at_z(data.where(is_wanted), np.nan_to_num(scaled)[None])[0] + 0 * scaled
         )
+
+    def noisiness(self, data: Observations) -> Array | float:
+        """The sd of each score's noise, over its subject's mean of that. A mean of few values, or
+        a share of few trials, is the less to be trusted."""
+        design, fit = self.centiles.design, self.centiles.fit
+        seen = PseudoObservations(data, design, fit)
+        mean, variance = seen.smoother.population(seen.cells)
+        noise = fit.noise_variances[0] * design.family.noise_factor * seen.cells.noisiness
+        usual = design.transform.inverse(design.unadjusted(data, mean)[0])
+        hidden = design.observation_variance(data, usual)
+        sds = np.sqrt((noise + hidden) / (variance + hidden))
+        return sds / (data.totals(sds) / data.counts.clip(1))[data.owners]
 
 
 Scale = Power | NormalScore

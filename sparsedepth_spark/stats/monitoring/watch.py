@@ -141,7 +141,8 @@ class Watch:
         visits[c.READING], visits[c.CLOCK] = values - shared, data.clock
         visits[c.OPTIONAL] = np.where(repeats, np.diff(shared, prepend=0), optional)
         visits[c.FLOOR] = _FLOOR * _floors(self.scale, data, values)
-        visits[c.SPREAD], visits[c.REPEATS] = self.spreads[slots], repeats
+        visits[c.SPREAD] = self.spreads[slots] * self.scale.noisiness(data)
+        visits[c.REPEATS] = repeats
         followed = self.noise.follow(data.offsets, visits, self.schedule)
         followed.found[c.EXPECTED] += shared
         return followed

@@ -84,4 +84,4 @@ class Centiles:
         if design.terms is not None:
             variance += design.terms.variance(wanted)[wanted.owners]
         noise = self.fit.noise_variances[0] * design.family.noise_factor * spreads**2
-        return quantiles(design, units, z, mean, variance, noise, wanted.times)
+        return quantiles(design, units, z, mean, variance, noise, wanted)

@@ -189,14 +189,14 @@ class FpcaModel:
         estimate, sd = self.with_sd(curve, sd)
         if self.design.terms is None:
             return estimate, sd
-        shifts, spreads = self._offsets_on_grid(described, curve.shape[1])
+        shifts, spreads = self.offsets_on_grid(described, curve.shape[1])
         level = described.get("level", np.zeros((2, 1)))
         doubt = self._doubt(level.T, sd, self._grid_splines[:, None])
         return self._moved(self._modelled(curve), sd, shifts + level[0], spreads, doubt)
 
     def moved_on_grid(self, adjusted: Array, described: Mapping[str, Array]) -> Array:
         """Adjusted curves (G, k), as they would be for the covariates of one subject."""
-        return self._moved(adjusted, 0 * adjusted, *self._offsets_on_grid(described, 1))[0]
+        return self._moved(adjusted, 0 * adjusted, *self.offsets_on_grid(described, 1))[0]
 
     def with_detail(self, adjusted: Array) -> Array:
         """Adjusted curves (G, k), for average covariates on an average day."""
@@ -209,7 +209,7 @@ class FpcaModel:
         """`with_detail`, in the data's units."""
         return self.units.restore(self.with_detail(adjusted))
 
-    def _offsets_on_grid(self, described: Mapping[str, Array], size: int) -> tuple[Array, Array]:
+    def offsets_on_grid(self, described: Mapping[str, Array], size: int) -> tuple[Array, Array]:
         if (terms := self.design.terms) is None:
             return np.zeros(1), np.ones(1)
         given = described["covariates"].transpose(2, 0, 1) if "covariates" in described else None
@@ -273,17 +273,19 @@ class FpcaModel:
             mean, sd = self._moved(mean, sd, *moved, doubt)
             variance, noise = (sd / design.scale) ** 2, noise * moved[1] ** 2
         estimate, reach = units.held(mean), reach_of(limits.alpha)
-        if limits.kind == "simultaneous":
-            sds = simultaneous_reach(self.path_lengths(working), limits.alpha)[subjects]
-            return units.restore(estimate), *units.band(estimate, sd, sds)
+        middle = design.as_values(units.restore(estimate), wanted)
         if limits.kind != "noise":
-            return units.restore(estimate), *units.band(estimate, sd, np.array(reach))
+            sds = np.array(reach)
+            if limits.kind == "simultaneous":
+                sds = simultaneous_reach(self.path_lengths(working), limits.alpha)[subjects]
+            lower, upper = units.band(estimate, sd, sds)
+            return middle, design.as_values(lower, wanted), design.as_values(upper, wanted)
         # A heavy tail widens the outer limits alone.
         widening = design.family.widening ** np.clip(reach / reach_of(0.05) * 3 - 2, 0, 2)
         scores = reach * widening * np.array([[-1], [1]])
-        middle = units.middle(estimate, sd)
-        lower, upper = quantiles(design, units, scores, middle, variance, noise, times)
-        return units.restore(estimate), lower, upper
+        centre = units.middle(estimate, sd)
+        lower, upper = quantiles(design, units, scores, centre, variance, noise, wanted)
+        return middle, lower, upper
 
     def _borrowed_at(self, working: Observations, subjects: Array, places: Array) -> Array:
         """What borrowing adds to the means and the variances, between the points of a fine grid."""
@@ -322,10 +324,11 @@ def quantiles(
     mean: Array,
     variance: Array,
     noise: float | Array,
-    times: Array,
+    wanted: Observations,
 ) -> Array:
     """The quantiles of new observations, at normal scores (levels, 1). The mean is on the modelled
     scale, and the variances on the standardised one."""
     family = design.family
-    sd = np.sqrt(variance + noise * family.noisiness(design.places(times)))
-    return clip(family.quantiles(scores, mean, design.scale * sd, units.restore), units.bounds)
+    sd, trials = np.sqrt(variance + noise * design.noisiness(wanted)), family.trials(wanted)
+    found = family.quantiles(scores, mean, design.scale * sd, units.restore, trials)
+    return found if trials is not None else clip(found, units.bounds)

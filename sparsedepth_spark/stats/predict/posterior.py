@@ -255,7 +255,7 @@ class Smoother:
         return held.subjects[[c.EVIDENCE, c.WIDTHS]]
 
     def _noises(self, cells: CensoredData) -> Array:
-        return self.fit.noise_variances[0] * self.family.noisiness(cells.data.times)
+        return self.fit.noise_variances[0] * cells.noisiness
 
     def _start(self, cells: CensoredData) -> Posterior:
         data, is_possible = cells.data, np.isfinite(cells.outlier_log_density)
@@ -287,7 +287,7 @@ class Smoother:
         subjects = start.subjects.repeat(pieces, axis=1)
         subjects[c.ROOM] /= pieces.repeat(pieces)
         order = np.argsort(np.diff(offsets).astype(np.uint16), kind="stable")
-        how = mode, (self.family.counted, *map(float, self.family.hurdle))
+        how = mode, self.family.likelihood
         solve = kernels.load("smoother").solve
         solve(start.visits, subjects, start.phi, offsets, order, self.family.tails, how)
         if pieces.max() == 1:
@@ -354,6 +354,5 @@ def log_likelihoods(
     curvature in the belief's mean."""
     beliefs = np.array(np.broadcast_arrays(cells.lower, cells.upper, mean, variance, noise))
     found = np.empty((3, beliefs.shape[1]))
-    kind = bool(cells.counted), *map(float, family.hurdle)
-    kernels.load("tilted").likelihoods(beliefs, kind, found)
+    kernels.load("tilted").likelihoods(beliefs, family.likelihood, found)
     return found

@@ -82,16 +82,26 @@ class Precision:
         kernels.load("precision").between(self.offsets, self.gains, self.root, rows, found)
         return found
 
-    def diagonal_between(self, columns: csr_matrix) -> Array:
-        """The diagonal of `between`, for X with at most one entry a row, as if R were diagonal."""
+    def blocks_between(self, columns: csr_matrix, shapes: Array) -> Array:
+        """For X with at most one entry a row, and each of its columns times these shapes (N, Q):
+        the blocks (columns, Q, Q) on the diagonal of `between`, as if R were diagonal."""
+        size, count = columns.shape[1], shapes.shape[1]
         owners = np.arange(len(self.offsets) - 1).repeat(np.diff(self.offsets))
         rows = np.arange(len(owners)).repeat(np.diff(columns.indptr))
-        pairs = owners[rows] * columns.shape[1] + columns.indices
-        pairs, which = np.unique(pairs, return_inverse=True)
-        own = np.bincount(which, self.diagonal[rows] * columns.data**2)
-        for root in self.root.T:
-            own -= np.bincount(which, root[rows] * columns.data) ** 2
-        return np.bincount(pairs % columns.shape[1], own, columns.shape[1]).clip(0)
+        pairs, which = np.unique(owners[rows] * size + columns.indices, return_inverse=True)
+        entries = columns.data[:, None] * shapes[rows]
+        blocks = by_level(columns.indices, size, entries * self.diagonal[rows, None], entries)
+        in_pairs = by_level(which, len(pairs), self.root[rows], entries).reshape(-1, count)
+        levels = (pairs % size).repeat(self.root.shape[1])
+        return blocks - by_level(levels, size, in_pairs, in_pairs)
+
+
+def by_level(levels: Array, size: int, left: Array, right: Array) -> Array:
+    """For each of so many levels, the sum of its rows' outer products, (size, A, B)."""
+    count, width = left.shape
+    places = (levels[:, None].astype(np.int64) * width + np.arange(width)).ravel()
+    apart = csr_matrix((left.ravel(), places, width * np.arange(count + 1)), (count, size * width))
+    return (apart.T @ right).reshape(size, width, right.shape[1])
 
 
 def by_subject(splines: csr_matrix, offsets: Array, columns: Array) -> Array:

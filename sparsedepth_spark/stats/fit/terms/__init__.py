@@ -6,5 +6,5 @@ set of coefficients (Wood 2017, *Generalized Additive Models*, chapter 6), which
 
 columns.py lays out the regression, rows.py weights its rows, regression.py makes the sums and steps
 from them, priors.py solves for the prior variances, and learning.py repeats that until nothing
-moves.
+moves. noise.py lets the noise differ with a category, and inference.py gives confidence intervals.
 """

@@ -16,11 +16,16 @@ from ...model.basis import Basis, waves
 from ...model.coding import DAY, SUBJECT, TIME, Covariate
 from ...model.design import Design
 from ...observations import Observations
+from .priors import bands_of
 
-SHAPES = 4  # in time
+SHAPES = 24  # the most in time
 _WAVES = 6  # in the ranks of a number
-_MOST_CHANGING = 13  # levels of a category whose effects may change with time
-_MOST_DENSE = 300  # columns, beyond which covariates get fewer shapes, and categories are wide
+_MOST_LEVELS = 13  # of a category that is always dense
+_MOST_DENSE = 300  # levels of larger ones, beyond which they are wide
+# Every effect has a level and a line in time. It has more shapes as far as these allow: so many
+# dense columns that change with time, one for so many rows, and so many for a wide covariate.
+_MOST_CHANGING, _ROWS_A_COLUMN, _MOST_WIDE = 400, 10, 8_000
+_OF_BENDS = 3  # shapes of the bends in a number's effect
 _FEWEST_MISSING = 25  # subjects. Fewer would be compared only with themselves
 _FEWEST_DAYS, _MOST_DAYS = 14, 100_000  # the splines follow fewer
 _INTERVALS = 12, 24, 64  # of the splines that add detail to the mean
@@ -36,22 +41,44 @@ class Dense:
     basis: Array  # (size, columns)
     shapes: Array
     priors: Array  # which prior variance each has, from 0
+    is_bend: Array  # which are a number's departures from a straight line
     shares: Array | None = None  # of the sample, on each row of the table
 
     @staticmethod
     def of(covariate: Covariate, sets: Sequence[tuple[Array, int]], shares: Array) -> Dense:
-        """The columns made from sets of effects, each with its number of shapes. A set's level and
-        its change with time have a variance each."""
-        each = [(own, q, 2 * k + (q > 0)) for k, (own, n) in enumerate(sets) for q in range(n)]
+        """The columns made from sets of effects, each with its number of shapes. Each band of a
+        set's shapes has a variance."""
+        each = [
+            (effects, shape, SHAPES * number + bands_of(np.array(shape)))
+            for number, (effects, count) in enumerate(sets)
+            for shape in range(count)
+        ]
         sizes = [own.shape[1] for own, _, _ in each]
         shapes, priors = (np.repeat([own[k] for own in each], sizes) for k in (1, 2))
         basis = np.hstack([own for own, _, _ in each])
-        return Dense(covariate, basis, shapes, np.unique(priors, return_inverse=True)[1], shares)
+        is_bend = np.repeat([size > 1 and covariate.levels is None for size in sizes], sizes)
+        priors = np.unique(priors, return_inverse=True)[1]
+        return Dense(covariate, basis, shapes, priors, is_bend, shares)
 
     def with_shapes(self, count: int) -> Dense:
-        kept = self.shapes < count
+        return self._only(self.shapes < count)
+
+    @property
+    def is_plain(self) -> Array:
+        """The columns that a plain regression would have: levels and straight lines."""
+        return (self.shapes == 0) & ~self.is_bend
+
+    @property
+    def is_large(self) -> bool:
+        return _is_large(self.covariate)
+
+    def with_steady_bends(self) -> Dense:
+        return self._only(~self.is_bend | (self.shapes == 0))
+
+    def _only(self, kept: Array) -> Dense:
         priors = np.unique(self.priors[kept], return_inverse=True)[1]
-        return replace(self, basis=self.basis[:, kept], shapes=self.shapes[kept], priors=priors)
+        given = self.basis[:, kept], self.shapes[kept], priors, self.is_bend[kept]
+        return Dense(self.covariate, *given, self.shares)
 
     def held(self) -> Dense:
         """The columns with a number's effects held level beyond its outer knots, where there are
@@ -68,7 +95,7 @@ class Dense:
     def coefficients(self, table: Array) -> Array:
         """Any that give this table."""
         found = np.zeros(len(self.shapes))
-        for q in range(table.shape[1]):
+        for q in range(min(table.shape[1], self.shapes.max() + 1)):
             own = self.basis[:, self.shapes == q]
             sizes = np.abs(own).max(axis=1, keepdims=True).clip(1)  # far knots must not swamp
             found[self.shapes == q] = np.linalg.lstsq(
@@ -86,15 +113,28 @@ class Columns:
     def of(covariates: Sequence[Covariate], sample: Observations) -> Columns:
         """Dense effects are centred on the sample."""
         covariates = [_with_missing(covariate, sample) for covariate in covariates]
-        large = [c for c in covariates if c.levels is not None and c.size > _MOST_CHANGING + 1]
+        large = [c for c in covariates if _is_large(c)]
         large.sort(key=lambda own: own.size)
         room = np.cumsum([own.size for own in large]) <= _MOST_DENSE
         wide = [own for own, fits in zip(large, room, strict=True) if not fits] or large[-1:]
         dense = [_dense(c, sample) for c in covariates if not any(c is own for own in wide)]
-        for count in (2, 1):
-            if sum(np.count_nonzero(own.shapes) for own in dense) > _MOST_DENSE:
-                dense = [own.with_shapes(count) for own in dense]
-        return Columns(tuple(dense), tuple(wide))
+        columns = Columns(tuple(dense), tuple(wide))
+        most = min(_MOST_CHANGING, len(sample.times) // _ROWS_A_COLUMN)
+        if columns.with_shapes(_OF_BENDS + 1)._changing > _MOST_CHANGING:
+            columns = replace(columns, dense=tuple(own.with_steady_bends() for own in dense))
+        fitting = (n for n in range(SHAPES, 2, -1) if columns.with_shapes(n)._changing <= most)
+        return columns.with_shapes(next(fitting, 2))
+
+    @property
+    def _changing(self) -> int:
+        return sum(int(np.count_nonzero(own.shapes)) for own in self.dense)
+
+    def with_shapes(self, count: int) -> Columns:
+        """With at most so many for a dense covariate."""
+        return replace(self, dense=tuple(own.with_shapes(count) for own in self.dense))
+
+    def shapes_of(self, wide: Covariate) -> int:
+        return 1 if wide.role in (TIME, DAY) else int(np.clip(_MOST_WIDE // wide.size, 2, SHAPES))
 
     @property
     def named(self) -> list[Covariate]:
@@ -142,18 +182,23 @@ def detail(covariate: Covariate) -> Dense:
     basis = np.hstack([own.matrix(np.linspace(0, 1, _TIME_KNOTS)) for own in bases])
     stretches = [np.minimum(own.peaks * _STRETCHES, _STRETCHES - 1).astype(int) for own in bases]
     priors = np.concatenate([own + k * _STRETCHES for k, own in enumerate(stretches)])
-    return Dense(covariate, np.pad(basis, ((0, 1), (0, 0))), 0 * priors, priors)
+    return Dense(covariate, np.pad(basis, ((0, 1), (0, 0))), 0 * priors, priors, priors >= 0)
 
 
 def shapes_in_time(design: Design, sample: Observations) -> Array:
-    """A constant, a straight line in real time, and slow waves, in the design's splines."""
+    """A constant, a straight line in real time, and ever quicker waves, in the design's splines."""
     basis, times = design.basis, np.linspace(0, 1, 201)
-    shapes = waves(basis.size, SHAPES) / np.maximum(np.arange(SHAPES), 1)
+    count = min(SHAPES, basis.size)
+    shapes = waves(basis.size, count) / np.maximum(np.arange(count), 1)
     splines = basis.matrix(design.positions(times))
     ridge = 1e-6 * basis.roughness()
     shapes[:, 1] = np.linalg.solve(splines.T @ splines + ridge, splines.T @ (2.5 * times))
     shapes[:, 1:] -= (design.splines(sample.times) @ shapes[:, 1:]).mean(axis=0)
     return shapes
+
+
+def _is_large(covariate: Covariate) -> bool:
+    return len(covariate.levels or ()) > _MOST_LEVELS
 
 
 def _with_missing(covariate: Covariate, sample: Observations) -> Covariate:
@@ -166,8 +211,7 @@ def _dense(covariate: Covariate, sample: Observations) -> Dense:
     shares = np.asarray(covariate.weights(covariate.values(sample)).mean(axis=0)).ravel()
     rows = np.eye(covariate.size)
     if covariate.levels is not None:
-        count = SHAPES if covariate.size <= _MOST_CHANGING + 1 else 1
-        return Dense.of(covariate, [(rows - shares, count)], shares)
+        return Dense.of(covariate, [(rows - shares, SHAPES)], shares)
     weights = (shares[:-1] + 1e-9) / (shares[:-1] + 1e-9).sum()
     knots = covariate.knots
     lines = [
@@ -177,10 +221,10 @@ def _dense(covariate: Covariate, sample: Observations) -> Dense:
     inner = lines[0].clip(lines[0][1], lines[0][-2]) if len(knots) > 2 else lines[0]
     ranks, orders = np.cumsum(weights) - weights / 2, np.arange(1, _WAVES + 1)
     bends = np.c_[inner**2, inner**3 / 6, np.cos(np.pi * np.outer(ranks, orders)) / orders**1.5]
-    sets = [*((own[:, None], SHAPES) for own in lines), (bends, 3)]
+    sets = [*((own[:, None], SHAPES) for own in lines), (bends, _OF_BENDS)]
     sets = [(np.pad(own - weights @ own, ((0, 1), (0, 0))), count) for own, count in sets]
     if covariate.has_missing:
-        sets.append((rows[:, -1:] - shares[-1], SHAPES))
+        sets.append((rows[:, -1:] - shares[-1], _OF_BENDS))
     return Dense.of(covariate, sets, shares)
 
 

@@ -26,6 +26,8 @@ from ..parameters import Prior
 from ..solver import Ascent, Optimum, maximise
 from ..start import first_model
 from .columns import Columns, shapes_in_time
+from .inference import Inference
+from .noise import noise_sums, with_noise_step
 from .regression import Regression, SpreadRegression, Step
 from .rows import ForgivingResiduals, robust_weights
 
@@ -57,42 +59,36 @@ class Round:
     sampled: tuple[int, int] | None = None
     ordinary: Ordinary | None = None  # who enters the covariance, if not everyone
     classes: Array | None = None
+    with_noise: bool = False
 
     def __call__(self, data: Observations) -> NamedSums:
-        each = (self._sums(self.model.read(part)) for part in self._chunks(data))
+        each = (
+            self._sums(self.model.read(part))
+            for part in _chunks(data, self.model.design, self.columns)
+        )
         return reduce(operator.add, each, NamedSums(mean=NamedSums(), spread=NamedSums()))
 
     def _sums(self, seen: PseudoObservations) -> NamedSums:
-        rows = of_terms = Residuals(seen)
-        if any(c.role not in (SUBJECT, TIME) for c in (*self.columns.named, *self.columns.wide)):
-            of_terms = rows if seen.likeliest.kept.all() else ForgivingResiduals(seen)
-        everyone = np.ones(len(seen.data))
-        has_levels = any(own.role == SUBJECT for own in self.columns.named)
-        weights = robust_weights(of_terms) if has_levels else everyone
+        rows = Residuals(seen)
+        of_terms, weights = _for_terms(rows, self.columns)
         mean, spread = self._regressions
         sums = NamedSums(mean=mean.sums(of_terms, weights))
         if spread is not None:
             sums["spread"] = spread.sums(of_terms, weights)
+        if self.with_noise:
+            sums["noise"] = noise_sums(seen, mean.terms)
         if self.sampled is not None:
-            inside = everyone > 0 if self.ordinary is None else self.ordinary(seen)
+            inside = np.ones(len(weights), bool) if self.ordinary is None else self.ordinary(seen)
             sampled = hashing.in_sample(seen.data.keys, *self.sampled)
             sums["likelihood"] = likelihood_sums(rows, inside, sampled)
         return sums
-
-    def _chunks(self, data: Observations) -> Iterator[Observations]:
-        data = self.model.design.for_fit(data)
-        width = self.model.design.basis.size + sum(len(own.shapes) for own in self.columns.dense)
-        rows = _NUMBERS // max(width, 50)
-        edges = np.unique(data.offsets.searchsorted(np.arange(0, data.offsets[-1], rows)))
-        for start, stop in zip(edges, [*edges[1:], len(data)], strict=False):
-            if start < stop:
-                yield data.take(slice(start, stop))
 
     @property
     def _regressions(self) -> tuple[Regression, Regression | None]:
         assert self.model.design.terms is not None
         given = self.model.design.terms, self.model.fit.means[0], self.coverage
-        mean, columns = Regression(self.columns, *given, self.classes), self.columns.of_spread
+        fitting = self.columns.with_shapes(given[0].shapes.shape[1])
+        mean, columns = Regression(fitting, *given, self.classes), self.columns.of_spread
         can_spread = self.with_spread and columns.named and self.model.design.family.link(1) is None
         return mean, SpreadRegression(columns, *given) if can_spread else None
 
@@ -104,8 +100,44 @@ class Round:
         if spread is not None:
             more = replace(spread, terms=step.terms).step(sums["spread"])
             step = step._replace(terms=more.terms, size=step.size + more.size)
+        if self.with_noise:
+            terms, size = with_noise_step(step.terms, sums["noise"])
+            step = step._replace(terms=terms, size=step.size + size)
         centre = self.model.fit.means[0] + step.mean
         return step._replace(terms=replace(step.terms, centre=centre, in_sample=True))
+
+
+@dataclass(frozen=True)
+class Inferring:
+    """The pass that gives confidence intervals."""
+
+    model: SingleFit
+    regression: Inference
+
+    def __call__(self, data: Observations) -> NamedSums:
+        columns, sums = self.regression.columns, NamedSums()
+        for part in _chunks(data, self.model.design, columns):
+            rows = Residuals(PseudoObservations(part, *self.model))
+            sums += self.regression.sums(*_for_terms(rows, columns))
+        return sums
+
+
+def _chunks(data: Observations, design: Design, columns: Columns) -> Iterator[Observations]:
+    data = design.for_fit(data)
+    width = design.basis.size + sum(len(dense.shapes) for dense in columns.dense)
+    rows = _NUMBERS // max(width, 50)
+    edges = np.unique(data.offsets.searchsorted(np.arange(0, data.offsets[-1], rows)))
+    for start, stop in zip(edges, [*edges[1:], len(data)], strict=False):
+        if start < stop:
+            yield data.take(slice(start, stop))
+
+
+def _for_terms(rows: Residuals, columns: Columns) -> tuple[Residuals, Array]:
+    """The rows as the regression takes them, and the subjects' weights."""
+    roles = {covariate.role for covariate in (*columns.named, *columns.wide)}
+    if roles - {SUBJECT, TIME} and not rows.seen.likeliest.kept.all():
+        rows = ForgivingResiduals(rows.seen)
+    return rows, robust_weights(rows) if SUBJECT in roles else np.ones(len(rows.seen.data))
 
 
 class Learned(NamedTuple):
@@ -120,6 +152,7 @@ class Learned(NamedTuple):
 class Learner:
     columns: Columns
     is_rough: bool = False  # the terms are left at a first guess, to compare fits
+    has_noise: bool = False  # the noise may differ with a visit's categories
 
     def __call__(self, design: Design, sample: Observations, has_serial: bool = False) -> Design:
         """The design with terms that are fitted to this sample, in turn with the rest."""
@@ -138,6 +171,7 @@ class Learner:
         for number in range(_ROUGH_ROUNDS if self.is_rough else _ROUNDS):
             optimum = maximise(model, prior, some, most=_STEPS_A_ROUND)
             current = Round(optimum.model, columns, coverage, number > 1 - self.is_rough)
+            current = self._with_noise(current)
             step = current.step(current(data))
             if not step.terms.each:
                 return design
@@ -177,6 +211,7 @@ class Learner:
                 classes is None and passes > 1
             )  # it waits until the mean has seen everyone
             current = Round(model, self.columns, coverage, with_spread, sampled, ordinary, classes)
+            current = self._with_noise(current) if prior else current
             sums = over(current, passes == 1)
             step, of_mean = current.step(sums), sums["mean"]
             if ascent is not None and not is_held:
@@ -208,6 +243,21 @@ class Learner:
         if ascent is not None:
             optimum = Optimum(model, ascent.prior, sums["likelihood"], passes, bool(converged))
         return Learned(model, passes, bool(converged), optimum, step.inflation)
+
+    def inferring(self, model: SingleFit, pilot: Observations) -> Inferring:
+        design, fit = model
+        assert design.terms is not None
+        wide = (c for c in self.columns.wide if c.role != TIME and design.terms.of(c))
+        columns = replace(self.columns, wide=tuple(wide)).with_shapes(design.terms.shapes.shape[1])
+        coverage = _coverage(design, design.for_fit(pilot))
+        robust = replace(design, family=replace(design.family, wrong=design.family.wrong or RARELY))
+        regression = Inference(columns, design.terms, fit.means[0], coverage)
+        return Inferring(SingleFit(robust, fit), regression)
+
+    def _with_noise(self, current: Round) -> Round:
+        """A link's noise is its overdispersion, which is part of the rate."""
+        is_measured = current.model.design.family.link(1) is None
+        return replace(current, with_noise=self.has_noise and is_measured)
 
     def _size_of(self, step: Step, sums: NamedSums) -> float:
         """A subject's covariates are seen once a subject, and all other terms at each visit."""

@@ -18,7 +18,8 @@ from ...kernels import constants as c
 from ...model.basis import Coverage
 from ...model.coding import DAY, TIME, Covariate
 from ...model.terms import Term, Terms
-from ...predict.precision import Precision
+from ...observations import Observations
+from ...predict.precision import Precision, by_level
 from ...sums import NamedSums
 from ..objective import Residuals
 from ..parameters import STRAIGHT
@@ -28,7 +29,7 @@ from .rows import raw_residuals, scaled
 from .wide import Equations, WideEquations
 
 _MOST_CROSS = 4_000_000  # sums between a wide covariate and the dense columns
-_MOST_WHOLE = 1_500  # days
+MOST_WHOLE = 1_500  # days
 _CLEAR = 20.0  # the evidence that the days, or the detail of the mean, need
 _FEWEST_EVENTS = 1_000  # or as much information, without which one event makes a spike
 _CLEAR_SPREAD = 10.0  # that a covariate needs to move the spread
@@ -36,13 +37,6 @@ _LEAST_DAILY = 0.05  # the days' variance, as a share of that of a visit given i
 _FEWEST_FOR_SPREAD = 20  # subjects of a category. The distances of fewer mirror each other
 _FURTHEST = 10.0  # a squared z counts for no more, so that the unusual widen the spread little
 _WIDEST = 3.0  # log s
-
-
-def _is_solved_whole(wide: Covariate, rows: Residuals) -> bool:
-    """Beside a serial part a day is known only against its neighbours, which the diagonal of the
-    information does not say."""
-    wanders = rows.seen.fit.serial.variance > 0
-    return wide.role == TIME or (wide.role == DAY and wanders and wide.size <= _MOST_WHOLE)
 
 
 class Step(NamedTuple):
@@ -87,31 +81,49 @@ class Regression:
     def _sums(
         self, rows: Residuals, leading: Array, values: Array, precision: Precision, by: Array
     ) -> NamedSums:
-        data, parts = rows.seen.data, [leading]
-        shapes = rows.splines @ self.terms.shapes if self.columns.dense else None
+        """`by` multiplies each row of the design."""
+        data, parts = rows.seen.data, [values[:, None], leading * by[:, None]]
+        most = max(map(self._shapes_of, self.columns.wide), default=1)
+        most = max([most, *(own.shapes.max() + 1 for own in self.columns.dense)])
+        shapes = rows.splines @ self.terms.shapes[:, :most] * by[:, None]
         for own in self.columns.dense:
             found = own.covariate.weights(own.covariate.values(data)) @ own.basis
             found = found[data.owners] if own.covariate.by_subject else found
-            parts.append(found * shapes[:, own.shapes])  # type: ignore[index]
-        both = np.hstack([values[:, None], *parts])
-        both[:, 1:] *= by[:, None]
+            parts.append(found * shapes[:, own.shapes])
+        both = np.hstack(parts)
         solved = precision.times(both)
-        sums = NamedSums(dense=both[:, 1:].T @ solved)
+        sums = NamedSums(dense=both[:, 1:].T @ solved) + self._of_scores(data, both, solved[:, 0])
         for number, wide in enumerate(self.columns.wide):
             weights, coupled = wide.weights(wide.values(data)), solved[:, : 1 + self._coupled(wide)]
-            if wide.by_subject:  # a subject's rows have one category, so they are summed first
-                each = np.c_[precision.times(by[:, None]), coupled] * by[:, None]
-                found = weights.T @ np.add.reduceat(each, data.offsets[:-1])
-                sums["own", number], sums["cross", number] = found[:, 0].clip(0), found[:, 1:]
-            else:
+            if self._is_solved_whole(wide, rows):
                 weights = scaled(weights, by)
-                sums["cross", number] = weights.T @ coupled
-                sums["own", number] = (
-                    precision.between(weights)
-                    if _is_solved_whole(wide, rows)
-                    else precision.diagonal_between(weights)
-                )
+                sums["cross", number] = (weights.T @ coupled)[:, None]
+                sums["own", number] = precision.between(weights)
+                continue
+            changing = shapes[:, : self._shapes_of(wide)]
+            if wide.by_subject:
+                weights = weights[data.owners]
+                coupled = np.hstack([precision.times(changing), coupled])
+            found = by_level(weights.indices, wide.size, changing * weights.data[:, None], coupled)
+            if wide.by_subject:
+                sums["own", number], sums["cross", number] = np.split(found, [found.shape[1]], 2)
+            else:
+                sums["own", number] = precision.blocks_between(weights, changing)
+                sums["cross", number] = found
         return sums
+
+    def _is_solved_whole(self, wide: Covariate, rows: Residuals) -> bool:
+        """Beside a serial part a day is known only against its neighbours, which the diagonal of
+        the information does not say."""
+        wanders = rows.seen.fit.serial.variance > 0
+        return wide.role == TIME or (wide.role == DAY and wanders and wide.size <= MOST_WHOLE)
+
+    def _of_scores(self, data: Observations, columns: Array, pulls: Array) -> NamedSums:
+        """Any further sums, from the values beside the design, and V⁻¹ times the values."""
+        return NamedSums()
+
+    def _shapes_of(self, wide: Covariate) -> int:
+        return min(self.columns.shapes_of(wide), self.terms.shapes.shape[1])
 
     def step(self, sums: NamedSums) -> Step:
         """The best step. Its size includes what the wide covariates that must wait their turn would
@@ -134,13 +146,16 @@ class Regression:
             both[:, 1 : 1 + width], both[:, 0], self._now[:width], self._priors[:width], unit
         )
 
-    def _with_wide(self, sums: NamedSums, number: int) -> Step | None:
+    def _wide_equations(self, sums: NamedSums, number: int) -> WideEquations:
         covariate, both = self.columns.wide[number], sums["cross", number]
+        now = getattr(self.terms.of(covariate) or Term.none(covariate), self.table)
+        now = np.pad(now, ((0, 0), (0, both.shape[1] - now.shape[1])))
+        return WideEquations(covariate, sums["own", number], both[..., 1:], both[..., 0], now)
+
+    def _with_wide(self, sums: NamedSums, number: int) -> Step | None:
+        covariate, wide = self.columns.wide[number], self._wide_equations(sums, number)
         term = self.terms.of(covariate) or Term.none(covariate)
-        dense, now = self._equations(sums, self._coupled(covariate)), getattr(term, self.table)
-        wide = WideEquations(
-            covariate, sums["own", number], both[:, 1:], both[:, 0], now.sum(axis=1)
-        )
+        dense = self._equations(sums, self._coupled(covariate))
         found, after, evidence = wide.solved(dense)
         if (new := self._wide_term(term, after, found, evidence, sums)) is None:
             return None
@@ -163,9 +178,9 @@ class Regression:
             if evidence < _CLEAR or share < _LEAST_DAILY or is_faint:
                 return None
         if role == TIME:
-            return replace(term, mean=after[:, None])
-        variance = np.append(found.level_variances, found.usual_prior)
-        return replace(term, mean=after[:, None], variance=variance)
+            return replace(term, mean=after)
+        variance = np.append(found.level_variances[:, 0], found.usual_prior)
+        return replace(term, mean=after, variance=variance)
 
     def _stepped(self, found: Solution, size: float, information: Array) -> Step:
         terms, splines = self.terms, len(self.mean)
@@ -203,7 +218,7 @@ class Regression:
     def _coupled(self, wide: Covariate) -> int:
         """How many dense columns are solved with it."""
         width = len(self._priors)
-        return width if wide.size * width <= _MOST_CROSS else self._leading
+        return width if wide.size * self._shapes_of(wide) * width <= _MOST_CROSS else self._leading
 
     def _spans(self, width: int) -> Iterator[tuple[Dense, slice]]:
         start = self._leading
@@ -280,10 +295,13 @@ class SpreadRegression(Regression):
         for number in range(len(self.columns.wide)):
             weights = precision * (sums["own", number] >= _FEWEST_FOR_SPREAD)
             found["own", number] = sums["own", number] * weights
-            found["cross", number] = sums["cross", number] * weights[:, None]
+            found["cross", number] = sums["cross", number] * weights
         for name in ("dense", *(("cross", n) for n in range(len(self.columns.wide)))):
-            found[name][:, 0] /= ratio
+            found[name][..., 0] /= ratio
         return super().step(found)
+
+    def _shapes_of(self, wide: Covariate) -> int:
+        return 1
 
     def _unit(self, sums: NamedSums) -> float:
         return 10 * sums["level"]
@@ -297,7 +315,7 @@ class SpreadRegression(Regression):
     ) -> Term | None:
         if evidence < _CLEAR_SPREAD:
             return replace(term, log_sd=term.log_sd[:, :0]) if term.log_sd.size else None
-        return replace(term, log_sd=after[:, None].clip(-_WIDEST, _WIDEST))
+        return replace(term, log_sd=after.clip(-_WIDEST, _WIDEST))
 
     def _stepped(self, found: Solution, size: float, information: Array) -> Step:
         terms, moved = self.terms, 0.0

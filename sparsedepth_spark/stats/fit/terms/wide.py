@@ -28,52 +28,60 @@ class Equations(NamedTuple):
 
 class WideEquations(NamedTuple):
     covariate: Covariate
-    information: Array  # whole, or only its diagonal
-    cross: Array
-    score: Array
-    now: Array
+    information: Array  # a block (L, Q, Q) for each level, or else whole (L, L), for one shape
+    cross: Array  # (L, Q, D)
+    score: Array  # (L, Q)
+    now: Array  # (L, Q)
 
     def solved(self, dense: Equations) -> tuple[Solution, Array, float]:
         """The solution, the covariate's new table, and the evidence for it."""
         if self.covariate.role == TIME:
             return self._as_dense(dense)
-        if self.information.ndim > 1:
+        if self.information.ndim == 2:
             return self._turned(dense)
         found = self._together(dense) if self.covariate.by_subject else self._in_turn(dense)
         return found, found.levels, found.level_evidence
 
     def size(self, dense: Equations, change: Array, moved: Array) -> float:
         """The size of a step in both, in squared standard errors."""
-        own = self.information @ moved if self.information.ndim > 1 else self.information * moved
-        return float(change @ dense.information @ change + moved @ (2 * self.cross @ change + own))
+        of_levels = np.sum(moved * (2 * self.cross @ change + self._times(moved)))
+        return float(change @ dense.information @ change + of_levels)
+
+    def _times(self, table: Array) -> Array:
+        if self.information.ndim == 2:
+            return self.information @ table
+        return np.einsum("lqr,lr->lq", self.information, table)
 
     def _together(self, dense: Equations) -> Solution:
-        """A subject has one level, so the diagonal is all of the information."""
-        target = dense.score + dense.information @ dense.now + self.now @ self.cross
-        pull = self.score + self.cross @ dense.now + self.information * self.now
+        """A subject has one level, so the blocks are all of the information."""
+        target = dense.score + dense.information @ dense.now + np.tensordot(self.now, self.cross)
+        pull = self.score + self.cross @ dense.now + self._times(self.now)
         levels = Levels(self.information, self.cross, pull)
         return solve(dense.information, target, dense.priors, dense.unit, levels)
 
     def _turned(self, dense: Equations) -> tuple[Solution, Array, float]:
         """The levels share one prior, so they may be turned until their information is diagonal."""
         information, axes = np.linalg.eigh(self.information)
-        turned = information.clip(0), axes.T @ self.cross, self.score @ axes, self.now @ axes
-        found = WideEquations(self.covariate, *turned)._together(dense)
+        found = WideEquations(
+            self.covariate,
+            information.clip(0)[:, None, None],
+            (axes.T @ self.cross[:, 0])[:, None],
+            axes.T @ self.score,
+            axes.T @ self.now,
+        )._together(dense)
         variances = axes**2 @ found.level_variances
         freedom = np.sum(1 - found.level_variances / found.level_prior)
         # The variances are the levels' own, and the prior that at which their freedom is the same.
-        prior = np.full(len(variances), variances.sum() / max(len(variances) - freedom, 1e-9))
+        prior = np.full(variances.shape, variances.sum() / max(len(variances) - freedom, 1e-9))
         back = found._replace(level_variances=variances, level_prior=prior)
         return back, axes @ found.levels, found.level_evidence
 
     def _in_turn(self, dense: Equations) -> Solution:
-        """A subject's rows have different levels, so the diagonal is only near the information.
-        It must not be used to eliminate them, and the dense columns go first."""
+        """A subject's rows have different levels, so the blocks are only near the information.
+        They must not be used to eliminate the levels, and the dense columns go first."""
         first = dense.solved()
-        pull = self.score - self.cross @ (first.coefficients - dense.now)
-        levels = Levels(
-            self.information, np.zeros((len(pull), 1)), pull + self.information * self.now
-        )
+        pull = self.score - self.cross @ (first.coefficients - dense.now) + self._times(self.now)
+        levels = Levels(self.information, np.zeros((*pull.shape, 1)), pull)
         found = solve(np.eye(1), np.zeros(1), np.array([FREE]), dense.unit, levels)
         return found._replace(
             coefficients=first.coefficients,
@@ -82,15 +90,14 @@ class WideEquations(NamedTuple):
         )
 
     def _as_dense(self, dense: Equations) -> tuple[Solution, Array, float]:
-        own, start = detail(self.covariate), len(dense.now)
-        cross = own.basis.T @ self.cross
+        splines, start = detail(self.covariate), len(dense.now)
+        basis = splines.basis
+        cross = basis.T @ self.cross[:, 0]
         found = Equations(
-            np.block(
-                [[dense.information, cross.T], [cross, own.basis.T @ self.information @ own.basis]]
-            ),
-            np.r_[dense.score, self.score @ own.basis],
-            np.r_[dense.now, own.coefficients(self.now[:, None])],
-            np.r_[dense.priors, dense.priors.max() + 1 + own.priors],
+            np.block([[dense.information, cross.T], [cross, basis.T @ self.information @ basis]]),
+            np.r_[dense.score, self.score[:, 0] @ basis],
+            np.r_[dense.now, splines.coefficients(self.now)],
+            np.r_[dense.priors, dense.priors.max() + 1 + splines.priors],
             dense.unit,
         ).solved()
-        return found, own.basis @ found.coefficients[start:], found.evidence(slice(start, None))
+        return found, basis @ found.coefficients[start:, None], found.evidence(slice(start, None))

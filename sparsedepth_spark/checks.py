@@ -10,7 +10,6 @@ from datetime import date, datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
-MOST_SPLINES = 48
 OTHER_DEPTHS = ("fraiman_muniz", "half_region", "extremal")
 
 Check = Callable[[Any], Any]
@@ -111,11 +110,14 @@ def alpha(value: Any) -> str | float:
     return "auto" if value == "auto" else between(value)
 
 
-def splines(value: Any) -> str | int:
-    try:
-        return "auto" if value == "auto" else whole_number(5, MOST_SPLINES)(value)
-    except ValueError as wanted:
-        raise ValueError(f"{wanted}, or auto") from None
+def or_auto(check: Check) -> Check:
+    def checked(value: Any) -> Any:
+        try:
+            return "auto" if value == "auto" else check(value)
+        except ValueError as wanted:
+            raise ValueError(f"{wanted}, or auto") from None
+
+    return checked
 
 
 def zone(value: Any) -> str:

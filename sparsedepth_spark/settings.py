@@ -13,6 +13,8 @@ from .errors import InputError
 
 MOST_GRID_POINTS = 2_000
 MOST_REPLICATES = 1_000
+MOST_SPLINES = 48
+MOST_KINDS = 8
 MOST_GROUPS = 100_000
 MOST_MEASURES = 32
 MOST_COVARIATES = 50
@@ -44,6 +46,8 @@ def _setting(
 _PAPERS_DESIGN = {"family": "gaussian", "transform": "none", "knots": "equal", "basis_size": 12}
 _POSITIVE = checks.number("a positive number", lambda value: value > 0)
 _SHARE = checks.number("a number above 0 and at most 1", lambda value: 0 < value <= 1)
+_SPLINES = checks.or_auto(checks.whole_number(5, MOST_SPLINES))
+_KINDS = checks.or_auto(checks.whole_number(1, MOST_KINDS))
 _TRIM = checks.number("a number from 0 to below 1", lambda value: 0 <= value < 1)
 
 PLACES, COLUMNS, TEXT, METHOD, FLAGS, ENGINE = (
@@ -180,7 +184,7 @@ class Settings:
         "fixes the bootstrap and the subsamples")
     pve: float | None = _setting(None, _SHARE, RUN, METHOD, "P",
         "share of variance to keep (default: all that helps under --estimator auto, else 0.99)")
-    basis_size: int | str | None = _setting(None, checks.splines, RUN, METHOD, "auto|M",
+    basis_size: int | str | None = _setting(None, _SPLINES, RUN, METHOD, "auto|M",
         "cubic B-splines a curve (default: auto under --estimator auto, else 12)")
     alpha: str | float = _setting("auto", checks.alpha, RUN, METHOD, "auto|X",
         "MBD_U uses 100(1 - alpha) percent bands; auto is the paper's rule")
@@ -194,6 +198,8 @@ class Settings:
         "also give these depths: fraiman_muniz, half_region, extremal")
     ranks: str = _setting("auto", ("auto", "exact", "sketch"), RANKING, METHOD, None,
         "sketch is faster, and reports a bound on its error; auto is exact wherever practical")
+    kinds: int | str | None = _setting(None, _KINDS, RUN, METHOD, "auto|N",
+        "sort the subjects into so many kinds, by their curves; auto may find one")
     intervals: bool = _setting(False, checks.switch, ("run", "score"), METHOD, None,
         "add depth_lo and depth_hi, a 90 percent interval for the true curve's MBD")
     keep_gross: bool = _setting(False, checks.switch, RUN, METHOD, None,
@@ -317,6 +323,7 @@ class Settings:
             f"--layout {self.layout}": self.measures and self.layout != "long",
             "--label-col": self.label_col is not None,
             "--intervals": self.intervals,
+            "--kinds": self.kinds is not None,
             "--depths extremal": "extremal" in (self.depths or ()),
         }
         if name := next((name for name, given in refused.items() if given), None):

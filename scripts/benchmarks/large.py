@@ -147,6 +147,23 @@ def against(bench: Bench) -> Iterator[str]:
         yield f"{name}: {passes} passes; largest worker {peak:.0f} MB"
 
 
+def kinds(bench: Bench) -> Iterator[str]:
+    """`run --kinds auto` on three kinds, one of them 1% of the subjects, beside a plain run."""
+    rows, shares = known(bench.subjects, 0)[0], np.array([0.6, 0.39, 0.01])
+    kind = np.random.default_rng(41).choice(3, bench.subjects, p=shares)
+    courses = 0, 7 * rows["time"] ** 2, 6 * np.sin(np.pi * rows["time"])
+    rows["value"] += np.choose(kind[rows["id"]], courses)
+    rows.to_parquet(source := bench.work / "kinds.parquet", row_group_size=500_000)
+    plain, measured = [bench.submit("plain", source=source)[0]], []
+    for _ in range(bench.rounds):
+        measured.append(bench.submit("kinds", "--kinds", "auto", source=source))
+        plain.append(bench.submit("plain", source=source)[0])
+    found = bench.record("kinds")["kinds"]["shares"]
+    require(len(found) == 3 and np.allclose(found, shares, rtol=0.1), "the three kinds are found")
+    yield from against_plain(plain, {"kinds": measured}, "a plain run")
+    yield f"shares {np.round(found, 4)}; largest worker {bench.peaks['kinds'].worker_mb:.0f} MB"
+
+
 def widths(bench: Bench) -> Iterator[str]:
     """Ten times the covariates, and the categories, on a fifth of the subjects in memory."""
     rows, seconds = with_sites(bench.subjects // 5, 5_000), defaultdict(list)

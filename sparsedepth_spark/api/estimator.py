@@ -276,6 +276,7 @@ class SparseDepth(Keywords, Pictures):
         fitted = self._result.settings
         levels = self._settings.levels or fitted.levels
         settings = replace(self._settings.for_new_data, label_col=fitted.label_col, levels=levels)
+        settings = replace(settings, kinds=fitted.kinds)
         settings = replace(settings, since=since, timezone=settings.timezone or fitted.timezone)
         job.check_columns(vars(self._result.settings), settings)
         if settings.by or settings.measure_heading or since is not None:

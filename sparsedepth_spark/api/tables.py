@@ -86,6 +86,17 @@ class Tables:
         return frames.in_kind(self._result.tables[name].frame(), frames.PANDAS)
 
     @property
+    def kinds(self) -> Any:
+        """With `kinds`, a pandas DataFrame with a row for each `kind` and `time` of the grid: its
+        `share` of the subjects, and its mean curve `estimate` with 95% limits `lower` and
+        `upper`."""
+        if "kinds" not in self._result.tables:
+            if self._result.settings.kinds is not None:
+                raise self._result.lacking("kinds")
+            raise InputError("there are no kinds: the model was fitted without `kinds`")
+        return frames.in_kind(self._result.tables["kinds"].frame(), frames.PANDAS)
+
+    @property
     def comparison(self) -> Any:
         """With `label_col`, a pandas DataFrame of whether the classes differ: a `test` of their
         `mean` curves, one of their `depth`, or spread, and one of `any` difference."""

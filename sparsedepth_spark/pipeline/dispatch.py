@@ -57,6 +57,9 @@ def check_names(settings: Settings) -> None:
     taken = {*tables.ALL_COLUMNS, *SIZES, "status", "batch", "batch_key"}
     reserved = {*tables.ALL_COLUMNS, "q_value", "centile", "when", "difference"}
     reserved |= {"batch", "batch_key"}
+    if settings.kinds is not None:
+        reserved |= set(tables.KIND)
+        taken |= {*tables.KIND, "share"}
     if plain(settings.label_col or "") in reserved:
         raise InputError(f"--label-col {settings.label_col!r} names an output column: rename it")
     if plain(settings.measure_col or "") in taken:

@@ -17,6 +17,7 @@ from ..stats.diagnostics.support import Support
 from ..stats.fit.parameters import Prior
 from ..stats.fit.terms.learning import read_as
 from ..stats.fit.validation import Check
+from ..stats.kinds.mixture import Mixture
 from ..stats.model.coding import DAY
 from ..stats.model.design import Design
 from ..stats.model.fits import Fits
@@ -24,9 +25,10 @@ from ..stats.model.transforms import Link
 from ..stats.observations import Observations
 from ..stats.predict.model import ALL, DIFFERING, NONE, WILD, FpcaModel, SingleFit
 from .block import Observed
-from .fit import estimate, fit_warnings, learn, pooling
+from .fit import estimate, fit_warnings, kinds, learn, pooling
 from .fit.choose import Chosen, choose_fit, is_discrete
 from .fit.estimate import Estimated
+from .fit.kinds import FittedKinds
 from .fit.learn import WholeTable
 from .ingest import adjustment, repeats
 from .ingest.tally import Tally
@@ -49,6 +51,11 @@ class Fitted:
     support: Support
     present: Array | None  # at each grid point, where subjects start or end
     facts: dict[str, Any]  # for run.json
+    kinds: FittedKinds | None = None
+
+    @property
+    def mixture(self) -> Mixture | None:
+        return None if self.kinds is None else self.kinds.mixture
 
 
 def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
@@ -100,6 +107,12 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     facts = _facts(fpca, chosen, estimated, settings) | described
     facts["gross_subjects"] = pooled.gross
     facts["interval_subjects"] = draws and int(draws.counts[0, 0].sum())
+    found_kinds = None
+    if settings.kinds is not None:
+        with progress.stage("kinds"):
+            found_kinds = kinds.fit_kinds(engine, everyone, fpca.own, settings.kinds)
+        facts["kinds"] = found_kinds.facts
+        progress.warn(*kinds.warnings_of(found_kinds.facts))
     return Fitted(
         fpca=fpca,
         draws=draws,
@@ -110,6 +123,7 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         support=pooled.support,
         present=pooled.present if settings.has_spans else None,
         facts=facts,
+        kinds=found_kinds,
     )
 
 

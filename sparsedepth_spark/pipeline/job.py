@@ -146,7 +146,7 @@ def execute(name: str, given: Mapping[str, Any]) -> Result:
         output = engine.files(settings.output)
         if verb.scores:
             model, fitted_with = read_model(engine, engine.files(str(settings.model)))
-            fixed = {own: fitted_with.get(own) for own in ("seed", "domain", "label_col")}
+            fixed = {own: fitted_with.get(own) for own in ("seed", "domain", "label_col", "kinds")}
             if settings.label_col is not None and fixed["label_col"] is None:
                 raise InputError("--label-col needs a model that was fitted with --label-col")
             settings = Settings.of(over(fitted_with, given) | fixed)

@@ -19,6 +19,7 @@ from ..stats.depth.depth import DepthScorer, Map, grid_weights
 from ..stats.depth.extremal import Order, length_for
 from ..stats.depth.sketch import Sketch, SketchScorer
 from ..stats.fit.validation import Check
+from ..stats.kinds.ranked import Kinds
 from ..stats.observations import Observations
 from ..stats.predict import survivors
 from ..stats.predict.model import SingleFit
@@ -30,11 +31,12 @@ from .fit import calibrate, fit_warnings, learn
 from .fit.calibrate import Calibrator
 from .fitting import Fitted
 from .ingest import dense, repeats
-from .outputs import alerts, effects, labels, summary, tables
+from .outputs import alerts, effects, kinds, labels, summary, tables
 from .rank import band_depths, extremal, flags, predict
 from .rank.alpha import choose_alpha
 from .rank.layers import Given, Predicted
 from .rank.order import order_by_depth
+from .rank.within_kinds import KindSketcher, with_kind_depth
 from .result import Progress, Result, computed
 from .task import Part, Task
 
@@ -55,6 +57,7 @@ class _Predicted(NamedTuple):
     curves: Blocks[Block]
     screen: AnomalyScorer
     counted: Sketch | None  # where the ranking needs the sketch first
+    kinds: Kinds | None
 
 
 def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) -> Result:
@@ -64,7 +67,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
     subjects = labels.coded(subjects, tally.labels)
     part = part._replace(subjects=subjects, tally=tally)
     with progress.stage("alpha"):
-        sample = predict.predict_sample(subjects, fpca, total, fitted.present)
+        sample = predict.predict_sample(subjects, fpca, total, fitted.present, fitted.mixture)
         each = _on_sample(engine, total)
         alpha, rho = choose_alpha(sample, fpca, settings, each)
     with progress.stage("screen"):
@@ -72,10 +75,13 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         settled = settled._replace(calibrator=_calibrator(engine, settled.screen, fitted, progress))
         progress.warn(*fit_warnings.of_check(settled.check, settings))
         progress.warn(*fit_warnings.of_curves(sample, fpca, tally, settings))
-        progress.warn(*fit_warnings.of_kinds(sample, fpca))
+        if settings.kinds is None:
+            progress.warn(*fit_warnings.of_kinds(sample, fpca))
         progress.warn(*fit_warnings.of_repeats(as_grouped, fpca, settled.screen))
     with progress.stage("predict"):
-        predicted, curves, screen, counted = _predict(engine, part, fitted, settled, settings)
+        predicted, curves, screen, counted, ranked_kinds = _predict(
+            part, fitted, settled, sample, settings
+        )
     with progress.stage("rank"):
         ranker = settled.ranker
         scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings, True)
@@ -85,7 +91,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         assert counted is not None
     with progress.stage("summary"):
         ranks = settings.ties, str(tally.time_kind), counted, depths, ranker.fences
-        model = CurveModel(fpca, alpha, *ranks, fitted.draws, screen, orders)
+        model = CurveModel(fpca, alpha, *ranks, fitted.draws, screen, orders, kinds=ranked_kinds)
         if fitted.present is not None:
             model = replace(
                 model, present_shape=_among_present(subjects, model, fitted.everyone.pilot)
@@ -104,6 +110,11 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
             inferred = effects.estimated(replace(fitted.everyone, subjects=subjects), fpca.own)
         facts["contrasts"], overview["effects"] = inferred.first, inferred.drawn
         parts |= tables.small(engine, inferred.tables)
+    if fitted.kinds is not None:
+        means = kinds.curves_of(fitted.kinds, fpca)
+        overview["kinds"] = kinds.drawn(means)
+        table = kinds.table_of(means, fitted.kinds.mixture.shares, fpca.design.grid)
+        parts |= tables.small(engine, {"kinds": table})
     if settings.since is not None:
         parts["alerts"] = alerts.added(engine, part, model, settings, facts, overview)
     if tally.labels is not None:
@@ -136,7 +147,7 @@ def _calibrator(
 
 
 def _predict(
-    engine: Engine, part: Part, fitted: Fitted, settled: _Settled, settings: Settings
+    part: Part, fitted: Fitted, settled: _Settled, sample: Block, settings: Settings
 ) -> _Predicted:
     """One pass, which also makes the sums that the sketch and the calibration need."""
     fpca, (ranker, screen, _, calibrator) = fitted.fpca, settled
@@ -144,12 +155,15 @@ def _predict(
         not band_depths.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
     )
     judge, draws, ties = None if calibrator else screen, fitted.draws, settings.ties
-    band_kind = settings.band_kind
+    band_kind, mixture, layers_of = settings.band_kind, fitted.mixture, ranker.layers_of
+    of_kinds = None if mixture is None else KindSketcher.of(sample, len(mixture), layers_of)
 
     def with_sums(observed: Observed) -> Iterator[Block | Partial]:
         seen = fpca.read(observed.data)
-        block = predict.predict_block(observed, fpca, judge, draws, ties, seen, band_kind)
+        block = predict.predict_block(observed, fpca, judge, draws, ties, seen, band_kind, mixture)
         sums = NamedSums(sketch=ranker.count(block)) if needs_sketch else NamedSums()
+        if of_kinds is not None:
+            sums["kinds"] = of_kinds.count(block)
         if calibrator is not None:
             block, more = calibrator.counted(block, seen)
             sums += more
@@ -157,11 +171,16 @@ def _predict(
 
     curves, sums = part.subjects.flat_map(with_sums).keep()
     counted = ranker.sketch_of(sums["sketch"]) if needs_sketch else None
-    if calibrator is None:
-        return _Predicted(curves, curves, screen, counted)
-    screen, limits = calibrator.calibrated(sums), calibrator.reference.design.thresholds
-    judged = curves.map(partial(calibrate.with_findings, scorer=screen, limits=limits))
-    return _Predicted(judged, curves, screen, counted)
+    judged, ranked_kinds = curves, None
+    if calibrator is not None:
+        screen, limits = calibrator.calibrated(sums), calibrator.reference.design.thresholds
+        judged = judged.map(partial(calibrate.with_findings, scorer=screen, limits=limits))
+    if mixture is not None and of_kinds is not None:
+        ranked_kinds = Kinds(mixture, of_kinds.sketches(sums["kinds"], sample))
+        judged = judged.map(
+            partial(with_kind_depth, kinds=ranked_kinds, layers_of=layers_of, ties=ties)
+        )
+    return _Predicted(judged, curves, screen, counted, ranked_kinds)
 
 
 def _among_present(subjects: Blocks[Observed], model: CurveModel, pilot: Observations) -> Array:
@@ -218,6 +237,8 @@ def unranked(task: Task, part: Part) -> Result:
     parts = parts if scored or task.verb.fits else {"depth": parts["depth"]}
     if settings.all_covariates and task.verb.fits:
         parts |= tables.small(engine, effects.NO_TABLES)
+    if settings.kinds is not None and task.verb.fits:
+        parts |= tables.small(engine, {"kinds": kinds.SCHEMA.empty_table()})
     if settings.since is not None:
         parts["alerts"] = alerts.unjudged(subjects, tally)
     if tally.labels is not None:

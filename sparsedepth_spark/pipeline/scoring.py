@@ -22,6 +22,7 @@ from .outputs import alerts, summary, tables
 from .outputs.totals import AnomalyTotals
 from .rank import band_depths, extremal, predict
 from .rank.layers import Predicted
+from .rank.within_kinds import with_kind_depth
 from .result import Result, computed
 from .task import Part
 
@@ -162,8 +163,11 @@ class BlockScorer:
                 draws,
                 model.ties,
                 band_kind=self.settings.band_kind,
+                mixture=None if model.kinds is None else model.kinds.mixture,
             )
             layers_of = Predicted(model.fpca, model.alpha)
+            if model.kinds is not None:
+                block = with_kind_depth(block, model.kinds, layers_of, model.ties)
             scored = band_depths.look_up(block, layers_of, self.lookup, model.fences)
             scored = extremal.looked_up(scored, model.extremal)
             if self.settings.scores:

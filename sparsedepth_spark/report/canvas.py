@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from .contents import Contents
 
 BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9622b", "#666666", "#c0002a"
+COLOURS = BLUE, ORANGE, "#2a8a5b", "#8a4fa8", "#a08a00", "#00909e", RED, GREY
 WIDE, HALF = (9.6, 4.2), (4.8, 3.5)
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for any text of the user's
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..pipeline.groups.outcome import name_of
 from ..stats.depth.alpha import THRESHOLD
-from . import centiles, label_figures
+from . import centiles, kinds, label_figures
 from .canvas import AS_TYPED, BLUE, GREY, HALF, ORANGE, RED, WIDE, canvas, over_time, short
 from .contents import Contents
 
@@ -37,6 +37,8 @@ def figures(contents: Contents) -> dict[str, Figure]:
         "least_deep": subject_panels(contents, contents.summary["least_deep"]),
     }
     drawn |= centiles.figures(contents)
+    if "kinds" in contents.summary:
+        drawn |= kinds.figures(contents)
     if "present" in contents.summary:
         drawn["present"] = _present(contents)
     if contents.record["alpha"] is not None:

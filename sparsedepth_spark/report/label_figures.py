@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .canvas import AS_TYPED, BLUE, GREY, HALF, ORANGE, WIDE, canvas, over_time, short
+from .canvas import AS_TYPED, COLOURS, GREY, HALF, WIDE, canvas, over_time, short
 from .contents import Contents
 
-_COLOURS = BLUE, ORANGE, "#2a8a5b", "#8a4fa8", "#a08a00", "#00909e"  # of the largest classes
+_COLOURS = COLOURS[:6]  # of the largest classes
 _MOST_PAIRS = 3
 
 

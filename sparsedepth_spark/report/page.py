@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..pipeline.groups.outcome import name_of
 from ..pipeline.record import RunRecord
-from . import alerts, centiles, groups, labels, measures, unusual
+from . import alerts, centiles, groups, kinds, labels, measures, unusual
 from .contents import Contents
 from .figures import figures
 from .html import image, paragraph, table
@@ -72,6 +72,8 @@ def _body(contents: Contents) -> Iterable[str]:
     yield from (f'<p class="warning">Warning: {escape(text)}.</p>' for text in record["warnings"])
     if "alerts" in record:
         yield from alerts.described(contents, drawn)
+    if "kinds" in drawn:
+        yield from kinds.described(contents, drawn)
     if "comparison" in record:
         yield from labels.compared(contents, drawn)
     yield from groups.compared(contents, drawn) if by_group else unusual.to_look_at(contents, drawn)

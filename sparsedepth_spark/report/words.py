@@ -110,11 +110,16 @@ def _details(record: RunRecord) -> list[str]:
                 f"subject's own mean; 95% limits hold {check['coverage']:.0%}"
             )
     lines += (f"{n}: {measure_in_words(own)}" for n, own in record.get("measures", {}).items())
-    if kinds := [
+    if covariates := [
         f"{name} is a {own['kind']}" for name, own in record.get("covariates", {}).items()
     ]:
-        lines.append(f"covariates: {', '.join(kinds)}")
+        lines.append(f"covariates: {', '.join(covariates)}")
     lines += map(_contrast_in_words, record.get("contrasts", ()))
+    if kinds := record.get("kinds"):
+        shares = ", ".join(f"{100 * share:.3g}%" for share in kinds["shares"])
+        lines.append(
+            f"kinds: {kinds['count']} ({shares}), with an entropy of {kinds['entropy']:.2f}"
+        )
     if "comparison" in record:
         lines += comparison_in_words(record["comparison"])
     if record["ranks"]["method"] == "sketch":

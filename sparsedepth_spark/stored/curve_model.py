@@ -15,6 +15,7 @@ from ..stats.depth.depth import DepthScorer
 from ..stats.depth.extremal import Order
 from ..stats.depth.intervals import DrawSketch
 from ..stats.depth.sketch import Sketch, SketchScorer
+from ..stats.kinds.ranked import Kinds
 from ..stats.multivariate.combination import DepthPooling
 from ..stats.multivariate.coupling import Coupling
 from ..stats.predict.centiles import Centiles
@@ -36,6 +37,7 @@ class CurveModel:
     labels: Any = None  # an Arrow array of the classes, if it was fitted with any
     classifier: Classifier | None = None  # if two of them were large enough
     present_shape: Array | None = None  # of the centiles, where subjects start or end
+    kinds: Kinds | None = None
 
     @property
     def centiles(self) -> Centiles:

@@ -21,6 +21,8 @@ from ..stats.depth.depth import PROFILES
 from ..stats.depth.extremal import Order
 from ..stats.depth.intervals import DrawSketch
 from ..stats.depth.sketch import Sketch
+from ..stats.kinds.mixture import Mixture
+from ..stats.kinds.ranked import Kinds
 from ..stats.model.basis import Basis
 from ..stats.model.binomial import Binomial
 from ..stats.model.coding import Covariate
@@ -64,6 +66,7 @@ KEYS: dict[type, str] = {
     Forest: "roots features thresholds children shares",
     Coupling: "excess scale tail borrows",
     DepthPooling: "covariance",
+    Mixture: "directions shares means root",
     Terms: "shapes centre",
     Term: "mean log_sd variance",
 }
@@ -169,7 +172,11 @@ def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
     parts |= {"warp_": design.warp, "crossing_": fences.crossing, "threshold_": design.thresholds}
     parts |= {f"order_of_{name}_": order for name, order in model.extremal.items()}
     parts["draw_"] = model.draws and model.draws.fits
-    for name, sketch in (("curve", model.curves), ("depth", model.depths), ("draw", model.draws)):
+    sketches = {"curve": model.curves, "depth": model.depths, "draw": model.draws}
+    if model.kinds is not None:
+        parts["kinds_"] = model.kinds.mixture
+        sketches |= {f"kind_{kind}": sketch for kind, sketch in enumerate(model.kinds.sketches)}
+    for name, sketch in sketches.items():
         if sketch is not None:
             narrow = sketch.counts.astype(np.min_scalar_type(sketch.counts.max()))
             arrays |= {f"{name}_cuts": sketch.cuts, f"{name}_counts": narrow}
@@ -213,6 +220,9 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
     if (by_class := part("class_", Fits)) is not None:
         weights, offsets = arrays["classifier_weights"], arrays["classifier_offsets"]
         classifier = Classifier(by_class, part("forest_", Forest), weights, offsets)
+    kinds = None
+    if (mixture := part("kinds_", Mixture)) is not None:
+        kinds = Kinds(mixture, tuple(Sketch(*sketched(f"kind_{k}")) for k in range(len(mixture))))
     limits = arrays["box"], arrays["fences"], float(arrays["shape_fence"])
     return CurveModel(
         FpcaModel(
@@ -234,6 +244,7 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
         _unpacked(arrays["labels"]) if "labels" in arrays else None,
         classifier,
         arrays.get("present_shape"),
+        kinds,
     )
 
 

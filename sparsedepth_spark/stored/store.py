@@ -20,7 +20,7 @@ READING = (
     *("align", "origin_col", "seed", "domain", "intervals", "bands", "band_kind", "depths"),
     *("missing", "limits", "levels", "value_labels", "covariates", "exposure_col", "arrival_col"),
     *("visit_covariates", "timezone", "start_col", "end_col", "categories"),
-    *("trials_col", "weight_col"),
+    *("trials_col", "weight_col", "kinds"),
 )
 GROUPS = "groups"  # with `by`, a Parquet folder of the groups' models, each as its two files
 VALUES = "values"  # and one of the values that name them

@@ -80,7 +80,7 @@ def test_format_3_keeps_a_classifier_and_a_coupling(name, tmp_path):
 )
 def test_later_formats(version, name, since, tmp_path):
     """One has effects and a reference of its own, and the other daily means. Format 5 adds a
-    covariate of the visit, and ends. Format 6 has a serial part with heavy tails."""
+    covariate of the visit, and ends. Format 6 has a serial part with heavy tails, and kinds."""
     fixture = FIXTURES / f"format-{version}"
     model = load(fixture / name, engine="memory")
     assert len(model.depth) == len(model.curves) == 80 and "80 subjects" in model.report()

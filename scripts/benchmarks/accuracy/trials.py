@@ -14,12 +14,13 @@ _SEEDS = (
     ("large", range(12)),
     ("unusual", range(60)),
     ("cohorts", range(20)),
+    ("kinds", range(24)),
 )
 
 
 @with_shared
 def trials(bench: Any) -> Iterator[str]:
-    """Not a timing: small worlds, large tables, unusual subjects and cohorts that end."""
+    """Not a timing: small worlds, large tables, unusual subjects, cohorts and kinds."""
     for name, seeds in _SEEDS:
         yield from _printed(name, seeds)
 

@@ -133,7 +133,7 @@ def _options(
     transforms = [str(settings.transform)]
     if settings.transform == "auto":
         transforms = [name for name in choice.TRANSFORMS if name != "log" or not tally.not_positive]
-        if modes:  # normal scores would close the gap between them, and hide it
+        if modes or settings.kinds:  # normal scores would close the gap between them
             transforms.remove("normal")
     scales = [
         (family, name)

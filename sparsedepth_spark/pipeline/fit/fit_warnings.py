@@ -115,7 +115,8 @@ def of_modes(modes: Modes | None, pilot: Observations) -> Iterator[str]:
         yield (
             f"the values fall in two heaps: {modes.share:.0%} lie near {modes.other:.4g} where the "
             f"others lie near {modes.usual:.4g}{ratio}. If they are in another unit, convert them; "
-            "if they are a code, give --missing; if they are another kind of subject, give --by"
+            "if they are a code, give --missing; if they are another kind of subject, give --by or "
+            "--kinds"
         )
 
 
@@ -225,8 +226,8 @@ def of_kinds(sample: Block, fpca: FpcaModel) -> Iterator[str]:
     if share is not None and share > MOST_UNUSUAL:
         yield (
             f"there are two kinds of subject, and {share:.0%} are of the rarer. Both count as "
-            "ordinary, so that neither is listed: give --by or --covariates the column that tells "
-            "them apart, to find who is unusual for their kind"
+            "ordinary, so that neither is listed. --kinds auto sorts them; if a column tells them "
+            "apart, give it to --by or --covariates, to find who is unusual for their kind"
         )
 
 

@@ -28,9 +28,10 @@ class WholeTable:
 
     def learned(self, model: SingleFit, prior: Prior | None = None, **more: Any) -> Learned:
         """Fits the terms to the whole table, and with a `prior` the rest of the model too."""
-        return self.learner.learned(model, self.pilot, self._over, self.total, prior, **more)
+        return self.learner.learned(model, self.pilot, self.over, self.total, prior, **more)
 
-    def _over(self, sums_of: Callable[[Observations], NamedSums], is_first: bool) -> NamedSums:
+    def over(self, sums_of: Callable[[Observations], NamedSums], is_first: bool) -> NamedSums:
+        """One pass. The first is over only some subjects, where that saves much."""
         total, has_covariates = self.total, bool(self.learner.columns.named)
         some = _FIRST_PASS * len(self.pilot)
         size = some if is_first and total > 4 * some and not has_covariates else total

@@ -21,11 +21,12 @@ from ...stats.predict.model import FpcaModel
 from ...stored.curve_model import CurveModel
 from ..block import Block, Observed
 from ..rank import flags
-from .tables import visits_of
+from .tables import KIND, visits_of
 
 EXAMPLES = 4  # subjects shown from each end of the ranking
 TO_LOOK_AT, NAMED = 12, 3
 _SAID = ("rank", "depth", "n_obs", "outlier", "p_value", "q_value", "reason", "measure")
+_TYPICAL = 3  # members shown of each kind
 _ODDITY = ("oddity", "odd_measure", "when", "origin")
 _SCATTER = 2_000
 _OUTLIER_CURVES = 30
@@ -44,6 +45,7 @@ class Overview:
     surprising: Block
     p_values: PValueCounts
     suspect: Block
+    typical: Block  # of each kind
 
     def __add__(self, other: Overview) -> Overview:
         return Overview(
@@ -58,6 +60,7 @@ class Overview:
             most_surprising(Block.join([self.surprising, other.surprising])),
             self.p_values + other.p_values,
             _most_suspect(Block.join([self.suspect, other.suspect])),
+            _typical_of_kinds(Block.join([self.typical, other.typical])),
         )
 
 
@@ -117,6 +120,7 @@ def overview(block: Block, fpca: FpcaModel, total: int, trim: float) -> Overview
         most_surprising(block),
         flags.p_counts(block, total),
         _most_suspect(block),
+        _typical_of_kinds(block),
     )
 
 
@@ -148,6 +152,8 @@ def summarise(
         "deepest": ends.take(np.arange(EXAMPLES)),
         "least_deep": ends.take(len(ends) - 1 - np.arange(EXAMPLES)),
     }
+    if model.kinds is not None:
+        shown["typical_of_kinds"] = whole.typical
     return {
         "outliers": int(whole.flags[0]),
         "shape_outliers": int(whole.flags[1]),
@@ -212,6 +218,17 @@ def _most_suspect(block: Block) -> Block:
     return block.having(*_SAID, "suspect_z").take(order[:TO_LOOK_AT])
 
 
+def _typical_of_kinds(block: Block) -> Block:
+    """The deepest few of each kind; nobody if there are no kinds."""
+    block = block.having(*_SAID, *KIND)
+    if "kind" not in block.columns:
+        return block.take(np.arange(0))
+    order = np.lexsort((block.keys, -block["kind_depth"], block["kind"]))
+    order = order[~np.isnan(block["kind_depth"][order])]
+    kinds = block["kind"][order]
+    return block.take(order[np.arange(len(order)) - kinds.searchsorted(kinds) < _TYPICAL])
+
+
 def with_q(block: Block, q_values: QValues) -> Block:
     return block.plus(q_value=q_values(block["p_value"])) if "p_value" in block.columns else block
 
@@ -240,7 +257,7 @@ def drawings(
 
 
 def said_of(block: Block, index: int) -> dict[str, Any]:
-    said = {name: block[name][index].item() for name in _SAID if name in block.columns}
+    said = {name: block[name][index].item() for name in (*_SAID, *KIND) if name in block.columns}
     return said | {"id": str(block.ids[index].as_py()), "reason": REASONS[said["reason"]]}
 
 

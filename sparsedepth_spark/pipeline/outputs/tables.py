@@ -29,6 +29,7 @@ from ..ingest.tally import Tally
 _TYPES = {
     "n_obs": pa.int64(),
     "rank": pa.int64(),
+    "kind": pa.int64(),
     "probabilities": pa.map_(pa.string(), pa.float64()),
     "outlier": pa.bool_(),
     "shape_outlier": pa.bool_(),
@@ -39,6 +40,7 @@ _TYPES = {
 
 DEPTH = ("n_obs", "mbd", "mbd_u", "depth", "rank", "outlier", "shape_outlier", "p_value", "reason")
 INTERVALS = ("depth_lo", "depth_hi")
+KIND = ("kind", "kind_probability", "kind_depth")
 CLASSIFIED = ("predicted", "probability")
 ALL_COLUMNS = (
     *("id", *DEPTH, "percentile", *INTERVALS, "estimate", "sd", "lower", "upper"),
@@ -138,6 +140,8 @@ class Table:
             return _by_class(block[name], self.words["predicted"].values)
         if name == "when":
             return self.times.column(np.where(block["reason"] > 0, block[name], np.nan))
+        if name == "kind_depth":
+            return pa.array(block[name], from_pandas=True)
         return _column(block[name], self._words.get(name))
 
 
@@ -243,6 +247,7 @@ def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
         "centile",
         *["probabilities"] * (labels == CLASSIFIED),
         "when",
+        *KIND * (settings.kinds is not None),
     )
 
 

@@ -7,10 +7,12 @@ from ...stats import Array, hashing
 from ...stats.anomaly.scorer import AnomalyScorer
 from ...stats.depth import intervals, presence
 from ...stats.depth.intervals import DrawSketch
+from ...stats.kinds.mixture import Mixture
 from ...stats.observations import Observations
 from ...stats.predict.model import FpcaModel
 from ...stats.predict.pseudo_observations import PseudoObservations
 from ..block import Block, Observed, sample_size
+from .within_kinds import with_kind
 
 _DRAW_PILOT = 2_000
 DRAWN_SUBJECTS = 50_000  # in the sample that draws are ranked against
@@ -46,6 +48,7 @@ def predict_block(
     ties: str = "midrank",
     seen: PseudoObservations | None = None,
     band_kind: str = "pointwise",
+    mixture: Mixture | None = None,
 ) -> Block:
     data = block.data
     seen = seen or fpca.read(data)
@@ -57,7 +60,7 @@ def predict_block(
     if draws is not None:
         low, high = draws.limits(data, fpca, ties)
         predicted = predicted.plus(depth_lo=low, depth_hi=high)
-    return predicted
+    return predicted if mixture is None else with_kind(predicted, mixture, seen)
 
 
 def with_curves(observed: Observed, fpca: FpcaModel, band_kind: str) -> Block:
@@ -76,7 +79,11 @@ def _predicted(
 
 
 def predict_sample(
-    subjects: Blocks[Observed], fpca: FpcaModel, total: int, present: Array | None
+    subjects: Blocks[Observed],
+    fpca: FpcaModel,
+    total: int,
+    present: Array | None,
+    mixture: Mixture | None = None,
 ) -> Block:
     """A hash sample's curves, on the driver, with those of anyone who has few beside it."""
     size, grid = sample_size(len(fpca.design.grid)), fpca.design.grid
@@ -87,6 +94,6 @@ def predict_sample(
             thin = np.r_[0, np.cumsum(presence.lacking(present, total))]
             first, last = presence.points_of(block.data.span, grid)
             chosen |= thin[last + 1] > thin[first]
-        return predict_block(block.take(chosen), fpca)
+        return predict_block(block.take(chosen), fpca, mixture=mixture)
 
     return Block.join(subjects.map(own).collect())

@@ -42,6 +42,7 @@ def signatures() -> dict[str, tuple[Any, ...]]:
     rows = group(places, places, d2, d1)
     return {
         "kernels.smoother.solve": (d2, d2, d2, places, places, d1, group(i8, family)),
+        "kernels.widths.nudged": (d2, d2, d2, places, places, d1, d2, d3),
         "kernels.curves.combine": (visits, wanted, fits, d2, d1, d1),
         "kernels.courses.follow": (places, d2, group(d1, f8, f8, f8, i8, d1, f8), d2, d2),
         "kernels.curves.describe": (visits, wanted, fits, d4),

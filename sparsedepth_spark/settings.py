@@ -212,8 +212,8 @@ class Settings:
     trim: float = _setting(0.2, _TRIM, RUN, FLAGS, "P",
         "share of least deep subjects that the trimmed mean leaves out")
 
-    engine: str = _setting("spark", ("spark", "memory"), ALL, ENGINE, None,
-        "spark joins the session it is submitted to or starts one; memory starts no JVM")
+    engine: str = _setting("auto", ("auto", "spark", "memory"), ALL, ENGINE, None,
+        "memory starts no JVM; auto takes it for a small local file, unless Spark is at hand")
     scratch: str | None = _setting(None, checks.path, ALL, ENGINE, "DIR",
         "keep intermediate data in this folder and not in Spark's cache")
     partitions: int | None = _setting(None, checks.whole_number(1, 1_000_000), ALL, ENGINE, "N",

@@ -23,14 +23,14 @@ def is_on_spark(item):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Under xdist, the tests of the Spark session are one group that starts first. The others go by
-    file, so that a file's fixtures are made once, and the slowest file first."""
+    file, so that a file's fixtures are made once."""
     if config.getoption("--quick"):
         items[:] = [
             own for own in items if not (is_on_spark(own) or own.get_closest_marker("slow"))
         ]
     if not config.pluginmanager.hasplugin("xdist"):
         return
-    items.sort(key=lambda item: (not is_on_spark(item), item.path.stem != "test_deployments"))
+    items.sort(key=lambda item: not is_on_spark(item))
     for item in items:
         item.add_marker(pytest.mark.xdist_group("spark" if is_on_spark(item) else item.path.stem))
 

@@ -35,12 +35,16 @@ def small_tables() -> dict[str, pd.DataFrame]:
         tables["312 patients"] = pd.read_csv(real.SHARED / "real" / "hidden" / "bilirubin.csv.gz")
         days = fleets.table_of("stations")[fleets.FIRST_DAYS["stations"] :]
         tables["144 stations"] = fleets.rows_of(days[:_DAYS])
+        for name in ("names", "shares"):
+            tables[f"the {name}"] = pd.read_parquet(
+                real.SHARED / "real" / "large" / f"{name}.parquet"
+            )
     tables["10,000 subjects"] = clinic_like(10_000)
     return {name: rows[["id", "time", "value"]] for name, rows in tables.items()}
 
 
 def small(bench: Bench) -> Iterator[str]:
-    """Default fits of four small tables in one process, beside the revision `--against`."""
+    """Default fits of six tables in one process, beside the revision `--against`."""
     tables = small_tables()
     files = [bench.work / f"small-{number}.parquet" for number in range(len(tables))]
     for file, rows in zip(files, tables.values(), strict=True):

@@ -376,7 +376,9 @@ class SparseDepth(Keywords, Pictures):
 
     def _engine_for(self, frame: Any) -> Engine:
         on_spark = frames.kind_of(frame) == frames.SPARK
-        name = self._given.get("engine") or ("spark" if on_spark else "memory")
+        name = self._settings.engine
+        if name == "auto":
+            name = "spark" if on_spark else "memory"
         return frames.engine_named(
             name, self._settings.scratch, frame.sparkSession if on_spark else None
         )
@@ -406,7 +408,8 @@ def load(path: str | os.PathLike[str], **settings: Any) -> SparseDepth:
     True
     """
     active = frames.active_session()
-    name = settings.get("engine") or ("memory" if active is None else "spark")
+    if (name := settings.get("engine") or "auto") == "auto":
+        name = "memory" if active is None else "spark"
     engine = frames.engine_named(name, None, active)
     place = engine.files(os.fspath(path))
     if (place / "model.json").exists():

@@ -77,13 +77,13 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
     design = read_as(estimated.design, in_sample=False)
     fpca = _model(design, estimated.fits, pilot, tally, settings)
     fpca = replace(fpca, repeats=ALL) if is_apart else fpca
-    described, of_covariates = adjustment.described(subjects, tally, design, settings)
+    described, oddities = adjustment.described(subjects, tally, design, settings)
     progress.warn(
         *fit_warnings.of_data(pooled, design, tally),
         *fit_warnings.of_visits(pilot, tally, by_moments),
         *fit_warnings.of_modes(chosen.modes, pilot),
-        *of_covariates,
-        *adjustment.of_kinds(tally, settings),
+        *map(str, oddities),
+        *adjustment.of_stray_words(tally, settings),
         *learn.warnings_of(estimated.converged),
         *fit_warnings.of_family(design),
         *adjustment.of_gaps(pilot, design),
@@ -210,7 +210,7 @@ def _facts(
         "replicates_repaired": {
             why: estimated.repairs[why] for why in ("noise_floor", "empty_resample")
         },
-        "replicates_used": {"count": used, "error": None} if used < settings.bootstrap else None,
+        "replicates_used": {"count": used} if used < settings.bootstrap else None,
         "likelihood": optimum
         and {
             "n_subjects": optimum.sums["subjects"],

@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from ..engines.base import Engine
+from ..engines.choice import engine_for
 from ..engines.memory import MemoryEngine
 from ..errors import BadCell, InputError
 from ..io import folder
@@ -141,7 +142,7 @@ def execute(name: str, given: Mapping[str, Any]) -> Result:
     dispatch.check_names(settings)
     progress, model = Progress(), None
     catalog = bool(settings.input_table or tables_of(settings))
-    with open_engine(settings.engine, settings.scratch, catalog) as engine:
+    with open_engine(engine_for(settings), settings.scratch, catalog) as engine:
         progress.labelling = engine.labelling
         output = engine.files(settings.output)
         if verb.scores:

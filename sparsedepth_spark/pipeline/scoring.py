@@ -64,8 +64,8 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
         "discoveries": q_values.discoveries,
         "drift": found.drift,
     }
-    described, said = adjustment.described(subjects, tally, model.fpca.design, settings)
-    progress.warn(*said)
+    described, oddities = adjustment.described(subjects, tally, model.fpca.design, settings)
+    progress.warn(*map(str, oddities))
     facts |= described
     parts = tables.of_subjects(
         kept.under(_DEPTHS), curves, subjects, model, tally, settings, True, q_values

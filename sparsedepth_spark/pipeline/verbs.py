@@ -86,9 +86,9 @@ def _predict(task: Task) -> Result:
     def answered(part: Part) -> Blocks[pa.Table]:
         forecaster = forecast.Forecaster(part.model, at.layout, plain, task.limits)
         size = part.tally.observations + part.tally.empty_subjects
-        said = adjustment.described(part.subjects, part.tally, part.model.fpca.design, plain)[1]
+        oddities = adjustment.described(part.subjects, part.tally, part.model.fpca.design, plain)[1]
         # A covariate that the observations lack is taken from the wanted rows.
-        task.progress.warn(*(own for own in said if "have none" not in own))
+        task.progress.warn(*(str(oddity) for oddity in oddities if oddity.kind != "missing"))
         wanted = measures.wanted(at, part.name)
         return forecaster.checked(part.subjects, size, wanted, task.progress.warn)
 

@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from matplotlib import dates
+import numpy as np
+from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
+from ..stats import Array
 from .contents import Contents
 
 BLUE, ORANGE, GREY, RED = "#1f5fa8", "#d9622b", "#666666", "#c0002a"
@@ -28,6 +30,45 @@ def over_time(axes: Any, contents: Contents, label: str | None, ticks: int = 7) 
     if contents.record["time_kind"] == "date":
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
+def of_values(axes: Any, contents: Contents) -> None:
+    """Scales the vertical axis of a plot in the measure's units, once all is drawn. A fit on
+    logarithms gets a logarithmic axis, and a measure that is never negative none below zero."""
+    lines = (line for line in axes.lines if line.get_transform() is axes.transData)
+    drawn = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in lines])
+    least = np.nanmin(drawn, initial=np.inf)
+    if (contents.record.get("fit") or {}).get("transform") == "log" and least > 0:
+        axes.set_yscale("log")
+        axes.yaxis.set(major_locator=_RoundLogLocator(), minor_locator=ticker.NullLocator())
+        axes.yaxis.set_major_formatter("{x:,.10g}")
+    elif least >= 0 and not contents.may_be_negative and axes.get_ylim()[0] < 0:
+        axes.set_ylim(bottom=0)
+        for line in axes.lines:  # so that a dot at zero is not cut in half
+            line.set_clip_on(line.get_linestyle() != "None")
+
+
+def near(axes: Any, curves: Array, widths: float) -> None:
+    """Cuts the vertical axis so many of these curves' widths beyond them, or a wild value would
+    flatten them into a line."""
+    scale = axes.yaxis.get_transform()
+    low, high = scale.transform([np.nanmin(curves), np.nanmax(curves)])
+    if reach := widths * (high - low):
+        bottom, top = scale.transform(axes.get_ylim())
+        ends = max(bottom, low - reach), min(top, high + reach)
+        axes.set_ylim(*scale.inverted().transform(ends))
+
+
+class _RoundLogLocator(ticker.Locator):
+    """Ticks at round numbers, whether the axis spans many powers of ten or a part of one."""
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        if high < 5 * low:
+            return ticker.MaxNLocator(5).tick_values(low, high)
+        steps = (1.0, 2.0, 5.0) if high < 200 * low else (1.0,)
+        return ticker.LogLocator(subs=steps, numticks=8).tick_values(low, high)
 
 
 def short(name: str) -> str:

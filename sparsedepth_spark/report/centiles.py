@@ -14,7 +14,7 @@ from ..stats.model.terms import Term
 from ..stats.observations import Observations
 from ..stats.predict.centiles import Centiles
 from ..stats.predict.model import SingleFit, curve_variance, units_of
-from .canvas import AS_TYPED, BLUE, WIDE, canvas, over_time, short
+from .canvas import AS_TYPED, BLUE, WIDE, canvas, near, of_values, over_time, short
 from .contents import Contents
 from .html import image, paragraph
 
@@ -87,9 +87,8 @@ def _chart(contents: Contents, centiles: Centiles) -> Figure:
         )
         for text in legend.get_texts():
             text.set(**AS_TYPED)
-        # A wild value must not flatten the centiles into a line.
-        (bottom, top), reach = axes.get_ylim(), 1.5 * np.ptp(lines) or 1
-        axes.set_ylim(max(bottom, lines.min() - reach), min(top, lines.max() + reach))
+    of_values(axes, contents)
+    near(axes, lines, widths=1.5)
     over_time(axes, contents, contents.value_label)
     return figure
 

@@ -11,7 +11,8 @@ def add_to(verbs: Any) -> None:
     own.add_argument("--input", required=True, metavar="DIR", help="the output folder")
     own.add_argument(
         "--engine",
-        choices=("spark", "memory"),
+        choices=("auto", "spark", "memory"),
+        default="auto",
         help="whose file systems to use (default: spark for a URI, and no JVM for a path)",
     )
     own.add_argument(
@@ -24,14 +25,16 @@ def add_to(verbs: Any) -> None:
     own.set_defaults(command=_report)
 
 
-def _report(input: str, engine: str | None, group: list[str] | None) -> str:
+def _report(input: str, engine: str, group: list[str] | None) -> str:
+    from ..engines.choice import is_remote
     from ..pipeline.job import open_engine, open_result
     from ..pipeline.lookup import one_group
     from .contents import Contents
     from .page import page
 
-    remote = ":/" in input and not input.startswith("file:")
-    with open_engine(engine or ("spark" if remote else "memory")) as opened:
+    if engine == "auto":
+        engine = "spark" if is_remote(input) else "memory"
+    with open_engine(engine) as opened:
         place = opened.files(input)
         result, shown = open_result(opened, place), None
         if group is not None:

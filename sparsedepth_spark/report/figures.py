@@ -8,7 +8,20 @@ from matplotlib.figure import Figure
 from ..pipeline.groups.outcome import name_of
 from ..stats.depth.alpha import THRESHOLD
 from . import centiles, kinds, label_figures
-from .canvas import AS_TYPED, BLUE, GREY, HALF, ORANGE, RED, WIDE, canvas, over_time, short
+from .canvas import (
+    AS_TYPED,
+    BLUE,
+    GREY,
+    HALF,
+    ORANGE,
+    RED,
+    WIDE,
+    canvas,
+    near,
+    of_values,
+    over_time,
+    short,
+)
 from .contents import Contents
 
 _MOST_MEASURES = 4  # of a subject, side by side
@@ -70,11 +83,8 @@ def _boxplot(contents: Contents) -> Figure:
             grid, np.transpose(box["outliers"]), color=ORANGE, linewidth=0.7, alpha=0.7
         )
         lines[0].set_label(f"outliers ({len(lines)} of {contents.summary['outliers']:,})")
-        # A gross value must not flatten everyone else into a line.
-        low, high = np.nanmin(box["whiskers"]), np.nanmax(box["whiskers"])
-        if high > low:
-            bottom, top = axes.get_ylim()
-            axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+    of_values(axes, contents)
+    near(axes, np.array(box["whiskers"]), widths=1)
     over_time(axes, contents, contents.value_label)
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return figure
@@ -101,6 +111,8 @@ def subject_panels(
         name = short(subject["id"])
         axes.set_title(f"{name}\n{_caption(subject)}", fontsize=10, **AS_TYPED)
         over_time(axes, contents, None if place % 4 else contents.value_label, ticks=4)
+    for axes in figure.axes:
+        of_values(axes, contents)
     return figure
 
 
@@ -124,6 +136,7 @@ def _alerts(contents: Contents) -> Figure:
             **AS_TYPED,
         )
         over_time(axes, contents, None if place % 4 else contents.value_label, ticks=3)
+        of_values(axes, contents)
     return figure
 
 
@@ -142,6 +155,7 @@ def measure_panels(contents: Contents, subjects: list[dict[str, Any]]) -> Figure
                 colour = ORANGE if name == blamed else BLUE
                 _draw(axes, contents.measures[name], subject["measures"][name], colour)
                 over_time(axes, contents.measures[name], short(name), ticks=4)
+                of_values(axes, contents.measures[name])
             else:
                 axes.text(0.5, 0.5, f"no {short(name)}", ha="center", color=GREY, **AS_TYPED)
                 axes.set_axis_off()
@@ -250,6 +264,7 @@ def _components(contents: Contents) -> Figure:
         color="black",
     )
     over_time(left, contents, contents.value_label)
+    of_values(left, contents)
     left.set_title("mean" if design.transform.name == "none" else "median", fontsize=10)
     variances, eigenfunctions, _ = contents.model.fpca.components
     for number, (curve, variance) in enumerate(

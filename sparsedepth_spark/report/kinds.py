@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from matplotlib.figure import Figure
 
-from .canvas import AS_TYPED, COLOURS, WIDE, canvas, over_time, short
+from .canvas import AS_TYPED, COLOURS, WIDE, canvas, of_values, over_time, short
 from .contents import Contents
 from .html import image, paragraph, table
 
@@ -23,6 +23,7 @@ def _mean_curves(contents: Contents) -> Figure:
         label = f"kind {kind + 1} ({100 * share:.3g}%)"
         axes.plot(contents.grid, curves["estimate"][kind], color=colour, label=label)
     over_time(axes, contents, contents.value_label)
+    of_values(axes, contents)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 
@@ -45,6 +46,8 @@ def _members(contents: Contents) -> Figure:
         names = ", ".join(member["id"] for member in members)
         axes.set_title(f"kind {kind + 1}\n{short(names)}", fontsize=10, **AS_TYPED)
         over_time(axes, contents, None if kind % columns else contents.value_label, ticks=4)
+    for axes in figure.axes:
+        of_values(axes, contents)
     return figure
 
 

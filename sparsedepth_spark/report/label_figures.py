@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .canvas import AS_TYPED, COLOURS, GREY, HALF, WIDE, canvas, over_time, short
+from .canvas import AS_TYPED, COLOURS, GREY, HALF, WIDE, canvas, of_values, over_time, short
 from .contents import Contents
 
 _COLOURS = COLOURS[:6]  # of the largest classes
@@ -30,6 +30,7 @@ def _curves(contents: Contents, classes: dict[str, Any]) -> Figure:
         right.fill_between(grid, own["lower"], own["upper"], color=colour, alpha=0.18, linewidth=0)
         right.plot(grid, own["difference"], color=colour)
     over_time(left, contents, contents.value_label)
+    of_values(left, contents)
     over_time(right, contents, f"mean less that of {short(classes['names'][0])}")
     left.set_title("shade: spread, the middle half of the curves", fontsize=10)
     right.set_title("shade: uncertainty, the 95% limits", fontsize=10)

@@ -27,7 +27,11 @@ REASONS = {
 }
 
 QUESTIONS = (
-    ("Whom should I look at?", "q_value", "Below 0.05. Of those, 1 in 20 at most is ordinary."),
+    (
+        "Whom should I look at?",
+        "q_value",
+        "Below 0.05. On average, at most 1 in 20 of those is ordinary.",
+    ),
     ("Which value is wrong?", "suspect", "In observations/, with the value that was expected."),
     ("Who is typical?", "depth, rank", "Rank 1 is the curve most in the middle of the others."),
     ("Who is high or low?", "centile", "From 0 to 100. Depth cannot tell high from low."),
@@ -42,6 +46,7 @@ def summary(contents: Contents) -> str:
     record = contents.record
     lines = [*alerts_in_words(record)] if "alerts" in record else []
     lines += _size(record), *_answers(contents), *_details(record)
+    lines.append(f"engine: {record['settings']['engine']}")
     return "\n".join([*lines, f"written to {record['settings']['output']}"])
 
 

@@ -21,7 +21,7 @@ from sparsedepth_spark.engines.spark.session import local_properties
 
 from ..helpers import EXAMPLE, QUICK, QUICK_FLAGS, ROOT, same_depths
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.deployment
 
 LOOPBACK = {**os.environ, "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
 

@@ -11,7 +11,9 @@ task, so Spark neither retries it nor buries the message in a stack trace.
 from __future__ import annotations
 
 import gc
+import os
 import pickle
+import signal
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -32,6 +34,7 @@ from ..base import Blocks, Keyed, Partial, T, U, merging_partials
 from ..threads import one_blas_thread
 from .cluster import Cluster
 from .placement import keys_by_partition
+from .session import OWN_WORKERS
 from .shipping import ship
 
 SCHEMA = "key long, side boolean, item binary"
@@ -179,7 +182,7 @@ class SparkBlocks(Blocks[T]):
         return self._fed().mapInPandas(from_items, SCHEMA)
 
     def _fed(self) -> DataFrame:
-        """The frame as Python is to get it. Before Spark 4 a batch is bounded only in rows, so each
+        """The frame as Python is to get it. Where a batch is bounded only in rows, each
         item is followed by empty rows in proportion to its size."""
         if self.holds == ROWS or (step := self.cluster.bytes_a_row) is None:
             return self.frame
@@ -274,6 +277,7 @@ def _pack(items: Iterator[Any]) -> Iterator[list[Row]]:
     if rows:
         yield rows
     _spare_the_next_task()
+    _end_quietly()
 
 
 @cache  # once a process
@@ -282,6 +286,14 @@ def _spare_the_next_task() -> None:
     loaded here each time: 70 ms a task, and nearly a third of a small fit in a running session."""
     gc.collect()
     gc.freeze()
+
+
+@cache
+def _end_quietly() -> None:
+    """When Spark stops, an idle worker reports that to the closed socket, and then prints the
+    traceback of that failure unless it is killed first. With the default SIGPIPE it just ends."""
+    if OWN_WORKERS in os.environ and hasattr(signal, "SIGPIPE"):
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)
 
 
 def _row(key: int, item: Any) -> Row:

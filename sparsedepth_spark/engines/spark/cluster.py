@@ -1,5 +1,7 @@
 """What blocks and readers need of a session: its size, its files, and a place to keep data."""
 
+import math
+import re
 import uuid
 from contextlib import suppress
 from functools import cached_property
@@ -28,7 +30,15 @@ PARQUET_OPTIONS = {
 # A reader holds a whole row group, and a writer looks at its size only every hundred rows.
 BULKY_ROWS = {"parquet.page.size.row.check.min": "1", "parquet.page.size.row.check.max": "1"}
 _ROWS_A_BATCH, _BATCH_BYTES = "spark.sql.execution.arrow.maxRecordsPerBatch", 16 << 20
+_BYTES_A_BATCH = "spark.sql.execution.arrow.maxBytesPerBatch"
 _CONNECT_PARALLELISM = 8  # a Connect client cannot ask, and the server may scale
+
+
+def _bytes(size: str | None) -> float:
+    """From Spark's spelling, such as 4m. It is infinite if it is not known."""
+    if not (spelled := re.fullmatch(r"(\d+)([kmgtp]?)b?", (size or "").strip().lower())):
+        return math.inf
+    return int(spelled[1]) << 10 * " kmgtp".index(spelled[2] or " ") or math.inf
 
 
 class Cluster:
@@ -44,9 +54,10 @@ class Cluster:
 
     @cached_property
     def bytes_a_row(self) -> int | None:
-        """How many bytes a row of an Arrow batch may stand for. None where Spark itself bounds a
-        batch's bytes."""
-        if int(self.spark.version.split(".")[0]) >= 4:
+        """How many bytes a row of an Arrow batch may stand for. None where Spark itself is known to
+        bound a batch's bytes well: Spark 3 does not, and Spark 4's default is far too large."""
+        is_recent = int(self.spark.version.split(".")[0]) >= 4
+        if is_recent and _bytes(spark_property(self.spark, _BYTES_A_BATCH)) <= _BATCH_BYTES:
             return None
         rows = int(spark_property(self.spark, _ROWS_A_BATCH) or 10_000)
         return max(_BATCH_BYTES // rows, 64) if rows > 0 else None

@@ -17,6 +17,7 @@ from pyspark.sql import SparkSession
 from ...errors import InputError
 from ..threads import cores
 
+OWN_WORKERS = "SPARSEDEPTH_OWN_WORKERS"  # is set in Python workers that serve only our job
 _LOGGING = Path(__file__).absolute().with_name("log4j2.properties").as_uri()
 
 
@@ -79,15 +80,17 @@ def existing() -> SparkSession | None:
     return None
 
 
-def current(catalog: bool = False) -> SparkSession | None:
-    """The session that this process has, or was submitted to."""
+def current(catalog: bool = False, properties: dict[str, Any] | None = None) -> SparkSession | None:
+    """The session that this process has, or was submitted to. `properties` are for one that is made
+    here."""
     if (found := existing()) is not None:
         return found
     if "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return SparkSession.builder.getOrCreate()
     if "PYSPARK_GATEWAY_PORT" not in os.environ:
         return None
-    return (_with_catalog() if catalog else SparkSession.builder).getOrCreate()
+    builder = _with_catalog() if catalog else SparkSession.builder
+    return builder.config(map=properties or {}).getOrCreate()
 
 
 def _with_catalog() -> SparkSession.Builder:
@@ -134,10 +137,11 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
     With `catalog`, a new session gets one that outlives the job.
     """
     with _Jobs.lock:
-        spark = current(catalog)
+        own = {f"spark.executorEnv.{OWN_WORKERS}": "1"}
+        spark = current(catalog, own)
         if spark is None:
             hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
-            spark = _Jobs.set_up.enter_context(start_local(hive))
+            spark = _Jobs.set_up.enter_context(start_local(own | hive))
         _Jobs.count += 1
     try:
         yield spark

@@ -1,7 +1,8 @@
 """Settle the grid, and choose the model's design on held-out subjects."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ...stats.diagnostics.bimodality import Modes, two_modes
 from ...stats.fit import choice
 from ...stats.fit.candidates import Candidate, to_compare_on
 from ...stats.fit.choice import Choice, Options
+from ...stats.fit.start import Start, start_for
 from ...stats.fit.terms.learning import Learner
 from ...stats.model.coding import DAY, SUBJECT, VISIT
 from ...stats.model.design import Design, Designer, bulk, lattice_size, most_fitted
@@ -71,7 +73,12 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
     learner = _with_days(learner_for(pilot, tally, settings), tally, grid, settings)
     rough, days = replace(learner, is_rough=True), learner.columns.having(DAY)
     plainest = designer.design(*options.ordered[-1][:3], options.sizes[0])
-    if replace(rough, columns=days)(plainest, sample, options.serial[-1]).terms is None:
+    if not (
+        days.wide
+        and replace(rough, columns=days).finds_terms(
+            start_for(plainest, options.serial[-1], sample), sample
+        )
+    ):
         rough = replace(rough, columns=learner.columns.having(SUBJECT, VISIT))
     else:
         # The days follow the mean, and splines only subjects' own cycles. The most take several
@@ -79,16 +86,37 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
         most = max(choice.SIZES[1], np.median(sample.counts) / 2, options.sizes[0])
         options = replace(options, sizes=[size for size in options.sizes if size <= most])
 
-    def judged(pair: tuple[Design, bool]) -> Candidate:
-        design, has_serial = pair
-        return Candidate.of(rough(design, sample, has_serial), has_serial, sample)
-
     tried: dict[Choice, Candidate] = {}
     while wanted := options.next_to_try(tried):
-        pairs = [(designer.design(*option[:-1]), option.serial) for option in wanted]
-        tried |= zip(wanted, engine.each(judged, pairs), strict=True)
+        best = options.best(tried) if tried else None
+        attempts = [_Attempt.of(option, designer, tried, best) for option in wanted]
+        tried |= zip(wanted, engine.each(partial(_judged, rough, sample), attempts), strict=True)
     tried = {option: tried[option] for option in options.ordered if option in tried}
     return Chosen(options.best(tried), tried, sample, modes, designer, learner)
+
+
+class _Attempt(NamedTuple):
+    design: Design
+    has_serial: bool
+    neighbour: Start | None
+    turns: int  # with this one
+
+    @staticmethod
+    def of(
+        option: Choice, designer: Designer, tried: dict[Choice, Candidate], best: Choice | None
+    ) -> "_Attempt":
+        """A fit goes on from where it was, or else starts from the best so far."""
+        design = designer.design(*option[:-1])
+        if (earlier := tried.get(option)) is not None:
+            return _Attempt(design, option.serial, earlier.optimum.start, earlier.turns + 1)
+        if best is None or best.family != option.family:
+            return _Attempt(design, option.serial, None, 1)
+        return _Attempt(design, option.serial, tried[best].optimum.start, 1)
+
+
+def _judged(learner: Learner, sample: Observations, attempt: _Attempt) -> Candidate:
+    start = start_for(attempt.design, attempt.has_serial, sample, attempt.neighbour)
+    return Candidate.of(learner(start, sample), sample, attempt.turns)
 
 
 def _with_days(learner: Learner, tally: Tally, grid: Array, settings: Settings) -> Learner:

@@ -18,14 +18,12 @@ from ...stats.fit.validation import Check, ValidationFolds, folds_of
 from ...stats.model.design import Design, most_fitted
 from ...stats.model.fits import Fits
 from ...stats.observations import Observations
-from ...stats.predict.model import SingleFit
 from . import pooling
 from .choose import Chosen
 from .learn import WholeTable
 
 _START_ROWS, _START_SUBJECTS = 60_000, (pooling.PILOT, 300)  # the most and the fewest
-_FEW_REPLICATES, _LARGE = 16, 2_000  # predict a table of more subjects, whose fits hardly differ
-_FEWEST_REPLICATES, _VERY_LARGE = 8, 100_000
+_FEW_REPLICATES, _LARGE = 8, 2_000  # predict a table of more subjects, whose fits hardly differ
 Stage = Callable[[str], AbstractContextManager[object]]  # times what is done in it
 
 
@@ -41,24 +39,18 @@ class Estimated(NamedTuple):
 
 def replicates_for(subjects: int, settings: Settings) -> int:
     """How many replicates of a likelihood fit serve for the curves."""
-    if subjects <= _LARGE:
-        return settings.bootstrap
-    return min(
-        settings.bootstrap, _FEWEST_REPLICATES if subjects > _VERY_LARGE else _FEW_REPLICATES
-    )
+    return settings.bootstrap if subjects <= _LARGE else min(settings.bootstrap, _FEW_REPLICATES)
 
 
 def on_pilot(chosen: Chosen, pilot: Observations) -> tuple[Optimum, bool]:
     """The chosen candidate's fit to the pilot, and whether that took all of it. Any terms are
     fitted first, and then held."""
-    design, fit = chosen.candidate.optimum.model
-    if design.terms is not None:
-        design = chosen.learner(design, pilot, chosen.choice.serial)
-    if design.terms is not None:
-        fit = replace(fit, means=design.terms.centre[None])
-    plain = design.for_fit(pilot)
+    start = chosen.candidate.optimum.start
+    if start.model.design.terms is not None:
+        start = chosen.learner(start, pilot)
+    plain = start.model.design.for_fit(pilot)
     data = within_rows(plain if len(plain) else pilot, _START_ROWS, _START_SUBJECTS)
-    optimum = parts.finished(SingleFit(design, fit), chosen.candidate.optimum.prior, data)
+    optimum = parts.finished(start.model, start.prior, data)
     return optimum, len(data) == len(plain)
 
 
@@ -80,10 +72,11 @@ def by_likelihood(
     by_fold = _each(optimum.without_folds())
     cut = [fits.principal(basis, settings.pve) for fits in by_fold] if settings.pve else by_fold
     design = optimum.model.design
-    if design.family.tails.any() or (everyone.total <= _LARGE and not design.family.link(1)):
-        (design,) = engine.each(partial(_with_limits, validation, by_fold), [design])
-    fits = optimum.replicates(replicates_for(everyone.total, settings))
     checking = partial(_check, validation, design, cut, by_fold)
+    if design.family.tails.any() or (everyone.total <= _LARGE and not design.family.link(1)):
+        ((design, check),) = engine.each(partial(_with_limits, validation, cut, by_fold), [design])
+        checking = partial(_known, check)
+    fits = optimum.replicates(replicates_for(everyone.total, settings))
     fits = parts.without_faint(optimum, fits, settings.pve or 1.0)
     return Estimated(design, fits, optimum, checking, passes, optimum.converged, Counter())
 
@@ -121,8 +114,18 @@ def _each(fits: Fits) -> list[Fits]:
     return [fits[fold : fold + 1] for fold in range(FOLDS)]
 
 
-def _with_limits(validation: ValidationFolds, by_fold: list[Fits], design: Design) -> Design:
-    return validation.with_limits(validation.predict(design, by_fold))
+def _with_limits(
+    validation: ValidationFolds, delivered: list[Fits], whole: list[Fits], design: Design
+) -> tuple[Design, Check | None]:
+    """The design with the limits that held-out visits call for, and its check."""
+    predicted = validation.with_limits(validation.predict(design, whole))
+    if delivered is whole:
+        return predicted.design, validation.check(predicted)
+    return predicted.design, _check(validation, predicted.design, delivered, whole)
+
+
+def _known(check: Check | None) -> Check | None:
+    return check
 
 
 def _check(

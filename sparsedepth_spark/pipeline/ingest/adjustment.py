@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,16 @@ _OUTCOMES = {
     "unseen": "have a category that the fit did not see, and are compared with everyone",
     "outside": "are far outside the fitted range, and are taken to be at its edge",
 }
+
+
+class CovariateWarning(NamedTuple):
+    name: str
+    kind: str  # a key of `_OUTCOMES`
+    size: int
+    noun: str  # what is counted
+
+    def __str__(self) -> str:
+        return f"the covariate {self.name!r}: {self.size:,} {self.noun} {_OUTCOMES[self.kind]}"
 
 
 def learner_for(pilot: Observations, tally: Tally, settings: Settings) -> Learner:
@@ -98,39 +108,36 @@ def of_wanted(
 
 
 def warnings_of(counts: Mapping[tuple[str, str], int], noun: str) -> Iterator[str]:
-    for (name, why), count in counts.items():
-        yield f"the covariate {name!r}: {count:,} {noun} {_OUTCOMES[why]}"
+    for (name, kind), count in counts.items():
+        yield str(CovariateWarning(name, kind, count, noun))
 
 
 def described(
     subjects: Blocks[Observed], tally: Tally, design: Design, settings: Settings
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[CovariateWarning]]:
     """The covariates' counts for `run.json`, and the warnings."""
-    if not (
-        each := {name: term.covariate for name, term in _terms(design, tally.covariates, settings)}
-    ):
+    covariates = {name: term.covariate for name, term in _terms(design, tally.covariates, settings)}
+    if not covariates:
         return {}, []
 
-    def unknown(block: Observed) -> Array:
+    def count_unknown(block: Observed) -> Array:
         data = block.data.take(block.data.counts > 0)
-        return np.array([own.unknown(own.values(data)).sum() for own in each.values()])
+        return np.array([one.unknown(one.values(data)).sum() for one in covariates.values()])
 
-    facts, said = {}, []
-    for (name, own), strange in zip(
-        each.items(), subjects.map(unknown).sum().tolist(), strict=True
-    ):
-        counts = {why: tally.covariates[name].counts[why] for why in _OUTCOMES}
-        counts["outside" if own.levels is None else "unseen"] = strange
-        facts[name] = {"kind": "number" if own.levels is None else "category", **counts}
-        said += [
-            f"the covariate {name!r}: {n:,} {own.role}s {_OUTCOMES[why]}"
-            for why, n in counts.items()
-            if n
-        ]
-    return {"covariates": facts}, said
+    unknown = dict(zip(covariates, subjects.map(count_unknown).sum().tolist(), strict=True))
+    facts, warnings = {}, []
+    for name, covariate in covariates.items():
+        is_number = covariate.levels is None
+        counts = {kind: tally.covariates[name].counts[kind] for kind in _OUTCOMES}
+        counts["outside" if is_number else "unseen"] = unknown[name]
+        facts[name] = {"kind": "number" if is_number else "category", **counts}
+        for kind, count in counts.items():
+            if count:
+                warnings.append(CovariateWarning(name, kind, count, f"{covariate.role}s"))
+    return {"covariates": facts}, warnings
 
 
-def of_kinds(tally: Tally, settings: Settings) -> Iterator[str]:
+def of_stray_words(tally: Tally, settings: Settings) -> Iterator[str]:
     """A few words among many numbers make a category, whose levels then have no order."""
     for name, census in tally.covariates.items():
         words = sorted(own for own in census.texts.values() if not cells.is_number(own))

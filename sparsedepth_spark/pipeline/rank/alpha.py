@@ -12,6 +12,7 @@ from ...stats.predict.model import FpcaModel
 from ..block import Block
 
 ALPHA_SUBJECTS = 3_000  # α* is chosen on at most this many
+_SCANNED_VALUES, _FEWEST_POINTS = 50_000, 17
 
 
 def choose_alpha(
@@ -21,7 +22,12 @@ def choose_alpha(
     if settings.alpha != "auto":
         return float(settings.alpha), None
     scanned = sample.take(np.arange(min(len(sample), ALPHA_SUBJECTS)))
-    estimate, sd = fpca.with_sd(scanned["curve"], scanned["curve_sd"])
+    # Neighbouring points say much the same of ρ. The paper's rule has them all, and so do spans.
+    stride = math.ceil(scanned["curve"].size / _SCANNED_VALUES)
+    stride = min(stride, math.ceil(len(scanned["curve"]) / _FEWEST_POINTS))
+    stride = 1 if settings.is_papers_model or scanned.span is not None else stride
+    points = slice(stride // 2, None, stride)
+    estimate, sd = fpca.with_sd(scanned["curve"][points], scanned["curve_sd"][points])
     rho = alpha_rule.correlations(
         estimate, sd, fpca.units.modelled_bounds, settings.ties, each, scanned.span
     )

@@ -8,7 +8,7 @@ calibration, and a single visit is judged by the tails that ordinary subjects' v
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -181,6 +181,14 @@ def _serial(data: Observations, residuals: Array, effective_parameters: Array) -
     )
 
 
+@cache
+def _log_shares() -> Array:
+    """Of each range of |z|, under each freedom and scale."""
+    tails = stdtr(_FREEDOMS[:, None, None], -_EDGES / _SCALES[:, None])
+    shares = -np.diff(tails, axis=2) / (tails[..., :1] - tails[..., -1:])
+    return np.log(np.maximum(shares, 1e-300))
+
+
 def student(z: Array, least_freedom: float = 0) -> tuple[float, float]:
     """The heaviest Student t that these scores do not rule out, and its scale.
 
@@ -188,9 +196,7 @@ def student(z: Array, least_freedom: float = 0) -> tuple[float, float]:
     values are far from continuous there.
     """
     counts = np.histogram(np.abs(z), _EDGES)[0]
-    tails = stdtr(_FREEDOMS[:, None, None], -_EDGES / _SCALES[:, None])
-    shares = -np.diff(tails, axis=2) / (tails[..., :1] - tails[..., -1:])
-    fits = np.log(np.maximum(shares, 1e-300)) @ counts - np.log(_SCALES) ** 2 / 0.2
+    fits = _log_shares() @ counts - np.log(_SCALES) ** 2 / 0.2
     fits[least_freedom > _FREEDOMS] = -np.inf
     heaviest = int(np.argmax(fits.max(axis=1) >= fits.max() - _PLAUSIBLE))
     return float(_FREEDOMS[heaviest]), float(_SCALES[np.argmax(fits[heaviest])])

@@ -17,10 +17,10 @@ from ..fit.candidates import Candidate, to_compare_on, within_rows
 from ..fit.choice import choose
 from ..fit.parameters import Prior
 from ..fit.parts import simplified, with_wrong_share
-from ..fit.solver import Optimum, maximise
-from ..fit.start import first_model, with_every_part
+from ..fit.solver import MOST_STEPS, Optimum, maximise
+from ..fit.start import Start, start_for, with_every_part
 from ..fit.terms.learning import Learner, read_as
-from ..model.design import Design, Designer
+from ..model.design import Designer
 from ..model.detection import families_for
 from ..observations import Observations
 from ..predict.centiles import shape_counts, shape_of
@@ -97,7 +97,8 @@ class ReferenceSearch:
         if self.prior is None:
             design = self.curves.design
             family = families_for(self.sample, "auto", linked=False)[0]
-            start = _Refit.afresh(replace(design, family=family), False, data, everyone)
+            first = start_for(replace(design, family=family), False, data)
+            start = _Refit.of(first, data, everyone, MOST_STEPS)
             own = Scored.of(start.fitted, data, everyone)
         else:
             start = _Refit(
@@ -128,11 +129,12 @@ class ReferenceSearch:
         return replace(scorer, calibration=calibration, reference=reference)
 
     def _search(self, start: _Refit, own: Scored) -> Scored:
-        data, has_serial = start.data, start.model.fit.serial.variance > 0
+        data, rough = start.data, replace(self.learner, is_rough=True)
         # Normal scores would close the gap before the unusual, so they wait until those are known.
         first = next((name for name in self.scales if name != "normal"), "normal")
-        if (design := self._design(start, first, self.designer)) is not start.model.design:
-            start = _Refit.afresh(design, has_serial, data, start.inside)
+        if len(self.scales) > 1 and first != start.model.design.transform.name:
+            rescaled = self._on_scale(start, first, self.designer, rough)
+            start = _Refit.of(rescaled, data, start.inside, 2 * _STEPS)
         for core in _CORES:
             fitter = start
             for _ in range(_CONCENTRATIONS):
@@ -142,42 +144,42 @@ class ReferenceSearch:
             is_masked, is_pulled = _shows_more(found, own), not fitter.inside.all()
             scales = self.scales if is_masked else [fitter.model.design.transform.name]
             if (is_masked or is_pulled) and (better := self._best_scale(fitter, scales)):
-                fitter, found = _Refit.afresh(better, has_serial, data, fitter.inside).reweighted()
+                fitter, found = _Refit.of(better, data, fitter.inside, 2 * _STEPS).reweighted()
             found = Scored.of(fitter.fitted, data, ~discoveries(found.p_values))
             if found.found <= MOST_UNUSUAL * start.varied.sum() + own.found:
                 return found if _shows_more(found, own) or _corrects(found, own) else own
         return own
 
-    def _design(
-        self, fitter: _Refit, scale: str, designer: Designer, learner: Learner | None = None
-    ) -> Design:
-        """The design on this scale. On the fitter's own scale its effects are kept, unless there is
-        a `learner` and the sample is the whole table."""
+    def _on_scale(self, fitter: _Refit, scale: str, designer: Designer, learner: Learner) -> Start:
+        """A start on this scale, with terms that are fitted to the designer's sample. In a larger
+        table, those on the fitter's own scale are the whole table's, and are kept."""
+        start = Start(fitter.model, fitter.prior, is_near=True)
         design, fit = fitter.model
+        sample = within_rows(designer.sample, _SEARCHED_ROWS, _SEARCHED)
         if len(self.scales) > 1 and (scale == "normal" or scale != design.transform.name):
             family = replace(design.family, log_factors=(), places=())
             scaled = designer.design(family, scale, "equal", design.basis.size)
-            design = replace(scaled, warp=design.warp)
-        elif learner is None or not self.is_whole:
-            return design
-        sample = within_rows(designer.sample, _SEARCHED_ROWS, _SEARCHED)
-        return (learner or self.learner)(design, sample, fit.serial.variance > 0)
+            scaled = replace(scaled, warp=design.warp)
+            start = start_for(scaled, fit.serial.variance > 0, sample, start)
+        elif not self.is_whole:
+            return start
+        return start if design.terms is None else learner(start, sample)
 
-    def _best_scale(self, fitter: _Refit, scales: Sequence[str]) -> Design | None:
-        """The design that suits the ordinary subjects best, with their covariates' effects. None if
-        that is the design in use."""
-        design, fit = fitter.model
+    def _best_scale(self, fitter: _Refit, scales: Sequence[str]) -> Start | None:
+        """The start on the scale that suits the ordinary subjects best, with their covariates'
+        effects. None if that is the design in use."""
+        design = fitter.model.design
         ordinary, now = fitter.data.take(fitter.inside), design.transform.name
         names, best = sorted(scales, key=lambda name: (name == "normal", name != now)), 0
         if len(names) > 1:
             some, rough = to_compare_on(ordinary), replace(self.learner, is_rough=True)
             designer = replace(self.designer, sample=some, _scales={})
-            designs = (self._design(fitter, name, designer, rough) for name in names)
-            best = choose([Candidate.of(own, fit.serial.variance > 0, some) for own in designs])
+            starts = (self._on_scale(fitter, name, designer, rough) for name in names)
+            best = choose([Candidate.of(start, some) for start in starts])
         if not (best or (design.has_covariates and self.is_whole)):
             return None
         designer = replace(self.designer, sample=ordinary, _scales={})
-        return self._design(fitter, names[best], designer, self.learner)
+        return self._on_scale(fitter, names[best], designer, self.learner)
 
 
 def _corrects(found: Scored, own: Scored) -> bool:
@@ -202,9 +204,8 @@ class _Refit:
     optimum: Optimum | None = None
 
     @staticmethod
-    def afresh(design: Design, has_serial: bool, data: Observations, inside: Array) -> _Refit:
-        ordinary = data.take(inside)
-        optimum = maximise(*first_model(design, ordinary, has_serial), ordinary)
+    def of(start: Start, data: Observations, inside: Array, steps: int) -> _Refit:
+        optimum = maximise(start.model, start.prior, data.take(inside), start.is_near, steps)
         return _Refit(optimum.model, optimum.prior, data, inside, optimum)
 
     def to(self, inside: Array) -> _Refit:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import Array
-from ..model.design import Design, bulk
+from ..model.design import bulk
 from ..model.transforms import Link
 from ..observations import Observations
 from ..predict import curves
@@ -15,12 +15,12 @@ from ..predict.model import SingleFit
 from ..predict.pseudo_observations import PseudoObservations
 from .objective import Residuals
 from .solver import Optimum, maximise
-from .start import first_model
+from .start import Start
 from .validation import folds_of
 
-COMPARED = 2_000, 200  # the most subjects that fits are compared on, and the fewest
-_ROWS = 20_000  # between which so many rows serve
-_MOST_STEPS = 30
+COMPARED = 2_000, 120  # the most subjects that fits are compared on, and the fewest
+_ROWS = 12_000  # between which so many rows serve
+_STEPS = 8  # at a time; `choice.py` says which candidates get more
 
 
 class Candidate(NamedTuple):
@@ -28,6 +28,7 @@ class Candidate(NamedTuple):
     losses: Array  # (n): less each subject's log likelihood, of its values in the data's units
     rows: int
     wild: bool  # curves run far outside the data
+    turns: int = 1  # of so many steps
 
     @property
     def loss(self) -> float:
@@ -35,11 +36,11 @@ class Candidate(NamedTuple):
         return float(self.losses.sum() / self.rows)
 
     @staticmethod
-    def of(design: Design, has_serial: bool, sample: Observations) -> Candidate:
+    def of(start: Start, sample: Observations, turns: int = 1) -> Candidate:
         """The sample is in the order of its keys, so that its start is a random sample too."""
-        data = design.for_fit(sample)
+        data = start.model.design.for_fit(sample)
         data = data if len(data) else sample
-        optimum = maximise(*first_model(design, data, has_serial), data, most=_MOST_STEPS)
+        optimum = maximise(start.model, start.prior, data, start.is_near, _STEPS)
         design, by_fold = optimum.model.design, optimum.without_folds()
         low, high = bulk(sample, sample.values)
         losses, folds = np.zeros(len(sample)), folds_of(sample)
@@ -47,7 +48,7 @@ class Candidate(NamedTuple):
             seen = SingleFit(design, by_fold[fold : fold + 1]).read(sample.take(folds == fold))
             losses[folds == fold] = -_log_likelihoods(seen, high - low or 1.0)
         wild = _runs_wild(optimum.model.read(data.take(slice(500))))
-        return Candidate(optimum, losses, len(sample.times), wild)
+        return Candidate(optimum, losses, len(sample.times), wild, turns)
 
 
 def within_rows(sample: Observations, rows: int, subjects: tuple[int, int]) -> Observations:

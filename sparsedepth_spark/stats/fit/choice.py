@@ -20,6 +20,7 @@ MOST_BY_MOMENTS = 24  # splines; a moment fit's cost grows with their sixth powe
 # Normal scores are bent to the very sample, with its favourite digits, so they must gain more.
 MARGIN, _OF_NORMAL_SCORES, _FAR_WORSE = 0.004, 0.06, 0.1
 _OF_HEAVIER = 0.5  # and more still if the noise then needs a heavier tail, for each 1/ν of it
+_MOST_TURNS = 4
 _OUTER = 0.02  # of the subjects on either side, whose gains count for no more than the next one's
 
 
@@ -67,32 +68,53 @@ class Options:
         """Changes one thing of the best fit so far: first the scale, then the serial part, and then
         the knots or the number of splines, until nothing is left.
 
-        A scale that has lost by far is not tried again."""
+        A change that has lost by far is not tried again. Once the serial part has been tried, fits
+        that are still moving, and may yet win or lose, are first given more steps."""
         best = self.best(tried) if tried else self.ordered[0]
         beaten = {
-            one.scale
+            _changes(one, other)
             for one, other in product(tried, tried)
-            if one.curves == other.curves
-            and other.scale == best.scale
-            and not tried[other].wild
+            if not tried[other].wild
+            and tried[one].loss > tried[other].loss + _FAR_WORSE
             and is_clearly_better(tried[other], tried[one], _FAR_WORSE)
         }
-        untried = [option for option in self.ordered if option not in tried]
-        rescaled = [one for one in untried if one.curves == best.curves and one.scale not in beaten]
-        largest = max(option.basis_size for option in tried or [best])
-        next_size = min((size for size in self.sizes if size > best.basis_size), default=largest)
-        near = [
+        untried = [
             option
-            for option in untried
-            if option.scale == best.scale
-            and option.basis_size <= next_size
-            and sum(a != b for a, b in zip(option.curves, best.curves, strict=True)) == 1
+            for option in self.ordered
+            if option not in tried and not any(lost <= _changes(option, best) for lost in beaten)
         ]
-        return rescaled or [option for option in near if option.serial != best.serial] or near
+        rescaled = [option for option in untried if option.curves == best.curves]
+        wandering = [
+            option for option in untried if option == best._replace(serial=not best.serial)
+        ]
+        if not any(option.serial for option in tried) and (rescaled or wandering):
+            return rescaled or wandering
+        larger = [size for size in self.sizes if size > best.basis_size]
+        near = [best._replace(knots=knots) for knots in self.knots]
+        # A serial part can stand in for cycles that more splines would follow.
+        near += [best._replace(basis_size=size) for size in larger[:1]]
+        near += [best._replace(basis_size=size, serial=False) for size in larger[:1]]
+        near = [option for option in untried if option in near]
+        return _unsettled(tried, best) or rescaled or wandering or near
 
     def best(self, tried: Mapping[Choice, Candidate]) -> Choice:
         ordered = [option for option in self.ordered if option in tried]
         return ordered[choose([tried[option] for option in ordered])]
+
+
+def _changes(one: Choice, other: Choice) -> frozenset[tuple[Any, Any]]:
+    """What the one has in place of the other's."""
+    return frozenset(pair for pair in zip(one, other, strict=True) if pair[0] != pair[1])
+
+
+def _unsettled(tried: Mapping[Choice, Candidate], best: Choice) -> list[Choice]:
+    return [
+        option
+        for option, candidate in tried.items()
+        if not candidate.optimum.converged
+        and candidate.turns < _MOST_TURNS
+        and candidate.optimum.drift > max(MARGIN, (candidate.loss - tried[best].loss) / 2)
+    ]
 
 
 def sizes_for(times: int, most: int) -> list[int]:

@@ -28,8 +28,7 @@ from .moments import GROUPS
 
 # The information sets the pace, and not where the steps end. So a sample serves for Fisher's: of so
 # many rows, within these numbers of subjects.
-_FISHER_ROWS, _FISHER_SUBJECTS = 20_000, (300, 3_000)
-_NUDGE = 1e-4
+_FISHER_ROWS, _FISHER_SUBJECTS = 5_000, (100, 600)
 # The log prior of a subject all of whose values are wrong. It bounds the say of one whose visits
 # are too few to outvote a wrong value.
 _ALL_WRONG = np.log(1e-4)
@@ -109,7 +108,8 @@ def likelihood_sums(rows: Residuals, inside: Array, sampled: Array) -> NamedSums
     solved[:, 1:] += of_phi
     of_splines = by_subject(rows.splines, data.offsets, solved).swapaxes(1, 2)
     evidence, share = rows.evidence
-    gradients = np.column_stack([of_splines.reshape(len(data), -1), _of_numbers(seen) + of_widths])
+    of_numbers = _of_numbers(seen, of_widths)
+    gradients = np.column_stack([of_splines.reshape(len(data), -1), of_numbers])
     gradients[:, rows.splines.shape[1] : -p.NUMBERS] *= rows.sd_of_scores[:, None]
     weights = share * inside
     gradients[weights < 1e-9] = 0
@@ -138,10 +138,11 @@ def _informative(seen: PseudoObservations) -> Array:
     return np.where(seen.cells.is_exact, 1, shares.clip(0, 1))
 
 
-def _of_numbers(seen: PseudoObservations) -> Array:
-    """Each subject's gradient in the named numbers of `parameters.py`."""
+def _of_numbers(seen: PseudoObservations, of_widths: Array) -> Array:
+    """Each subject's gradient in the named numbers of `parameters.py`, given what the widths
+    add."""
     posterior, family, data = seen.likeliest, seen.design.family, seen.cells.data
-    visits, found = posterior.visits, np.zeros((len(data), p.NUMBERS))
+    visits, found = posterior.visits, of_widths.copy()
     noise = posterior.usual_noise * visits[c.NOISE_FACTOR]
     of_noise = (
         visits[c.KEPT] * noise * (np.minimum(visits[c.SLOPE] ** 2, 1e200) - visits[c.CURVATURE]) / 2
@@ -149,18 +150,22 @@ def _of_numbers(seen: PseudoObservations) -> Array:
     if isinstance(family, Hurdle):
         of_noise, *of_hurdle = _of_hurdle(seen, family)
         found[:, p.HURDLE :] = np.column_stack([data.totals(part) for part in of_hurdle])
+    # The widths' part is shared among the visits, so that what scales every noise acts as σ² does.
+    shown = visits[c.KEPT] * noise * visits[c.CURVATURE] + 1e-300
+    of_noise = of_noise + shown * (of_widths[:, p.NOISE] / data.totals(shown))[data.owners]
     found[:, p.NOISE] = data.totals(of_noise)
-    for place, tent in enumerate(np.eye(len(family.places))):
-        found[:, p.PROFILE][:, place] = data.totals(
-            of_noise * np.interp(data.times, family.places, tent)
-        )
+    if count := len(family.places):
+        position = np.interp(data.times, family.places, np.arange(count))
+        tents = 1 - np.minimum(np.abs(position - np.arange(count)[:, None]), 1)
+        by_place = np.add.reduceat(tents * of_noise, data.offsets[:-1], axis=1)
+        found[:, p.PROFILE][:, :count] = by_place.T
     if data.sizes is not None and (share := family.weighted):
         slopes = (family.usual_weight / data.sizes - 1) / family.of_weights(data.sizes)
         found[:, p.WEIGHTED] = share * (1 - share) * data.totals(of_noise * slopes)
     found[:, p.TAILS] = seen.smoother.tail_slopes(posterior)
     if seen.fit.serial.variance:
         steps = posterior.usual_step * visits[c.STEP_FACTOR]
-        found[:, p.SERIAL] = data.totals(
+        found[:, p.SERIAL] += data.totals(
             steps * (visits[c.STEP_SLOPE] ** 2 - visits[c.STEP_CURVATURE]) / 2
         )
     return found
@@ -176,12 +181,11 @@ def _of_widths(rows: Residuals, solved: Array) -> tuple[Array, Array | float]:
     if tail := seen.design.family.tail:
         noise = posterior.usual_noise * posterior.visits[c.NOISE_FACTOR] * posterior.kept
         shown = noise * posterior.visits[c.CURVATURE]
-        pull = 2 * noise * (shock_width(tail, shown + _NUDGE) - shock_width(tail, shown)) / _NUDGE
+        pull = 2 * noise * (shock_width(tail, shown + c.NUDGE) - shock_width(tail, shown)) / c.NUDGE
         of_phi = rows.precision.times(pull[:, None] * solved)
         found[:, p.NOISE] = -data.totals(_dots(of_phi, rows.phi)) / 2
     if seen.fit.serial.variance:
-        now, *ends = (smoother.nudged(posterior, *own) for own in _NUDGE * np.eye(4, 3, -1))
-        noise, variance, reach = (np.array(ends) - now) / _NUDGE
+        noise, variance, reach = smoother.variance_slopes(posterior)
         found[:, [p.NOISE, p.SERIAL, p.REACH]] = -np.c_[noise[1], variance[1], reach[1] - reach[0]]
         # Widths stay the same if all variances grow alike, which says what Φ's size does to them.
         rest = -2 * (found[:, p.NOISE] + found[:, p.SERIAL]) - data.totals(_dots(of_phi, rows.phi))
@@ -205,7 +209,7 @@ def _of_hurdle(seen: PseudoObservations, family: Hurdle) -> Array:
         beliefs = posterior.mean, posterior.variance, posterior.usual_noise * np.exp(noise)
         return log_likelihoods(seen.cells, *beliefs, nudged)[0] * posterior.kept
 
-    return (np.array([at(*nudge) for nudge in _NUDGE * np.eye(3)]) - at(0, 0, 0)) / _NUDGE
+    return (np.array([at(*nudge) for nudge in c.NUDGE * np.eye(3)]) - at(0, 0, 0)) / c.NUDGE
 
 
 def _fisher(rows: Residuals, subjects: Array, scores: Array) -> NamedSums:

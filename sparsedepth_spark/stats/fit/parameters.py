@@ -7,9 +7,9 @@ a model lacks keeps its place, and is held.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import expit, logit
 
 from .. import Array
@@ -29,18 +29,25 @@ PROFILE, TAILS = slice(NOISE + 1, SERIAL), slice(TAIL, WEIGHTED)
 
 FIRST_REACH, _LONGEST_REACH = 0.7, 3.0  # in domains; a longer one would take over subjects' levels
 LEAST_TAIL = 0.005
+_TAIL_KEPT = 0.4  # by a step, at the least. A tail that is once near zero grows back only slowly
 _MOST_TAILS = 0.25, 0.5, 1.0
 _LEAST_VARIANCE = 1e-6  # of the noise and of the serial part, over that within subjects
 _WIDEST = 6.0  # log factor of the noise's variance in time
 _STEEPEST = 2.0  # a hurdle's slope, for each sd of the noise; a steeper one is a floor
-# Between visits that are far apart a smooth curve would swing wide, and no held-out observation
-# could show it. So bends there are penalised this many times as much, which joins the dots.
-STRAIGHT = 100
 OUTER_SLOPE = 0.3  # beyond the data, in sds of the change within subjects
 PENALTIES = 0.02, 6400.0  # the range of both
 # The precisions of the weak priors on the named numbers, which settle what the data do not.
 _PRECISIONS = np.array([0.3, *[0.5] * 6, 0.02, 0.3, 60, 60, 3, 0.1, 0.01, 0.01])
 _LONGEST_STEPS = np.array([1.5, *[1.5] * 6, 1.5, 1.0, 0.15, 0.15, 0.3, 1.5, 1.0, 0.5])
+
+
+def block_diagonal(*blocks: Array) -> Array:
+    """SciPy's takes longer than a small fit's step."""
+    whole, start = np.zeros((sum(map(len, blocks)),) * 2), 0
+    for block in blocks:
+        whole[start : start + len(block), start : start + len(block)] = block
+        start += len(block)
+    return whole
 
 
 def vector_of(model: SingleFit) -> Array:
@@ -116,28 +123,27 @@ class Prior:
 
     def roughness(self, of_mean: bool) -> Array:
         """(M, M), at a weight of 1."""
-        within, unseen = self.coverage.within, self.coverage.bends[self.coverage.gaps]
-        plain = self.basis.roughness(2, within) if of_mean else self.basis.loading_roughness(within)
-        return (plain + STRAIGHT * unseen.T @ unseen) / self.within
+        return self.coverage.roughness[not of_mean] / self.within
 
-    def levelling(self, length: int) -> Array:
-        """Rows, for a vector of this length, whose squares hold μ and the loadings level beyond the
-        data."""
-        rank = (length - NUMBERS) // self.basis.size - 1
-        sds = np.r_[self.slope, np.full(rank, OUTER_SLOPE * np.sqrt(self.within))]
-        rows = np.kron(np.diag(1 / sds), self.coverage.outer_slopes)
-        return np.hstack([rows, np.zeros((len(rows), NUMBERS))])
+    @cached_property
+    def _blocks(self) -> tuple[Array, Array, Array]:
+        """Those of P: for μ, for each column of L, and for the named numbers. μ and L are also held
+        level beyond the data."""
+        levelling = self.coverage.outer_slopes.T @ self.coverage.outer_slopes
+        of_mean = self.of_mean * self.roughness(True) + levelling / self.slope**2
+        of_loadings = self.of_loadings * self.roughness(False)
+        of_loadings += levelling / (OUTER_SLOPE**2 * self.within)
+        if self.of_change:
+            of_loadings += self.of_change * (self.basis.size - 1) * self.basis.roughness(1)
+        of_numbers = np.diag(_PRECISIONS)
+        of_numbers[PROFILE, PROFILE] += 100  # their mean is in σ²
+        return of_mean, of_loadings, of_numbers
 
     def precision(self, length: int) -> Array:
         """P, for a vector of this length."""
+        of_mean, of_loadings, of_numbers = self._blocks
         rank = (length - NUMBERS) // self.basis.size - 1
-        numbers = np.diag(_PRECISIONS)
-        numbers[PROFILE, PROFILE] += 100  # their mean is in σ²
-        loadings = self.of_loadings * self.roughness(False)
-        loadings += self.of_change * (self.basis.size - 1) * self.basis.roughness(1)
-        smooth = block_diag(self.of_mean * self.roughness(True), *[loadings] * rank, numbers)
-        levelling = self.levelling(length)
-        return smooth + levelling.T @ levelling
+        return block_diagonal(of_mean, *[of_loadings] * rank, of_numbers)
 
     def at(self, vector: Array, with_mean: bool = True) -> tuple[float, Array]:
         """The log prior, and its gradient."""
@@ -157,7 +163,8 @@ class Prior:
         """The least and the greatest step (NUMBERS) of each named number."""
         least = np.log(max(_LEAST_VARIANCE * self.within, SMALLEST_VARIANCE))
         lowest = [least, *[-_WIDEST] * 6, least]
-        lowest += [np.log(self.usual_gap), *[LEAST_TAIL] * 3, -10, -10, 0]
+        tails = np.maximum(vector[TAILS] * _TAIL_KEPT, LEAST_TAIL)
+        lowest += [np.log(self.usual_gap), *tails, -10, -10, 0]
         highest = [np.inf, *[_WIDEST] * 6, np.inf, np.log(_LONGEST_REACH), *_MOST_TAILS, 10, 10]
         highest.append(_STEEPEST * np.exp(-vector[NOISE] / 2))
         lower, upper = np.array([lowest, highest]) - vector[-NUMBERS:]

@@ -16,9 +16,10 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import eigh
 
 from .. import Array, hashing
+from ..model.coding import DAY
 from ..model.fits import Fits
 from ..model.transforms import Link
 from ..observations import Observations
@@ -27,7 +28,8 @@ from ..sums import NamedSums
 from . import parameters as p
 from .moments import FOLDS, GROUPS
 from .objective import sums_of_sample
-from .parameters import NUMBERS, Prior
+from .parameters import NUMBERS, Prior, block_diagonal
+from .start import Start
 
 MOST_STEPS = 60
 # The tolerance, on twice the gain: so much, and so much more for each informative row.
@@ -43,6 +45,9 @@ _FIRMER = 1.6  # Fellner and Schall's update leaves the components of small samp
 # its log likelihood may fall by this much for that reason.
 _EVENED = 0.02
 _STALLED = 4  # passes
+# A pass over a whole table is dear. After the first, the tolerance is so many times as wide, and a
+# step that has changed the objective by less shows the top too, whatever the gradient promised.
+_LATER = 5.0
 _SECANT = 0.3, 10.0  # the range of factors by which one step's gradients correct the curvature
 _MEMORY = 2  # steps
 _TRUST = 0.5  # the most that a replicate changes a component, as a share of it, or log σ²
@@ -65,6 +70,8 @@ class Ascent:
     _step: Array = field(default_factory=lambda: np.empty(0))
     _gain: float = np.inf  # twice what that step was to gain
     _damping: float = 0.0
+    _penalty_change: Array | float = 0.0  # of their logarithms, at the last step
+    _tolerance: float = _TOLERANCE
     _heights: list[float] = field(default_factory=list)  # the log likelihood, in tolerances
     _secants: list[tuple[Array, Array]] = field(default_factory=list)
 
@@ -74,9 +81,15 @@ class Ascent:
         # Beside the terms' own steps, a variance that few events show would swing to and fro.
         rows = sums["informative"] if beside is None else sums["rows"]
         here, tolerance = _Point(p.vector_of(model), sums), _TOLERANCE + _PER_ROW * float(rows)
-        last = self._last
+        last, self._tolerance = self._last, tolerance
         self._heights.append(float(sums["evidence"] / tolerance))
-        if last is not None and not self._has_risen(last, here, beside):
+        rise = np.inf if last is None else self._rise(last, here, beside is None)
+        if beside is not None and last is not None:
+            tolerance *= _LATER
+            if max(abs(2 * rise - beside), beside) < tolerance:
+                self.converged = True
+                return model
+        if rise + (beside or 0) + _EVENED * sums["evened"] < 0:
             back, self._step = (_SHORTER - 1) * self._step, _SHORTER * self._step
             self._gain, self._damping = _SHORTER * self._gain, 4 * self._damping + _FIRST_DAMPING
             self.converged = self._gain < tolerance  # nothing is to be had at this resolution
@@ -93,7 +106,9 @@ class Ascent:
             gradient[: model.design.basis.size] = 0
         if was_near := self.is_near:
             covariance = _inverse(information + self.prior.precision(len(gradient)), is_free)
-            self.prior = _with_penalties(self.prior, here.vector, covariance, beside is None)
+            self._move_penalties(
+                _with_penalties(self.prior, here.vector, covariance, beside is None)
+            )
         gradient += self.prior.at(here.vector, beside is None)[1]
         curvature = _corrected(information + _damping_of(sums, self._damping), self._secants)
         curvature += self.prior.precision(len(gradient))
@@ -118,6 +133,12 @@ class Ascent:
         )
         return self.is_near and is_level
 
+    def drift(self, rows: int) -> float:
+        """How far the last few passes have moved the log likelihood, for each row. It falls while
+        the penalties grow."""
+        accepted = np.maximum(self._heights[1:], self._heights[:-1])[-_STALLED:]
+        return float(np.ptp(accepted)) * self._tolerance / rows if len(accepted) else 0.0
+
     def best(self, model: SingleFit) -> tuple[SingleFit, NamedSums]:
         """The last model that a pass has shown to be a gain, and its sums."""
         assert self._last is not None
@@ -127,12 +148,20 @@ class Ascent:
         """The next sums are of other subjects."""
         self._last, self.converged, self._heights = None, False, []
 
-    def _has_risen(self, last: _Point, here: _Point, beside: float | None) -> bool:
+    def _move_penalties(self, wanted: Prior) -> None:
+        """One that turns back goes only half of the way, or it would swing to and fro."""
+        now = np.array([self.prior.of_mean, self.prior.of_loadings])
+        change = np.log([wanted.of_mean, wanted.of_loadings] / now)
+        self._penalty_change = np.where(change * self._penalty_change < 0, change / 2, change)
+        of_mean, of_loadings = (now * np.exp(self._penalty_change)).tolist()
+        self.prior = replace(self.prior, of_mean=of_mean, of_loadings=of_loadings)
+
+    def _rise(self, last: _Point, here: _Point, with_mean: bool) -> float:
         now, before = (
-            point.sums["evidence"] + self.prior.at(point.vector, beside is None)[0]
+            point.sums["evidence"] + self.prior.at(point.vector, with_mean)[0]
             for point in (here, last)
         )
-        return bool(now + (beside or 0) + _EVENED * here.sums["evened"] >= before)
+        return float(now - before)
 
 
 def _gradient(sums: NamedSums) -> Array:
@@ -149,7 +178,7 @@ def information_of(sums: NamedSums) -> Array:
     outer = sums["outer"] - means.T @ np.linalg.solve(sizes, means)
     share = subjects / (subjects + len(gradient)) / 2
     roots = np.r_[np.full(len(gradient) - NUMBERS, np.sqrt(share)), np.ones(NUMBERS)]
-    fisher = block_diag(sums["of_mean"], sums["of_loadings"], np.zeros((NUMBERS, NUMBERS)))
+    fisher = block_diagonal(sums["of_mean"], sums["of_loadings"], np.zeros((NUMBERS, NUMBERS)))
     return outer * np.outer(roots, roots) + (1 - share) * subjects / sums["sampled"] * fisher
 
 
@@ -166,7 +195,9 @@ def _damping_of(sums: NamedSums, more: float = 0.0) -> Array:
     back = metric @ axes
     of_column = back * np.abs(gaps) @ back.T + more * expected
     columns = [of_column] * (len(sums["of_loadings"]) // size)
-    return block_diag(more * expected, *columns, more * np.diag(np.diag(sums["outer"])[-NUMBERS:]))
+    return block_diagonal(
+        more * expected, *columns, more * np.diag(np.diag(sums["outer"])[-NUMBERS:])
+    )
 
 
 def _inverse(curvature: Array, is_free: Array) -> Array:
@@ -238,6 +269,11 @@ class Optimum:
     sums: NamedSums
     passes: int
     converged: bool
+    drift: float = 0.0  # see `Ascent.drift`
+
+    @property
+    def start(self) -> Start:
+        return Start(self.model, self.prior, is_near=True)
 
     def covariance(self, share: float = 1.0, is_free: Array | None = None) -> Array:
         """That of the parameters, had they been fitted to this share of the subjects."""
@@ -307,7 +343,10 @@ def maximise(
     most: int = MOST_STEPS,
     held: slice | None = None,
 ) -> Optimum:
-    """The fit to a sample that is at hand, with any terms held."""
+    """The fit to a sample that is at hand, with any terms held. The days' means and μ are one
+    curve, so then μ is held too."""
+    if model.design.terms is not None and model.design.terms.having(DAY).each:
+        held = slice(model.design.basis.size)
     ascent = Ascent(prior, is_near, held)
     passes = 0
     while passes < most and not (ascent.converged or ascent.has_stalled):
@@ -315,4 +354,5 @@ def maximise(
         passes += 1
     checked, sums = ascent.best(model)
     converged = ascent.converged or ascent.has_stalled
-    return Optimum(model if ascent.converged else checked, ascent.prior, sums, passes, converged)
+    model = model if ascent.converged else checked
+    return Optimum(model, ascent.prior, sums, passes, converged, ascent.drift(sums["rows"]))

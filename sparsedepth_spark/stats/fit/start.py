@@ -1,9 +1,10 @@
 """Where the solver starts: a smooth mean, a few slow waves, and variances that are too large
-sooner than too small."""
+sooner than too small. Or else the fit of a neighbouring design, carried over."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from ..observations import Observations
 from ..predict.model import SingleFit
 from ..predict.posterior import gaps_of, log_likelihoods
 from .moment_fit import SMALLEST_VARIANCE, smooth_mean
-from .parameters import FIRST_REACH, OUTER_SLOPE, Prior
+from .parameters import FIRST_REACH, OUTER_SLOPE, PENALTIES, Prior
 
 FIRST_RANK = 6
 _FIRST_TAIL = 0.1
+_FEWEST_CHANGES = 8  # that show a subject's scale
 _PLACES = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)  # quantiles of time, between which the noise is a line
 _UNSEEN_NOISE = 0.1  # of the variance within subjects, with the weight of 20 observations
 _LINKED_VARIANCE = 1.0  # of log rates and probits between subjects
@@ -28,6 +30,55 @@ _SHIFT_ROWS = 20_000
 _FAR = 6.0  # times the median distance from the mean, beyond which a value has no say in the start
 # The smooth and the serial part compete. Beside a serial part the smooth one starts stiff.
 _FLEXIBLE, _STIFF = 1.0, 10.0
+
+
+class Start(NamedTuple):
+    model: SingleFit
+    prior: Prior
+    is_near: bool = False  # it is another fit's optimum
+
+
+def start_for(
+    design: Design, has_serial: bool, sample: Observations, neighbour: Start | None = None
+) -> Start:
+    """A neighbour has the same family. It gives its terms.
+
+    Its mean, covariance and tails serve too, unless the serial part or the number of splines
+    differs: the fit would then stay near the neighbour's optimum, and miss its own."""
+    data = design.for_fit(sample)
+    data = data if len(data) else sample
+    if neighbour is None:
+        return Start(*first_model(design, data, has_serial))
+    (known, fit), change = neighbour.model, _change_of_basis(neighbour.model.design, design, data)
+    scales = [(one.transform.name, one.centre, one.scale) for one in (known, design)]
+    is_same_scale = scales[0] == scales[1]
+    if (terms := known.terms) is not None:
+        terms = replace(terms, shapes=change @ terms.shapes, centre=change @ terms.centre)
+        design = replace(design, terms=terms if is_same_scale else terms.without_spread())
+    (design, first), prior = first_model(design, data, has_serial)
+    if has_serial != (fit.serial.variance > 0) or known.basis != design.basis:
+        return Start(SingleFit(design, first), prior)
+    means = fit.means @ change.T if is_same_scale else first.means
+    fit = replace(fit, means=means, loadings=(change @ fit.used_loadings)[None])
+    family = known.family
+    if not is_same_scale or (known.warp is None) != (design.warp is None):
+        family = replace(family, places=(), log_factors=())
+    model = SingleFit(replace(design, family=family), fit)
+    model = with_every_part(with_rank(model, FIRST_RANK), design.places(data.times))
+    units = prior.within / neighbour.prior.within if is_same_scale else 1.0
+    weights = units * np.array([neighbour.prior.of_mean, neighbour.prior.of_loadings])
+    of_mean, of_loadings = weights.clip(*PENALTIES).tolist()
+    return Start(model, replace(prior, of_mean=of_mean, of_loadings=of_loadings), is_near=True)
+
+
+def _change_of_basis(old: Design, new: Design, data: Observations) -> Array:
+    """The map from the old splines' coefficients to those of the nearest curve in the new."""
+    if old.basis == new.basis and (old.warp is None) == (new.warp is None):
+        return np.eye(new.basis.size)
+    levels = np.linspace(0, 1, 101)
+    times = np.r_[np.quantile(data.times, levels), np.quantile(new.grid, levels)]
+    before, after = old.splines(times).toarray(), new.splines(times).toarray()
+    return np.linalg.solve(after.T @ after + 1e-4 * new.basis.roughness(), after.T @ before)
 
 
 def first_model(design: Design, data: Observations, has_serial: bool) -> tuple[SingleFit, Prior]:
@@ -62,7 +113,31 @@ def first_model(design: Design, data: Observations, has_serial: bool) -> tuple[S
         _STIFF if has_serial else _FLEXIBLE,
         0.0 if family.link(1) is None else 1 / _LINKED_VARIANCE,
     )
-    return with_every_part(SingleFit(design, fit), cells.data.times), prior
+    model = with_every_part(SingleFit(design, fit), cells.data.times)
+    if family.wrong and not family.is_discrete:
+        model = _from_changes(model, replace(guesses, values=residuals))
+    return model, prior
+
+
+def _from_changes(model: SingleFit, residuals: Observations) -> SingleFit:
+    """The model with what the changes from visit to visit say: how much the subjects' scales differ
+    and, beside a serial part, how small the noise and the steps are. Long series would take many
+    steps to get there."""
+    (design, fit), gaps = model, gaps_of(residuals)
+    changes = replace(residuals, values=np.abs(np.diff(residuals.values, prepend=0)))
+    changes = changes.where(np.isfinite(gaps) & (gaps > 0))
+    changes = changes.take(changes.counts >= _FEWEST_CHANGES)
+    if 2 * len(changes.times) < len(gaps) or not (usual := np.quantile(changes.values, 0.68)):
+        return model
+    sizes = changes.totals(changes.values) / changes.counts + 0.01 * usual
+    of_scales = 4 * np.var(np.log(sizes)) - np.mean(4 / changes.counts)  # of their log variances
+    family = replace(design.family, scale_tail=float(np.clip(of_scales / 3, _FIRST_TAIL, 0.5)))
+    if fit.serial.variance:
+        noise = min(float(fit.noise_variances[0]), max(usual**2 / 4, SMALLEST_VARIANCE))
+        variance = FIRST_REACH * usual**2 / 4 / np.median(gaps[np.isfinite(gaps) & (gaps > 0)])
+        serial = Serial(float(min(variance, fit.serial.variance)), FIRST_REACH)
+        fit = replace(fit, noise_variances=np.array([noise]), serial=serial)
+    return SingleFit(replace(design, family=family), fit)
 
 
 def with_every_part(model: SingleFit, times: Array) -> SingleFit:

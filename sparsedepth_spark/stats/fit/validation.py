@@ -102,7 +102,7 @@ class ValidationFolds:
         noise *= design.family.inflation * t_variance(design.family.tail)
         return Predictions(design, mean, variance, noise, marginal_z)
 
-    def with_limits(self, predicted: Predictions) -> Design:
+    def with_limits(self, predicted: Predictions) -> Predictions:
         """The variance of a heavy tail says little of its 95% limits, so they are read off the
         held-out visits. Discrete values have too little spread in z to narrow them. With no tail,
         variances are inflated until those visits' z² averages 1."""
@@ -110,11 +110,13 @@ class ValidationFolds:
         if not family.tails.any():
             squares = self._z(predicted)[self._checked(predicted)[0]] ** 2
             inflation = np.clip(np.mean(squares[squares < _WRONG_SQUARE].tolist() or 1), 1, 2)
-            return replace(design, family=replace(family, inflation=float(inflation)))
+            design = replace(design, family=replace(family, inflation=float(inflation)))
+            variance, noise = inflation * predicted.variance, inflation * predicted.noise
+            return predicted._replace(design=design, variance=variance, noise=noise)
         share = 0.95 * (1 - max(family.wrong - _MAYBE_TAIL, 0))
         reach = np.quantile(np.abs(self._z(predicted)[self._scored[0]]), share) / reach_of(0.05)
         widening = float(np.clip(reach, 1 if family.is_discrete else 0.7, 4))
-        return replace(design, family=replace(family, widening=widening))
+        return predicted._replace(design=replace(design, family=replace(family, widening=widening)))
 
     def _z(self, predicted: Predictions) -> Array:
         design, mean, variance, noise, _ = predicted

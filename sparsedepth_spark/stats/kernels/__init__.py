@@ -2,7 +2,8 @@
 
 smoother.py solves a subject, with the filter of kalman.py, the search of search.py and the
 likelihoods of tilted.py. curves.py predicts from the weights that it finds, precision.py applies
-the inverse covariance, and moments.py sums the paper's moments.
+the inverse covariance, widths.py gives the slopes in the variances, and moments.py sums the paper's
+moments.
 
 Numba's disk cache notices changes to a kernel's own file alone. After changing what one imports,
 run `scripts/compile_kernels.py`.

@@ -9,6 +9,8 @@ NEWTON_STEPS = 5
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
+NUDGE = 1e-4  # of a finite difference
+
 NOT_COUNTED, POISSON, BINOMIAL = range(3)  # what a family counts
 
 JUMP_FREEDOM = 6.0  # of the Student t that a jump's size has, in widths of the bulk
@@ -46,7 +48,7 @@ HELD, WEIGHTS_FIRST, SEARCH_FIRST = range(3)
 class SweepTolerances(NamedTuple):
     """When a subject's sweeps stop, and how they are kept stable."""
 
-    settled: float = 0.005  # the root mean square change of a weight, or of the curve in its sds
+    settled: float = 0.015  # the root mean square change of a weight, or of the curve in its sds
     most: int = 60
     last_search: int = 45  # no value is called wrong, or right again, after this sweep
     patience: int = 8  # sweeps that the weights get before the search, where they go first

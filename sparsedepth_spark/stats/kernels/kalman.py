@@ -9,6 +9,8 @@ shock's slope and curvature, and so its leave-one-out z (de Jong and Penzer 1998
 
 from typing import Any
 
+import numpy as np
+
 from .. import Array
 from ..jit import inline
 from . import constants as c
@@ -21,6 +23,24 @@ PRECISION, INNOVATION, LEFT, OF_STEP, OF_JUMP = range(c.VISIT_ROWS, c.VISIT_ROWS
 LOG_Z, SITE_TERM, SITE_WEIGHT = range(OF_JUMP + 1, OF_JUMP + 4)
 PRIORITY = SITE_WEIGHT + 1  # see `search.py`
 PHI = PRIORITY + 1  # the loadings at the visit's time; their innovations and the value's follow
+
+
+@inline
+def pad(work: Array, shortest: int) -> None:
+    """The rows past the shortest subject's get no weight."""
+    for j in range(shortest, len(work)):
+        for column in range(work.shape[1]):
+            store(work, (j, column), splat(1.0 * (column == c.EXTRA)))
+
+
+@inline
+def fill(work: Array, lane: int, visits: Array, phi: Array, start: int, count: int) -> None:
+    for j in range(count):
+        at = np.uint64(start + j)
+        for row in range(c.MEAN):
+            work[j, row, lane] = visits[row, at]
+        for k in range(phi.shape[1]):
+            work[j, PHI + k, lane] = phi[at, k]
 
 
 @inline

@@ -20,6 +20,8 @@ from .kalman import (
     PHI,
     SITE_TERM,
     SITE_WEIGHT,
+    fill,
+    pad,
     run_filter,
     run_smoother,
     score_squares,
@@ -33,17 +35,7 @@ _SETTLED, _MOST, _LAST_SEARCH, _PATIENCE, _LEAST_TRIED, _, _BRAKE, _SHORTEST, _F
 # much its weights and its sites changed, the sites' step, and the lane's stage.
 _MOVES, _CHANGE, _SITE_CHANGE, _SITE_STEP, _STAGE = range(c.SUBJECT_ROWS, c.SUBJECT_ROWS + 5)
 _DONE, _WEIGHING, _SEARCHING = range(3)
-_OF_SITES = 10  # their errors all have one sign, and so would add up in a variance's gradient
-
-
-@inline
-def _fill(work: Array, lane: int, visits: Array, phi: Array, start: int, count: int) -> None:
-    for j in range(count):
-        at = np.uint64(start + j)
-        for row in range(c.MEAN):
-            work[j, row, lane] = visits[row, at]
-        for k in range(phi.shape[1]):
-            work[j, PHI + k, lane] = phi[at, k]
+_OF_SITES = 90  # their errors all have one sign, and so would add up in a variance's gradient
 
 
 @inline
@@ -238,14 +230,11 @@ def solve(
     for begin in range(0, len(order), LANES):
         members = order[begin : begin + LANES]
         work = room[: offsets[members[-1] + 1] - offsets[members[-1]]]
-        shortest = offsets[members[0] + 1] - offsets[members[0]] if len(members) == LANES else 0
-        for j in range(shortest, len(work)):
-            for column in range(PHI + rank):
-                store(work, (j, column), splat(1.0 * (column == c.EXTRA)))
+        pad(work, offsets[members[0] + 1] - offsets[members[0]] if len(members) == LANES else 0)
         lanes[:] = 0
         lanes[c.SCALE], lanes[c.ODDNESS], lanes[_SITE_STEP], lanes[c.FIRST_SCORES] = 1, 1, 1, -1
         for lane, i in enumerate(members):
-            _fill(work, lane, visits, phi, offsets[i], offsets[i + 1] - offsets[i])
+            fill(work, lane, visits, phi, offsets[i], offsets[i + 1] - offsets[i])
             for row in range(c.EVIDENCE):
                 lanes[row, lane] = subjects[row, i]
             lanes[_STAGE, lane], lanes[_CHANGE, lane] = _WEIGHING, math.inf if has_tails else 0.0

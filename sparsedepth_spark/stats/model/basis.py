@@ -10,6 +10,9 @@ from .. import Array
 
 ORDER = 4
 _NEAR, _HARDLY = 0.75, 0.01  # knot intervals; and of the times that one has on average
+# Between visits that are far apart a smooth curve would swing wide, and no held-out observation
+# could show it. So bends there are penalised this many times as much, which joins the dots.
+STRAIGHT = 100
 NON_ZERO = 15  # statistics of one observation: the products of four splines and a value
 
 
@@ -146,7 +149,7 @@ class Coverage:
 
     unseen: Array  # (M - 2): which knots have hardly any time near
 
-    @property
+    @cached_property
     def within(self) -> slice:
         """The coefficients from the first seen knot to the last."""
         seen = np.flatnonzero(~self.unseen)
@@ -162,7 +165,15 @@ class Coverage:
         """The second differences of the coefficients `within`, as rows."""
         return np.diff(np.eye(len(self.unseen) + 2)[self.within], 2, axis=0)
 
-    @property
+    @cached_property
+    def roughness(self) -> tuple[Array, Array]:
+        """The penalties (M, M) of a mean curve and of a component."""
+        basis, unseen = Basis(len(self.unseen) + 2), self.bends[self.gaps]
+        straight = STRAIGHT * unseen.T @ unseen
+        of_mean, of_loadings = basis.roughness(2, self.within), basis.loading_roughness(self.within)
+        return of_mean + straight, of_loadings + straight
+
+    @cached_property
     def outer_slopes(self) -> Array:
         """The first differences that reach the other coefficients, as rows."""
         slopes, within = np.diff(np.eye(len(self.unseen) + 2), axis=0), self.within

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class Fits:
             noise_variances=self.noise_variances[replicates],
         )
 
-    @property
+    @cached_property
     def used_loadings(self) -> Array:
         """Those of the first fit (M, K), without the padding."""
         return self.loadings[0][:, : max(self.components[0], 1)]

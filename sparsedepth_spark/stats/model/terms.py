@@ -45,6 +45,10 @@ class Terms:
     def having(self, *roles: str) -> Terms:
         return replace(self, each=tuple(own for own in self.each if own.covariate.role in roles))
 
+    def without_spread(self) -> Terms:
+        plain = (replace(term, log_sd=term.log_sd[:, :0]) for term in self.each)
+        return replace(self, each=tuple(plain))
+
     @property
     def named(self) -> tuple[Term, ...]:
         """The terms of the user's covariates: first those of subjects, and then those of visits."""

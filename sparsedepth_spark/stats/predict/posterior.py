@@ -36,7 +36,8 @@ _DOUBTFUL = -2.0  # the log odds of being wrong from which a value is suspect
 
 def gaps_of(data: Observations) -> Array:
     """The time since each row's visit before; infinite for a first visit."""
-    gaps = np.diff(data.times, prepend=0.0)
+    gaps = np.empty(len(data.times))
+    np.subtract(data.times[1:], data.times[:-1], out=gaps[1:])
     gaps[data.offsets[:-1][data.counts > 0]] = np.inf
     return gaps
 
@@ -242,17 +243,17 @@ class Smoother:
         of_scale -= freedom / more / 2 + (1 - 1 / more**2) / 6
         return np.c_[posterior.subjects[[c.TAIL_SLOPE, c.STEP_TAIL_SLOPE]].T, of_scale]
 
-    def nudged(self, posterior: Posterior, noise: float, variance: float, reach: float) -> Array:
-        """(2, n): each subject's log likelihood given its sites and weights, and their `width`,
-        after these changes to the logarithms of σ², of a short step's variance and of the reach."""
-        serial, start = self.fit.serial, posterior.copy()
-        serial = Serial(serial.variance * np.exp(variance + reach), serial.reach * np.exp(reach))
-        start.visits[c.DECAY], start.visits[c.STEP] = serial.steps(_gaps_in_pieces(start.data))
-        start.visits[c.NOISE] *= np.exp(noise)
-        start.visits[c.LOWER] = start.visits[c.UPPER]
-        found = replace(self, family=Family(tail=self.family.tail, step_tail=self.family.step_tail))
-        held = found._run(start, c.HELD)
-        return held.subjects[[c.EVIDENCE, c.WIDTHS]]
+    def variance_slopes(self, posterior: Posterior) -> Array:
+        """(3, 2, n): the slopes of each subject's log likelihood given its sites and weights, and
+        of their `width`, in the logarithms of σ², of a short step's variance and of the reach."""
+        serial, longer = self.fit.serial, np.exp(c.NUDGE)
+        further = Serial(serial.variance * longer, serial.reach * longer)
+        steps = np.array(further.steps(_gaps_in_pieces(posterior.data)))
+        offsets, pieces = _pieces(posterior.data)
+        subjects, found = posterior.subjects.repeat(pieces, axis=1), np.empty((4, 2, pieces.sum()))
+        solved = posterior.visits, subjects, posterior.phi, offsets, _shortest_first(offsets)
+        kernels.load("widths").nudged(*solved, self.family.tails, steps, found)
+        return np.add.reduceat(found[1:] - found[0], offsets_of(pieces)[:-1], axis=2) / c.NUDGE
 
     def _noises(self, cells: CensoredData) -> Array:
         return self.fit.noise_variances[0] * cells.noisiness
@@ -269,7 +270,8 @@ class Smoother:
         visits[c.DECAY], visits[c.STEP] = self.fit.serial.steps(gaps)
         visits[c.IF_WRONG] = cells.outlier_log_density + np.log(self.family.wrong or 1)
         # It takes two visits on either side to tell a jump from a wrong value.
-        can_jump = np.isfinite(gaps + np.roll(gaps, 1) + np.roll(gaps, -1)) & (gaps > 0)
+        can_jump, follows = np.zeros(len(gaps), dtype=bool), np.isfinite(gaps)
+        can_jump[1:-1] = follows[:-2] & follows[1:-1] & follows[2:] & (gaps[1:-1] > 0)
         if self.family.link(1) is not None:  # or one rare event would be a jump to a huge rate
             can_jump &= _lasts(data.values)
         visits[c.IF_JUMP] = np.where(can_jump, np.log(SELDOM), -np.inf)
@@ -286,7 +288,7 @@ class Smoother:
         offsets, pieces = _pieces(start.data)
         subjects = start.subjects.repeat(pieces, axis=1)
         subjects[c.ROOM] /= pieces.repeat(pieces)
-        order = np.argsort(np.diff(offsets).astype(np.uint16), kind="stable")
+        order = _shortest_first(offsets)
         how = mode, self.family.likelihood
         solve = kernels.load("smoother").solve
         solve(start.visits, subjects, start.phi, offsets, order, self.family.tails, how)
@@ -308,13 +310,17 @@ def _lasts(values: Array) -> Array:
 
 def _pieces(data: Observations) -> tuple[Array, Array]:
     """The offsets of the pieces that are solved, and how many of them each subject has."""
+    if data.counts.max(initial=0) <= LONGEST:
+        return data.offsets.copy(), np.ones(len(data), dtype=np.int64)
     pieces = np.maximum(-(-data.counts // LONGEST), 1)
-    if len(data) == pieces.sum():
-        return data.offsets.copy(), pieces
     owners = np.arange(len(data)).repeat(pieces)
     within = np.arange(len(owners)) - offsets_of(pieces)[owners]
     starts = data.offsets[owners] + within * data.counts[owners] // pieces[owners]
     return np.append(starts, data.offsets[-1]), pieces
+
+
+def _shortest_first(offsets: Array) -> Array:
+    return np.argsort((offsets[1:] - offsets[:-1]).astype(np.uint16), kind="stable")
 
 
 def _gaps_in_pieces(data: Observations) -> Array:

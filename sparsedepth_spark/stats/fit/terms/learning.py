@@ -6,13 +6,13 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import Array, hashing
 from ...model.basis import Coverage
-from ...model.coding import DAY, SUBJECT, TIME
+from ...model.coding import DAY, SUBJECT, TIME, VISIT
 from ...model.design import Design
 from ...model.family import RARELY
 from ...model.terms import Term, Terms
@@ -24,15 +24,15 @@ from ..candidates import to_compare_on
 from ..objective import Residuals, fisher_subjects, likelihood_sums
 from ..parameters import Prior
 from ..solver import Ascent, Optimum, maximise
-from ..start import first_model
+from ..start import Start, start_for
 from .columns import Columns, shapes_in_time
 from .inference import Inference
 from .noise import noise_sums, with_noise_step
 from .regression import Regression, SpreadRegression, Step
 from .rows import ForgivingResiduals, robust_weights
 
-_ROUNDS, _ROUGH_ROUNDS = 6, 3  # on a sample
-_STEPS_A_ROUND = 5  # of the solver, whose covariance only weights the regression there
+_ROUNDS = 6  # on a sample
+_STEPS_A_ROUND = 3  # of the solver, whose covariance only weights the regression there
 MOST_PASSES = 20  # and two more for each wide covariate
 # The terms have converged if their next step, in squared standard errors, would be under the sum of
 # these two: the first for each dense column, and the second for each score that the data show.
@@ -154,33 +154,49 @@ class Learner:
     is_rough: bool = False  # the terms are left at a first guess, to compare fits
     has_noise: bool = False  # the noise may differ with a visit's categories
 
-    def __call__(self, design: Design, sample: Observations, has_serial: bool = False) -> Design:
-        """The design with terms that are fitted to this sample, in turn with the rest."""
-        design, data = replace(design, terms=None), design.for_fit(sample)
-        wide = (c for c in self.columns.wide if c.role != DAY or _are_shared(c.values(data)))
-        columns = replace(self.columns, wide=tuple(wide))
+    def __call__(self, start: Start, sample: Observations) -> Start:
+        """The start with terms that are fitted to this sample, in turn with the rest."""
+        family, has_terms = start.model.design.family, start.model.design.terms is not None
+        data = start.model.design.for_fit(sample)
+        columns = self._shown_by(data)
         if not (len(data) and (columns.dense or columns.wide)):
-            return design
-        some, robust = (
-            to_compare_on(data),
-            replace(design.family, wrong=design.family.wrong or RARELY),
-        )
-        model, prior = first_model(replace(design, family=robust), some, has_serial)
-        model = self._with_terms(model, data)
-        coverage, before = _coverage(design, some), np.inf
-        for number in range(_ROUGH_ROUNDS if self.is_rough else _ROUNDS):
-            optimum = maximise(model, prior, some, most=_STEPS_A_ROUND)
-            current = Round(optimum.model, columns, coverage, number > 1 - self.is_rough)
-            current = self._with_noise(current)
+            return start._replace(model=_with_design(start.model, terms=None))
+        some, prior = to_compare_on(data), start.prior
+        model = _with_design(start.model, family=replace(family, wrong=family.wrong or RARELY))
+        model = self._with_shapes(model, columns, data)
+        coverage, before, is_warm = _coverage(model.design, some), np.inf, has_terms & start.is_near
+        rounds = _ROUNDS if not self.is_rough else 3 if columns.named else 2 - has_terms
+        for number in range(is_warm, is_warm + rounds):
+            if number != 1 or not is_warm:
+                model, prior, _ = maximise(model, prior, some, start.is_near, _STEPS_A_ROUND).start
+            current = self._with_noise(Round(model, columns, coverage, number > 1 - self.is_rough))
             step = current.step(current(data))
             if not step.terms.each:
-                return design
-            model, prior = _stepped(optimum.model, step), optimum.prior
+                return Start(_with_design(model, terms=None, family=family), prior, start.is_near)
+            model = _stepped(model, step)
             is_small = step.size <= 1 + _SLACK * step.freedom
             if number > 1 and (is_small or (number > 2 and step.size >= 0.8 * before)):
                 break
             before = step.size
-        return replace(design, terms=step.terms)
+        learned = Start(model if family.wrong else _with_design(model, family=family), prior, True)
+        has_serial = model.fit.serial.variance > 0
+        # The prior's units are those of the values less the terms.
+        return learned if has_terms else start_for(learned.model.design, has_serial, some, learned)
+
+    def finds_terms(self, start: Start, sample: Observations) -> bool:
+        """Does a first round find any?"""
+        data = start.model.design.for_fit(sample)
+        columns = self._shown_by(data)
+        if not (len(data) and (columns.dense or columns.wide)):
+            return False
+        model = self._with_shapes(start.model, columns, data)
+        model = maximise(model, start.prior, data, most=_STEPS_A_ROUND + 1).model
+        current = Round(model, columns, _coverage(model.design, data))
+        return bool(current.step(current(data)).terms.each)
+
+    def _shown_by(self, data: Observations) -> Columns:
+        wide = (c for c in self.columns.wide if c.role != DAY or _are_shared(c.values(data)))
+        return replace(self.columns, wide=tuple(wide))
 
     def learned(
         self,
@@ -198,7 +214,7 @@ class Learner:
         """
         pilot, family = model.design.for_fit(pilot), model.design.family
         coverage = _coverage(model.design, pilot)
-        design, fit = self._with_terms(model, pilot)
+        design, fit = model if model.design.terms else self._with_shapes(model, self.columns, pilot)
         if prior is None:  # the paper's fits take every value as it is, but their terms must not
             design = replace(design, family=replace(family, wrong=family.wrong or RARELY))
         model = SingleFit(read_as(design, in_sample=len(pilot) > 0.9 * total), fit)
@@ -210,7 +226,10 @@ class Learner:
             with_spread = (
                 classes is None and passes > 1
             )  # it waits until the mean has seen everyone
-            current = Round(model, self.columns, coverage, with_spread, sampled, ordinary, classes)
+            # Once each day has a mean, the mean needs no other detail.
+            has_days = model.design.terms is not None and model.design.terms.having(DAY).each
+            columns = self.columns.having(SUBJECT, VISIT, DAY) if has_days else self.columns
+            current = Round(model, columns, coverage, with_spread, sampled, ordinary, classes)
             current = self._with_noise(current) if prior else current
             sums = over(current, passes == 1)
             step, of_mean = current.step(sums), sums["mean"]
@@ -264,13 +283,19 @@ class Learner:
         size = max(step.size - _SLACK * step.freedom, 0)
         return size if self.columns.named else size * _scores_a_value(sums)
 
-    def _with_terms(self, model: SingleFit, sample: Observations) -> SingleFit:
-        design, fit = model
-        if design.terms is not None:
-            return model
-        each = tuple(map(Term.none, self.columns.named))
-        terms = Terms(shapes_in_time(design, sample), fit.means[0], each)
-        return SingleFit(replace(design, terms=terms), fit)
+    def _with_shapes(self, model: SingleFit, columns: Columns, sample: Observations) -> SingleFit:
+        """The model with terms in its own design's shapes. Any that it has for these columns are
+        kept as a first guess."""
+        shapes = shapes_in_time(model.design, sample)
+        terms = Terms(shapes, model.fit.means[0], tuple(map(Term.none, columns.named)))
+        for covariate in (*columns.named, *columns.wide) if model.design.terms else ():
+            if term := model.design.terms and model.design.terms.of(covariate):
+                terms = terms.with_term(replace(term, mean=term.mean[:, : shapes.shape[1]]))
+        return _with_design(model, terms=terms)
+
+
+def _with_design(model: SingleFit, **changes: Any) -> SingleFit:
+    return model._replace(design=replace(model.design, **changes))
 
 
 def _shortened(step: Step, before: Terms) -> Step:

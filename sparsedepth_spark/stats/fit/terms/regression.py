@@ -15,14 +15,13 @@ import numpy as np
 
 from ... import Array
 from ...kernels import constants as c
-from ...model.basis import Coverage
+from ...model.basis import STRAIGHT, Coverage
 from ...model.coding import DAY, TIME, Covariate
 from ...model.terms import Term, Terms
 from ...observations import Observations
 from ...predict.precision import Precision, by_level
 from ...sums import NamedSums
 from ..objective import Residuals
-from ..parameters import STRAIGHT
 from .columns import Columns, Dense
 from .priors import FREE, Solution
 from .rows import raw_residuals, scaled

@@ -177,7 +177,7 @@ def log_model(
     model : SparseDepth
         A fitted model.
     artifact_path, name : str, optional
-        The model's name, as MLflow 2 and MLflow 3 take it.
+        The model's name. Either serves, with MLflow 2 or 3.
     **options
         Those of `save_model`, and `registered_model_name`.
 
@@ -192,11 +192,13 @@ def log_model(
     >>> "sparsedepth" in log_model(model, name="depth").flavors
     True
     """
-    from mlflow import models
+    from mlflow import models, version
 
-    named = {} if name is None else {"name": name}  # which MLflow 2 does not take
-    place = artifact_path or (None if name else "model")
-    return models.Model.log(place, sys.modules[__name__], model=model, **named, **options)
+    if name is None or version.VERSION.startswith("2."):  # which takes no name
+        artifact_path = artifact_path or name or "model"
+    else:
+        options["name"] = name
+    return models.Model.log(artifact_path, sys.modules[__name__], model=model, **options)
 
 
 def load_model(model_uri: str, dst_path: str | None = None) -> SparseDepth:

@@ -1,16 +1,16 @@
-"""CSV as people save it, into a table of text. Both engines parse with this, and only this."""
+"""A file as people save it, into a table of text. Both engines parse with this, and only this."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import gzip
 import io
+import json
 import re
 import zlib
-from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -19,17 +19,10 @@ import pyarrow.csv as arrow_csv
 
 from ..errors import InputError
 from ..settings import Settings
-from . import foreign
+from . import foreign, headers
 from .columns.layout import plain
 
-HEAD_LINES = 200
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_NOT_UTF_8 = "the input is not UTF-8 and was read as cp1252; give --encoding if ids look wrong"
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?")
 LONGEST_LINE = 8_000_000  # characters
 
@@ -49,10 +42,15 @@ class Parsed(NamedTuple):
 
 def read(content: bytes, name: str, settings: Settings) -> Parsed:
     """Parse one whole file."""
-    text, warnings = decode(content, name, settings)
-    dialect = sniff(text, name, settings)
-    start = sum(map(len, islice(_lines(text), len(dialect.preamble))))
-    table = parse(text[start:], dialect, name)
+    content = _unpacked(content, name)
+    if kind := foreign.kind_of(content):
+        names, table, warnings = foreign.as_table(kind, content, name, settings)
+        dialect = Dialect("\t", names, ())
+    else:
+        text, warnings = decode(content, name, settings)
+        dialect = sniff(text, name, settings)
+        start = sum(map(len, islice(_lines(text), len(dialect.preamble))))
+        table = parse(text[start:], dialect, name)
     if total := _total_label(table):
         # Blanked and not removed, so that it is counted among the dropped rows.
         table = table.take(pa.array([*range(len(table) - 1), None], pa.int64()))
@@ -69,36 +67,54 @@ def _total_label(table: pa.Table) -> str | None:
     return None
 
 
+def dialect_of(start: bytes, name: str, settings: Settings) -> Dialect:
+    """From the start of a text file, or from the whole of any other."""
+    start = _unpacked(start, name)
+    if foreign.kind_of(start):
+        return read(start, name, settings).dialect
+    return sniff(decode(start, name, settings)[0], name, settings)
+
+
+def _unpacked(content: bytes, name: str) -> bytes:
+    try:
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name} is a damaged gzip file: {error}") from None
+
+
 def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[str, ...]]:
     """The text, and a warning if its encoding had to be assumed."""
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{name} is a damaged gzip file: {error}") from None
-    if kind := foreign.kind_of(content):
-        return foreign.as_text(kind, content, name, settings)
     if content.startswith(b"PAR1"):
         raise InputError(f"{name} is Parquet, not CSV: keep files of one kind in a folder")
-    known = marked_encoding(content) or settings.encoding
-    for encoding in [known] if known else ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(encoding).rstrip("\x1a")
-        except UnicodeDecodeError as error:
-            if not known and encoding == "utf-8" and _mostly_utf_8(content):
-                line = content.count(b"\n", 0, error.start) + 1
-                raise InputError(
-                    f"{name} is UTF-8 but for a stray byte in line {line}: "
-                    "mend it, or give --encoding"
-                ) from None
-            continue
-        if "\0" not in text:
-            _check_lines(text, name)
-            note = (
-                "the input is not UTF-8 and was read as cp1252; give --encoding if ids look wrong"
-            )
-            return text, (note,) if not known and encoding == "cp1252" else ()
-    raise InputError(f"{name} is not text in {known or 'UTF-8 or cp1252'}: give --encoding")
+    encoding, warnings = json.detect_encoding(content), tuple[str, ...]()  # by any byte-order mark
+    if encoding == "utf-8":
+        encoding = settings.encoding or encoding
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if settings.encoding or encoding != "utf-8":
+            raise InputError(f"{name} is not text in {encoding}: give --encoding") from None
+        text, warnings = _as_windows_text(content, name, error.start), (_NOT_UTF_8,)
+    if "\0" in text:
+        raise InputError(f"{name} is not text in {encoding}: give --encoding")
+    _check_lines(text, name)
+    return text.rstrip("\x1a"), warnings
+
+
+def _as_windows_text(content: bytes, name: str, first_fault: int) -> str:
+    """Excel's CSV is in the Windows code page, which has no mark. Libraries that guess an encoding
+    take some valid UTF-8 for it too, and would garble ids. Text in a code page hardly ever has a
+    valid multi-byte sequence, so a file with many is damaged UTF-8."""
+    accented = re.sub(r"[\x00-\x7f]+", "", content.decode("utf-8", "replace"))
+    if 2 * accented.count("\ufffd") <= len(accented):
+        line = content.count(b"\n", 0, first_fault) + 1
+        raise InputError(
+            f"{name} is UTF-8 but for a stray byte in line {line}: mend it, or give --encoding"
+        )
+    try:
+        return content.decode("cp1252")
+    except UnicodeDecodeError:
+        raise InputError(f"{name} is not text in UTF-8 or cp1252: give --encoding") from None
 
 
 def _check_lines(text: str, name: str) -> None:
@@ -113,44 +129,17 @@ def _check_lines(text: str, name: str) -> None:
         start = end + 1
 
 
-def _mostly_utf_8(content: bytes) -> bool:
-    """Text in a code page hardly ever has a valid multi-byte sequence."""
-    accented = re.sub(r"[\x00-\x7f]+", "", content.decode("utf-8", "replace"))
-    return 2 * accented.count("\ufffd") <= len(accented)
-
-
-def marked_encoding(content: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the zero bytes of UTF-16."""
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
-    if max(even, odd) > min(len(content), 400) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
 def sniff(text: str, name: str, settings: Settings) -> Dialect:
-    """Find the delimiter and the header: the line that has most of the wanted column names, and
-    then the one that is shaped like the data."""
-    lines = list(islice(_lines(text), HEAD_LINES))
-    wanted = {plain(settings.id_col)}
-    if settings.layout != "wide":
-        wanted |= {plain(settings.time_col), plain(settings.value_col)}
+    """Find the delimiter and the header. Of equals, the earlier delimiter and line are taken."""
+    lines = list(islice(_lines(text), headers.HEAD_ROWS))
     candidates = []
-    for preference, delimiter in enumerate(settings.delimiter or "\t;,| "):
+    for delimiter in settings.delimiter or "\t;,| ":
         records = _records(lines, delimiter)
-        widths = Counter(len(fields) for fields, _ in records)
-        usual = widths.most_common(1)[0][0] if widths else 0
-        for index, (fields, end) in enumerate(records):
-            named = len(wanted & set(map(plain, fields)))
-            shaped = usual > 1 and 2 * sum(map(bool, fields)) > usual and len(fields) <= usual + 1
-            score = (shaped, named, -preference, -index)
-            candidates.append((score, delimiter, fields, end, records[index + 1 :]))
+        for index, merit in enumerate(headers.merits([cells for cells, _ in records], settings)):
+            candidates.append((merit, delimiter, records[index:]))
     if not candidates:
         raise InputError(f"{name} is empty")
-    complete = [c for c in candidates if c[0][1] == len(wanted) > 1]
-    _, delimiter, fields, end, body = max(complete or candidates, key=lambda found: found[0])
+    _, delimiter, ((fields, end), *body) = max(candidates, key=itemgetter(0))
 
     if body and all(len(row) == len(fields) + 1 for row, _ in body):
         # Data lines end in a delimiter, or begin with R's row names.
@@ -171,7 +160,7 @@ def _records(lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:
         records = [([field.strip() for field in row], reader.line_num) for row in reader]
     except csv.Error:
         return []
-    return [(row, end) for row, end in records if any(row) and not row[0].startswith("# ")]
+    return [(row, end) for row, end in records if headers.has_content(row)]
 
 
 def parse(text: str, dialect: Dialect, name: str) -> pa.Table:

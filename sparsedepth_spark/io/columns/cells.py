@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timezone
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -16,6 +15,7 @@ import pyarrow.compute as pc
 from ...errors import BadCell, InputError
 from ...stats import Array
 from . import words
+from .dates import DateParser, is_date, packed_dates
 
 MISSING = ["", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "-nan", "nat", "null", "none"]
 MISSING += [".", "-", "--", "–", "—", "?", r"\n", "#null!", "missing"]
@@ -27,14 +27,8 @@ def _number_pattern(mark: str, grouping: str) -> str:
 
 
 _NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
-_YEAR_LAST = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d),?(.*)")
-_YEAR_FIRST = re.compile(r"\d{4}([./-]|---)\d{1,2}")
-_MONTH_NAME = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
 _WITH_ZONE = r"\d:\d\d[\d:.,]*\s*([AP]M\s*)?(Z\s*$|UTC|GMT|[+-]\d)"
 _WITHOUT_DAY = r"(?i)^(\d{4}[./-]\d{1,2}|[a-z]+[ .,/-]*\d{4}|\d{4}[ /-][a-z]+\.?)$"
-_INTERVAL = re.compile(
-    r"\d{4}-\d\d.*(/|\d--\d)|.*\d{4}[./-]\d.*\d{4}[./-]\d|.*[./]\d{4}.*[./]\d{4}"
-)
 _LIMIT = r"^(?:[<>]=?|≤|≥) *([-+−.,0-9])"
 _PLAIN_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _SAS_ZERO = 16.0**-65  # 5.4e-79: what several readers make of a zero in a SAS transport file
@@ -44,12 +38,6 @@ _PER_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000}
 def is_number(text: str) -> bool:
     text = text.strip().replace("−", "-")
     return any(re.match(pattern, text) for pattern in _NUMBER.values())
-
-
-def is_date(text: str) -> bool:
-    text = text.strip()
-    named = _MONTH_NAME.search(text) and re.search(r"\d\d", text)
-    return bool(_YEAR_LAST.match(text) or _YEAR_FIRST.match(text) or named)
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -152,7 +140,7 @@ class Reader:
             column = _cleaned(column, self._words)
             first = column.drop_null()[:1].to_pylist()
             if first and not is_number(first[0]) and is_date(first[0]):
-                column = self._parse_dates(column)
+                column = DateParser(self.date_order, self._refuse).timestamps(column)
             elif visits := self._visits(column):
                 return visits[0], "number"
         if column.null_count == len(column):
@@ -275,53 +263,6 @@ class Reader:
         text = pc.replace_substring_regex(text, "[, ']" if possible[0] == "point" else "[. ']", "")
         return pc.replace_substring(text, ",", ".")
 
-    def _parse_dates(self, text: pa.Array) -> pa.Array:
-        for zone in (None, "UTC"):
-            try:
-                return text.cast(pa.timestamp("us", zone))
-            except pa.ArrowInvalid:
-                pass
-        encoded = text.dictionary_encode()
-        distinct = encoded.dictionary.to_pylist()
-        day_first = self._day_first([m for m in map(_YEAR_LAST.match, distinct) if m])
-        moments = [self._parse_date(cell, day_first) for cell in distinct]
-        return pa.array(moments, pa.timestamp("us", "UTC")).take(encoded.indices)
-
-    def _day_first(self, matches: list[re.Match[str]]) -> bool:
-        if self.date_order in ("dmy", "mdy"):
-            return self.date_order == "dmy"
-        if any(int(match[1]) > 12 for match in matches):
-            return True
-        doubtful = [match[0] for match in matches if int(match[1]) != int(match[2])]
-        if doubtful and not any(int(match[2]) > 12 for match in matches):
-            self._refuse(
-                doubtful[0],
-                "where the day or the month may come first: "
-                "give --date-order dmy or --date-order mdy",
-            )
-        return False
-
-    def _parse_date(self, cell: str, day_first: bool) -> datetime:
-        from dateutil import parser
-
-        if _INTERVAL.match(cell):
-            self._refuse(cell, "which is a stretch of time: write its start, or its middle")
-        text = cell
-        if match := _YEAR_LAST.match(cell):
-            day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-            year = datetime.strptime(match[3], "%Y" if len(match[3]) == 4 else "%y").year
-            text = f"{year:04}-{month:0>2}-{day:0>2} {match[4]}"
-        try:
-            if not is_date(cell) or (match and int(month) > 12):
-                raise ValueError(cell)
-            moment = parser.parse(text, default=datetime(1, 1, 1), tzinfos=_fixed_offset)
-            if moment.year == 1 or "---" in cell:  # which stands for an unknown month
-                raise ValueError(cell)
-        except (ValueError, OverflowError):
-            order = f" with the {'day' if day_first else 'month'} first" if match else ""
-            self._refuse(cell, f"which is not a date{order}")
-        return moment.replace(tzinfo=moment.tzinfo or timezone.utc)
-
     def _refuse(self, cell: str, reason: str) -> NoReturn:
         raise BadCell(f"{self.label} holds {cell[:60]!r}, {reason}", cell)
 
@@ -331,25 +272,6 @@ def are_instants(column: pa.Array) -> bool:
     if is_text(column.type):
         return bool(pc.any(pc.match_substring_regex(column, _WITH_ZONE)).as_py())
     return bool(getattr(column.type, "tz", None))
-
-
-def _fixed_offset(name: str | None, offset: int | None) -> int:
-    """Zone names such as CST mean different things on different machines, so none is accepted."""
-    if name is not None and offset is None:
-        raise ValueError(name)
-    return offset or 0
-
-
-def packed_dates(numbers: Array) -> Array:
-    """Numbers such as 20240131 or 202401 as days since 1970; NaN for any other."""
-    full = np.where(numbers < 1e6, numbers * 100 + 1, numbers)
-    plausible = (full >= 1800_01_01) & (full <= 2200_12_31) & (numbers == np.floor(numbers))
-    year, rest = np.divmod(np.where(plausible, full, 0).astype(np.int64), 10_000)
-    month, day = np.divmod(rest, 100)
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    dates = months.astype("datetime64[D]") + (day - 1)
-    valid = plausible & (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
-    return np.where(valid, dates.astype(np.int64), np.nan)
 
 
 def _mask(found: pa.Array) -> Array:

@@ -17,6 +17,7 @@ from ...settings import MOST_CATEGORIES, Settings
 from ...stats import Array
 from ...stats.model.coding import number_meant
 from . import cells, ids
+from .dates import is_date
 from .layout import Layout
 from .rows import reader
 
@@ -155,13 +156,13 @@ def _read(
     if word is None:
         numbers = read.values(encoded.dictionary).numbers
         both[:-1, 0] = np.where(np.isfinite(numbers), numbers, np.nan)
-    elif not is_declared and all(map(cells.is_date, texts)):
+    elif not is_declared and all(map(is_date, texts)):
         both[:-1, 0], word = read.times(encoded.dictionary)[0], None
     else:
         both[:-1][given, 0] = list(map(number_meant, texts))
     both[:-1][given, 1] = hashes
     # Numbers that a typed table keeps as text, such as postal codes, are names.
     if word is None and texts and cells.is_text(column.type) and not layout.from_text:
-        word = None if cells.is_date(texts[0]) else min(texts)
+        word = None if is_date(texts[0]) else min(texts)
     named = dict(zip(hashes.tolist(), texts, strict=True)) if cells.is_text(column.type) else {}
     return both[encoded.indices.fill_null(-1).to_numpy()], word, named

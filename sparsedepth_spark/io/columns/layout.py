@@ -15,6 +15,7 @@ from ...errors import InputError
 from ...settings import Settings, flag
 from ...stats import Array
 from . import cells
+from .dates import is_date
 
 # What R, pandas and Spark call a column that has no name.
 _NO_NAMES = {"", "unnamed: 0", "_c0", "...1", "__index_level_0__"}
@@ -196,9 +197,7 @@ def _rising(numbers: Iterable[str]) -> bool:
 
 def _header_times(names: list[str], settings: Settings) -> tuple[list[int], Array, str]:
     """Which names are times (numbers, dates, or numbers in one pattern), and those times."""
-    texts = {
-        i: name for i, name in enumerate(names) if cells.is_number(name) or cells.is_date(name)
-    }
+    texts = {i: name for i, name in enumerate(names) if cells.is_number(name) or is_date(name)}
     if len(texts) < 2:
         texts = _series(names, settings)
     if len(texts) < 2:

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...settings import Settings
 from ...stats import Array
 from . import cells
+from .dates import packed_dates
 from .layout import Layout
 from .rows import naming_subject, reader
 
@@ -34,7 +35,7 @@ def recency_of(table: pa.Table, layout: Layout, settings: Settings) -> Recency:
     start, stop = checks.new_times(since, settings.timezone, cells.are_instants(column))
     is_date = isinstance(since, str)
     if kind == "date" and not is_date and settings.date_order == "ymd":
-        start, is_date = float(cells.packed_dates(np.array([start]))[0]), True
+        start, is_date = float(packed_dates(np.array([start]))[0]), True
     if kind is not None and is_date != (kind == "date"):
         given = "--day" if stop < np.inf else "--since"
         raise InputError(

@@ -15,6 +15,7 @@ from ...settings import Settings
 from ...stats import Array
 from ...stats.observations import offsets_of
 from . import cells
+from .dates import packed_dates
 from .layout import Layout
 
 STAMP_TYPES = {"number": (pa.int64(), pa.float64()), "date": (pa.date32(), pa.timestamp("us"))}
@@ -162,7 +163,7 @@ def _stamped(rows: Rows, layout: Layout, settings: Settings) -> Rows:
     dated = (
         rows.time_kind != "date"
         and all(  # a few suffice to tell that they are not
-            np.array_equal(np.isnan(cells.packed_dates(times)), np.isnan(times))
+            np.array_equal(np.isnan(packed_dates(times)), np.isnan(times))
             for times in (rows.times[:100], rows.times)
         )
     )

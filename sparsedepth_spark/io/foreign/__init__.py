@@ -1,17 +1,18 @@
-"""Excel, Stata, SAS and SPSS files as delimited text, so that one reader finds headers, numbers and
-dates in them all, on both engines."""
+"""Excel, Stata, SAS and SPSS files as tables of text, whose cells are then read as a CSV file's
+are."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from collections.abc import Callable
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+
 from ...errors import InputError
 from ...settings import Settings
+from .. import headers
 from . import statistical, workbooks
 from .sheets import Refused, Sheet
 
@@ -46,23 +47,35 @@ def check_size(kind: Kind, size: int, name: str) -> None:
         )
 
 
-def as_text(
+def as_table(
     kind: Kind, content: bytes, name: str, settings: Settings
-) -> tuple[str, tuple[str, ...]]:
-    """The text, and any warnings."""
+) -> tuple[tuple[str, ...], pa.Table, tuple[str, ...]]:
+    """The header; the rows below it as text columns c0, c1, ..., null where empty or NA; and any
+    warnings."""
     check_size(kind, len(content), name)
-    text = io.StringIO()
     try:
-        writer = csv.writer(text, delimiter=settings.delimiter or "\t", lineterminator="\n")
         sheet = kind.read(content, settings)
-        writer.writerows(map(_cell, row) for row in sheet.rows)
     except Refused as why:
         raise InputError(f"{name} {why}") from None
     except Exception as error:  # each library has errors of its own, and lets others through
         raise InputError(
             f"{name} begins like {kind.name}, but is damaged or protected: {str(error)[:200]}"
         ) from None
-    return text.getvalue(), sheet.warnings
+    top = {
+        place: tuple(map(_cell, row)) for place, row in enumerate(sheet.rows[: headers.HEAD_ROWS])
+    }
+    top = {place: cells for place, cells in top.items() if headers.has_content(cells)}
+    if not top:
+        raise InputError(f"{name} is empty")
+    merits = dict(zip(top, headers.merits(list(top.values()), settings), strict=True))
+    header = max(merits, key=merits.__getitem__)
+    body, columns = sheet.rows[header + 1 :], {}
+    for column in range(len(top[header])):
+        cells = (_cell(row[column]) for row in body)
+        columns[f"c{column}"] = pa.array(
+            [None if c in ("", "NA") else c for c in cells], pa.string()
+        )
+    return top[header], pa.table(columns), sheet.warnings
 
 
 def _cell(value: Any) -> str:
@@ -72,4 +85,4 @@ def _cell(value: Any) -> str:
         value = value.total_seconds() / 86_400
     if isinstance(value, float | bool):
         return str(int(value)) if abs(value) < 2**53 and value == int(value) else repr(float(value))
-    return value.isoformat() if isinstance(value, date) else str(value).replace("\n", " ")
+    return value.isoformat() if isinstance(value, date) else str(value).replace("\n", " ").strip()

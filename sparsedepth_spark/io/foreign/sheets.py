@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 from ...settings import Settings
 from ..columns.layout import plain
-
-_HEADER_ROWS = 200  # among which a sheet's header is looked for
+from ..headers import HEAD_ROWS
 
 
 class Sheet(NamedTuple):
@@ -63,7 +62,7 @@ def choose(sheets: Mapping[str, Sheet], noun: str, settings: Settings) -> Sheet:
 
 
 def _has(sheet: Sheet, names: set[str]) -> bool:
-    return any(names <= {plain(str(cell)) for cell in row} for row in sheet.rows[:_HEADER_ROWS])
+    return any(names <= {plain(str(cell)) for cell in row} for row in sheet.rows[:HEAD_ROWS])
 
 
 def _listed(names: Sequence[str]) -> str:

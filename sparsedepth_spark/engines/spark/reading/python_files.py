@@ -6,6 +6,7 @@ the memory engine does. Its Parquet reader refuses the nanosecond timestamps tha
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -63,8 +64,8 @@ def read_csv(cluster: Cluster, path: str, files: DataFrame, settings: Settings) 
         if kind := foreign.kind_of(head(cluster, first, 1)):
             foreign.check_size(kind, largest, name if count == 1 else f"a file of {settings.input}")
             wanted = largest
-        elif delimited.marked_encoding(start := head(cluster, first)) in (None, "utf-8-sig"):
-            dialect = delimited.sniff(delimited.decode(start, name, settings)[0], name, settings)
+        elif json.detect_encoding(start := head(cluster, first)).startswith("utf-8"):
+            dialect = delimited.dialect_of(start, name, settings)
             lines = cluster.load("text", path, all_text=True)
             pieces = lines.toDF("content", *lines.columns[1:]).withColumn(
                 "content", sql.col("content").cast("binary")
@@ -79,8 +80,7 @@ def read_csv(cluster: Cluster, path: str, files: DataFrame, settings: Settings) 
                 )
             return given._replace(delimiter=dialect.delimiter)
     _check_size(largest, "UTF-16 text", settings)
-    text = delimited.decode(_part_of(cluster, first, 1, wanted), name, settings)[0]
-    dialect = delimited.sniff(text, name, settings)
+    dialect = delimited.dialect_of(_part_of(cluster, first, 1, wanted), name, settings)
 
     def parse(content: bytes, name: str) -> tuple[pa.Table, _Counted]:
         parsed = delimited.read(content, name, settings)

@@ -145,8 +145,8 @@ def _spelled(value: Any) -> str:
 def instant(value: Any, zone: str | None = None) -> datetime:
     """The instant of a date or its ISO text. With no zone of its own it is in this one, or else in
     UTC."""
-    found = datetime.fromisoformat(_spelled(value))
-    return found.replace(tzinfo=found.tzinfo or _zone_of(zone))
+    moment = datetime.fromisoformat(_spelled(value))
+    return moment.replace(tzinfo=moment.tzinfo or _zone_of(zone))
 
 
 def moment(value: Any, zone: str | None = None) -> float:

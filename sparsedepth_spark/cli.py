@@ -39,7 +39,8 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 bad input or usage. Any other failure is raised."""
     log = logging.getLogger("sparsedepth_spark")
-    handler, level = logging.StreamHandler(), log.level
+    handler = logging.StreamHandler()
+    level = log.level
     handler.setFormatter(_Elapsed())
     caller = threading.get_ident()  # another thread's job has a handler of its own
     handler.addFilter(lambda record: record.thread == caller)
@@ -84,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=VERSION)
     verbs = parser.add_subparsers(title="verbs", metavar="VERB", required=True)
     for verb, purpose in _JOBS.items():
-        own = verbs.add_parser(
+        verb_parser = verbs.add_parser(
             verb,
             help=purpose,
             description=purpose,
@@ -92,16 +93,21 @@ def _parser() -> argparse.ArgumentParser:
             + ("--model DIR " if _takes_model(verb) else "")
             + "[options]",
         )
-        own.add_argument("--config", metavar="FILE.toml", help="settings; flags win over the file")
-        _add_settings(own, verb)
-        own.set_defaults(command=_job, verb=verb)
+        verb_parser.add_argument(
+            "--config", metavar="FILE.toml", help="settings; flags win over the file"
+        )
+        _add_settings(verb_parser, verb)
+        verb_parser.set_defaults(command=_job, verb=verb)
     report.add_to(verbs)
     study.add_to(verbs)
     return parser
 
 
 def _takes_model(verb: str) -> bool:
-    return any(own.name == "model" and verb in own.metadata["verbs"] for own in fields(Settings))
+    return any(
+        setting.name == "model" and verb in setting.metadata["verbs"]
+        for setting in fields(Settings)
+    )
 
 
 def _add_settings(parser: argparse.ArgumentParser, verb: str) -> None:
@@ -144,7 +150,9 @@ def _job(verb: str, config: str | None, **flags: Any) -> str:
 
     stored = _read_config(config) if config else {}
     # One file can serve several verbs; each takes the settings that it has.
-    foreign = {own.name for own in fields(Settings) if verb not in own.metadata["verbs"]}
+    foreign = {
+        setting.name for setting in fields(Settings) if verb not in setting.metadata["verbs"]
+    }
     if flags.keys() & {"input", "input_table"}:
         foreign |= {"input", "input_table"}
     given = {name: value for name, value in stored.items() if name not in foreign} | flags

@@ -38,9 +38,13 @@ def _params_of(verb: str) -> Callable[[Any], Any]:
     """Gives a class a `Param` for each keyword that this verb takes."""
 
     def declare(stage: Any) -> Any:
-        for own in fields(Settings):
-            if verb in own.metadata["verbs"] and own.name not in PLACES:
-                setattr(stage, own.name, Param(Params._dummy(), own.name, own.metadata["help"]))
+        for setting in fields(Settings):
+            if verb in setting.metadata["verbs"] and setting.name not in PLACES:
+                setattr(
+                    stage,
+                    setting.name,
+                    Param(Params._dummy(), setting.name, setting.metadata["help"]),
+                )
         return stage
 
     return declare
@@ -148,11 +152,11 @@ class SparseDepthModel(Model, MLReadable, MLWritable):
         if named := [name for name in _TABLES if given.get(name)]:
             raise InputError(f"{named[0]} is for the fit: write the result of transform yourself")
         model = scoring_with(self.fitted, **given)
-        found = model.transform(dataset)
+        scored = model.transform(dataset)
         # Nobody could free a cache later, and Spark computes again what it held. Files must stay.
         if not given.get("scratch"):
             model.close()
-        return found
+        return scored
 
     def write(self) -> MLWriter:
         return _Writer(self)

@@ -69,7 +69,8 @@ def save_model(
     from mlflow import models, pyfunc
     from mlflow.models.utils import _save_example
 
-    folder, fitted = Path(path), fitted_of(model)
+    folder = Path(path)
+    fitted = fitted_of(model)
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty: choose another path")
     fitted.save(ArrowFiles.at(str(folder / _DATA)))
@@ -105,7 +106,8 @@ def _save_environment(folder: Path, wanted: Any, extra: Any, conda_env: Any) -> 
     from mlflow.utils import environment
 
     wanted, extra = (
-        os.fspath(own) if isinstance(own, os.PathLike) else own for own in (wanted, extra)
+        os.fspath(requirement) if isinstance(requirement, os.PathLike) else requirement
+        for requirement in (wanted, extra)
     )
     environment._validate_env_arguments(conda_env, wanted, extra)
     if conda_env is None:
@@ -142,7 +144,9 @@ def _signature(fitted: FittedModel, example: Any) -> Any:
     names += [*(settings.by or ()), *settings.all_covariates]
     more = "measure_col", "origin_col", *ROW_SIZES, "start_col", "end_col"
     names += filter(None, (getattr(settings, name) for name in more))
-    inputs = schema.Schema([schema.ColSpec(schema.AnyType(), own) for own in dict.fromkeys(names)])
+    inputs = schema.Schema(
+        [schema.ColSpec(schema.AnyType(), column) for column in dict.fromkeys(names)]
+    )
     return models.ModelSignature(inputs, _outputs(fitted, None))
 
 
@@ -152,7 +156,9 @@ def _outputs(fitted: FittedModel, answer: Any) -> Any:
     from mlflow.types import schema
 
     settings = Settings.of(fitted.settings)
-    names = [own for own in tables.scored_columns(settings) if answer is None or own in answer]
+    names = [
+        column for column in tables.scored_columns(settings) if answer is None or column in answer
+    ]
     id_type = (
         schema.AnyType()
         if answer is None

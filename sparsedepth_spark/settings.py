@@ -222,7 +222,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for setting in fields(self):
-            value, check = getattr(self, setting.name), setting.metadata["check"]
+            value = getattr(self, setting.name)
+            check = setting.metadata["check"]
             if value is None and setting.default is None:
                 continue
             try:
@@ -327,8 +328,8 @@ class Settings:
             "--depths extremal": "extremal" in (self.depths or ()),
         }
         if name := next((name for name, given in refused.items() if given), None):
-            own = flag("measures" if self.measures else "measure_col")
-            raise InputError(f"{own} cannot be given with {name}")
+            measures_flag = flag("measures" if self.measures else "measure_col")
+            raise InputError(f"{measures_flag} cannot be given with {name}")
 
     @property
     def measure_heading(self) -> str | None:

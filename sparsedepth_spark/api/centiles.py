@@ -34,19 +34,21 @@ def at_rows(
     plain = replace(plain, measure_col=settings.measure_heading, measures=None, since=None)
     numbered = at.append_column(_NUMBER, pa.array(np.arange(len(at))))
     layout = find_layout(numbered.column_names, plain, valued=False)
-    table, found = local.select(numbered, layout), np.full((len(shares), len(at)), np.nan)
+    table = local.select(numbered, layout)
+    chart = np.full((len(shares), len(at)), np.nan)
     leading = [*layout.by, *{"measure"} & layout.positions.keys()]
     groups: dict[tuple[object, ...], list[int]] = {}
     for row, values in enumerate(table.select(["id", *leading]).to_pylist()):
         groups.setdefault(tuple(values.values())[1:], []).append(row)
     counts = Counter[tuple[str, str]]()
     for values, rows in groups.items():
-        model, own = one_model(result, values), table.take(rows)
+        model = one_model(result, values)
+        group_rows = table.take(rows)
         assert isinstance(model, CurveModel)
         forecaster = Forecaster(model, layout, plain)
-        counts += forecaster.strange(own, with_missing=True)
-        wanted, usable = forecaster.wanted(own, forecaster.times(own))
-        found[:, np.array(rows)[usable]] = model.centiles.at(wanted.take(usable), ndtri(shares))
-    for share, column in zip(shares, found, strict=True):
+        counts += forecaster.strange(group_rows, with_missing=True)
+        wanted, usable = forecaster.wanted(group_rows, forecaster.times(group_rows))
+        chart[:, np.array(rows)[usable]] = model.centiles.at(wanted.take(usable), ndtri(shares))
+    for share, column in zip(shares, chart, strict=True):
         at = at.append_column(f"p{100 * share:.10g}", pa.array(column, from_pandas=True))
     return at, list(warnings_of(counts, "rows"))

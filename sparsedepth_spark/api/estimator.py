@@ -184,16 +184,19 @@ class SparseDepth(Keywords, Pictures):
         """
         if since is None:
             raise InputError("since must be a number or a date")
-        engine, own = self._engine_for(frame), self._settings
-        own = replace(own, since=since, arrival_col=arrival_col or own.arrival_col)
-        source = frames.source_of(engine, frame, own.for_new_data)
+        engine = self._engine_for(frame)
+        settings = self._settings
+        settings = replace(settings, since=since, arrival_col=arrival_col or settings.arrival_col)
+        source = frames.source_of(engine, frame, settings.for_new_data)
         if previous is None:
-            earlier = recent.earlier_alerts(engine, own)
+            earlier = recent.earlier_alerts(engine, settings)
         else:
             earlier = [
-                recent.adopted(frames.source_of(engine, previous, recent.of_alerts(own), False))
+                recent.adopted(
+                    frames.source_of(engine, previous, recent.of_alerts(settings), False)
+                )
             ]
-        return self._answer(engine, verbs.MONITOR, [source, *earlier], frame, own.since)
+        return self._answer(engine, verbs.MONITOR, [source, *earlier], frame, settings.since)
 
     def predict(
         self, observations: Any, at: Any, *, noise: bool = False, level: float = 0.95
@@ -259,10 +262,10 @@ class SparseDepth(Keywords, Pictures):
         >>> model.centiles(pd.DataFrame({"time": [0]}), levels=[50])["p50"].round().item()
         4.0
         """
-        found, said = centiles.at_rows(self._result, self._settings, frames.as_arrow(at), levels)
+        chart, said = centiles.at_rows(self._result, self._settings, frames.as_arrow(at), levels)
         for message in dict.fromkeys(said):
             warnings.warn(message, stacklevel=2)
-        return frames.in_kind(found, frames.kind_of(at))
+        return frames.in_kind(chart, frames.kind_of(at))
 
     def _answer(
         self,
@@ -317,10 +320,12 @@ class SparseDepth(Keywords, Pictures):
         9
         """
         result = one_group(self._result, values)
-        own = {name: getattr(result.settings, name) for name in ("by", "measure_col", "measures")}
+        changes = {
+            name: getattr(result.settings, name) for name in ("by", "measure_col", "measures")
+        }
         if result.settings.value_col != self._result.settings.value_col:
-            own["value_col"] = result.settings.value_col
-        one = SparseDepth(**(self._given | own))
+            changes["value_col"] = result.settings.value_col
+        one = SparseDepth(**(self._given | changes))
         one._become(result, self._kind)
         return one
 
@@ -341,7 +346,8 @@ class SparseDepth(Keywords, Pictures):
         >>> sorted(os.listdir("saved"))
         ['curves', 'depth', 'model', 'run.json', 'summary.json']
         """
-        result, overwrite = self._result, overwrite or self._settings.overwrite
+        result = self._result
+        overwrite = overwrite or self._settings.overwrite
         if result.detached or not result.facts:
             raise result.lacking("depth")
         output = result.engine.files(Settings(output=path).output or "")  # type: ignore[arg-type]
@@ -440,4 +446,4 @@ def fitted_of(model: SparseDepth) -> FittedModel:
     return model._result.fitted_model()
 
 
-_FITTED = {own.name for own in fields(Settings) if "score" not in own.metadata["verbs"]}
+_FITTED = {setting.name for setting in fields(Settings) if "score" not in setting.metadata["verbs"]}

@@ -65,8 +65,10 @@ def with_columns(frame: Any, names: Sequence[str]) -> Any:
     kind = kind_of(frame)
     frame = as_arrow(frame) if names and kind in (ARROW, POLARS) else frame
     held = frame.schema.names if isinstance(frame, pa.Table) else getattr(frame, "columns", ())
-    held = {plain(str(own)) for own in (*held, *(frame.index.names if kind == PANDAS else ()))}
-    for name in (own for own in names if plain(own) not in held):
+    held = {
+        plain(str(heading)) for heading in (*held, *(frame.index.names if kind == PANDAS else ()))
+    }
+    for name in (wanted for wanted in names if plain(wanted) not in held):
         if kind == SPARK:
             numbered = frame.selectExpr("*", "CAST(NULL AS DOUBLE)")
             frame = numbered.toDF(*frame.columns, name)
@@ -91,7 +93,8 @@ def as_arrow(frame: Any) -> pa.Table:
 
 def levels_of(frame: Any, settings: Settings) -> tuple[str, ...] | None:
     """The words of an ordered categorical value column, unless the settings name others."""
-    kind, found = kind_of(frame), None
+    kind = kind_of(frame)
+    levels = None
     if settings.levels or kind == SPARK or settings.layout != "long":
         return settings.levels
     if kind == PANDAS and frame.ndim == 1:
@@ -100,13 +103,13 @@ def levels_of(frame: Any, settings: Settings) -> tuple[str, ...] | None:
     if kind == POLARS:
         frame = frame.lazy().head(0).collect()
     for name in frame.schema.names if kind == ARROW else frame.columns:
-        if plain(str(name)) in wanted and (own := _ordered_words(frame[name], kind)):
-            if found not in (None, own):
+        if plain(str(name)) in wanted and (words := _ordered_words(frame[name], kind)):
+            if levels not in (None, words):
                 raise InputError(
                     "the measures are ordered by different words: give them as numbers"
                 )
-            found = own
-    return found
+            levels = words
+    return levels
 
 
 def _ordered_words(column: Any, kind: str) -> tuple[str, ...] | None:

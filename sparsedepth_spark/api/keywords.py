@@ -12,9 +12,9 @@ from ..settings import Settings
 PLACES = ("input", "input_table", "input_format", "model", "output")  # the command line's alone
 SIGNATURE = inspect.Signature(
     [
-        inspect.Parameter(own.name, inspect.Parameter.KEYWORD_ONLY, default=own.default)
-        for own in fields(Settings)
-        if own.name not in PLACES
+        inspect.Parameter(setting.name, inspect.Parameter.KEYWORD_ONLY, default=setting.default)
+        for setting in fields(Settings)
+        if setting.name not in PLACES
     ]
 )
 

@@ -18,21 +18,20 @@ def like_rows(answer: Any, frame: Any, settings: Settings) -> Any:
     kind = frames.kind_of(frame)
     if kind == frames.SPARK:
         return frames.in_kind(answer, kind)
-    answer, given = (
-        frames.in_kind(answer, frames.ARROW),
-        frames.source_of(MemoryEngine(), frame, replace(settings, where=None)),
-    )
+    answer = frames.in_kind(answer, frames.ARROW)
+    given = frames.source_of(MemoryEngine(), frame, replace(settings, where=None))
     is_by_subject = settings.layout != "long" and settings.measure_col is None
     if not (is_by_subject or given.rows == len(answer)) or not len(answer):
         return frames.in_kind(answer, kind)
-    (table,), groups = given.grouped().collect(), len(given.layout.by)
+    (table,) = given.grouped().collect()
+    groups = len(given.layout.by)
     places = _places(table.select([*given.layout.by, "id"]), answer.select(range(groups + 1)))
-    found = frames.in_kind(answer.take(places), kind)
+    ordered = frames.in_kind(answer.take(places), kind)
     if kind == frames.PANDAS:
         # An index that is named as a column would make that name ambiguous.
-        names = [None if name in found.columns else name for name in frame.index.names]
-        found.index = frame.index.set_names(names)
-    return found
+        names = [None if name in ordered.columns else name for name in frame.index.names]
+        ordered.index = frame.index.set_names(names)
+    return ordered
 
 
 def _places(rows: pa.Table, answered: pa.Table) -> pa.Array:
@@ -42,14 +41,14 @@ def _places(rows: pa.Table, answered: pa.Table) -> pa.Array:
 
     def keys(table: pa.Table) -> Any:
         *groups, subjects = table.columns
-        own = ids.row_keys(ids.checked(subjects, "id"), 0)
+        hashes = ids.row_keys(ids.checked(subjects, "id"), 0)
         spelled = matching.spellings(table.select(range(len(groups)))) if groups else None
         return (
-            pd.Index(own)
+            pd.Index(hashes)
             if spelled is None
-            else pd.Index(list(zip(spelled, own, strict=True)), tupleize_cols=False)
+            else pd.Index(list(zip(spelled, hashes, strict=True)), tupleize_cols=False)
         )
 
-    found = keys(answered).get_indexer(keys(rows))
+    positions = keys(answered).get_indexer(keys(rows))
     is_named = ids.checked(rows["id"], "id").is_valid().to_numpy(zero_copy_only=False)
-    return pa.array(found, mask=np.logical_or(found < 0, ~is_named))
+    return pa.array(positions, mask=np.logical_or(positions < 0, ~is_named))

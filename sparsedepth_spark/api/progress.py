@@ -23,7 +23,8 @@ def shown(labelling: Labelling) -> Iterator[Labelling]:
     if log.level != logging.NOTSET or log.isEnabledFor(logging.INFO):
         yield labelling
         return
-    start, stages = time.monotonic(), ["read"]
+    start = time.monotonic()
+    stages = ["read"]
 
     def show() -> None:
         print(f"sparsedepth [{time.monotonic() - start:6.1f} s] {stages[-1]} ...", file=sys.stderr)

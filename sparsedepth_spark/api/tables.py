@@ -150,7 +150,9 @@ class Tables:
         return pd.DataFrame({"time": self.grid, **self._contents().summary["curves"]}, dtype=float)
 
     def _become(self, result: Result, kind: str) -> None:
-        self._fitted, self._kind, self._frames = result, kind, {}
+        self._fitted = result
+        self._kind = kind
+        self._frames = {}
 
     def _table(self, name: str) -> Any:
         if name not in self._result.tables:

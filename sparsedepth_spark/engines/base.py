@@ -158,8 +158,8 @@ class Engine(ABC):
         given = list(items)
         tasks = min(self.parallelism, len(given))
         shares = self.spread([given[task::tasks] for task in range(tasks)])
-        found = shares.map(lambda share: list(map(function, share))).collect()
-        return [found[index % tasks][index // tasks] for index in range(len(given))]
+        results = shares.map(lambda share: list(map(function, share))).collect()
+        return [results[index % tasks][index // tasks] for index in range(len(given))]
 
     @abstractmethod
     def frame(self, tables: Blocks[pa.Table], schema: pa.Schema) -> Frame: ...

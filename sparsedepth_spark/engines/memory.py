@@ -107,7 +107,8 @@ class MemoryEngine(Engine):
         files: Sequence[tuple[str, int]] = (),
     ) -> Source:
         def file_of(role: str, cell: str) -> str | None:
-            row, ends = row_holding(table[role], cell), list(accumulate(rows for _, rows in files))
+            row = row_holding(table[role], cell)
+            ends = list(accumulate(rows for _, rows in files))
             return files[bisect(ends, row)][0] if files and row is not None else None
 
         def of_subjects(named: Blocks[pa.Table], _: int) -> Blocks[pa.Table]:

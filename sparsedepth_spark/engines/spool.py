@@ -34,10 +34,10 @@ class OnDisk:
 
     def take(self, rows: Array, axis: int) -> Array:
         assert axis == 0
-        found = np.empty((len(rows), *self.shape[1:]), self.dtype)
+        taken = np.empty((len(rows), *self.shape[1:]), self.dtype)
         for place, row in enumerate(rows):
-            self._read(row, found[place : place + 1])
-        return found
+            self._read(row, taken[place : place + 1])
+        return taken
 
     def _read(self, row: int, room: Array) -> Array:
         self._seek(row)

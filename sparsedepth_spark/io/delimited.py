@@ -86,7 +86,8 @@ def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[st
     """The text, and a warning if its encoding had to be assumed."""
     if content.startswith(b"PAR1"):
         raise InputError(f"{name} is Parquet, not CSV: keep files of one kind in a folder")
-    encoding, warnings = json.detect_encoding(content), tuple[str, ...]()  # by any byte-order mark
+    encoding: str = json.detect_encoding(content)  # by a byte-order mark, or by zero bytes
+    warnings: tuple[str, ...] = ()
     if encoding == "utf-8":
         encoding = settings.encoding or encoding
     try:
@@ -94,7 +95,8 @@ def decode(content: bytes, name: str, settings: Settings) -> tuple[str, tuple[st
     except UnicodeDecodeError as error:
         if settings.encoding or encoding != "utf-8":
             raise InputError(f"{name} is not text in {encoding}: give --encoding") from None
-        text, warnings = _as_windows_text(content, name, error.start), (_NOT_UTF_8,)
+        text = _as_windows_text(content, name, error.start)
+        warnings = (_NOT_UTF_8,)
     if "\0" in text:
         raise InputError(f"{name} is not text in {encoding}: give --encoding")
     _check_lines(text, name)
@@ -171,7 +173,7 @@ def parse(text: str, dialect: Dialect, name: str) -> pa.Table:
         return schema.empty_table()
     if dialect.delimiter != " " and f'{dialect.delimiter} "' in text:  # a space hides a quote
         opening = re.escape(dialect.delimiter) + r' +("[^"]*")|("[^"]*")'
-        text = re.sub(opening, lambda found: found[2] or dialect.delimiter + found[1], text)
+        text = re.sub(opening, lambda match: match[2] or dialect.delimiter + match[1], text)
     malformed = []
 
     def on_malformed(row: arrow_csv.InvalidRow) -> str:
@@ -216,13 +218,13 @@ def _swallowed_lines(table: pa.Table) -> bool:
 
 def conform(parsed: Parsed, names: tuple[str, ...], name: str) -> pa.Table:
     """A file's columns in the order of the first file's."""
-    own, wanted = [list(map(plain, header)) for header in (parsed.dialect.names, names)]
-    if own == wanted:
+    headings, wanted = [list(map(plain, header)) for header in (parsed.dialect.names, names)]
+    if headings == wanted:
         return parsed.table
-    if sorted(own) != sorted(wanted) or len(set(own)) < len(own):
+    if sorted(headings) != sorted(wanted) or len(set(headings)) < len(headings):
         raise InputError(
             f"{name} has the columns {parsed.dialect.names}, but another file has {names}"
         )
-    return parsed.table.select([own.index(n) for n in wanted]).rename_columns(
+    return parsed.table.select([headings.index(n) for n in wanted]).rename_columns(
         parsed.table.column_names
     )

@@ -111,12 +111,11 @@ class ArrowFiles(Files):
     @staticmethod
     def at(location: str) -> ArrowFiles:
         """A local place keeps `file:` where it had it, as Spark's default may be elsewhere."""
-        location, scheme = re.sub(r"^dbfs:/+(?=Volumes/)", "/", location), ""
+        location = re.sub(r"^dbfs:/+(?=Volumes/)", "/", location)
+        scheme = ""
         if location.startswith("file:"):
-            location, scheme = (
-                unquote(re.sub(r"^file:(//(localhost)?(?=/))?", "", location)),
-                "file:",
-            )
+            location = unquote(re.sub(r"^file:(//(localhost)?(?=/))?", "", location))
+            scheme = "file:"
         elif re.match(r"[A-Za-z][\w+.-]+:/", location):
             try:
                 # Spark knows S3 only as s3a, and pyarrow only as s3.

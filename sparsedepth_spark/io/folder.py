@@ -51,7 +51,8 @@ def read_json(file: Files) -> dict[str, Any]:
     """A versioned document that this tool wrote."""
     try:
         document = json.loads(file.read())
-        tool, version = document["tool"], int(document["format_version"])
+        tool = document["tool"]
+        version = int(document["format_version"])
     except (OSError, ValueError, KeyError, TypeError):
         tool = None
     if tool != TOOL:
@@ -164,7 +165,8 @@ def _tidy(folder: Files) -> None:
 
 def _recover(folder: Files) -> None:
     """Undo what a dead job left. Dying in here is no worse."""
-    previous, left = folder / PREVIOUS, (folder / PREVIOUS).names()
+    previous = folder / PREVIOUS
+    left = (folder / PREVIOUS).names()
     strangers = [name for name in (folder / STAGING).names() if not _JOB.fullmatch(name)]
     strangers += [name for name in left if name not in (RECORD, WHOLE, *PARTS)]
     if any(not name.endswith(".crc") for name in strangers):

@@ -53,14 +53,15 @@ def write_parquet(
     tables: Iterable[pa.Table], schema: pa.Schema, folder: ArrowFiles, number: int
 ) -> int:
     """Write one part of a folder, a row group a table, and count its rows."""
-    path, rows = (folder / f"part-{number:05}.parquet").path, 0
+    path = (folder / f"part-{number:05}.parquet").path
+    rows = 0
     with pq.ParquetWriter(
         path,
         schema,
         folder.system,
         use_dictionary=False,
         compression="none",
-        write_statistics=[own.name for own in schema if not pa.types.is_nested(own.type)],
+        write_statistics=[column.name for column in schema if not pa.types.is_nested(column.type)],
         coerce_timestamps="us",
         allow_truncated_timestamps=True,
     ) as writer:
@@ -95,15 +96,15 @@ def _start(file: ArrowFiles) -> bytes:
 def _data_files(folder: ArrowFiles) -> list[ArrowFiles]:
     """The folder's files, as Spark chooses them: names that begin with . or _ are not data, nor are
     empty files."""
-    found = []
+    files = []
     for name in folder.names():
         if not name.startswith((".", "_")) or "=" in name:
             child = folder / name
             if child.is_folder():
-                found += _data_files(child)
+                files += _data_files(child)
             elif child.system.get_file_info(child.path).size:
-                found.append(child)
-    return found
+                files.append(child)
+    return files
 
 
 def _read_parquet(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> Input:
@@ -118,7 +119,10 @@ def _read_parquet(root: ArrowFiles, files: list[ArrowFiles], settings: Settings)
         dataset = opened(partitioning="hive" if root.is_folder() else None)
         if texts := partitions.only_text(path[len(root.path) :] for path in paths):
             guessed = dataset.partitioning.schema
-            kinds = [own.with_type(pa.string()) if own.name in texts else own for own in guessed]
+            kinds = [
+                column.with_type(pa.string()) if column.name in texts else column
+                for column in guessed
+            ]
             dataset = opened(partitioning=ds.partitioning(pa.schema(kinds), flavor="hive"))
         layout = find_layout(dataset.schema.names, settings)
         check_size(dataset.count_rows())
@@ -136,24 +140,24 @@ def _with_instants(table: pa.Table, stored: Any) -> pa.Table:
     """Spark writes its instants as INT96, which Arrow would take for local times."""
     instants = {column.name for column in stored if column.physical_type == "INT96"}
     fields = (
-        own.with_type(pa.timestamp("us", "UTC")) if own.name in instants else own
-        for own in table.schema
+        column.with_type(pa.timestamp("us", "UTC")) if column.name in instants else column
+        for column in table.schema
     )
     return table.cast(pa.schema(fields))
 
 
 def _read_csv(root: ArrowFiles, files: list[ArrowFiles], settings: Settings) -> Input:
-    tables, warnings, first = list[pa.Table](), set[str](), None
+    tables = list[pa.Table]()
+    warnings = set[str]()
+    first = None
     for file in files:
         if kind := foreign.kind_of(_start(file)):
             foreign.check_size(kind, file.system.get_file_info(file.path).size, str(file))
         parsed = delimited.read(file.read(), str(file), settings)
         partition = partitions.of_file(file.path[len(root.path) :])
         if first is None:
-            first, keys = (
-                parsed.dialect,
-                [key for key in partition if key not in parsed.dialect.names],
-            )
+            first = parsed.dialect
+            keys = [key for key in partition if key not in parsed.dialect.names]
             layout = find_layout([*first.names, *keys], settings, first.delimiter)
         table = delimited.conform(parsed, first.names, str(file))
         for key in keys:

@@ -42,7 +42,9 @@ def _plain(column: Any) -> Any:
 
 
 def without_intervals(frame: Any) -> Any:
-    kinds = {n: type(getattr(own, "categories", None)).__name__ for n, own in frame.dtypes.items()}
+    kinds = {
+        n: type(getattr(dtype, "categories", None)).__name__ for n, dtype in frame.dtypes.items()
+    }
     cut = {name: _plain(frame[name]) for name, kind in kinds.items() if kind == "IntervalIndex"}
     return frame.assign(**cut) if cut else frame
 

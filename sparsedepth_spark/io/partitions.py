@@ -20,11 +20,11 @@ def of_file(path: str) -> dict[str, str | None]:
 
 def only_text(paths: Iterable[str]) -> set[str]:
     """The columns that would be respelled as numbers or dates, or are neither."""
-    found = defaultdict[str, set[str]](set)
+    by_key = defaultdict[str, set[str]](set)
     for folder in {path.rpartition("/")[0] for path in paths}:
         for name, value in of_file(f"{folder}/").items():
-            found[name] |= set() if value is None else {value}
-    return {name for name, values in found.items() if not _survive(values)}
+            by_key[name] |= set() if value is None else {value}
+    return {name for name, values in by_key.items() if not _survive(values)}
 
 
 def _survive(values: set[str]) -> bool:

@@ -20,7 +20,8 @@ from .task import ANSWER, Task
 def carry_out(task: Task) -> Result:
     task.progress.warn(*task.source.warnings, *task.source.layout.warnings)
     task = recent.zoned(replace(task, engine=task.engine.suited_to(task.source.rows)))
-    settings, others = task.settings, 0
+    settings = task.settings
+    others = 0
     if task.verb.fits:
         task = recent.windowed(task)
     elif task.verb.scores and settings.since is not None:

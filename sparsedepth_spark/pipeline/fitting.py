@@ -66,7 +66,8 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
         subjects, pilot, is_apart = _pilot(part, settings)
         chosen = choose_fit(engine, pilot, tally, settings)
         pooled = pooling.pool(subjects, chosen.candidate.optimum.model.design)
-    learner, by_moments = chosen.learner, settings.estimator == "moments"
+    learner = chosen.learner
+    by_moments = settings.estimator == "moments"
     if not by_moments:
         learner = replace(learner, columns=learner.columns.with_detail(pilot, tally.subjects))
     is_whole = pooling.is_whole(pilot, tally)
@@ -128,7 +129,8 @@ def fit_model(engine: Engine, part: Part, settings: Settings) -> Fitted:
 
 
 def _check_input(part: Part, settings: Settings) -> None:
-    tally, warn = part.tally, part.progress.warn
+    tally = part.tally
+    warn = part.progress.warn
     warn(*band_depths.size_warnings(tally.subjects, settings))
     pooling.check_fittable(tally)
     if tally.labels is not None:
@@ -188,9 +190,12 @@ def _model(
 def _facts(
     fpca: FpcaModel, chosen: Chosen, estimated: Estimated, settings: Settings
 ) -> dict[str, Any]:
-    design, optimum, serial = fpca.design, estimated.optimum, fpca.fits.serial
+    design = fpca.design
+    optimum = estimated.optimum
+    serial = fpca.fits.serial
     days = design.terms.having(DAY).each if design.terms else ()
-    estimator, used = "likelihood" if optimum else "moments", len(fpca.fits) - 1
+    estimator = "likelihood" if optimum else "moments"
+    used = len(fpca.fits) - 1
     wandering = {"variance": serial.variance * design.scale**2, "reach": serial.reach}
     return {
         "fit": {

@@ -48,7 +48,8 @@ def read_model(
     named = []
     if not (place / "model.json").exists():
         require_model(place)
-        named, place = [place / "groups"], place / "model"
+        named = [place / "groups"]
+        place = place / "model"
     model, fitted_with = store.load(place)
     if model is not None:
         return model, fitted_with
@@ -61,7 +62,8 @@ def open_result(engine: Engine, place: Files) -> Result:
     record = folder.read_record(place)
     known = {field.name for field in fields(Settings)}
     stored = {name: value for name, value in record["settings"].items() if name in known}
-    model, tables = None, (*folder.TABLES, MODELS, VALUES)
+    model = None
+    tables = (*folder.TABLES, MODELS, VALUES)
     if has_model := JOBS[record["verb"]].fits:
         model, fitted_with = store.load(place / "model")
         stored |= fitted_with
@@ -129,7 +131,8 @@ def check_outputs(engine: Engine, settings: Settings, output: Files, overwrite: 
 
 def execute(name: str, given: Mapping[str, Any]) -> Result:
     """Carry out `run`, `depth` or `score` with the given settings."""
-    verb, settings = JOBS[name], Settings.of(given)
+    verb = JOBS[name]
+    settings = Settings.of(given)
     if settings.input is None and settings.input_table is None:
         raise InputError("give --input, or --input-table")
     if settings.output is None:
@@ -140,14 +143,18 @@ def execute(name: str, given: Mapping[str, Any]) -> Result:
     if settings.batch is not None and not tables_of(settings):
         raise InputError("--batch labels the rows of a catalog table: give --depth-table too")
     dispatch.check_names(settings)
-    progress, model = Progress(), None
+    progress = Progress()
+    model = None
     catalog = bool(settings.input_table or tables_of(settings))
     with open_engine(engine_for(settings), settings.scratch, catalog) as engine:
         progress.labelling = engine.labelling
         output = engine.files(settings.output)
         if verb.scores:
             model, fitted_with = read_model(engine, engine.files(str(settings.model)))
-            fixed = {own: fitted_with.get(own) for own in ("seed", "domain", "label_col", "kinds")}
+            fixed = {
+                setting: fitted_with.get(setting)
+                for setting in ("seed", "domain", "label_col", "kinds")
+            }
             if settings.label_col is not None and fixed["label_col"] is None:
                 raise InputError("--label-col needs a model that was fitted with --label-col")
             settings = Settings.of(over(fitted_with, given) | fixed)

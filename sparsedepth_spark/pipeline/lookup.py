@@ -21,7 +21,8 @@ from .result import MODELS, VALUES, Progress, Result, Stored
 def one_group(whole: Result, values: Sequence[Any]) -> Result:
     """A value may be given in its own type or as text, and a null as None. A measure is a group
     too, and its name comes last."""
-    by, heading = whole.settings.by or (), whole.settings.measure_heading
+    by = whole.settings.by or ()
+    heading = whole.settings.measure_heading
     if heading is not None and len(values) == len(by) + 1:
         return one_measure(one_group(whole, values[:-1]) if by else whole, values[-1])
     if len(values) != len(by) or not by:
@@ -31,9 +32,11 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
     name = f"group {name_of([None if value is None else str(value) for value in values])}"
     group, status = _row_of_groups(whole, values, name)
     key = key_of(matching.spellings(group)[0])
-    documents, stored = row_of(whole.tables["summaries"], key), whole.tables.get(MODELS)
+    documents = row_of(whole.tables["summaries"], key)
+    stored = whole.tables.get(MODELS)
     assert documents is not None
-    record, model = json.loads(documents["run"]), stored and row_of(stored, key)
+    record = json.loads(documents["run"])
+    model = stored and row_of(stored, key)
 
     if (status := record["status"] if heading else status) != OK:
         raise InputError(f"the {name} has no depths: {status}")
@@ -43,7 +46,7 @@ def one_group(whole: Result, values: Sequence[Any]) -> Result:
         replace(whole.settings, by=None),
         Progress(record["timings"], record["warnings"]),
         record,
-        {own: _within(whole, own, group) for own in whole.tables if own not in others},
+        {table: _within(whole, table, group) for table in whole.tables if table not in others},
         model_of(model) if model else None,
         json.loads(documents["summary"]),
         whole.detached,
@@ -54,7 +57,8 @@ def one_model(whole: Result, values: Sequence[Any]) -> CurveModel | JointModel |
     """The model of one group or measure. Unlike `one_group`, this needs no tables."""
     if whole.facts or not values:
         return (one_group(whole, values) if values else whole).model
-    model, groups = whole.model, len(whole.settings.by or ())
+    model = whole.model
+    groups = len(whole.settings.by or ())
     if groups:
         known = leading(whole.tables[VALUES], groups)
         key = key_of(matching.spellings(known)[_place(values[:groups], known, "group")])
@@ -102,7 +106,9 @@ def _within(whole: Result, table: str, leader: pa.Table) -> Stored:
 
 def described(whole: Result, name: str) -> Result:
     """One measure's facts, summary and model, with no tables."""
-    record, model, settings = whole.facts["measures"][name], None, whole.settings.for_one_measure
+    record = whole.facts["measures"][name]
+    model = None
+    settings = whole.settings.for_one_measure
     if isinstance(whole.model, JointModel):
         model = by_name(whole.model).get(name)
     return Result(

@@ -46,8 +46,12 @@ class PrefixedTable:
     def schema(self) -> pa.Schema:
         """Where a group's column has the name of one of ours, ours gets an underscore."""
         taken = set(map(plain, self.leading.names))
-        rest = (own.with_name(own.name + "_" * (own.name in taken)) for own in self.rest)
-        rest = (own.with_type(pa.string()) if own.type == pa.null() else own for own in rest)
+        rest = (
+            column.with_name(column.name + "_" * (column.name in taken)) for column in self.rest
+        )
+        rest = (
+            column.with_type(pa.string()) if column.type == pa.null() else column for column in rest
+        )
         return pa.schema([*self.leading, *rest])
 
     def __call__(self, piece: PrefixedRows) -> pa.Table:

@@ -62,7 +62,10 @@ class _Predicted(NamedTuple):
 
 def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) -> Result:
     """The second half of the method: from the fits to curves, depths and a model."""
-    as_grouped, progress, fpca, total = part.tally, part.progress, fitted.fpca, part.tally.subjects
+    as_grouped = part.tally
+    progress = part.progress
+    fpca = fitted.fpca
+    total = part.tally.subjects
     subjects, tally = repeats.parted(part.subjects, part.tally, fpca)
     subjects = labels.coded(subjects, tally.labels)
     part = part._replace(subjects=subjects, tally=tally)
@@ -87,7 +90,8 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings, True)
         seen = partial(summary.overview, fpca=fpca, total=total, trim=settings.trim)
         ranked, depths, whole, met = order_by_depth(scored, total, engine.parallelism, seen)
-        counted, q_values = counted or met, whole.p_values.q_values()
+        counted = counted or met
+        q_values = whole.p_values.q_values()
         assert counted is not None
     with progress.stage("summary"):
         ranks = settings.ties, str(tally.time_kind), counted, depths, ranker.fences
@@ -150,12 +154,17 @@ def _predict(
     part: Part, fitted: Fitted, settled: _Settled, sample: Block, settings: Settings
 ) -> _Predicted:
     """One pass, which also makes the sums that the sketch and the calibration need."""
-    fpca, (ranker, screen, _, calibrator) = fitted.fpca, settled
+    fpca = fitted.fpca
+    (ranker, screen, _, calibrator) = settled
     needs_sketch = (
         not band_depths.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
     )
-    judge, draws, ties = None if calibrator else screen, fitted.draws, settings.ties
-    band_kind, mixture, layers_of = settings.band_kind, fitted.mixture, ranker.layers_of
+    judge = None if calibrator else screen
+    draws = fitted.draws
+    ties = settings.ties
+    band_kind = settings.band_kind
+    mixture = fitted.mixture
+    layers_of = ranker.layers_of
     of_kinds = None if mixture is None else KindSketcher.of(sample, len(mixture), layers_of)
 
     def with_sums(observed: Observed) -> Iterator[Block | Partial]:
@@ -171,9 +180,11 @@ def _predict(
 
     curves, sums = part.subjects.flat_map(with_sums).keep()
     counted = ranker.sketch_of(sums["sketch"]) if needs_sketch else None
-    judged, ranked_kinds = curves, None
+    judged = curves
+    ranked_kinds = None
     if calibrator is not None:
-        screen, limits = calibrator.calibrated(sums), calibrator.reference.design.thresholds
+        screen = calibrator.calibrated(sums)
+        limits = calibrator.reference.design.thresholds
         judged = judged.map(partial(calibrate.with_findings, scorer=screen, limits=limits))
     if mixture is not None and of_kinds is not None:
         ranked_kinds = Kinds(mixture, of_kinds.sketches(sums["kinds"], sample))
@@ -187,7 +198,7 @@ def _among_present(subjects: Blocks[Observed], model: CurveModel, pilot: Observa
     """The shape of the centiles in each stretch of time."""
     reference = SingleFit(model.centiles.design, model.centiles.fit)
     wait = survivors.usual_wait(pilot)
-    counts = subjects.map(lambda own: survivors.counts_of(reference.read(own.data), wait))
+    counts = subjects.map(lambda block: survivors.counts_of(reference.read(block.data), wait))
     return survivors.shapes_of(counts.sum(), reference.design.family.is_continuous)
 
 
@@ -199,7 +210,8 @@ def rank_dense(task: Task) -> Result:
     settings = replace(settings, intervals=False)
     with progress.stage("group"):
         curves, tally, grid, sample = dense.read_curves(source, settings)
-        total, present = tally.subjects, dense.present(curves, tally, settings)
+        total = tally.subjects
+        present = dense.present(curves, tally, settings)
         progress.warn(*dense.gap_warnings(tally, settings))
         progress.warn(*tally.warnings, *band_depths.size_warnings(total, settings))
 
@@ -230,7 +242,9 @@ def rank_dense(task: Task) -> Result:
 
 def unranked(task: Task, part: Part) -> Result:
     """Where there is no model, every subject keeps its rows, with nulls."""
-    engine, settings, scored = task.engine, task.settings.for_one_measure, task.verb.scores
+    engine = task.engine
+    settings = task.settings.for_one_measure
+    scored = task.verb.scores
     subjects, tally = part.subjects, part.tally
     nulls = labels.coded(subjects, tally.labels).map(tables.unranked)
     parts = tables.of_subjects(nulls, nulls, subjects, None, tally, settings, scored)
@@ -242,7 +256,8 @@ def unranked(task: Task, part: Part) -> Result:
     if settings.since is not None:
         parts["alerts"] = alerts.unjudged(subjects, tally)
     if tally.labels is not None:
-        heading, values = str(settings.label_col), tally.labels.values
+        heading = str(settings.label_col)
+        values = tally.labels.values
         parts |= tables.small(engine, labels.tables_of(values, heading, np.empty(0), {}, []))
     facts = record.of_input(task.verb.name, tally, part.source, np.empty(0))
     facts["n_subjects"] += scored * tally.empty_subjects
@@ -258,11 +273,9 @@ def _settle(
     settings: Settings,
 ) -> _Settled:
     """Finds from samples, side by side: the fences, the screen, the check and the sketch's cuts."""
-    fpca, pilot, layers_of = (
-        fitted.fpca,
-        fitted.everyone.pilot,
-        Predicted(fitted.fpca, alpha, settings.has_spans),
-    )
+    fpca = fitted.fpca
+    pilot = fitted.everyone.pilot
+    layers_of = Predicted(fitted.fpca, alpha, settings.has_spans)
     weights = np.ones(len(fpca.design.grid))
     scorer = DepthScorer(total, weights, settings.ties, settings.depths or ())
     if fitted.present is not None:
@@ -297,11 +310,14 @@ def _depths(
 ) -> tuple[Blocks[Any], dict[str, Any], dict[str, Order]]:
     """The blocks with their depths and flags, how far those depths can be from exact, and what
     extremal depths were read from. A model's sketch, unless `counted` already, is among them."""
-    scorer, accuracy, doubt = ranker.scorer, {"method": "exact", "error_bound": 0.0}, 0
+    scorer = ranker.scorer
+    accuracy = {"method": "exact", "error_bound": 0.0}
+    doubt = 0
     if counted is None or band_depths.is_exact(scorer.size, settings):
         scored = ranker.exact(blocks, engine, for_model and counted is None)
     else:
-        scored, doubt = ranker.sketched(blocks, counted), counted.doubt
+        scored = ranker.sketched(blocks, counted)
+        doubt = counted.doubt
         accuracy = {"method": "sketch", "error_bound": SketchScorer(counted, scorer).error_bound()}
     if not scorer.has_profiles:
         return scored, accuracy, {}

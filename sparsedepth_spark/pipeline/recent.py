@@ -30,9 +30,9 @@ def zoned(task: Task) -> Task:
     """The task with the time column's own zone, unless the settings name one. A daily job reads
     Spark's timestamps as its session shows them."""
     source = task.source
-    own = source.schema.field("time").type if "time" in source.schema.names else None
+    time_type = source.schema.field("time").type if "time" in source.schema.names else None
     of_session = source.session_zone if task.settings.since is not None else None
-    zone = source.zone or of_session or getattr(own, "tz", None)
+    zone = source.zone or of_session or getattr(time_type, "tz", None)
     if task.settings.timezone or zone in (None, "UTC", "Etc/UTC", "Z"):
         return task
     return replace(task, settings=replace(task.settings, timezone=zone))
@@ -48,7 +48,9 @@ def earlier_alerts(engine: Engine, settings: Settings) -> list[Source]:
     if settings.alerts_table and settings.batch:
         frames.append(engine.earlier_batches(settings.alerts_table, settings.batch))
     return [
-        adopted(engine.adopt(own, of_alerts(settings), False)) for own in frames if own is not None
+        adopted(engine.adopt(frame, of_alerts(settings), False))
+        for frame in frames
+        if frame is not None
     ]
 
 
@@ -84,10 +86,11 @@ class _Latest(NamedTuple):
 
     def end(self, window: float, since: float) -> int:
         """The last stretch but for strays: a few rows that lie beyond a gap, and not at `since`."""
-        found = len(self.ends) - 1
-        for place in range(found - 1, 0, -1):
+        last = len(self.ends) - 1
+        for place in range(last - 1, 0, -1):
             inside = np.flatnonzero(self.ends[: place + 1] > self.ends[place] - window)
-            later, gap = self.rows[place + 1 :].sum(), self.ends[place + 1] - self.ends[place]
+            later = self.rows[place + 1 :].sum()
+            gap = self.ends[place + 1] - self.ends[place]
             if later > _STRAY * self.rows[: place + 1].sum():
                 break
             usual = np.median(np.diff(self.ends[inside])) if len(inside) > 1 else np.inf
@@ -96,13 +99,15 @@ class _Latest(NamedTuple):
             if (is_thin or is_far) and not since <= self.ends[place + 1] < since + 1.5 * min(
                 usual, window
             ):
-                found = place
-        return found
+                last = place
+        return last
 
 
 def windowed(task: Task) -> Task:
     """The task with the domain that `--window` means today."""
-    source, settings, layout = task.source, task.settings, task.source.layout
+    source = task.source
+    settings = task.settings
+    layout = task.source.layout
     if (window := settings.window) is None or not source.rows:
         return task
 
@@ -119,29 +124,30 @@ def windowed(task: Task) -> Task:
     def read(table: pa.Table) -> Array:
         return reader("time", layout, settings).times(cells.flat(table["time"]))[0]
 
-    width, is_long = window / 64, settings.layout == "long"
+    width = window / 64
+    is_long = settings.layout == "long"
     has_end = str(settings.since).endswith(checks.ONE_DAY)
     roles = dict.fromkeys(("id", "time", clock_role(layout)) * is_long)
     with task.progress.stage("window"):
         if is_long and not has_end and source.by_stretch is not None:
             table = source.by_stretch(width / _FINER, _FINER * (_STRETCHES + 2))
             is_known = np.isfinite(times := read(table))
-            found = _Latest.of(times[is_known], table["rows"].to_numpy()[is_known], width)
+            last_stretch = _Latest.of(times[is_known], table["rows"].to_numpy()[is_known], width)
         else:
-            found = source.ungrouped(*roles).map(latest).sum()
-    if not len(found.ends):
+            last_stretch = source.ungrouped(*roles).map(latest).sum()
+    if not len(last_stretch.ends):
         raise InputError("no row of the input has a time" + " on or before --day" * has_end)
     since = np.inf
     if settings.since is not None:
         is_zoned = bool(getattr(source.schema.field("time").type, "tz", None))
         since = checks.new_times(settings.since, settings.timezone, is_zoned)[0]
-    place = found.end(window, since - width)
-    if strays := int(found.rows[place + 1 :].sum()):
+    place = last_stretch.end(window, since - width)
+    if strays := int(last_stretch.rows[place + 1 :].sum()):
         task.progress.warn(
             f"{strays:,} rows are dated well after all the others. They do not move --window, and "
             "are dropped as outside it: mend their times"
         )
-    stop = float(found.ends[place])
+    stop = float(last_stretch.ends[place])
     # An hour more where there is a zone, as its clocks may have changed within the window.
     start = stop - window - (settings.timezone is not None) / 24
     return replace(task, settings=replace(settings, domain=(start, stop)))
@@ -152,7 +158,9 @@ def of_new_subjects(task: Task) -> tuple[Task, int]:
     out.
 
     Where subjects report often, those without a new row may be silent, and so all are kept."""
-    source, settings, layout = task.source, task.settings, task.source.layout
+    source = task.source
+    settings = task.settings
+    layout = task.source.layout
     if not source.rows:
         return task, 0
 
@@ -164,8 +172,10 @@ def of_new_subjects(task: Task) -> tuple[Task, int]:
         named, count = tables.map(new_ids).keep_with(len)
         if not count:
             return task, 0
-        found = source.of_subjects(named, count)
-        kept, sizes = found.keep_with(lambda own: np.array([len(own), len(own["id"].unique())]))
+        their_rows = source.of_subjects(named, count)
+        kept, sizes = their_rows.keep_with(
+            lambda table: np.array([len(table), len(table["id"].unique())])
+        )
     rows, subjects = (0, 0) if sizes is None else sizes.tolist()
     if not rows or rows >= _REGULAR * subjects:
         return task, 0

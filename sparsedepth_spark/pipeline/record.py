@@ -90,10 +90,10 @@ def of_ranking(alpha: float | None, accuracy: dict[str, Any], flags: Array) -> d
 
 def alert_counts(record: Any) -> Counter[str]:
     """What is added up over groups or measures."""
-    own = record.get("alerts") or {}
-    return Counter({f"alerts_{name}": int(own.get(name, 0)) for name in _ALERTS})
+    alerts = record.get("alerts") or {}
+    return Counter({f"alerts_{name}": int(alerts.get(name, 0)) for name in _ALERTS})
 
 
 def of_alerts(counts: Counter[str]) -> dict[str, Any]:
-    found = {name: counts[f"alerts_{name}"] for name in _ALERTS}
-    return found | {"refit": found["refit"] > 0, "shared_shift": None, "drift": None}
+    totals = {name: counts[f"alerts_{name}"] for name in _ALERTS}
+    return totals | {"refit": totals["refit"] > 0, "shared_shift": None, "drift": None}

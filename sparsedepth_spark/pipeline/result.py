@@ -78,13 +78,14 @@ class Computed:
 
     def rows(self, subjects: pa.Array, seed: int) -> pa.Table:
         """The rows of a few subjects, on the driver. Curves come with their bands."""
-        keys, table = ids.keys(subjects, seed), self.table
+        keys = ids.keys(subjects, seed)
+        table = self.table
         if isinstance(table, Table) and "estimate" in table.names:
             table = replace(table, names=("estimate", "sd", "lower", "upper"))
 
         def chosen(block: Any) -> list[pa.Table]:
-            found = np.flatnonzero(np.isin(block.keys, keys))
-            return [table(block.take(found))] if len(found) else []
+            places = np.flatnonzero(np.isin(block.keys, keys))
+            return [table(block.take(places))] if len(places) else []
 
         return pa.concat_tables(
             [table.schema.empty_table(), *self.blocks.flat_map(chosen).collect()]
@@ -138,7 +139,8 @@ class Result:
 
     def portable(self) -> Result:
         """The result with no engine behind it, so that it can be pickled."""
-        detached, engine = self.detached or self.engine.name == "spark", MemoryEngine()
+        detached = self.detached or self.engine.name == "spark"
+        engine = MemoryEngine()
         tables: dict[str, Computed | Stored] = {}
         for name, table in self.tables.items():
             if not detached or name in _BOUNDED:
@@ -209,7 +211,8 @@ class Result:
 
     def write_tables_now(self) -> None:
         """The catalog tables that the settings name, where there is no output folder."""
-        settings, named = self.settings, tables_of(self.settings)
+        settings = self.settings
+        named = tables_of(self.settings)
         for part, name in named.items():
             self.engine.check_table(name, settings.overwrite, settings.batch is not None)
             if settings.batch is not None:

@@ -42,27 +42,27 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
                 yield Keyed(_CURVES, block.having("beyond", "span", *CURVES))
             yield Partial(AnomalyTotals.of(block, total))
 
-        kept, found = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
+        kept, totals = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
         curves = (
             subjects.flat_map(partial(_curves, model=model, settings=settings))
             if again
             else kept.under(_CURVES)
         )
-        q_values = found.p_values.q_values()
+        q_values = totals.p_values.q_values()
         shown = {}
-        if found.surprising:
-            surprising = summary.with_q(found.surprising[0], q_values)
+        if totals.surprising:
+            surprising = summary.with_q(totals.surprising[0], q_values)
             noted = {"to_look_at": summary.with_reason(surprising)}
             shown = summary.portraits(noted, subjects, model)
             shown["most_surprising"] = summary.named(surprising)
     accuracy = {"method": "sketch", "error_bound": model.lookup(settings.depths).error_bound()}
     facts = {
         **record.of_input("score", tally, source, model.fpca.design.grid),
-        **record.of_ranking(model.alpha, accuracy, found.flags),
+        **record.of_ranking(model.alpha, accuracy, totals.flags),
         "n_subjects": tally.subjects + tally.empty_subjects,
         "n_reference": model.curves.size,
         "discoveries": q_values.discoveries,
-        "drift": found.drift,
+        "drift": totals.drift,
     }
     described, oddities = adjustment.described(subjects, tally, model.fpca.design, settings)
     progress.warn(*map(str, oddities))

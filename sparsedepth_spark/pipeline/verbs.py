@@ -30,15 +30,18 @@ def _ingested(
 
 def _remembering(task: Task, measures: OneMeasure | SeveralMeasures, part: Part) -> Part:
     """A job with a table of batches remembers, even while that table is empty."""
-    settings, earlier = task.settings, task.sources[1:]
+    settings = task.settings
+    earlier = task.sources[1:]
     if not (earlier or (settings.alerts_table and settings.batch)):
         return part
-    return part._replace(previous=[measures.wanted(own, part.name) for own in earlier])
+    return part._replace(previous=[measures.wanted(source, part.name) for source in earlier])
 
 
 def _run(task: Task) -> Result:
     """Sparse observations in; curves, depths and a model out."""
-    engine, plain, measures = task.engine, task.settings.for_one_measure, _ingested(task)
+    engine = task.engine
+    plain = task.settings.for_one_measure
+    measures = _ingested(task)
     fitted = measures.each("fit", lambda part: fit_model(engine, part, plain))
     measures.couple(fitted)
 
@@ -50,7 +53,8 @@ def _run(task: Task) -> Result:
 
 def _score(task: Task) -> Result:
     """New subjects against a model: no refit, and no shuffle beyond grouping."""
-    plain, measures = task.settings.for_one_measure, _ingested(task)
+    plain = task.settings.for_one_measure
+    measures = _ingested(task)
     return measures.joined(
         measures.each(
             "score", lambda part: score_part(task.engine, _remembering(task, measures, part), plain)
@@ -81,7 +85,8 @@ def _only_alerts(task: Task, scored: Result) -> Result:
 def _predict(task: Task) -> Result:
     """The curves of the subjects of the first source, at the ids and times of the second."""
     measures = _ingested(task, keep=task.engine.name == "memory", for_forecast=True)
-    at, plain = task.sources[1], task.settings.for_one_measure
+    at = task.sources[1]
+    plain = task.settings.for_one_measure
 
     def answered(part: Part) -> Blocks[pa.Table]:
         forecaster = forecast.Forecaster(part.model, at.layout, plain, task.limits)
@@ -92,8 +97,8 @@ def _predict(task: Task) -> Result:
         wanted = measures.wanted(at, part.name)
         return forecaster.checked(part.subjects, size, wanted, task.progress.warn)
 
-    found = [*measures.each("predict", answered).values(), *measures.unanswered(at)]
-    return task.answer(_forecasts(task, found), measures.dropped)
+    answers = [*measures.each("predict", answered).values(), *measures.unanswered(at)]
+    return task.answer(_forecasts(task, answers), measures.dropped)
 
 
 def _forecasts(task: Task, parts: list[Blocks[pa.Table]]) -> Computed:
@@ -101,12 +106,13 @@ def _forecasts(task: Task, parts: list[Blocks[pa.Table]]) -> Computed:
     if (heading := task.settings.measure_heading) is not None:
         schema = schema.set(0, schema[0].with_name(heading))
     rows = reduce(lambda one, other: one.union(other), parts)
-    named = rows.map(lambda own: own.rename_columns(schema.names))
+    named = rows.map(lambda table: table.rename_columns(schema.names))
     return Computed(task.engine, named, tables.Ready(schema))
 
 
 def _everyone(task: Task) -> Part:
-    source, scored = task.source, task.verb.scores
+    source = task.source
+    scored = task.verb.scores
     ingester = Ingester(
         source.layout, task.settings, None if scored else task.settings.domain, None, scored
     )

@@ -19,10 +19,12 @@ def described(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     yield paragraph(f"{said}.")
     each = [
         ("", contents.summary),
-        *((f" ({n})", own.summary) for n, own in contents.measures.items()),
+        *((f" ({n})", measure.summary) for n, measure in contents.measures.items()),
     ]
-    each += [(f" ({name_of(own['values'])})", own) for own in contents.summary.get("groups", ())]
-    alerts = [(own, place) for place, summary in each for own in summary.get("alerts", ())]
+    each += [
+        (f" ({name_of(group['values'])})", group) for group in contents.summary.get("groups", ())
+    ]
+    alerts = [(alert, place) for place, summary in each for alert in summary.get("alerts", ())]
     alerts.sort(key=lambda pair: (pair[0]["status"] != "new", pair[0]["p_value"]))
     if alerts:
         heads = ["id", "status", "reason", "onset", "latest visit", "value", "expected", "p-value"]

@@ -26,7 +26,8 @@ _COLOURS = "#d9622b", "#c0002a", "#7b3fa0", "#2a8a4a", "#8a6d00"
 def figures(contents: Contents) -> dict[str, Figure]:
     """Rates and yes or no have no chart: their centiles depend on the exposure, or are the ends."""
     assert contents.model is not None
-    centiles, drawn = contents.model.centiles, {}
+    centiles = contents.model.centiles
+    drawn = {}
     if not contents.has_rates and centiles.design.family.name != "binary":
         drawn["centiles"] = _chart(contents, centiles)
     if centiles.design.has_covariates:
@@ -65,22 +66,25 @@ def _average(centiles: Centiles) -> Centiles:
 
 def _chart(contents: Contents, centiles: Centiles) -> Figure:
     figure, axes = canvas((WIDE[0], 5))
-    grid, average = contents.grid, _average(centiles)
+    grid = contents.grid
+    average = _average(centiles)
     lines = average.at(Observations.single(centiles.design.grid), ndtri(_LINES / 100))
     for low, high in zip(lines[:3], lines[:3:-1], strict=True):
         axes.fill_between(grid, low, high, color=BLUE, alpha=0.1, linewidth=0)
     for level, line in zip(_LINES, lines, strict=True):
         axes.plot(grid, line, color=BLUE, linewidth=1.8 if level == 50 else 0.6)
         axes.annotate(f" {level}", (grid[-1], line[-1]), va="center", color=BLUE, fontsize=8)
-    subjects = [own for own in contents.summary.get("to_look_at", ()) if "centile" in own][:_SHOWN]
-    for own, colour in zip(subjects, _COLOURS, strict=False):
-        times, values = np.array(own["times"]), np.array(own["values"])
+    subjects = [
+        subject for subject in contents.summary.get("to_look_at", ()) if "centile" in subject
+    ][:_SHOWN]
+    for shown, colour in zip(subjects, _COLOURS, strict=False):
+        times, values = np.array(shown["times"]), np.array(shown["values"])
         if centiles.design.has_covariates:
-            scores = ndtri(np.clip(np.array(own["centile"]) / 100, 1e-15, 1 - 1e-15))
+            scores = ndtri(np.clip(np.array(shown["centile"]) / 100, 1e-15, 1 - 1e-15))
             values = np.diag(average.at(Observations.single(times), scores))
         axes.plot(contents.times(times), values, ".-", color=colour, linewidth=0.8)
     if subjects:
-        names = [short(own["id"]) for own in subjects]
+        names = [short(subject["id"]) for subject in subjects]
         lines_of = axes.lines[len(_LINES) :]
         legend = figure.legend(
             lines_of, names, loc="outside upper center", ncols=_SHOWN, frameon=False
@@ -108,7 +112,8 @@ def _effects(contents: Contents) -> Figure:
     ]
     panels.sort(key=lambda panel: -np.ptp(panel.heights[0]) if panel.rows.size else 0)
     panels = panels[:_MOST_PANELS]
-    columns, lines = min(len(panels), 3), -(-len(panels) // 3)
+    columns = min(len(panels), 3)
+    lines = -(-len(panels) // 3)
     figure = Figure((max(WIDE[0] * columns / 3, 4), 0.3 + 2.7 * lines), layout="constrained")
     for place, panel in enumerate(panels):
         axes = figure.add_subplot(
@@ -128,7 +133,8 @@ def _curves_model(contents: Contents) -> SingleFit:
 
 def _panel(contents: Contents, term: Term, limits: dict[str, Any] | None) -> _Panel:
     """A folder of format 4 or 5 has no limits, and shows the model's own effects."""
-    (design, fit), size = _curves_model(contents), term.covariate.size
+    (design, fit) = _curves_model(contents)
+    size = term.covariate.size
     assert design.terms is not None and contents.model is not None
     if limits is None:
         is_number = term.covariate.levels is None
@@ -153,7 +159,8 @@ def _panel(contents: Contents, term: Term, limits: dict[str, Any] | None) -> _Pa
 def _draw_number(axes: Any, panel: _Panel) -> None:
     """The outer knots stand on a subject or two, and are left out."""
     inner = slice(1, -1) if len(panel.rows) > 6 else slice(None)
-    knots, heights = panel.covariate.knots[panel.rows][inner], panel.heights[:, inner]
+    knots = panel.covariate.knots[panel.rows][inner]
+    heights = panel.heights[:, inner]
     axes.fill_between(knots, *heights[3:], color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(knots, heights[0], color=BLUE)
     axes.plot(knots, heights[1:3].T, color=BLUE, linewidth=0.6)
@@ -161,7 +168,8 @@ def _draw_number(axes: Any, panel: _Panel) -> None:
 
 
 def _draw_category(axes: Any, panel: _Panel) -> None:
-    order, places = np.argsort(panel.heights[0]), np.arange(len(panel.rows))
+    order = np.argsort(panel.heights[0])
+    places = np.arange(len(panel.rows))
     heights = panel.heights[:, order]
     axes.vlines(places, *heights[3:], color=BLUE, alpha=0.25, linewidth=8)
     axes.vlines(places, *heights[1:3], color=BLUE, linewidth=1)

@@ -7,22 +7,22 @@ from ..errors import InputError
 
 def add_to(verbs: Any) -> None:
     purpose = "write report.html into the output folder of a job"
-    own = verbs.add_parser("report", help=purpose, description=purpose)
-    own.add_argument("--input", required=True, metavar="DIR", help="the output folder")
-    own.add_argument(
+    parser = verbs.add_parser("report", help=purpose, description=purpose)
+    parser.add_argument("--input", required=True, metavar="DIR", help="the output folder")
+    parser.add_argument(
         "--engine",
         choices=("auto", "spark", "memory"),
         default="auto",
         help="whose file systems to use (default: spark for a URI, and no JVM for a path)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--group",
         nargs="+",
         metavar="VALUE",
         help="also show this group in full: a value for each column of --by, '' for a null, and "
         "then any measure",
     )
-    own.set_defaults(command=_report)
+    parser.set_defaults(command=_report)
 
 
 def _report(input: str, engine: str, group: list[str] | None) -> str:
@@ -36,7 +36,8 @@ def _report(input: str, engine: str, group: list[str] | None) -> str:
         engine = "spark" if is_remote(input) else "memory"
     with open_engine(engine) as opened:
         place = opened.files(input)
-        result, shown = open_result(opened, place), None
+        result = open_result(opened, place)
+        shown = None
         if group is not None:
             values = [value or None for value in group]
             shown = values, Contents.of(one_group(result, values))

@@ -38,28 +38,30 @@ class Contents:
     def of(result: Result) -> Contents:
         measures = {
             name: replace(Contents.of(described(result, name)), name=name)
-            for name, own in result.facts.get("measures", {}).items()
-            if own["status"] == OK
+            for name, facts in result.facts.get("measures", {}).items()
+            if facts["status"] == OK
         }
         model = result.model if isinstance(result.model, CurveModel) else None
         return Contents(result.record, result.summary or {}, model, measures)
 
     def suspect_values(self) -> list[SuspectValue]:
         """Those of the subjects in the summary, the furthest from what was expected first."""
-        found = (
-            SuspectValue(abs(z), own["id"], time, value * size, expected * size)
-            for own in self.summary.get("suspect") or self.summary.get("to_look_at") or ()
-            if "z" in own  # formats 1 to 3 have none
+        values = (
+            SuspectValue(abs(z), subject["id"], time, value * size, expected * size)
+            for subject in self.summary.get("suspect") or self.summary.get("to_look_at") or ()
+            if "z" in subject  # formats 1 to 3 have none
             for is_suspect, z, time, value, expected, size in zip(
-                *(own[name] for name in _OF_VISITS), own.get("out_of", repeat(1)), strict=False
+                *(subject[name] for name in _OF_VISITS),
+                subject.get("out_of", repeat(1)),
+                strict=False,
             )
             if is_suspect
         )
-        return sorted(found, reverse=True)
+        return sorted(values, reverse=True)
 
     def when(self, time: float) -> str:
-        (own,) = self.times([time])
-        return f"{own:.6g}" if self.record["time_kind"] != "date" else str(own)[:10]
+        (shown,) = self.times([time])
+        return f"{shown:.6g}" if self.record["time_kind"] != "date" else str(shown)[:10]
 
     def times(self, numbers: Any) -> Array:
         """Times as they are shown: dates where they are dates."""

@@ -28,16 +28,17 @@ _MOST_MEASURES = 4  # of a subject, side by side
 
 
 def figures(contents: Contents) -> dict[str, Figure]:
-    noted, drawn = contents.summary.get("to_look_at"), {}
-    for name, own in {"": contents, **contents.measures}.items():
-        if own.summary.get("alerts"):
-            drawn[f"alerts of {name}" if name else "alerts"] = _alerts(own)
+    noted = contents.summary.get("to_look_at")
+    drawn = {}
+    for name, measure in {"": contents, **contents.measures}.items():
+        if measure.summary.get("alerts"):
+            drawn[f"alerts of {name}" if name else "alerts"] = _alerts(measure)
     if noted:
         drawn["to_look_at"] = (measure_panels if contents.measures else subject_panels)(
             contents, noted
         )
-    for name, own in contents.measures.items():
-        drawn |= {} if own.model is None else {f"boxplot of {name}": _boxplot(own)}
+    for name, measure in contents.measures.items():
+        drawn |= {} if measure.model is None else {f"boxplot of {name}": _boxplot(measure)}
     if fitted := [group for group in contents.summary.get("groups", ()) if group["curves"]]:
         drawn["groups"] = _groups(contents, fitted[:24])
     if contents.summary.get("labels"):
@@ -63,7 +64,7 @@ def figures(contents: Contents) -> dict[str, Figure]:
 
 def _numbers(curves: dict[str, Any]) -> dict[str, Any]:
     """The curves, with NaN for the nulls that stand where nobody is present."""
-    return {name: np.array(own, dtype=float) for name, own in curves.items()}
+    return {name: np.array(curve, dtype=float) for name, curve in curves.items()}
 
 
 def _boxplot(contents: Contents) -> Figure:
@@ -102,7 +103,8 @@ def subject_panels(
     contents: Contents, subjects: list[dict[str, Any]], colour: str = ORANGE, alike: bool = False
 ) -> Figure:
     """Four a row; with `alike`, on one scale."""
-    columns, rows = min(len(subjects), 4), -(-len(subjects) // 4)
+    columns = min(len(subjects), 4)
+    rows = -(-len(subjects) // 4)
     figure = Figure((max(WIDE[0] * columns / 4, 4), 0.4 + 2.4 * rows), layout="constrained")
     for place, subject in enumerate(subjects):
         shared = figure.axes[0] if alike and place else None
@@ -118,20 +120,22 @@ def subject_panels(
 
 def _alerts(contents: Contents) -> Figure:
     alerts = contents.summary["alerts"]
-    columns, rows = min(len(alerts), 4), -(-len(alerts) // 4)
+    columns = min(len(alerts), 4)
+    rows = -(-len(alerts) // 4)
     figure = Figure((max(WIDE[0] * columns / 4, 4), 0.4 + 2.4 * rows), layout="constrained")
-    for place, own in enumerate(alerts):
+    for place, alert in enumerate(alerts):
         axes = figure.add_subplot(rows, columns, place + 1)
         axes.spines[["top", "right"]].set_visible(False)
-        times, values = contents.times(own["times"]), np.array(own["values"])
-        after = np.array(own["times"]) >= own["began"]
+        times = contents.times(alert["times"])
+        values = np.array(alert["values"])
+        after = np.array(alert["times"]) >= alert["began"]
         axes.plot(times[~after], values[~after], "k.", markersize=4)
         axes.plot(times[after], values[after], ".", color=ORANGE, markersize=8)
-        axes.axvline(contents.times([own["began"]])[0], color=ORANGE, linewidth=0.6)
-        if own["course"] is not None and not contents.has_rates:
-            axes.plot(times[-1], own["course"], "x", color=BLUE)
+        axes.axvline(contents.times([alert["began"]])[0], color=ORANGE, linewidth=0.6)
+        if alert["course"] is not None and not contents.has_rates:
+            axes.plot(times[-1], alert["course"], "x", color=BLUE)
         axes.set_title(
-            f"{short(own['id'])}\n{own['status']}, p = {own['p_value']:.1g}",
+            f"{short(alert['id'])}\n{alert['status']}, p = {alert['p_value']:.1g}",
             fontsize=10,
             **AS_TYPED,
         )
@@ -146,7 +150,8 @@ def measure_panels(contents: Contents, subjects: list[dict[str, Any]]) -> Figure
     columns = min(len(contents.measures), _MOST_MEASURES)
     figure = Figure((WIDE[0], 0.2 + 2.1 * len(subjects)), layout="constrained")
     for row, subject in enumerate(subjects):
-        blamed, names = str(subject["measure"]), list(contents.measures)
+        blamed = str(subject["measure"])
+        names = list(contents.measures)
         if len(names) > columns:
             names = sorted(subject["measures"], key=lambda name: name != blamed)[:columns]
         for column, name in enumerate(names):
@@ -179,7 +184,8 @@ def _draw(axes: Any, contents: Contents, subject: dict[str, Any], colour: str) -
         contents.grid, *_band(subject, contents), color=colour, alpha=0.25, linewidth=0
     )
     axes.plot(contents.grid, np.array(subject["estimate"], dtype=float), color=colour)
-    times, values = contents.times(subject["times"]), np.asarray(subject["values"])
+    times = contents.times(subject["times"])
+    values = np.asarray(subject["values"])
     axes.plot(times, values, "k.", markersize=5)
     if (suspect := np.array(subject.get("suspect", []), dtype=bool)).any():
         axes.plot(
@@ -197,12 +203,11 @@ def _groups(contents: Contents, groups: list[dict[str, Any]]) -> Figure:
     rows = -(-len(groups) // 4)
     figure = Figure((WIDE[0], 0.2 + 2.1 * rows), layout="constrained")
     for place, group in enumerate(groups, 1):
-        axes, curves = figure.add_subplot(rows, 4, place), _numbers(group["curves"])
+        axes = figure.add_subplot(rows, 4, place)
+        curves = _numbers(group["curves"])
         axes.spines[["top", "right"]].set_visible(False)
-        grid, region = (
-            contents.times(curves["grid"]),
-            (curves["central_lower"], curves["central_upper"]),
-        )
+        grid = contents.times(curves["grid"])
+        region = (curves["central_lower"], curves["central_upper"])
         axes.fill_between(grid, *region, color=BLUE, alpha=0.25, linewidth=0)
         axes.plot(grid, curves["median"], color=BLUE)
         axes.set_title(short(name_of(group["values"])), fontsize=10, **AS_TYPED)
@@ -225,7 +230,8 @@ def _band(subject: dict[str, Any], contents: Contents) -> tuple[Any, Any]:
     if "lower" in subject:
         return np.array(subject["lower"], dtype=float), np.array(subject["upper"], dtype=float)
     assert contents.model is not None
-    fpca, estimate = contents.model.fpca, np.array(subject["estimate"])
+    fpca = contents.model.fpca
+    estimate = np.array(subject["estimate"])
     forward = fpca.design.transform.forward
     return fpca.units.band(forward(estimate), forward(estimate + subject["sd"]) - forward(estimate))
 
@@ -244,7 +250,8 @@ def _scatter(contents: Contents) -> Figure:
 
 def _alpha(contents: Contents) -> Figure:
     figure, axes = canvas(HALF)
-    scan, alpha = contents.record["rho"] or {}, contents.record["alpha"]
+    scan = contents.record["rho"] or {}
+    alpha = contents.record["alpha"]
     axes.plot(scan["alpha"], np.array(scan["rho"], dtype=float), color=BLUE)
     axes.axhline(THRESHOLD, color=GREY, linestyle=":", label=f"ρ = {THRESHOLD}")
     if alpha is not None:
@@ -257,7 +264,8 @@ def _alpha(contents: Contents) -> Figure:
 def _components(contents: Contents) -> Figure:
     assert contents.model is not None
     figure, (left, right) = canvas((WIDE[0], 3.3), 2)
-    design, fit = contents.model.fpca.design, contents.model.fpca.fits[:1]
+    design = contents.model.fpca.design
+    fit = contents.model.fpca.fits[:1]
     left.plot(
         contents.grid,
         contents.model.fpca.units.restore(design.on_grid(fit.means.T))[:, 0],
@@ -280,7 +288,8 @@ def _components(contents: Contents) -> Figure:
 
 def _times(contents: Contents) -> Figure:
     figure, axes = canvas((WIDE[0], 2.3))
-    counts, grid = contents.summary["time_histogram"], contents.record["grid"]
+    counts = contents.summary["time_histogram"]
+    grid = contents.record["grid"]
     edges = contents.times(np.linspace(grid[0], grid[-1], len(counts) + 1))
     axes.fill_between(edges, [*counts, counts[-1]], step="post", color=BLUE, alpha=0.6, linewidth=0)
     axes.set_ylim(bottom=0)

@@ -23,7 +23,8 @@ def in_words(contents: Contents) -> Iterable[str]:
 
 
 def compared(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
-    listed, total = contents.summary["groups"], contents.record["n_groups"]
+    listed = contents.summary["groups"]
+    total = contents.record["n_groups"]
     yield "<h2>The groups at a glance</h2>"
     if "groups" in drawn:
         yield paragraph(
@@ -34,7 +35,7 @@ def compared(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         yield paragraph(f"These are the {len(listed)} largest; groups/ has all {total:,}.")
     headings = ["group", "subjects", "visits each", "to look at", "α", "fit", "warnings"]
     yield table(headings, map(_row, listed))
-    if tested := [own for own in listed if own.get("comparison", {}).get("tests")]:
+    if tested := [group for group in listed if group.get("comparison", {}).get("tests")]:
         yield "<h2>Do the classes differ within each group?</h2>"
         yield table(["group", *(f"p, {name}" for name in TESTS)], map(_p_values, tested))
 

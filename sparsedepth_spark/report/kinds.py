@@ -18,7 +18,8 @@ def _mean_curves(contents: Contents) -> Figure:
     figure, axes = canvas(WIDE)
     curves = contents.summary["kinds"]
     for kind, share in enumerate(contents.record["kinds"]["shares"]):
-        colour, limits = COLOURS[kind], (curves["lower"][kind], curves["upper"][kind])
+        colour = COLOURS[kind]
+        limits = (curves["lower"][kind], curves["upper"][kind])
         axes.fill_between(contents.grid, *limits, color=colour, alpha=0.2, linewidth=0)
         label = f"kind {kind + 1} ({100 * share:.3g}%)"
         axes.plot(contents.grid, curves["estimate"][kind], color=colour, label=label)

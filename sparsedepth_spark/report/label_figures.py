@@ -19,16 +19,19 @@ def figures(contents: Contents) -> dict[str, Figure]:
 
 def _curves(contents: Contents, classes: dict[str, Any]) -> Figure:
     figure, (left, right) = canvas(WIDE, 2)
-    grid, lines = contents.grid, []
+    grid = contents.grid
+    lines = []
     for colour, median, central in zip(
         _COLOURS, classes["medians"], classes["central"], strict=False
     ):
         left.fill_between(grid, *central, color=colour, alpha=0.18, linewidth=0)
         lines += left.plot(grid, median, color=colour)
     right.axhline(0, color=GREY, linewidth=0.8)
-    for colour, own in zip(_COLOURS[1:], classes["differences"], strict=False):
-        right.fill_between(grid, own["lower"], own["upper"], color=colour, alpha=0.18, linewidth=0)
-        right.plot(grid, own["difference"], color=colour)
+    for colour, difference in zip(_COLOURS[1:], classes["differences"], strict=False):
+        right.fill_between(
+            grid, difference["lower"], difference["upper"], color=colour, alpha=0.18, linewidth=0
+        )
+        right.plot(grid, difference["difference"], color=colour)
     over_time(left, contents, contents.value_label)
     of_values(left, contents)
     over_time(right, contents, f"mean less that of {short(classes['names'][0])}")
@@ -39,7 +42,8 @@ def _curves(contents: Contents, classes: dict[str, Any]) -> Figure:
 
 
 def _dd_plot(classes: dict[str, Any]) -> Figure:
-    names, pairs = classes["names"], min(len(classes["names"]) - 1, _MOST_PAIRS)
+    names = classes["names"]
+    pairs = min(len(classes["names"]) - 1, _MOST_PAIRS)
     figure = canvas((HALF[0], 4.4) if pairs == 1 else (WIDE[0], 3.8), pairs)[0]
     codes, depths = np.array(classes["depths"]["codes"]), np.array(classes["depths"]["in_each"])
     for other, axes in enumerate(figure.axes, 1):

@@ -35,10 +35,10 @@ def compared(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         ["", "mean", "width of the central region"],
         [
             (
-                f"{own['label']} less {own['from']}",
-                *map(size_in_words, (own["mean"], own["spread"])),
+                f"{difference['label']} less {difference['from']}",
+                *map(size_in_words, (difference["mean"], difference["spread"])),
             )
-            for own in facts["differences"]
+            for difference in facts["differences"]
         ],
     )
     yield paragraph(

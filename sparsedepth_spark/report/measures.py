@@ -31,11 +31,11 @@ def each(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
         [
             (
                 name,
-                f"{own['n_subjects']:,}",
-                f"{own['n_observations'] / max(own['n_subjects'], 1):.1f}",
-                measure_in_words(own),
+                f"{facts['n_subjects']:,}",
+                f"{facts['n_observations'] / max(facts['n_subjects'], 1):.1f}",
+                measure_in_words(facts),
             )
-            for name, own in contents.record["measures"].items()
+            for name, facts in contents.record["measures"].items()
         ],
     )
     for name in contents.measures:

@@ -64,7 +64,9 @@ def fragment(contents: Contents, group: Shown | None = None) -> str:
 
 
 def _body(contents: Contents) -> Iterable[str]:
-    record, drawn, by_group = contents.record, figures(contents), "groups" in contents.summary
+    record = contents.record
+    drawn = figures(contents)
+    by_group = "groups" in contents.summary
     in_words = (
         groups.in_words if by_group else measures.in_words if "measures" in record else _in_words
     )
@@ -90,7 +92,8 @@ def _body(contents: Contents) -> Iterable[str]:
 
 
 def _in_words(contents: Contents) -> Iterable[str]:
-    record, total = contents.record, contents.record["n_subjects"]
+    record = contents.record
+    total = contents.record["n_subjects"]
     start, stop = map(contents.when, (record["grid"][0], record["grid"][-1]))
     yield (
         f"{total:,} subjects were observed {record['n_observations'] / total:.1f} times each on "
@@ -160,13 +163,13 @@ def _plots(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
             ["id", "rank", "depth", "observations", "outlier"],
             [
                 (
-                    own["id"],
-                    f"{own['rank']:,}",
-                    f"{own['depth']:.4f}",
-                    f"{own['n_obs']:,}",
-                    "yes" if own["outlier"] else "no",
+                    subject["id"],
+                    f"{subject['rank']:,}",
+                    f"{subject['depth']:.4f}",
+                    f"{subject['n_obs']:,}",
+                    "yes" if subject["outlier"] else "no",
                 )
-                for own in summary[name]
+                for subject in summary[name]
             ],
         )
     captions = {
@@ -193,7 +196,8 @@ def _fit(record: RunRecord) -> Iterable[str]:
     plain = not fit or (
         fit["transform"] == "none" and family not in ("counts", "binary", "binomial")
     )
-    scale, sd = "" if plain else ", on that scale", record["noise_variance"] ** 0.5
+    scale = "" if plain else ", on that scale"
+    sd = record["noise_variance"] ** 0.5
     noise = {
         "counts": f" The overdispersion is noise in the log rate, of standard deviation {sd:.2g}.",
         "binomial": f" The overdispersion is noise in the probit, of standard deviation {sd:.2g}.",

@@ -17,21 +17,25 @@ MOST_SUBJECTS = 100
 
 def portraits(result: Result, ids: Any) -> list[dict[str, Any]]:
     wanted = _listed(result, ids)
-    found = _rows(result, wanted, "depth", "curves", "observations")
-    return [_portrait(one, found) or _absent(one) for one in wanted]
+    tables = _rows(result, wanted, "depth", "curves", "observations")
+    return [_portrait(one, tables) or _absent(one) for one in wanted]
 
 
 def joint_portraits(result: Result, ids: Any) -> list[dict[str, Any]]:
     """The subjects' portraits, each with those of its `measures`."""
     wanted = _listed(result, ids)
-    names = [name for name, own in result.facts["measures"].items() if own["status"] == OK]
+    names = [name for name, facts in result.facts["measures"].items() if facts["status"] == OK]
     each = {
         n: _rows(one_measure(result, n), wanted, "depth", "curves", "observations") for n in names
     }
     depths = _rows(result, wanted, "depth")
     return [
         (_portrait(one, depths) or _absent(one))
-        | {"measures": {name: own for name in each if (own := _portrait(one, each[name]))}}
+        | {
+            "measures": {
+                name: portrait for name in each if (portrait := _portrait(one, each[name]))
+            }
+        }
         for one in wanted
     ]
 
@@ -62,12 +66,12 @@ def _rows(result: Result, wanted: list[Any], *names: str) -> dict[str, pa.Table]
     }
 
 
-def _portrait(subject: Any, found: dict[str, pa.Table]) -> dict[str, Any] | None:
+def _portrait(subject: Any, tables: dict[str, pa.Table]) -> dict[str, Any] | None:
     def its_rows(table: pa.Table) -> pa.Table:
         same = [one == subject or str(one) == str(subject) for one in table["id"].to_pylist()]
         return table.filter(pa.array(same, pa.bool_()))
 
-    rows = {name: its_rows(table) for name, table in found.items()}
+    rows = {name: its_rows(table) for name, table in tables.items()}
     if not len(rows["depth"]):
         return None
     curves = rows["curves"].to_pylist()[0] if "curves" in rows else {}

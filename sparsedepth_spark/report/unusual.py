@@ -21,8 +21,8 @@ def to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     if not (subjects := contents.summary.get("to_look_at")):
         yield paragraph(f"No subject is flagged, or has a p-value below {small}.")
         return
-    if (found := contents.record.get("discoveries")) is not None:  # format 2 has no q-values
-        yield paragraph(_discoveries(found))
+    if (discoveries := contents.record.get("discoveries")) is not None:  # format 2 has no q-values
+        yield paragraph(_discoveries(discoveries))
     yield paragraph(
         f"{total:,} subjects are flagged or have a p-value "
         f"below {small}, as one ordinary subject in {1 / small:.0f} does by chance. "
@@ -46,14 +46,14 @@ def to_look_at(contents: Contents, drawn: dict[str, Figure]) -> Iterable[str]:
     yield image(drawn["to_look_at"], "Subjects to look at")
 
 
-def _discoveries(found: int) -> str:
-    if not found:
+def _discoveries(count: int) -> str:
+    if not count:
         return (
             f"No subject stands out beyond what chance gives in a sample of this size: none has a "
             f"q-value below {RATE}."
         )
     return (
-        f"{found:,} {'subject stands' if found == 1 else 'subjects stand'} out beyond what chance "
+        f"{count:,} {'subject stands' if count == 1 else 'subjects stand'} out beyond what chance "
         f"gives in a sample of this size, with a q-value below {RATE}. Of such subjects, at most "
         f"one in {1 / RATE:.0f} is expected to be ordinary. They come first."
     )

@@ -60,7 +60,8 @@ def _size(record: RunRecord) -> str:
 
 
 def _answers(contents: Contents) -> Iterator[str]:
-    record, verb = contents.record, JOBS[contents.record["verb"]]
+    record = contents.record
+    verb = JOBS[contents.record["verb"]]
     if not record["n_observations"]:
         yield "nobody was scored, as no row could be used"
         return
@@ -69,12 +70,17 @@ def _answers(contents: Contents) -> Iterator[str]:
     for subject in contents.summary.get("most_surprising", ()):
         yield _surprise(subject, contents)
     each = contents.measures.values() or [contents]
-    values = [(value, own) for own in each for value in own.suspect_values() if value.size > _FAR]
-    for value, own in sorted(values, key=lambda pair: -pair[0].size)[:_VALUES_NAMED]:
+    values = [
+        (value, measure)
+        for measure in each
+        for value in measure.suspect_values()
+        if value.size > _FAR
+    ]
+    for value, of_measure in sorted(values, key=lambda pair: -pair[0].size)[:_VALUES_NAMED]:
         yield (
-            f"to check (suspect): {own.value_label} {value.value:.6g} of subject {value.subject} "
-            f"at {own.when(value.time)}, where {value.expected:.3g} was expected "
-            f"({value.size:.3g} sd away)"
+            f"to check (suspect): {of_measure.value_label} {value.value:.6g} of subject "
+            f"{value.subject} at {of_measure.when(value.time)}, where {value.expected:.3g} was "
+            f"expected ({value.size:.3g} sd away)"
         )
     yield f"typical (depth, rank): ranked by {_depth_in_words(record)}"
     yield f"odd in some way (reason): {record['subjects_to_look_at']:,}"
@@ -114,9 +120,9 @@ def _details(record: RunRecord) -> list[str]:
                 f"held-out error {check['error']:.4g}, against {check['own_mean_error']:.4g} for a "
                 f"subject's own mean; 95% limits hold {check['coverage']:.0%}"
             )
-    lines += (f"{n}: {measure_in_words(own)}" for n, own in record.get("measures", {}).items())
+    lines += (f"{n}: {measure_in_words(facts)}" for n, facts in record.get("measures", {}).items())
     if covariates := [
-        f"{name} is a {own['kind']}" for name, own in record.get("covariates", {}).items()
+        f"{name} is a {facts['kind']}" for name, facts in record.get("covariates", {}).items()
     ]:
         lines.append(f"covariates: {', '.join(covariates)}")
     lines += map(_contrast_in_words, record.get("contrasts", ()))
@@ -161,15 +167,18 @@ def _contrast_in_words(contrast: dict[str, Any]) -> str:
 
 
 def alerts_in_words(record: RunRecord) -> Iterator[str]:
-    own = record["alerts"]
-    yield f"new alerts: {own['new']:,}" + (f", since {own['since']}" if "since" in own else "")
-    yield (
-        f"continuing alerts: {own['continuing']:,}, among {own['subjects']:,} subjects with a new "
-        "visit" + (f" and {own['silent']:,} that are silent" if own.get("silent") else "")
+    alerts = record["alerts"]
+    yield f"new alerts: {alerts['new']:,}" + (
+        f", since {alerts['since']}" if "since" in alerts else ""
     )
-    if own["drift"] is not None:
-        yield f"drift of the new visits from the earlier ones: {own['drift']:.3f}"
-    if own["refit"] and JOBS[record["verb"]].scores:
+    yield (
+        f"continuing alerts: {alerts['continuing']:,}, among {alerts['subjects']:,} subjects with "
+        "a new visit"
+        + (f" and {alerts['silent']:,} that are silent" if alerts.get("silent") else "")
+    )
+    if alerts["drift"] is not None:
+        yield f"drift of the new visits from the earlier ones: {alerts['drift']:.3f}"
+    if alerts["refit"] and JOBS[record["verb"]].scores:
         yield "fit the model again: the new visits have drifted, or lie well after its range"
 
 
@@ -190,7 +199,8 @@ def fit_in_words(fit: dict[str, Any]) -> str:
 
 def family_in_words(fit: dict[str, Any]) -> str:
     """How an observation is taken to come from its curve. Format 2 knew one way."""
-    family, noise = fit.get("family", "gaussian"), fit.get("law") or {}
+    family = fit.get("family", "gaussian")
+    noise = fit.get("law") or {}
     said = {
         "counts": "Poisson counts about the curve, which is their rate, with any overdispersion",
         "binary": "yes or no, and the curve is the probability of yes",
@@ -224,9 +234,10 @@ def comparison_in_words(facts: dict[str, Any]) -> Iterator[str]:
         return
     mean, depth, either = (p_in_words(facts["tests"][name]["p_value"]) for name in TESTS)
     yield f"do they differ? in mean curve, p {mean}; in depth, p {depth}; in any way, p {either}"
-    for own in facts["differences"]:
-        level, spread = (size_in_words(own[name]) for name in ("mean", "spread"))
-        yield f"{own['label']} against {own['from']}: mean {level}, central region's width {spread}"
+    for difference in facts["differences"]:
+        level, spread = (size_in_words(difference[name]) for name in ("mean", "spread"))
+        pair = f"{difference['label']} against {difference['from']}"
+        yield f"{pair}: mean {level}, central region's width {spread}"
     yield classifier_in_words(facts["classifier"])
 
 

@@ -88,19 +88,17 @@ class Observations:
     def _reduced(self, how: np.ufunc, of: Array) -> Array:
         if (seen := self.counts > 0).all():
             return how.reduceat(of, self.offsets[:-1], dtype=np.float64)
-        found = np.zeros(len(self))
-        found[seen] = how.reduceat(of, self.offsets[:-1][seen], dtype=np.float64)
-        return found
+        reduced = np.zeros(len(self))
+        reduced[seen] = how.reduceat(of, self.offsets[:-1][seen], dtype=np.float64)
+        return reduced
 
     def first_of(self, rows: Array) -> Array:
         """The first row in this mask of each subject that has one."""
-        found = rows.nonzero()[0]
-        owners, is_first = (
-            self.offsets.searchsorted(found, "right"),
-            np.ones(len(found), dtype=bool),
-        )
+        places = rows.nonzero()[0]
+        owners = self.offsets.searchsorted(places, "right")
+        is_first = np.ones(len(places), dtype=bool)
         is_first[1:] = owners[1:] > owners[:-1]
-        return found[is_first]
+        return places[is_first]
 
     def rows(self, subjects: Array | slice, most: int | None = None) -> tuple[Array, Array]:
         """The rows that `take` takes, and their new offsets."""
@@ -155,12 +153,16 @@ class Observations:
         more = {}
         for name, absent in (_BY_SUBJECT | _BY_ROW).items():
             columns = [getattr(part, name) for part in parts]
-            if (like := next((own for own in columns if own is not None), None)) is not None:
+            if (
+                like := next((column for column in columns if column is not None), None)
+            ) is not None:
                 sizes = (len(part if name in _BY_SUBJECT else part.times) for part in parts)
                 more[name] = np.concatenate(
                     [
-                        np.full((size, *like.shape[1:]), absent, like.dtype) if own is None else own
-                        for own, size in zip(columns, sizes, strict=True)
+                        np.full((size, *like.shape[1:]), absent, like.dtype)
+                        if column is None
+                        else column
+                        for column, size in zip(columns, sizes, strict=True)
                     ]
                 )
         return Observations(

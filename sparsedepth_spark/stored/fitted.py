@@ -34,7 +34,7 @@ class FittedModel:
     def load(folder: Files) -> FittedModel:
         def table(place: Files) -> pa.Table:
             files = (place / name for name in place.names() if name.startswith("part-"))
-            return pa.concat_tables(pq.read_table(pa.BufferReader(own.read())) for own in files)
+            return pa.concat_tables(pq.read_table(pa.BufferReader(file.read())) for file in files)
 
         whole, settings = store.load(folder)
         names = (store.GROUPS, store.VALUES) if whole is None else ()

@@ -32,12 +32,14 @@ def upgraded(description: dict[str, Any], arrays: dict[str, Any], version: int) 
         description, arrays = _as_format_4(description, arrays)
     for prefix in ("", "reference_") if version < 5 else ():
         described, more = _terms(prefix, description, arrays)
-        description, arrays = description | {f"{prefix}terms": described}, arrays | more
+        description = description | {f"{prefix}terms": described}
+        arrays = arrays | more
     return _as_format_6(description, arrays) if version < 6 else (description, arrays)
 
 
 def _as_format_6(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
-    description, arrays = description | {"is_score": False}, dict(arrays)
+    description = description | {"is_score": False}
+    arrays = dict(arrays)
     if description["law"] == "published":
         description["law"] = "measured"
         _with_screen_as_reference(description, arrays)
@@ -56,7 +58,9 @@ def _with_screen_as_reference(description: dict[str, Any], arrays: dict[str, Any
     of_design = "transform", "law", "term", "standardisation", "plausible"
     for table in (description, arrays):
         table |= {
-            f"reference_{name}": own for name, own in table.items() if name.startswith(of_design)
+            f"reference_{name}": entry
+            for name, entry in table.items()
+            if name.startswith(of_design)
         }
     arrays |= {
         f"reference_{n}": arrays[f"screen_{n}"] for n in ("means", "loadings", "noise_variances")
@@ -107,12 +111,15 @@ def _with_student_tails(prefix: str, law: str, arrays: dict[str, Any]) -> float:
 def _terms(prefix: str, description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
     """Format 4 has one table of effects, whose first row is a constant and whose last column is
     log s; and a mean for each day."""
-    size, terms = arrays["means"].shape[1], list[tuple[Any, ...]]()
+    size = arrays["means"].shape[1]
+    terms = list[tuple[Any, ...]]()
     if (table := arrays.get(f"{prefix}effects_table")) is not None:
-        covariates, start = description[f"{prefix}covariates"], 0
+        covariates = description[f"{prefix}covariates"]
+        start = 0
         for column, (name, knots, levels, logged) in enumerate([("", [], [], False), *covariates]):
-            rows, start = table[start : start + len(knots) + 1], start + len(knots) + 1
-            own: Any = (
+            rows = table[start : start + len(knots) + 1]
+            start = start + len(knots) + 1
+            described: Any = (
                 name,
                 levels,
                 logged,
@@ -120,23 +127,23 @@ def _terms(prefix: str, description: dict[str, Any], arrays: dict[str, Any]) -> 
                 max(column - 1, 0),
                 0.0,
             )
-            terms.append((own, knots, np.pad(rows[:, :-1], ((0, 0), (1, 0))), rows[:, -1:]))
+            terms.append((described, knots, np.pad(rows[:, :-1], ((0, 0), (1, 0))), rows[:, -1:]))
     if (days := arrays.get(f"{prefix}daily_days")) is not None:
         means = np.append(arrays[f"{prefix}daily_means"], 0)[:, None]
-        own = "day", [], False, "day", 0, float(arrays[f"{prefix}daily_width"])
-        terms.append((own, days, means, means[:, :0]))
+        described = "day", [], False, "day", 0, float(arrays[f"{prefix}daily_width"])
+        terms.append((described, days, means, means[:, :0]))
     more = {"terms_shapes": np.c_[np.ones(size), np.eye(size)]}
     more["terms_centre"] = arrays.get(f"{prefix}effects_centre", np.zeros(size))
     for number, (_, knots, mean, log_sd) in enumerate(terms):
         tables = {"knots": np.array(knots), "mean": mean, "log_sd": log_sd}
         tables["variance"] = np.zeros(len(mean) + 1)
         more |= {f"term_{number}_{name}": table for name, table in tables.items()}
-    return [own[0] for own in terms], {prefix + name: own for name, own in more.items()}
+    return [term[0] for term in terms], {prefix + name: array for name, array in more.items()}
 
 
 def _as_format_4(description: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
     family = description.get("law")
-    lacking: dict[str, Any] = {f"threshold_{name}": own for name, own in _THRESHOLDS.items()}
+    lacking: dict[str, Any] = {f"threshold_{name}": limit for name, limit in _THRESHOLDS.items()}
     lacking |= {f"law_{name}": value for name, value in _GAUSSIAN.items()}
     lacking |= {"judge_step_sd": 1.0, "judge_of_last_visit": 1.0}
     if family is None:  # format 1 judges by the fit of its curves

@@ -91,7 +91,9 @@ def _part(arrays: Arrays, prefix: str, kind: Any) -> Any:
     keys = [prefix + key for key in KEYS[kind].split()]
     if keys[0] not in arrays:
         return None
-    part = kind(*(own if own.ndim else own.item() for own in (np.asarray(arrays[k]) for k in keys)))
+    part = kind(
+        *(array if array.ndim else array.item() for array in (np.asarray(arrays[k]) for k in keys))
+    )
     if kind is Fits:
         return replace(part, serial=_part(arrays, f"{prefix}serial_", Serial) or Serial())
     return part
@@ -111,12 +113,19 @@ def _design_named(prefix: str, design: Design) -> tuple[dict[str, Any], Arrays]:
         "plausible": design.plausible,
     }
     arrays |= _named("transform_", design.transform) | _named("law_", design.family)
-    arrays, kinds["terms"] = arrays | _named("terms_", design.terms), []
+    arrays = arrays | _named("terms_", design.terms)
+    kinds["terms"] = []
     for number, term in enumerate(design.terms.each if design.terms else ()):
-        own = term.covariate
-        place = own.role, own.column, own.width, own.zone, own.has_missing
-        kinds["terms"].append([own.name, own.levels, own.logged, *place])
-        arrays |= _named(f"term_{number}_", term) | {f"term_{number}_knots": own.knots}
+        covariate = term.covariate
+        place = (
+            covariate.role,
+            covariate.column,
+            covariate.width,
+            covariate.zone,
+            covariate.has_missing,
+        )
+        kinds["terms"].append([covariate.name, covariate.levels, covariate.logged, *place])
+        arrays |= _named(f"term_{number}_", term) | {f"term_{number}_knots": covariate.knots}
         if term.log_noise.size:
             arrays[f"term_{number}_log_noise"] = term.log_noise
     return {prefix + k: v for k, v in kinds.items()}, {prefix + k: v for k, v in arrays.items()}
@@ -135,7 +144,7 @@ def _design(prefix: str, description: dict[str, Any], arrays: Arrays) -> Design:
         tuple(arrays[prefix + "plausible"].tolist()),
         _part(arrays, prefix + "transform_", kind) if kind in KEYS else Transform(),
         _part(arrays, "warp_", Warp),
-        replace(family, **{n: tuple(own) for n, own in vars(family).items() if np.ndim(own)}),
+        replace(family, **{n: tuple(value) for n, value in vars(family).items() if np.ndim(value)}),
         _part(arrays, "threshold_", Thresholds),
         _terms(prefix, description.get(prefix + "terms", ()), arrays),
     )
@@ -144,17 +153,21 @@ def _design(prefix: str, description: dict[str, Any], arrays: Arrays) -> Design:
 def _terms(prefix: str, described: Any, arrays: Arrays) -> Terms | None:
     each = []
     for number, (name, levels, *more) in enumerate(described):
-        own, levels = f"{prefix}term_{number}_", None if levels is None else tuple(levels)
-        covariate = Covariate(name, arrays[own + "knots"], levels, *more)
-        mean, log_sd, variance = (arrays[own + key] for key in KEYS[Term].split())
-        log_noise = arrays.get(own + "log_noise", np.empty(0))
+        key_prefix = f"{prefix}term_{number}_"
+        levels = None if levels is None else tuple(levels)
+        covariate = Covariate(name, arrays[key_prefix + "knots"], levels, *more)
+        mean, log_sd, variance = (arrays[key_prefix + key] for key in KEYS[Term].split())
+        log_noise = arrays.get(key_prefix + "log_noise", np.empty(0))
         each.append(Term(mean, log_sd, variance, covariate, log_noise))
     return replace(_part(arrays, prefix + "terms_", Terms), each=tuple(each)) if each else None
 
 
 def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
     """What goes into `model.json`, and into `arrays.npz`."""
-    fpca, design, screen, fences = model.fpca, model.fpca.design, model.screen, model.fences
+    fpca = model.fpca
+    design = model.fpca.design
+    screen = model.screen
+    fences = model.fences
     description, arrays = _design_named("", design)
     description |= {
         "alpha": model.alpha,
@@ -193,8 +206,9 @@ def flattened(model: CurveModel) -> tuple[dict[str, Any], Arrays]:
     parts |= {"judge_": screen.null, "calibration_": screen.calibration}
     arrays |= {} if screen.shape is None else {"centile_shape": screen.shape}
     if screen.reference is not None:
-        kinds, own = _design_named("reference_", screen.reference.design)
-        description, arrays = description | kinds, arrays | own
+        kinds, of_reference = _design_named("reference_", screen.reference.design)
+        description = description | kinds
+        arrays = arrays | of_reference
         parts["reference_"] = screen.reference.fit
     return description, arrays | {k: v for pair in parts.items() for k, v in _named(*pair).items()}
 
@@ -206,15 +220,14 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
     def sketched(name: str) -> tuple[Any, Any]:
         return arrays[f"{name}_cuts"], arrays[f"{name}_counts"].astype(np.int64)
 
-    fits, design = part("", Fits), _design("", description, arrays)
-    bounds, taper = (
-        tuple(description["bounds"]),
-        description["taper"] and tuple(description["taper"]),
-    )
+    fits = part("", Fits)
+    design = _design("", description, arrays)
+    bounds = tuple(description["bounds"])
+    taper = description["taper"] and tuple(description["taper"])
     tested = part("judge_", NullDistribution), part("calibration_", Calibration)
     screen = AnomalyScorer(*tested, shape=arrays.get("centile_shape"))
-    if (own := part("reference_", Fits)) is not None:
-        reference = SingleFit(_design("reference_", description, arrays), own)
+    if (reference_fit := part("reference_", Fits)) is not None:
+        reference = SingleFit(_design("reference_", description, arrays), reference_fit)
         screen = replace(screen, reference=reference)
     classifier = None
     if (by_class := part("class_", Fits)) is not None:
@@ -240,7 +253,11 @@ def rebuilt(description: dict[str, Any], arrays: Arrays) -> CurveModel:
         Fences(*limits, part("crossing_", Crossing), design.thresholds),
         DrawSketch(*sketched("draw"), part("draw_", Fits)) if "draw_cuts" in arrays else None,
         screen,
-        {name: own for name in PROFILES.values() if (own := part(f"order_of_{name}_", Order))},
+        {
+            name: reference_fit
+            for name in PROFILES.values()
+            if (reference_fit := part(f"order_of_{name}_", Order))
+        },
         _unpacked(arrays["labels"]) if "labels" in arrays else None,
         classifier,
         arrays.get("present_shape"),
@@ -264,7 +281,8 @@ def rebuilt_joint(models: tuple[CurveModel, ...], arrays: Arrays) -> JointModel:
 
 def _packed(values: pa.Array) -> Array:
     """The values as the bytes of an Arrow stream, which keep any type."""
-    rows, sink = pa.record_batch([values], ["values"]), pa.BufferOutputStream()
+    rows = pa.record_batch([values], ["values"])
+    sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, rows.schema) as stream:
         stream.write_batch(rows)
     return np.frombuffer(sink.getvalue(), np.uint8)

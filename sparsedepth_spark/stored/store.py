@@ -62,8 +62,11 @@ def _encoded(model: CurveModel | JointModel) -> tuple[dict[str, Any], bytes]:
         description, arrays = schema.flattened(model)
     else:  # each measure's own file is one array of bytes
         described, files = zip(*map(_encoded, model.models), strict=True)
-        description, arrays = {"measures": described}, schema.flattened_joint(model)
-        arrays |= {f"measure_{i}": np.frombuffer(own, np.uint8) for i, own in enumerate(files)}
+        description = {"measures": described}
+        arrays = schema.flattened_joint(model)
+        arrays |= {
+            f"measure_{i}": np.frombuffer(content, np.uint8) for i, content in enumerate(files)
+        }
     np.savez(buffer := io.BytesIO(), **arrays)
     return description, buffer.getvalue()
 
@@ -71,13 +74,12 @@ def _encoded(model: CurveModel | JointModel) -> tuple[dict[str, Any], bytes]:
 def decode(
     document: dict[str, Any], content: bytes, place: str
 ) -> tuple[CurveModel | JointModel | None, dict[str, Any]]:
-    description, version = document.get("model"), document["format_version"]
+    description = document.get("model")
+    version = document["format_version"]
     if description is None or _checksum(description, content) != document.get("sha256"):
         raise InputError(f"the model in {place} is damaged: its files do not match their checksum")
-    model, settings = (
-        _decoded(description, content, version) if content else None,
-        description["settings"],
-    )
+    model = _decoded(description, content, version) if content else None
+    settings = description["settings"]
     return model, migrations.upgraded_settings(settings, version)
 
 
@@ -86,7 +88,9 @@ def _decoded(description: dict[str, Any], content: bytes, version: int) -> Any:
     if "measures" not in description:
         return schema.rebuilt(*migrations.upgraded(description, arrays, version))
     each = enumerate(description["measures"])
-    models = tuple(_decoded(own, arrays[f"measure_{i}"].tobytes(), version) for i, own in each)
+    models = tuple(
+        _decoded(measure, arrays[f"measure_{i}"].tobytes(), version) for i, measure in each
+    )
     return schema.rebuilt_joint(models, arrays)
 
 

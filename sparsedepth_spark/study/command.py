@@ -25,34 +25,38 @@ def add_to(verbs: Any) -> None:
 
 def _add_simulate(verbs: Any) -> None:
     purpose = "write data from the paper's models, as Parquet"
-    own = verbs.add_parser("simulate", help=purpose, description=purpose)
-    own.add_argument("--output", required=True, metavar="DIR", help="for the rows id, time, value")
-    own.add_argument(
+    parser = verbs.add_parser("simulate", help=purpose, description=purpose)
+    parser.add_argument(
+        "--output", required=True, metavar="DIR", help="for the rows id, time, value"
+    )
+    parser.add_argument(
         "--truth", metavar="DIR", help="also write the true curves here, a list a subject"
     )
-    own.add_argument(
+    parser.add_argument(
         "--model",
         type=int,
         choices=range(1, 5),
         default=1,
         help="2 has non-normal scores, 3 larger variances, 4 more noise (default: 1)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--setting",
         type=int,
         choices=range(1, 5),
         default=4,
         help="1 is dense, 2 half dense, 3 mostly sparse, 4 sparse (default: 4)",
     )
-    _add_shared(own)
-    own.set_defaults(command=_simulate)
+    _add_shared(parser)
+    parser.set_defaults(command=_simulate)
 
 
 def _add_study(verbs: Any) -> None:
     purpose = "run the paper's experiments; run it again to resume"
-    own = verbs.add_parser("study", help=purpose, description=purpose)
-    own.add_argument("--output", required=True, metavar="DIR", help="for rows, tables and figures")
-    own.add_argument(
+    parser = verbs.add_parser("study", help=purpose, description=purpose)
+    parser.add_argument(
+        "--output", required=True, metavar="DIR", help="for rows, tables and figures"
+    )
+    parser.add_argument(
         "--models",
         type=int,
         choices=range(1, 5),
@@ -61,7 +65,7 @@ def _add_study(verbs: Any) -> None:
         metavar="M",
         help="which of models 1 to 4; give none to skip the simulations (default: all)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--settings",
         type=int,
         choices=range(1, 5),
@@ -70,29 +74,29 @@ def _add_study(verbs: Any) -> None:
         metavar="S",
         help="which of settings 1 to 4 (default: all)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--datasets",
         type=_whole(1, 100_000),
         default=100,
         metavar="N",
         help="data sets a cell (default: 100)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--estimator",
         choices=("auto", "moments", "likelihood"),
         nargs="+",
         default=["moments"],
         help="one or several (default: moments)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--bootstrap",
         type=_whole(0, MOST_REPLICATES),
         default=100,
         metavar="B",
         help="bootstrap replicates (default: 100)",
     )
-    _add_shared(own)
-    thinning = own.add_argument_group("the thinning study")
+    _add_shared(parser)
+    thinning = parser.add_argument_group("the thinning study")
     thinning.add_argument("--input", metavar="PATH", help="dense curves to thin, Parquet or CSV")
     thinning.add_argument(
         "--keep",
@@ -106,11 +110,11 @@ def _add_study(verbs: Any) -> None:
         thinning.add_argument(f"--{role}-col", default=role, metavar="NAME", help="as for run")
     for side in ("lower", "upper"):
         thinning.add_argument(f"--{side}-bound", metavar="X", help="as for run")
-    own.set_defaults(command=_study)
+    parser.set_defaults(command=_study)
 
 
-def _add_shared(own: argparse.ArgumentParser) -> None:
-    own.add_argument(
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--subjects",
         "--n",
         "-n",
@@ -119,24 +123,24 @@ def _add_shared(own: argparse.ArgumentParser) -> None:
         metavar="N",
         help="in a simulated data set (default: 200)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--seed",
         type=_whole(0, 2**40),
         default=0,
         metavar="S",
         help="fixes all random draws (default: 0)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--dense-share",
         choices=("tables", "text"),
         default="tables",
         help="setting 3 has a dense share of n^(-1/2), which gives the paper's tables, "
         "or n^(-1/4), as its text says (default: tables)",
     )
-    own.add_argument(
+    parser.add_argument(
         "--engine", choices=("spark", "memory"), default="spark", help="as for run (default: spark)"
     )
-    own.add_argument("--overwrite", action="store_true", help="replace earlier output")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
 
 def _simulate(output: str, truth: str | None, engine: str, overwrite: bool, **chosen: Any) -> str:

@@ -45,8 +45,8 @@ def write(place: Files, rows: list[dict[str, Any]], cells: list[Cell]) -> str:
     (place / "figures").make()
     figures = {}
     family = results["cell"].str.replace(r", setting.*| to .*", "", regex=True)
-    for (estimator, name), own in results.groupby(["estimator", family]):
-        figures[f"rho {name} {estimator}"] = _rho_scatter(own, f"{name}, {estimator}")
+    for (estimator, name), cell_rows in results.groupby(["estimator", family]):
+        figures[f"rho {name} {estimator}"] = _rho_scatter(cell_rows, f"{name}, {estimator}")
     for estimator in {cell.settings.estimator for cell in cells}:
         own_cells = [cell for cell in cells if cell.settings.estimator == estimator]
         first = own_cells[0].name.split(",")[0] if own_cells[0].simulation else "thinned"
@@ -74,9 +74,9 @@ def _markdown(medians: pd.DataFrame) -> str:
 def _rho_scatter(results: pd.DataFrame, title: str) -> Figure:
     figure = Figure((5.5, 5.5), layout="constrained")
     axes = figure.subplots()
-    for (cell, own), marker in zip(results.groupby("cell"), "o^sxvD" * len(results), strict=False):
-        label = cell if own["rho_u"].notna().any() else f"{cell}: no α*"
-        axes.scatter(own["rho_0"], own["rho_u"], s=16, marker=marker, alpha=0.7, label=label)
+    for (cell, rows), marker in zip(results.groupby("cell"), "o^sxvD" * len(results), strict=False):
+        label = cell if rows["rho_u"].notna().any() else f"{cell}: no α*"
+        axes.scatter(rows["rho_0"], rows["rho_u"], s=16, marker=marker, alpha=0.7, label=label)
     low = results[["rho_0", "rho_u"]].min().min() - 0.02
     axes.plot([low, 1], [low, 1], color="grey", linewidth=0.8)
     axes.set(
@@ -94,17 +94,17 @@ def _examples(densest: Cell, sparsest: Cell) -> tuple[Figure, Figure]:
         panels, (densest, sparsest), (np.argmax, np.argmin), strict=True
     ):
         sample, settings = cell.dataset(0)
-        found = reconstruct(sample, settings)
-        layers = with_bands(found["estimate"], found["sd"], 0.05, settings.bounds)
+        reconstructed = reconstruct(sample, settings)
+        layers = with_bands(reconstructed["estimate"], reconstructed["sd"], 0.05, settings.bounds)
         scores = DepthScorer(len(sample.ids), np.ones(len(layers)), "midrank").within(layers)
         scatter.scatter(scores.mbd, scores.mbd_u, s=10)
         scatter.set(xlabel="MBD", ylabel="MBD_U at α = 0.05", title=cell.name)
 
-        subject = int(pick(found["n_obs"]))
+        subject = int(pick(reconstructed["n_obs"]))
         estimate, lower, upper = layers[:, :, subject].T
         seen = sample.observed[subject]
-        plot.fill_between(found["grid"], lower, upper, alpha=0.25, label="95% band")
-        plot.plot(found["grid"], estimate, label="estimate")
+        plot.fill_between(reconstructed["grid"], lower, upper, alpha=0.25, label="95% band")
+        plot.plot(reconstructed["grid"], estimate, label="estimate")
         plot.plot(sample.grid, sample.truth[subject], "--", color="grey", label="truth")
         plot.plot(sample.grid[seen], sample.noisy[subject, seen], "k.", label="observed")
         plot.set(xlabel="time", title=f"{cell.name}: {seen.sum()} observations")

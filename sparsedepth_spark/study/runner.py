@@ -70,13 +70,13 @@ class Study:
                 batch[task :: engine.parallelism]
                 for task in range(min(engine.parallelism, len(batch)))
             ]
-            found = (
+            results = (
                 engine.spread(shares)
-                .flat_map(lambda own: [cell.row(i) for cell, i in own])
+                .flat_map(lambda share: [cell.row(i) for cell, i in share])
                 .collect()
             )
-            _save(place / ROWS, found)
-            rows += found
+            _save(place / ROWS, results)
+            rows += results
             log.info("%d of %d data sets (%s)", start + len(batch), len(waiting), batch[-1][0].name)
         return outputs.write(place, rows, cells)
 

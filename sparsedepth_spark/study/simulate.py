@@ -55,7 +55,8 @@ def _write(
     schema: pa.Schema,
 ) -> None:
     """A simulation can be made again, so an earlier one is simply deleted."""
-    chunks, staged = simulation.chunks, place / folder.STAGING
+    chunks = simulation.chunks
+    staged = place / folder.STAGING
     tasks = min(chunks, max(engine.parallelism, -(-chunks // _CHUNKS_A_FILE)))
     shares = [range(task, chunks, tasks) for task in range(tasks)]
     place.delete()

@@ -25,10 +25,12 @@ def reconstruct(sample: Sample, settings: Settings) -> dict[str, Any]:
     source = engine.adopt(sample.observations(), settings)
     result = carry_out(Task(RUN, engine, [source], settings, Progress(quiet=True)))
     depths, curves = (result.tables[name].frame().sort_by("id") for name in ("depth", "curves"))
-    found: dict[str, Any] = {name: depths[name].to_numpy() for name in ("mbd", "depth", "n_obs")}
+    columns: dict[str, Any] = {name: depths[name].to_numpy() for name in ("mbd", "depth", "n_obs")}
     for name in ("estimate", "sd"):
-        found[name] = curves[name].combine_chunks().flatten().to_numpy().reshape(len(curves), -1).T
-    return found | {name: result.facts[name] for name in ("alpha", "grid", "replicates_repaired")}
+        columns[name] = (
+            curves[name].combine_chunks().flatten().to_numpy().reshape(len(curves), -1).T
+        )
+    return columns | {name: result.facts[name] for name in ("alpha", "grid", "replicates_repaired")}
 
 
 def true_depth(sample: Sample) -> Array:
@@ -38,22 +40,23 @@ def true_depth(sample: Sample) -> Array:
 
 def measure(sample: Sample, settings: Settings, simulation: Simulation | None) -> dict[str, Any]:
     """ρ₀, ρ_U, Δρ and α*; for a simulation also coverage, RMSE and the ceiling."""
-    found, benchmark = reconstruct(sample, settings), true_depth(sample)
-    rho_0 = spearman(benchmark, found["mbd"])
-    rho_u = None if found["alpha"] is None else spearman(benchmark, found["depth"])
+    reconstructed = reconstruct(sample, settings)
+    benchmark = true_depth(sample)
+    rho_0 = spearman(benchmark, reconstructed["mbd"])
+    rho_u = None if reconstructed["alpha"] is None else spearman(benchmark, reconstructed["depth"])
     row = {
         "rho_0": rho_0,
         "rho_u": rho_u,
         "delta_rho": None if rho_u is None else 100 * (rho_u - rho_0) / rho_0,
-        "alpha": found["alpha"],
-        "rho_depth": spearman(benchmark, found["depth"]),
-        "noise_floor": found["replicates_repaired"]["noise_floor"],
+        "alpha": reconstructed["alpha"],
+        "rho_depth": spearman(benchmark, reconstructed["depth"]),
+        "noise_floor": reconstructed["replicates_repaired"]["noise_floor"],
     }
     if simulation is None:
         return row
-    error = found["estimate"] - sample.truth.T
+    error = reconstructed["estimate"] - sample.truth.T
     return row | {
-        "coverage": float(np.mean(np.abs(error) <= ndtri(0.975) * found["sd"])),
+        "coverage": float(np.mean(np.abs(error) <= ndtri(0.975) * reconstructed["sd"])),
         "rmse": float(np.sqrt(np.mean(error**2))),
         "ceiling": spearman(benchmark, _ideal_depth(sample, simulation, settings)),
     }
@@ -72,7 +75,8 @@ def ideal_curves(sample: Sample, simulation: Simulation) -> tuple[Array, Array]:
 
 def _ideal_depth(sample: Sample, simulation: Simulation, settings: Settings) -> Array:
     estimate, sd = ideal_curves(sample, simulation)
-    estimate, bounds = clip(estimate, settings.bounds), settings.bounds
+    estimate = clip(estimate, settings.bounds)
+    bounds = settings.bounds
     alpha = alpha_rule.alpha_star(alpha_rule.correlations(estimate, sd, bounds, settings.ties))
     layers = estimate[:, None] if alpha is None else with_bands(estimate, sd, alpha, bounds)
     return DepthScorer(len(sample.ids), np.ones(len(estimate)), settings.ties).within(layers).depth

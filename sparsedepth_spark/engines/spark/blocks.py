@@ -111,7 +111,8 @@ class SparkBlocks(Blocks[T]):
             parts = -(-parts // _FAN_IN)
             fewer = partials.withColumn("key", sql.spark_partition_id().cast("long"))
             merging = SparkBlocks[Any](self.cluster, fewer.repartition(parts, "key"), parts)
-            partials, direct = merging.then(merging_partials)._packed(), parts == 1
+            partials = merging.then(merging_partials)._packed()
+            direct = parts == 1
         return _total(_collect(partials))
 
     def regroup(self, function: Callable[[list[Any]], Iterable[U]], size: int) -> Blocks[U]:
@@ -152,7 +153,8 @@ class SparkBlocks(Blocks[T]):
 
     def to_frame(self, schema: pa.Schema) -> DataFrame:
         """A DataFrame of items that are Arrow tables."""
-        stream, holds = ship(self.cluster, self.stream or iter), self.holds
+        stream = ship(self.cluster, self.stream or iter)
+        holds = self.holds
 
         def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             items = iter(batches) if holds == ROWS else _items(batches, holds)
@@ -166,7 +168,8 @@ class SparkBlocks(Blocks[T]):
         """The frame with the pending functions applied."""
         if self.stream is None:
             return self.frame
-        stream, holds = ship(self.cluster, self.stream), self.holds
+        stream = ship(self.cluster, self.stream)
+        holds = self.holds
 
         def from_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for rows in _pack(_lazily(stream, iter(batches))):
@@ -263,7 +266,8 @@ def _drain(batches: Iterable[Any]) -> None:
 
 def _pack(items: Iterator[Any]) -> Iterator[list[Row]]:
     """Compute the items, and give their rows in batches of bounded size."""
-    rows, size = list[Row](), 0
+    rows = list[Row]()
+    size = 0
     with one_blas_thread():
         try:
             for item in items:
@@ -271,7 +275,8 @@ def _pack(items: Iterator[Any]) -> Iterator[list[Row]]:
                 size += len(rows[-1][2])
                 if size > _BATCH_BYTES:
                     yield rows
-                    rows, size = [], 0
+                    rows = []
+                    size = 0
         except InputError as error:
             rows.append(_row(0, error))
     if rows:
@@ -297,7 +302,8 @@ def _end_quietly() -> None:
 
 
 def _row(key: int, item: Any) -> Row:
-    side, content = isinstance(item, Partial | InputError), pickle.dumps(item, protocol=5)
+    side = isinstance(item, Partial | InputError)
+    content = pickle.dumps(item, protocol=5)
     if side and len(content) > _COMPRESSED_FROM:
         content = pickle.dumps(_Compressed(content))
     return key, side, content

@@ -52,8 +52,8 @@ def check(cluster: Cluster, name: str, overwrite: bool, batched: bool) -> None:
 
 def _mark(cluster: Cluster, name: str) -> str:
     """A copy inherits the comment, so it names the table. Catalogs are named by each session."""
-    own = ".".join(qualified(cluster.spark, name)[1:])
-    return f"subject (written by sparsedepth to table {_digest(own)})"
+    table_name = ".".join(qualified(cluster.spark, name)[1:])
+    return f"subject (written by sparsedepth to table {_digest(table_name)})"
 
 
 def _digest(text: str) -> str:
@@ -97,22 +97,27 @@ def check_rows(cluster: Cluster, frame: DataFrame, name: str) -> None:
     if not cluster.spark.catalog.tableExists(name):
         return
     fields = cluster.spark.table(name).schema.fields[:-2]
-    frame, columns = _without_later(frame, fields), [field.name for field in fields]
+    frame = _without_later(frame, fields)
+    columns = [field.name for field in fields]
     if columns != frame.columns:
         raise InputError(
             f"the table {name!r} has the columns {columns} and this batch {frame.columns}: give "
             "the flags of the earlier batches, or another table"
         )
     numbered = frame.toDF(*(f"c{index}" for index in range(len(fields))))
-    for own, field in zip(numbered.schema, fields, strict=True):
-        given, kept = own.dataType.simpleString(), field.dataType.simpleString()
+    for column, field in zip(numbered.schema, fields, strict=True):
+        given, kept = column.dataType.simpleString(), field.dataType.simpleString()
         if given == kept:
             continue
-        there_and_back = f"try_cast(try_cast({own.name} AS {kept}) AS {given})"
+        there_and_back = f"try_cast(try_cast({column.name} AS {kept}) AS {given})"
         try:
-            lost = numbered.where(f"NOT {own.name} <=> {there_and_back}").select(own.name).take(1)
+            lost = (
+                numbered.where(f"NOT {column.name} <=> {there_and_back}")
+                .select(column.name)
+                .take(1)
+            )
         except AnalysisException:  # no value of the one type is one of the other
-            lost = numbered.select(own.name).take(1)
+            lost = numbered.select(column.name).take(1)
         if lost:
             raise InputError(
                 f"the column {field.name!r} of the table {name!r} is {kept}, which cannot hold "
@@ -132,9 +137,9 @@ def _without_later(frame: DataFrame, fields: list[StructField]) -> DataFrame:
     absent = set(frame.columns) - {field.name for field in fields}
     return frame.drop(
         *(
-            own
-            for own in absent
-            if own.rstrip("_") in ("q_value", "reason", "centile", "probabilities", "when")
+            missing
+            for missing in absent
+            if missing.rstrip("_") in ("q_value", "reason", "centile", "probabilities", "when")
         )
     )
 

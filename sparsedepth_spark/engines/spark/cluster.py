@@ -43,7 +43,9 @@ def _bytes(size: str | None) -> float:
 
 class Cluster:
     def __init__(self, spark: SparkSession, scratch: str | None = None) -> None:
-        self.spark, self.scratch, self._must_spill = spark, scratch, scratch is not None
+        self.spark = spark
+        self.scratch = scratch
+        self._must_spill = scratch is not None
         self._kept: list[tuple[DataFrame, Files | None]] = []
 
     @property
@@ -90,7 +92,11 @@ class Cluster:
         texts = named if all_text or not named else partitions.only_text(paths)
         # Folders above the input are not columns, and those below it come last.
         below = takewhile(lambda field: field.name in named, reversed(frame.schema.fields))
-        guessed = {own.name for own in below if own.name in texts and own.dataType != StringType()}
+        guessed = {
+            column.name
+            for column in below
+            if column.name in texts and column.dataType != StringType()
+        }
         if not guessed:
             return frame
         fields = [

@@ -60,13 +60,13 @@ def write(cluster: Cluster, tables: SparkBlocks[pa.Table], schema: pa.Schema, pa
     if folder is None:
         return False
 
-    def own(items: Iterator[pa.Table]) -> Iterator[int]:
+    def write_part(items: Iterator[pa.Table]) -> Iterator[int]:
         context = TaskContext.get()
         assert context is not None
         yield write_parquet(items, schema, folder, context.partitionId())
 
     folder.make()
-    tables.then(own).sum()
+    tables.then(write_part).sum()
     return True
 
 
@@ -89,7 +89,7 @@ def read(cluster: Cluster, files: list[Footer], layout: Layout) -> Blocks[pa.Tab
     groups = [(file.path, index) for file in files for index in range(len(file.group_bytes))]
     size = sum(sum(file.group_bytes) for file in files)
 
-    def own(share: list[tuple[str, int]]) -> Iterator[pa.Table]:
+    def read_share(share: list[tuple[str, int]]) -> Iterator[pa.Table]:
         for path, index in share:
             try:
                 stored = pq.ParquetFile(path, coerce_int96_timestamp_unit="us")
@@ -99,4 +99,4 @@ def read(cluster: Cluster, files: list[Footer], layout: Layout) -> Blocks[pa.Tab
                 raise InputError(f"cannot read {path} as Parquet: {error}") from None
 
     tasks = min(len(groups), cluster.partitions_for(size, _TASK_BYTES))
-    return spread(cluster, [groups[task::tasks] for task in range(tasks)]).flat_map(own)
+    return spread(cluster, [groups[task::tasks] for task in range(tasks)]).flat_map(read_share)

@@ -31,7 +31,8 @@ class SparkEngine(Engine):
     task_bytes = 350e6
 
     def __init__(self, spark: SparkSession, scratch: str | None = None) -> None:
-        self.spark, self.cluster = spark, Cluster(spark, scratch)
+        self.spark = spark
+        self.cluster = Cluster(spark, scratch)
 
     @property
     def parallelism(self) -> int:  # type: ignore[override]
@@ -78,9 +79,11 @@ class SparkEngine(Engine):
         return source.gather(self.cluster, frame)
 
     def adopt(self, frame: Any, settings: Settings, valued: bool = True) -> Source:
-        own = self.distribute(frame) if isinstance(frame, pa.Table) else frame
+        distributed = self.distribute(frame) if isinstance(frame, pa.Table) else frame
         types = frame.schema.types if isinstance(frame, pa.Table) else ()
-        given = Input(own, own.columns, zones=[getattr(kind, "tz", None) for kind in types])
+        given = Input(
+            distributed, distributed.columns, zones=[getattr(kind, "tz", None) for kind in types]
+        )
         return source.from_input(self.cluster, given, settings, valued)
 
     def spread(self, items: Sequence[T]) -> Blocks[T]:
@@ -116,7 +119,8 @@ class SparkEngine(Engine):
         return source.scan(self.cluster, frame)
 
     def within(self, frame: DataFrame, group: pa.Table) -> DataFrame:
-        names, width = frame.columns, group.num_columns
+        names = frame.columns
+        width = group.num_columns
         frame = frame.toDF(*(f"c{index}" for index in range(len(names))))
         for field, column in zip(frame.schema, group.columns, strict=False):
             value = _literal(column[0].as_py(), field.dataType)
@@ -124,12 +128,10 @@ class SparkEngine(Engine):
         return frame.select(*frame.columns[width:]).toDF(*names[width:])
 
     def select(self, frame: DataFrame, subjects: pa.Array) -> pa.Table:
-        kind, wanted = (
-            frame.schema["id"].dataType,
-            ids.like(subjects, source.schema_of(frame).field("id").type),
-        )
-        found = frame["id"].isin([_literal(one, kind) for one in wanted.to_pylist()])
-        return self.gather(frame.where(found))
+        kind = frame.schema["id"].dataType
+        wanted = ids.like(subjects, source.schema_of(frame).field("id").type)
+        is_wanted = frame["id"].isin([_literal(one, kind) for one in wanted.to_pylist()])
+        return self.gather(frame.where(is_wanted))
 
     def files(self, path: str) -> Files:
         return self.cluster.files(path)

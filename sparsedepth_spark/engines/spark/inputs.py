@@ -44,7 +44,7 @@ def unreadable(settings: Settings) -> Iterator[None]:
         if "PATH_NOT_FOUND" in str(error):
             raise InputError(f"the input {name} does not exist") from None
         for line in str(error).splitlines():
-            if found := _BAD_INPUT.search(line):
-                reason = line[max(line.rfind("[", 0, found.start()), 0) :][:400].strip()
+            if match := _BAD_INPUT.search(line):
+                reason = line[max(line.rfind("[", 0, match.start()), 0) :][:400].strip()
                 raise InputError(f"cannot read {name}: {reason}") from None
         raise

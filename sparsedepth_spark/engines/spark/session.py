@@ -83,8 +83,8 @@ def existing() -> SparkSession | None:
 def current(catalog: bool = False, properties: dict[str, Any] | None = None) -> SparkSession | None:
     """The session that this process has, or was submitted to. `properties` are for one that is made
     here."""
-    if (found := existing()) is not None:
-        return found
+    if (active := existing()) is not None:
+        return active
     if "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return SparkSession.builder.getOrCreate()
     if "PYSPARK_GATEWAY_PORT" not in os.environ:
@@ -127,7 +127,9 @@ class _Jobs:
     """The jobs that are under way, in any thread. What the first of them set up ends with the
     last."""
 
-    lock, count, set_up = Lock(), 0, ExitStack()
+    lock = Lock()
+    count = 0
+    set_up = ExitStack()
 
 
 @contextmanager
@@ -137,11 +139,11 @@ def session(catalog: bool = False) -> Iterator[SparkSession]:
     With `catalog`, a new session gets one that outlives the job.
     """
     with _Jobs.lock:
-        own = {f"spark.executorEnv.{OWN_WORKERS}": "1"}
-        spark = current(catalog, own)
+        marking = {f"spark.executorEnv.{OWN_WORKERS}": "1"}
+        spark = current(catalog, marking)
         if spark is None:
             hive = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
-            spark = _Jobs.set_up.enter_context(start_local(own | hive))
+            spark = _Jobs.set_up.enter_context(start_local(marking | hive))
         _Jobs.count += 1
     try:
         yield spark

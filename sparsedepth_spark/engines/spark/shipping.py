@@ -33,7 +33,8 @@ class _Shipped:
 def ship(cluster: Cluster, function: Callable[..., Any]) -> Callable[..., Any]:
     """The function as it is now. Connect pickles a UDF again for each action, and were a cached
     property filled in between, the plan would no longer match what was cached under it."""
-    name, content = f"sparsedepth-{uuid.uuid4().hex}", cloudpickle.dumps(function, protocol=5)
+    name = f"sparsedepth-{uuid.uuid4().hex}"
+    content = cloudpickle.dumps(function, protocol=5)
     if is_classic(cluster.spark) or len(content) <= MOST_IN_PLAN:  # classic Spark broadcasts it
         return _Shipped(name, content)
     with tempfile.TemporaryDirectory() as folder:

@@ -28,8 +28,8 @@ def described(spark: SparkSession, name: str, fact: str) -> str | None:
 
 def format_for(spark: SparkSession, name: str) -> str:
     """The table's own; for a new one the session's default if that is set, else its catalog's."""
-    if spark.catalog.tableExists(name) and (own := described(spark, name, "Provider")):
-        return own
+    if spark.catalog.tableExists(name) and (provider := described(spark, name, "Provider")):
+        return provider
     if chosen := spark_property(spark, _DEFAULT_FORMAT):
         return chosen
     catalog = spark_property(spark, f"spark.sql.catalog.{qualified(spark, name)[0]}") or ""

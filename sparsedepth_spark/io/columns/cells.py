@@ -72,8 +72,8 @@ class Reader:
     def values(self, column: pa.Array) -> Values:
         """A number among the codes is missing here, and not in `times`: -99 may well be a time."""
         limited = coded = below = np.zeros(len(column), dtype=bool)
-        if is_text(column.type) and (found := self._worded(column)) is not None:
-            return found
+        if is_text(column.type) and (worded := self._worded(column)) is not None:
+            return worded
         if is_text(column.type) and (self.missing or self.limits != "refuse"):
             column = _cleaned(column)
             coded = _mask(pc.is_in(pc.utf8_lower(column), _lower(self.missing)))
@@ -111,8 +111,8 @@ class Reader:
             return None
         places = encoded.indices.fill_null(-1).to_numpy()
         coded = np.array([*(cell.lower() in codes for cell in cells), False])[places]
-        found = np.where(coded, np.nan, np.array([*numbers, None], dtype=float)[places])
-        return Values(found, coded, np.zeros(len(column), np.int8))
+        values = np.where(coded, np.nan, np.array([*numbers, None], dtype=float)[places])
+        return Values(values, coded, np.zeros(len(column), np.int8))
 
     def numbers(self, column: pa.Array) -> Array:
         kind = column.type
@@ -152,9 +152,11 @@ class Reader:
             return (
                 (self._packed(numbers), "date") if self.date_order == "ymd" else (numbers, "number")
             )
-        ticks, unit = column.cast(pa.int64()), column.type.unit
+        ticks = column.cast(pa.int64())
+        unit = column.type.unit
         if unit == "ns":  # Spark keeps microseconds, and both engines must see the same
-            ticks, unit = pc.divide(ticks, 1000), "us"
+            ticks = pc.divide(ticks, 1000)
+            unit = "us"
         kind = "date" if pa.types.is_timestamp(column.type) else "number"
         return self.numbers(ticks) / _PER_DAY[unit], kind
 
@@ -192,7 +194,8 @@ class Reader:
         cells = encoded.dictionary.to_pylist()
         if all(map(is_number, cells)):  # such as inf
             return None
-        visits, units = [], dict[str, str]()
+        visits = []
+        units = dict[str, str]()
         for cell in cells:
             plain = (float(cell), "numbers") if re.fullmatch(_PLAIN_NUMBER, cell) else None
             if (visit := plain or words.visit(cell)) is None:
@@ -274,8 +277,8 @@ def are_instants(column: pa.Array) -> bool:
     return bool(getattr(column.type, "tz", None))
 
 
-def _mask(found: pa.Array) -> Array:
-    return found.fill_null(False).to_numpy(zero_copy_only=False)
+def _mask(flags: pa.Array) -> Array:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def _lower(codes: Sequence[str]) -> pa.Array:

@@ -35,16 +35,18 @@ class Census:
     ends: tuple[float, float] = np.inf, -np.inf  # of its numbers
 
     def __add__(self, other: Census) -> Census:
-        words = [own.word for own in (self, other) if own.word is not None]
+        words = [census.word for census in (self, other) if census.word is not None]
         texts = self.texts if len(self.texts) > MOST_CATEGORIES else self.texts | other.texts
         ends = min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])
         return Census(min(words, default=None), texts, self.counts + other.counts, ends)
 
 
 def check_categories(census: dict[str, Census]) -> None:
-    sizes = {name: len(own.texts) for name, own in census.items() if own.word is not None}
+    sizes = {
+        name: len(counted.texts) for name, counted in census.items() if counted.word is not None
+    }
     if sum(sizes.values()) > MOST_CATEGORIES:
-        name = max(sizes, key=lambda own: sizes[own])
+        name = max(sizes, key=lambda name: sizes[name])
         raise InputError(
             f"the covariates have more than {MOST_CATEGORIES:,} categories in all. The most are in "
             f"{name!r}, which holds {census[name].word!r} and so is not a number: group its "
@@ -68,13 +70,14 @@ def of_visits(
     table: pa.Table, layout: Layout, settings: Settings, rows: Array
 ) -> tuple[Array | None, dict[str, Census]]:
     """The visit covariates of these rows of the table, and their census."""
-    found, census = [], {}
+    columns = []
+    census = {}
     for role, name in _roles(settings, VISITS).items():
         values, word, texts = _read(table, role, layout, settings)
-        found.append(values[rows])
-        missing = int(np.isnan(found[-1]).all(axis=1).sum())
-        census[name] = _census(found[-1], word, texts, Counter(missing=missing))
-    return np.stack(found, axis=1) if found else None, census
+        columns.append(values[rows])
+        missing = int(np.isnan(columns[-1]).all(axis=1).sum())
+        census[name] = _census(columns[-1], word, texts, Counter(missing=missing))
+    return np.stack(columns, axis=1) if columns else None, census
 
 
 def of_subjects(
@@ -84,23 +87,26 @@ def of_subjects(
     its others. `owners` are of all the table's rows, and `seen` says who has an observation.
 
     Also returns which rows have any value."""
-    found, census, describing = [], {}, np.zeros(len(table), dtype=bool)
+    columns = []
+    census = {}
+    describing = np.zeros(len(table), dtype=bool)
     for role, name in _roles(settings, SUBJECTS).items():
         values, word, texts = _read(table, role, layout, settings)
-        codes, own = values[:, int(word is not None)], np.full((len(seen), 2), np.nan)
+        codes = values[:, int(word is not None)]
+        of_covariate = np.full((len(seen), 2), np.nan)
         describing |= (given := ~np.isnan(codes) & (owners >= 0))
         rows = used[given[used]]
         starts = np.diff(owners[rows], prepend=-1) > 0
-        own[owners[rows[starts]]] = values[rows[starts]]
+        of_covariate[owners[rows[starts]]] = values[rows[starts]]
         changes = (codes[rows[1:]] != codes[rows[:-1]]) & ~starts[1:]
-        others = np.flatnonzero(given & np.isnan(own).all(axis=1)[owners])
+        others = np.flatnonzero(given & np.isnan(of_covariate).all(axis=1)[owners])
         others = others[np.argsort(-codes[others])]  # the last to be written stays
-        own[owners[others]] = values[others]
+        of_covariate[owners[others]] = values[others]
         counts = Counter(changing=len(np.unique(owners[rows[1:][changes]])))
-        counts["missing"] = int(np.sum(seen & np.isnan(own).all(axis=1)))
-        census[name] = _census(own[seen], word, texts, counts)
-        found.append(own)
-    return np.stack(found, axis=1) if found else None, census, describing
+        counts["missing"] = int(np.sum(seen & np.isnan(of_covariate).all(axis=1)))
+        census[name] = _census(of_covariate[seen], word, texts, counts)
+        columns.append(of_covariate)
+    return np.stack(columns, axis=1) if columns else None, census, describing
 
 
 def _roles(settings: Settings, kind: str) -> dict[str, str]:
@@ -118,7 +124,9 @@ def _census(
         for f, by in ((np.fmin, np.inf), (np.fmax, -np.inf))
     )
     low, high = ends
-    return Census(word, {own: texts[own] for own in hashes if own in texts}, counts, (low, high))
+    return Census(
+        word, {hashed: texts[hashed] for hashed in hashes if hashed in texts}, counts, (low, high)
+    )
 
 
 def _read(
@@ -147,17 +155,19 @@ def _read(
     words = [text.strip() for text in ids.as_text(encoded.dictionary).to_pylist()]
     given = np.array([word.lower() not in absent for word in words], dtype=bool)
     texts = [word for word, is_given in zip(words, given, strict=True) if is_given]
-    both, word = np.full((len(words) + 1, 2), np.nan), None
+    both = np.full((len(words) + 1, 2), np.nan)
+    word = None
     hashes = (ids.keys(pa.array(texts, pa.string()), 0) >> np.uint64(11)).astype(float)
     if cells.is_text(column.type):
-        word = min((own for own in texts if not cells.is_number(own)), default=None)
+        word = min((text for text in texts if not cells.is_number(text)), default=None)
     if is_declared and texts:
         word = word or min(texts)
     if word is None:
         numbers = read.values(encoded.dictionary).numbers
         both[:-1, 0] = np.where(np.isfinite(numbers), numbers, np.nan)
     elif not is_declared and all(map(is_date, texts)):
-        both[:-1, 0], word = read.times(encoded.dictionary)[0], None
+        both[:-1, 0] = read.times(encoded.dictionary)[0]
+        word = None
     else:
         both[:-1][given, 0] = list(map(number_meant, texts))
     both[:-1][given, 1] = hashes

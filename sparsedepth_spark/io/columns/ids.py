@@ -36,11 +36,11 @@ def as_text(ids: pa.Array) -> pa.Array:
 
 def like(ids: pa.Array, kind: pa.DataType) -> pa.Array:
     """A few ids in another type, without those that it cannot hold."""
-    found = [pa.array([], kind)]
+    matched = [pa.array([], kind)]
     for index in range(len(ids)):
         with suppress(pa.ArrowException):
-            found.append(ids.slice(index, 1).cast(kind))
-    return pa.concat_arrays(found)
+            matched.append(ids.slice(index, 1).cast(kind))
+    return pa.concat_arrays(matched)
 
 
 def _ticks(ids: pa.Array) -> pa.Array:

@@ -28,18 +28,20 @@ def of_subjects(
         column = column.cast(pa.string())
         column = pc.if_else(pc.equal(column, ""), None, column)
     encoded = column.dictionary_encode()
-    codes, found = encoded.indices.fill_null(-1).to_numpy(), np.full(len(subjects) + 1, -1)
+    codes = encoded.indices.fill_null(-1).to_numpy()
+    label_codes = np.full(len(subjects) + 1, -1)
     said = (codes >= 0) & (owners >= 0)
-    found[owners[said]] = codes[said]
-    if len(others := np.flatnonzero(said & (found[owners] != codes))):
-        subject, own = owners[others[0]], codes[others[0]]
-        both = sorted(encoded.dictionary.take([own, found[subject]]).to_pylist())
+    label_codes[owners[said]] = codes[said]
+    if len(others := np.flatnonzero(said & (label_codes[owners] != codes))):
+        subject = owners[others[0]]
+        other_code = codes[others[0]]
+        both = sorted(encoded.dictionary.take([other_code, label_codes[subject]]).to_pylist())
         raise InputError(
             f"subject {subjects[subject].as_py()!r} has two {role}s in {layout.labels[role]!r}, "
             f"{both[0]!r} and {both[1]!r}: a subject belongs to one "
             + role.replace("label", "class")
         )
-    return encoded.dictionary.take(pa.array(found[:-1], mask=found[:-1] < 0))
+    return encoded.dictionary.take(pa.array(label_codes[:-1], mask=label_codes[:-1] < 0))
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,16 @@ class Labels:
 
     @cached_property
     def _ordered(self) -> list[Any]:
-        found = sorted(self.counts.keys() - {None}, key=lambda own: (-self.counts[own], own))
-        if (place := self._place(found)) is not None:
-            found.insert(0, found.pop(place))
-        return found
+        labels = sorted(self.counts.keys() - {None}, key=lambda label: (-self.counts[label], label))
+        if (place := self._place(labels)) is not None:
+            labels.insert(0, labels.pop(place))
+        return labels
 
     def _place(self, labels: list[Any]) -> int | None:
         if self.reference is None or not labels:
             return None
-        given, known = [self.reference], pa.array(labels, self.kind)
+        given = [self.reference]
+        known = pa.array(labels, self.kind)
         return matching.places(pa.table({"label": given}), pa.table({"label": known}))[0]
 
     def check_reference(self, fewest: int) -> None:

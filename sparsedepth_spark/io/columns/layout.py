@@ -66,7 +66,9 @@ def find_layout(
             positions[end] = _find(names, settings, f"{end}_col")
     positions = _with_listed(positions, wanted, names, settings, valued)
 
-    times, kind, warnings = None, "number", list[str]()
+    times = None
+    kind = "number"
+    warnings = list[str]()
     if settings.layout == "wide":
         others = [index for index in range(len(names)) if index not in positions.values()]
         chosen, times, kind = _header_times([names[index] for index in others], settings)
@@ -134,12 +136,14 @@ def _has(names: Sequence[str], name: str) -> bool:
 
 def _find(names: Sequence[str], settings: Settings, setting: str, name: str | None = None) -> int:
     wanted = getattr(settings, setting) if name is None else name
-    found = [index for index, name in enumerate(names) if name == wanted]
-    found = found or [index for index, name in enumerate(names) if plain(name) == plain(wanted)]
-    if len(found) > 1:
-        raise InputError(f"{len(found)} columns are named {wanted!r} ({flag(setting)}): rename one")
-    if found:
-        return found[0]
+    places = [index for index, name in enumerate(names) if name == wanted]
+    places = places or [index for index, name in enumerate(names) if plain(name) == plain(wanted)]
+    if len(places) > 1:
+        raise InputError(
+            f"{len(places)} columns are named {wanted!r} ({flag(setting)}): rename one"
+        )
+    if places:
+        return places[0]
     if setting == "id_col" and wanted == "id" and settings.layout == "wide":
         for index, name in enumerate(names):
             if plain(name) in _UNNAMED and (index == 0 or name.startswith("__")):
@@ -159,16 +163,20 @@ def _some(names: Sequence[str]) -> str:
 
 def _series(names: list[str], settings: Settings) -> dict[int, str]:
     """The times of the columns that differ only in their last number, as cd4_0m and cd4_6m do."""
-    found: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
+    by_pattern: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
     for index, name in enumerate(names):
         match = re.fullmatch(r"(.*?)(-?\d+(?:\.\d+)?)(\D*)", name.strip())
         if match and plain(name) not in _NO_NAMES:
-            found[match[1], match[3]][index] = match[2]
-    series = [pattern for pattern, own in found.items() if len(own) > 1]
+            by_pattern[match[1], match[3]][index] = match[2]
+    series = [pattern for pattern, members in by_pattern.items() if len(members) > 1]
     # Where there are several: the one that is named, or else the one of the simplest form.
     series = (
-        [own for own in series if plain(own[0].rstrip("_-. (")) == plain(settings.value_col)]
-        or [own for own in series if not own[1] and not re.search(r"\d", own[0])]
+        [
+            pattern
+            for pattern in series
+            if plain(pattern[0].rstrip("_-. (")) == plain(settings.value_col)
+        ]
+        or [pattern for pattern in series if not pattern[1] and not re.search(r"\d", pattern[0])]
         or series
     )
     if not series:
@@ -178,10 +186,10 @@ def _series(names: list[str], settings: Settings) -> dict[int, str]:
             f"the time columns have different prefixes ({_some(prefixes)}): name the one to use "
             "with --value-col, or name each column by its time alone"
         )
-    units = sorted(unit for prefix, unit in found if prefix == prefixes[0])
+    units = sorted(unit for prefix, unit in by_pattern if prefix == prefixes[0])
     if len(units) > 1 and series[0][1]:
         raise InputError(f"the time columns have different units ({_some(units)}): give them one")
-    texts = found[series[0]]
+    texts = by_pattern[series[0]]
     if all(text.startswith("-") for text in texts.values()):  # day-1, day-2: only a hyphen
         return {index: text[1:] for index, text in texts.items()}
     wholes, _, after = zip(*(text.partition(".") for text in texts.values()), strict=True)

@@ -22,16 +22,16 @@ def places(given: pa.Table, fitted: pa.Table) -> list[int | None]:
     """For each given row, the fitted one that is spelled the same, or else the only one that means
     the same."""
     spelled = {row: place for place, row in enumerate(spellings(fitted))}
-    found = [spelled.get(row) for row in spellings(given)]
-    if None not in found:
-        return found
+    positions = [spelled.get(row) for row in spellings(given)]
+    if None not in positions:
+        return positions
     pairs = zip(given.schema.types, fitted.schema.types, strict=True)
     kinds = [other if cells.is_text(one) else one for one, other in pairs]
     meant: dict[Hashable, int | None] = {}
     meanings = _meanings(fitted, kinds)
     for place in spelled.values():
         meant[meanings[place]] = None if meanings[place] in meant else place
-    rows = zip(found, _meanings(given, kinds), strict=True)
+    rows = zip(positions, _meanings(given, kinds), strict=True)
     return [meant.get(row) if place is None else place for place, row in rows]
 
 

@@ -27,15 +27,18 @@ def clock_role(layout: Layout) -> str:
 
 
 def recency_of(table: pa.Table, layout: Layout, settings: Settings) -> Recency:
-    since, role = settings.since, clock_role(layout)
+    since = settings.since
+    role = clock_role(layout)
     assert since is not None
     with naming_subject(table):
-        read, column = reader(role, layout, settings), cells.flat(table[role])
+        read = reader(role, layout, settings)
+        column = cells.flat(table[role])
         times, kind = read.optional_times(column) if role == "arrival" else read.times(column)
     start, stop = checks.new_times(since, settings.timezone, cells.are_instants(column))
     is_date = isinstance(since, str)
     if kind == "date" and not is_date and settings.date_order == "ymd":
-        start, is_date = float(packed_dates(np.array([start]))[0]), True
+        start = float(packed_dates(np.array([start]))[0])
+        is_date = True
     if kind is not None and is_date != (kind == "date"):
         given = "--day" if stop < np.inf else "--since"
         raise InputError(

@@ -98,10 +98,11 @@ def naming_subject(table: pa.Table) -> Iterator[None]:
 
 
 def row_holding(column: pa.ChunkedArray, cell: str) -> int | None:
-    found, rows = cells.flat(column), None
-    if pa.types.is_nested(found.type):
-        found, rows = found.flatten(), pc.list_parent_indices(found)
-    place = pc.index(pc.utf8_trim_whitespace(found.cast(pa.string())), cell).as_py()
+    spelled = cells.flat(column)
+    rows = None
+    if pa.types.is_nested(spelled.type):
+        spelled, rows = spelled.flatten(), pc.list_parent_indices(spelled)
+    place = pc.index(pc.utf8_trim_whitespace(spelled.cast(pa.string())), cell).as_py()
     return None if place < 0 else place if rows is None else rows[place].as_py()
 
 
@@ -153,9 +154,11 @@ def _filled(origins: Array, subjects: pa.ChunkedArray) -> Array:
 def _stamped(rows: Rows, layout: Layout, settings: Settings) -> Rows:
     """Times that have no type of their own, as in CSV, get the plainest that holds them."""
     if rows.stamps is not None and not layout.from_text:
-        stamps, kind = rows.stamps, rows.stamps.type
+        stamps = rows.stamps
+        kind = rows.stamps.type
     else:
-        stamps, known = pa.array(rows.times), rows.times[np.isfinite(rows.times)]
+        stamps = pa.array(rows.times)
+        known = rows.times[np.isfinite(rows.times)]
         whole = np.all((known == np.rint(known)) & (np.abs(known) < 2**53))
         plain, finer = STAMP_TYPES[rows.time_kind or "number"]
         kind = (plain if whole else finer) if len(known) else None
@@ -187,7 +190,8 @@ def as_stamps(times: pa.Array, kind: pa.DataType) -> pa.Array:
 
 def like_stamps(times: Array, kind: pa.DataType | None, is_dated: bool) -> pa.Array:
     """Times that no row has, in the type of those that rows have."""
-    kind, ticks = kind or pa.float64(), pa.array(np.rint(times * 86_400e6).astype(np.int64))
+    kind = kind or pa.float64()
+    ticks = pa.array(np.rint(times * 86_400e6).astype(np.int64))
     if pa.types.is_duration(kind):
         return ticks.cast(pa.duration("us")).cast(kind, safe=False)
     if not is_dated:

@@ -24,7 +24,8 @@ class VisitSpells(NamedTuple):
     def beyond(self, limits: Array) -> Array:
         """(N, 2): which lie before these starts, and after these ends. An end that is a date takes
         in that whole day."""
-        (starts, ends), times = limits.T, self.times
+        (starts, ends) = limits.T
+        times = self.times
         slack = 1e-12 * np.abs(np.nan_to_num(times))
         whole_day = self.is_dated & (np.floor(ends) == ends)
         is_late = np.where(whole_day, times >= ends + 1, times > ends + slack)
@@ -38,18 +39,18 @@ class VisitSpells(NamedTuple):
 
 def of_rows(table: pa.Table, layout: Layout, settings: Settings, kind: str | None) -> Array:
     """(rows, 2): each row's start and end, or NaN. `kind` is that of the times."""
-    found = np.full((len(table), 2), np.nan)
+    spans = np.full((len(table), 2), np.nan)
     for side, role in enumerate(("start", "end")):
         if role in layout.positions:
             with naming_subject(table):
                 read = reader(role, layout, settings)
-                found[:, side], own_kind = read.optional_times(cells.flat(table[role]))
+                spans[:, side], own_kind = read.optional_times(cells.flat(table[role]))
             if kind and own_kind and own_kind != kind:
                 raise InputError(
                     f"--{role}-col holds {own_kind}s but the times are {kind}s: they must be of "
                     "one kind"
                 )
-    return found
+    return spans
 
 
 def of_subjects(

@@ -22,9 +22,9 @@ _CLOCK = re.compile(r"(?i)(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap]
 
 def hours(text: str) -> float | None:
     """The hours of a clock time such as 08:30 or 8:30:15 PM."""
-    if not (found := _CLOCK.fullmatch(text)):
+    if not (match := _CLOCK.fullmatch(text)):
         return None
-    sign, hour, minute, second, half = found.groups()
+    sign, hour, minute, second, half = match.groups()
     whole = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
     return (-1 if sign else 1) * (whole + int(minute) / 60 + float(second or 0) / 3600)
 
@@ -39,9 +39,9 @@ def visit(text: str) -> tuple[float, str | None] | None:
         return 0.0, None
     if (time := hours(text)) is not None:
         return time, "hours"
-    if not (found := _VISIT[0].fullmatch(text) or _VISIT[1].fullmatch(text)):
+    if not (match := _VISIT[0].fullmatch(text) or _VISIT[1].fullmatch(text)):
         return None
     for spellings, days in _DAYS.items():
-        if found["unit"].lower() in spellings.split("|"):
-            return float(found["number"]) * days, "days"
-    return float(found["number"]), "visits"
+        if match["unit"].lower() in spellings.split("|"):
+            return float(match["number"]) * days, "days"
+    return float(match["number"]), "visits"

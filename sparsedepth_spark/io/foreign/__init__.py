@@ -69,7 +69,8 @@ def as_table(
         raise InputError(f"{name} is empty")
     merits = dict(zip(top, headers.merits(list(top.values()), settings), strict=True))
     header = max(merits, key=merits.__getitem__)
-    body, columns = sheet.rows[header + 1 :], {}
+    body = sheet.rows[header + 1 :]
+    columns = {}
     for column in range(len(top[header])):
         cells = (_cell(row[column]) for row in body)
         columns[f"c{column}"] = pa.array(

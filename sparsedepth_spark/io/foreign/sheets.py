@@ -53,7 +53,8 @@ def choose(sheets: Mapping[str, Sheet], noun: str, settings: Settings) -> Sheet:
     fitting = [name for name in filled if _has(sheets[name], named_columns(settings))]
     if len(fitting) != 1:
         raise Refused(f"has data in the {noun}s {_listed(fitting or filled)}: give --sheet")
-    sheet, others = sheets[fitting[0]], [name for name in filled if name not in fitting]
+    sheet = sheets[fitting[0]]
+    others = [name for name in filled if name not in fitting]
     note = (
         f"only the {noun} {fitting[0]!r} has the named columns, so {_listed(others)} was not read "
         "(--sheet chooses)"

@@ -30,7 +30,8 @@ def stata(content: bytes, settings: Settings) -> Sheet:
         pd.read_stata(io.BytesIO(content), iterator=True, **plainly) as r,
     ):
         warnings.simplefilter("ignore", UnicodeWarning)
-        frame, sets = r.read(), r.value_labels()
+        frame = r.read()
+        sets = r.value_labels()
         # pandas has no public way to tell a column's set of labels, or its format.
         names, formats, version = (
             getattr(r, f"_{name}", None) or getattr(r, name)
@@ -43,8 +44,12 @@ def stata(content: bytes, settings: Settings) -> Sheet:
             is_text = isinstance(cell, str)
             return cell.encode("latin-1").decode(settings.encoding, "replace") if is_text else cell
 
-        frame = frame.apply(lambda own: own.map(recoded) if own.dtype.kind == "O" else own)
-        labels = {name: {c: recoded(w) for c, w in own.items()} for name, own in labels.items()}
+        frame = frame.apply(
+            lambda column: column.map(recoded) if column.dtype.kind == "O" else column
+        )
+        labels = {
+            name: {c: recoded(w) for c, w in of_codes.items()} for name, of_codes in labels.items()
+        }
     return _sheet(frame, labels, "stata", dict(zip(frame, formats, strict=True)), settings)
 
 
@@ -61,7 +66,9 @@ def sas_transport(content: bytes, settings: Settings) -> Sheet:
     together."""
     if len(content) % _RECORD:
         raise ValueError("its last record is cut short")
-    starts = [found.start() for found in _MEMBER.finditer(content) if found.start() % _RECORD == 0]
+    starts = [
+        member.start() for member in _MEMBER.finditer(content) if member.start() % _RECORD == 0
+    ]
     if not starts:
         raise ValueError("it has no data set")
     members = (content[: starts[0]] + content[a:b] for a, b in pairwise([*starts, len(content)]))
@@ -95,7 +102,9 @@ def _by_readstat(
     formats = about.original_variable_types
     sheet = _sheet(frame, about.variable_value_labels, program, formats, settings)
     used = (frame[name] for name in frame if _is_used(name, settings))
-    if encoding != settings.encoding and not all(str(c).isascii() for own in used for c in own):
+    if encoding != settings.encoding and not all(
+        str(c).isascii() for column in used for c in column
+    ):
         note = (
             f"the input is not UTF-8 and was read as {encoding}; give --encoding if ids look wrong"
         )
@@ -114,14 +123,15 @@ def _sheet(
     formats: Mapping[str, str | None],
     settings: Settings,
 ) -> Sheet:
-    columns, notes = [], list[str]()
+    columns = []
+    notes = list[str]()
     for name, column in frame.items():
         if column.dtype == "float32":
             # By its shortest digits, or 37.1 would become 37.099998. A whole number is exact.
             column = column.astype(float).where(column % 1 == 0, column.astype(str).astype(float))
         cells = column.tolist()
         if labels.get(name) and _is_used(name, settings):
-            cells, own = value_labels.applied(name, cells, labels[name], settings)
-            notes += own
+            cells, label_warnings = value_labels.applied(name, cells, labels[name], settings)
+            notes += label_warnings
         columns.append(dates.converted(cells, program, formats.get(name)))
     return Sheet([list(frame.columns), *zip(*columns, strict=True)], tuple(notes))

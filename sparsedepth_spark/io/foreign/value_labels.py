@@ -26,7 +26,8 @@ def applied(
     spelled: dict[Any, str] = {}
     if _is_read_as_words(name, labels, settings):
         spelled |= labels
-    warnings, present = [], set(cells)
+    warnings = []
+    present = set(cells)
     doubted = {code for code, label in labels.items() if _PERHAPS_NONE.search(label)}
     scale = np.unique([c for c in (present | labels.keys()) - doubted if _is_number(c)])
     for code in sorted(doubted & present if settings.value_labels != "keep" else ()):

@@ -49,10 +49,11 @@ class Calibrator:
         too."""
         rows = round(everyone.total * everyone.pilot.counts.mean())
         scorer = replace(scorer, null=replace(scorer.null, rows=rows))
-        reference, learned = scorer.reference, None
+        reference = scorer.reference
+        learned = None
         # In a task, where the kernels are loaded already.
         (p_values,) = engine.each(
-            lambda own: _p_values(scorer, (reference or curves).read(own)), [everyone.pilot]
+            lambda pilot: _p_values(scorer, (reference or curves).read(pilot)), [everyone.pilot]
         )
         aside, listed = (
             p_values[rule(p_values)].max(initial=_NEVER_ORDINARY)
@@ -79,8 +80,10 @@ class Calibrator:
         seen = scorer.read(curves)
         known: AnomalyEvidence | None = (evidence := scorer.evidence(curves, seen))
         if seen.data.level is not None:  # these subjects have drawn uncertain effects their way
-            seen, known = SingleFit(read_as(design, in_sample=True), fit).read(seen.data), None
-        (surprise, plain), visits = statistic(seen, scorer.null, known), seen.data.counts
+            seen = SingleFit(read_as(design, in_sample=True), fit).read(seen.data)
+            known = None
+        (surprise, plain) = statistic(seen, scorer.null, known)
+        visits = seen.data.counts
         plain &= ~design.gross(seen.data)
         ordinary = plain & (scorer.calibration.p_values(surprise, visits) > self.listed)
         counts = SurpriseCounts.of(surprise[plain], visits[plain])

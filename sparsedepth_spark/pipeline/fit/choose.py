@@ -44,9 +44,9 @@ class Chosen:
     @property
     def scales(self) -> list[str]:
         """The scales that were tried with the chosen family: the chosen one, and then the best."""
-        alike = (own for own in self.tried if own.family == self.choice.family)
-        ordered = sorted(alike, key=lambda own: round(self.tried[own].loss, 12))
-        return list(dict.fromkeys(own.transform for own in (self.choice, *ordered)))
+        alike = (option for option in self.tried if option.family == self.choice.family)
+        ordered = sorted(alike, key=lambda option: round(self.tried[option].loss, 12))
+        return list(dict.fromkeys(option.transform for option in (self.choice, *ordered)))
 
     def facts(self, estimator: str) -> list[dict[str, Any]]:
         """The fits that were tried, for `run.json`."""
@@ -71,7 +71,8 @@ def choose_fit(engine: Engine, pilot: Observations, tally: Tally, settings: Sett
     sample = to_compare_on(pilot.take(slice(None), most_fitted(pilot)))
 
     learner = _with_days(learner_for(pilot, tally, settings), tally, grid, settings)
-    rough, days = replace(learner, is_rough=True), learner.columns.having(DAY)
+    rough = replace(learner, is_rough=True)
+    days = learner.columns.having(DAY)
     plainest = designer.design(*options.ordered[-1][:3], options.sizes[0])
     if not (
         days.wide

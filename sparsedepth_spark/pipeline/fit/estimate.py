@@ -64,11 +64,13 @@ def by_likelihood(
         with stage("learn"):
             learned = everyone.learned(optimum.model, optimum.prior).optimum
             assert learned is not None
-            optimum, passes = learned, learned.passes
+            optimum = learned
+            passes = learned.passes
     else:
         passes = 0
     optimum = parts.with_wrong_share(optimum)
-    basis, validation = optimum.model.design.basis, ValidationFolds(chosen.sample, settings.bounds)
+    basis = optimum.model.design.basis
+    validation = ValidationFolds(chosen.sample, settings.bounds)
     by_fold = _each(optimum.without_folds())
     cut = [fits.principal(basis, settings.pve) for fits in by_fold] if settings.pve else by_fold
     design = optimum.model.design
@@ -85,7 +87,9 @@ def by_moments(
     engine: Engine, everyone: WholeTable, chosen: Chosen, settings: Settings, stage: Stage
 ) -> Estimated:
     """The design, any terms and any tails are the candidate's. The moments need no iterations."""
-    model, passes, converged = chosen.candidate.optimum.model, 0, True
+    model = chosen.candidate.optimum.model
+    passes = 0
+    converged = True
     with stage("terms"):
         if model.design.terms is not None:
             ((optimum, _),) = engine.each(partial(on_pilot, chosen), [everyone.pilot])
@@ -95,7 +99,8 @@ def by_moments(
         if model.design.terms is not None and not everyone.is_in_pilot:
             model, passes, converged, *_ = everyone.learned(model)
     steady = replace(model.design.family, places=(), log_factors=())  # the moments give one σ²
-    design, pve = replace(model.design, family=steady), settings.pve or moment_fit.PAPERS_PVE
+    design = replace(model.design, family=steady)
+    pve = settings.pve or moment_fit.PAPERS_PVE
     with stage("moments"):
         moments = pooling.moments_of(everyone, design, settings.bootstrap)
     with stage("fit"):
@@ -144,7 +149,8 @@ def _check_moments(
 ) -> Check | None:
     """The moment estimator's faults change with the sample's size, so it gets the whole pilot. Its
     last components are mostly noise, so what `--pve` costs it is read off the likelihood fit."""
-    data, pve = design.for_fit(pilot, most_fitted(pilot)), settings.pve or moment_fit.PAPERS_PVE
+    data = design.for_fit(pilot, most_fitted(pilot))
+    pve = settings.pve or moment_fit.PAPERS_PVE
     by_fold = moment_fit.without_folds(design.standardise(data), folds_of(data), design.basis, pve)
     if by_fold is None:
         return None

@@ -76,12 +76,14 @@ def of_habits(pilot: Observations, fpca: FpcaModel, settings: Settings) -> Itera
     if settings.end_col is not None:
         return
     some = fpca.design.for_fit(pilot.take(slice(_FOR_DROPOUT)), 25)
-    late, found = (
-        sampling.late_level(some, fpca.read(some).marginal_z),
-        sampling.informative_visits(pilot),
-    )
+    late = sampling.late_level(some, fpca.read(some).marginal_z)
+    correlations = sampling.informative_visits(pilot)
     # More visits put the last one later too, so the clearer of the two is taken for the cause.
-    last = found.get("last", 0) if abs(found.get("last", 0)) >= abs(found.get("number", 0)) else 0
+    last = (
+        correlations.get("last", 0)
+        if abs(correlations.get("last", 0)) >= abs(correlations.get("number", 0))
+        else 0
+    )
     if side := -np.sign(late or last):
         seen = (
             f"late visits lie at about centile {100 * ndtr(late):.0f}, and not 50"
@@ -93,7 +95,7 @@ def of_habits(pilot: Observations, fpca: FpcaModel, settings: Settings) -> Itera
             "Curves, depths and centiles are as if nobody had left. To rank subjects among those "
             "who are still there, give --end-col"
         )
-    elif size := found.get("number"):
+    elif size := correlations.get("number"):
         yield (
             f"subjects with {'high' if size > 0 else 'low'} values are seen more often (a "
             f"correlation of {abs(size):.2f}). That does no harm if earlier values set the visits. "
@@ -140,7 +142,8 @@ def of_check(check: Check | None, settings: Settings) -> Iterator[str]:
             f"with {check.pve_cost:.3g} times the error that they have with all. Give a larger "
             "--pve, or none under --estimator auto"
         )
-    faults, standard_error = [], 1 / np.sqrt(check.n_observations)
+    faults = []
+    standard_error = 1 / np.sqrt(check.n_observations)
     if check.clearly_worse and check.error > 1.05 * check.own_mean_error:
         faults.append(
             f"it predicts a visit worse than the subject's own mean does (error {check.error:.3g} "
@@ -218,7 +221,8 @@ def of_curves(sample: Block, fpca: FpcaModel, tally: Tally, settings: Settings) 
 
 def of_kinds(sample: Block, fpca: FpcaModel) -> Iterator[str]:
     """Curves that are held at a bound, or are of events, fall in heaps by their nature."""
-    family, plain = fpca.design.family, np.flatnonzero(~sample["gross"])[:_FOR_KINDS]
+    family = fpca.design.family
+    plain = np.flatnonzero(~sample["gross"])[:_FOR_KINDS]
     if not family.wrong or fpca.units.latent or len(plain) < _FEWEST_FOR_KINDS:
         return
     curves = fpca.units.restore(fpca.estimate(sample["curve"][:, plain]))
@@ -249,25 +253,25 @@ def of_data(pooled: Pooled, design: Design, tally: Tally) -> list[str]:
         time = design.grid[0] + share * (design.grid[-1] - design.grid[0])
         return tally.when(time)
 
-    found = []
+    warnings = []
     if empty := pooled.support.empty_stretches(design.unit_grid, tally.subjects):
         stretches = ", nor ".join(
             f"between {when(start)} and {when(stop)}" for start, stop in empty
         )
-        found.append(
+        warnings.append(
             f"no observation falls {stretches}: curves there are extrapolated (--domain sets the "
             "range)"
         )
     if unpaired := pooled.support.unpaired(tally.subjects):
-        found.append(
+        warnings.append(
             f"no subject is seen both near {when(unpaired[0][0])} and near {when(unpaired[0][1])}: "
             f"the covariance is extrapolated for {len(unpaired)} of the 45 pairs of tenths of the "
             "domain"
         )
     if pooled.gross:
         low, high = design.plausible
-        found.append(
+        warnings.append(
             f"subjects with a gross value, outside {low:.6g} to {high:.6g}: {pooled.gross:,}. They "
             "are kept out of the fit, and are ranked and flagged (--keep-gross lets them in)"
         )
-    return found
+    return warnings

@@ -37,8 +37,9 @@ def fit_kinds(
             f"{len(pilot):,}: give a smaller number, or auto"
         )
     pilot = pilot if len(pilot) else everyone.pilot
-    ((found, sums),) = engine.each(partial(_on_pilot, model, wanted), [pilot])
-    mixture, passes = found.mixture, 0
+    ((result, sums),) = engine.each(partial(_on_pilot, model, wanted), [pilot])
+    mixture = result.mixture
+    passes = 0
     while not everyone.is_in_pilot and passes < _MOST_PASSES:
         sums = everyone.over(partial(_sums, model, mixture), passes == 0)
         passes += 1
@@ -51,8 +52,8 @@ def fit_kinds(
         "count": len(mixture),
         "shares": mixture.shares[order].tolist(),
         "entropy": relative_entropy(sums),
-        "are_apart": found.are_apart,
-        "bic": {str(count): bic for count, bic in found.bic.items()},
+        "are_apart": result.are_apart,
+        "bic": {str(count): bic for count, bic in result.bic.items()},
         "bic_subjects": len(pilot),
         "passes": passes,
     }
@@ -63,8 +64,8 @@ def _on_pilot(model: SingleFit, wanted: int | str, pilot: Observations) -> tuple
     directions = directions_of(model)
     subjects = Likelihoods.of(model.read(pilot), directions)
     most = wanted if isinstance(wanted, int) else MOST_KINDS
-    found = search(subjects, directions, most, is_given=isinstance(wanted, int))
-    return found, found.mixture.sums(subjects)
+    result = search(subjects, directions, most, is_given=isinstance(wanted, int))
+    return result, result.mixture.sums(subjects)
 
 
 def _sums(model: SingleFit, mixture: Mixture, data: Observations) -> NamedSums:

@@ -32,17 +32,18 @@ class WholeTable:
 
     def over(self, sums_of: Callable[[Observations], NamedSums], is_first: bool) -> NamedSums:
         """One pass. The first is over only some subjects, where that saves much."""
-        total, has_covariates = self.total, bool(self.learner.columns.named)
+        total = self.total
+        has_covariates = bool(self.learner.columns.named)
         some = _FIRST_PASS * len(self.pilot)
         size = some if is_first and total > 4 * some and not has_covariates else total
 
-        def own(block: Observed) -> NamedSums:
+        def block_sums(block: Observed) -> NamedSums:
             data = replace(block.data, label=block.columns.get("class"))
             return sums_of(
                 data if size == total else data.take(hashing.in_sample(data.keys, size, total))
             )
 
-        return self.subjects.map(own).sum() + NamedSums(is_whole=size == total)
+        return self.subjects.map(block_sums).sum() + NamedSums(is_whole=size == total)
 
 
 def warnings_of(converged: bool) -> Iterator[str]:

@@ -31,15 +31,16 @@ _PILOT_ROWS, _LEAST_PILOT = 120_000, 2_000
 def pilot_sample(subjects: Blocks[Observed], tally: Tally, settings: Settings) -> Observations:
     """A hash sample of the subjects. Where passes over everyone will follow, fewer subjects serve
     if each has many rows."""
-    total, size = tally.subjects, PILOT
+    total = tally.subjects
+    size = PILOT
     if settings.estimator != "moments":
         rows = min(tally.observations / total, MOST_FITTED)
         size = int(np.clip(_PILOT_ROWS / rows, _LEAST_PILOT, PILOT))
 
-    def own(block: Observed) -> Observations:
+    def sampled(block: Observed) -> Observations:
         return block.data.take(hashing.in_sample(block.data.keys, size, total), MOST_FITTED)
 
-    sample = Observations.join(subjects.map(own).collect())
+    sample = Observations.join(subjects.map(sampled).collect())
     return sample.take(np.argsort(sample.keys, kind="stable"))
 
 
@@ -70,7 +71,7 @@ class Pooled:
 def pool(subjects: Blocks[Observed], design: Design) -> Pooled:
     """One pass that sums where the data lie in time."""
 
-    def own(block: Observed) -> Pooled:
+    def pooled_of(block: Observed) -> Pooled:
         is_gross = design.gross(block.data)
         support = Support.of(replace(block.data, times=design.unit(block.data.times)))
         present = np.full(len(design.grid), len(block.data))
@@ -80,7 +81,7 @@ def pool(subjects: Blocks[Observed], design: Design) -> Pooled:
         seen_twice = np.count_nonzero(block.data.counts[~is_gross] > 1)
         return Pooled(support, int(is_gross.sum()), int(seen_twice), present)
 
-    pooled = subjects.map(own).sum()
+    pooled = subjects.map(pooled_of).sum()
     if not pooled.seen_twice:
         raise Unfittable("every subject that is seen twice has a gross value: see --keep-gross")
     return pooled
@@ -88,13 +89,14 @@ def pool(subjects: Blocks[Observed], design: Design) -> Pooled:
 
 def moments_of(everyone: WholeTable, design: Design, replicates: int) -> Moments:
     """One pass that sums the moments of the sample and of its replicates."""
-    most, total = most_fitted(everyone.pilot), everyone.total
+    most = most_fitted(everyone.pilot)
+    total = everyone.total
 
-    def own(block: Observed) -> Moments:
+    def block_moments(block: Observed) -> Moments:
         data = design.standardise(design.for_fit(block.data, most))
         return pooled_moments(data, design.basis, replicates, total)
 
-    return everyone.subjects.map(own).sum()
+    return everyone.subjects.map(block_moments).sum()
 
 
 def fit_by_moments(

@@ -30,7 +30,8 @@ _TABLES = (*folder.TABLES, MODELS, ANSWER)
 
 def for_each_group(task: Task) -> Result:
     engine, sources, settings, progress = task.engine, task.sources, task.settings, task.progress
-    work, found = _Work(task.verb, replace(settings, by=None), task.limits), defaultdict(list)
+    work = _Work(task.verb, replace(settings, by=None), task.limits)
+    items = defaultdict(list)
     with progress.stage("find groups"):
         routes = Routes.of(engine, sources, task.model, settings)
     totals = []
@@ -39,18 +40,20 @@ def for_each_group(task: Task) -> Result:
             kept, total = small.keep()
         totals.append(total)
         for name in total.schemas:
-            own = kept.under(_TABLES.index(name))
+            of_table = kept.under(_TABLES.index(name))
             # An answer's size follows the question's, which is not counted.
-            found[name].append(own if name == ANSWER else own.compact(total.bytes_of(name)))
+            items[name].append(
+                of_table if name == ANSWER else of_table.compact(total.bytes_of(name))
+            )
     for number, large in enumerate(routes.large(), 1):
         with progress.stage(f"large group {number}"):
             pieces, total = work(engine, large)
         totals.append(total)
         for name, blocks in pieces.items():
-            found[name].append(blocks)
+            items[name].append(blocks)
 
     total = reduce(Totals.__add__, totals)
-    progress.warn(*_warnings(task.verb, total, ANSWER in found))
+    progress.warn(*_warnings(task.verb, total, ANSWER in items))
     names = [sources[0].layout.labels[role] for role in sources[0].layout.by]
     leading = routes.values.rename_columns(names).schema
     parts: tables.Parts = {
@@ -58,7 +61,7 @@ def for_each_group(task: Task) -> Result:
             reduce(lambda one, other: one.union(other), blocks),
             PrefixedTable(pa.schema([]) if name in KEYED else leading, total.schemas[name]),
         )
-        for name, blocks in found.items()
+        for name, blocks in items.items()
     }
     if MODELS in parts:
         parts[VALUES] = (
@@ -84,11 +87,17 @@ def _warnings(verb: Verb, total: Totals, is_answer: bool) -> Iterator[str]:
         )
     # An answer has no table of groups to hold their warnings.
     shown = [
-        f"{name_of(own['values'])}: {said}" for own in total.told for said in own["alert_warnings"]
+        f"{name_of(group['values'])}: {said}"
+        for group in total.told
+        for said in group["alert_warnings"]
     ]
-    for own in total.listed if is_answer else ():
-        others = (said for said in own["warnings"] if said not in own["alert_warnings"])
-        shown += (f"{name_of(own['values'])}: {said}" for said in others)
+    for unranked_group in total.listed if is_answer else ():
+        others = (
+            said
+            for said in unranked_group["warnings"]
+            if said not in unranked_group["alert_warnings"]
+        )
+        shown += (f"{name_of(unranked_group['values'])}: {said}" for said in others)
     yield from shown[:_MOST_SHOWN]
     if len(shown) > _MOST_SHOWN:
         yield f"and more warnings, of {counts['groups_with_warnings']:,} groups in all"
@@ -122,7 +131,8 @@ class _Work:
             status = result.facts.get("status", OK)
         except Unfittable as error:
             prefix = "" if self.verb.scores else "not fitted: "
-            result, status = self.verb.unranked(task), f"{prefix}{error}"
+            result = self.verb.unranked(task)
+            status = f"{prefix}{error}"
         parts = {
             name: (table.blocks, table.table)
             for name, table in result.tables.items()

@@ -32,7 +32,8 @@ class GroupModels(NamedTuple):
         """The models, under the keys that these groups have."""
         if self.values is None:
             return self.table.arrow()
-        fitted, aliases = leading(self.values, census.values.num_columns), defaultdict(list)
+        fitted = leading(self.values, census.values.num_columns)
+        aliases = defaultdict(list)
         spelled = matching.spellings(fitted)
         for key, place in zip(
             census.keys.tolist(), matching.places(census.values, fitted), strict=True
@@ -57,12 +58,12 @@ def leading(table: Computed | Stored, columns: int) -> pa.Table:
 
 def row_of(table: Computed | Stored, key: int) -> dict[str, Any] | None:
     """One group's row of the summaries or of the models, on the driver."""
-    found = (
+    matching = (
         table.arrow()
         .map(lambda rows: rows.filter(pa.array(rows[KEY].to_numpy() == key)).to_pylist())
         .sum()
     )
-    return found[0] if found else None
+    return matching[0] if matching else None
 
 
 def model_of(row: dict[str, Any]) -> CurveModel | JointModel:

@@ -42,10 +42,12 @@ def rows_about(group: Group, result: Result, status: str) -> dict[str, pa.Table]
     """The group's row of `summaries/`, of the models, and of `groups/` unless it has rows there."""
     record = result.record
     documents = (json.dumps(part).encode() for part in (record, result.summary or {}))
-    found = {"summaries": [group.key, *documents]}
+    by_table = {"summaries": [group.key, *documents]}
     if result.model is not None:
-        found[MODELS] = [group.key, *store.encode(result.model, result.settings)]
-    keyed = {n: pa.table([[cell] for cell in cells], schema=KEYED[n]) for n, cells in found.items()}
+        by_table[MODELS] = [group.key, *store.encode(result.model, result.settings)]
+    keyed = {
+        n: pa.table([[cell] for cell in cells], schema=KEYED[n]) for n, cells in by_table.items()
+    }
     return keyed if "groups" in result.tables else {"groups": row_about(result, status), **keyed}
 
 
@@ -80,12 +82,13 @@ class Totals:
                 if name in GROUPS.names
             },
             **{name: record[name] for name in ("comparison",) if name in record},
-            "alerts": [_briefly(own) for own in (result.summary or {}).get("alerts", ())[:3]],
+            "alerts": [_briefly(alert) for alert in (result.summary or {}).get("alerts", ())[:3]],
             "alert_warnings": (record.get("alerts") or {}).get("warnings", []),
             "curves": _thinned(record["grid"], (result.summary or {}).get("curves")),
         }
         bound = (record.get("ranks") or {}).get("error_bound", 0.0)
-        dropped, failed = Counter(record["rows_dropped"]), [entry] * (status != OK)
+        dropped = Counter(record["rows_dropped"])
+        failed = [entry] * (status != OK)
         told = [entry] * bool(entry["alert_warnings"])
         return Totals(counts, dropped, bound, record["time_kind"], schemas, [entry], failed, told)
 

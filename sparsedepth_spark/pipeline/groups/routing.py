@@ -72,7 +72,8 @@ class Routes:
         models: GroupModels | None,
         settings: Settings,
     ) -> Routes:
-        inputs, counts = [], []
+        inputs = []
+        counts = []
         for source in sources:
             layout = source.layout
             with_keys = source.ungrouped().map(partial(keyed, layout=layout))
@@ -103,16 +104,19 @@ class Routes:
         tasks = min(tasks, len(chosen))
         homes = np.full(len(self.census.keys), -1)
         homes[chosen[np.argsort(-costs, kind="stable")]] = np.arange(len(chosen)) % tasks
-        keys, values, shapes = self.census.keys, self.values, self.shapes
+        keys = self.census.keys
+        values = self.values
+        shapes = self.shapes
 
         def carry_out(sent: Iterator[tuple[int, pa.Table]]) -> Iterator[Any]:
             pieces = list(sent)
-            engine, found = MemoryEngine(workers=1), defaultdict[int, dict[int, pa.Table]](dict)
+            engine = MemoryEngine(workers=1)
+            by_group = defaultdict[int, dict[int, pa.Table]](dict)
             for slot in {slot for slot, _ in pieces}:
                 rows = pa.concat_tables([table for where, table in pieces if where == slot])
                 for key, table in split(rows, rows[KEY].to_numpy()):
-                    found[key][slot] = table
-            for key, tables in sorted(found.items()):
+                    by_group[key][slot] = table
+            for key, tables in sorted(by_group.items()):
                 sources = [
                     engine.source(
                         tables.get(slot, schema.empty_table()).select(schema.names), layout
@@ -127,7 +131,8 @@ class Routes:
         )
 
     def large(self) -> Iterator[Group]:
-        chosen, slots = np.flatnonzero(self._is_large), len(self.inputs)
+        chosen = np.flatnonzero(self._is_large)
+        slots = len(self.inputs)
         if not len(chosen):
             return
         homes = np.full(len(self.census.keys), -1)
@@ -139,12 +144,14 @@ class Routes:
 
         sorted_out, rows = self._sent(homes, address).keep()
         for home, place in enumerate(chosen.tolist()):
-            first, size = home * slots, int(self.census.sizes[place])
+            first = home * slots
+            size = int(self.census.sizes[place])
             sources = [
                 self._source(sorted_out.under(first + slot), rows[first + slot], size, shape)
                 for slot, shape in enumerate(self.shapes)
             ]
-            stored, model = first + len(self.shapes), None
+            stored = first + len(self.shapes)
+            model = None
             if slots > len(self.shapes) and rows[stored]:
                 (model,) = sorted_out.under(stored).collect()
             yield Group(int(self.census.keys[place]), self.values.take([place]), sources, model)
@@ -166,7 +173,8 @@ class Routes:
         return reduce(lambda one, other: one.union(other), sent)
 
     def _source(self, tables: Blocks[pa.Table], rows: int, size: int, shape: Shape) -> Source:
-        cores, layout = self.engine.parallelism, shape.layout
+        cores = self.engine.parallelism
+        layout = shape.layout
         parts = self.settings.partitions or cores * -(-size // (_PART * cores))
         tables = tables.map(lambda table: table.select(shape.schema.names))
 

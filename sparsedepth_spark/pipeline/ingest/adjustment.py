@@ -45,17 +45,18 @@ class CovariateWarning(NamedTuple):
 def learner_for(pilot: Observations, tally: Tally, settings: Settings) -> Learner:
     """Categories and ranges are the whole table's. The knots of a number are the pilot's."""
     check_categories(tally.covariates)
-    found = []
+    covariates = []
     for role, names in ((SUBJECT, settings.covariates), (VISIT, settings.visit_covariates)):
         for column, name in enumerate(names or ()):
-            census, place = tally.covariates[name], {"role": role, "column": column}
-            own = Covariate.of_categories(name, census.texts)
+            census = tally.covariates[name]
+            place = {"role": role, "column": column}
+            covariate = Covariate.of_categories(name, census.texts)
             if census.word is None:
-                numbers = replace(own, levels=None, **place).values(pilot)  # type: ignore[arg-type]
-                own = Covariate.of_numbers(name, numbers, census.ends)
-            found.append(replace(own, **place))  # type: ignore[arg-type]
+                numbers = replace(covariate, levels=None, **place).values(pilot)  # type: ignore[arg-type]
+                covariate = Covariate.of_numbers(name, numbers, census.ends)
+            covariates.append(replace(covariate, **place))  # type: ignore[arg-type]
     has_noise = settings.estimator != "moments" and not settings.is_papers_model
-    return Learner(Columns.of(found, pilot), has_noise=has_noise)
+    return Learner(Columns.of(covariates, pilot), has_noise=has_noise)
 
 
 def _terms(
@@ -64,7 +65,7 @@ def _terms(
     """The covariates' terms, by the names that this input gives them."""
     names = {SUBJECT: settings.covariates or (), VISIT: settings.visit_covariates or ()}
     for term in design.terms.named if design.terms else ():
-        name = (own := names[term.covariate.role]) and own[term.covariate.column]
+        name = (of_role := names[term.covariate.role]) and of_role[term.covariate.column]
         if name in given:
             yield str(name), term
 
@@ -99,10 +100,12 @@ def of_wanted(
     """What is odd about the covariates of rows that are asked for, by the name and the outcome."""
     counts = Counter[tuple[str, str]]()
     for name, term in _terms(design, words, settings):
-        own = term.covariate
-        _check_word(name, own, words[name])
-        values = own.values(wanted)
-        counts[name, "outside" if own.levels is None else "unseen"] = int(own.unknown(values).sum())
+        covariate = term.covariate
+        _check_word(name, covariate, words[name])
+        values = covariate.values(wanted)
+        counts[name, "outside" if covariate.levels is None else "unseen"] = int(
+            covariate.unknown(values).sum()
+        )
         counts[name, "missing"] = int(np.isnan(values).sum()) * with_missing
     return +counts
 
@@ -125,7 +128,8 @@ def described(
         return np.array([one.unknown(one.values(data)).sum() for one in covariates.values()])
 
     unknown = dict(zip(covariates, subjects.map(count_unknown).sum().tolist(), strict=True))
-    facts, warnings = {}, []
+    facts = {}
+    warnings = []
     for name, covariate in covariates.items():
         is_number = covariate.levels is None
         counts = {kind: tally.covariates[name].counts[kind] for kind in _OUTCOMES}
@@ -140,7 +144,7 @@ def described(
 def of_stray_words(tally: Tally, settings: Settings) -> Iterator[str]:
     """A few words among many numbers make a category, whose levels then have no order."""
     for name, census in tally.covariates.items():
-        words = sorted(own for own in census.texts.values() if not cells.is_number(own))
+        words = sorted(text for text in census.texts.values() if not cells.is_number(text))
         numbers = len(census.texts) - len(words)
         if census.word and 0 < 3 * len(words) <= numbers and not settings.is_category(name):
             yield (

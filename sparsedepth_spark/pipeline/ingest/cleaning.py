@@ -51,7 +51,8 @@ def _usable(
     rows: Rows, owners: Array, sizes: Array | None, size_name: str | None, is_outside: Any
 ) -> tuple[_Usable, Counter[str]]:
     """The usable rows, and the others counted by the first reason that holds."""
-    dropped, usable = rows.dropped.copy(), np.ones(len(owners), dtype=bool)
+    dropped = rows.dropped.copy()
+    usable = np.ones(len(owners), dtype=bool)
     is_limit = np.False_ if rows.sides is None else rows.sides != 0
     has_no_size = np.False_ if sizes is None else ~(np.isfinite(sizes) & (sizes > 0))
     for reason, bad in (
@@ -84,7 +85,8 @@ class Ingester:
         """The blocks and the tally of a table that holds whole subjects. Their covariates may also
         come from `others`, such as the rows of other measures."""
         subjects, owners = self._numbered(table)
-        rows, labelled = long_rows(table, self.layout, self.settings), None
+        rows = long_rows(table, self.layout, self.settings)
+        labelled = None
         if "label" in self.layout.positions:
             labelled = labels.of_subjects(table, self.layout, owners, subjects)
         clusters = _clusters(table, self.layout, owners, subjects)
@@ -116,10 +118,8 @@ class Ingester:
         if clusters is not None:
             counted["clustered"] = int(np.sum(clusters != ids.keys(subjects, 2)))
         if labelled is not None:
-            seen, reference = (
-                labelled.filter(pa.array(data.counts > 0)),
-                self.settings.reference_label,
-            )
+            seen = labelled.filter(pa.array(data.counts > 0))
+            reference = self.settings.reference_label
             counted["labels"] = Labels.of(seen, self.layout.from_text, reference)
         yield Partial(replace(self._tally(subjects, rows, data), **counted))
 
@@ -142,7 +142,8 @@ class Ingester:
         """The rows with times since their subject's origin, and those origins."""
         if not self.settings.has_origin:
             return usable, None
-        firsts, origins = np.diff(usable.owners, prepend=-1) > 0, np.full(size, np.nan)
+        firsts = np.diff(usable.owners, prepend=-1) > 0
+        origins = np.full(size, np.nan)
         if rows.origins is not None:  # which were taken off as the rows were read
             origins[usable.owners[firsts]] = rows.origins[rows.parents[usable.rows[firsts]]]
             return usable, origins
@@ -253,8 +254,8 @@ class Ingester:
         visits = spans.VisitSpells(
             owners[rows.parents], times, of_rows[rows.parents], kind == "date"
         )
-        found = spans.of_subjects(given, whose, visits, subjects, self.layout)
-        return found, len(subjects) > 0 and visits.outside(found)
+        by_subject = spans.of_subjects(given, whose, visits, subjects, self.layout)
+        return by_subject, len(subjects) > 0 and visits.outside(by_subject)
 
     def _covariates(
         self,
@@ -271,7 +272,8 @@ class Ingester:
         return covariates.of_subjects(table, self.layout, self.settings, owners, used, seen)
 
     def _blocks(self, whole: Observed, kept: Array) -> Iterator[Observed]:
-        start, offsets = 0, offsets_of(whole.data.counts[kept])
+        start = 0
+        offsets = offsets_of(whole.data.counts[kept])
         while start < len(kept):
             fitting = np.searchsorted(offsets, offsets[start] + MOST_OBSERVATIONS) - 1
             stop = min(max(int(fitting), start + 1), start + subjects_per_block(self.grid_size))
@@ -352,7 +354,8 @@ def _repeats(keys: Array, values: Array, starts: Any) -> Array:
     least and the greatest value, and the number of rows."""
     sizes = np.diff(starts, append=len(values))
     differ = values[starts] < values[starts + sizes - 1]
-    starts, sizes = starts[differ], sizes[differ]
+    starts = starts[differ]
+    sizes = sizes[differ]
     least, greatest = values[starts], values[starts + sizes - 1]
     hashes = hashing.mix(keys[starts], (least + 0.0).view(np.uint64))
     return first_repeats(np.column_stack([hashes, least, greatest, sizes]))

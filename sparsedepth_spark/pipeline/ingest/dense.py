@@ -29,9 +29,9 @@ def read_curves(source: Source, settings: Settings) -> tuple[Blocks[Block], Tall
     """Blocks with the column `values` (G, n), their tally, the grid, and a sample of them."""
     layout = source.layout
     if settings.layout == "array" and set(layout.positions) == {"id", "value"} and source.rows:
-        found = source.ungrouped().flat_map(partial(_from_lists, layout=layout, settings=settings))
-        tally, sampled = _tally_and_sample(found, source.rows)
-        blocks = found.flat_map(lambda item: [item] if isinstance(item, Block) else [])
+        read = source.ungrouped().flat_map(partial(_from_lists, layout=layout, settings=settings))
+        tally, sampled = _tally_and_sample(read, source.rows)
+        blocks = read.flat_map(lambda item: [item] if isinstance(item, Block) else [])
         _check_dense(tally, settings)
         grid = np.linspace(*settings.domain, len(tally.times)) if settings.domain else tally.times
         return blocks, tally, grid, Block.join(sampled)
@@ -39,12 +39,12 @@ def read_curves(source: Source, settings: Settings) -> tuple[Blocks[Block], Tall
     subjects, tally = ingest(source, Ingester(layout, settings, settings.domain, None))
     _check_dense(tally, settings)
     points = len(tally.times)
-    blocks = subjects.map(lambda own: _from_observations(own, tally.times))
+    blocks = subjects.map(lambda observed: _from_observations(observed, tally.times))
     sampled = blocks.map(lambda block: block.sample(sample_size(points), tally.subjects)).collect()
     return blocks, tally, tally.times, Block.join(sampled)
 
 
-def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, list[Block]]:
+def _tally_and_sample(of_input: Blocks[Block | Tally], rows: int) -> tuple[Tally, list[Block]]:
     """Tally and sample the curves, and shuffle their ids alone to find any that is repeated."""
     groups = 1 + rows // _IDS_A_GROUP
 
@@ -55,7 +55,8 @@ def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, l
         yield Keyed(item.name % groups, item.sample(sample_size(len(item["values"])), rows))
         owners = item.keys % np.uint64(groups)
         yield from (
-            Keyed(int(own), item.ids.filter(pa.array(owners == own))) for own in np.unique(owners)
+            Keyed(int(owner), item.ids.filter(pa.array(owners == owner)))
+            for owner in np.unique(owners)
         )
 
     def check(items: list[Any]) -> Iterator[Any]:
@@ -67,7 +68,7 @@ def _tally_and_sample(found: Blocks[Block | Tally], rows: int) -> tuple[Tally, l
                 )
         yield from (item for item in items if not isinstance(item, pa.Array))
 
-    seen = found.flat_map(send).regroup(check, 16 * rows).collect()
+    seen = of_input.flat_map(send).regroup(check, 16 * rows).collect()
     tallies = [item for item in seen if isinstance(item, Tally)]
     return sum(tallies[1:], tallies[0]), [item for item in seen if isinstance(item, Block)]
 
@@ -122,10 +123,11 @@ def _not_dense(finding: str) -> NoReturn:
     )
 
 
-def _from_observations(own: Observed, grid: Array) -> Block:
-    data, curves = own.data, np.full((len(own.data), len(grid)), ABSENT)
+def _from_observations(observed: Observed, grid: Array) -> Block:
+    data = observed.data
+    curves = np.full((len(observed.data), len(grid)), ABSENT)
     curves[data.owners, grid.searchsorted(data.times)] = data.values
-    return _block(own.ids, data.keys, curves)
+    return _block(observed.ids, data.keys, curves)
 
 
 def _block(subjects: pa.Array, keys: Array, curves: Array) -> Block:
@@ -143,9 +145,11 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
     usable = named & (lengths > 0)
     dropped = Counter(missing_id=int(np.sum(~named)), empty_row=int(np.sum(named & ~usable)))
     if not usable.all():
-        values, subjects = values[np.repeat(usable, lengths)], subjects.filter(pa.array(usable))
+        values = values[np.repeat(usable, lengths)]
+        subjects = subjects.filter(pa.array(usable))
         lengths = lengths[usable]
-    points, value_range = int(lengths.max(initial=0)), span(values[None])
+    points = int(lengths.max(initial=0))
+    value_range = span(values[None])
     if np.any(lengths != points):
         short = int(np.argmin(lengths))
         _not_dense(f"subject {subjects[short].as_py()!r} has {lengths[short]} of {points} values")
@@ -154,8 +158,10 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
         if (is_faulty := np.isinf(curves).any(axis=1) | np.isnan(curves).all(axis=1)).any():
             faulty = subjects[int(np.argmax(is_faulty))].as_py()
             _not_dense(f"subject {faulty!r} has an infinite value, or none at all")
-        curves, values = np.nan_to_num(curves, nan=ABSENT), values[~np.isnan(values)]
-        value_range, dropped["missing_value"] = span(values[None]), curves.size - len(values)
+        curves = np.nan_to_num(curves, nan=ABSENT)
+        values = values[~np.isnan(values)]
+        value_range = span(values[None])
+        dropped["missing_value"] = curves.size - len(values)
 
     yield Tally(
         subjects.type,
@@ -170,5 +176,5 @@ def _from_lists(table: pa.Table, layout: Layout, settings: Settings) -> Iterator
     )
     step = max(1, subjects_per_block(points))
     for start in range(0, len(subjects), step):
-        own = subjects.take(np.arange(start, min(start + step, len(subjects))))
-        yield _block(own, ids.keys(own, settings.seed), curves[start : start + step])
+        batch = subjects.take(np.arange(start, min(start + step, len(subjects))))
+        yield _block(batch, ids.keys(batch, settings.seed), curves[start : start + step])

@@ -59,8 +59,11 @@ def _sizes(block: Observed) -> Array:
 def _parted(block: Observed, fpca: FpcaModel) -> Observed:
     if block.rows is None or fpca.repeats == ALL:
         return unaveraged(block)
-    design, sizes, values = fpca.design, _sizes(block), block.rows.flatten().to_numpy()
-    merged, ends = np.flatnonzero(sizes), offsets_of(sizes)
+    design = fpca.design
+    sizes = _sizes(block)
+    values = block.rows.flatten().to_numpy()
+    merged = np.flatnonzero(sizes)
+    ends = offsets_of(sizes)
     times = block.data.times[merged]
     gaps, observation_variance = distances(
         values[ends[merged]], values[ends[merged + 1] - 1], times, fpca
@@ -79,7 +82,9 @@ def _parted(block: Observed, fpca: FpcaModel) -> Observed:
 def _with_apart(block: Observed, wild: Array) -> Observed:
     """The block, with these observations as the rows that they were."""
     assert block.rows is not None
-    data, sizes, values = block.data, _sizes(block), block.rows.flatten().to_numpy()
+    data = block.data
+    sizes = _sizes(block)
+    values = block.rows.flatten().to_numpy()
     copies = np.where(wild, sizes, 1)
     rows = np.arange(len(sizes)).repeat(copies)
     parted = data.values[rows]

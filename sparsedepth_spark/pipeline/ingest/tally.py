@@ -77,7 +77,10 @@ class Tally:
             self.labels + other.labels if self.labels and other.labels else None,
             self.habits + other.habits,
             other.covariates
-            | {n: own + other.covariates.get(n, Census()) for n, own in self.covariates.items()},
+            | {
+                n: census + other.covariates.get(n, Census())
+                for n, census in self.covariates.items()
+            },
             self.with_new + other.with_new,
             self.is_dated or other.is_dated,
             self.clustered + other.clustered,

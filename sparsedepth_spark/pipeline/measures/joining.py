@@ -35,17 +35,23 @@ def joined(
 
     def receive(items: list[Any]) -> Iterator[Block]:
         block, parts = block_among(items)
-        columns = {n: np.full((width, len(block)), np.nan) for _, _, own in parts for n in own}
-        for place, keys, own in parts:
-            for name, column in own.items():
+        columns = {
+            n: np.full((width, len(block)), np.nan) for _, _, columns in parts for n in columns
+        }
+        for place, keys, of_measure in parts:
+            for name, column in of_measure.items():
                 columns[name][place, block.keys.searchsorted(keys)] = column
         has = ~np.isnan(columns["depth"]) if parts else np.zeros((1, len(block)), dtype=bool)
         if not np.array_equal(has.sum(axis=0), block["fitted"]):
             raise RuntimeError(CHANGED)
         order = pc.sort_indices(block.ids).to_numpy()
         if len(ranked := order[block["fitted"][order] > 0]):
-            own = {name: column[:, ranked] for name, column in columns.items()}
-            yield _judged(_with_depths(block.take(ranked), own, averaged, pooling), own, surprising)
+            of_measure = {name: column[:, ranked] for name, column in columns.items()}
+            yield _judged(
+                _with_depths(block.take(ranked), of_measure, averaged, pooling),
+                of_measure,
+                surprising,
+            )
 
     sent = [blocks.flat_map(partial(send, place=place)) for place, blocks in measures.items()]
     whole = reduce(
@@ -58,12 +64,12 @@ def _with_depths(
     block: Block, each: dict[str, Array], averaged: Sequence[str], pooling: combination.DepthPooling
 ) -> Block:
     """A measure that has no α counts under uncertainty with its plain depth."""
-    found = {}
+    depths = {}
     for name in averaged:
         plain = each[name.removesuffix("_u")]
-        own = each.get(name, plain)
-        found[name] = combination.mean_of(np.where(np.isnan(own), plain, own))
-    return block.plus(depth=pooling(each["depth"]), **found)
+        of_measure = each.get(name, plain)
+        depths[name] = combination.mean_of(np.where(np.isnan(of_measure), plain, of_measure))
+    return block.plus(depth=pooling(each["depth"]), **depths)
 
 
 def _judged(block: Block, each: dict[str, Array], surprising: float) -> Block:
@@ -76,7 +82,8 @@ def _judged(block: Block, each: dict[str, Array], surprising: float) -> Block:
     of_worst = {name: column[worst, np.arange(len(block))] for name, column in each.items()}
     is_mismatch = ~alone & ((p_value < surprising) | (block["mismatch"] < in_any))
     oddity = np.where(is_mismatch, MISMATCH, of_worst["oddity"]).astype(np.uint8)
-    noted, measure = alone | (p_value < surprising), np.where(is_mismatch, block["measure"], worst)
+    noted = alone | (p_value < surprising)
+    measure = np.where(is_mismatch, block["measure"], worst)
     return block.without("mismatch", "fitted").plus(
         p_value=p_value,
         oddity=oddity,

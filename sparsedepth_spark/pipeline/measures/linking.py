@@ -34,12 +34,16 @@ def couple(
 
     def sampled(several: Several) -> Iterator[tuple[str, Observations]]:
         for name in fpcas:
-            for own in several.get(name, ()):
-                yield name, own.data.take(hashing.in_sample(own.keys, size, total), _MOST_VISITS)
+            for observed in several.get(name, ()):
+                yield (
+                    name,
+                    observed.data.take(hashing.in_sample(observed.keys, size, total), _MOST_VISITS),
+                )
 
-    found, sample = blocks.flat_map(sampled).collect(), []
+    samples = blocks.flat_map(sampled).collect()
+    sample = []
     for name in fpcas:
-        whole = Observations.join([data for own, data in found if own == name])
+        whole = Observations.join([data for measure, data in samples if measure == name])
         sample.append(whole.take(np.argsort(whole.keys)))
     return engine.each(partial(fit_coupling, list(fpcas.values())), [sample])[0]
 
@@ -54,7 +58,9 @@ class Linker:
 
     def __call__(self, several: Several) -> Iterator[Keyed | Partial]:
         everyone = subjects_of(several)
-        keys, home, fitted = everyone.keys, everyone.name, np.zeros(len(everyone), dtype=np.int8)
+        keys = everyone.keys
+        home = everyone.name
+        fitted = np.zeros(len(everyone), dtype=np.int8)
         borrowed, mismatch, blame = self._borrowed(several, keys)
         for place, name in enumerate(self.fpcas):
             blocks = several.get(name, [])
@@ -73,22 +79,24 @@ class Linker:
         if self.coupling is None or not self.coupling.excess.any():
             return {}, np.full(len(keys), np.nan), np.zeros(len(keys), dtype=int)
         apart = [
-            MeasureScores.of(fpca, [own.data for own in several.get(name, ())], keys)
+            MeasureScores.of(fpca, [observed.data for observed in several.get(name, ())], keys)
             for name, fpca in self.fpcas.items()
         ]
         coupled = self.coupling(evidence_of(apart, len(self.coupling.excess) // len(apart)))
-        usable = np.sum([own.usable for own in apart], axis=0)
+        usable = np.sum([scores.usable for scores in apart], axis=0)
         borrowed = {}
-        for place, (own, borrows) in enumerate(zip(apart, self.coupling.borrows, strict=True)):
+        for place, (measure_scores, borrows) in enumerate(
+            zip(apart, self.coupling.borrows, strict=True)
+        ):
             # One that lacks the measure has nothing else to go by.
-            takers = (usable > own.usable) & (borrows | ~own.mean.any(axis=1))
+            takers = (usable > measure_scores.usable) & (borrows | ~measure_scores.mean.any(axis=1))
             if borrows or self.lacking:
-                borrowed[place] = own.borrowing(coupled, place, takers)
+                borrowed[place] = measure_scores.borrowing(coupled, place, takers)
         return borrowed, self.coupling.p_values(coupled.surprise), coupled.blame
 
 
 def _unobserved(everyone: Block, blocks: list[Observed]) -> Observed:
-    seen = np.concatenate([everyone.keys[:0], *(own.keys for own in blocks)])
+    seen = np.concatenate([everyone.keys[:0], *(block.keys for block in blocks)])
     others = everyone.take(np.flatnonzero(~np.isin(everyone.keys, seen)))
     data = Observations(others.keys, offsets_of([0] * len(others)), np.empty(0), np.empty(0))
     return Observed(others.ids, data).plus(origin=np.full(len(others), np.nan))

@@ -23,10 +23,13 @@ class OneMeasure:
     """`SeveralMeasures` says what each method is for."""
 
     def __init__(self, task: Task, keep: bool = True, for_forecast: bool = False) -> None:
-        source, model, self.task = task.source, task.model, task
+        source = task.source
+        model = task.model
+        self.task = task
         if task.verb.scores and model is None:
             raise Unfittable("no model was fitted for this group")
-        subjects, tally = task.engine.spread(list[Any]()), Tally(pa.null())
+        subjects = task.engine.spread(list[Any]())
+        tally = Tally(pa.null())
         if source.rows or not for_forecast:
             subjects, tally = ingest(
                 source, scoring.ingester_for(model, source.layout, task.settings), keep
@@ -50,11 +53,13 @@ class OneMeasure:
 
     def transformed(self) -> Computed:
         """The table of `transform`, with the curves. Nothing stays cached."""
-        settings, model, tally = self.task.settings, self.task.model, self.part.tally
-        self.task.progress.warn(
-            *adjustment.described(self.part.subjects, tally, model.fpca.design, settings)[1]
-        )
-        names, words = tables.scored_columns(settings), tables.label_words(settings, tally, model)
+        settings = self.task.settings
+        model = self.task.model
+        tally = self.part.tally
+        oddities = adjustment.described(self.part.subjects, tally, model.fpca.design, settings)[1]
+        self.task.progress.warn(*map(str, oddities))
+        names = tables.scored_columns(settings)
+        words = tables.label_words(settings, tally, model)
         fpca = None if settings.no_curves else model.fpca
         table = tables.Table(tally.output_id_type, names, fpca, None, words)
         scored = self.part.subjects.flat_map(scoring.BlockScorer(model, settings))

@@ -38,7 +38,7 @@ GROUP_PREFIXED_TABLES = {
 
 
 def dropped(census: MeasureCensus) -> Counter[str]:
-    return sum((own.tally.dropped for own in census.measures.values()), census.dropped)
+    return sum((measure.tally.dropped for measure in census.measures.values()), census.dropped)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Outcome:
         if not self.each:
             raise InputError("no row of the input names a measure")
         progress.warn(*self._warnings())
-        values = pa.concat_arrays([own.value for own in self.census.measures.values()])
+        values = pa.concat_arrays([measure.value for measure in self.census.measures.values()])
         tally = next(iter(self.census.measures.values())).tally
         # A level is of one measure, so only `measures` has a centile.
         columns = (*tables.depth_columns(settings, task.verb.scores)[:-2], "measure", "when")
@@ -76,7 +76,7 @@ class Outcome:
         facts = self._facts(task) | {"discoveries": q_values.discoveries if q_values else 0}
         summary = {
             **shown,
-            "measures": {n: own.summary for n, own in self.each.items()},
+            "measures": {n: result.summary for n, result in self.each.items()},
         }
         return Result(engine, settings, progress, facts, computed(engine, parts), None, summary)
 
@@ -85,14 +85,16 @@ class Outcome:
         for name, own_name in GROUP_PREFIXED_TABLES.items():
             if own_name not in next(iter(self.each.values())).tables:
                 continue
-            own: list[Any] = [result.tables[own_name] for result in self.each.values()]
+            of_measures: list[Any] = [result.tables[own_name] for result in self.each.values()]
             pieces = [
                 t.blocks.map(partial(PrefixedRows, values.take([i]), t.table))
-                for i, t in enumerate(own)
+                for i, t in enumerate(of_measures)
             ]
             whole = reduce(lambda one, other: one.union(other), pieces)
-            parts[name] = whole, PrefixedTable(values.schema, own[0].table.schema)
-        rows = [row_about(own, self.refusals.get(name, OK)) for name, own in self.each.items()]
+            parts[name] = whole, PrefixedTable(values.schema, of_measures[0].table.schema)
+        rows = [
+            row_about(result, self.refusals.get(name, OK)) for name, result in self.each.items()
+        ]
         pieces = [
             PrefixedRows(values.take([i]), tables.Ready(GROUPS), row) for i, row in enumerate(rows)
         ]
@@ -102,10 +104,15 @@ class Outcome:
     def _facts(self, task: Task) -> dict[str, Any]:
         """The facts for `run.json`. What differs by measure is null here, and stands under
         `measures`."""
-        records: Any = {name: own.record for name, own in self.each.items()}
-        accuracies = [own["ranks"] for own in records.values() if "ranks" in own]
-        accuracy = max(accuracies, key=lambda own: own["error_bound"], default=_EXACT)
-        borrows, status = {}, "; ".join(f"{name}: {why}" for name, why in self.refusals.items())
+        records: Any = {name: result.record for name, result in self.each.items()}
+        accuracies = [
+            measure_record["ranks"]
+            for measure_record in records.values()
+            if "ranks" in measure_record
+        ]
+        accuracy = max(accuracies, key=lambda ranks: ranks["error_bound"], default=_EXACT)
+        borrows = {}
+        status = "; ".join(f"{name}: {why}" for name, why in self.refusals.items())
         if self.model is not None:
             borrows = dict(
                 zip(by_name(self.model), self.model.coupling.borrows.tolist(), strict=True)
@@ -117,18 +124,28 @@ class Outcome:
             "n_subjects": self.census.subjects,
             "rows_read": task.source.rows,
             "rows_dropped": dict(sorted(dropped(self.census).items())),
-            **{name: sum(own.get(name, 0) for own in records.values()) for name in _SUMMED},
+            **{
+                name: sum(measure_record.get(name, 0) for measure_record in records.values())
+                for name in _SUMMED
+            },
             "time_kind": next(
-                (own["time_kind"] for own in records.values() if own["time_kind"]), None
+                (
+                    measure_record["time_kind"]
+                    for measure_record in records.values()
+                    if measure_record["time_kind"]
+                ),
+                None,
             ),
             "grid": None,
             **record.of_ranking(None, accuracy, self.found.flags if self.found else np.zeros(3)),
             "measures": {
                 name: {
-                    key: value for key, value in own.items() if key not in ("settings", "version")
+                    key: value
+                    for key, value in measure_record.items()
+                    if key not in ("settings", "version")
                 }
                 | {"status": self.refusals.get(name, OK), "borrows": borrows.get(name, False)}
-                for name, own in records.items()
+                for name, measure_record in records.items()
             },
         }
         if task.verb.scores and self.model is not None and self.found is not None:
@@ -140,7 +157,7 @@ class Outcome:
         return facts
 
     def _warnings(self) -> Iterator[str]:
-        for name, own in self.each.items():
-            yield from (f"{name}: {warning}" for warning in own.progress.warnings)
+        for name, result in self.each.items():
+            yield from (f"{name}: {warning}" for warning in result.progress.warnings)
             if name in self.refusals:
                 yield f"{name} is left out of the ranking ({self.refusals[name]})"

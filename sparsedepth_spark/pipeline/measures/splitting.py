@@ -41,17 +41,18 @@ class MeasureCensus:
     def __add__(self, other: MeasureCensus) -> MeasureCensus:
         merged = self.measures | other.measures
         for name in self.measures.keys() & other.measures.keys():
-            one, two = self.measures[name], other.measures[name]
+            one = self.measures[name]
+            two = other.measures[name]
             merged[name] = Measure(one.value, one.rows + two.rows, one.tally + two.tally)
         _check_count(len(merged))
         return MeasureCensus(merged, self.subjects + other.subjects, self.dropped + other.dropped)
 
     def in_order(self, from_text: bool) -> MeasureCensus:
         """The measures by name, and with the types that all the measures' tables share."""
-        tallies = [own.tally for own in self.measures.values()]
+        tallies = [measure.tally for measure in self.measures.values()]
         common: dict[str, Any] = {
-            "ids_are_integers": all(own.ids_are_integers for own in tallies),
-            "stamp_type": reduce(finer, (own.stamp_type for own in tallies), None),
+            "ids_are_integers": all(tally.ids_are_integers for tally in tallies),
+            "stamp_type": reduce(finer, (tally.stamp_type for tally in tallies), None),
         }
         whole = from_text and ids.integral(pa.array(list(self.measures), pa.string())).all()
         measures = {
@@ -82,15 +83,13 @@ def named(
 
 
 def _spellings(values: pa.Array, known: pa.Array | None) -> list[str]:
-    own = ids.as_text(values).to_pylist()
-    if known is None or not own:
-        return own
-    places, fitted = (
-        matching.places(*(pa.table({"m": v}) for v in (values, known))),
-        ids.as_text(known),
-    )
+    texts = ids.as_text(values).to_pylist()
+    if known is None or not texts:
+        return texts
+    places = matching.places(*(pa.table({"m": v}) for v in (values, known)))
+    fitted = ids.as_text(known)
     return [
-        text if at is None else fitted[at].as_py() for text, at in zip(own, places, strict=True)
+        text if at is None else fitted[at].as_py() for text, at in zip(texts, places, strict=True)
     ]
 
 
@@ -109,11 +108,11 @@ class Splitter:
             several: Several = {}
             measures, unnamed = self._apart(rows)
             census = MeasureCensus(dropped=+unnamed)
-            for name, value, own, layout in measures:
-                found = list(self.ingester_of(name, layout)(own, rows))
-                several[name] = [item for item in found if isinstance(item, Observed)]
-                (tally,) = (item.value for item in found if isinstance(item, Partial))
-                census += MeasureCensus({name: Measure(value, len(own), tally)})
+            for name, value, measure_rows, layout in measures:
+                ingested = list(self.ingester_of(name, layout)(measure_rows, rows))
+                several[name] = [item for item in ingested if isinstance(item, Observed)]
+                (tally,) = (item.value for item in ingested if isinstance(item, Partial))
+                census += MeasureCensus({name: Measure(value, len(measure_rows), tally)})
             yield Partial(census + MeasureCensus(subjects=len(keys_of(several))))
             if any(several.values()):
                 yield several
@@ -126,12 +125,14 @@ class Splitter:
         if not layout.measures:
             places, values, names = named(table, layout, self.known)
             firsts = np.array([*map(names.index, names), -1])  # two spellings may mean one measure
-            found = [
+            measures = [
                 (names[at], values.take([at]), rows, layout)
                 for at, rows in split(table, firsts[places])
             ]
-            return found, self._unused(table, places < 0, "missing_measure")
-        values, found, empty = pa.array(self.settings.measures), [], np.ones(len(table), dtype=bool)
+            return measures, self._unused(table, places < 0, "missing_measure")
+        values = pa.array(self.settings.measures)
+        measures = []
+        empty = np.ones(len(table), dtype=bool)
         for at, (role, name) in enumerate(
             zip(layout.measures, _spellings(values, self.known), strict=True)
         ):
@@ -139,17 +140,16 @@ class Splitter:
             absent = pc.is_null(cells.flat(table[role]), nan_is_null=True).to_numpy(
                 zero_copy_only=False
             )
-            rows, empty = (
-                table.append_column("value", table[role]).filter(pa.array(~absent)),
-                empty & absent,
-            )
-            own = replace(layout, labels=layout.labels | {"value": layout.labels[role]})
-            found.append((name, values.take([at]), rows, own))
-        return found, self._unused(table, empty, "empty_row")
+            rows = table.append_column("value", table[role]).filter(pa.array(~absent))
+            empty = empty & absent
+            measure_layout = replace(layout, labels=layout.labels | {"value": layout.labels[role]})
+            measures.append((name, values.take([at]), rows, measure_layout))
+        return measures, self._unused(table, empty, "empty_row")
 
     def _unused(self, table: pa.Table, rows: Array, reason: str) -> Counter[str]:
         """A row with covariates, and no measure and no value, is not lost."""
-        unused, idle = table.filter(pa.array(rows)), 0
+        unused = table.filter(pa.array(rows))
+        idle = 0
         given = covariates.of_rows(unused, self.layout, self.settings, covariates.SUBJECTS)
         if given is not None:
             has_any = ~np.isnan(given).all(axis=(1, 2))
@@ -164,21 +164,23 @@ class Splitter:
 
 def keys_of(several: Several) -> Array:
     """Ascending."""
-    return np.unique(np.concatenate([np.empty(0, np.uint64), *(own.keys for own in _all(several))]))
+    return np.unique(
+        np.concatenate([np.empty(0, np.uint64), *(observed.keys for observed in _all(several))])
+    )
 
 
 def subjects_of(several: Several) -> Block:
     """Everyone once, in the order of `keys_of`, with the number of observations of all measures."""
     blocks = _all(several)
-    keys = np.concatenate([own.keys for own in blocks])
+    keys = np.concatenate([observed.keys for observed in blocks])
     keys, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-    counts = np.bincount(places, np.concatenate([own.data.counts for own in blocks]))
-    subjects = pa.concat_arrays([own.ids for own in blocks]).take(firsts)
+    counts = np.bincount(places, np.concatenate([observed.data.counts for observed in blocks]))
+    subjects = pa.concat_arrays([observed.ids for observed in blocks]).take(firsts)
     return Block(subjects, keys, {"n_obs": counts.astype(np.int64)})
 
 
 def _all(several: Several) -> list[Observed]:
-    return [own for blocks in several.values() for own in blocks]
+    return [observed for blocks in several.values() for observed in blocks]
 
 
 def grouped(source: Source, splitter: Splitter) -> tuple[Blocks[Several], MeasureCensus]:

@@ -40,7 +40,8 @@ class Discoveries:
     @staticmethod
     def of(rows: Blocks[pa.Table], cuts: Array, total: int) -> Discoveries:
         def counts_of(block: pa.Table) -> NamedSums:
-            p_values, was_alert = block["p_value"].to_numpy(), _was_alert(block, cuts)
+            p_values = block["p_value"].to_numpy()
+            was_alert = _was_alert(block, cuts)
             return NamedSums(
                 earlier=PValueCounts.of(p_values[was_alert], total),
                 others=PValueCounts.of(p_values[~was_alert], total),
@@ -51,7 +52,8 @@ class Discoveries:
 
     def __call__(self, rows: pa.Table) -> tuple[Array, Array, Array]:
         """The q-values, which rows are alerts, and which of those are new."""
-        p_values, was_alert = rows["p_value"].to_numpy(), _was_alert(rows, self.cuts)
+        p_values = rows["p_value"].to_numpy()
+        was_alert = _was_alert(rows, self.cuts)
         q = np.ones(len(rows))
         for family, q_values in ((was_alert, self.among_earlier), (~was_alert, self.among_others)):
             if family.any():
@@ -79,18 +81,20 @@ class AlertTable:
 
     def __call__(self, rows: pa.Table) -> pa.Table:
         time = as_stamps(rows["time"].combine_chunks(), self.time_type)
-        found = {"id": rows["id"].cast(self.id_type), "time": time, "value": rows["value"]}
+        by_name = {"id": rows["id"].cast(self.id_type), "time": time, "value": rows["value"]}
         shown = np.ones(len(rows), dtype=bool)
         if self.discoveries is not None:
-            found["q_value"], is_alert, is_new = self.discoveries(rows)
+            by_name["q_value"], is_alert, is_new = self.discoveries(rows)
             onsets = as_stamps(rows["onset"].combine_chunks(), self.time_type)
-            found |= {name: rows[name] for name in ("expected", "p_value")}
-            found["onset"] = onsets.take(pa.array(np.arange(len(rows)), mask=~is_alert))
-            found["status"] = pa.array(np.where(is_new, NEW, CONTINUING), mask=~is_alert)
+            by_name |= {name: rows[name] for name in ("expected", "p_value")}
+            by_name["onset"] = onsets.take(pa.array(np.arange(len(rows)), mask=~is_alert))
+            by_name["status"] = pa.array(np.where(is_new, NEW, CONTINUING), mask=~is_alert)
             reasons = rows["reason"].to_numpy()
-            found["reason"] = pa.array(REASONS).take(pa.array(reasons, mask=~is_alert))
+            by_name["reason"] = pa.array(REASONS).take(pa.array(reasons, mask=~is_alert))
             shown = is_alert | (reasons != SILENT)
-        columns = [found.get(own.name, pa.nulls(len(rows), own.type)) for own in self.schema]
+        columns = [
+            by_name.get(column.name, pa.nulls(len(rows), column.type)) for column in self.schema
+        ]
         return pa.table(columns, schema=self.schema).filter(pa.array(shown))
 
 
@@ -105,21 +109,23 @@ def remembering(
     groups = np.uint64(1 + total // _ROWS_A_TASK)
 
     def send(table: pa.Table) -> Iterator[Keyed]:
-        return (Keyed(*own) for own in split(table, (table["key"].to_numpy() % groups).astype(int)))
+        return (
+            Keyed(*pair) for pair in split(table, (table["key"].to_numpy() % groups).astype(int))
+        )
 
     def meet(tables: list[pa.Table]) -> Iterator[pa.Table]:
-        earlier = [own for own in tables if "p_value" not in own.column_names]
-        for own in (own for own in tables if "p_value" in own.column_names):
-            is_known = np.zeros(len(own), dtype=bool)
-            is_known[_matched(own, pa.concat_tables(earlier)) if earlier else []] = True
-            place = own.column_names.index("p_before")
-            yield own.set_column(place, "p_before", pa.array(1.0 - is_known))
+        earlier = [part for part in tables if "p_value" not in part.column_names]
+        for judged in (part for part in tables if "p_value" in part.column_names):
+            is_known = np.zeros(len(judged), dtype=bool)
+            is_known[_matched(judged, pa.concat_tables(earlier)) if earlier else []] = True
+            place = judged.column_names.index("p_before")
+            yield judged.set_column(place, "p_before", pa.array(1.0 - is_known))
 
     each = (
         s.ungrouped().flat_map(partial(_earlier, s.layout, settings)) for s in previous if s.rows
     )
     sent = reduce(
-        lambda one, other: one.union(other), (own.flat_map(send) for own in (rows, *each))
+        lambda one, other: one.union(other), (blocks.flat_map(send) for blocks in (rows, *each))
     )
     return sent.regroup(meet, 100 * total).keep()[0]
 
@@ -132,20 +138,20 @@ def _earlier(layout: Any, settings: Settings, table: pa.Table) -> list[pa.Table]
     if not len(table):
         return []
     reasons = cells.flat(table[reason]) if reason in layout.positions else pa.nulls(len(table))
-    found = {
+    columns = {
         "key": ids.row_keys(ids.checked(table["id"], "id"), settings.seed),
         "clock": reader("time", layout, settings).times(cells.flat(table["time"]))[0],
         "kind": pc.index_in(reasons.cast(pa.string()), pa.array(REASONS)).fill_null(1),
     }
-    return [pa.table(found)]
+    return [pa.table(columns)]
 
 
 def _matched(rows: pa.Table, earlier: pa.Table) -> Array:
     """A flat alert, or one with no reason, matches either direction."""
-    own = rows.select(["key", "reason", "before", "latest"]).append_column(
+    current = rows.select(["key", "reason", "before", "latest"]).append_column(
         "row", pa.array(np.arange(len(rows)))
     )
-    both = own.join(earlier, "key", join_type="inner", use_threads=False)
+    both = current.join(earlier, "key", join_type="inner", use_threads=False)
     now, then, clock, before = (both[n].to_numpy() for n in ("reason", "kind", "clock", "before"))
     is_alike = ((now == SILENT) == (then == SILENT)) & (np.abs(now - then) < 2)
     return both["row"].to_numpy()[
@@ -166,19 +172,19 @@ class FirstAlerts(NamedTuple):
         order = np.lexsort((rows["key"].to_numpy(), rows["p_value"].to_numpy(), ~is_new))
         chosen = rows.take(order[is_alert[order]][: summary.TO_LOOK_AT])
         hidden = chosen.select(["key", "began"]).to_pylist()
-        found = [
-            own
+        listed = [
+            row
             | more
-            | {n: str(own[n]) for n in ("id", "time", "onset")}
-            | {"course": own["expected"]}
-            for own, more in zip(table(chosen).to_pylist(), hidden, strict=True)
+            | {n: str(row[n]) for n in ("id", "time", "onset")}
+            | {"course": row["expected"]}
+            for row, more in zip(table(chosen).to_pylist(), hidden, strict=True)
         ]
         is_silent = is_alert & (rows["reason"].to_numpy() == SILENT)
-        return FirstAlerts(np.sum([is_new, is_alert & ~is_new, is_silent], axis=1), found)
+        return FirstAlerts(np.sum([is_new, is_alert & ~is_new, is_silent], axis=1), listed)
 
     def __add__(self, other: Any) -> FirstAlerts:
         both = sorted(
             self.rows + other.rows,
-            key=lambda own: (own["status"] != NEW, own["p_value"], own["key"]),
+            key=lambda row: (row["status"] != NEW, row["p_value"], row["key"]),
         )
         return FirstAlerts(self.counts + other.counts, both[: summary.TO_LOOK_AT])

@@ -81,16 +81,20 @@ def added(
     overview: dict[str, Any],
 ) -> Alerts:
     """The table of a part's alerts. What is said of them goes into its facts and overview."""
-    subjects, tally, total = part.subjects, part.tally, part.tally.with_new
+    subjects = part.subjects
+    tally = part.tally
+    total = part.tally.with_new
     rows, table = unjudged(subjects, tally)
-    own: dict[str, Any] = {"subjects": total, NEW: 0, CONTINUING: 0, "silent": 0, "refit": False}
-    own |= {"shared_shift": None, "shifts": [], "missing": [], "drift": None, "warnings": []}
-    own["widening"] = None
-    facts["alerts"], facts["drift"], overview["alerts"] = own, None, []
+    counts: dict[str, Any] = {"subjects": total, NEW: 0, CONTINUING: 0, "silent": 0, "refit": False}
+    counts |= {"shared_shift": None, "shifts": [], "missing": [], "drift": None, "warnings": []}
+    counts["widening"] = None
+    facts["alerts"] = counts
+    facts["drift"] = None
+    overview["alerts"] = []
     if not total:
-        own["missing"] = _all_missing(subjects, tally)
-        own["warnings"] = list(_warnings(own))
-        part.progress.warn(*own["warnings"])
+        counts["missing"] = _all_missing(subjects, tally)
+        counts["warnings"] = list(_warnings(counts))
+        part.progress.warn(*counts["warnings"])
         return rows, table
     with part.progress.stage("alerts"):
         tester = _Tester.of(engine, subjects, tally, model, settings)
@@ -107,14 +111,15 @@ def added(
         drawn = summary.drawings(np.array([a["key"] for a in first], np.uint64), subjects, model)
     start, stop = model.fpca.design.grid[[0, -1]]
     refit = (tester.drift or 0) > _MOST_DRIFT + 1.63 / np.sqrt(max(tester.new_visits, 1))
-    own |= dict(zip((NEW, CONTINUING, "silent"), numbers.tolist(), strict=True))
-    own |= {"refit": bool(refit or tally.time_range[1] > stop + STALE * (stop - start))}
-    own["shared_shift"] = next((s["size"] for s in tester.shifts if "category" not in s), None)
-    own |= {"shifts": tester.shifts, "drift": tester.drift, "widening": tester.watch.widening}
-    own["missing"] = tester.missing(is_dark, sums["overdue"], sums["reported"])
-    own["warnings"] = list(_warnings(own))
-    facts["drift"], overview["alerts"] = tester.drift, [a | drawn[a["key"]] for a in first]
-    part.progress.warn(*own["warnings"])
+    counts |= dict(zip((NEW, CONTINUING, "silent"), numbers.tolist(), strict=True))
+    counts |= {"refit": bool(refit or tally.time_range[1] > stop + STALE * (stop - start))}
+    counts["shared_shift"] = next((s["size"] for s in tester.shifts if "category" not in s), None)
+    counts |= {"shifts": tester.shifts, "drift": tester.drift, "widening": tester.watch.widening}
+    counts["missing"] = tester.missing(is_dark, sums["overdue"], sums["reported"])
+    counts["warnings"] = list(_warnings(counts))
+    facts["drift"] = tester.drift
+    overview["alerts"] = [a | drawn[a["key"]] for a in first]
+    part.progress.warn(*counts["warnings"])
     return rows, table
 
 
@@ -128,7 +133,7 @@ def _dark(overdue: Array, reported: Array) -> Array:
 
 def _without_dark(rows: pa.Table, is_dark: Array) -> pa.Table:
     classes = (rows[name].to_numpy() for name in rows.column_names if name.startswith("class_"))
-    is_told = np.any([is_dark[own] for own in classes], axis=0)
+    is_told = np.any([is_dark[category] for category in classes], axis=0)
     return rows.filter(pa.array(~is_told | (rows["reason"].to_numpy() != SILENT)))
 
 
@@ -166,17 +171,20 @@ class _Tester:
         settings: Settings,
     ) -> _Tester:
         each = min(tally.observations / tally.subjects, MOST_VISITS)
-        size, zone = min(_SAMPLED, int(_SAMPLED_ROWS / each)), tally.zone(settings)
+        size = min(_SAMPLED, int(_SAMPLED_ROWS / each))
+        zone = tally.zone(settings)
         is_dated = tally.time_kind == "date" or (settings.has_origin and tally.is_dated)
 
-        def own(block: Observed) -> Observations:
+        def sampled(block: Observed) -> Observations:
             data = _clocked(block.take(hashing.in_sample(block.keys, size, tally.with_new)))
             return data.where(data.places >= data.counts[data.owners] - MOST_VISITS)
 
         def learned(data: Observations) -> _Tester:
             assert data.new is not None and data.clock is not None
-            local, old = _local(data, zone), data.where(~data.new)
-            schedule, categories = Schedule.of(local, is_dated), categories_of(model)
+            local = _local(data, zone)
+            old = data.where(~data.new)
+            schedule = Schedule.of(local, is_dated)
+            categories = categories_of(model)
             local = local.where(schedule.looked_at(local))
             watch = Watch.of(local, schedule, scales_for(local, model, settings), categories)
             shifts, drift = watch.shared_by_new(local)
@@ -192,7 +200,7 @@ class _Tester:
             silence = Silence(schedules.rate, schedules.odds, is_dated)
             return _Tester(watch, *shared, silence, present(data, data.clock), before, tally, zone)
 
-        sample = Observations.join(subjects.flat_map(with_new).map(own).collect())
+        sample = Observations.join(subjects.flat_map(with_new).map(sampled).collect())
         return engine.each(learned, [sample.take(np.argsort(sample.keys, kind="stable"))])[0]
 
     @property
@@ -201,23 +209,26 @@ class _Tester:
         return [1, *(covariate.size for covariate in self.watch.covariates)]
 
     def missing(self, is_dark: Array, overdue: Array, reported: Array) -> list[dict[str, Any]]:
-        starts, found = np.cumsum([0, *self.sizes]), []
+        starts = np.cumsum([0, *self.sizes])
+        absences = []
         for place in np.flatnonzero(is_dark).tolist():
             facts = {"overdue": int(overdue[place]), "due": int(overdue[place] + reported[place])}
             if number := int(starts.searchsorted(place, "right")) - 1:
                 facts |= category_named(self.watch.covariates[number - 1], place - starts[number])
-            found.append(facts)
-        return found
+            absences.append(facts)
+        return absences
 
     def __call__(self, block: Observed) -> Iterator[pa.Table | Partial]:
         block = block.take(block.data.counts > 0)
         if block.data.new is None or not len(block.keys):
             return
-        has_new, size = block.data.totals(block.data.new) > 0, sum(self.sizes)
+        has_new = block.data.totals(block.data.new) > 0
+        size = sum(self.sizes)
         levels = [np.zeros(len(has_new), dtype=int), *levels_of(block.data, self.watch.covariates)]
         classes = np.cumsum([0, *self.sizes[:-1]])[:, None] + levels
         sums = NamedSums(reported=np.bincount(classes[:, has_new].ravel(), minlength=size))
-        sums["overdue"], tables = np.zeros(size, dtype=int), []
+        sums["overdue"] = np.zeros(size, dtype=int)
+        tables = []
         if has_new.any():
             rows, sums["earlier"] = self._reported(block.take(has_new))
             tables.append(_with_classes(rows, classes[:, has_new]))
@@ -233,49 +244,52 @@ class _Tester:
     def _reported(self, block: Observed) -> tuple[pa.Table, Array]:
         """The rows, and their part of the histogram of earlier days."""
         data = _clocked(block)
-        found, times = self.watch(_local(data, self.zone)), data.clock
+        judged = self.watch(_local(data, self.zone))
+        times = data.clock
         assert times is not None
-        columns = {"expected": pa.array(found.expected, from_pandas=True), "key": data.keys}
-        columns |= {"p_value": found.p_value, "p_before": found.p_before}
-        columns["day_before"] = found.day_before
-        columns |= {"onset": _stamps(block, found.onset), "began": data.times[found.onset]}
-        columns["reason"] = (1 + found.direction).astype(np.int32)
+        columns = {"expected": pa.array(judged.expected, from_pandas=True), "key": data.keys}
+        columns |= {"p_value": judged.p_value, "p_before": judged.p_before}
+        columns["day_before"] = judged.day_before
+        columns |= {"onset": _stamps(block, judged.onset), "began": data.times[judged.onset]}
+        columns["reason"] = (1 + judged.direction).astype(np.int32)
         columns["latest"] = times[data.offsets[1:] - 1]
-        columns["before"] = times[np.maximum(found.onset - 1, data.offsets[:-1])]
-        return pa.table(_latest(block) | columns), found.earlier
+        columns["before"] = times[np.maximum(judged.onset - 1, data.offsets[:-1])]
+        return pa.table(_latest(block) | columns), judged.earlier
 
     def _silent(self, block: Observed) -> pa.Table:
         data = _clocked(block)
-        own = Schedules.of(data, self.silence.is_dated)
-        now, before = (self.silence.p_values(data, own, at) for at in (self.now, self.before))
+        schedules = Schedules.of(data, self.silence.is_dated)
+        now, before = (self.silence.p_values(data, schedules, at) for at in (self.now, self.before))
         if data.span is not None:  # one that has ended is not silent
             now[data.span[:, 1] + block.columns.get("origin", 0) <= self.now] = 1
-        due, nothing = np.minimum(own.last + own.gap, self.now), pa.nulls(len(data), pa.float64())
+        due = np.minimum(schedules.last + schedules.gap, self.now)
+        nothing = pa.nulls(len(data), pa.float64())
         stamps = partial(like_stamps, kind=self.tally.stamp_type, is_dated=self.silence.is_dated)
         columns = {"id": block.ids, "time": stamps(np.full(len(data), self.now)), "value": nothing}
         columns |= {"expected": nothing, "key": data.keys}
         columns |= {"p_value": to_six_digits(now), "p_before": before}
         columns |= {"day_before": np.full(len(data), history.DAYS), "onset": stamps(due)}
-        columns["began"] = data.times[data.offsets[1:] - 1] + due - own.last
+        columns["began"] = data.times[data.offsets[1:] - 1] + due - schedules.last
         columns |= {"reason": np.full(len(data), SILENT, np.int32), "before": due}
         columns["latest"] = np.full(len(data), self.now)
         return pa.table(columns)
 
 
 def _with_classes(rows: pa.Table, classes: Array) -> pa.Table:
-    for number, own in enumerate(classes):
-        rows = rows.append_column(f"class_{number}", pa.array(own))
+    for number, category in enumerate(classes):
+        rows = rows.append_column(f"class_{number}", pa.array(category))
     return rows
 
 
 def _warnings(facts: dict[str, Any]) -> Iterator[str]:
     def amount(shift: dict[str, Any]) -> str:
-        size, usual = shift["size"], shift.get("usual", 0)
+        size = shift["size"]
+        usual = shift.get("usual", 0)
         share = f", or {abs(size) / usual:.0%}," if usual > 0 else ""
         return f"about {abs(size):.3g}{share} {'higher' if size > 0 else 'lower'}"
 
     taken = "than their subjects' pasts predict. It is taken off before any subject is judged"
-    named = [own for own in facts["shifts"] if "category" in own]
+    named = [shift for shift in facts["shifts"] if "category" in shift]
     if facts["shared_shift"] is not None:
         yield (
             f"the new visits share a shift: they are {amount(facts['shifts'][0])} {taken}: look "

@@ -62,12 +62,16 @@ def _rows(inferred: Inferred) -> Array:
 
 def _table(schema: pa.Schema, size: int, columns: Sequence[Any]) -> pa.Table:
     """One value, or None, stands for a column of it."""
-    filled = [[own] * size if own is None or isinstance(own, str) else own for own in columns]
+    filled = [
+        [column] * size if column is None or isinstance(column, str) else column
+        for column in columns
+    ]
     return pa.table(filled, schema=schema).sort_by("category")
 
 
 def _effects(inferred: Inferred, design: Design) -> pa.Table:
-    covariate, rows = inferred.covariate, _rows(inferred)
+    covariate = inferred.covariate
+    rows = _rows(inferred)
     term = None if design.terms is None else design.terms.of(covariate)
     assert term is not None
     names = covariate.levels and [covariate.levels[row] for row in rows]

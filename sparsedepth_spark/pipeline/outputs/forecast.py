@@ -85,7 +85,8 @@ class Forecaster:
 
     def strange(self, table: pa.Table, with_missing: bool = False) -> Counter[tuple[str, str]]:
         """See `adjustment.of_wanted`."""
-        wanted, design = self.wanted(table, self.times(table))[0], self.model.fpca.design
+        wanted = self.wanted(table, self.times(table))[0]
+        design = self.model.fpca.design
         words = covariates.words(table, self.layout, self.settings)
         return adjustment.of_wanted(wanted, words, design, self.settings, with_missing)
 
@@ -102,17 +103,18 @@ class Forecaster:
         """Each row with its own covariates and size, and which rows can be answered. The others
         are given a time and a size that do no harm."""
         start, stop = self.model.fpca.design.grid[[0, -1]]
-        (usable, times), given = within(times, start, stop), (table, self.layout, self.settings)
+        (usable, times) = within(times, start, stop)
+        given = (table, self.layout, self.settings)
         of_size = {}
         if (sizes := sizes_of(*given)) is not None:
             usable &= np.isfinite(sizes) & (sizes > 0)
             of_size["exposure" if self.settings.out_of else "sizes"] = np.where(usable, sizes, 1)
-        own, visits = (
+        of_subjects, visits = (
             covariates.of_rows(*given, of) for of in (covariates.SUBJECTS, covariates.VISITS)
         )
         times = np.where(usable, times, start)
         return Observations.single(
-            times, covariates=own, visit_covariates=visits, **of_size
+            times, covariates=of_subjects, visit_covariates=visits, **of_size
         ), usable
 
     def _keys(self, table: pa.Table) -> tuple[Array, Array]:
@@ -143,7 +145,8 @@ class Forecaster:
     def _rows(
         self, wanted: pa.Table, data: Observations, subjects: Array, times: Array
     ) -> pa.Table:
-        fpca, (rows, inside) = self.model.fpca, self.wanted(wanted, times)
+        fpca = self.model.fpca
+        (rows, inside) = self.wanted(wanted, times)
         distinct, subjects = np.unique(subjects, return_inverse=True)
         seen = data.take(distinct)
         if (given := rows.covariates) is not None:

@@ -20,7 +20,8 @@ _NODES = 15
 def curves_of(kinds: FittedKinds, fpca: FpcaModel) -> Array:
     """(3, K, G): the mean of each kind's curves in the data's units, for average covariates, and
     its 95% limits."""
-    design, mixture = fpca.design, kinds.mixture
+    design = fpca.design
+    mixture = kinds.mixture
     directions = design.basis.matrix(design.grid_positions) @ mixture.directions
     centres = design.on_grid(fpca.fits.means[:1].T + mixture.directions @ mixture.means.T)
     errors = np.sqrt(np.einsum("ga,kab,gb->gk", directions, kinds.covariances, directions))

@@ -46,7 +46,9 @@ class _Gathered:
 
     def __add__(self, other: _Gathered) -> _Gathered:
         both = {
-            code: own + other.sums[code] for code, own in self.sums.items() if code in other.sums
+            code: of_class + other.sums[code]
+            for code, of_class in self.sums.items()
+            if code in other.sums
         }
         return _Gathered(self.sums | other.sums | both, self.samples + other.samples)
 
@@ -55,7 +57,7 @@ def coded(subjects: Blocks[Observed], labels: Labels | None) -> Blocks[Observed]
     """The subjects, with codes in the column `label`."""
     if labels is None:
         return subjects
-    return subjects.map(lambda own: own.plus(label=labels.codes(own.columns["label"])))
+    return subjects.map(lambda block: block.plus(label=labels.codes(block.columns["label"])))
 
 
 def compare(
@@ -68,7 +70,8 @@ def compare(
     heading: str,
 ) -> Compared:
     """`subjects` are coded, and `sample` has the curves of some."""
-    sizes, names = labels.sizes[labels.sizes >= FEWEST], list(map(str, labels.values.to_pylist()))
+    sizes = labels.sizes[labels.sizes >= FEWEST]
+    names = list(map(str, labels.values.to_pylist()))
     facts: dict[str, Any] = {
         "labels": dict(zip(names, labels.sizes.tolist(), strict=True)),
         "unlabelled": labels.counts[None],
@@ -86,26 +89,30 @@ def compare(
     gathered = subjects.map(lambda block: _gather(block, comparer, sizes)).sum()
     sums = [gathered.sums[code] for code in range(len(sizes))]
     counts = [
-        None if own.mean.clusters is None else own.mean.clusters.any(axis=1).sum() for own in sums
+        None if of_class.mean.clusters is None else of_class.mean.clusters.any(axis=1).sum()
+        for of_class in sums
     ]
-    tests, profiles = comparer.tests(sums), list(map(comparer.profile, sums))
+    tests = comparer.tests(sums)
+    profiles = list(map(comparer.profile, sums))
     differ = tests["any"][1] < _SIGNIFICANT, tests.pop(COVARIANCE)[1] < _SIGNIFICANT
     train = partial(_train, fpca=fpca, sizes=sizes, differ=differ)
     ((classifier, record),) = engine.each(train, [gathered.samples])
     facts |= {
         "tests": {name: {"statistic": s, "p_value": p} for name, (s, p) in tests.items()},
         "differences": [
-            {"label": name, "from": names[0], **_sizes(own, profiles[0])}
-            for name, own in zip(names[1:], profiles[1:], strict=False)
+            {"label": name, "from": names[0], **_sizes(profile, profiles[0])}
+            for name, profile in zip(names[1:], profiles[1:], strict=False)
         ],
         "classifier": record._asdict(),
     }
-    differences = [own.mean.less(profiles[0].mean).with_limits() for own in profiles[1:]]
+    differences = [profile.mean.less(profiles[0].mean).with_limits() for profile in profiles[1:]]
     curves = {
         "names": names[: len(sizes)],
-        "medians": [own.median.tolist() for own in profiles],
-        "central": [own.central.tolist() for own in profiles],
-        "differences": [{name: own[name].tolist() for name in own} for own in differences],
+        "medians": [profile.median.tolist() for profile in profiles],
+        "central": [profile.central.tolist() for profile in profiles],
+        "differences": [
+            {name: difference[name].tolist() for name in difference} for difference in differences
+        ],
         "depths": _depth_in_each(sample, fpca, len(sizes)),
     }
     tables = tables_of(labels.values, heading, fpca.design.grid, tests, differences)
@@ -114,14 +121,16 @@ def compare(
 
 
 def _samples(block: Observed, sizes: Array) -> Iterator[tuple[int, Observations]]:
-    codes, wanted = block.columns["label"], max(_TRAINING // len(sizes), _FEWEST_TRAINING)
+    codes = block.columns["label"]
+    wanted = max(_TRAINING // len(sizes), _FEWEST_TRAINING)
     for code in np.intersect1d(codes, range(len(sizes))).tolist():
         chosen = (codes == code) & hashing.in_sample(block.keys, wanted, int(sizes[code]))
         yield code, block.data.take(chosen, MOST_FITTED)
 
 
 def _gather(block: Observed, comparer: Comparer, sizes: Array) -> _Gathered:
-    samples, sums = list(_samples(block, sizes)), {}
+    samples = list(_samples(block, sizes))
+    sums = {}
     for code, _ in samples:
         members = block.take(block.columns["label"] == code)
         sums[code] = comparer.sums(members.data, members.buckets)
@@ -129,8 +138,8 @@ def _gather(block: Observed, comparer: Comparer, sizes: Array) -> _Gathered:
 
 
 def _joined(samples: list[tuple[int, Observations]]) -> tuple[Observations, Array]:
-    data = Observations.join([own for _, own in samples])
-    classes = np.concatenate([np.full(len(own), code) for code, own in samples])
+    data = Observations.join([sample for _, sample in samples])
+    classes = np.concatenate([np.full(len(sample), code) for code, sample in samples])
     order = np.argsort(data.keys)
     return data.take(order), classes[order]
 
@@ -163,8 +172,11 @@ def _train(
     return Classifier.train(fpca.read(data), classes, sizes, differ)
 
 
-def _sizes(own: Profile, reference: Profile) -> dict[str, dict[str, float]]:
-    both = {"mean": own.level.less(reference.level), "spread": own.spread.less(reference.spread)}
+def _sizes(profile: Profile, reference: Profile) -> dict[str, dict[str, float]]:
+    both = {
+        "mean": profile.level.less(reference.level),
+        "spread": profile.spread.less(reference.spread),
+    }
     return {
         name: {k: float(v) for k, v in size.with_limits().items()} for name, size in both.items()
     }
@@ -172,7 +184,8 @@ def _sizes(own: Profile, reference: Profile) -> dict[str, dict[str, float]]:
 
 def _depth_in_each(sample: Block, fpca: FpcaModel, classes: int) -> dict[str, Any]:
     """For the DD-plot: the MBD of some subjects' curves among those of each class."""
-    curves, codes = fpca.estimate(sample["curve"]), sample["label"]
+    curves = fpca.estimate(sample["curve"])
+    codes = sample["label"]
     shown = np.flatnonzero((codes >= 0) & (codes < classes))[:_PLOTTED]
     depths = np.zeros((classes, len(shown)))
     for code in np.intersect1d(codes, range(classes)):
@@ -189,10 +202,13 @@ def tables_of(
     tests: dict[str, tuple[float, float]],
     differences: list[dict[str, Array]],
 ) -> dict[str, pa.Table]:
-    found = zip(*(tests.get(name, (None, None)) for name in TESTS), strict=True)
-    numbers = [pa.array(column, pa.float64()) for column in found]
+    results = zip(*(tests.get(name, (None, None)) for name in TESTS), strict=True)
+    numbers = [pa.array(column, pa.float64()) for column in results]
     labels = values.take(np.repeat(np.arange(len(differences)) + 1, len(grid)))
-    curves = [np.ravel([(own | {"time": grid})[name] for own in differences]) for name in _CURVE]
+    curves = [
+        np.ravel([(difference | {"time": grid})[name] for difference in differences])
+        for name in _CURVE
+    ]
     return {
         "comparison": pa.table([list(TESTS), *numbers], ["test", "statistic", "p_value"]),
         "differences": pa.table([labels, *curves], [heading, *_CURVE]),

@@ -74,10 +74,8 @@ def _envelope(first: Array, second: Array) -> Array:
 
 def _extremes(curves: Array) -> Array:
     """Passing over NaN."""
-    least, greatest = (
-        np.fmin.reduce(curves, 1, initial=np.inf),
-        np.fmax.reduce(curves, 1, initial=-np.inf),
-    )
+    least = np.fmin.reduce(curves, 1, initial=np.inf)
+    greatest = np.fmax.reduce(curves, 1, initial=-np.inf)
     return np.stack([least, greatest])
 
 
@@ -100,11 +98,10 @@ def overview(block: Block, fpca: FpcaModel, total: int, trim: float) -> Overview
     curves = _curves(block, fpca)
     last = total - math.floor(trim * total), math.ceil(total / 2)
     kept, central = np.searchsorted(block["rank"], last, side="right")
-    present, envelope = ~np.isnan(curves), _extremes(curves[:, :central])
-    trimmed_sum, first = (
-        np.sum(curves[:, :kept], axis=1, where=present[:, :kept]),
-        present.argmax(axis=1),
-    )
+    present = ~np.isnan(curves)
+    envelope = _extremes(curves[:, :central])
+    trimmed_sum = np.sum(curves[:, :kept], axis=1, where=present[:, :kept])
+    first = present.argmax(axis=1)
     ranks = np.where(present.any(axis=1), block["rank"][first], np.inf)
     deepest = np.array([ranks, curves[np.arange(len(curves)), first]])
     curves[:, block["outlier"]] = np.nan
@@ -141,7 +138,8 @@ def summarise(
         return listed(np.where(is_known, curves, np.nan))
 
     fpca = model.fpca
-    ends, scatter = whole.ends, Block.join([whole.scatter])
+    ends = whole.ends
+    scatter = Block.join([whole.scatter])
     curves = _curves(ends, fpca)
     box = fpca.typical(model.fences.box.T).T
     whiskers = _envelope(whole.whiskers, box)
@@ -237,9 +235,9 @@ def portraits(
     groups: dict[str, Block], subjects: Blocks[Observed], model: CurveModel
 ) -> dict[str, list[dict[str, Any]]]:
     """What the report says and draws of these few subjects."""
-    found = drawings(np.concatenate([block.keys for block in groups.values()]), subjects, model)
+    by_key = drawings(np.concatenate([block.keys for block in groups.values()]), subjects, model)
     return {
-        name: [said_of(block, index) | found[key] for index, key in enumerate(block.keys.tolist())]
+        name: [said_of(block, index) | by_key[key] for index, key in enumerate(block.keys.tolist())]
         for name, block in groups.items()
     }
 
@@ -250,8 +248,8 @@ def drawings(
     """What the report draws of these few subjects, from one pass over the observations."""
 
     def drawn(block: Observed) -> list[tuple[int, dict[str, Any]]]:
-        found = np.flatnonzero(np.isin(block.keys, keys) & (block.data.counts > 0))
-        return [(int(block.keys[i]), _drawn(block.data.take(np.array([i])), model)) for i in found]
+        places = np.flatnonzero(np.isin(block.keys, keys) & (block.data.counts > 0))
+        return [(int(block.keys[i]), _drawn(block.data.take(np.array([i])), model)) for i in places]
 
     return dict(subjects.flat_map(drawn).collect()) if len(keys) else {}
 

@@ -100,7 +100,7 @@ class Table:
 
     @property
     def schema(self) -> pa.Schema:
-        coded = {name: (own.heading, own.values.type) for name, own in self._words.items()}
+        coded = {name: (words.heading, words.values.type) for name, words in self._words.items()}
         coded["when"] = "when", self.times.kind
         fields = (coded.get(name, (name, _TYPES.get(name, pa.float64()))) for name in self.names)
         return pa.schema([("id", self.id_type), *fields])
@@ -200,7 +200,8 @@ class VisitTable:
 
 def visits_of(seen: PseudoObservations, model: CurveModel) -> Visits:
     """The visits, with what was expected in the data's units."""
-    visits, fpca = model.screen.visits(seen), model.fpca
+    visits = model.screen.visits(seen)
+    fpca = model.fpca
     units = fpca.units.sparing(fpca.beyond(seen.data)[seen.data.owners])
     curve = units.restore(units.of_belief(visits.expected, visits.variance))
     return visits._replace(expected=fpca.design.as_values(curve, seen.data))
@@ -233,7 +234,8 @@ def small(engine: Engine, tables: dict[str, pa.Table]) -> Parts:
 
 def depth_columns(settings: Settings, scored: bool) -> tuple[str, ...]:
     """Later columns come last, so that a released one keeps its place."""
-    percentile, intervals = ("percentile",) * scored, INTERVALS * settings.intervals
+    percentile = ("percentile",) * scored
+    intervals = INTERVALS * settings.intervals
     others = (name + suffix for name in settings.depths or () for suffix in ("", "_u"))
     labels = () if settings.label_col is None else CLASSIFIED if scored else ("label",)
     return (
@@ -265,7 +267,8 @@ def scored_columns(settings: Settings) -> tuple[str, ...]:
     columns = tuple(
         name for name in depth_columns(settings, scored=True) if name not in ("q_value", "when")
     )
-    latest, later = columns[columns.index("centile") :], columns.index("p_value")
+    latest = columns[columns.index("centile") :]
+    later = columns.index("p_value")
     columns = columns[: -len(latest)]
     arrays = () if settings.no_curves else curves(settings)
     return (*columns[:later], *arrays, *columns[later:], *("scores",) * settings.scores, *latest)
@@ -282,9 +285,11 @@ def of_subjects(
     q_values: QValues | None = None,
 ) -> Parts:
     """Every table of `run` or `score`. None is computed until it is asked for."""
-    id_type, time_type = tally.output_id_type, tally.stamp_type or pa.float64()
+    id_type = tally.output_id_type
+    time_type = tally.stamp_type or pa.float64()
     fpca = None if model is None else model.fpca
-    names, words = depth_columns(settings, scored), label_words(settings, tally, model)
+    names = depth_columns(settings, scored)
+    words = label_words(settings, tally, model)
     return {
         "depth": (
             ranked,

@@ -52,7 +52,9 @@ class Ranker:
         return Sketch(self.cuts, counts)
 
     def sketched(self, blocks: Blocks[Block], counted: Sketch) -> Blocks[Block]:
-        lookup, layers_of, fences = SketchScorer(counted, self.scorer), self.layers_of, self.fences
+        lookup = SketchScorer(counted, self.scorer)
+        layers_of = self.layers_of
+        fences = self.fences
         return blocks.map(lambda block: look_up(block, layers_of, lookup, fences))
 
     def exact(self, blocks: Blocks[Block], engine: Engine, counting: bool) -> Blocks[Any]:
@@ -60,7 +62,9 @@ class Ranker:
         layers, and send back sums over its points in place of ranks. If it is `counting` too, the
         sketch comes as one more item."""
         layers_of, scorer, fences, cuts = self.layers_of, self.scorer, self.fences, self.cuts
-        size, layers, memory = scorer.size, self.layers, engine.task_bytes
+        size = scorer.size
+        layers = self.layers
+        memory = engine.task_bytes
         scorer = scorer.in_any_order() if size >= _FEWEST_IN_TASK else scorer
         runs = self._runs(min(engine.parallelism, 1 + size // _FEWEST_IN_TASK))
 
@@ -80,11 +84,12 @@ class Ranker:
                         yield Keyed(item.name, item)
                     else:
                         held[item[0]].append((item[1], spool.kept(item[2])))
-                for task, own in held.items():
-                    yield from rank_run(task, *zip(*own, strict=True))
+                for task, pieces in held.items():
+                    yield from rank_run(task, *zip(*pieces, strict=True))
 
         def rank_run(task: int, names: Any, parts: Any) -> Iterator[Keyed]:
-            run, lengths = runs[task], [part.shape[1] for part in parts]
+            run = runs[task]
+            lengths = [part.shape[1] for part in parts]
             if sum(lengths) != size:
                 raise RuntimeError(CHANGED)
             shape = 2, len(cuts[run]), 2 * cuts.shape[1] + 1
@@ -97,7 +102,10 @@ class Ranker:
                 sums = points.sums_by_block(
                     scorer.at(run), layers, lengths, layers_at, cuts[run], counts, spool
                 )
-                yield from (Keyed(name, (task, own)) for name, own in zip(names, sums, strict=True))
+                yield from (
+                    Keyed(name, (task, of_block))
+                    for name, of_block in zip(names, sums, strict=True)
+                )
             if counting:
                 yield Keyed(ASIDE, {task: counts})
 

@@ -39,10 +39,10 @@ def ordered(blocks: Blocks[Block], total: int) -> tuple[Blocks[Block], dict[str,
     def profiles(block: Block) -> list[Array]:
         return [block[name] for name in COLUMNS if name in block.columns]
 
-    kept, found = blocks.keep_with(
-        lambda block: Sums(_Cuts.of(own, block.keys, total) for own in profiles(block))
+    kept, all_cuts = blocks.keep_with(
+        lambda block: Sums(_Cuts.of(profile, block.keys, total) for profile in profiles(block))
     )
-    cuts = [np.union1d(own.sampled, own.outermost) for own in found]
+    cuts = [np.union1d(part.sampled, part.outermost) for part in all_cuts]
     counts = kept.map(
         lambda block: Sums(Order.of(*p).counts for p in zip(cuts, profiles(block), strict=True))
     ).sum()
@@ -52,5 +52,5 @@ def ordered(blocks: Blocks[Block], total: int) -> tuple[Blocks[Block], dict[str,
 
 def looked_up(block: Block, orders: Mapping[str, Order]) -> Block:
     return block.plus(
-        **{n: own.depths(block[n]) for n, own in orders.items() if n in block.columns}
+        **{n: order.depths(block[n]) for n, order in orders.items() if n in block.columns}
     )

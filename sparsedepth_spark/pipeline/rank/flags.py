@@ -57,7 +57,8 @@ def judged(
         return block.columns.get(name, np.full(len(block), absent))
 
     misshapen &= _borne_out(block, fences)
-    lean, one_sided = column("lean", 0), fences.thresholds.one_sided
+    lean = column("lean", 0)
+    one_sided = fences.thresholds.one_sided
     noted = block["outlier"] | misshapen | (column("p_value", 1) < fences.thresholds.surprising)
     reasons: list[tuple[Array, Any]] = [
         (column("changed", False), CHANGE),

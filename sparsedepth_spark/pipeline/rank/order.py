@@ -41,7 +41,7 @@ def order_by_depth(
     unordered, (sampled, sketches) = blocks.flat_map(apart).keep()
     depths = unordered.under(ASIDE)
     cuts = sketch.choose_cuts(Block.join(sampled)["depth"][None, None])
-    counted = Sketch(cuts, depths.map(lambda own: sketch.count(cuts, own[1][None, None])).sum())
+    counted = Sketch(cuts, depths.map(lambda named: sketch.count(cuts, named[1][None, None])).sum())
     number = 1 + total // int(np.clip(total // (2 * parallelism), *_RANGE))
     ranked = _ranked(depths, unordered.besides(ASIDE), counted, Ranges.of(cuts[0], number))
     ordered, summary = ranked.flat_map(
@@ -55,7 +55,9 @@ def _ranked(
     depths: Blocks[tuple[int, Array]], blocks: Blocks[Keyed], counted: Sketch, ranges: Ranges
 ) -> Blocks[Block]:
     """Two shuffles: the depths go out to their ranges, and their ranks come back to the blocks."""
-    cuts, total, base = counted.cuts, counted.size, bases(ranges.sizes(counted.counts[0, 0]))
+    cuts = counted.cuts
+    total = counted.size
+    base = bases(ranges.sizes(counted.counts[0, 0]))
 
     def placed(values: Array) -> tuple[Array, Array, list[int]]:
         """Each value's range, the ranges' edges, and those that have something to sort."""
@@ -72,19 +74,22 @@ def _ranked(
     def rank(pieces: list[tuple[int, int, Array]]) -> Iterator[Keyed]:
         names, parts, values = zip(*pieces, strict=True)
         pairs = paired(rank_rows(np.concatenate(values)[None]))
-        for name, own in zip(names, np.split(pairs, np.cumsum([*map(len, values)])), strict=False):
-            yield Keyed(name, (parts[0], own))
+        for name, of_block in zip(
+            names, np.split(pairs, np.cumsum([*map(len, values)])), strict=False
+        ):
+            yield Keyed(name, (parts[0], of_block))
 
     def receive(items: list[Any]) -> Iterator[Block]:
         block, replies = block_among(items)
         parts, edges, sent = placed(block["depth"])
         if sorted(part for part, _ in replies) != sent:
             raise RuntimeError(CHANGED)
-        within, found = np.zeros((len(block), 2), np.uint32), np.empty((2, len(block)), np.int64)
-        for part, own in replies:
-            within[edges[part] : edges[part + 1]] = own
-        take_back(within, parts, edges, base, found)
-        yield block.plus(rank=total - found.sum(axis=0))
+        within = np.zeros((len(block), 2), np.uint32)
+        ranks = np.empty((2, len(block)), np.int64)
+        for part, reply in replies:
+            within[edges[part] : edges[part + 1]] = reply
+        take_back(within, parts, edges, base, ranks)
+        yield block.plus(rank=total - ranks.sum(axis=0))
 
     replies = depths.flat_map(send).regroup(rank, 8 * total)
     return blocks.union(replies).regroup(receive, total * (8 + CARRIED_BYTES))

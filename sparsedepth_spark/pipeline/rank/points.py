@@ -45,25 +45,27 @@ def sums_by_block(
     if scorer.size * layers <= min(WHOLE, spool.memory / _SORTING_BYTES):
 
         def whole(points: slice) -> Array:
-            found = layers_at(slice(None), points)
+            layer_values = layers_at(slice(None), points)
             if counts is not None:
-                counts[:, points] = sketch.count(cuts[points], found)
-            return found
+                counts[:, points] = sketch.count(cuts[points], layer_values)
+            return layer_values
 
         yield from _split(scorer.sums_within(whole), lengths)
         return
     # Chunks and ranges grow alike, as the root of the sample, and so a piece keeps its size.
     number = math.ceil(math.sqrt(scorer.size * layers / _PIECE))
     homes = (offsets_of(lengths)[:-1] * number // scorer.size).tolist()
-    edges = offsets_of([len(list(own)) for _, own in groupby(homes)])
+    edges = offsets_of([len(list(members)) for _, members in groupby(homes)])
     spans = list(map(slice, edges[:-1], edges[1:]))
-    chunks = [_Chunk(sum(lengths[own]), layers, spool) for own in spans]
+    chunks = [_Chunk(sum(lengths[span]), layers, spool) for span in spans]
     for point, own_cuts in enumerate(cuts):
-        at, ranges = slice(point, point + 1), Ranges.of(own_cuts, number)
+        at = slice(point, point + 1)
+        ranges = Ranges.of(own_cuts, number)
         plain, pooled = np.zeros((2, len(ranges.of_slot)), np.int64)
         for chunk, blocks in zip(chunks, spans, strict=True):
-            own = chunk.deal(layers_at(blocks, at)[0], own_cuts, ranges)
-            plain, pooled = plain + own[0], pooled + own.sum(axis=0)
+            dealt_counts = chunk.deal(layers_at(blocks, at)[0], own_cuts, ranges)
+            plain = plain + dealt_counts[0]
+            pooled = pooled + dealt_counts.sum(axis=0)
         if counts is not None:
             counts[:, point] = plain, pooled
         sizes = ranges.sizes(plain), ranges.sizes(pooled)
@@ -72,12 +74,12 @@ def sums_by_block(
         for chunk, blocks in zip(chunks, spans, strict=True):
             chunk.add(scorer.at(at), partial(layers_at, blocks, at), *map(bases, sizes))
     for chunk, blocks in zip(chunks, spans, strict=True):
-        yield from _split({name: own[:] for name, own in chunk.sums.items()}, lengths[blocks])
+        yield from _split({name: total[:] for name, total in chunk.sums.items()}, lengths[blocks])
 
 
 def _split(sums: Sums, lengths: list[int]) -> Iterator[Sums]:
     for start, length in zip(offsets_of(lengths), lengths, strict=False):
-        yield {name: own[..., start : start + length] for name, own in sums.items()}
+        yield {name: total[..., start : start + length] for name, total in sums.items()}
 
 
 class _Pile:
@@ -88,7 +90,8 @@ class _Pile:
         self.edges = np.zeros(1, np.int64)
 
     def fill(self, values: Array, ranges: Array, sizes: Array) -> None:
-        self.edges, self.ranges[:] = offsets_of(sizes), ranges
+        self.edges = offsets_of(sizes)
+        self.ranges[:] = ranges
         self.dealt[:] = deal(values, ranges, self.edges).view(np.uint32).reshape(-1, 2)
 
     def span(self, part: int) -> slice:
@@ -98,7 +101,7 @@ class _Pile:
 class _Chunk:
     def __init__(self, size: int, layers: int, spool: Spool) -> None:
         self.size, self.layers, self.spool = size, layers, spool
-        self.piles = [_Pile(size * own, spool) for own in (1, layers - 1) if own]
+        self.piles = [_Pile(size * count, spool) for count in (1, layers - 1) if count]
         # With no bands, the ranks among the estimates are those among all values.
         self.plain = spool.empty((size, 2), np.uint32) if layers > 1 else self.piles[0].dealt
         self.sums: dict[str, Spooled] = {}
@@ -106,9 +109,12 @@ class _Chunk:
     def deal(self, layers: Array, cuts: Array, ranges: Ranges) -> Array:
         """Returns the slots' counts in each of the layers (L, n)."""
         slots = sketch.locate(cuts[None], layers[None])
-        counts, parts = sketch.tally(slots, cuts[None])[0], ranges.of_slot.take(slots[0])
-        for pile, own in zip(self.piles, (slice(1), slice(1, None)), strict=False):
-            pile.fill(layers[own].ravel(), parts[own].ravel(), ranges.sizes(counts[own].sum(0)))
+        counts = sketch.tally(slots, cuts[None])[0]
+        parts = ranges.of_slot.take(slots[0])
+        for pile, which in zip(self.piles, (slice(1), slice(1, None)), strict=False):
+            pile.fill(
+                layers[which].ravel(), parts[which].ravel(), ranges.sizes(counts[which].sum(0))
+            )
         return counts
 
     def add(
@@ -116,24 +122,28 @@ class _Chunk:
     ) -> None:
         """One point's terms, given the `bases` of its ranges."""
         first = self._ranks([self.plain], plain)
-        both = self._ranks([own.dealt for own in self.piles], pooled) if self.layers > 1 else None
+        both = self._ranks([pile.dealt for pile in self.piles], pooled) if self.layers > 1 else None
         sums = scorer.sums(lambda _: scorer.terms_by_runs(first, both, layers_of), self.size)
         if self.sums:
-            sums = scorer.merged([{name: own[:] for name, own in self.sums.items()}, sums])
-        self.sums = {name: self.spool.kept(own, self.sums.get(name)) for name, own in sums.items()}
+            sums = scorer.merged([{name: total[:] for name, total in self.sums.items()}, sums])
+        self.sums = {
+            name: self.spool.kept(total, self.sums.get(name)) for name, total in sums.items()
+        }
 
     def _ranks(self, dealt: list[Spooled], base: Array) -> Ranks:
-        found = np.empty((2, sum(own.shape[0] for own in dealt)), np.int64)
-        for own, pile, room in zip(dealt, self.piles, np.hsplit(found, [self.size]), strict=False):
-            take_back(own[:], pile.ranges[:], pile.edges, base, room)
-        return Ranks(found[:1], found[1:])
+        ranks = np.empty((2, sum(array.shape[0] for array in dealt)), np.int64)
+        for values, pile, room in zip(
+            dealt, self.piles, np.hsplit(ranks, [self.size]), strict=False
+        ):
+            take_back(values[:], pile.ranges[:], pile.edges, base, room)
+        return Ranks(ranks[:1], ranks[1:])
 
 
 def _rank(chunks: list[_Chunk], part: int) -> None:
     """Put the ranks within one range in its values' place."""
-    estimates = [(own.piles[0].dealt, own.piles[0].span(part)) for own in chunks]
-    bands = [(pile.dealt, pile.span(part)) for own in chunks for pile in own.piles[1:]]
-    plain = [(own.plain, span) for own, (_, span) in zip(chunks, estimates, strict=True)]
+    estimates = [(chunk.piles[0].dealt, chunk.piles[0].span(part)) for chunk in chunks]
+    bands = [(pile.dealt, pile.span(part)) for chunk in chunks for pile in chunk.piles[1:]]
+    plain = [(chunk.plain, span) for chunk, (_, span) in zip(chunks, estimates, strict=True)]
     every = [(room, span) for room, span in estimates + bands if span.stop > span.start]
     first = sum(span.stop - span.start for _, span in plain)
     if part % 2:  # one tied value, of which `bases` says everything
@@ -141,9 +151,11 @@ def _rank(chunks: list[_Chunk], part: int) -> None:
             room[span] = np.zeros((span.stop - span.start, 2), np.uint32)
         return
     values = np.concatenate([room[span] for room, span in every]).view(np.float64).T
-    found = rank_with_first(values, first)
-    for places, ranks in [*zip((plain, every), found, strict=True)][not bands :]:
-        pairs, stop = paired(ranks), 0
+    ranked = rank_with_first(values, first)
+    for places, ranks in [*zip((plain, every), ranked, strict=True)][not bands :]:
+        pairs = paired(ranks)
+        stop = 0
         for room, span in places:
-            start, stop = stop, stop + span.stop - span.start
+            start = stop
+            stop = stop + span.stop - span.start
             room[span] = pairs[start:stop]

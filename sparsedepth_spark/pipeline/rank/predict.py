@@ -28,7 +28,7 @@ def sketch_draws(
     """The reference against which the ends of depth intervals are looked up."""
     # In a task, where the kernels are loaded already.
     ((cuts, drawn),) = engine.each(
-        lambda own: intervals.choose_cuts(own, fpca), [pilot.take(slice(_DRAW_PILOT))]
+        lambda sample: intervals.choose_cuts(sample, fpca), [pilot.take(slice(_DRAW_PILOT))]
     )
 
     def count(block: Observed) -> Array:
@@ -86,9 +86,10 @@ def predict_sample(
     mixture: Mixture | None = None,
 ) -> Block:
     """A hash sample's curves, on the driver, with those of anyone who has few beside it."""
-    size, grid = sample_size(len(fpca.design.grid)), fpca.design.grid
+    size = sample_size(len(fpca.design.grid))
+    grid = fpca.design.grid
 
-    def own(block: Observed) -> Block:
+    def sampled(block: Observed) -> Block:
         chosen = hashing.in_sample(block.data.keys, size, total)
         if present is not None and block.data.span is not None:
             thin = np.r_[0, np.cumsum(presence.lacking(present, total))]
@@ -96,4 +97,4 @@ def predict_sample(
             chosen |= thin[last + 1] > thin[first]
         return predict_block(block.take(chosen), fpca, mixture=mixture)
 
-    return Block.join(subjects.map(own).collect())
+    return Block.join(subjects.map(sampled).collect())

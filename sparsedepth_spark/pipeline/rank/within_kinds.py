@@ -39,7 +39,8 @@ class KindSketcher:
     @staticmethod
     def of(sample: Block, count: int, layers_of: Layers) -> KindSketcher:
         """A kind that the sample lacks takes everyone's cuts."""
-        levels, each = np.linspace(0, 1, _CUTS), []
+        levels = np.linspace(0, 1, _CUTS)
+        each = []
         for layers in _by_kind(sample, count, layers_of):
             layers = layers if layers.shape[2] else layers_of(sample)
             no_stand_ins = None if sample.span is None else layers[..., :0]

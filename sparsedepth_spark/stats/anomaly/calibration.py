@@ -51,29 +51,37 @@ class Calibration:
         runs on from the bulk comes back step by step, and what lies beyond a gap does not."""
         order = np.argsort(surprise, kind="stable")
         counts = np.ones(len(order), dtype=int) if counts is None else counts[order]
-        surprise, visits = surprise[order], visits[order]
-        starts, size = strata(visits, counts), int(counts.sum())
-        stratum, min_tail_shape = stratum_of(starts, visits), min_tail_shape_for(size)
+        surprise = surprise[order]
+        visits = visits[order]
+        starts = strata(visits, counts)
+        size = int(counts.sum())
+        stratum = stratum_of(starts, visits)
+        min_tail_shape = min_tail_shape_for(size)
         each = [_Sample(surprise[stratum == s], counts[stratum == s]) for s in range(len(starts))]
-        quantiles = np.array([own.quantiles() for own in each])
+        quantiles = np.array([sample.quantiles() for sample in each])
         scales = _body_scales(quantiles)
         quantiles[:, -3:] = quantiles[:, [-4]] - scales[:, None] * np.log(SURVIVAL[-3:] / 0.25)
-        found, cut = Calibration(starts, quantiles, scales, 1e-6 + 0 * scales, min_tail_shape), 0.0
+        calibration = Calibration(starts, quantiles, scales, 1e-6 + 0 * scales, min_tail_shape)
+        cut = 0.0
         for _ in range(_MOST_ROUNDS):
-            count = counts @ set_aside(found.p_values(surprise, visits), counts)
-            before, cut = cut, min((RATE + _SET_ASIDE * count) / size, _MOST_CUT)
+            count = counts @ set_aside(calibration.p_values(surprise, visits), counts)
+            before = cut
+            cut = min((RATE + _SET_ASIDE * count) / size, _MOST_CUT)
             if cut == before:
                 break
             # Of each stratum, up to where its p-values reach the cut.
-            ends = found.quantiles[:, -1] + found.scales / found.shapes * np.expm1(
-                -found.shapes * np.log(cut / SURVIVAL[-1])
+            ends = calibration.quantiles[
+                :, -1
+            ] + calibration.scales / calibration.shapes * np.expm1(
+                -calibration.shapes * np.log(cut / SURVIVAL[-1])
             )
-            fitted = [own.up_to(end) for own, end in zip(each, ends, strict=True)]
-            found = Calibration(starts, *_fit(fitted, ends), min_tail_shape)
-        return found
+            fitted = [sample.up_to(end) for sample, end in zip(each, ends, strict=True)]
+            calibration = Calibration(starts, *_fit(fitted, ends), min_tail_shape)
+        return calibration
 
     def p_values(self, surprise: Array, visits: Array) -> Array:
-        stratum, p = stratum_of(self.starts, visits), np.empty(len(surprise))
+        stratum = stratum_of(self.starts, visits)
+        p = np.empty(len(surprise))
         for s, (quantiles, shape) in enumerate(zip(self.quantiles, self.shapes, strict=True)):
             values = surprise[stratum == s]
             excess = np.maximum(values - quantiles[-1], 0) / self.scales[s]
@@ -187,7 +195,8 @@ def _fit(samples: list[_Sample], ends: Array) -> tuple[Array, Array, Array]:
     more, as a tail that is too light does the more harm."""
     quantiles = np.array([sample.quantiles() for sample in samples])
     given = zip(samples, quantiles[:, -1], ends, _body_scales(quantiles), strict=True)
-    fit, shapes = np.array([_tail_fit(*own) for own in given]), _SHAPES.ravel()
+    fit = np.array([_tail_fit(*arguments) for arguments in given])
+    shapes = _SHAPES.ravel()
     heights = logsumexp(fit, axis=2).sum(axis=0) - (shapes / _SHAPE_SD) ** 2 / 2
     weights = softmax(heights)
     mean = weights @ shapes
@@ -199,7 +208,8 @@ def _fit(samples: list[_Sample], ends: Array) -> tuple[Array, Array, Array]:
 def _tail_fit(sample: _Sample, threshold: float, end: float, body: float) -> Array:
     """The log posterior of each shape and scale, of a sample that was cut off at `end`."""
     above = sample.values > threshold
-    excess, counts = sample.values[above] - threshold, sample.counts[above]
+    excess = sample.values[above] - threshold
+    counts = sample.counts[above]
     reach = np.log1p(_SHAPES * max(end - threshold, 1e-9) / _SCALES)[..., 0] / _SHAPES[..., 0]
     prior = -((np.log(_SCALES.T / body) / _SCALE_SD) ** 2) / 2
     seen = counts.sum() * np.log(-np.expm1(-reach))
@@ -211,7 +221,7 @@ def pareto_fit(excess: Array, shapes: Array, scales: Array, counts: Array | None
     # Runs of like values count as their mean, which is as good and quicker.
     order = np.argsort(excess)[::-1]
     counts = np.ones(len(order), dtype=int) if counts is None else counts[order]
-    ranks, sums = (np.r_[0, np.cumsum(own)] for own in (counts, counts * excess[order]))
+    ranks, sums = (np.r_[0, np.cumsum(column)] for column in (counts, counts * excess[order]))
     edges = np.unique(np.geomspace(1, ranks[-1] + 1, 30).astype(int)) - 1
     sizes = np.diff(edges)
     middles = np.diff(np.interp(edges, ranks, sums)) / sizes

@@ -61,7 +61,8 @@ class Fences:
         """The fences from a sample's curves (G, n) which are NaN where absent, and their scores
         within it."""
         central = np.sort(estimate[:, scores.depth >= np.median(scores.depth)], axis=1)
-        sizes, points = np.sum(~np.isnan(central), axis=1), np.arange(len(central))
+        sizes = np.sum(~np.isnan(central), axis=1)
+        points = np.arange(len(central))
         aside = (TRIM * np.maximum(sizes - CLASSICAL, 0)).astype(int)
         low, high = central[points, aside], central[points, sizes - 1 - aside]
         # Where the central curves all coincide, as at a bound, there is no scale to judge by.
@@ -89,18 +90,22 @@ class Fences:
 
     def misshapen(self, scores: Scores, curves_of: Callable[[Array], Array]) -> Array:
         """`curves_of` gives the estimates (G, n) of the subjects at some positions."""
-        found = scores.wiggle > self.wiggle + 1e-12  # rounding alone must flag no parallel curve
-        if self.crossing is not None and found.any():
-            found[found] = (
-                self.crossing.wiggle(curves_of(np.flatnonzero(found))) > self.crossing.limit
+        is_misshapen = (
+            scores.wiggle > self.wiggle + 1e-12
+        )  # rounding alone must flag no parallel curve
+        if self.crossing is not None and is_misshapen.any():
+            is_misshapen[is_misshapen] = (
+                self.crossing.wiggle(curves_of(np.flatnonzero(is_misshapen))) > self.crossing.limit
             )
-        return found
+        return is_misshapen
 
 
 def _widened(limits: Array, curves: Array, factor: float) -> Array:
     """The limits, widened to as many standard deviations from the median as these curves seldom
     go."""
-    centre, sd, size = _quantiles(curves, np.array([0.5]))[0], _sd(curves), curves.shape[1]
+    centre = _quantiles(curves, np.array([0.5]))[0]
+    sd = _sd(curves)
+    size = curves.shape[1]
     if size < SMALL_SAMPLE:  # too few for quantiles
         reach = factor * (2 + 4 / size) * sd
     else:
@@ -133,6 +138,7 @@ def _sd(curves: Array) -> Array:
 
 def _quantiles(curves: Array, levels: Array) -> Array:
     """(levels, G), among those who are present. They are NaN where nobody is."""
-    found, some = np.full((len(levels), len(curves)), np.nan), ~np.isnan(curves).all(axis=1)
-    found[:, some] = np.nanquantile(curves[some], levels, axis=1)
-    return found
+    quantiles = np.full((len(levels), len(curves)), np.nan)
+    some = ~np.isnan(curves).all(axis=1)
+    quantiles[:, some] = np.nanquantile(curves[some], levels, axis=1)
+    return quantiles

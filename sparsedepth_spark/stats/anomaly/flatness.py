@@ -26,8 +26,11 @@ def p_values(seen: PseudoObservations, ties: float) -> Array:
     """The p-values of being so flat throughout, or of so long a run of one value, whichever is the
     less."""
     data, tied = _exact(seen)
-    counts, owners, p = data.counts, data.owners, np.ones(len(data))
-    family, quietest = seen.design.family, seen.design.thresholds.quietest
+    counts = data.counts
+    owners = data.owners
+    p = np.ones(len(data))
+    family = seen.design.family
+    quietest = seen.design.thresholds.quietest
     noisiness = seen.cells.noisiness[seen.cells.is_exact]
     noise = quietest**2 * data.totals(seen.fit.noise_variances[0] * noisiness)
     noise *= np.exp(-np.sqrt(2 * family.scale_tail))  # that of a quiet subject
@@ -48,8 +51,11 @@ def p_values(seen: PseudoObservations, ties: float) -> Array:
 
 def _exact(seen: PseudoObservations) -> tuple[Observations, Array]:
     """The standardised exact observations, and which were given as the subject's one before."""
-    data, given, is_exact = seen.cells.data, seen.data.values, seen.cells.is_exact
+    data = seen.cells.data
+    given = seen.data.values
+    is_exact = seen.cells.is_exact
     if not is_exact.all():
-        data, given = data.where(is_exact), given[is_exact]
+        data = data.where(is_exact)
+        given = given[is_exact]
     same = (np.diff(given, prepend=np.nan) == 0) & (np.diff(data.owners, prepend=-1) == 0)
     return data, same

@@ -90,13 +90,17 @@ class NullDistribution:
         data, posterior = seen.data, seen.posterior
         left = posterior.kept * (1 - posterior.leverage)
         shocks, shown = data.totals(squares * left), data.totals(left)
-        scores, of_scores = posterior.score_squares, posterior.subjects[c.SCORE_FREEDOM]
+        scores = posterior.score_squares
+        of_scores = posterior.subjects[c.SCORE_FREEDOM]
         if seen.fit.serial.variance:  # its start is one more score
-            (z, freedom), first = posterior.serial_step(), data.offsets[:-1]
-            scores, of_scores = scores + (z * z * freedom)[first], of_scores + freedom[first]
+            (z, freedom) = posterior.serial_step()
+            first = data.offsets[:-1]
+            scores = scores + (z * z * freedom)[first]
+            of_scores = of_scores + freedom[first]
             freedom[first] = 0
             steps = _normal_squares(z, self.step_freedom, self.step_sd, np.inf)
-            shocks, shown = shocks + data.totals(freedom * steps), shown + data.totals(freedom)
+            shocks = shocks + data.totals(freedom * steps)
+            shown = shown + data.totals(freedom)
         most = self.most_visits[stratum_of(self.starts, data.counts)]
         weight = np.minimum(most / data.counts, 1)
         whole = chi_squared(scores + weight * shocks, np.maximum(of_scores + weight * shown, 1))
@@ -139,7 +143,8 @@ class NullDistribution:
     ) -> Array:
         """Among subjects of all scales, the mean square of one's shocks has an F distribution. A
         smooth oscillation raises it too, and is told from noise by its runs of residuals."""
-        tail, freedom = seen.design.family.scale_tail, freedom.clip(1)
+        tail = seen.design.family.scale_tail
+        freedom = freedom.clip(1)
         ratio = seen.posterior.scale + (seen.posterior.scale - 1) / (tail * freedom)
         noisy = -ndtri(fdtrc(freedom, 1 / tail, ratio.clip(0)).clip(1e-300, 0.5))
         runs = _serial(seen.data, residuals, seen.data.totals(seen.posterior.leverage))

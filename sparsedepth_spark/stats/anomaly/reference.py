@@ -99,7 +99,7 @@ class ReferenceSearch:
             family = families_for(self.sample, "auto", linked=False)[0]
             first = start_for(replace(design, family=family), False, data)
             start = _Refit.of(first, data, everyone, MOST_STEPS)
-            own = Scored.of(start.fitted, data, everyone)
+            main = Scored.of(start.fitted, data, everyone)
         else:
             start = _Refit(
                 with_every_part(self.curves, self.curves.design.places(data.times)),
@@ -107,9 +107,9 @@ class ReferenceSearch:
                 data,
                 everyone,
             )
-            own = Scored.of(self.curves, data, everyone)
+            main = Scored.of(self.curves, data, everyone)
         is_short = len(np.unique(data.values)) < _SHORT and not self.curves.design.family.counted
-        best = own if is_short or len(data) < _FEWEST else self._search(start, own)
+        best = main if is_short or len(data) < _FEWEST else self._search(start, main)
         reference = best.scorer.reference or self.curves
         ordinary = ~discoveries(best.p_values)
         if len(data.times) < len(self.sample.times):
@@ -128,8 +128,9 @@ class ReferenceSearch:
         reference = reference._replace(design=read_as(reference.design, in_sample=False))
         return replace(scorer, calibration=calibration, reference=reference)
 
-    def _search(self, start: _Refit, own: Scored) -> Scored:
-        data, rough = start.data, replace(self.learner, is_rough=True)
+    def _search(self, start: _Refit, main: Scored) -> Scored:
+        data = start.data
+        rough = replace(self.learner, is_rough=True)
         # Normal scores would close the gap before the unusual, so they wait until those are known.
         first = next((name for name in self.scales if name != "normal"), "normal")
         if len(self.scales) > 1 and first != start.model.design.transform.name:
@@ -139,16 +140,17 @@ class ReferenceSearch:
             fitter = start
             for _ in range(_CONCENTRATIONS):
                 fitter = fitter.to(fitter.least_surprising(core))
-            fitter, found = fitter.reweighted()
+            fitter, refit = fitter.reweighted()
             # The unusual pull the effects towards them, even where they hide nobody yet.
-            is_masked, is_pulled = _shows_more(found, own), not fitter.inside.all()
+            is_masked = _shows_more(refit, main)
+            is_pulled = not fitter.inside.all()
             scales = self.scales if is_masked else [fitter.model.design.transform.name]
             if (is_masked or is_pulled) and (better := self._best_scale(fitter, scales)):
-                fitter, found = _Refit.of(better, data, fitter.inside, 2 * _STEPS).reweighted()
-            found = Scored.of(fitter.fitted, data, ~discoveries(found.p_values))
-            if found.found <= MOST_UNUSUAL * start.varied.sum() + own.found:
-                return found if _shows_more(found, own) or _corrects(found, own) else own
-        return own
+                fitter, refit = _Refit.of(better, data, fitter.inside, 2 * _STEPS).reweighted()
+            refit = Scored.of(fitter.fitted, data, ~discoveries(refit.p_values))
+            if refit.found <= MOST_UNUSUAL * start.varied.sum() + main.found:
+                return refit if _shows_more(refit, main) or _corrects(refit, main) else main
+        return main
 
     def _on_scale(self, fitter: _Refit, scale: str, designer: Designer, learner: Learner) -> Start:
         """A start on this scale, with terms that are fitted to the designer's sample. In a larger
@@ -169,10 +171,13 @@ class ReferenceSearch:
         """The start on the scale that suits the ordinary subjects best, with their covariates'
         effects. None if that is the design in use."""
         design = fitter.model.design
-        ordinary, now = fitter.data.take(fitter.inside), design.transform.name
-        names, best = sorted(scales, key=lambda name: (name == "normal", name != now)), 0
+        ordinary = fitter.data.take(fitter.inside)
+        now = design.transform.name
+        names = sorted(scales, key=lambda name: (name == "normal", name != now))
+        best = 0
         if len(names) > 1:
-            some, rough = to_compare_on(ordinary), replace(self.learner, is_rough=True)
+            some = to_compare_on(ordinary)
+            rough = replace(self.learner, is_rough=True)
             designer = replace(self.designer, sample=some, _scales={})
             starts = (self._on_scale(fitter, name, designer, rough) for name in names)
             best = choose([Candidate.of(start, some) for start in starts])
@@ -182,14 +187,14 @@ class ReferenceSearch:
         return self._on_scale(fitter, names[best], designer, self.learner)
 
 
-def _corrects(found: Scored, own: Scored) -> bool:
+def _corrects(refit: Scored, main: Scored) -> bool:
     """The refit has 50% to 90% as many discoveries as the main fit."""
-    return own.found / 2 <= found.found < 0.9 * own.found
+    return main.found / 2 <= refit.found < 0.9 * main.found
 
 
-def _shows_more(found: Scored, own: Scored) -> bool:
+def _shows_more(refit: Scored, main: Scored) -> bool:
     """The refit's sum of -log p over its discoveries is a tenth more than the main fit's."""
-    new, old = (-np.log(one.p_values[discoveries(one.p_values)]).sum() for one in (found, own))
+    new, old = (-np.log(one.p_values[discoveries(one.p_values)]).sum() for one in (refit, main))
     return bool(new > 1.1 * old)
 
 
@@ -232,7 +237,8 @@ class _Refit:
         return (data.greatest(data.values) > -data.greatest(-data.values)) | (not self._is_bounded)
 
     def least_surprising(self, share: float) -> Array:
-        seen, varied = self.model.read(self.data), self.varied
+        seen = self.model.read(self.data)
+        varied = self.varied
         surprise = NullDistribution.of(seen, self.inside).surprise(seen).overall.round(6)
         return surprise <= np.quantile(surprise[varied], share) if varied.any() else ~varied
 
@@ -240,10 +246,10 @@ class _Refit:
         """Refits until the subjects that are set aside stay the same."""
         fitter = self
         for _ in range(_MOST_ROUNDS):
-            found = Scored.of(fitter.fitted, self.data, fitter.inside)
-            inside = ~set_aside(found.p_values)
+            scored = Scored.of(fitter.fitted, self.data, fitter.inside)
+            inside = ~set_aside(scored.p_values)
             settled = np.sum(inside != fitter.inside) <= 0.05 * np.sum(~inside)
             if settled or inside.all():
                 break
             fitter = fitter.to(inside)
-        return fitter, found
+        return fitter, scored

@@ -55,11 +55,9 @@ class AnomalyScorer:
 
     def evidence(self, curves: PseudoObservations, seen: PseudoObservations) -> AnomalyEvidence:
         """The statistics of subjects under the curves' fit, and as `read` gives them."""
-        data, posterior, shown = (
-            seen.data,
-            seen.posterior,
-            curves if curves.design.family.wrong else seen,
-        )
+        data = seen.data
+        posterior = seen.posterior
+        shown = curves if curves.design.family.wrong else seen
         surprise = self.null.surprise(seen)
         rest = surprise.without_wrong
         # A reason of `visit` needs a visit to show.
@@ -103,7 +101,8 @@ class AnomalyScorer:
 
     def judged(self, evidence: AnomalyEvidence, limits: Thresholds) -> Findings:
         """The findings, in which the calibration has turned the statistics into p-values."""
-        visits, by_visit = evidence.visits, evidence.by_visit.copy()
+        visits = evidence.visits
+        by_visit = evidence.by_visit.copy()
         p_values = self.calibration.p_values(evidence.surprise, visits)
         p_values = np.minimum(p_values, self._of_wrong_alone(evidence.of_wrong))
         without = self.calibration.p_values(evidence.without_suspects[by_visit], visits[by_visit])
@@ -134,7 +133,8 @@ class AnomalyScorer:
     def visits(self, curves: PseudoObservations) -> Visits:
         """The paper's model suspects no value, so its visits are judged by the reference."""
         seen = curves if curves.design.family.wrong else self.read(curves)
-        data, (mean, variance, z) = seen.data, _without_suspects(seen)
+        data = seen.data
+        (mean, variance, z) = _without_suspects(seen)
         step = np.where(data.places > 0, seen.step_z, np.nan)
         return Visits(seen.design.unadjusted(data, mean)[0], variance, z, seen.suspect, step)
 
@@ -145,11 +145,14 @@ def _without_suspects(seen: PseudoObservations) -> tuple[Array, Array, Array]:
     The weights of a subject's other visits were found beside the suspect one, and may lean away
     from it. So what is expected of it is found afresh without it. A gross subject's curve is not
     one of the model's, and it keeps its weights."""
-    data, posterior, z = seen.data, seen.posterior, seen.z.copy()
+    data = seen.data
+    posterior = seen.posterior
+    z = seen.z.copy()
     mean, variance = posterior.mean.copy(), posterior.variance.copy()
     doubted = seen.suspect & posterior.kept
     if (some := (data.totals(doubted) > 0) & ~seen.design.gross(data)).any():
-        rows, part = data.rows(some)[0], seen.cells.take(some)
+        rows = data.rows(some)[0]
+        part = seen.cells.take(some)
         chosen = doubted[rows]
         density = np.where(chosen, np.inf, part.outlier_log_density)
         alone = seen.smoother.solve(replace(part, outlier_log_density=density))
@@ -162,8 +165,10 @@ def _without_suspects(seen: PseudoObservations) -> tuple[Array, Array, Array]:
 
 def _has_left(seen: PseudoObservations) -> Array:
     """Whose last two values agree, and are both left out since nobody could have them."""
-    found = seen.data.counts > 3
-    last = seen.data.offsets[1:][found] - np.array([[1], [2]])
+    has_left = seen.data.counts > 3
+    last = seen.data.offsets[1:][has_left] - np.array([[1], [2]])
     one, other = seen.z[last]
-    found[found] = ~seen.posterior.kept[last].any(axis=0) & (np.abs(one - other) < np.abs(one) / 3)
-    return found
+    has_left[has_left] = ~seen.posterior.kept[last].any(axis=0) & (
+        np.abs(one - other) < np.abs(one) / 3
+    )
+    return has_left

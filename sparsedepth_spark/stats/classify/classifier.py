@@ -64,28 +64,29 @@ class Classifier:
         fits = _class_fits(sample, classes, folds, sizes / sizes.sum())
         held_out = np.zeros((len(classes), 2, len(sizes)))
         for fold in np.unique(folds):
-            held, without = sample.working.take(folds == fold), fits[fold :: FOLDS + 1]
-            found = _log_likelihoods(held, without, sample.design.basis)
-            held_out[folds == fold] = found.reshape(len(held), 2, -1)
+            held = sample.working.take(folds == fold)
+            without = fits[fold :: FOLDS + 1]
+            heights = _log_likelihoods(held, without, sample.design.basis)
+            held_out[folds == fold] = heights.reshape(len(held), 2, -1)
         members = [*_bounded(held_out, sample).swapaxes(0, 1)]
 
         # A forest would learn who is seen how often, and call that resemblance. So do the
         # Gaussian judges, a little, which matters where they have nothing else to learn.
-        forest, schedules_differ = None, _schedules_differ(sample.data, classes)
+        forest = None
+        schedules_differ = _schedules_differ(sample.data, classes)
         if not schedules_differ:
             forest, shares = Forest.grow(_features(sample), classes)
             members.append(_logs(shares) - _logs(counts / len(classes)))
         else:
             members = [judge * is_real for judge, is_real in zip(members, differ, strict=True)]
-        prior, case_weights = np.log(sizes / sizes.sum()), (sizes / counts)[classes]
+        prior = np.log(sizes / sizes.sum())
+        case_weights = (sizes / counts)[classes]
         case_weights /= case_weights.mean()
         weights = _weigh(np.stack(members, axis=2), prior, classes, case_weights)
 
         odds = prior + np.stack(members, axis=2) @ weights
-        right, (area, error) = (
-            odds.argmax(axis=1) == classes,
-            _roc_area(odds, classes, case_weights),
-        )
+        right = odds.argmax(axis=1) == classes
+        (area, error) = _roc_area(odds, classes, case_weights)
         is_better = area > 0.5 + 2 * error
         accuracy, baseline = float(np.mean(case_weights * right)), float(sizes.max() / sizes.sum())
         offsets = prior - weights[2:].sum() * _logs(counts / len(classes))
@@ -98,8 +99,10 @@ class Classifier:
 
     def probabilities(self, seen: PseudoObservations) -> Array:
         """(n, classes)."""
-        found = _log_likelihoods(seen.working, self.fits, seen.design.basis)
-        odds = self.offsets + self.weights[:2] @ _bounded(found.reshape(len(found), 2, -1), seen)
+        heights = _log_likelihoods(seen.working, self.fits, seen.design.basis)
+        odds = self.offsets + self.weights[:2] @ _bounded(
+            heights.reshape(len(heights), 2, -1), seen
+        )
         if self.forest is not None:
             odds += self.weights[2] * _logs(self.forest(_features(seen)))
         return softmax(odds, axis=1)
@@ -111,7 +114,10 @@ def _roc_area(odds: Array, classes: Array, case_weights: Array) -> tuple[float, 
     from sklearn.metrics import roc_auc_score
 
     each = enumerate(log_softmax(odds, axis=1).T)
-    areas = [roc_auc_score(classes == code, own, sample_weight=case_weights) for code, own in each]
+    areas = [
+        roc_auc_score(classes == code, of_class, sample_weight=case_weights)
+        for code, of_class in each
+    ]
     counts = np.bincount(classes)
     variances = (1 / counts + 1 / (len(classes) - counts)) / 12
     return float(np.mean(areas)), float(np.sqrt(variances.mean() * 2 / len(counts)))
@@ -120,23 +126,30 @@ def _roc_area(odds: Array, classes: Array, case_weights: Array) -> tuple[float, 
 def _class_fits(sample: PseudoObservations, classes: Array, folds: Array, shares: Array) -> Fits:
     """The fits for each of the two Gaussian judges and each class: without each fold, and then with
     all."""
-    basis, loadings = sample.design.basis, sample.fit.used_loadings
+    basis = sample.design.basis
+    loadings = sample.fit.used_loadings
     pooled = replace(sample.fit, loadings=loadings[None])[np.zeros(FOLDS + 1, dtype=int)]
-    ordinary, identity = ~sample.design.gross(sample.data), np.eye(loadings.shape[1])
+    ordinary = ~sample.design.gross(sample.data)
+    identity = np.eye(loadings.shape[1])
     prior = first_model(sample.design, sample.data.take(ordinary), False)[1]
-    shifts, free = [], []
+    shifts = []
+    free = []
     held = slice(NOISE + 1, None)  # all but the mean, the components and σ²
     for number in range(classes.max() + 1):
         members = classes == number
         # Gross subjects stay out of a fit, unless they are the class.
         members &= ordinary | (ordinary[members].mean() < 0.5)
-        data, inside = sample.working.take(members), folds[members, None] != np.arange(FOLDS + 1)
-        given = [own for _, own in conditionals(data, sample.fit, basis)]
-        effective_parameters = identity - np.concatenate([own.covariance for own in given])
+        data = sample.working.take(members)
+        inside = folds[members, None] != np.arange(FOLDS + 1)
+        given = [conditional for _, conditional in conditionals(data, sample.fit, basis)]
+        effective_parameters = identity - np.concatenate(
+            [conditional.covariance for conditional in given]
+        )
         system = np.tensordot(inside.T, effective_parameters, 1) + _PRIOR_SUBJECTS * identity
-        pull = inside.T @ np.vstack([own.mean for own in given])
+        pull = inside.T @ np.vstack([conditional.mean for conditional in given])
         shifts.append(np.linalg.solve(system, pull[..., None])[..., 0])
-        start, of_class = SingleFit(sample.design, pooled[:1]), sample.data.take(members)
+        start = SingleFit(sample.design, pooled[:1])
+        of_class = sample.data.take(members)
         for chosen in inside.T:
             free.append(
                 maximise(start, prior, of_class.take(chosen), most=_STEPS, held=held).model.fit
@@ -145,7 +158,8 @@ def _class_fits(sample: PseudoObservations, classes: Array, folds: Array, shares
     variances, axes = np.linalg.eigh(identity - np.einsum("c,cfk,cfl->fkl", shares, shifts, shifts))
     within = loadings @ axes * np.sqrt(variances.clip(_LEAST_WITHIN))[:, None]
     shifted = (
-        replace(pooled, means=pooled.means + own @ loadings.T, loadings=within) for own in shifts
+        replace(pooled, means=pooled.means + shift @ loadings.T, loadings=within)
+        for shift in shifts
     )
     return Fits.join([*shifted, *free])
 
@@ -168,9 +182,12 @@ def _logs(shares: Array) -> Array:
 
 def _features(seen: PseudoObservations) -> Array:
     """The estimated curve, the residuals joined by lines, and the quartiles of the values."""
-    data, basis = seen.cells.data, seen.design.basis
+    data = seen.cells.data
+    basis = seen.design.basis
     curves = predicted.on_grid(seen.working, seen.fit, basis, _POINTS)[0]
-    values, first, last = data.values.clip(-1e3, 1e3), data.offsets[:-1], data.offsets[1:] - 1
+    values = data.values.clip(-1e3, 1e3)
+    first = data.offsets[:-1]
+    last = data.offsets[1:] - 1
     residuals = values - basis.matrix(data.times) @ seen.fit.means[0]
     earlier = np.column_stack([data.totals(data.times <= point) for point in _POINTS]).astype(int)
     left, right = (
@@ -188,7 +205,8 @@ def _schedules_differ(data: Observations, classes: Array) -> bool:
     """Can the times of a subject's visits tell its class, beyond chance and more than a little?"""
     first, last = data.times[data.offsets[:-1]], data.times[data.offsets[1:] - 1]
     schedules = np.column_stack([data.counts, first, last, data.totals(data.times) / data.counts])
-    shares, usual = Forest.grow(schedules, classes)[1], np.bincount(classes) / len(classes)
+    shares = Forest.grow(schedules, classes)[1]
+    usual = np.bincount(classes) / len(classes)
     gain = np.log((shares[np.arange(len(classes)), classes] / usual[classes] + 1) / 2)
     return bool(gain.mean() > 2 * gain.std() / np.sqrt(len(gain)))
 
@@ -197,7 +215,8 @@ def _weigh(members: Array, prior: Array, classes: Array, case_weights: Array) ->
     """The weights under which held-out log likelihoods (n, classes, judges) best tell the class."""
     from scipy.optimize import minimize
 
-    truth, prices = np.eye(len(prior))[classes], _PRICES[: members.shape[2]]
+    truth = np.eye(len(prior))[classes]
+    prices = _PRICES[: members.shape[2]]
 
     def loss(weights: Array) -> tuple[float, Array]:
         logs = log_softmax(prior + members @ weights, axis=1)
@@ -205,5 +224,6 @@ def _weigh(members: Array, prior: Array, classes: Array, case_weights: Array) ->
         price = (prices + weights / 2) @ weights
         return price - case_weights @ np.sum(truth * logs, axis=1), slope + prices + weights
 
-    bounds, tight = [(0, None)] * len(prices), {"ftol": 1e-14, "gtol": 1e-9}
+    bounds = [(0, None)] * len(prices)
+    tight = {"ftol": 1e-14, "gtol": 1e-9}
     return minimize(loss, np.full(len(prices), 0.3), jac=True, bounds=bounds, options=tight).x

@@ -102,16 +102,20 @@ class Comparer:
     def _normal_scores(self, data: Observations) -> tuple[Observations, Array, Array]:
         """Gaussian observations that have the same normal scores among all subjects at their times;
         those scores; and the share of each one's variance that is its curve's."""
-        design, fit = self.fpca.design, self.fpca.fits[:1]
-        family, cells = design.family, design.cells(data)
+        design = self.fpca.design
+        fit = self.fpca.fits[:1]
+        family = design.family
+        cells = design.cells(data)
         splines = design.basis.matrix(cells.data.times)
-        mean, signal = splines @ fit.means[0], curve_variance(design, fit, splines)
+        mean = splines @ fit.means[0]
+        signal = curve_variance(design, fit, splines)
         noise = fit.noise_variances[0] * family.noise_factor * cells.noisiness
         shifts = 0 if cells.shifts is None else cells.shifts
         z = family.z(cells, mean + shifts, signal + noise).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
         usual = design.transform.inverse(design.unadjusted(data, mean + shifts)[0])
         noise = noise + design.observation_variance(data, usual)
-        values, weights = mean + z * np.sqrt(signal + noise), fit.noise_variances[0] / noise
+        values = mean + z * np.sqrt(signal + noise)
+        weights = fit.noise_variances[0] / noise
         shocks = np.tile([family.step_factor, 0.0], (len(z), 1))
         scored = Observations(
             data.keys, data.offsets, cells.data.times, values, weights=weights, shocks=shocks
@@ -122,19 +126,21 @@ class Comparer:
         self, data: Observations, buckets: Array | None, with_noise: bool
     ) -> tuple[Score, Score]:
         """The scores for the mean and for the covariance, of Gaussian observations."""
-        basis, means, covariances = self.fpca.design.basis, [], []
+        basis = self.fpca.design.basis
+        means = []
+        covariances = []
         for batch, given in conditionals(data, self.fpca.fits[:1], basis):
             visits = data.counts[batch].clip(1)
             held = 1 / np.maximum(np.sqrt(given.distance / visits) / _FURTHEST, 1)
             part = data.take(batch)
             gram = Precision.of_shocks(part, self.fpca.fits).between(basis.sparse(part.times))
             scores, information = given.of_mean(gram)
-            own = None if buckets is None else buckets[batch]
-            means.append(Score.of(held[:, None] * scores, information, own))
+            batch_buckets = None if buckets is None else buckets[batch]
+            means.append(Score.of(held[:, None] * scores, information, batch_buckets))
             given = given._replace(
                 mean=held[:, None] * given.mean, distance=held**2 * given.distance
             )
-            covariances.append(_covariance(given, visits if with_noise else None, own))
+            covariances.append(_covariance(given, visits if with_noise else None, batch_buckets))
         return sum(means[1:], means[0]), sum(covariances[1:], covariances[0])
 
     def _depth(self, data: Observations, z: Array, shared: Array, buckets: Array | None) -> Score:
@@ -151,7 +157,8 @@ class Comparer:
     @cached_property
     def _prior_root(self) -> Array:
         """Classes may differ as subjects do, or in any smooth way by as much."""
-        loadings, size = self.fpca.fits.used_loadings, self.fpca.design.basis.size
+        loadings = self.fpca.fits.used_loadings
+        size = self.fpca.design.basis.size
         variance = np.sum(loadings**2) / size + 0.01 * self.fpca.fits.noise_variances[0]
         smooth = waves(size, size) * np.sqrt(variance) / np.arange(1, size + 1) ** 1.5
         variances, axes = np.linalg.eigh(loadings @ loadings.T + smooth @ smooth.T)
@@ -163,25 +170,32 @@ class Comparer:
         A test of several parts takes the least of their p-values, by Šidák's rule, so that a plain
         difference in level or in spread is not lost among many degrees of freedom.
         """
-        root, means = self._prior_root, [own.level.along(self._prior_root) for own in classes]
+        root = self._prior_root
+        means = [of_class.level.along(self._prior_root) for of_class in classes]
         shapes = np.linalg.svd(root - root.mean(axis=0))[0][:, :-1]
-        count = round(sum(own.subjects for own in means) ** 0.25)  # more subjects show more detail
+        count = round(
+            sum(score.subjects for score in means) ** 0.25
+        )  # more subjects show more detail
         directions = np.linalg.solve(root, np.column_stack([np.ones(len(root)), shapes[:, :count]]))
         directions /= np.linalg.norm(directions, axis=0)
         level, both = (chi_squared(means, directions[:, :stop]) for stop in (1, None))
         shape = both[0] - level[0], both[1] - level[1]
         level = level[0] / self.inflation, level[1]
         shape = shape[0] / self.inflation, shape[1]
-        depth = chi_squared([own.depth for own in classes], np.ones((len(root), 1)))
+        depth = chi_squared([of_class.depth for of_class in classes], np.ones((len(root), 1)))
         leading = min(self.fpca.fits.used_loadings.shape[1], _LEADING)
         changes = np.pad(_of_equal_trace(leading), ((0, 1), (0, 0)))  # and none to the noise
-        pattern = chi_squared([own.pattern for own in classes], changes)
+        pattern = chi_squared([of_class.pattern for of_class in classes], changes)
         parts = {"mean": [level, shape], "depth": [depth], "any": [level, shape, depth, pattern]}
-        return {name: _least(own) for name, own in (parts | {COVARIANCE: [depth, pattern]}).items()}
+        return {
+            name: _least(tests) for name, tests in (parts | {COVARIANCE: [depth, pattern]}).items()
+        }
 
     def profile(self, sums: ClassSums) -> Profile:
-        design, loadings = self.fpca.design, self.fpca.fits.used_loadings
-        restore, splines = self.fpca.units.restore, design.basis.matrix(design.grid_positions)
+        design = self.fpca.design
+        loadings = self.fpca.fits.used_loadings
+        restore = self.fpca.units.restore
+        splines = design.basis.matrix(design.grid_positions)
         shift, covariance = sums.mean.along(self._prior_root).estimate()
         covariance = self.inflation * covariance
         rows = design.scale * splines @ self._prior_root
@@ -217,7 +231,8 @@ class Comparer:
 
     def _mean(self, centre: Array, variance: Array) -> Array:
         """That of the values, where curves on the modelled scale have this mean and variance."""
-        design, restore = self.fpca.design, self.fpca.units.restore
+        design = self.fpca.design
+        restore = self.fpca.units.restore
         centres = centre + self.shifts
         if isinstance(link := design.transform, Link):
             return restore(link.averaged(centres, variance)).mean(axis=0)
@@ -238,7 +253,8 @@ def _outer(rows: Array) -> Array:
 
 def _covariance(given: Conditional, visits: Array | None, buckets: Array | None) -> Score:
     """For that of the leading scores; with the numbers of visits, and then for the noise's."""
-    scores, covariance = given.mean[:, :_LEADING], given.covariance[:, :_LEADING, :_LEADING]
+    scores = given.mean[:, :_LEADING]
+    covariance = given.covariance[:, :_LEADING, :_LEADING]
     size = scores.shape[1]
     effective_parameters = (np.eye(size) - covariance).reshape(len(scores), -1)
     pairs = (
@@ -249,12 +265,13 @@ def _covariance(given: Conditional, visits: Array | None, buckets: Array | None)
     )
     if visits is None:
         return Score.of((_outer(scores) - effective_parameters) / 2, pairs / 2, buckets)
-    squared, spare = given.covariance @ given.covariance, visits - given.mean.shape[1]
+    squared = given.covariance @ given.covariance
+    spare = visits - given.mean.shape[1]
     left = given.distance - np.sum(given.mean**2, axis=1)
     noise = left - spare - np.trace(given.covariance, axis1=1, axis2=2)
     both = (given.covariance - squared)[:, :size, :size].sum(axis=0).reshape(-1, 1)
-    own = np.sum(spare + np.trace(squared, axis1=1, axis2=2))
-    information = np.block([[pairs, both], [both.T, np.full((1, 1), own)]])
+    of_noise = np.sum(spare + np.trace(squared, axis1=1, axis2=2))
+    information = np.block([[pairs, both], [both.T, np.full((1, 1), of_noise)]])
     return Score.of(
         np.column_stack([_outer(scores) - effective_parameters, noise]) / 2,
         information / 2,
@@ -264,7 +281,8 @@ def _covariance(given: Conditional, visits: Array | None, buckets: Array | None)
 
 def _of_equal_trace(size: int) -> Array:
     """The changes to a covariance's first entries that leave the overall spread, as columns."""
-    unit, tested = np.eye(size), range(min(size, _TESTED))
+    unit = np.eye(size)
+    tested = range(min(size, _TESTED))
     changes = [np.diag(unit[0] - unit[k]) for k in tested[1:]]
     changes += [np.outer(unit[j], unit[k]) for k in tested for j in range(k)]
     return np.reshape([change + change.T for change in changes], (-1, size**2)).T

@@ -35,7 +35,7 @@ class Forest:
             oob_score=True,
             random_state=0,
         ).fit(features, classes)
-        trees = [own.tree_ for own in grown.estimators_]
+        trees = [tree.tree_ for tree in grown.estimators_]
         roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
         children = [
             np.column_stack([tree.children_left, tree.children_right]) + root
@@ -54,7 +54,9 @@ class Forest:
     def __call__(self, features: Array) -> Array:
         """The class shares (n, classes) of the leaves that subjects reach, averaged over trees."""
         batches = np.split(features.astype(np.float32), range(_BATCH, len(features), _BATCH))
-        return np.vstack([self.shares[self._leaves(own)].mean(1, np.float64) for own in batches])
+        return np.vstack(
+            [self.shares[self._leaves(batch)].mean(1, np.float64) for batch in batches]
+        )
 
     def _leaves(self, features: Array) -> Array:
         nodes = np.tile(self.roots, len(features))

@@ -69,13 +69,13 @@ class Score:
         return inverse @ self.total, inverse @ (scatter + prior) @ inverse
 
 
-def _squares(own: Score, pooled: Score, directions: Array) -> Array:
+def _squares(score: Score, pooled: Score, directions: Array) -> Array:
     """The class's, drawn towards its share of the pooled ones, which is never taken to be less."""
-    mine, whole = own.along(directions), pooled.along(directions)
+    mine, whole = score.along(directions), pooled.along(directions)
     share = np.trace(mine.information) / max(np.trace(whole.information), 1e-300)
     share = max(share, np.trace(mine.squares) / max(np.trace(whole.squares), 1e-300))
-    trust = own.subjects / (own.subjects + _DOUBT)
-    return trust * own.squares + (1 - trust) * share * pooled.squares
+    trust = score.subjects / (score.subjects + _DOUBT)
+    return trust * score.squares + (1 - trust) * share * pooled.squares
 
 
 def chi_squared(classes: Sequence[Score], directions: Array) -> tuple[float, int]:
@@ -87,22 +87,24 @@ def chi_squared(classes: Sequence[Score], directions: Array) -> tuple[float, int
     A class's variance is its own, but is drawn up towards the pooled one: a small class in
     which nobody happened to have an event seems to have none.
     """
-    pooled, identity = sum(classes[1:], classes[0]), np.eye(len(directions))
+    pooled = sum(classes[1:], classes[0])
+    identity = np.eye(len(directions))
     common = np.linalg.inv(pooled.information + identity)
-    shares = np.vstack([directions.T @ own.information @ common for own in classes[1:]])
+    shares = np.vstack([directions.T @ score.information @ common for score in classes[1:]])
     totals, variance = np.zeros(len(shares)), np.zeros((len(shares), len(shares)))
     clusters = np.zeros((BUCKETS, len(shares)))
-    for place, own in enumerate(classes):
+    for place, of_class in enumerate(classes):
         weights = np.kron(np.eye(len(classes))[1:, [place]], directions.T) - shares
-        totals += weights @ own.total
-        if own.clusters is None:
-            variance += weights @ _squares(own, pooled, directions) @ weights.T
+        totals += weights @ of_class.total
+        if of_class.clusters is None:
+            variance += weights @ _squares(of_class, pooled, directions) @ weights.T
         else:
-            clusters += own.clusters @ weights.T
+            clusters += of_class.clusters @ weights.T
     variance += clusters.T @ clusters
     variances, axes = np.linalg.eigh(variance)
     seen = variances > _NEGLIGIBLE * variances.max(initial=0)
-    statistic, freedom = np.sum((totals @ axes[:, seen]) ** 2 / variances[seen]), int(seen.sum())
+    statistic = np.sum((totals @ axes[:, seen]) ** 2 / variances[seen])
+    freedom = int(seen.sum())
     if count := np.count_nonzero(clusters.any(axis=1)):
         # Its share of the count is a Beta, as in Hotelling's test. This is Bartlett's χ² for that.
         if freedom >= count - 1:

@@ -134,23 +134,25 @@ class DepthScorer:
     def terms(self, plain: Counts, pooled: Counts | None) -> DepthTerms:
         """The depths' terms, from counts among the estimates (g, n), and among all three layers (g,
         3n)."""
-        size, mass = self.size, None
+        size = self.size
+        mass = None
         if self.present is not None:
             present = self.present[:, None]
             mass = (plain[0] < present) * (present > 1) * present / size
             plain = _stretched(plain, present, size)
             pooled = pooled and _stretched(pooled, 3 * present, 3 * size)
-        found = {"bands": band_count(*plain, size, self.ties), "gap": plain[0] - plain[1]}
-        found["squared_gap"], more = found["gap"] ** 2, {"pooled_bands": None}
-        found["shares"], more["profiles"] = self._of_others(plain, size, 1)  # type: ignore[assignment]
+        terms = {"bands": band_count(*plain, size, self.ties), "gap": plain[0] - plain[1]}
+        terms["squared_gap"] = terms["gap"] ** 2
+        more = {"pooled_bands": None}
+        terms["shares"], more["profiles"] = self._of_others(plain, size, 1)  # type: ignore[assignment]
         if pooled is not None:
-            found["pooled_bands"] = sum_layers(band_count(*pooled, 3 * size, self.ties))
+            terms["pooled_bands"] = sum_layers(band_count(*pooled, 3 * size, self.ties))
             both = self._of_others(pooled, 3 * size, 3)
-            found["pooled_shares"], more["pooled_profiles"] = both  # type: ignore[assignment]
-        for term in found.values():
+            terms["pooled_shares"], more["pooled_profiles"] = both  # type: ignore[assignment]
+        for term in terms.values():
             if mass is not None and term is not None:
                 term *= mass.reshape(len(term), *[1] * (term.ndim - 2), -1)
-        return DepthTerms(**(more | found), mass=mass)  # type: ignore[arg-type]
+        return DepthTerms(**(more | terms), mass=mass)  # type: ignore[arg-type]
 
     def _of_others(
         self, counts: Counts, size: Any, layers: int
@@ -181,10 +183,11 @@ class DepthScorer:
         step = max(1, _CACHE_VALUES // max(subjects, 1))
         runs = [slice(start, start + step) for start in range(0, len(self.weights), step)]
         for points, parts in zip(runs, each(terms_at, runs), strict=True):
-            own, pointwise = slice(0, 0), defaultdict(list)
-            for found in parts:
-                own = slice(own.stop, own.stop + found.gap.shape[1])
-                for name, terms in found._asdict().items():
+            run = slice(0, 0)
+            pointwise = defaultdict(list)
+            for part in parts:
+                run = slice(run.stop, run.stop + part.gap.shape[1])
+                for name, terms in part._asdict().items():
                     if terms is None:
                         continue
                     if name in PROFILES:
@@ -193,7 +196,7 @@ class DepthScorer:
                     if name not in sums:
                         sums[name] = np.zeros((*terms.shape[1:-1], subjects))
                     for weight, row in zip(self.weights[points], terms, strict=True):
-                        sums[name][..., own] += self._weighted(name, row, weight)
+                        sums[name][..., run] += self._weighted(name, row, weight)
             for name, pieces in pointwise.items():
                 new = np.concatenate(pieces, axis=2)
                 sums |= self.merged([{name: sums.get(name, new[:0])}, {name: new}])
@@ -206,16 +209,16 @@ class DepthScorer:
         MBD is quadratic in the rank, so it falls short by the variance of the curve's ranks."""
         mass = sums["mass"].clip(1e-300) if "mass" in sums else self.weights.sum()
         mean = {name: sums[name] / mass for name in sums.keys() - PROFILES}
-        found = {column: sums[name] for name, column in PROFILES.items() if name in sums}
+        other_depths = {column: sums[name] for name, column in PROFILES.items() if name in sums}
         pooled, shares = mean.get("pooled_bands"), mean.get("shares")
         if shares is not None:
-            found |= others.depths(self.by_shares, shares, mean.get("pooled_shares"))
+            other_depths |= others.depths(self.by_shares, shares, mean.get("pooled_shares"))
         return Scores(
             mean["bands"] / pairs_of(self.size),
             None if pooled is None else pooled / (3 * pairs_of(3 * self.size)),
             np.clip(50 + 50 * mean["gap"] / max(self.size - 1, 1), 0, 100),
             (mean["squared_gap"] - mean["gap"] * mean["gap"]) / (4 * pairs_of(self.size)),
-            found,
+            other_depths,
         )
 
     def sums_within(self, layers_at: Callable[[slice], Array], each: Map = map) -> Sums:
@@ -236,15 +239,16 @@ class DepthScorer:
         """The `terms` of one run of these subjects after another. Their layers (g, L, n) are asked
         for only where there are stand-ins."""
         if self.stand_ins is not None and np.any(self.stand_ins != ABSENT):
-            values, points = layers_of(), len(self.stand_ins)
+            values = layers_of()
+            points = len(self.stand_ins)
             plain = plain.beside(values[:, 0], self.stand_ins[:, 0])
             pooled = pooled and pooled.beside(
                 values.reshape(points, -1), self.stand_ins.reshape(points, -1)
             )
         for start in range(0, plain.below.shape[1], _CACHE_VALUES):
-            own = slice(start, start + _CACHE_VALUES)
-            layers = pooled and pooled.of_each_layer(3, own).counts(3 * self.size)
-            yield self.terms(plain.of_each_layer(1, own).counts(self.size), layers)
+            run = slice(start, start + _CACHE_VALUES)
+            layers = pooled and pooled.of_each_layer(3, run).counts(3 * self.size)
+            yield self.terms(plain.of_each_layer(1, run).counts(self.size), layers)
 
     def within(self, layers: Array, each: Map = map) -> Scores:
         """The exact scores of a whole sample (G, L, n) that is in memory."""

@@ -53,8 +53,8 @@ class Order:
         """Each subject's depth: the mean of the depths of its layers."""
         through = np.cumsum(self.counts, dtype=np.float64)
         through[::2] -= np.maximum(self.counts[::2] - 1, 0) / 2
-        found = through[_slots(self.cuts, profiles)] / self.counts.sum()
-        return found.reshape(profiles.shape[1:]).mean(axis=0)
+        shares = through[_slots(self.cuts, profiles)] / self.counts.sum()
+        return shares.reshape(profiles.shape[1:]).mean(axis=0)
 
     def error_bound(self, is_whole: bool, doubt: int) -> float:
         """The greatest share of the sample whose order against one curve is not known. Profiles
@@ -64,14 +64,14 @@ class Order:
             return float(max(unknown.max() - 1, 0) / self.counts.sum())
         firsts = np.ascontiguousarray(self.cuts).view(">u4").reshape(len(self.cuts), -1)[:, 0]
         ends = np.r_[0, np.repeat(firsts.astype(np.float64), 2), np.inf]
-        lows, highs, before = ends[:-1], ends[1:], np.r_[0, np.cumsum(self.counts)]
-        start, stop = (
-            highs.searchsorted(lows - 2 * doubt),
-            lows.searchsorted(highs + 2 * doubt, "right"),
-        )
+        lows = ends[:-1]
+        highs = ends[1:]
+        before = np.r_[0, np.cumsum(self.counts)]
+        start = highs.searchsorted(lows - 2 * doubt)
+        stop = lows.searchsorted(highs + 2 * doubt, "right")
         return float((before[stop] - before[start]).max() / before[-1])
 
 
 def _slots(cuts: Array, profiles: Array) -> Array:
-    own = words(profiles)
-    return cuts.searchsorted(own) + cuts.searchsorted(own, "right")
+    encoded = words(profiles)
+    return cuts.searchsorted(encoded) + cuts.searchsorted(encoded, "right")

@@ -72,7 +72,10 @@ class DrawSketch:
         counts, is_real = sketch.of_present(self.cuts, self.counts)
         stretched = None if is_real.all() else size
         masses = sketch.masses(counts[:, :1], size) * is_real
-        tables = np.array([sketch.slot_bands(own, ties, stretched)[0] for own in counts]) * masses
+        tables = (
+            np.array([sketch.slot_bands(of_draw, ties, stretched)[0] for of_draw in counts])
+            * masses
+        )
         limits = [np.empty((2, 0))]
         for curves in _curves(data, fpca):
             slots = sketch.locate(self.cuts, curves)
@@ -89,8 +92,10 @@ def drawn_curves(
 ) -> Array:
     """Estimates (G, draws, n) that are drawn from the subjects' conditional distributions: `each`
     under every one of the fits."""
-    times, shape = fpca.design.grid_positions, (len(working), len(fits), each, -1)
-    rank, extra = fits.loadings.shape[2], len(times) * (fits.serial.variance > 0)
+    times = fpca.design.grid_positions
+    shape = (len(working), len(fits), each, -1)
+    rank = fits.loadings.shape[2]
+    extra = len(times) * (fits.serial.variance > 0)
     uniforms = hashing.uniforms(working.keys, stream, len(fits) * each * (rank + extra))
     normals = ndtri(uniforms).reshape(shape)
     of_rest = normals[..., rank:].transpose(3, 1, 2, 0) if extra else None
@@ -102,7 +107,8 @@ def drawn_curves(
 
 def _curves(data: Observations, fpca: FpcaModel) -> Iterator[Array]:
     """Drawn curves (G, D, n), a batch of subjects at a time."""
-    grid, working = fpca.design.grid, fpca.read(data).working
+    grid = fpca.design.grid
+    working = fpca.read(data).working
     fits = fpca.replicates[np.arange(DRAWN_FITS) % len(fpca.replicates)]
     step = max(1, _BATCH_POINTS // max(len(grid), 20))
     for start in range(0, len(working), step):

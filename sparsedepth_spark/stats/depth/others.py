@@ -21,10 +21,10 @@ def depths(names: tuple[str, ...], plain: Array, pooled: Array | None) -> dict[s
     n).
 
     Under uncertainty a subject has the mean depth of its three curves, as in MBD_U."""
-    found = {name: _depth(name, plain)[0] for name in names}
+    by_name = {name: _depth(name, plain)[0] for name in names}
     if pooled is not None:
-        found |= {f"{name}_u": _depth(name, pooled).mean(axis=0) for name in names}
-    return found
+        by_name |= {f"{name}_u": _depth(name, pooled).mean(axis=0) for name in names}
+    return by_name
 
 
 def _depth(name: str, means: Array) -> Array:

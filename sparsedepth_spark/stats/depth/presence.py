@@ -33,7 +33,9 @@ def points_of(spans: Array, grid: Array) -> Array:
 
 def counted(points: Array, size: int) -> Array:
     """n(t), on a grid of this size."""
-    entering, leaving = (np.bincount(own, minlength=size + 1) for own in (points[0], points[1] + 1))
+    entering, leaving = (
+        np.bincount(ends, minlength=size + 1) for ends in (points[0], points[1] + 1)
+    )
     return np.cumsum(entering - leaving)[:-1]
 
 
@@ -56,12 +58,13 @@ def stand_ins(sample: Array, wanted: Array) -> Array:
 
     They are those of the absent subjects who were present nearest in time, moved by the median
     change of those who were present meanwhile."""
-    found = np.full((*sample.shape[:2], int(wanted.max())), ABSENT)
+    values = np.full((*sample.shape[:2], int(wanted.max())), ABSENT)
     if not wanted.any():
-        return found
+        return values
     is_present = sample[:, 0] != ABSENT
     course = _common_course(sample[:, 0], is_present)
-    points, never = np.arange(len(sample))[:, None], 2 * len(sample)
+    points = np.arange(len(sample))[:, None]
+    never = 2 * len(sample)
     before = np.maximum.accumulate(np.where(is_present, points, -never))
     after = np.minimum.accumulate(np.where(is_present, points, never)[::-1])[::-1]
     nearest = np.where(points - before <= after - points, before, after)
@@ -70,8 +73,8 @@ def stand_ins(sample: Array, wanted: Array) -> Array:
         seen_at = nearest[point, absent]
         moved = sample[seen_at, :, absent] + (course[point] - course[seen_at])[:, None]
         chosen = _closest(np.abs(seen_at - point), moved[:, 0], wanted[point])
-        found[point, :, : len(chosen)] = moved[chosen].T
-    return found
+        values[point, :, : len(chosen)] = moved[chosen].T
+    return values
 
 
 def _common_course(curves: Array, is_present: Array) -> Array:
@@ -101,6 +104,6 @@ def with_nan(values: Array) -> Array:
 
 def listed(curves: Array) -> list[Any]:
     """The curves as lists for JSON, which has no NaN."""
-    found = curves.astype(object)
-    found[~np.isfinite(curves)] = None
-    return list(found.tolist())
+    cells = curves.astype(object)
+    cells[~np.isfinite(curves)] = None
+    return list(cells.tolist())

@@ -27,7 +27,8 @@ class Ranges:
         bounds = np.union1d(cuts[np.arange(1, count) * len(cuts) // count], cuts[cuts == ABSENT])
         through = bounds.searchsorted(cuts, "right")
         of_slot = np.zeros(2 * len(cuts) + 1, np.uint16)
-        of_slot[1::2], of_slot[2::2] = bounds.searchsorted(cuts) + through, 2 * through
+        of_slot[1::2] = bounds.searchsorted(cuts) + through
+        of_slot[2::2] = 2 * through
         return Ranges(of_slot)
 
     def sizes(self, counts: Array) -> Array:
@@ -46,13 +47,14 @@ def deal(values: Array, ranges: Array, edges: Array) -> Array:
     return dealt
 
 
-def take_back(within: Array, ranges: Array, edges: Array, base: Array, found: Array) -> None:
+def take_back(within: Array, ranges: Array, edges: Array, base: Array, ranks: Array) -> None:
     """Fill in the numbers below and tied (2, n), from those `within` ranges (n, 2) as dealt."""
-    kernels(__package__).take_back(within, ranges, edges.copy(), base, found[0], found[1])
+    kernels(__package__).take_back(within, ranges, edges.copy(), base, ranks[0], ranks[1])
 
 
 def paired(ranks: Ranks) -> Array:
     """One row's numbers below and tied (n, 2), which take the room of its values."""
     pairs = np.empty((ranks.below.shape[1], 2), np.uint32)
-    pairs[:, 0], pairs[:, 1] = ranks.below[0], 0 if ranks.tied is None else ranks.tied[0]
+    pairs[:, 0] = ranks.below[0]
+    pairs[:, 1] = 0 if ranks.tied is None else ranks.tied[0]
     return pairs

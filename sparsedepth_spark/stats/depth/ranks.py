@@ -52,9 +52,13 @@ def rank_with_first(values: Array, first: int) -> tuple[Ranks, Ranks]:
     """The ranks of each row's `first` values among themselves, and those of the whole row."""
     if 0 < first == values.shape[1]:
         return (ranks := rank_rows(values)), ranks
-    own, whole = (np.zeros((len(values), 2, n), np.uint32) for n in (first + 1, values.shape[1]))
-    kernels(__package__).rank(*_sorted(values), own, whole)
-    return _ranks(own[:, 0, :first], own[:, 1, :first]), _ranks(whole[:, 0], whole[:, 1])
+    among_first, whole = (
+        np.zeros((len(values), 2, n), np.uint32) for n in (first + 1, values.shape[1])
+    )
+    kernels(__package__).rank(*_sorted(values), among_first, whole)
+    return _ranks(among_first[:, 0, :first], among_first[:, 1, :first]), _ranks(
+        whole[:, 0], whole[:, 1]
+    )
 
 
 def _ranks(below: Array, tied: Array) -> Ranks:

@@ -109,7 +109,9 @@ def _around(counts: Array, size: int | None) -> tuple[Array, Array, Array, Array
     there are in all. Given a `size`, they are stretched to a sample of that size."""
     through = np.cumsum(counts, axis=-1, dtype=np.float64)
     total = through[..., -1:]
-    below, above, unknown = through - counts, total - through, _unknown(counts)
+    below = through - counts
+    above = total - through
+    unknown = _unknown(counts)
     if size is None:
         return below, above, unknown, total
     stretch = (size - 1) / (total - counts.clip(0, 1)).clip(1)
@@ -137,7 +139,8 @@ def slot_bands(counts: Array, ties: str, stretched: int | None = None) -> tuple[
     )
     if ties == "midrank":
         lift = np.clip((above + unknown - below) / 2, 0, unknown)
-        below, above = below + lift, above + unknown - lift
+        below = below + lift
+        above = above + unknown - lift
     most = band_count(below, above, size, ties)
     return (least + most) / 2, (most - least) / 2
 
@@ -220,21 +223,21 @@ class SketchScorer:
         sums = {}
         for name, table in self._tables.items():
             counted = slots if name.startswith("pooled") else slots[:1]
-            found = np.stack([look_up(own, table) for own in counted], axis=1)
-            sums[name] = found if name.endswith("shares") else found[0].sum(axis=0)
+            by_layer = np.stack([look_up(of_layer, table) for of_layer in counted], axis=1)
+            sums[name] = by_layer if name.endswith("shares") else by_layer[0].sum(axis=0)
         if self.scorer.has_profiles:
             names = list(PROFILES)[: 1 + self.sketch.has_bands]
-            for name, counts, own in zip(
+            for name, counts, layer_slots in zip(
                 names, self.sketch.counts, (slots[:1], slots), strict=False
             ):
-                sums[name] = self._profiles(counts, own[:, :, 0].swapaxes(0, 1))
+                sums[name] = self._profiles(counts, layer_slots[:, :, 0].swapaxes(0, 1))
         return self.scorer.scores(sums)
 
     def _profiles(self, counts: Array, slots: Array) -> Array:
         size = int(counts[0].sum())
         table = extremal.pointwise(2 * np.cumsum(counts, axis=1) - counts - size, size, 1)
-        found = np.take_along_axis(table, slots, axis=2)
-        return extremal.least([found], extremal.length_for(self.scorer.size))
+        depths = np.take_along_axis(table, slots, axis=2)
+        return extremal.least([depths], extremal.length_for(self.scorer.size))
 
     def error_bound(self) -> float:
         """No depth of a sketched subject is further than this from the exact one."""

@@ -28,17 +28,19 @@ def two_modes(sample: Observations) -> Modes | None:
     """Each value is set against the median at its time, so that growth does not blur the heaps: by
     ratio where values are positive, and by difference."""
     rows = sample.rows(slice(None), _STRETCHES)[0][:_MOST_ROWS]
-    times, values = sample.times[rows], sample.values[rows]
+    times = sample.times[rows]
+    values = sample.values[rows]
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < _COARSE:
         return None
     # A value that many share, such as a floor, is no heap in this sense.
     spread = np.isin(values, distinct[counts <= max(3, 0.2 * len(values))]) & (values != 0)
-    times, values = times[spread], values[spread]
+    times = times[spread]
+    values = values[spread]
     if len(values) < 4 * _FEWEST:
         return None
-    if values.min() > 0 and (found := _split(times, np.log(values))):
-        return Modes(found.share, float(np.exp(found.usual)), float(np.exp(min(found.other, 700))))
+    if values.min() > 0 and (modes := _split(times, np.log(values))):
+        return Modes(modes.share, float(np.exp(modes.usual)), float(np.exp(min(modes.other, 700))))
     return _split(times, values)
 
 
@@ -54,7 +56,7 @@ def _split(times: Array, values: Array) -> Modes | None:
     cut = fewest + int(np.argmax(inner[reach:] - inner[:-reach])) + reach // 2
     smaller, larger = sorted((gaps[:cut], gaps[cut:]), key=len)
     quartiles = np.quantile(smaller, [0.25, 0.5, 0.75]), np.quantile(larger, [0.25, 0.5, 0.75])
-    sd = max(own[2] - own[0] for own in quartiles) / 1.35
+    sd = max(of_heap[2] - of_heap[0] for of_heap in quartiles) / 1.35
     distance = quartiles[0][1] - quartiles[1][1]
     between = np.sum(np.abs(gaps - quartiles[1][1] - distance / 2) < abs(distance) / 6)
     if abs(distance) <= _APART * sd or between > _MOST_BETWEEN * len(smaller):
@@ -69,7 +71,8 @@ def two_kinds(curves: Array) -> float | None:
     The best split in two explains 64% of a normal variance and 75% of a uniform one. It must do
     clearly better, and for positive curves on logarithms too, or a long tail would pass for a kind.
     """
-    size, shares = curves.shape[1], []
+    size = curves.shape[1]
+    shares = []
     for scaled in [curves, np.log(curves)] if curves.min() > 0 else [curves]:
         centred = scaled - scaled.mean(axis=1, keepdims=True)
         _, sizes, scores = np.linalg.svd(centred, full_matrices=False)

@@ -19,7 +19,8 @@ def worst_covariate(data: Observations, design: Design, z: Array) -> tuple[str |
     worst: tuple[str | None, float] = None, 0.0
     if design.terms is None:
         return worst
-    stretches, z = _parts(data.times, _STRETCHES), z.clip(-4, 4)
+    stretches = _parts(data.times, _STRETCHES)
+    z = z.clip(-4, 4)
     z = z - (np.bincount(stretches, z) / np.bincount(stretches).clip(1))[stretches]
     for covariate in (term.covariate for term in design.terms.named):
         cells = _groups(covariate, data) * _STRETCHES + stretches

@@ -16,14 +16,15 @@ _FEWEST_WRAPS, _FEWEST_VALUES = 10, 12
 def informative_visits(sample: Observations) -> dict[str, float]:
     """The clear correlations of a subject's level with its visits' `number` and the `last` one."""
     edges = np.quantile(sample.times, np.arange(1, _STRETCHES) / _STRETCHES)
-    stretch, centiles = np.searchsorted(edges, sample.times), np.empty(len(sample.times))
-    for own in (stretch == number for number in np.unique(stretch)):
-        centiles[own] = _ranks(sample.values[own]) / own.sum()
+    stretch = np.searchsorted(edges, sample.times)
+    centiles = np.empty(len(sample.times))
+    for in_stretch in (stretch == number for number in np.unique(stretch)):
+        centiles[in_stretch] = _ranks(sample.values[in_stretch]) / in_stretch.sum()
     level = sample.totals(centiles) / sample.counts
     least = max(_CLEAR, _SIGNIFICANT_Z / np.sqrt(len(sample)))
     habits = {"number": sample.counts, "last": sample.times[sample.offsets[1:] - 1]}
-    found = {name: _correlation(_ranks(habit), level) for name, habit in habits.items()}
-    return {name: own for name, own in found.items() if abs(own) > least}
+    correlations = {name: _correlation(_ranks(habit), level) for name, habit in habits.items()}
+    return {name: size for name, size in correlations.items() if abs(size) > least}
 
 
 def late_level(sample: Observations, z: Array) -> float:
@@ -55,13 +56,15 @@ def with_gaps(sample: Observations) -> float | None:
     rows = rows[np.argsort(sample.times[rows], kind="stable")]
     stretches = np.array_split(rows, min(_STRETCHES, len(rows) // _FEWEST_VALUES))
     gaps = np.diff(sample.times, prepend=0).round(9)
-    found = _correlation(
+    correlation = _correlation(
         *(
-            np.concatenate([_ranks(of[own]) / len(own) for own in stretches])
+            np.concatenate([_ranks(of[rows]) / len(rows) for rows in stretches])
             for of in (gaps, sample.values)
         )
     )
-    return found if found > max(_CLEAR / 2, _SIGNIFICANT_Z / np.sqrt(len(rows))) else None
+    return (
+        correlation if correlation > max(_CLEAR / 2, _SIGNIFICANT_Z / np.sqrt(len(rows))) else None
+    )
 
 
 def _ranks(values: Array) -> Array:
@@ -78,9 +81,9 @@ def period(sample: Observations) -> float | None:
     """The period of values that wrap around, as hours of the day do. From one visit to the next,
     subjects then go from one end of the range to the other far more often than halfway."""
     low, high = sample.quantiles(sample.values, np.array([0.005, 0.995]))
-    found = next((own for own in _PERIODS if 0.85 * own <= high - low <= own), None)
-    if found is None or len(np.unique(sample.values)) < _FEWEST_VALUES:
+    matching = next((length for length in _PERIODS if 0.85 * length <= high - low <= length), None)
+    if matching is None or len(np.unique(sample.values)) < _FEWEST_VALUES:
         return None
-    steps = np.abs(np.diff(sample.values))[np.diff(sample.owners) == 0] / found
+    steps = np.abs(np.diff(sample.values))[np.diff(sample.owners) == 0] / matching
     wraps, halfway = np.sum(steps > 0.8), np.sum((steps > 0.4) & (steps < 0.6))
-    return float(found) if wraps > max(2 * halfway, _FEWEST_WRAPS, 0.02 * len(steps)) else None
+    return float(matching) if wraps > max(2 * halfway, _FEWEST_WRAPS, 0.02 * len(steps)) else None

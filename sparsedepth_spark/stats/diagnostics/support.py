@@ -42,11 +42,11 @@ class Support:
 
     def _scheduled(self, subjects: int) -> Array:
         """Which bins are of a scheduled visit: a short stretch of time in which many are seen."""
-        found = np.zeros(BINS + 1, dtype=bool)
+        is_scheduled = np.zeros(BINS + 1, dtype=bool)
         for start, stop in _runs(self.histogram > 0):
             is_attended = self.histogram[start:stop].sum() >= _ATTENDED * subjects
-            found[start:stop] = is_attended and stop - start <= _LONGEST_VISIT
-        return found
+            is_scheduled[start:stop] = is_attended and stop - start <= _LONGEST_VISIT
+        return is_scheduled
 
     def empty_stretches(self, unit_grid: Array, subjects: int) -> list[tuple[float, float]]:
         """Parts of [0, 1], a tenth or longer, that have grid points and no observation. Those that

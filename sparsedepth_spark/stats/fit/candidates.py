@@ -41,9 +41,11 @@ class Candidate(NamedTuple):
         data = start.model.design.for_fit(sample)
         data = data if len(data) else sample
         optimum = maximise(start.model, start.prior, data, start.is_near, _STEPS)
-        design, by_fold = optimum.model.design, optimum.without_folds()
+        design = optimum.model.design
+        by_fold = optimum.without_folds()
         low, high = bulk(sample, sample.values)
-        losses, folds = np.zeros(len(sample)), folds_of(sample)
+        losses = np.zeros(len(sample))
+        folds = folds_of(sample)
         for fold in np.unique(folds):
             seen = SingleFit(design, by_fold[fold : fold + 1]).read(sample.take(folds == fold))
             losses[folds == fold] = -_log_likelihoods(seen, high - low or 1.0)
@@ -65,7 +67,9 @@ def to_compare_on(sample: Observations) -> Observations:
 def _log_likelihoods(seen: PseudoObservations, width: float) -> Array:
     """A cell's probability is the same on any scale, and an exact value's density is not. A wrong
     value is anywhere in the bulk's `width` on every scale, so that none is chosen for its sake."""
-    design, values, posterior = seen.design, seen.data.values, seen.likeliest
+    design = seen.design
+    values = seen.data.values
+    posterior = seen.likeliest
     nudge = 1e-6 * np.maximum(np.abs(values), 1e-3 * width)
     if isinstance(design.transform, Link):  # only the amounts behind a hurdle are exact
         slopes = 1 / np.maximum(values, 1e-300)
@@ -82,7 +86,8 @@ def _runs_wild(seen: PseudoObservations) -> bool:
     design, cells = seen.design, seen.cells
     positions = design.positions(np.linspace(0, 1, 101))
     estimates = curves.on_grid(seen.working, seen.fit, design.basis, positions)[0]
-    low, high = cells.guesses.values.min(), cells.guesses.values.max()
+    low = cells.guesses.values.min()
+    high = cells.guesses.values.max()
     under = (low - estimates.min(axis=1)) * (not cells.counted and np.isfinite(cells.lower).all())
     over = (estimates.max(axis=1) - high) * np.isfinite(cells.upper).all()
     beyond = np.maximum(under, over) > (high - low) / 2

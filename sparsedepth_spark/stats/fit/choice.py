@@ -148,7 +148,8 @@ def _scale_of(candidate: Candidate) -> str:
 def _margin(better: Candidate, worse: Candidate) -> float:
     if _scale_of(better) == _scale_of(worse):
         return MARGIN
-    design, other = better.optimum.model.design, worse.optimum.model.design
+    design = better.optimum.model.design
+    other = worse.optimum.model.design
     if _scale_of(better) == "normal":
         return _OF_NORMAL_SCORES + _OF_HEAVIER * max(design.family.tail - other.family.tail, 0)
     # With covariates the scale also says whether their effects add or multiply, which moves the

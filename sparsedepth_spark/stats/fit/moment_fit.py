@@ -31,7 +31,8 @@ def fit_replicates(
     moments: Moments, replicates: Iterable[int], basis: Basis, pve: float
 ) -> tuple[Fits, Counter[str]]:
     """Fit the given replicates, and count the bootstrap ones that needed each repair."""
-    fits, repairs = [], Counter[str]()
+    fits = []
+    repairs = Counter[str]()
     for replicate in replicates:
         # A resample of a tiny sample can miss every subject that was seen twice.
         usable = basis.counter @ moments.pairs[replicate] @ basis.counter > 1
@@ -61,7 +62,8 @@ def without_folds(data: Observations, folds: Array, basis: Basis, pve: float) ->
 def _fit(
     singles: Array, middle: Array, pairs: Array, basis: Basis, pve: float
 ) -> tuple[Fits, bool]:
-    count, mean = basis.counter @ singles, smooth_mean(singles, basis)
+    count = basis.counter @ singles
+    mean = smooth_mean(singles, basis)
 
     # The residual r = y - b'mean makes r b and r² linear in an observation's statistics.
     centring = np.append(-mean, 1)
@@ -79,7 +81,8 @@ def _fit(
 
 
 def smooth_mean(singles: Array, basis: Basis) -> Array:
-    sums, count = basis.unpack @ singles, basis.counter @ singles
+    sums = basis.unpack @ singles
+    count = basis.counter @ singles
     return smooth(sums[:-1, :-1], sums[:-1, -1], sums[-1, -1], count, basis.roughness(), 2)
 
 

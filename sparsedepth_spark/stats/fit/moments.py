@@ -50,8 +50,10 @@ def pooled_moments(data: Observations, basis: Basis, replicates: int, total: int
     weights = hashing.bootstrap_weights(units.astype(np.uint64), replicates)
     totals = np.zeros((replicates + 1, len(basis.counter) + 2, len(basis.counter)))
     for batch in range(0, len(units), GROUPS):
-        own = edges[batch : batch + GROUPS + 1]
-        sums = _unit_sums(data.take(order[own[0] : own[-1]]), own - own[0], basis)
+        batch_edges = edges[batch : batch + GROUPS + 1]
+        sums = _unit_sums(
+            data.take(order[batch_edges[0] : batch_edges[-1]]), batch_edges - batch_edges[0], basis
+        )
         totals += np.tensordot(weights[batch : batch + GROUPS].T, sums, axes=1)
     return Moments(totals[:, 0], totals[:, 1], totals[:, 2:] + totals[:, 2:].swapaxes(1, 2))
 

@@ -85,7 +85,8 @@ class Residuals:
     @cached_property
     def evidence(self) -> tuple[Array, Array]:
         """Each subject's log likelihood, and the chance that not all of its values are wrong."""
-        seen, cells = self.seen, self.seen.cells
+        seen = self.seen
+        cells = self.seen.cells
         evidence = seen.smoother.evidence(seen.likeliest)
         share = np.ones(len(evidence))
         if seen.design.family.wrong and cells.is_exact.any():
@@ -141,34 +142,37 @@ def _informative(seen: PseudoObservations) -> Array:
 def _of_numbers(seen: PseudoObservations, of_widths: Array) -> Array:
     """Each subject's gradient in the named numbers of `parameters.py`, given what the widths
     add."""
-    posterior, family, data = seen.likeliest, seen.design.family, seen.cells.data
-    visits, found = posterior.visits, of_widths.copy()
+    posterior = seen.likeliest
+    family = seen.design.family
+    data = seen.cells.data
+    visits = posterior.visits
+    gradients = of_widths.copy()
     noise = posterior.usual_noise * visits[c.NOISE_FACTOR]
     of_noise = (
         visits[c.KEPT] * noise * (np.minimum(visits[c.SLOPE] ** 2, 1e200) - visits[c.CURVATURE]) / 2
     )
     if isinstance(family, Hurdle):
         of_noise, *of_hurdle = _of_hurdle(seen, family)
-        found[:, p.HURDLE :] = np.column_stack([data.totals(part) for part in of_hurdle])
+        gradients[:, p.HURDLE :] = np.column_stack([data.totals(part) for part in of_hurdle])
     # The widths' part is shared among the visits, so that what scales every noise acts as σ² does.
     shown = visits[c.KEPT] * noise * visits[c.CURVATURE] + 1e-300
     of_noise = of_noise + shown * (of_widths[:, p.NOISE] / data.totals(shown))[data.owners]
-    found[:, p.NOISE] = data.totals(of_noise)
+    gradients[:, p.NOISE] = data.totals(of_noise)
     if count := len(family.places):
         position = np.interp(data.times, family.places, np.arange(count))
         tents = 1 - np.minimum(np.abs(position - np.arange(count)[:, None]), 1)
         by_place = np.add.reduceat(tents * of_noise, data.offsets[:-1], axis=1)
-        found[:, p.PROFILE][:, :count] = by_place.T
+        gradients[:, p.PROFILE][:, :count] = by_place.T
     if data.sizes is not None and (share := family.weighted):
         slopes = (family.usual_weight / data.sizes - 1) / family.of_weights(data.sizes)
-        found[:, p.WEIGHTED] = share * (1 - share) * data.totals(of_noise * slopes)
-    found[:, p.TAILS] = seen.smoother.tail_slopes(posterior)
+        gradients[:, p.WEIGHTED] = share * (1 - share) * data.totals(of_noise * slopes)
+    gradients[:, p.TAILS] = seen.smoother.tail_slopes(posterior)
     if seen.fit.serial.variance:
         steps = posterior.usual_step * visits[c.STEP_FACTOR]
-        found[:, p.SERIAL] += data.totals(
+        gradients[:, p.SERIAL] += data.totals(
             steps * (visits[c.STEP_SLOPE] ** 2 - visits[c.STEP_CURVATURE]) / 2
         )
-    return found
+    return gradients
 
 
 def _of_widths(rows: Residuals, solved: Array) -> tuple[Array, Array | float]:
@@ -176,23 +180,29 @@ def _of_widths(rows: Residuals, solved: Array) -> tuple[Array, Array | float]:
     Without it, variance would flow to whichever shocks have a heavy tail. The reach's whole
     gradient is here too."""
     seen, data = rows.seen, rows.working
-    posterior, smoother, found = seen.likeliest, seen.smoother, np.zeros((len(data), p.NUMBERS))
+    posterior = seen.likeliest
+    smoother = seen.smoother
+    gradients = np.zeros((len(data), p.NUMBERS))
     of_phi: Array | float = 0.0
     if tail := seen.design.family.tail:
         noise = posterior.usual_noise * posterior.visits[c.NOISE_FACTOR] * posterior.kept
         shown = noise * posterior.visits[c.CURVATURE]
         pull = 2 * noise * (shock_width(tail, shown + c.NUDGE) - shock_width(tail, shown)) / c.NUDGE
         of_phi = rows.precision.times(pull[:, None] * solved)
-        found[:, p.NOISE] = -data.totals(_dots(of_phi, rows.phi)) / 2
+        gradients[:, p.NOISE] = -data.totals(_dots(of_phi, rows.phi)) / 2
     if seen.fit.serial.variance:
         noise, variance, reach = smoother.variance_slopes(posterior)
-        found[:, [p.NOISE, p.SERIAL, p.REACH]] = -np.c_[noise[1], variance[1], reach[1] - reach[0]]
+        gradients[:, [p.NOISE, p.SERIAL, p.REACH]] = -np.c_[
+            noise[1], variance[1], reach[1] - reach[0]
+        ]
         # Widths stay the same if all variances grow alike, which says what Φ's size does to them.
-        rest = -2 * (found[:, p.NOISE] + found[:, p.SERIAL]) - data.totals(_dots(of_phi, rows.phi))
+        rest = -2 * (gradients[:, p.NOISE] + gradients[:, p.SERIAL]) - data.totals(
+            _dots(of_phi, rows.phi)
+        )
         rest *= data.totals(seen.cells.is_exact) / data.counts
         rest /= data.totals(_dots(solved, rows.phi)).clip(0.1)
         of_phi = of_phi + solved * rest[data.owners, None]
-    return found, of_phi
+    return gradients, of_phi
 
 
 def _dots(one: Array | float, other: Array) -> Array:
@@ -201,7 +211,8 @@ def _dots(one: Array | float, other: Array) -> Array:
 
 def _of_hurdle(seen: PseudoObservations, family: Hurdle) -> Array:
     """Each visit's gradient in log σ² and in the hurdle, which is that given its cavity."""
-    posterior, usual = seen.likeliest, family.usual
+    posterior = seen.likeliest
+    usual = family.usual
 
     def at(noise: float, level: float, slope: float) -> Array:
         intercept = family.intercept + level - slope * usual
@@ -217,14 +228,19 @@ def _fisher(rows: Residuals, subjects: Array, scores: Array) -> NamedSums:
     Σ (L'AL)ₖₗ Aₐᵦ + (AL)ₐₗ (AL)ᵦₖ. Half of L'AL is taken from the subjects' own scores, whose
     expectation it is: large ones bend the objective more."""
     chosen, offsets = rows.working.rows(subjects)
-    splines, loadings = rows.splines[chosen], rows.seen.fit.used_loadings
+    splines = rows.splines[chosen]
+    loadings = rows.seen.fit.used_loadings
     each = by_subject(
         splines, offsets, rows.precision.take(chosen, offsets).times(splines.toarray())
     )
-    (size, rank), count = loadings.shape, len(each)
+    (size, rank) = loadings.shape
+    count = len(each)
     sds = rows.sd_of_scores[subjects, None, None]
-    seen, own = each @ loadings * sds**2, scores[subjects, None] * sds
-    resolved = (loadings.T @ seen * sds**2 + own.swapaxes(1, 2) @ own).reshape(count, -1) / 2
+    seen = each @ loadings * sds**2
+    own_scores = scores[subjects, None] * sds
+    resolved = (loadings.T @ seen * sds**2 + own_scores.swapaxes(1, 2) @ own_scores).reshape(
+        count, -1
+    ) / 2
     direct = (resolved.T @ each.reshape(count, -1)).reshape(rank, rank, size, size)
     seen = seen.reshape(count, -1)
     crossed = (seen.T @ seen).reshape(size, rank, size, rank)

@@ -43,7 +43,8 @@ _LONGEST_STEPS = np.array([1.5, *[1.5] * 6, 1.5, 1.0, 0.15, 0.15, 0.3, 1.5, 1.0,
 
 def block_diagonal(*blocks: Array) -> Array:
     """SciPy's takes longer than a small fit's step."""
-    whole, start = np.zeros((sum(map(len, blocks)),) * 2), 0
+    whole = np.zeros((sum(map(len, blocks)),) * 2)
+    start = 0
     for block in blocks:
         whole[start : start + len(block), start : start + len(block)] = block
         start += len(block)
@@ -51,7 +52,8 @@ def block_diagonal(*blocks: Array) -> Array:
 
 
 def vector_of(model: SingleFit) -> Array:
-    fit, family = model.fit, model.design.family
+    fit = model.fit
+    family = model.design.family
     numbers = np.zeros(NUMBERS)
     numbers[NOISE] = np.log(fit.noise_variances[0])
     numbers[PROFILE][: len(family.places)] = family.log_factors
@@ -86,7 +88,8 @@ def fits_at(model: SingleFit, vectors: Array) -> Fits:
 
 def model_at(model: SingleFit, vector: Array) -> SingleFit:
     """The model with the parameters of this vector."""
-    family, fit = model.design.family, fits_at(model, vector[None])
+    family = model.design.family
+    fit = fits_at(model, vector[None])
     if fit.serial.variance:
         reach = float(np.exp(vector[REACH]))
         fit = replace(fit, serial=Serial(float(np.exp(vector[SERIAL])) * reach, reach))
@@ -147,7 +150,8 @@ class Prior:
 
     def at(self, vector: Array, with_mean: bool = True) -> tuple[float, Array]:
         """The log prior, and its gradient."""
-        size, gap = self.basis.size, vector.copy()
+        size = self.basis.size
+        gap = vector.copy()
         gap[:size] *= with_mean
         gap[NOISE] -= np.log(self.noise)
         gap[SERIAL] -= np.log(self.within)

@@ -42,8 +42,10 @@ def without_faint(optimum: Optimum, fits: Fits, pve: float = 1.0) -> Fits:
 def simplified(optimum: Optimum) -> SingleFit:
     """The model without the parts that Wald's test does not call for, the weakest first. The other
     parameters make up for them."""
-    model, covariance = optimum.model, optimum.covariance()
-    vector, family = p.vector_of(model), model.design.family
+    model = optimum.model
+    covariance = optimum.covariance()
+    vector = p.vector_of(model)
+    family = model.design.family
     needed = _CLEARLY + _PER_ROW * optimum.sums["rows"]
     tails = [p.STEP_TAIL, p.SCALE_TAIL, *[p.TAIL] * (not family.pinned)]
     parts: dict[tuple[int, ...], float] = {(place,): needed for place in tails if vector[place]}

@@ -80,8 +80,10 @@ class Ascent:
         their last step, by which the objective may have moved for that reason."""
         # Beside the terms' own steps, a variance that few events show would swing to and fro.
         rows = sums["informative"] if beside is None else sums["rows"]
-        here, tolerance = _Point(p.vector_of(model), sums), _TOLERANCE + _PER_ROW * float(rows)
-        last, self._tolerance = self._last, tolerance
+        here = _Point(p.vector_of(model), sums)
+        tolerance = _TOLERANCE + _PER_ROW * float(rows)
+        last = self._last
+        self._tolerance = tolerance
         self._heights.append(float(sums["evidence"] / tolerance))
         rise = np.inf if last is None else self._rise(last, here, beside is None)
         if beside is not None and last is not None:
@@ -90,7 +92,8 @@ class Ascent:
                 self.converged = True
                 return model
         if rise + (beside or 0) + _EVENED * sums["evened"] < 0:
-            back, self._step = (_SHORTER - 1) * self._step, _SHORTER * self._step
+            back = (_SHORTER - 1) * self._step
+            self._step = _SHORTER * self._step
             self._gain, self._damping = _SHORTER * self._gain, 4 * self._damping + _FIRST_DAMPING
             self.converged = self._gain < tolerance  # nothing is to be had at this resolution
             return p.model_at(model, here.vector + back - self.converged * self._step)
@@ -99,7 +102,8 @@ class Ascent:
             self._secants = [*self._secants[1 - _MEMORY :], (self._step, change)]
         self._damping /= 3
 
-        is_free, information = p.free_in(model), information_of(sums)
+        is_free = p.free_in(model)
+        information = information_of(sums)
         is_free[self.held or slice(0)] = False
         gradient = _gradient(sums)
         if beside is not None:
@@ -118,7 +122,8 @@ class Ascent:
         self.converged = was_near and self._gain < tolerance
         if self.converged and model.design.family.link(1) is not None:
             # No pass will check this step, and for rare events it may be long and move the rate.
-            self._last, self._step = here, 0 * step
+            self._last = here
+            self._step = 0 * step
             return model
         self._last, self._step = here, step
         return p.model_at(model, here.vector + step)
@@ -146,7 +151,9 @@ class Ascent:
 
     def forget(self) -> None:
         """The next sums are of other subjects."""
-        self._last, self.converged, self._heights = None, False, []
+        self._last = None
+        self.converged = False
+        self._heights = []
 
     def _move_penalties(self, wanted: Prior) -> None:
         """One that turns back goes only half of the way, or it would swing to and fro."""
@@ -171,7 +178,8 @@ def _gradient(sums: NamedSums) -> Array:
 def information_of(sums: NamedSums) -> Array:
     """The gradients' outer products, which know the tails and the weights. For μ and L they are
     blended with Fisher's information, which needs no more subjects than parameters."""
-    gradient, subjects = _gradient(sums), sums["subjects"]
+    gradient = _gradient(sums)
+    subjects = sums["subjects"]
     # Far from the optimum the gradients have a mean, which grows with a subject's visits.
     sizes, means = np.hsplit(sums["by_size"], [2])
     sizes = sizes + np.diag(np.diag(sizes)) / subjects
@@ -204,7 +212,8 @@ def _inverse(curvature: Array, is_free: Array) -> Array:
     """That of the free parameters, with zeros for the others."""
     free = np.ix_(is_free, is_free)
     scales = np.maximum(np.diag(curvature)[is_free], 1e-200) ** -0.5
-    both, inverse = np.outer(scales, scales), np.zeros_like(curvature)
+    both = np.outer(scales, scales)
+    inverse = np.zeros_like(curvature)
     inverse[free] = np.linalg.inv(curvature[free] * both + 1e-10 * np.eye(len(scales))) * both
     return inverse
 
@@ -215,9 +224,9 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
         expected = curvature @ step
         if (along := step @ expected) <= 1e-12:
             continue
-        found = step @ change
-        if (allowed := np.clip(found / along, *_SECANT)) != found / along:
-            share = (allowed - 1) / (found / along - 1)
+        observed = step @ change
+        if (allowed := np.clip(observed / along, *_SECANT)) != observed / along:
+            share = (allowed - 1) / (observed / along - 1)
             change = share * change + (1 - share) * expected
         curvature = curvature + np.outer(change, change) / (step @ change)
         curvature -= np.outer(expected, expected) / along
@@ -227,7 +236,8 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
 def _bounded(inverse: Array, gradient: Array, lower: Array, upper: Array) -> Array:
     """Newton's step. A named number that would pass its limit stops there, and the others make up
     for that."""
-    step, is_free = inverse @ gradient, np.diag(inverse)[-NUMBERS:] != 0
+    step = inverse @ gradient
+    is_free = np.diag(inverse)[-NUMBERS:] != 0
     for _ in range(NUMBERS):
         variances = np.diag(inverse)[-NUMBERS:]
         excess = (step[-NUMBERS:] - step[-NUMBERS:].clip(lower, upper)) * (variances > 1e-14)
@@ -308,7 +318,8 @@ class Optimum:
         """One step for each column of changes to the groups' weights, in μ, L and σ². Under a link
         only μ moves: it trades off against the variance, and a mixture of fits along that ridge
         would have a higher rate than any one of them."""
-        basis, is_free = self.model.design.basis, p.free_in(self.model)
+        basis = self.model.design.basis
+        is_free = p.free_in(self.model)
         is_free[basis.size if self.model.design.family.link(1) else p.NOISE + 1 :] = False
         gradients = self._gradients[: len(changes)]
         steps = (self.covariance(share, is_free) @ gradients.T @ changes).T
@@ -328,7 +339,8 @@ def _at_the_same_rate(replicates: Fits, model: SingleFit) -> Fits:
     if not isinstance(link := design.transform, Link):
         return replicates
     splines = design.basis.matrix(design.basis.peaks)
-    mean, variance = splines @ fit.means[0], curve_variance(design, fit, splines)
+    mean = splines @ fit.means[0]
+    variance = curve_variance(design, fit, splines)
     scatter = np.var(replicates.means @ splines.T, axis=0)
     shift = link.median(link.averaged(mean, variance), variance + scatter) - mean
     centred = replicates.means - replicates.means.mean(axis=0) + fit.means[0]

@@ -49,7 +49,8 @@ def start_for(
     data = data if len(data) else sample
     if neighbour is None:
         return Start(*first_model(design, data, has_serial))
-    (known, fit), change = neighbour.model, _change_of_basis(neighbour.model.design, design, data)
+    (known, fit) = neighbour.model
+    change = _change_of_basis(neighbour.model.design, design, data)
     scales = [(one.transform.name, one.centre, one.scale) for one in (known, design)]
     is_same_scale = scales[0] == scales[1]
     if (terms := known.terms) is not None:
@@ -83,7 +84,9 @@ def _change_of_basis(old: Design, new: Design, data: Observations) -> Array:
 
 def first_model(design: Design, data: Observations, has_serial: bool) -> tuple[SingleFit, Prior]:
     """From the guesses at the latent values. Each optional part that the family allows is on."""
-    cells, basis, family = design.cells(data), design.basis, design.family
+    cells = design.cells(data)
+    basis = design.basis
+    family = design.family
     guesses = _usual(cells)
     mean = _mean_of(guesses, basis)
     residuals = guesses.values - basis.sparse(guesses.times) @ mean
@@ -101,7 +104,8 @@ def first_model(design: Design, data: Observations, has_serial: bool) -> tuple[S
     if has_serial:
         sizes[1:] /= 2
     fit = Fits(mean[None], (waves(basis.size, rank) * sizes)[None], np.array([noise]), serial)
-    gaps, coverage = gaps_of(cells.data), basis.coverage(cells.data.times)
+    gaps = gaps_of(cells.data)
+    coverage = basis.coverage(cells.data.times)
     prior = Prior(
         basis,
         coverage,
@@ -123,7 +127,8 @@ def _from_changes(model: SingleFit, residuals: Observations) -> SingleFit:
     """The model with what the changes from visit to visit say: how much the subjects' scales differ
     and, beside a serial part, how small the noise and the steps are. Long series would take many
     steps to get there."""
-    (design, fit), gaps = model, gaps_of(residuals)
+    (design, fit) = model
+    gaps = gaps_of(residuals)
     changes = replace(residuals, values=np.abs(np.diff(residuals.values, prepend=0)))
     changes = changes.where(np.isfinite(gaps) & (gaps > 0))
     changes = changes.take(changes.counts >= _FEWEST_CHANGES)
@@ -177,7 +182,8 @@ def _usual(cells: CensoredData) -> Observations:
     """The guesses, without the values that are far from everyone's."""
     data = cells.guesses.where(np.isfinite(cells.outlier_log_density))
     if cells.is_exact.all():
-        splines, mean = cells.basis.sparse(data.times), _mean_of(data, cells.basis)
+        splines = cells.basis.sparse(data.times)
+        mean = _mean_of(data, cells.basis)
         for _ in range(2):
             residuals = data.values - splines @ mean
             distances = np.abs(residuals - np.median(residuals))
@@ -192,7 +198,8 @@ def _best_shift(cells: CensoredData, family: Family, mean: Array, variance: floa
     in short steps."""
     mean = mean if cells.shifts is None else mean + cells.shifts
     some = cells.take(slice(max(int(cells.data.offsets.searchsorted(_SHIFT_ROWS)), 1)))
-    is_possible, shift = np.isfinite(some.outlier_log_density), 0.0
+    is_possible = np.isfinite(some.outlier_log_density)
+    shift = 0.0
     for _ in range(10):
         given = mean[: len(is_possible)] + shift, variance, family.fixed_noise or 0.0
         _, slope, curvature = log_likelihoods(some, *given, family) @ is_possible
@@ -208,5 +215,6 @@ def _first_noise(data: Observations, changes: Array, within: float) -> float:
     """
     times = data.times - (data.totals(data.times) / data.counts)[data.owners]
     slopes = data.totals(times * changes) / np.maximum(data.totals(times**2), 1e-300)
-    left, freedom = changes - slopes[data.owners] * times, np.maximum(data.counts - 2, 0).sum()
+    left = changes - slopes[data.owners] * times
+    freedom = np.maximum(data.counts - 2, 0).sum()
     return float(left @ left / 2 + _UNSEEN_NOISE * within * 20) / (freedom + 20)

@@ -82,18 +82,20 @@ class ValidationFolds:
     def predict(self, design: Design, by_fold: Sequence[Fits]) -> Predictions:
         """The held-out predictions, as `predict` would make them. Visits are taken away in turns,
         since one that stayed would have a say in its subject's weights."""
-        data, folds = self.data, folds_of(self.data)
+        data = self.data
+        folds = folds_of(self.data)
         mean, variance, noise, marginal_z = np.empty((4, len(data.times)))
         for fold in np.unique(folds):
-            held, fits = data.take(folds == fold), by_fold[fold]
+            held = data.take(folds == fold)
+            fits = by_fold[fold]
             rows = np.flatnonzero(np.repeat(folds == fold, data.counts))
             marginal_z[rows] = SingleFit(design, fits[:1]).read(held).marginal_z
             for turn in range(min(_TURNS, held.counts.max())):
                 is_hidden = held.places % _TURNS == turn
                 seen = SingleFit(design, fits[:1]).read(held.where(~is_hidden))
                 wanted = held.owners[is_hidden], design.places(held.times[is_hidden])
-                found = curves.at(seen.working, fits, design.basis, *wanted)
-                mean[rows[is_hidden]], variance[rows[is_hidden]] = found
+                moments = curves.at(seen.working, fits, design.basis, *wanted)
+                mean[rows[is_hidden]], variance[rows[is_hidden]] = moments
                 scales = seen.posterior.scale[wanted[0]] if design.family.scale_tail else 1
                 noise[rows[is_hidden]] = scales * fits.noise_variances.mean()
         if (shifts := design.cells(data).shifts) is not None:
@@ -106,12 +108,14 @@ class ValidationFolds:
         """The variance of a heavy tail says little of its 95% limits, so they are read off the
         held-out visits. Discrete values have too little spread in z to narrow them. With no tail,
         variances are inflated until those visits' z² averages 1."""
-        design, family = predicted.design, predicted.design.family
+        design = predicted.design
+        family = predicted.design.family
         if not family.tails.any():
             squares = self._z(predicted)[self._checked(predicted)[0]] ** 2
             inflation = np.clip(np.mean(squares[squares < _WRONG_SQUARE].tolist() or 1), 1, 2)
             design = replace(design, family=replace(family, inflation=float(inflation)))
-            variance, noise = inflation * predicted.variance, inflation * predicted.noise
+            variance = inflation * predicted.variance
+            noise = inflation * predicted.noise
             return predicted._replace(design=design, variance=variance, noise=noise)
         share = 0.95 * (1 - max(family.wrong - _MAYBE_TAIL, 0))
         reach = np.quantile(np.abs(self._z(predicted)[self._scored[0]]), share) / reach_of(0.05)
@@ -126,14 +130,18 @@ class ValidationFolds:
 
     def check(self, predicted: Predictions) -> Check | None:
         """The held-out check; none where too few subjects are seen twice."""
-        data, design, (rows, owners) = self.data, predicted.design, self._checked(predicted)
-        subjects, values = len(np.unique(owners)), data.values[rows]
+        data = self.data
+        design = predicted.design
+        (rows, owners) = self._checked(predicted)
+        subjects = len(np.unique(owners))
+        values = data.values[rows]
         if subjects < 3:
             return None
         totals = np.bincount(data.owners, data.values)[owners]
         simple = np.abs(values - (totals - values) / (data.counts[owners] - 1))
         lower, median, upper = self._quantiles(predicted, limit_scores(design), rows)
-        errors, inside = np.abs(values - median), (lower <= values) & (values <= upper)
+        errors = np.abs(values - median)
+        inside = (lower <= values) & (values <= upper)
         quarters = np.array_split(inside[np.argsort(data.times[rows], kind="stable")], 4)
         z = self._z(predicted)
         dots_ratio, last_value_ratio = self._against_rules(predicted)
@@ -156,7 +164,8 @@ class ValidationFolds:
         )
 
     def _against_rules(self, predicted: Predictions) -> tuple[float, float]:
-        design, data = predicted.design, self.data
+        design = predicted.design
+        data = self.data
         medians = self._quantiles(predicted, np.zeros(1), np.arange(len(data.times)))[0]
         values = data.values
         if not isinstance(design.transform, Link):
@@ -186,13 +195,14 @@ class ValidationFolds:
         """One beyond a limit that the observation is beyond too counts as that limit."""
         design, mean, variance, noise, _ = predicted
         modelled, spreads = design.unadjusted(self.data, mean)
-        spreads, units = np.broadcast_to(spreads, mean.shape)[rows], units_of(design, self.bounds)
+        spreads = np.broadcast_to(spreads, mean.shape)[rows]
+        units = units_of(design, self.bounds)
         given = modelled[rows], spreads**2 * variance[rows], spreads**2 * noise[rows]
-        found = quantiles(design, units, scores[:, None], *given, self.data.each_row(rows))
+        limits = quantiles(design, units, scores[:, None], *given, self.data.each_row(rows))
         if self.data.sides is None:
-            return found
+            return limits
         values = self.data.values[rows]
-        return np.where(self.data.sides[rows] * (found - values) > 0, values, found)
+        return np.where(self.data.sides[rows] * (limits - values) > 0, values, limits)
 
     def _checked(self, predicted: Predictions) -> tuple[Array, Array]:
         rows, owners = self._scored
@@ -241,6 +251,7 @@ def _mean_ratio(predicted: Predictions, data: Observations, rows: Array, owners:
 def _pattern(z: Array, times: Array, owners: Array) -> float:
     """The correlation of errors that are next to each other in time, and of different subjects."""
     order = np.argsort(times, kind="stable")
-    z, apart = z[order] - z.mean(), np.diff(owners[order]) != 0
+    z = z[order] - z.mean()
+    apart = np.diff(owners[order]) != 0
     spread = np.mean(z**2) * apart.sum()
     return float(np.sum((z[1:] * z[:-1])[apart]) / spread) if spread > 1e-12 else 0.0

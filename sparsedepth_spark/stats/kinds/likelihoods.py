@@ -19,7 +19,8 @@ _FURTHEST = 1e3  # a standardised value counts for no more
 
 def directions_of(model: SingleFit) -> Array:
     """P (M, D): the fit's components, and slow waves for what wanders or is too rare to be one."""
-    basis, fit = model.design.basis, model.fit
+    basis = model.design.basis
+    fit = model.fit
     loadings = fit.used_loadings
     variance = fit.serial.variance + _OF_WAVES * np.sum(basis.gram @ loadings * loadings)
     slow = waves(basis.size, _WAVES) * np.sqrt(variance) / np.arange(1, _WAVES + 1)
@@ -39,11 +40,13 @@ class Likelihoods(NamedTuple):
     def of(seen: PseudoObservations, directions: Array) -> Likelihoods:
         """The weights of the visits, the noise and the serial part are those of everyone's fit."""
         working = weighted(seen.cells, seen.likeliest, seen.fit)
-        splines, size = seen.cells.splines, directions.shape[1]
+        splines = seen.cells.splines
+        size = directions.shape[1]
         residuals = (working.values - splines @ seen.fit.means[0]).clip(-_FURTHEST, _FURTHEST)
         columns = splines @ directions
         solved = Precision.of_shocks(working, seen.fit).times(columns).T.copy()
-        starts, information = working.offsets[:-1], np.empty((size, size, len(working)))
+        starts = working.offsets[:-1]
+        information = np.empty((size, size, len(working)))
         for row in range(size):
             products = np.add.reduceat(solved[row:] * columns[:, row], starts, axis=1)
             information[row, row:] = information[row:, row] = products
@@ -68,7 +71,8 @@ class Marginal(NamedTuple):
 
     @staticmethod
     def of(subjects: Likelihoods, root: Array) -> Marginal:
-        crossed, pull = np.tensordot(root.T, subjects.information, 1), root.T @ subjects.pull
+        crossed = np.tensordot(root.T, subjects.information, 1)
+        pull = root.T @ subjects.pull
         precision = np.matmul(root.T, crossed) + np.eye(len(root))[..., None]
         covariance, log_determinant = _inverses(precision)
         gain = np.einsum("abn,bcn->acn", covariance, crossed)
@@ -89,7 +93,8 @@ def _inverses(matrices: Array) -> tuple[Array, Array]:
     """Of positive definite matrices (D, D, n), in place, with their log determinants."""
     log_determinant = np.zeros(matrices.shape[2])
     for k in range(len(matrices)):
-        pivot, column = matrices[k, k].clip(1), matrices[:, k].copy()
+        pivot = matrices[k, k].clip(1)
+        column = matrices[:, k].copy()
         column[k], matrices[:, k], matrices[k, k] = 0, 0, 1
         matrices[k] /= pivot
         matrices -= column[:, None] * matrices[k]

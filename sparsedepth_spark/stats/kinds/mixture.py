@@ -118,7 +118,8 @@ class Mixture:
     def remaining_gain(self, sums: NamedSums) -> float:
         """Twice what the means and the shares may yet add to the log likelihood."""
         free = self.means.size + len(self) - 1
-        gradient, information = sums["gradient"][:free], sums["outer"][:free, :free]
+        gradient = sums["gradient"][:free]
+        information = sums["outer"][:free, :free]
         return float(gradient @ np.linalg.solve(information + _PRIOR * np.eye(free), gradient))
 
 

@@ -37,7 +37,8 @@ def search(subjects: Likelihoods, directions: Array, most: int, is_given: bool) 
     """Exactly `most` kinds if that number `is_given`. Otherwise the number with the least BIC, less
     one for each pair of kinds that are only parts of one heap."""
     fit = _fitted(Mixture.single(directions), subjects, _MOST_STEPS)
-    fits, cost = {1: fit}, (directions.shape[1] + 1) * np.log(subjects.size)
+    fits = {1: fit}
+    cost = (directions.shape[1] + 1) * np.log(subjects.size)
     bic = {1: 0.0}
     for count in range(2, min(most, subjects.size // FEWEST_MEMBERS) + 1):
         fits[count] = fit = _with_one_more(fit.mixture, subjects)
@@ -56,7 +57,8 @@ def _fitted(mixture: Mixture, subjects: Likelihoods, steps: int) -> _Fit:
     height = -np.inf
     for _ in range(steps):
         sums = mixture.sums(subjects, with_gradients=False)
-        gain, height = sums["height"] - height, float(sums["height"])
+        gain = sums["height"] - height
+        height = float(sums["height"])
         mixture = mixture.stepped(sums)
         if gain < _TOLERANCE + _PER_SUBJECT * subjects.size:
             break
@@ -101,7 +103,8 @@ def _splits(mixture: Mixture, subjects: Likelihoods) -> Iterator[_Split]:
         scores = scores - scores.mean(axis=1, keepdims=True)
         for axis in _axes(scores):
             ordered = scores[:, np.argsort(axis @ scores, kind="stable")]
-            along, shares = axis @ ordered, np.arange(1, count) / count
+            along = axis @ ordered
+            shares = np.arange(1, count) / count
             between = (np.cumsum(along)[:-1] / count) ** 2 / (shares * (1 - shares))
             explained = between / max(np.mean(along**2), 1e-300)
             # The gain in likelihood, were everyone's side of the cut certain.
@@ -143,7 +146,8 @@ def _split(mixture: Mixture, kind: int, centres: Array, share: float) -> Mixture
 
 def _merged(mixture: Mixture, one: int, other: int) -> Mixture:
     pair = [one, other]
-    shares, means = mixture.shares[pair], mixture.means[pair]
+    shares = mixture.shares[pair]
+    means = mixture.means[pair]
     mean = shares @ means / shares.sum()
     covariance = mixture.root @ mixture.root.T + (means - mean).T * shares @ (means - mean)
     return replace(

@@ -47,7 +47,8 @@ def closest_alike(
         if sizes[smaller] < max(fewest, 1) or not _has_dip(share, variance(pair)):
             return pair
         weights = probabilities[larger] + probabilities[smaller]
-        members, weights = marginal.of_mean.take(weights > _FAINT), weights[weights > _FAINT]
+        members = marginal.of_mean.take(weights > _FAINT)
+        weights = weights[weights > _FAINT]
         places, variances = _places(members, mixture.means[larger], mixture.means[smaller])
         gain = _gain_over_heap(places, variances, weights, share, variance(pair))
         if gain < np.log(subjects.size):
@@ -57,7 +58,8 @@ def closest_alike(
 
 def _has_dip(share: float, variance: float) -> bool:
     line = np.linspace(0, 1, 101)
-    near, far = np.log1p(-share) - line**2 / variance / 2, -((1 - line) ** 2) / variance / 2
+    near = np.log1p(-share) - line**2 / variance / 2
+    far = -((1 - line) ** 2) / variance / 2
     density = np.logaddexp(near, np.log(share) + far)
     return bool(np.any(np.diff(density[np.argmax(density[:50]) :]) > 0))
 
@@ -77,7 +79,8 @@ def _gain_over_heap(
     kinds stay as they are."""
     errors = (variances - within).clip(_SHARPEST**2)
     widths = np.r_[-_WIDTHS, _WIDTHS][:, None]
-    gaps, sds = (places - _MODES[:, None])[:, None], np.sqrt(errors)
+    gaps = (places - _MODES[:, None])[:, None]
+    sds = np.sqrt(errors)
     heap = (ndtr(gaps / sds) - ndtr((gaps - widths) / sds)) / widths
     smaller = np.broadcast_to(_normal(places - 1, errors + within), gaps.shape)
     now = (1 - share) * _normal(places, errors + within) + share * smaller[0, 0] + 1e-30

@@ -168,15 +168,18 @@ class Coverage:
     @cached_property
     def roughness(self) -> tuple[Array, Array]:
         """The penalties (M, M) of a mean curve and of a component."""
-        basis, unseen = Basis(len(self.unseen) + 2), self.bends[self.gaps]
+        basis = Basis(len(self.unseen) + 2)
+        unseen = self.bends[self.gaps]
         straight = STRAIGHT * unseen.T @ unseen
-        of_mean, of_loadings = basis.roughness(2, self.within), basis.loading_roughness(self.within)
+        of_mean = basis.roughness(2, self.within)
+        of_loadings = basis.loading_roughness(self.within)
         return of_mean + straight, of_loadings + straight
 
     @cached_property
     def outer_slopes(self) -> Array:
         """The first differences that reach the other coefficients, as rows."""
-        slopes, within = np.diff(np.eye(len(self.unseen) + 2), axis=0), self.within
+        slopes = np.diff(np.eye(len(self.unseen) + 2), axis=0)
+        within = self.within
         return np.vstack([slopes[: within.start], slopes[within.stop - 1 :]])
 
 

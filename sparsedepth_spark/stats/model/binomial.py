@@ -56,7 +56,8 @@ class Binomial(Family):
         if trials is None:
             return ndtr(mean + scores * sd)
         scores, mean, variance, trials = np.broadcast_arrays(scores, mean, sd**2, trials)
-        too_few, enough = np.full(trials.shape, -1.0), trials.copy()
+        too_few = np.full(trials.shape, -1.0)
+        enough = trials.copy()
         while (is_open := enough - too_few > 1).any():
             middle = np.floor((too_few + enough)[is_open] / 2)
             below = _at_most(middle, trials[is_open], mean[is_open], variance[is_open])
@@ -83,7 +84,9 @@ def _at_most(successes: Array, trials: Array, mean: Array, variance: Array) -> A
 
     def of_order_statistic(probit: Array) -> tuple[Array, Array, Array]:
         """Its log density but for a constant, and the slope and the curvature of that."""
-        height, slope, curvature = -(probit**2) / 2, -probit, np.ones(len(probit))
+        height = -(probit**2) / 2
+        slope = -probit
+        curvature = np.ones(len(probit))
         for count, side in ((successes, 1), (above, -1)):
             log_share = log_ndtr(side * probit)
             hazard = np.exp(-(probit**2) / 2 - LOG_ROOT_2PI - log_share)

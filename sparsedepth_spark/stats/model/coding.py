@@ -45,7 +45,7 @@ class Covariate:
     def of_categories(name: str, texts: Mapping[float, str]) -> Covariate:
         """A covariate from the categories' texts, by their hashes."""
         hashes = sorted(texts)
-        return Covariate(name, np.array(hashes), tuple(texts[own] for own in hashes))
+        return Covariate(name, np.array(hashes), tuple(texts[hashed] for hashed in hashes))
 
     @staticmethod
     def of_numbers(name: str, sample: Array, ends: tuple[float, float]) -> Covariate:
@@ -88,8 +88,9 @@ class Covariate:
         # A level that is spelled otherwise, as 1.0 for 1 or for true, is known by its number.
         odd = np.flatnonzero(~np.isnan(numbers))
         if len(odd := odd[self.unknown(hashes[odd])]):
-            hashes, meant = hashes.copy(), self._by_number
-            hashes[odd] = [meant.get(*own) for own in zip(numbers[odd], hashes[odd], strict=True)]
+            hashes = hashes.copy()
+            meant = self._by_number
+            hashes[odd] = [meant.get(*pair) for pair in zip(numbers[odd], hashes[odd], strict=True)]
         return hashes
 
     @cached_property
@@ -97,7 +98,7 @@ class Covariate:
         """The hash of the level that means each number, where only one does."""
         numbers = list(map(number_meant, self.levels or ()))
         counts = Counter(numbers)
-        return {n: own for n, own in zip(numbers, self.knots, strict=True) if counts[n] == 1}
+        return {n: knot for n, knot in zip(numbers, self.knots, strict=True) if counts[n] == 1}
 
     def unknown(self, values: Array) -> Array:
         """A category that the fit never saw, or a number far outside its range."""
@@ -117,7 +118,8 @@ class Covariate:
             place = ((values - self.knots[0]) * ((last - 1) / np.ptp(self.knots))).clip(0, last - 1)
         else:
             place = np.nan_to_num(np.interp(values, self.knots, np.arange(last)))
-        first, share = np.where(np.isnan(values), last, place.astype(int)), place - np.floor(place)
+        first = np.where(np.isnan(values), last, place.astype(int))
+        share = place - np.floor(place)
         rows, shares = np.c_[first, np.minimum(first + 1, last)], np.c_[is_known - share, share]
         starts = 2 * np.arange(count + 1)
         return csr_matrix((shares.ravel(), rows.ravel(), starts), (count, self.size))
@@ -126,5 +128,6 @@ class Covariate:
         """Each value's row, and whether it has one."""
         is_lattice = self.role == DAY and not self.width
         slack = 1e-9 * np.ptp(self.knots) if is_lattice else 0.0  # a grid's times are rounded
-        rows, missing = self.knots.searchsorted(values - slack), np.isnan(values)
+        rows = self.knots.searchsorted(values - slack)
+        missing = np.isnan(values)
         return rows, missing | (np.abs(np.append(self.knots, np.inf)[rows] - values) <= slack)

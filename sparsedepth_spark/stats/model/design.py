@@ -66,14 +66,16 @@ class Design:
 
     def cells(self, data: Observations) -> CensoredData:
         """A measurement is itself adjusted. A count cannot be, so under a link the mean moves."""
-        said, shifts = self.family.read(data, self._standard), None
+        said = self.family.read(data, self._standard)
+        shifts = None
         if not isinstance(self.transform, Link):
             guess, lower, upper = map(self._adjusting(data), said[:3])
             said = said._replace(guess=guess, lower=lower, upper=upper)
         elif (moved := self.offsets(data)) is not None:
             shifts = moved[0]
         placed = self._placed(data, said.guess)
-        counted, noisiness = bool(self.family.counted), self.noisiness(data, placed.times)
+        counted = bool(self.family.counted)
+        noisiness = self.noisiness(data, placed.times)
         return CensoredData(placed, self.basis, *said[1:], counted, noisiness, shifts)
 
     def noisiness(self, data: Observations, places: Array | None = None) -> Array:
@@ -98,7 +100,8 @@ class Design:
         exposure = data.exposure if isinstance(self.family, Counts) else None
         if not has_terms and exposure is None:
             return None
-        shifts, spreads = np.zeros(len(data.times)), np.ones(len(data.times))
+        shifts = np.zeros(len(data.times))
+        spreads = np.ones(len(data.times))
         if self.terms is not None and has_terms:
             shifts, spreads = self.terms.at(data, partial(self.splines, data.times))
         if data.level is not None:
@@ -149,11 +152,11 @@ class Design:
 
     def gross(self, data: Observations) -> Array:
         """Which subjects have a gross value that their covariates do not explain."""
-        found = data.outside(self.plausible)
-        if self.has_covariates and found.any() and not isinstance(self.transform, Link):
+        is_gross = data.outside(self.plausible)
+        if self.has_covariates and is_gross.any() and not isinstance(self.transform, Link):
             low, high = self._standard(np.array(self.plausible))
-            found[found] = self.standardise(data.take(found)).outside((low, high))
-        return found
+            is_gross[is_gross] = self.standardise(data.take(is_gross)).outside((low, high))
+        return is_gross
 
     def for_fit(self, data: Observations, most: int | None = None) -> Observations:
         """The data without the gross subjects, and thinned to `most` observations each."""

@@ -174,10 +174,12 @@ class _Values:
         """Values that repeat exactly, as prices do, would make the likelihood grow without end as
         the variances fall. So they are read as known only to within a part of the usual relative
         change between visits, which grows with the share of repeats."""
-        values, before = self.sample.values, np.roll(self.sample.values, 1)
+        values = self.sample.values
+        before = np.roll(self.sample.values, 1)
         is_inside = (floor < values) & (values < ceiling) & (values != 0)
         is_pair = (self.sample.places > 0) & is_inside & np.roll(is_inside, 1)
-        values, before = values[is_pair] / 2, before[is_pair] / 2
+        values = values[is_pair] / 2
+        before = before[is_pair] / 2
         changes = np.abs(values - before) / np.maximum(np.abs(values), np.abs(before))
         if not changes.any():
             return 0.0
@@ -216,7 +218,8 @@ class _Values:
                 raise ValueError(f"needs whole numbers from 0, not {distinct[odd][0]:g}")
             return Counts() if name == "counts" else Binomial()
         if name == "hurdle":
-            amounts, none = distinct > 0, shares[distinct == 0].sum()
+            amounts = distinct > 0
+            none = shares[distinct == 0].sum()
             if amounts.sum() < 2 or not none or shares[distinct < 0].sum() > 1 - _NEARLY_ALL:
                 raise ValueError("needs zeros and positive amounts")
             usual = np.average(np.log(distinct[amounts]), weights=shares[amounts])

@@ -209,9 +209,11 @@ class Measured(Family):
         return lower, upper
 
     def read(self, data: Observations, standardise: Mapping) -> Intervals:
-        values, sides = data.values, 0 if data.sides is None else data.sides
+        values = data.values
+        sides = 0 if data.sides is None else data.sides
         guess = standardise(values)
-        under, over = (values == self.floor) | (sides < 0), (values == self.ceiling) | (sides > 0)
+        under = (values == self.floor) | (sides < 0)
+        over = (values == self.ceiling) | (sides > 0)
         hidden = np.zeros(len(guess))
         if (self.precision or self.grain) and not self.step:
             above = standardise(values + self.precision + self.grain * np.abs(values))
@@ -321,7 +323,8 @@ class Counts(Family):
         return high
 
     def _edges(self, cells: CensoredData, mean: Array, variance: Array) -> tuple[Array, Array]:
-        below, some = np.full(len(mean), -np.inf), cells.lower >= 1
+        below = np.full(len(mean), -np.inf)
+        some = cells.lower >= 1
         below[some] = _at_most(cells.lower[some] - 1, mean[some], variance[some])
         return below, _at_most(cells.lower, mean, variance)
 
@@ -404,7 +407,8 @@ def _at_most(count: Array, mean: Array, variance: Array) -> Array:
     """
     shape = count + 1
     mode = _count_mode(shape, mean, variance)
-    gap, pull = mode - np.log(shape), (mode - mean) / variance
+    gap = mode - np.log(shape)
+    pull = (mode - mean) / variance
     root = np.sign(pull) * np.sqrt(2 * shape * (np.expm1(gap) - gap) + pull**2 * variance)
     wald = pull * np.sqrt((1 + variance * np.exp(mode)) / shape)
     central = np.abs(root) < 1e-3  # where the ratio is 0/0, and its limit is used

@@ -99,7 +99,8 @@ def principal_loadings(covariance: Array, basis: Basis, pve: float) -> Array:
     """
     root = np.linalg.cholesky(basis.gram)
     variances, vectors = np.linalg.eigh(root.T @ covariance @ root)
-    variances, vectors = np.maximum(variances[::-1], 0), vectors[:, ::-1]
+    variances = np.maximum(variances[::-1], 0)
+    vectors = vectors[:, ::-1]
     explained = np.cumsum(variances)
     count = int(np.searchsorted(explained, pve * explained[-1])) + 1
     loadings = np.linalg.solve(root.T, vectors[:, :count]) * np.sqrt(variances[:count])

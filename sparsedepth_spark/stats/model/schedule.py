@@ -47,8 +47,9 @@ def few_visits(sample: Observations) -> Array | None:
     """The times of the two or three visits about which nearly all observations fall, if they do."""
     ordered = np.sort(sample.times)
     reach = max(1, len(ordered) // 50)  # a gap may hold this many unscheduled observations
-    gaps, cuts = ordered[reach:] - ordered[:-reach], list[float]()
-    found = None
+    gaps = ordered[reach:] - ordered[:-reach]
+    cuts = list[float]()
+    visits = None
     while len(cuts) + 1 < MOST_FEW_VISITS and gaps.max() > 0:
         at = int(np.argmax(gaps))
         cuts = sorted([*cuts, (ordered[at] + ordered[at + reach]) / 2])
@@ -61,5 +62,5 @@ def few_visits(sample: Observations) -> Array | None:
         near = np.abs(sample.times - centres[visit]) <= 0.15 * apart[visit]
         repeated = (np.diff(visit) == 0) & (np.diff(sample.owners) == 0)
         if near.mean() >= 0.9 and repeated.mean() <= 0.05:
-            found = centres
-    return found
+            visits = centres
+    return visits

@@ -43,7 +43,7 @@ class Terms:
     in_sample: bool = False  # the subjects to be read were in the fit; see `predict/levels.py`
 
     def having(self, *roles: str) -> Terms:
-        return replace(self, each=tuple(own for own in self.each if own.covariate.role in roles))
+        return replace(self, each=tuple(term for term in self.each if term.covariate.role in roles))
 
     def without_spread(self) -> Terms:
         plain = (replace(term, log_sd=term.log_sd[:, :0]) for term in self.each)
@@ -61,15 +61,17 @@ class Terms:
     def with_term(self, term: Term) -> Terms:
         if (old := self.of(term.covariate)) is None:
             return replace(self, each=(*self.each, term))
-        return replace(self, each=tuple(term if own is old else own for own in self.each))
+        return replace(self, each=tuple(term if other is old else other for other in self.each))
 
     def at(self, data: Observations, splines_of: Callable[[], csr_matrix]) -> tuple[Array, Array]:
         """For each row, the a and s for which its curve is a + s·adjusted. The splines at the rows'
         times are asked for only if a term changes with time, or moves the spread."""
-        splines, shapes, owners = cache(splines_of), np.ones((len(data.times), 1)), data.owners
+        splines = cache(splines_of)
+        shapes = np.ones((len(data.times), 1))
+        owners = data.owners
         if self._width > 1:
             shapes = splines() @ self.shapes[:, : self._width]
-        by_subject, by_row = (self._summed(data, own) for own in (True, False))
+        by_subject, by_row = (self._summed(data, of_subjects) for of_subjects in (True, False))
         mean, log_sd = (
             _along(one[owners], shapes) + _along(other, shapes)
             for one, other in zip(by_subject, by_row, strict=True)
@@ -82,11 +84,13 @@ class Terms:
         """What `at` gives, on the grid (G, n), and without the terms of visits' covariates."""
         sparse = csr_matrix(splines @ self.shapes)
         shared = replace(self, each=tuple(t for t in self.each if t.covariate.role != VISIT))
-        mean, log_sd = (sparse[:, : own.shape[1]] @ own.T for own in self._summed(subjects, True))
+        mean, log_sd = (
+            sparse[:, : table.shape[1]] @ table.T for table in self._summed(subjects, True)
+        )
         mean += _along(shared._summed(Observations.single(times), False)[0], sparse.toarray())[
             :, None
         ]
-        if not any(own.log_sd.size for own in self.each):
+        if not any(term.log_sd.size for term in self.each):
             return mean, np.ones((len(times), 1))
         return mean + (1 - (spread := np.exp(log_sd))) * (splines @ self.centre)[:, None], spread
 
@@ -101,31 +105,33 @@ class Terms:
 
     def variance(self, data: Observations) -> Array:
         """The variance of the estimated effect of each subject's covariates."""
-        found = np.zeros(len(data))
+        variances = np.zeros(len(data))
         for term in self.having(SUBJECT).each:
             if term.variance.any():
                 weights = term.covariate.weights(term.covariate.values(data))
                 unknown = 1 - weights @ np.ones(weights.shape[1])
-                found += weights @ term.variance[:-1] + unknown.round() * term.variance[-1]
-        return found
+                variances += weights @ term.variance[:-1] + unknown.round() * term.variance[-1]
+        return variances
 
     def are_known(self, data: Observations) -> Array:
         """Which subjects have an estimated effect of each of their covariates."""
-        found = np.ones(len(data), dtype=bool)
+        is_known = np.ones(len(data), dtype=bool)
         for covariate in (term.covariate for term in self.having(SUBJECT).each):
-            found &= covariate.weights(covariate.values(data)) @ np.ones(covariate.size) > 0.5
-        return found
+            is_known &= covariate.weights(covariate.values(data)) @ np.ones(covariate.size) > 0.5
+        return is_known
 
     @property
     def _width(self) -> int:
-        return max((own.shape[1] for t in self.each for own in (t.mean, t.log_sd)), default=1)
+        return max((table.shape[1] for t in self.each for table in (t.mean, t.log_sd)), default=1)
 
     def _summed(self, data: Observations, by_subject: bool) -> list[Array]:
         """The coefficients of the shapes in the mean and in log s, for each subject or each row."""
-        terms = [own for own in self.each if own.covariate.by_subject == by_subject]
-        tables = [own.mean for own in terms], [own.log_sd for own in terms]
+        terms = [term for term in self.each if term.covariate.by_subject == by_subject]
+        tables = [term.mean for term in terms], [term.log_sd for term in terms]
         size = len(data if by_subject else data.times)
-        sums = [np.zeros((size, max((t.shape[1] for t in own), default=0))) for own in tables]
+        sums = [
+            np.zeros((size, max((t.shape[1] for t in of_kind), default=0))) for of_kind in tables
+        ]
         for term in terms:
             weights = term.covariate.weights(term.covariate.values(data))
             for total, table in zip(sums, (term.mean, term.log_sd), strict=True):

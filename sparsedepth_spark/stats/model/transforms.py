@@ -153,8 +153,8 @@ class Amount(Link):
         closes in from one side."""
         mean = target - variance / 2
         for _ in range(_NEWTON_STEPS):
-            found, slope = self._log_mean(mean, variance)
-            mean = mean - (found - target) / slope
+            log_mean, slope = self._log_mean(mean, variance)
+            mean = mean - (log_mean - target) / slope
         return mean
 
 
@@ -194,10 +194,12 @@ class NormalScores(Transform):
     def of_rounded(sample: Observations, step: float) -> Transform:
         """Through the edges between the values, where the shares below are known exactly."""
         edges = np.unique(sample.values)[:-1] + step / 2
-        shares, least = sample.shares(sample.values, edges)[0], min(4 / len(sample), 0.05)
+        shares = sample.shares(sample.values, edges)[0]
+        least = min(4 / len(sample), 0.05)
         trusted = (shares > least) & (shares < 1 - least)
         shares, first = np.unique(shares[trusted], return_index=True)
-        edges, scores = edges[trusted][first], ndtri(shares)
+        edges = edges[trusted][first]
+        scores = ndtri(shares)
         if len(edges) < 2:
             return Transform()
         inner = min(2, len(edges) - 1)

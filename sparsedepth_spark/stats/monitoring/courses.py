@@ -31,7 +31,8 @@ class Followed(NamedTuple):
     @property
     def is_ordinary(self) -> Array:
         """The visits that have a forecast, and do not carry on an incident."""
-        z, onsets = np.abs(self.found[c.STEP_Z]), self.found[c.ONSET]
+        z = np.abs(self.found[c.STEP_Z])
+        onsets = self.found[c.ONSET]
         goes_on = (onsets == np.roll(onsets, 1)) & (np.roll(z, 1) > c.OPENS)
         return (onsets > 0) & ~goes_on
 
@@ -48,16 +49,17 @@ class Noise:
     scale: float = 1.0
 
     def follow(self, offsets: Array, visits: Array, schedule: Schedule) -> Followed:
-        found, sizes = np.zeros((c.ONSET + 1, visits.shape[1])), np.zeros((2, c.STEPS))
+        forecasts, sizes = np.zeros((c.ONSET + 1, visits.shape[1])), np.zeros((2, c.STEPS))
         of_time = schedule.periods.copy(), schedule.slack
         fleet = *of_time, self.usual, self.prior, schedule.longest, self.spreads.copy(), self.drift
-        kernels.load("courses").follow(offsets.copy(), visits, fleet, found, sizes)
-        return Followed(found, sizes)
+        kernels.load("courses").follow(offsets.copy(), visits, fleet, forecasts, sizes)
+        return Followed(forecasts, sizes)
 
     def with_drift(self, data: Observations, readings: Array, followed: Followed) -> Noise:
         """From the slopes between subjects' visits that are a few apart, less what the noise
         gives."""
-        clock, is_ordinary = data.clock, followed.is_ordinary
+        clock = data.clock
+        is_ordinary = followed.is_ordinary
         assert clock is not None
         sds = followed.found[c.SD, data.offsets[1:] - 1][data.owners]
 
@@ -79,7 +81,8 @@ class Noise:
     def with_sizes(self, data: Observations, followed: Followed, counted: Array) -> Noise:
         """The usual sd and its weight, from the errors of these visits. The more alike the subjects
         clearly are, the more each one's sd is drawn to the fleet's."""
-        z, sd = np.abs(followed.found[c.LATEST_Z]), followed.found[c.SD]
+        z = np.abs(followed.found[c.LATEST_Z])
+        sd = followed.found[c.SD]
         counts, sizes = data.totals(counted), data.totals(counted * z.clip(0, 3) * sd)
         if not sizes.any():
             return self
@@ -95,7 +98,8 @@ class Noise:
 
     def with_spreads(self, followed: Followed, counted: Array) -> Noise:
         """Errors that run one way make longer steps wider than independent ones would."""
-        sizes, (sums, counts) = np.abs(followed.found[c.LATEST_Z, counted]), followed.step_sizes
+        sizes = np.abs(followed.found[c.LATEST_Z, counted])
+        (sums, counts) = followed.step_sizes
         if not sizes.any():
             return self
         single = np.mean(sizes.clip(0, 3))

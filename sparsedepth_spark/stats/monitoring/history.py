@@ -24,7 +24,8 @@ def counts_of(days: Array, p_values: Array) -> Array:
 def cuts_of(counts: Array, subjects: int) -> Array:
     """The p-value below which a test was an alert on each day, and then for a test that stands
     alone. `subjects` have a new row, as about so many had then; only they were counted."""
-    tests, below = counts.sum(axis=1, keepdims=True).clip(1), np.cumsum(counts, axis=1)[:, :-1]
+    tests = counts.sum(axis=1, keepdims=True).clip(1)
+    below = np.cumsum(counts, axis=1)[:, :-1]
     sizes = np.maximum(tests, subjects)
     ranks = 1 + (below - 1).clip(0) * sizes / tests
     passed = np.max(ranks * (RATE * ranks / sizes > _EDGES), axis=1)

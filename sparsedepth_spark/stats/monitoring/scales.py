@@ -34,7 +34,8 @@ class Power:
 
     def inverse(self, data: Observations, scaled: Array, rows: Array) -> Array:
         """The values at some rows."""
-        offsets, logs = self._offsets(data)[rows], np.abs(scaled)
+        offsets = self._offsets(data)[rows]
+        logs = np.abs(scaled)
         if self.power:
             logs = np.log1p(self.power * logs / offsets**self.power) / self.power
         return np.sign(scaled) * offsets * np.expm1(np.minimum(logs, 700))

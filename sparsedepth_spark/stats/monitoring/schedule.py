@@ -55,7 +55,8 @@ class Schedule:
         """(1 + periods, rows + 1): each row's visit before, and then its visit one period before,
         or -1. The last column is that of -1 itself."""
         assert data.clock is not None
-        rows, clock = np.arange(len(data.clock)), data.clock - data.clock.min()
+        rows = np.arange(len(data.clock))
+        clock = data.clock - data.clock.min()
         ordered = clock + data.owners * (2 * (clock.max() + self.periods.sum() + self.gap))
         links = [np.where(data.places > 0, rows - 1, -1)]
         for period in self.periods:

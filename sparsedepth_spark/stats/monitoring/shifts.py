@@ -43,20 +43,25 @@ class Shifts:
     ) -> Shifts:
         """From scaled readings, which are NaN where they have no say. `sds` and `levels` are the
         subjects', and `sizes` the covariates' numbers of levels."""
-        count, slots, owners = len(schedule.starts), schedule.slots(data), data.owners
+        count = len(schedule.starts)
+        slots = schedule.slots(data)
+        owners = data.owners
         shifts = Shifts(np.zeros(count), [np.zeros((count, size)) for size in sizes])
         links = schedule.links(data)
         adjusted = np.full(len(slots) + 1, np.nan)  # the last stands for no visit
         order = np.flatnonzero(~np.isnan(data.values))
         order = order[np.argsort(slots[order], kind="stable")]
         for slot, rows in enumerate(np.split(order, slots[order].searchsorted(range(1, count)))):
-            subjects, values = owners[rows], data.values[rows] - shifts.fleet[slot - 1]
+            subjects = owners[rows]
+            values = data.values[rows] - shifts.fleet[slot - 1]
             each = (values - _level(adjusted, link, rows) for link in links)
             errors = min(each, key=_scatter)
-            among, errors = subjects[~np.isnan(errors)], errors[~np.isnan(errors)]
+            among = subjects[~np.isnan(errors)]
+            errors = errors[~np.isnan(errors)]
             change = _centre(errors, sds[among]) if len(errors) >= _FEWEST else 0.0
             shifts.fleet[slot] = shifts.fleet[slot - 1] + change
-            errors, values = errors - change, values - change
+            errors = errors - change
+            values = values - change
             for table, of_subjects in zip(shifts.by_category, levels, strict=True):
                 table[slot] = _of_levels(errors, sds[among], of_subjects[among], table.shape[1])
                 errors -= table[slot, of_subjects[among]]
@@ -66,17 +71,21 @@ class Shifts:
 
     def of_categories(self, slots: Array, levels: list[Array]) -> Array:
         """Their sum at each visit, whose levels are given."""
-        each = (table[slots, own] for table, own in zip(self.by_category, levels, strict=True))
+        each = (
+            table[slots, of_covariate]
+            for table, of_covariate in zip(self.by_category, levels, strict=True)
+        )
         return sum(each, np.zeros(len(slots)))
 
     def unforeseen(self, schedule: Schedule, noise: float, is_logged: bool) -> Unforeseen:
         """`noise` is the sd of one reading."""
 
         def of_series(table: Array) -> Array:
-            found, moving = np.zeros(table.shape), np.flatnonzero(table.any(axis=0))
+            medians = np.zeros(table.shape)
+            moving = np.flatnonzero(table.any(axis=0))
             if len(moving):
-                found[:, moving] = _surprises(table[:, moving].T, schedule, noise, is_logged).T
-            return found
+                medians[:, moving] = _surprises(table[:, moving].T, schedule, noise, is_logged).T
+            return medians
 
         by_category = [of_series(table) * (table != 0) for table in self.by_category]
         return Unforeseen(of_series(self.fleet[:, None])[:, 0], by_category)
@@ -99,23 +108,22 @@ def _large_errors(
     """The errors of each row's forecasts where they are large, and else 0."""
     visits = np.zeros((c.REPEATS + 1, *series.shape))
     visits[c.READING], visits[c.CLOCK] = series, clock
-    visits[c.FLOOR], visits[c.SPREAD] = _NOTABLE * noise / c.OPENS, 1
+    visits[c.FLOOR] = _NOTABLE * noise / c.OPENS
+    visits[c.SPREAD] = 1
     changes = np.abs(np.diff(series, prepend=0))
     usual = max(float(np.median(changes)), _NOTABLE * noise / c.OPENS)
     offsets = series.shape[1] * np.arange(len(series) + 1)
-    found = Noise(usual).follow(offsets, visits.reshape(len(visits), -1), schedule).found
-    errors = np.nan_to_num(series.ravel() - found[c.EXPECTED])
+    followed = Noise(usual).follow(offsets, visits.reshape(len(visits), -1), schedule).found
+    errors = np.nan_to_num(series.ravel() - followed[c.EXPECTED])
     least = np.where(is_logged & (np.abs(errors) > _GROSS), c.OPENS / 2, c.OPENS)
-    return (errors * (np.abs(found[c.LATEST_Z]) > least)).reshape(series.shape)
+    return (errors * (np.abs(followed[c.LATEST_Z]) > least)).reshape(series.shape)
 
 
 def _level(adjusted: Array, link: Array, rows: Array) -> Array:
     """The median of three visits back along a link, or the nearest where there are not three."""
-    one, two, three = (
-        adjusted[link[rows]],
-        adjusted[link[link[rows]]],
-        adjusted[link[link[link[rows]]]],
-    )
+    one = adjusted[link[rows]]
+    two = adjusted[link[link[rows]]]
+    three = adjusted[link[link[link[rows]]]]
     middle = np.maximum(np.minimum(one, two), np.minimum(np.maximum(one, two), three))
     return np.where(np.isnan(middle), one, middle)
 
@@ -135,7 +143,8 @@ def _centre(errors: Array, sds: Array) -> float:
         sizes = np.abs(errors - centre) / sds
         is_near = sizes <= max(_NEAR, np.median(sizes))
         centre = np.median(errors[is_near])
-    z, weights = ((errors - centre) / sds)[is_near], 1 / sds[is_near]
+    z = ((errors - centre) / sds)[is_near]
+    weights = 1 / sds[is_near]
     weights = np.minimum(weights, 3 * np.median(weights))
     spread = np.median(np.abs(z)) / MEDIAN_SIZE
     scale = weights @ (1 / sds[is_near])
@@ -155,6 +164,7 @@ def _of_levels(errors: Array, sds: Array, levels: Array, size: int) -> Array:
 
 
 def _medians(values: Array, levels: Array, counts: Array) -> Array:
-    ordered, starts = values[np.lexsort((values, levels))], np.cumsum(counts) - counts
+    ordered = values[np.lexsort((values, levels))]
+    starts = np.cumsum(counts) - counts
     middles = [starts + (counts - 1) // 2, starts + counts // 2]
     return ordered.take(middles, mode="clip").mean(axis=0)

@@ -34,7 +34,8 @@ class Schedules(NamedTuple):
     def of(data: Observations, is_dated: bool) -> "Schedules":
         """Every subject has a row."""
         assert data.clock is not None
-        gaps, kept = gaps_of(data), data.counts - 1
+        gaps = gaps_of(data)
+        kept = data.counts - 1
         gap = _medians(gaps)
         ratios = gaps.values / np.maximum(gap, 1e-300)[gaps.owners]
         is_regular = (kept >= _FEWEST_GAPS) & (gap > 0) & (gap <= (_MONTH if is_dated else np.inf))
@@ -42,7 +43,8 @@ class Schedules(NamedTuple):
         is_regular &= near >= _LEAST_REGULAR * kept
         jitter = _medians(replace(gaps, values=np.abs(ratios - 1)))
         missed = gaps.totals((np.rint(ratios) - 1).clip(0, 1e6))
-        last, luck = data.clock[data.offsets[1:] - 1], bdtrc(near - 1, kept, 0.5)
+        last = data.clock[data.offsets[1:] - 1]
+        luck = bdtrc(near - 1, kept, 0.5)
         return Schedules(is_regular, gap, jitter, kept, missed, last, luck)
 
     @property
@@ -74,19 +76,23 @@ class Silence:
     odds: float
     is_dated: bool
 
-    def p_values(self, data: Observations, own: Schedules, now: float) -> Array:
+    def p_values(self, data: Observations, schedules: Schedules, now: float) -> Array:
         """The p-values of having been silent until `now`. It is 1 for one who is not due, or left
         long ago."""
-        gap, waited = np.maximum(own.gap, 1e-300), now - own.last
-        due = np.floor(waited / gap - 4 * own.jitter + 0.05).clip(0, 1e9)
+        gap = np.maximum(schedules.gap, 1e-300)
+        waited = now - schedules.last
+        due = np.floor(waited / gap - 4 * schedules.jitter + 0.05).clip(0, 1e9)
         is_recent = (due <= _LONGEST) | (self.is_dated & (waited <= 14))
         rate = max(self.rate, _LEAST_MISSED)
-        misses, reports = own.missed + _PRIOR * rate, own.kept + _PRIOR * (1 - rate)
+        misses = schedules.missed + _PRIOR * rate
+        reports = schedules.kept + _PRIOR * (1 - rate)
         probability = np.exp(betaln(misses + due, reports) - betaln(misses, reports))
         # A pause that it often makes, as over a night or a weekend, is no surprise.
         gaps = gaps_of(data)
-        longer = gaps.totals(gaps.values > (waited + gap / 2)[gaps.owners]) / own.kept.clip(1)
-        at_random = (1 + waited.clip(0) / gaps.totals(gaps.values).clip(1e-300)) ** -own.kept
-        probability = np.maximum(probability, at_random * np.minimum(self.odds * own.luck, 1))
-        found = np.maximum(probability, np.where(longer * own.kept > 1, longer, 0)).clip(1e-300)
-        return np.where(own.is_regular & is_recent, found, 1.0)
+        longer = gaps.totals(gaps.values > (waited + gap / 2)[gaps.owners]) / schedules.kept.clip(1)
+        at_random = (1 + waited.clip(0) / gaps.totals(gaps.values).clip(1e-300)) ** -schedules.kept
+        probability = np.maximum(probability, at_random * np.minimum(self.odds * schedules.luck, 1))
+        p_values = np.maximum(probability, np.where(longer * schedules.kept > 1, longer, 0)).clip(
+            1e-300
+        )
+        return np.where(schedules.is_regular & is_recent, p_values, 1.0)

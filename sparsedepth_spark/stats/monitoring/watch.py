@@ -86,8 +86,10 @@ class Watch:
         sample: Observations, schedule: Schedule, scale: Scale, covariates: Sequence[Covariate]
     ) -> tuple[Watch, Followed]:
         """With all but the tails, and the sample as it follows that."""
-        values, slots = scale.forward(sample, sample.values), schedule.slots(sample)
-        is_idle, is_later = _is_idle(sample), sample.places > 0
+        values = scale.forward(sample, sample.values)
+        slots = schedule.slots(sample)
+        is_idle = _is_idle(sample)
+        is_later = sample.places > 0
         floor = float(np.median(_floors(scale, sample, values))) or 1e-9
         changes = np.abs(np.diff(values, prepend=0)) * (is_later & ~is_idle)
         usual = max(float(np.median(changes[is_later].tolist() or 0)), floor)
@@ -95,7 +97,9 @@ class Watch:
         sds = sizes / (sample.totals(is_later & ~is_idle) + 3)
         voting = replace(sample, values=np.where(_is_stuck(sample), np.nan, values))
         levels = levels_of(sample, covariates)
-        shifts = Shifts.of(voting, schedule, sds, levels, [own.size for own in covariates])
+        shifts = Shifts.of(
+            voting, schedule, sds, levels, [covariate.size for covariate in covariates]
+        )
         nothing = Unforeseen(0 * shifts.fleet, [])
         ties = np.mean((_repeats(sample) > 0) & (sample.values != 0))
         given = shifts, nothing, Noise(usual), np.ones(len(schedule.starts)), float(ties)
@@ -117,11 +121,13 @@ class Watch:
         """Less the Gaussian log likelihood of a reading, in the data's units. Those that share
         a new shift count again, since it adds on only one scale."""
         assert data.new is not None
-        slots, found = self.schedule.slots(data), followed.found
-        spreads, shifted = self.spreads[slots], data.new & (self.unforeseen.fleet[slots] != 0)
-        squares = np.minimum(found[c.LATEST_Z] ** 2, c.OPENS**2) / 2
+        slots = self.schedule.slots(data)
+        forecasts = followed.found
+        spreads = self.spreads[slots]
+        shifted = data.new & (self.unforeseen.fleet[slots] != 0)
+        squares = np.minimum(forecasts[c.LATEST_Z] ** 2, c.OPENS**2) / 2
         slopes = _floors(self.scale, data, self.scale.forward(data, data.values))
-        losses = squares + np.log(found[c.SD] * spreads / slopes.clip(1e-300))
+        losses = squares + np.log(forecasts[c.SD] * spreads / slopes.clip(1e-300))
         is_spread = data.values != 0  # zeros are a point mass, which would favour logarithms
         loss = float(losses[is_spread].sum() / max(is_spread.sum(), 1))
         if not shifted.any():
@@ -132,13 +138,15 @@ class Watch:
     def _followed(self, data: Observations) -> Followed:
         """A subject need not share what was unforeseen, what only a category shares, or anything
         while it repeats one value."""
-        slots, values = self.schedule.slots(data), self.scale.forward(data, data.values)
+        slots = self.schedule.slots(data)
+        values = self.scale.forward(data, data.values)
         of_categories = self._of_categories(data, slots)
         shared = self.shifts.fleet[slots] + of_categories
         optional = np.diff(self.unforeseen.fleet[slots] + of_categories, prepend=0)
         repeats = _repeats(data)
         visits = np.empty((c.REPEATS + 1, len(values)))
-        visits[c.READING], visits[c.CLOCK] = values - shared, data.clock
+        visits[c.READING] = values - shared
+        visits[c.CLOCK] = data.clock
         visits[c.OPTIONAL] = np.where(repeats, np.diff(shared, prepend=0), optional)
         visits[c.FLOOR] = _FLOOR * _floors(self.scale, data, values)
         visits[c.SPREAD] = self.spreads[slots] * self.scale.noisiness(data)
@@ -148,20 +156,23 @@ class Watch:
         return followed
 
     def _of_categories(self, data: Observations, slots: Array) -> Array:
-        levels = [own[data.owners] for own in levels_of(data, self.covariates)]
+        levels = [levels[data.owners] for levels in levels_of(data, self.covariates)]
         return self.shifts.of_categories(slots, levels)
 
     def __call__(self, whole: Observations) -> Judged:
         rows = np.flatnonzero(is_recent := self.schedule.looked_at(whole))
         data = whole if is_recent.all() else whole.where(is_recent)
-        new, owners, last = data.new, data.owners, data.offsets[1:] - 1
+        new = data.new
+        owners = data.owners
+        last = data.offsets[1:] - 1
         assert new is not None
         followed = self._followed(data)
         p_values, onsets, directions = self._of_visits(data, followed)
         p_values = np.minimum(p_values * data.totals(new)[owners], 1)  # a day's visits, at once
         now = _least(data, p_values, new)
 
-        slots, first = self.schedule.slots(data), self.schedule.first_new
+        slots = self.schedule.slots(data)
+        first = self.schedule.first_new
         days = (first - 1 - slots) // (len(self.schedule.starts) - first)
         days = days.clip(0, history.DAYS - 1)
         places = np.arange(len(new))
@@ -183,14 +194,16 @@ class Watch:
     def _of_visits(self, data: Observations, followed: Followed) -> tuple[Array, Array, Array]:
         """Each visit's p-value as of its own time, with the row of its onset and its direction."""
         z, errors = followed.found[c.STEP_Z], followed.found[c.ERRORS]
-        p_values, is_far = np.ones(len(z)), (np.abs(z) > _WORTH_A_P) | data.new
+        p_values = np.ones(len(z))
+        is_far = (np.abs(z) > _WORTH_A_P) | data.new
         lengths = data.places + 1 - followed.found[c.ONSET]
         p_values[is_far] = self.noise.p_values(z[is_far], errors[is_far], lengths[is_far])
         onsets = data.offsets[data.owners] + followed.found[c.ONSET].astype(np.int64)
         directions = np.where(z < 0, -1, 1)
 
         # So long a run of one value, in a subject whose values seldom repeated before it.
-        repeats, places = _repeats(data), data.places
+        repeats = _repeats(data)
+        places = data.places
         runs = np.flatnonzero(
             (repeats >= _REPEATS)
             & (repeats <= self.schedule.longest)
@@ -203,7 +216,8 @@ class Watch:
         ties = np.maximum(earlier / (places - repeats)[runs], max(self.ties, _LEAST_TIES))
         is_flat = (of_flatness := ties ** repeats[runs]) < p_values[runs]
         flat = runs[is_flat]
-        p_values[flat], directions[flat] = of_flatness[is_flat], 0
+        p_values[flat] = of_flatness[is_flat]
+        directions[flat] = 0
         onsets[flat] = flat + 1 - repeats[flat]
         return p_values, onsets, directions
 
@@ -216,12 +230,12 @@ class Watch:
     def shared_by_new(self, sample: Observations) -> tuple[list[Shift], float | None]:
         """The unforeseen shifts of the sample's new visits, the whole fleet's first; and the
         Kolmogorov-Smirnov distance of those visits' errors from the earlier ones'."""
-        new, slots, found = sample.new, self.schedule.slots(sample), list[Shift]()
+        new = sample.new
+        slots = self.schedule.slots(sample)
+        shifts = list[Shift]()
         assert new is not None
-        values, z = (
-            self.scale.forward(sample, sample.values),
-            self._followed(sample).found[c.LATEST_Z],
-        )
+        values = self.scale.forward(sample, sample.values)
+        z = self._followed(sample).found[c.LATEST_Z]
         tables = [self.unforeseen.fleet[:, None], *self.unforeseen.by_category]
         levels = [np.zeros(len(sample), dtype=int), *levels_of(sample, self.covariates)]
         for number, (table, of_subjects) in enumerate(zip(tables, levels, strict=True)):
@@ -235,17 +249,20 @@ class Watch:
                 rows = np.flatnonzero((slots == slot) & (of_rows == level))
                 before = self.scale.inverse(sample, values[rows] - table[slot, level], rows)
                 size, usual = np.median(sample.values[rows] - before), np.median(before)
-                found.append(
+                shifts.append(
                     Shift(float(size), float(usual), number - 1 if number else None, level)
                 )
         is_later = sample.places > 0
-        return found, _distance(z[is_later & new], z[is_later & ~new])
+        return shifts, _distance(z[is_later & new], z[is_later & ~new])
 
 
 def levels_of(data: Observations, covariates: Sequence[Covariate]) -> list[Array]:
     """Each subject's. An unknown category counts as a missing one."""
     each = ((covariate, covariate.values(data)) for covariate in covariates)
-    return [np.where(own.unknown(v), own.size - 1, own.knots.searchsorted(v)) for own, v in each]
+    return [
+        np.where(covariate.unknown(v), covariate.size - 1, covariate.knots.searchsorted(v))
+        for covariate, v in each
+    ]
 
 
 def _floors(scale: Scale, data: Observations, scaled: Array) -> Array:
@@ -278,7 +295,9 @@ def _least(data: Observations, p_values: Array, among: Array) -> Array:
 
 def _earlier(owners: Array, days: Array, p_values: Array, counted: Array) -> Array:
     """The histogram of each subject's least p-value on each earlier day."""
-    owners, days, p_values = owners[counted], days[counted], p_values[counted]
+    owners = owners[counted]
+    days = days[counted]
+    p_values = p_values[counted]
     firsts = np.flatnonzero(np.diff(owners * history.DAYS + days, prepend=-1))
     least = np.minimum.reduceat(p_values, firsts) if len(firsts) else p_values
     return history.counts_of(days[firsts], least)
@@ -287,17 +306,20 @@ def _earlier(owners: Array, days: Array, p_values: Array, counted: Array) -> Arr
 def _spreads(z: Array, slots: Array, unforeseen: Array) -> Array:
     """Failures lie on one side, so the narrower side tells a slot's spread. A shared shift moves
     subjects unequally, and then the wider side does."""
-    spreads, order = np.ones(len(unforeseen)), np.argsort(slots, kind="stable")
+    spreads = np.ones(len(unforeseen))
+    order = np.argsort(slots, kind="stable")
     usual = max(float(np.median(np.abs(z).tolist() or 0)), MEDIAN_SIZE * 0.85)
     edges = slots[order].searchsorted(range(1, len(spreads)))
-    for slot, own in enumerate(np.split(z[order], edges)):
+    for slot, of_slot in enumerate(np.split(z[order], edges)):
         sides = [
-            np.abs(side) for side in (own[own > 0], own[own < 0]) if len(side) >= _FEWEST_A_SIDE
+            np.abs(side)
+            for side in (of_slot[of_slot > 0], of_slot[of_slot < 0])
+            if len(side) >= _FEWEST_A_SIDE
         ]
         if sides and unforeseen[slot]:
-            spreads[slot] = np.abs(np.quantile(own, [0.25, 0.75])).max() / usual
+            spreads[slot] = np.abs(np.quantile(of_slot, [0.25, 0.75])).max() / usual
         elif len(sides) == 2:
-            spreads[slot] = min(map(np.median, sides)) / usual / (1 + 2 / np.sqrt(len(own)))
+            spreads[slot] = min(map(np.median, sides)) / usual / (1 + 2 / np.sqrt(len(of_slot)))
     return spreads.clip(1)
 
 
@@ -305,5 +327,5 @@ def _distance(one: Array, other: Array) -> float | None:
     if not (len(one) and len(other)):
         return None
     points = np.linspace(-4, 4, 33) + 0.0123  # off any tie
-    below = (np.sort(own).searchsorted(points) / len(own) for own in (one, other))
+    below = (np.sort(sample).searchsorted(points) / len(sample) for sample in (one, other))
     return float(np.abs(np.subtract(*below)).max())

@@ -33,11 +33,13 @@ class MeasureScores:
     @staticmethod
     def of(fpca: FpcaModel, parts: Sequence[Observations], keys: Array) -> MeasureScores:
         """`keys` are those of all the subjects, ascending."""
-        loadings, usable = fpca.fits.used_loadings, np.zeros(len(keys), dtype=bool)
+        loadings = fpca.fits.used_loadings
+        usable = np.zeros(len(keys), dtype=bool)
         mean = np.zeros((len(keys), loadings.shape[1]))
         covariance = np.tile(np.eye(loadings.shape[1]), (len(keys), 1, 1))
-        for data in (own.take(own.counts > 0) for own in parts if len(own.times)):
-            places, working = keys.searchsorted(data.keys), fpca.read(data).working
+        for data in (part.take(part.counts > 0) for part in parts if len(part.times)):
+            places = keys.searchsorted(data.keys)
+            working = fpca.read(data).working
             usable[places] = ~fpca.design.gross(data)
             for batch, given in conditionals(working, fpca.fits[:1], fpca.design.basis):
                 mean[places[batch]], covariance[places[batch]] = given.mean, given.covariance
@@ -67,15 +69,20 @@ def fit_coupling(
     fpcas: Sequence[FpcaModel], sample: Sequence[Observations]
 ) -> tuple[Coupling, DepthPooling]:
     """Estimates the coupling from each measure's observations of a sample of subjects."""
-    keys = np.unique(np.concatenate([own.keys for own in sample]))
-    apart = [MeasureScores.of(fpca, [own], keys) for fpca, own in zip(fpcas, sample, strict=True)]
+    keys = np.unique(np.concatenate([observed.keys for observed in sample]))
+    apart = [
+        MeasureScores.of(fpca, [observed], keys)
+        for fpca, observed in zip(fpcas, sample, strict=True)
+    ]
     coupling, held_out = Coupling.of(evidence_of(apart, components_for(len(fpcas))))
-    borrows, curves = [], []
-    for measure, (fpca, data, own) in enumerate(zip(fpcas, sample, apart, strict=True)):
-        places, joined = keys.searchsorted(data.keys), own.joined(held_out, measure)
-        borrows.append(is_clear(_gains(fpca, data, places, own, *joined), _CLEARLY))
-        rows = fpca.design.basis.matrix(fpca.design.positions(_POINTS)) @ own.loadings
-        curves.append(np.where(own.usable, (rows @ own.mean.T).round(9), np.nan))
+    borrows = []
+    curves = []
+    for measure, (fpca, data, of_measure) in enumerate(zip(fpcas, sample, apart, strict=True)):
+        places = keys.searchsorted(data.keys)
+        joined = of_measure.joined(held_out, measure)
+        borrows.append(is_clear(_gains(fpca, data, places, of_measure, *joined), _CLEARLY))
+        rows = fpca.design.basis.matrix(fpca.design.positions(_POINTS)) @ of_measure.loadings
+        curves.append(np.where(of_measure.usable, (rows @ of_measure.mean.T).round(9), np.nan))
     return replace(coupling, borrows=np.array(borrows)), DepthPooling.of(np.array(curves))
 
 
@@ -83,7 +90,7 @@ def _gains(
     fpca: FpcaModel,
     data: Observations,
     places: Array,
-    own: MeasureScores,
+    measure_scores: MeasureScores,
     shift: Array,
     after: Array,
 ) -> Array:
@@ -93,12 +100,19 @@ def _gains(
     """
     if not len(data):
         return np.empty(0)
-    seen, fit = fpca.read(data).working, fpca.fits[:1]
-    subjects, splines = places[seen.owners], fpca.design.basis.matrix(seen.times)
-    rows, residuals = splines @ own.loadings, seen.values - splines @ fit.means[0]
+    seen = fpca.read(data).working
+    fit = fpca.fits[:1]
+    subjects = places[seen.owners]
+    splines = fpca.design.basis.matrix(seen.times)
+    rows = splines @ measure_scores.loadings
+    residuals = seen.values - splines @ fit.means[0]
     precision = Precision.of_shocks(seen, fit)
-    weighted, errors = precision.times(np.column_stack([rows, residuals])), []
-    for mean, covariance in ((own.mean, own.covariance), (own.mean + shift, after)):
+    weighted = precision.times(np.column_stack([rows, residuals]))
+    errors = []
+    for mean, covariance in (
+        (measure_scores.mean, measure_scores.covariance),
+        (measure_scores.mean + shift, after),
+    ):
         explained = np.einsum(
             "jk,jkl,jl->j", weighted[:, :-1], covariance[subjects], weighted[:, :-1]
         )
@@ -112,12 +126,12 @@ def _gains(
 def evidence_of(measures: Sequence[MeasureScores], components: int) -> Evidence:
     shape = len(measures[0].mean), len(measures), components
     scores, effective_parameters = np.zeros(shape), np.zeros((*shape, components))
-    for place, own in enumerate(measures):
-        rank = min(own.mean.shape[1], components)
-        scores[:, place, :rank] = own.mean[:, :rank]
+    for place, of_measure in enumerate(measures):
+        rank = min(of_measure.mean.shape[1], components)
+        scores[:, place, :rank] = of_measure.mean[:, :rank]
         effective_parameters[:, place, :rank, :rank] = (
-            np.eye(rank) - own.covariance[:, :rank, :rank]
+            np.eye(rank) - of_measure.covariance[:, :rank, :rank]
         )
     return Evidence(scores, effective_parameters).only(
-        np.column_stack([own.usable for own in measures])
+        np.column_stack([scores.usable for scores in measures])
     )

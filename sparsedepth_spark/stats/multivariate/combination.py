@@ -24,17 +24,19 @@ class DepthPooling:
     @staticmethod
     def of(curves: Array) -> DepthPooling:
         """The pooling, estimated from a sample's curves (P, G, n), NaN where there is none."""
-        has, centred = ~np.isnan(curves[:, 0]), np.zeros(curves[:, 0].shape)
-        for own, seen, row in zip(curves, has, centred, strict=True):
+        has = ~np.isnan(curves[:, 0])
+        centred = np.zeros(curves[:, 0].shape)
+        for of_measure, seen, row in zip(curves, has, centred, strict=True):
             if seen.sum() > 1:
-                scorer = DepthScorer(int(seen.sum()), np.ones(len(own)), "midrank")
-                row[seen] = (depths := scorer.within(own[:, None, seen]).mbd) - depths.mean()
+                scorer = DepthScorer(int(seen.sum()), np.ones(len(of_measure)), "midrank")
+                row[seen] = (depths := scorer.within(of_measure[:, None, seen]).mbd) - depths.mean()
         shared = 1.0 * has @ has.T
         enough = (shared >= _FEWEST_SHARED) | np.eye(len(has), dtype=bool)
         return DepthPooling(enough * np.maximum(centred @ centred.T, 0) / shared.clip(1))
 
     def __call__(self, depths: Array) -> Array:
-        has, mean = ~np.isnan(depths), mean_of(depths)
+        has = ~np.isnan(depths)
+        mean = mean_of(depths)
         variance = (
             np.sum(has * ordered_product(self.covariance, has), axis=0) / has.sum(axis=0) ** 2
         )

@@ -96,20 +96,23 @@ class Coupling:
 
         def gains(ridge: float) -> Array:
             pairs = zip(whole - sums, parts, strict=True)
-            found = [_log_ratios(_excess(others, ridge), part) for others, part in pairs]
-            return np.concatenate(found).clip(-_MOST_GAIN, _MOST_GAIN)
+            ratios = [_log_ratios(_excess(others, ridge), part) for others, part in pairs]
+            return np.concatenate(ratios).clip(-_MOST_GAIN, _MOST_GAIN)
 
-        ridge, found = max(((ridge, gains(ridge)) for ridge in _RIDGES), key=lambda p: p[1].sum())
-        if not is_clear(found, 2):
+        ridge, best_gains = max(
+            ((ridge, gains(ridge)) for ridge in _RIDGES), key=lambda p: p[1].sum()
+        )
+        if not is_clear(best_gains, 2):
             apart = Coupling(np.zeros((measures * rank,) * 2))
             return apart, apart(sample)
         each = [
-            Coupling(_excess(whole - own, ridge))(sample.take(f))
-            for own, f in zip(sums, folds, strict=True)
+            Coupling(_excess(whole - held_out, ridge))(sample.take(f))
+            for held_out, f in zip(sums, folds, strict=True)
         ]
         back = np.argsort(np.concatenate(list(map(np.flatnonzero, folds))))
-        held_out = Coupled(*(np.concatenate(own)[back] for own in zip(*each, strict=True)))
-        surprise, scale = held_out.surprise[~np.isnan(held_out.surprise)], 1.0
+        held_out = Coupled(*(np.concatenate(parts)[back] for parts in zip(*each, strict=True)))
+        surprise = held_out.surprise[~np.isnan(held_out.surprise)]
+        scale = 1.0
         if len(usual := surprise[surprise < 2 * _ODD]) >= _FEWEST_CALIBRATED:
             scale = max(float(np.quantile(usual, 0.9) / np.log(10)), _LEAST_SCALE)
         tail = 0.01 + min(4 / max(len(surprise), 1), 0.3)
@@ -134,7 +137,8 @@ class Coupling:
         shares = np.einsum("npk,npkl,npl->np", pull, evidence.effective_parameters, pull)
         weights = evidence.times(gain) @ seen
         mean, squares = np.einsum("nii->n", weights), np.einsum("nij,nji->n", weights, weights)
-        tested, surprise = mean > _FEWEST_COMPARED, np.full(count, np.nan)
+        tested = mean > _FEWEST_COMPARED
+        surprise = np.full(count, np.nan)
         unit = squares[tested] / mean[tested]
         surprise[tested] = chi_squared(
             shares[tested].sum(axis=1).clip(0) / unit, mean[tested] / unit
@@ -144,8 +148,8 @@ class Coupling:
 
     def p_values(self, surprise: Array) -> Array:
         if self.calibration is not None:
-            found = self.calibration.p_values(np.nan_to_num(surprise), np.ones(len(surprise)))
-            return np.where(np.isnan(surprise), np.nan, found)
+            p_values = self.calibration.p_values(np.nan_to_num(surprise), np.ones(len(surprise)))
+            return np.where(np.isnan(surprise), np.nan, p_values)
         return (1 + self.tail * surprise) ** (-1 / self.tail) if self.tail else np.exp(-surprise)
 
 
@@ -173,15 +177,14 @@ def _moments(evidence: Evidence) -> Array:
 
 
 def _excess(moments: Array, ridge: float) -> Array:
-    measures, rank = len(moments), round(moments.shape[2] ** 0.5)
+    measures = len(moments)
+    rank = round(moments.shape[2] ** 0.5)
     order = np.arange(1, rank + 1)
     system = moments[..., :-1] + np.diag(ridge * np.outer(order, order).ravel())
     blocks = np.linalg.solve(system, moments[..., -1:]).reshape(measures, measures, rank, rank)
     upper = np.triu(blocks.swapaxes(1, 2).reshape(measures * rank, -1))
-    covariance, within = (
-        upper + np.triu(upper, 1).T + np.eye(len(upper)),
-        np.kron(np.eye(measures), np.ones((rank, rank))),
-    )
+    covariance = upper + np.triu(upper, 1).T + np.eye(len(upper))
+    within = np.kron(np.eye(measures), np.ones((rank, rank)))
     for _ in range(2):  # to a correlation between measures that is safely positive definite
         variances, axes = np.linalg.eigh(covariance)
         covariance = axes * variances.clip(_LEAST_VARIANCE) @ axes.T
@@ -193,10 +196,10 @@ def _excess(moments: Array, ridge: float) -> Array:
 
 def _log_ratios(excess: Array, evidence: Evidence) -> Array:
     """Each subject's log likelihood, less what it would be if the measures were independent."""
-    found = []
+    ratios = []
     for _, batch in evidence.batches():
         system = np.eye(len(excess)) + batch.times(excess).swapaxes(1, 2)
         scores = batch.scores.reshape(-1, len(excess), 1)
         squares = np.sum(scores * np.linalg.solve(system, excess @ scores), axis=(1, 2))
-        found.append((squares - np.linalg.slogdet(system)[1]) / 2)
-    return np.concatenate(found)
+        ratios.append((squares - np.linalg.slogdet(system)[1]) / 2)
+    return np.concatenate(ratios)

@@ -80,10 +80,10 @@ class Units:
         """On each side, the tighter of the bound and the transform's end, as `Transform.ends`."""
         ends = []
         for inner, bound, end in zip((max, min), self.bounds, self.transform.ends, strict=True):
-            found = [] if end is None else [end]
+            candidates = [] if end is None else [end]
             if bound is not None:
-                found.append((bound, float(self.transform.forward(np.array(bound)))))
-            ends.append(inner(found, default=None))
+                candidates.append((bound, float(self.transform.forward(np.array(bound)))))
+            ends.append(inner(candidates, default=None))
         return ends
 
     @property
@@ -105,7 +105,8 @@ class Units:
         lower, upper = self._ends
         assert lower is not None and upper is not None
         np.clip(values, lower[0], upper[0], out=values)
-        values[modelled <= lower[1]], values[modelled >= upper[1]] = lower[0], upper[0]
+        values[modelled <= lower[1]] = lower[0]
+        values[modelled >= upper[1]] = upper[0]
         return self._tapered(values)
 
     def _tapered(self, values: Array) -> Array:
@@ -129,7 +130,9 @@ class Units:
         return centre, spread
 
     def _with_spread(self, estimate: Array, sd: Array) -> tuple[Array, Array]:
-        centre, reach, middle = self.restore(estimate), np.sqrt(3) * sd, self.middle(estimate, sd)
+        centre = self.restore(estimate)
+        reach = np.sqrt(3) * sd
+        middle = self.middle(estimate, sd)
         below, above = (self.restore(end) - centre for end in (middle - reach, middle + reach))
         with np.errstate(over="ignore", under="ignore"):  # far faster than `np.hypot`
             spread = np.sqrt(below * below + above * above)

@@ -23,5 +23,6 @@ def added(rows: Array, parts: CurveParts) -> tuple[Array, Array]:
     """What the rows add to the means and the variances (n, G) of these curves of one fit."""
     loadings = parts.loadings[0]
     rank = loadings.shape[2]
-    shift, change = rows[:, :rank], rows[:, rank:].reshape(-1, rank, rank).astype(np.float64)
+    shift = rows[:, :rank]
+    change = rows[:, rank:].reshape(-1, rank, rank).astype(np.float64)
     return np.sum(loadings * shift[:, None], axis=2), np.sum(loadings @ change * loadings, axis=2)

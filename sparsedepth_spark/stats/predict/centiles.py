@@ -24,7 +24,8 @@ _PRIOR_SUBJECTS = 100  # with so many, the sample's own shape is half believed
 
 def shape_counts(seen: PseudoObservations, ordinary: Array) -> Array:
     """The histogram of these subjects' z, each subject weighing the same."""
-    data, family = seen.data, seen.design.family
+    data = seen.data
+    family = seen.design.family
     if not family.is_continuous:  # discrete values keep the model's shape
         return np.zeros(len(_EDGES) - 1)
     bins = np.searchsorted(_EDGES[1:-1], seen.marginal_z)
@@ -35,13 +36,13 @@ def shape_of(counts: Array) -> Array:
     """The model's z at which the sample has each of `SCORES`. That takes up the skew and the tails
     that the scale leaves."""
     below = np.r_[0, np.cumsum(counts + 1e-9)]
-    found = np.interp(ndtr(SCORES) * below[-1], below, _EDGES)
-    return shape_from(found, below[-1])
+    quantiles = np.interp(ndtr(SCORES) * below[-1], below, _EDGES)
+    return shape_from(quantiles, below[-1])
 
 
-def shape_from(found: Array, subjects: float) -> Array:
+def shape_from(quantiles: Array, subjects: float) -> Array:
     """The sample's quantiles, drawn towards the model's own."""
-    return SCORES + (found - SCORES) * subjects / (subjects + _PRIOR_SUBJECTS)
+    return SCORES + (quantiles - SCORES) * subjects / (subjects + _PRIOR_SUBJECTS)
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,15 @@ class Centiles:
         axis."""
         shapes = np.atleast_2d(SCORES if self.shape is None else self.shape)
         places = (self.design.unit(times) * len(shapes) - 0.5).clip(0, len(shapes) - 1)
-        values, found = np.broadcast_to(values, (*values.shape[:-1], len(times))), 0.0
+        values = np.broadcast_to(values, (*values.shape[:-1], len(times)))
+        mapped = 0.0
         for number, shape in enumerate(shapes):
             given, wanted = (_FAR, np.r_[_FAR[0], shape, _FAR[-1]])[:: -1 if inverse else 1]
             if (weights := (1 - np.abs(places - number)).clip(0)).any() or not number:
-                own = np.zeros(values.shape)
-                own[..., weights > 0] = np.interp(values[..., weights > 0], given, wanted)
-                found = found + weights * own
-        return np.asarray(found)
+                of_stretch = np.zeros(values.shape)
+                of_stretch[..., weights > 0] = np.interp(values[..., weights > 0], given, wanted)
+                mapped = mapped + weights * of_stretch
+        return np.asarray(mapped)
 
     def of(self, data: Observations) -> Array:
         """The centile of each observation, from 0 to 100."""
@@ -76,7 +78,8 @@ class Centiles:
 
     def at_z(self, wanted: Observations, z: Array) -> Array:
         """The same at the model's own z (levels, rows)."""
-        design, units = self.design, units_of(self.design, self.bounds)
+        design = self.design
+        units = units_of(self.design, self.bounds)
         splines = design.basis.matrix(design.places(wanted.times))
         shifts, spreads = design.offsets(wanted) or (0.0, 1.0)
         mean = design.centre + design.scale * (shifts + spreads * (splines @ self.fit.means[0]))

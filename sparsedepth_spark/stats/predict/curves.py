@@ -65,17 +65,17 @@ def at(
     order = np.lexsort((times, subjects))
     edges = subjects[order].searchsorted(np.arange(len(data) + 1))
     wanted = edges[:-1].copy(), edges[1:].copy(), *basis.local(times[order]), times[order]
-    found = np.empty((2, len(times)))
-    found[:, order] = _combined(data, fits, basis, wanted)
-    return found[0], found[1]
+    moments = np.empty((2, len(times)))
+    moments[:, order] = _combined(data, fits, basis, wanted)
+    return moments[0], moments[1]
 
 
 def parts(data: Observations, fits: Fits, basis: Basis, times: Array) -> CurveParts:
     """The curves' whole distributions at these ascending times, under each fit."""
-    found = np.empty((len(fits), len(data), len(times), 4 + fits.loadings.shape[2]))
+    described = np.empty((len(fits), len(data), len(times), 4 + fits.loadings.shape[2]))
     wanted = _shared(len(data), basis, times)
-    kernels.load("curves").describe(_visits(data, basis), wanted, _in_lanes(fits), found)
-    return CurveParts(*np.moveaxis(found[..., :4], -1, 0), found[..., 4:])  # type: ignore[call-arg]
+    kernels.load("curves").describe(_visits(data, basis), wanted, _in_lanes(fits), described)
+    return CurveParts(*np.moveaxis(described[..., :4], -1, 0), described[..., 4:])  # type: ignore[call-arg]
 
 
 def _combined(data: Observations, fits: Fits, basis: Basis, wanted: Any) -> tuple[Array, Array]:

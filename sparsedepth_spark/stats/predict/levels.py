@@ -33,7 +33,8 @@ def with_effect_uncertainty(data: Observations, design: Design, fit: Fits) -> Ob
     usual += fit.serial.variance
     if not (uncertain := variance > _NEGLIGIBLE * usual).any():
         return data
-    level, seen = np.c_[0 * variance, variance * uncertain], uncertain & (data.counts > 0)
+    level = np.c_[0 * variance, variance * uncertain]
+    seen = uncertain & (data.counts > 0)
     if seen.any():
         score, information = _of_level(PseudoObservations(data.take(seen), design, fit))
         variance = variance[seen]
@@ -50,7 +51,9 @@ def with_effect_uncertainty(data: Observations, design: Design, fit: Fits) -> Ob
 
 def _of_level(seen: PseudoObservations) -> tuple[Array, Array]:
     """1'V⁻¹r and 1'V⁻¹1."""
-    moved, splines, fit = seen.design.offsets(seen.data), seen.cells.splines, seen.fit
+    moved = seen.design.offsets(seen.data)
+    splines = seen.cells.splines
+    fit = seen.fit
     assert moved is not None
     sites = seen.working
     precision = Precision.of_shocks(sites, fit).with_smooth_part(splines @ fit.used_loadings)

@@ -107,7 +107,8 @@ class FpcaModel:
                 mean[batch] += shift
                 variance[batch] = np.maximum(variance[batch] + change, 0)
         variance *= self.design.family.inflation
-        mean, sd = self.units.of_belief(mean, variance), np.sqrt(variance, out=variance)
+        mean = self.units.of_belief(mean, variance)
+        sd = np.sqrt(variance, out=variance)
         if not self.design.family.wrong:
             return mean.T.copy(), sd.T.copy()
         mean, sd = (clip(part, (-_LARGEST, _LARGEST)).astype(np.float32) for part in (mean, sd))
@@ -117,7 +118,8 @@ class FpcaModel:
         self, working: Observations, times: Array
     ) -> Iterator[tuple[slice, curves.CurveParts]]:
         """Under the sample's own fit, by batches of subjects."""
-        fit, step = self.fits[:1], max(1, _PARTS // len(times))
+        fit = self.fits[:1]
+        step = max(1, _PARTS // len(times))
         fit = replace(fit, loadings=fit.used_loadings[None])
         for start in range(0, len(working), step):
             batch = slice(start, start + step)
@@ -164,25 +166,27 @@ class FpcaModel:
     def described(self, data: Observations) -> dict[str, Array]:
         """What curves need to know of subjects that were read, with the subject on the last axis.
         A visit's covariates hold until the next visit, and the first visit's before it."""
-        design, found = self.design, {}
+        design = self.design
+        columns = {}
         if data.covariates is not None:
-            found["covariates"] = data.covariates.transpose(1, 2, 0)
+            columns["covariates"] = data.covariates.transpose(1, 2, 0)
         if data.span is not None:
-            found["span"] = points_of(data.span, design.grid)
+            columns["span"] = points_of(data.span, design.grid)
         if design.terms is None or not design.terms.named:
-            return found
-        found["level"] = np.zeros((2, len(data))) if data.level is None else data.level.T
+            return columns
+        columns["level"] = np.zeros((2, len(data))) if data.level is None else data.level.T
         if (terms := design.terms.having(VISIT)).each:
-            given, found["visits"] = data.visit_covariates, np.zeros((len(design.grid), len(data)))
+            given = data.visit_covariates
+            columns["visits"] = np.zeros((len(design.grid), len(data)))
             for shifts, time, rows in zip(
-                found["visits"], design.grid, data.latest(design.grid), strict=True
+                columns["visits"], design.grid, data.latest(design.grid), strict=True
             ):
                 at = Observations.single(
                     np.full(len(rows), time),
                     visit_covariates=None if given is None else given[rows],
                 )
                 shifts[:] = terms.at(at, partial(design.splines, at.times))[0]
-        return found
+        return columns
 
     def whole(self, curve: Array, sd: Array, described: Mapping[str, Array]) -> tuple[Array, Array]:
         """`with_sd` of the subjects' own curves, from their adjusted ones."""
@@ -230,7 +234,8 @@ class FpcaModel:
     def _moved(
         self, estimate: Array, sd: Array, shifts: Array, spreads: Array, doubt: Array | float = 0.0
     ) -> tuple[Array, Array]:
-        units, centre = self.units, self.design.centre
+        units = self.units
+        centre = self.design.centre
         if (
             spreads.shape[1:] == (1,)
             and np.all(spreads == 1)
@@ -245,7 +250,8 @@ class FpcaModel:
 
     def adjusted(self, curve: Array) -> Array:
         """(G, n): what is ranked, in standard deviations of the curves from their mean."""
-        design, fit = self.design, self.fits[:1]
+        design = self.design
+        fit = self.fits[:1]
         sd = design.scale * np.sqrt(curve_variance(design, fit, self._grid_splines))[:, None]
         mean = self.units.of_belief(design.on_grid(fit.means.T), sd**2)
         return (self.estimate(curve) - mean) / np.maximum(sd, 1e-9 * design.scale)
@@ -255,12 +261,16 @@ class FpcaModel:
     ) -> tuple[Array, Array, Array]:
         """In the data's units, the estimate of each of these subjects' curves at its own wanted
         row, and its limits."""
-        design, times, working = self.design, wanted.times, seen.working
-        units, places = self.units.sparing(self.beyond(seen.data)[subjects]), design.places(times)
+        design = self.design
+        times = wanted.times
+        working = seen.working
+        units = self.units.sparing(self.beyond(seen.data)[subjects])
+        places = design.places(times)
         mean, variance = curves.at(working, self.replicates, design.basis, subjects, places)
         if working.borrowed is not None:
             shift, change = self._borrowed_at(working, subjects, places)
-            mean, variance = mean + shift, np.maximum(variance + change, 0)
+            mean = mean + shift
+            variance = np.maximum(variance + change, 0)
         variance = variance * design.family.inflation
         mean = self._modelled(units.of_belief(mean, variance))
         sd = design.scale * np.sqrt(variance)
@@ -271,8 +281,10 @@ class FpcaModel:
         if (moved := design.offsets(wanted)) is not None:
             doubt = self._doubt(wanted.level, sd, design.splines(times))
             mean, sd = self._moved(mean, sd, *moved, doubt)
-            variance, noise = (sd / design.scale) ** 2, noise * moved[1] ** 2
-        estimate, reach = units.held(mean), reach_of(limits.alpha)
+            variance = (sd / design.scale) ** 2
+            noise = noise * moved[1] ** 2
+        estimate = units.held(mean)
+        reach = reach_of(limits.alpha)
         middle = design.as_values(units.restore(estimate), wanted)
         if limits.kind != "noise":
             sds = np.array(reach)
@@ -292,7 +304,7 @@ class FpcaModel:
         assert working.borrowed is not None
         times = np.union1d(self.design.grid_positions, np.linspace(0, 1, 101))
         each = self._parts(working, times)
-        added = np.hstack([borrowed.added(working.borrowed[batch], own) for batch, own in each])
+        added = np.hstack([borrowed.added(working.borrowed[batch], parts) for batch, parts in each])
         position = np.interp(places, times, np.arange(len(times)))
         left = np.minimum(position.astype(int), len(times) - 2)
         share = position - left
@@ -307,9 +319,9 @@ def curve_variance(design: Design, fit: Fits, splines: Array) -> Array:
 
 def units_of(design: Design, bounds: Bounds) -> Units:
     """The way back to the data's units, within the user's bounds, and the family's."""
-    own = design.family.bounds
-    latent = own != (None, None) or isinstance(design.transform, Link)
-    return Units(design.transform, tighter(bounds, own), latent=latent)
+    family_bounds = design.family.bounds
+    latent = family_bounds != (None, None) or isinstance(design.transform, Link)
+    return Units(design.transform, tighter(bounds, family_bounds), latent=latent)
 
 
 def limit_scores(design: Design) -> Array:
@@ -329,6 +341,7 @@ def quantiles(
     """The quantiles of new observations, at normal scores (levels, 1). The mean is on the modelled
     scale, and the variances on the standardised one."""
     family = design.family
-    sd, trials = np.sqrt(variance + noise * design.noisiness(wanted)), family.trials(wanted)
-    found = family.quantiles(scores, mean, design.scale * sd, units.restore, trials)
-    return found if trials is not None else clip(found, units.bounds)
+    sd = np.sqrt(variance + noise * design.noisiness(wanted))
+    trials = family.trials(wanted)
+    limits = family.quantiles(scores, mean, design.scale * sd, units.restore, trials)
+    return limits if trials is not None else clip(limits, units.bounds)

@@ -136,7 +136,8 @@ class Posterior:
         of_step, cross = self.visits[c.STEP_CURVATURE], self.visits[c.CROSS]
         of_jump, jump = self.visits[c.JUMP_CURVATURE], self.visits[c.JUMP]
         added = self.usual_step * (self.visits[c.STEP_FACTOR] - 1)
-        rest, shared = 1 - of_step * added, cross * added
+        rest = 1 - of_step * added
+        shared = cross * added
         determinant = np.maximum(rest * (1 - of_jump * jump) - cross * shared * jump, 1e-14)
         slope = (
             shared * self.visits[c.STEP_SLOPE] + rest * self.visits[c.JUMP_SLOPE]
@@ -147,7 +148,8 @@ class Posterior:
 
     def serial_step(self) -> tuple[Array, Array]:
         """The z of each step of the serial part, likewise, and its degrees of freedom."""
-        usual, curvature = self.usual_step, np.maximum(self.visits[c.STEP_CURVATURE], 1e-100)
+        usual = self.usual_step
+        curvature = np.maximum(self.visits[c.STEP_CURVATURE], 1e-100)
         rest = np.maximum(1 / curvature - usual * self.visits[c.STEP_FACTOR], 1e-100)
         return self.visits[c.STEP_SLOPE] / curvature / np.sqrt(rest + usual), usual / (rest + usual)
 
@@ -173,15 +175,18 @@ class Smoother:
 
     def scales_without(self, posterior: Posterior) -> Array:
         """Each visit's subject's scale, had it lacked that visit."""
-        counts, visits = posterior.data.counts, posterior.visits
+        counts = posterior.data.counts
+        visits = posterior.visits
         scales = posterior.scale.repeat(counts)
         if not self.family.scale_tail:
             return scales
         prior = 1 / self.family.scale_tail
         freedom = prior + posterior.scale_freedom.repeat(counts)
-        own = visits[c.KEPT] * (1 - posterior.leverage)
+        own_freedom = visits[c.KEPT] * (1 - posterior.leverage)
         square = np.minimum(visits[c.SLOPE] ** 2, 1e200) / np.maximum(visits[c.CURVATURE], 1e-100)
-        return np.maximum(scales * (freedom - own * square), prior) / (freedom - own).clip(prior)
+        return np.maximum(scales * (freedom - own_freedom * square), prior) / (
+            freedom - own_freedom
+        ).clip(prior)
 
     def implausible(self, cells: CensoredData) -> Array:
         """The values that no subject could have, whatever its others."""
@@ -199,7 +204,8 @@ class Smoother:
         if not len(again := np.r_[surprising, odd]):
             return best
         part = cells.take(again)
-        start, data = self._start(part), part.data
+        start = self._start(part)
+        data = part.data
         is_odd = np.arange(len(again)) >= len(surprising)
         start.subjects[c.ODDNESS, is_odd] = c.MOST_ODD
         # Wrong values in a run vouch for each other, so one start is without the implausible ones.
@@ -225,7 +231,8 @@ class Smoother:
 
     def evidence(self, posterior: Posterior) -> Array:
         """Each subject's log likelihood, by Laplace's method in its weights."""
-        subjects, tail = posterior.subjects, self.family.scale_tail
+        subjects = posterior.subjects
+        tail = self.family.scale_tail
         evidence = subjects[c.EVIDENCE] - subjects[c.COSTS] - subjects[c.WIDTHS]
         if tail:
             evidence -= _scale_cost(posterior) / (2 * tail)
@@ -237,7 +244,8 @@ class Smoother:
 
     def tail_slopes(self, posterior: Posterior) -> Array:
         """(n, 3): its derivatives in each tail."""
-        tail, freedom = self.family.scale_tail, posterior.scale_freedom
+        tail = self.family.scale_tail
+        freedom = posterior.scale_freedom
         more = 1 + tail * freedom
         of_scale = _scale_cost(posterior) / 2 / (tail or np.inf) ** 2
         of_scale -= freedom / more / 2 + (1 - 1 / more**2) / 6
@@ -246,20 +254,23 @@ class Smoother:
     def variance_slopes(self, posterior: Posterior) -> Array:
         """(3, 2, n): the slopes of each subject's log likelihood given its sites and weights, and
         of their `width`, in the logarithms of σ², of a short step's variance and of the reach."""
-        serial, longer = self.fit.serial, np.exp(c.NUDGE)
+        serial = self.fit.serial
+        longer = np.exp(c.NUDGE)
         further = Serial(serial.variance * longer, serial.reach * longer)
         steps = np.array(further.steps(_gaps_in_pieces(posterior.data)))
         offsets, pieces = _pieces(posterior.data)
-        subjects, found = posterior.subjects.repeat(pieces, axis=1), np.empty((4, 2, pieces.sum()))
+        subjects = posterior.subjects.repeat(pieces, axis=1)
+        runs = np.empty((4, 2, pieces.sum()))
         solved = posterior.visits, subjects, posterior.phi, offsets, _shortest_first(offsets)
-        kernels.load("widths").nudged(*solved, self.family.tails, steps, found)
-        return np.add.reduceat(found[1:] - found[0], offsets_of(pieces)[:-1], axis=2) / c.NUDGE
+        kernels.load("widths").nudged(*solved, self.family.tails, steps, runs)
+        return np.add.reduceat(runs[1:] - runs[0], offsets_of(pieces)[:-1], axis=2) / c.NUDGE
 
     def _noises(self, cells: CensoredData) -> Array:
         return self.fit.noise_variances[0] * cells.noisiness
 
     def _start(self, cells: CensoredData) -> Posterior:
-        data, is_possible = cells.data, np.isfinite(cells.outlier_log_density)
+        data = cells.data
+        is_possible = np.isfinite(cells.outlier_log_density)
         visits = np.empty((c.VISIT_ROWS, len(data.times)))
         visits[c.CENTRE] = cells.splines @ self.fit.means[0]
         if cells.shifts is not None:
@@ -270,14 +281,17 @@ class Smoother:
         visits[c.DECAY], visits[c.STEP] = self.fit.serial.steps(gaps)
         visits[c.IF_WRONG] = cells.outlier_log_density + np.log(self.family.wrong or 1)
         # It takes two visits on either side to tell a jump from a wrong value.
-        can_jump, follows = np.zeros(len(gaps), dtype=bool), np.isfinite(gaps)
+        can_jump = np.zeros(len(gaps), dtype=bool)
+        follows = np.isfinite(gaps)
         can_jump[1:-1] = follows[:-2] & follows[1:-1] & follows[2:] & (gaps[1:-1] > 0)
         if self.family.link(1) is not None:  # or one rare event would be a jump to a huge rate
             can_jump &= _lasts(data.values)
         visits[c.IF_JUMP] = np.where(can_jump, np.log(SELDOM), -np.inf)
-        visits[c.VALUE], visits[c.EXTRA] = data.values, cells.observation_variance
+        visits[c.VALUE] = data.values
+        visits[c.EXTRA] = cells.observation_variance
         visits[c.NOISE_FACTOR] = visits[c.STEP_FACTOR] = 1
-        visits[c.JUMP], visits[c.KEPT] = 0, is_possible
+        visits[c.JUMP] = 0
+        visits[c.KEPT] = is_possible
         subjects = np.ones((c.SUBJECT_ROWS, len(data)))
         subjects[c.ROOM] = _room(data, is_possible)
         return Posterior(data, visits, subjects, cells.splines @ self.fit.used_loadings)
@@ -296,8 +310,8 @@ class Smoother:
             return replace(start, subjects=subjects)
         whole = np.add.reduceat(subjects, offsets_of(pieces)[:-1], axis=1)
         whole[[c.SCALE, c.ODDNESS, c.SCORE_SQUARES, c.SCORE_FREEDOM, c.FIRST_SCORES]] /= pieces
-        own = (subjects[c.SCALE] / whole[c.SCALE].repeat(pieces)).repeat(np.diff(offsets))
-        start.visits[c.NOISE_FACTOR : c.STEP_FACTOR + 1] *= own
+        ratios = (subjects[c.SCALE] / whole[c.SCALE].repeat(pieces)).repeat(np.diff(offsets))
+        start.visits[c.NOISE_FACTOR : c.STEP_FACTOR + 1] *= ratios
         return replace(start, subjects=whole)
 
 
@@ -324,7 +338,8 @@ def _shortest_first(offsets: Array) -> Array:
 
 
 def _gaps_in_pieces(data: Observations) -> Array:
-    gaps, starts = gaps_of(data), _pieces(data)[0]
+    gaps = gaps_of(data)
+    starts = _pieces(data)[0]
     gaps[starts[starts < len(gaps)]] = np.inf
     return gaps
 
@@ -359,6 +374,6 @@ def log_likelihoods(
     """(3, N): that of each visit under a Gaussian belief about its curve, and its slope and its
     curvature in the belief's mean."""
     beliefs = np.array(np.broadcast_arrays(cells.lower, cells.upper, mean, variance, noise))
-    found = np.empty((3, beliefs.shape[1]))
-    kernels.load("tilted").likelihoods(beliefs, family.likelihood, found)
-    return found
+    moments = np.empty((3, beliefs.shape[1]))
+    kernels.load("tilted").likelihoods(beliefs, family.likelihood, moments)
+    return moments

@@ -41,7 +41,8 @@ class Precision:
 
     @staticmethod
     def _filtered(data: Observations, variances: Array) -> Precision:
-        rows, offsets = len(data.times), data.offsets.copy()
+        rows = len(data.times)
+        offsets = data.offsets.copy()
         gains, diagonal = np.empty((rows, 4)), np.empty(rows)
         kernels.load("precision").filter_gains(offsets, variances, gains, diagonal)
         return Precision(offsets, gains, diagonal, np.empty((rows, 0)))
@@ -49,7 +50,8 @@ class Precision:
     def with_smooth_part(self, phi: Array) -> Precision:
         """Q = R⁻¹ΦC'⁻¹, for the Cholesky factor C of I + Φ'R⁻¹Φ. All subjects are factored at
         once, and each must have a row."""
-        rank, counts = phi.shape[1], np.diff(self.offsets)
+        rank = phi.shape[1]
+        counts = np.diff(self.offsets)
         columns, root = np.ascontiguousarray(phi.T), np.ascontiguousarray(self.times(phi).T)
         factor = np.zeros((rank, rank, len(counts)))
         for k in range(rank):
@@ -71,21 +73,22 @@ class Precision:
 
     def times(self, columns: Array) -> Array:
         """V⁻¹X, for dense X."""
-        columns, found = np.require(columns, np.float64, ["C", "W"]), np.empty(columns.shape)
-        kernels.load("precision").times(self.offsets, self.gains, self.root, columns, found)
-        return found
+        columns, product = np.require(columns, np.float64, ["C", "W"]), np.empty(columns.shape)
+        kernels.load("precision").times(self.offsets, self.gains, self.root, columns, product)
+        return product
 
     def between(self, columns: csr_matrix) -> Array:
         """X'V⁻¹X, for sparse X."""
-        found = np.zeros((columns.shape[1],) * 2)
+        product = np.zeros((columns.shape[1],) * 2)
         rows = columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data
-        kernels.load("precision").between(self.offsets, self.gains, self.root, rows, found)
-        return found
+        kernels.load("precision").between(self.offsets, self.gains, self.root, rows, product)
+        return product
 
     def blocks_between(self, columns: csr_matrix, shapes: Array) -> Array:
         """For X with at most one entry a row, and each of its columns times these shapes (N, Q):
         the blocks (columns, Q, Q) on the diagonal of `between`, as if R were diagonal."""
-        size, count = columns.shape[1], shapes.shape[1]
+        size = columns.shape[1]
+        count = shapes.shape[1]
         owners = np.arange(len(self.offsets) - 1).repeat(np.diff(self.offsets))
         rows = np.arange(len(owners)).repeat(np.diff(columns.indptr))
         pairs, which = np.unique(owners[rows] * size + columns.indices, return_inverse=True)
@@ -106,7 +109,8 @@ def by_level(levels: Array, size: int, left: Array, right: Array) -> Array:
 
 def by_subject(splines: csr_matrix, offsets: Array, columns: Array) -> Array:
     """Each subject's B'X, (n, M, columns)."""
-    size, subjects = splines.shape[1], len(offsets) - 1
+    size = splines.shape[1]
+    subjects = len(offsets) - 1
     places = splines.indices + (size * np.arange(subjects)).repeat(ORDER * np.diff(offsets))
     apart = csr_matrix((splines.data, places, splines.indptr), (len(columns), size * subjects))
     return (apart.T @ columns).reshape(subjects, size, columns.shape[1])

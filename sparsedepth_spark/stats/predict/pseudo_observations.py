@@ -60,8 +60,10 @@ class PseudoObservations:
     def suspect(self) -> Array:
         """Those of the posterior. A heavy tail can explain nearly any value, so a subject's worst
         is suspect too if it is plainly far."""
-        data, sizes = self.cells.data, self.distance
-        suspect, worst = self.posterior.suspect, data.greatest(sizes)
+        data = self.cells.data
+        sizes = self.distance
+        suspect = self.posterior.suspect
+        worst = data.greatest(sizes)
         is_far = (worst > _PLAINLY_FAR) & (data.totals(suspect) == 0) & (data.counts > 1)
         is_far &= self.likeliest.subjects[c.ODDNESS] == 1  # an odd curve's values are all far
         if is_far.any() and self.design.family.wrong:
@@ -86,7 +88,8 @@ class PseudoObservations:
         sizes = np.abs(self.z)
         if not self.design.family.step_tail:
             return sizes
-        there, back = self.step_z, -np.roll(self.step_z, -1)
+        there = self.step_z
+        back = -np.roll(self.step_z, -1)
         return np.maximum(sizes, np.maximum(np.minimum(there, back), -np.maximum(there, back)))
 
     @cached_property
@@ -105,20 +108,21 @@ class PseudoObservations:
         """The subjects whose last visit is far off, though someone could have that value. Nothing
         has followed it, to tell a wrong value from a jump."""
         data = self.cells.data
-        found = data.counts > 1
-        last = data.offsets[1:][found] - 1
-        found[found] = self.suspect[last] & np.isfinite(self.cells.outlier_log_density[last])
-        if found.any():
-            last = data.offsets[1:][found] - 1
+        is_open = data.counts > 1
+        last = data.offsets[1:][is_open] - 1
+        is_open[is_open] = self.suspect[last] & np.isfinite(self.cells.outlier_log_density[last])
+        if is_open.any():
+            last = data.offsets[1:][is_open] - 1
             is_far = (np.abs(self.z[last]) > _FAR) | ~self.posterior.kept[last]
-            found[found] = is_far & (data.times[last] > data.times[last - 1])
-        return found
+            is_open[is_open] = is_far & (data.times[last] > data.times[last - 1])
+        return is_open
 
     @cached_property
     def working(self) -> Observations:
         """Standardised Gaussian observations, with weights for their noise and their steps, that
         say of each curve what the real ones do. A wrong value has no weight."""
-        family, cells = self.design.family, self.cells
+        family = self.design.family
+        cells = self.cells
         if not family.wrong:
             return cells.guesses
         posterior = self.posterior

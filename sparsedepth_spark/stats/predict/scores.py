@@ -41,7 +41,8 @@ def conditionals(
     for start in range(0, len(data), step):
         batch = slice(start, start + step)
         part = data.take(batch)
-        splines, precision = basis.sparse(part.times), Precision.of_shocks(part, fit)
+        splines = basis.sparse(part.times)
+        precision = Precision.of_shocks(part, fit)
         residuals = part.values - splines @ fit.means[0]
         weighted = precision.times(np.column_stack([splines @ loadings, residuals]))
         products = by_subject(splines, part.offsets, weighted)

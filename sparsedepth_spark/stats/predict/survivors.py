@@ -32,8 +32,8 @@ def usual_wait(sample: Observations) -> float:
 def waits(data: Observations, usual: float) -> Array:
     """The time before each visit, in usual waits; 1 for a first visit. It is rounded, so that sums
     of it are exact in any order."""
-    found = np.where(data.places > 0, np.diff(data.times, prepend=0) / usual, 1)
-    return np.rint(256 * found.clip(0, _LONGEST_WAIT)) / 256
+    gaps = np.where(data.places > 0, np.diff(data.times, prepend=0) / usual, 1)
+    return np.rint(256 * gaps.clip(0, _LONGEST_WAIT)) / 256
 
 
 def counts_of(seen: PseudoObservations, wait: float) -> Array:
@@ -47,7 +47,9 @@ def counts_of(seen: PseudoObservations, wait: float) -> Array:
 def shapes_of(counts: Array, is_continuous: bool) -> Array:
     """(stretches, scores): the model's z at which those present have each of `SCORES`. Discrete
     values have less spread in z than the model gives them, so only their mean is used."""
-    sizes, mean, sd = counts.sum(axis=1), np.zeros((STRETCHES, 1)), np.ones((STRETCHES, 1))
+    sizes = counts.sum(axis=1)
+    mean = np.zeros((STRETCHES, 1))
+    sd = np.ones((STRETCHES, 1))
     for _ in range(3):
         held = (_MIDDLES - mean).clip(-_FURTHEST * sd, _FURTHEST * sd)
         mean = _smooth(np.sum(counts * (mean + held), axis=1), sizes, _STIFFNESS[0])
@@ -58,8 +60,8 @@ def shapes_of(counts: Array, is_continuous: bool) -> Array:
     z = ((_MIDDLES - mean) / sd).ravel()
     order = np.argsort(z, kind="stable")
     below = np.cumsum(counts.ravel()[order] + 1e-9)
-    found = np.interp(ndtr(SCORES) * below[-1], below, z[order])
-    return mean + sd * shape_from(found, below[-1] / _VISITS_A_SUBJECT)
+    quantiles = np.interp(ndtr(SCORES) * below[-1], below, z[order])
+    return mean + sd * shape_from(quantiles, below[-1] / _VISITS_A_SUBJECT)
 
 
 def _smooth(sums: Array, sizes: Array, stiffness: float) -> Array:

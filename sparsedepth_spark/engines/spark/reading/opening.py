@@ -82,7 +82,7 @@ def _detect(cluster: Cluster, file: str) -> str:
 def _probe(cluster: Cluster, folder: str, pattern: str) -> bool:
     """Through Spark, for a place that this process cannot reach."""
     try:
-        found = cluster.read.format("binaryFile").load(f"{literal(folder)}/{pattern}")
-        return bool(found.inputFiles())
+        matching = cluster.read.format("binaryFile").load(f"{literal(folder)}/{pattern}")
+        return bool(matching.inputFiles())
     except FAILURES:
         return False

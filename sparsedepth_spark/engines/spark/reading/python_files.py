@@ -18,6 +18,7 @@ from pyspark.sql import functions as sql
 from ....errors import InputError
 from ....io import delimited, foreign
 from ....io.delimited import Dialect
+from ....io.headers import HEAD_ROWS
 from ....settings import Settings
 from ...base import Partial
 from ..blocks import ROWS, SparkBlocks, for_spark
@@ -45,7 +46,7 @@ class _Counted:
 Parser = Callable[[bytes, str], tuple[pa.Table, _Counted]]
 
 
-def head(cluster: Cluster, path: str, count: int = delimited.HEAD_LINES) -> bytes:
+def head(cluster: Cluster, path: str, count: int = HEAD_ROWS) -> bytes:
     """A file's first lines, decompressed but not decoded."""
     lines = cluster.read.text(literal(path)).limit(count)
     return b"\n".join(
@@ -138,7 +139,8 @@ def _text_schema(dialect: Dialect) -> pa.Schema:
 def _line_parser(dialect: Dialect, settings: Settings) -> Parser:
     def parse(content: bytes, name: str) -> tuple[pa.Table, _Counted]:
         text, warnings = delimited.decode(content, name, settings)
-        lines, preamble = text.replace("\ufeff", "").split("\n"), set(dialect.preamble)
+        lines = text.replace("\ufeff", "").split("\n")
+        preamble = set(dialect.preamble)
         data = "\n".join(line for line in lines if line not in preamble)
         counted = _Counted(0, lines.count(dialect.preamble[-1]), frozenset(warnings))
         return delimited.parse(data, dialect, name), counted
@@ -184,7 +186,8 @@ def _parse(
     parts = max(cluster.parallelism, 1 + size // (128 << 20))
     batches = SparkBlocks[pa.RecordBatch](cluster, pieces, parts, None, ROWS)
     parsed, counted = batches.flat_map(parse).keep()
-    frame, warnings = parsed.to_frame(schema), tuple(sorted(counted.warnings))
+    frame = parsed.to_frame(schema)
+    warnings = tuple(sorted(counted.warnings))
     return Input(
         frame.drop("file"), [*names, *keys], None, counted.rows, warnings, named=frame
     ), counted

@@ -60,12 +60,12 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
             observations = max(rows, frame.agg(sql.sum(sql.size("value"))).collect()[0][0] or 0)
         return by_subject(frame, observations)
 
-    def by_subject(own: DataFrame, observations: int) -> Blocks[pa.Table]:
+    def by_subject(rows: DataFrame, observations: int) -> Blocks[pa.Table]:
         parts = settings.partitions or cluster.partitions_for(observations, PARTITION_OBSERVATIONS)
         # Rows without an id are only counted, and are scattered lest they all meet in one task.
-        scatter = sql.when(sql.col("id").isNull(), sql.hash(*own.columns))
+        scatter = sql.when(sql.col("id").isNull(), sql.hash(*rows.columns))
         return SparkBlocks(
-            cluster, own.repartition(parts, "id", scatter), parts, _whole, ROWS, exact=True
+            cluster, rows.repartition(parts, "id", scatter), parts, _whole, ROWS, exact=True
         )
 
     def of_subjects(named: Any, count: int) -> Blocks[pa.Table]:
@@ -109,7 +109,7 @@ def from_input(cluster: Cluster, given: Input, settings: Settings, valued: bool 
     )
     zone = given.zones[layout.positions["time"]] if is_zoned and given.zones else zone
     about = schema, given.warnings, file_of, of_subjects, zone
-    is_shown = any(isinstance(own.dataType, TimestampType) for own in frame.schema)
+    is_shown = any(isinstance(column.dataType, TimestampType) for column in frame.schema)
     shown_in = cluster.spark.conf.get("spark.sql.session.timeZone") if is_shown else None
     return Source(layout, rows, grouped, ungrouped, *about, _by_stretch(cluster, frame), shown_in)
 
@@ -124,8 +124,8 @@ def _by_stretch(cluster: Cluster, frame: DataFrame) -> Callable[[float, int], pa
         since = sql.col("time") - sql.lit("1970-01-01").cast(kind)
         unit = 1 if isinstance(kind, DateType) else 86_400
         stretches = frame.groupBy(sql.floor(since.cast("long") / (days * unit)).alias("stretch"))
-        found = stretches.agg(sql.max("time").alias("time"), sql.count("*").alias("rows"))
-        return gather(cluster, found.orderBy(sql.desc("stretch")).limit(most))
+        by_stretch = stretches.agg(sql.max("time").alias("time"), sql.count("*").alias("rows"))
+        return gather(cluster, by_stretch.orderBy(sql.desc("stretch")).limit(most))
 
     return counted
 
@@ -183,7 +183,7 @@ def _bounded(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
     collected: list[pa.RecordBatch] = []
     for batch in batches:
         collected.append(batch)
-        if sum(own.nbytes for own in collected) > _TABLE_BYTES:
+        if sum(batch.nbytes for batch in collected) > _TABLE_BYTES:
             yield pa.Table.from_batches(collected)
             collected = []
     yield from _whole(iter(collected))

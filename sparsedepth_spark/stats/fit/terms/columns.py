@@ -53,9 +53,9 @@ class Dense:
             for number, (effects, count) in enumerate(sets)
             for shape in range(count)
         ]
-        sizes = [own.shape[1] for own, _, _ in each]
-        shapes, priors = (np.repeat([own[k] for own in each], sizes) for k in (1, 2))
-        basis = np.hstack([own for own, _, _ in each])
+        sizes = [effects.shape[1] for effects, _, _ in each]
+        shapes, priors = (np.repeat([column[k] for column in each], sizes) for k in (1, 2))
+        basis = np.hstack([effects for effects, _, _ in each])
         is_bend = np.repeat([size > 1 and covariate.levels is None for size in sizes], sizes)
         priors = np.unique(priors, return_inverse=True)[1]
         return Dense(covariate, basis, shapes, priors, is_bend, shares)
@@ -83,7 +83,8 @@ class Dense:
     def held(self) -> Dense:
         """The columns with a number's effects held level beyond its outer knots, where there are
         few data."""
-        rows, last = np.arange(self.covariate.size), len(self.covariate.knots) - 1
+        rows = np.arange(self.covariate.size)
+        last = len(self.covariate.knots) - 1
         if self.covariate.levels is None and last > 2:
             outer = 2 if last > 12 else 1
             rows[:-1] = rows[:-1].clip(outer, last - outer)
@@ -94,14 +95,14 @@ class Dense:
 
     def coefficients(self, table: Array) -> Array:
         """Any that give this table."""
-        found = np.zeros(len(self.shapes))
+        coefficients = np.zeros(len(self.shapes))
         for q in range(min(table.shape[1], self.shapes.max() + 1)):
-            own = self.basis[:, self.shapes == q]
-            sizes = np.abs(own).max(axis=1, keepdims=True).clip(1)  # far knots must not swamp
-            found[self.shapes == q] = np.linalg.lstsq(
-                own / sizes, table[:, q] / sizes[:, 0], 1e-11
+            effects = self.basis[:, self.shapes == q]
+            sizes = np.abs(effects).max(axis=1, keepdims=True).clip(1)  # far knots must not swamp
+            coefficients[self.shapes == q] = np.linalg.lstsq(
+                effects / sizes, table[:, q] / sizes[:, 0], 1e-11
             )[0]
-        return found
+        return coefficients
 
 
 @dataclass(frozen=True)
@@ -114,24 +115,28 @@ class Columns:
         """Dense effects are centred on the sample."""
         covariates = [_with_missing(covariate, sample) for covariate in covariates]
         large = [c for c in covariates if _is_large(c)]
-        large.sort(key=lambda own: own.size)
-        room = np.cumsum([own.size for own in large]) <= _MOST_DENSE
-        wide = [own for own, fits in zip(large, room, strict=True) if not fits] or large[-1:]
-        dense = [_dense(c, sample) for c in covariates if not any(c is own for own in wide)]
+        large.sort(key=lambda covariate: covariate.size)
+        room = np.cumsum([covariate.size for covariate in large]) <= _MOST_DENSE
+        wide = [
+            covariate for covariate, fits in zip(large, room, strict=True) if not fits
+        ] or large[-1:]
+        dense = [_dense(c, sample) for c in covariates if not any(c is other for other in wide)]
         columns = Columns(tuple(dense), tuple(wide))
         most = min(_MOST_CHANGING, len(sample.times) // _ROWS_A_COLUMN)
         if columns.with_shapes(_OF_BENDS + 1)._changing > _MOST_CHANGING:
-            columns = replace(columns, dense=tuple(own.with_steady_bends() for own in dense))
+            columns = replace(
+                columns, dense=tuple(columns_of.with_steady_bends() for columns_of in dense)
+            )
         fitting = (n for n in range(SHAPES, 2, -1) if columns.with_shapes(n)._changing <= most)
         return columns.with_shapes(next(fitting, 2))
 
     @property
     def _changing(self) -> int:
-        return sum(int(np.count_nonzero(own.shapes)) for own in self.dense)
+        return sum(int(np.count_nonzero(dense.shapes)) for dense in self.dense)
 
     def with_shapes(self, count: int) -> Columns:
         """With at most so many for a dense covariate."""
-        return replace(self, dense=tuple(own.with_shapes(count) for own in self.dense))
+        return replace(self, dense=tuple(dense.with_shapes(count) for dense in self.dense))
 
     def shapes_of(self, wide: Covariate) -> int:
         return 1 if wide.role in (TIME, DAY) else int(np.clip(_MOST_WIDE // wide.size, 2, SHAPES))
@@ -139,13 +144,15 @@ class Columns:
     @property
     def named(self) -> list[Covariate]:
         """The user's covariates: those of subjects, and then those of visits."""
-        every = [*(own.covariate for own in self.dense), *self.wide]
-        chosen = (own for own in every if own.role not in (TIME, DAY))
-        return sorted(chosen, key=lambda own: (own.role, own.column))
+        every = [*(dense.covariate for dense in self.dense), *self.wide]
+        chosen = (covariate for covariate in every if covariate.role not in (TIME, DAY))
+        return sorted(chosen, key=lambda covariate: (covariate.role, covariate.column))
 
     def having(self, *roles: str) -> Columns:
-        dense = (own for own in self.dense if own.covariate.role in roles)
-        return Columns(tuple(dense), tuple(own for own in self.wide if own.role in roles))
+        dense = (columns for columns in self.dense if columns.covariate.role in roles)
+        return Columns(
+            tuple(dense), tuple(covariate for covariate in self.wide if covariate.role in roles)
+        )
 
     def with_days(self, times: Array | None, grid: Array, zone: str | None = None) -> Columns:
         """The columns with one for each day, taken from the distinct times, or from the calendar if
@@ -154,8 +161,8 @@ class Columns:
         if not _FEWEST_DAYS <= (last - first + 1 if times is None else len(times)) <= _MOST_DAYS:
             return self
         days = np.arange(first, last + 1) if times is None else times
-        own = Covariate(DAY, days, (), role=DAY, width=float(times is None), zone=zone)
-        return replace(self, wide=(*self.wide, own))
+        daily = Covariate(DAY, days, (), role=DAY, width=float(times is None), zone=zone)
+        return replace(self, wide=(*self.wide, daily))
 
     def with_detail(self, sample: Observations, total: int) -> Columns:
         """The columns with detail in the mean, for a table of so many subjects. It stays level
@@ -165,29 +172,34 @@ class Columns:
         first, last = ordered[[beyond, -1 - beyond]] if len(ordered) > 2 * beyond else (0, 0)
         if first == last:
             return self
-        own = Covariate(TIME, np.linspace(first, last, _TIME_KNOTS), role=TIME)
-        return replace(self, wide=(*self.wide, own))
+        detailed = Covariate(TIME, np.linspace(first, last, _TIME_KNOTS), role=TIME)
+        return replace(self, wide=(*self.wide, detailed))
 
     @property
     def of_spread(self) -> Columns:
         """Only a subject's covariates move the spread, and along a straight line in time."""
-        own = self.having(SUBJECT)
-        return replace(own, dense=tuple(dense.with_shapes(2).held() for dense in own.dense))
+        of_subjects = self.having(SUBJECT)
+        return replace(
+            of_subjects, dense=tuple(dense.with_shapes(2).held() for dense in of_subjects.dense)
+        )
 
 
 def detail(covariate: Covariate) -> Dense:
     """Splines of several widths, with a variance for each width and stretch of time. So the mean
     can be rough in the late years, which few rows see, and smooth elsewhere."""
     bases = [Basis(intervals + 3) for intervals in _INTERVALS]
-    basis = np.hstack([own.matrix(np.linspace(0, 1, _TIME_KNOTS)) for own in bases])
-    stretches = [np.minimum(own.peaks * _STRETCHES, _STRETCHES - 1).astype(int) for own in bases]
-    priors = np.concatenate([own + k * _STRETCHES for k, own in enumerate(stretches)])
+    basis = np.hstack([width.matrix(np.linspace(0, 1, _TIME_KNOTS)) for width in bases])
+    stretches = [
+        np.minimum(width.peaks * _STRETCHES, _STRETCHES - 1).astype(int) for width in bases
+    ]
+    priors = np.concatenate([numbers + k * _STRETCHES for k, numbers in enumerate(stretches)])
     return Dense(covariate, np.pad(basis, ((0, 1), (0, 0))), 0 * priors, priors, priors >= 0)
 
 
 def shapes_in_time(design: Design, sample: Observations) -> Array:
     """A constant, a straight line in real time, and ever quicker waves, in the design's splines."""
-    basis, times = design.basis, np.linspace(0, 1, 201)
+    basis = design.basis
+    times = np.linspace(0, 1, 201)
     count = min(SHAPES, basis.size)
     shapes = waves(basis.size, count) / np.maximum(np.arange(count), 1)
     splines = basis.matrix(design.positions(times))
@@ -215,14 +227,17 @@ def _dense(covariate: Covariate, sample: Observations) -> Dense:
     weights = (shares[:-1] + 1e-9) / (shares[:-1] + 1e-9).sum()
     knots = covariate.knots
     lines = [
-        _standard(own, weights) for own in ([np.log(knots)] if covariate.logged else []) + [knots]
+        _standard(line, weights) for line in ([np.log(knots)] if covariate.logged else []) + [knots]
     ]
     # A parabola and a cubic reach into the tails, and waves in the ranks follow the bulk.
     inner = lines[0].clip(lines[0][1], lines[0][-2]) if len(knots) > 2 else lines[0]
-    ranks, orders = np.cumsum(weights) - weights / 2, np.arange(1, _WAVES + 1)
+    ranks = np.cumsum(weights) - weights / 2
+    orders = np.arange(1, _WAVES + 1)
     bends = np.c_[inner**2, inner**3 / 6, np.cos(np.pi * np.outer(ranks, orders)) / orders**1.5]
-    sets = [*((own[:, None], SHAPES) for own in lines), (bends, _OF_BENDS)]
-    sets = [(np.pad(own - weights @ own, ((0, 1), (0, 0))), count) for own, count in sets]
+    sets = [*((line[:, None], SHAPES) for line in lines), (bends, _OF_BENDS)]
+    sets = [
+        (np.pad(effects - weights @ effects, ((0, 1), (0, 0))), count) for effects, count in sets
+    ]
     if covariate.has_missing:
         sets.append((rows[:, -1:] - shares[-1], _OF_BENDS))
     return Dense.of(covariate, sets, shares)

@@ -109,7 +109,8 @@ class Inference(Regression):
         rows = np.zeros((covariate.size, len(self._priors)))
         rows[:, span] = dense.basis * (dense.shapes == 0)
         if covariate.levels is None:
-            reference, shares = None, counts[:-1] / max(counts[:-1].sum(), 1e-300)
+            reference = None
+            shares = counts[:-1] / max(counts[:-1].sum(), 1e-300)
             centred = covariate.knots - shares @ covariate.knots
             contrasts = (shares * centred / max(shares @ centred**2, 1e-300) @ rows[:-1])[None]
         else:
@@ -127,7 +128,8 @@ class Inference(Regression):
         squares, freedom = _sandwich(sums, 1)
         inflation = squares[0, 0] / max(sums["squares"][0, 0], 1e-300)
         variances = (max(inflation, 1) if covariate.role == SUBJECT else 1) / information
-        shares, reference = counts / counts.sum(), _largest(covariate, counts)
+        shares = counts / counts.sum()
+        reference = _largest(covariate, counts)
         from_average = (1 - 2 * shares) * variances + shares**2 @ variances
         from_reference = variances + variances[reference]
         return Inferred(
@@ -150,7 +152,8 @@ def _sandwich(sums: NamedSums, fitted: int) -> tuple[Array, float]:
     squares, count = sums["squares"], sums["subjects"]
     if "clusters" in sums:
         totals = sums["clusters"][sums["clusters"].any(axis=1)]
-        squares, count = totals.T @ totals, len(totals)
+        squares = totals.T @ totals
+        count = len(totals)
     freedom = max(count - fitted, count / 2, 1)
     return squares * count / freedom, float(freedom)
 
@@ -163,9 +166,11 @@ def _intervals(
 
     alone, *beside = solutions
     squares, freedom = _sandwich(sums, len(covariate.levels or ()) or 2)
-    first, modelled = functionals @ alone.coefficients, variances(alone.covariance)
+    first = functionals @ alone.coefficients
+    modelled = variances(alone.covariance)
     pulls = functionals @ alone.covariance
-    estimate, variance = first.copy(), np.maximum(modelled, np.sum(pulls @ squares * pulls, axis=1))
+    estimate = first.copy()
+    variance = np.maximum(modelled, np.sum(pulls @ squares * pulls, axis=1))
     for solution in beside:
         if len(solution.coefficients) >= len(alone.coefficients):
             estimate += functionals @ solution.coefficients - first

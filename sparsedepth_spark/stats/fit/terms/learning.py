@@ -88,7 +88,8 @@ class Round:
         assert self.model.design.terms is not None
         given = self.model.design.terms, self.model.fit.means[0], self.coverage
         fitting = self.columns.with_shapes(given[0].shapes.shape[1])
-        mean, columns = Regression(fitting, *given, self.classes), self.columns.of_spread
+        mean = Regression(fitting, *given, self.classes)
+        columns = self.columns.of_spread
         can_spread = self.with_spread and columns.named and self.model.design.family.link(1) is None
         return mean, SpreadRegression(columns, *given) if can_spread else None
 
@@ -115,7 +116,8 @@ class Inferring:
     regression: Inference
 
     def __call__(self, data: Observations) -> NamedSums:
-        columns, sums = self.regression.columns, NamedSums()
+        columns = self.regression.columns
+        sums = NamedSums()
         for part in _chunks(data, self.model.design, columns):
             rows = Residuals(PseudoObservations(part, *self.model))
             sums += self.regression.sums(*_for_terms(rows, columns))
@@ -156,15 +158,19 @@ class Learner:
 
     def __call__(self, start: Start, sample: Observations) -> Start:
         """The start with terms that are fitted to this sample, in turn with the rest."""
-        family, has_terms = start.model.design.family, start.model.design.terms is not None
+        family = start.model.design.family
+        has_terms = start.model.design.terms is not None
         data = start.model.design.for_fit(sample)
         columns = self._shown_by(data)
         if not (len(data) and (columns.dense or columns.wide)):
             return start._replace(model=_with_design(start.model, terms=None))
-        some, prior = to_compare_on(data), start.prior
+        some = to_compare_on(data)
+        prior = start.prior
         model = _with_design(start.model, family=replace(family, wrong=family.wrong or RARELY))
         model = self._with_shapes(model, columns, data)
-        coverage, before, is_warm = _coverage(model.design, some), np.inf, has_terms & start.is_near
+        coverage = _coverage(model.design, some)
+        before = np.inf
+        is_warm = has_terms & start.is_near
         rounds = _ROUNDS if not self.is_rough else 3 if columns.named else 2 - has_terms
         for number in range(is_warm, is_warm + rounds):
             if number != 1 or not is_warm:
@@ -212,7 +218,8 @@ class Learner:
 
         `over` sums a function over all subjects, or for the first pass over enough of them.
         """
-        pilot, family = model.design.for_fit(pilot), model.design.family
+        pilot = model.design.for_fit(pilot)
+        family = model.design.family
         coverage = _coverage(model.design, pilot)
         design, fit = model if model.design.terms else self._with_shapes(model, self.columns, pilot)
         if prior is None:  # the paper's fits take every value as it is, but their terms must not
@@ -221,7 +228,8 @@ class Learner:
         ascent = Ascent(prior, is_near=True) if prior else None
         sampled = (fisher_subjects(pilot), total) if prior else None
         before = moved = 1e-9
-        has_link, is_held = family.link(1) is not None, False
+        has_link = family.link(1) is not None
+        is_held = False
         for passes in range(1, MOST_PASSES + 2 * len(self.columns.wide) + 1):
             with_spread = (
                 classes is None and passes > 1
@@ -232,7 +240,8 @@ class Learner:
             current = Round(model, columns, coverage, with_spread, sampled, ordinary, classes)
             current = self._with_noise(current) if prior else current
             sums = over(current, passes == 1)
-            step, of_mean = current.step(sums), sums["mean"]
+            step = current.step(sums)
+            of_mean = sums["mean"]
             if ascent is not None and not is_held:
                 stepped = ascent.step(model, sums["likelihood"], beside=moved)
                 if not sums["is_whole"]:
@@ -240,7 +249,8 @@ class Learner:
                 # Under a link any step of the covariance moves the rate, so μ has the last word.
                 is_held = has_link and (ascent.converged or ascent.has_stalled)
                 model = model if is_held else stepped
-            model, moved = _stepped(model, step), step.size
+            model = _stepped(model, step)
+            moved = step.size
 
             size = self._size_of(step, of_mean)  # steps shrink by about the same factor each time
             coming = size * np.clip(size / before, _FASTEST, 1)

@@ -33,14 +33,18 @@ def noise_sums(seen: PseudoObservations, terms: Terms) -> NamedSums:
     both = np.column_stack([squares, variance * visits[c.CURVATURE]])
     covariates = (term.covariate for term in categories)
     return NamedSums(
-        {own.column: own.weights(own.values(seen.data)).T @ both for own in covariates}
+        {
+            covariate.column: covariate.weights(covariate.values(seen.data)).T @ both
+            for covariate in covariates
+        }
     )
 
 
 def with_noise_step(terms: Terms, sums: NamedSums) -> tuple[Terms, float]:
     """The terms after one step, and its size in squared standard errors. Covariates may say the
     same, so those that are in share the step."""
-    categories, size = _categories(terms), 0.0
+    categories = _categories(terms)
+    size = 0.0
     sharing = max(sum(bool(term.log_noise.size) for term in categories), 1)
     for term in categories:
         squares, freedom = sums[term.covariate.column].T
@@ -59,6 +63,6 @@ def _drawn_together(estimates: Array, information: Array) -> tuple[Array, float]
     """As random effects, with the evidence for them. Their common level is left to σ²."""
     levels = Levels.single(information, information[:, None], information * estimates)
     total = np.full((1, 1), information.sum() + 1e-9)
-    found = solve(total, np.array([information @ estimates]), np.array([FREE]), 10.0, levels)
-    effects = found.levels[:, 0]
-    return effects - information @ effects / total.item(), found.level_evidence
+    solution = solve(total, np.array([information @ estimates]), np.array([FREE]), 10.0, levels)
+    effects = solution.levels[:, 0]
+    return effects - information @ effects / total.item(), solution.level_evidence

@@ -52,9 +52,12 @@ class Solution(NamedTuple):
     def evidence(self, columns: slice) -> float:
         """Twice the log Bayes factor for these coefficients, by the Savage-Dickey ratio."""
         roots = np.sqrt(self.precisions[columns])
-        own, found = self.covariance[columns, columns], self.coefficients[columns] * roots
-        own = own * np.outer(roots, roots)
-        return float(found @ np.linalg.solve(own, found) + np.linalg.slogdet(own)[1])
+        covariance = self.covariance[columns, columns]
+        scaled = self.coefficients[columns] * roots
+        covariance = covariance * np.outer(roots, roots)
+        return float(
+            scaled @ np.linalg.solve(covariance, scaled) + np.linalg.slogdet(covariance)[1]
+        )
 
     @property
     def level_evidence(self) -> float:
@@ -77,7 +80,8 @@ def solve(
     """`target` is X'V⁻¹y, and `unit` the information that one subject has of its level. The levels
     are eliminated first, so their cost is linear."""
     levels = levels or Levels.single(np.empty(0), np.empty((0, len(target))), np.empty(0))
-    precisions, sets = np.where(priors == FREE, 1e-6 * unit, unit), priors + 1
+    precisions = np.where(priors == FREE, 1e-6 * unit, unit)
+    sets = priors + 1
     bands = bands_of(np.arange(levels.target.shape[1]))
     usual = np.where(bands > 0, _FIRST_CHANGE, 1) / unit
     least = np.zeros(levels.target.shape)
@@ -115,7 +119,8 @@ def _inverses(blocks: Array) -> Array:
     """Of many small positive definite matrices, by Gauss-Jordan elimination on all at once."""
     work = np.moveaxis(blocks, 0, -1).copy()
     for k in range(len(work)):
-        pivot, column = 1 / work[k, k], work[:, k].copy()
+        pivot = 1 / work[k, k]
+        column = work[:, k].copy()
         column[k], work[:, k], work[k, k] = 0, 0, 1
         work[k] *= pivot
         work -= column[:, None] * work[k]

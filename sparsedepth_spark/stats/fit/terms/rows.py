@@ -28,7 +28,9 @@ class ForgivingResiduals(Residuals):
 
     @cached_property
     def working(self) -> Observations:
-        working, cells, posterior = super().working, self.seen.cells, self.seen.likeliest
+        working = super().working
+        cells = self.seen.cells
+        posterior = self.seen.likeliest
         is_wrong = ~posterior.kept & np.isfinite(cells.outlier_log_density)
         errors = (cells.data.values - posterior.mean)[is_wrong].clip(-1e6, 1e6)
         usual = (posterior.usual_noise + cells.observation_variance)[is_wrong]

@@ -39,8 +39,8 @@ class WideEquations(NamedTuple):
             return self._as_dense(dense)
         if self.information.ndim == 2:
             return self._turned(dense)
-        found = self._together(dense) if self.covariate.by_subject else self._in_turn(dense)
-        return found, found.levels, found.level_evidence
+        solution = self._together(dense) if self.covariate.by_subject else self._in_turn(dense)
+        return solution, solution.levels, solution.level_evidence
 
     def size(self, dense: Equations, change: Array, moved: Array) -> float:
         """The size of a step in both, in squared standard errors."""
@@ -62,19 +62,19 @@ class WideEquations(NamedTuple):
     def _turned(self, dense: Equations) -> tuple[Solution, Array, float]:
         """The levels share one prior, so they may be turned until their information is diagonal."""
         information, axes = np.linalg.eigh(self.information)
-        found = WideEquations(
+        solution = WideEquations(
             self.covariate,
             information.clip(0)[:, None, None],
             (axes.T @ self.cross[:, 0])[:, None],
             axes.T @ self.score,
             axes.T @ self.now,
         )._together(dense)
-        variances = axes**2 @ found.level_variances
-        freedom = np.sum(1 - found.level_variances / found.level_prior)
+        variances = axes**2 @ solution.level_variances
+        freedom = np.sum(1 - solution.level_variances / solution.level_prior)
         # The variances are the levels' own, and the prior that at which their freedom is the same.
         prior = np.full(variances.shape, variances.sum() / max(len(variances) - freedom, 1e-9))
-        back = found._replace(level_variances=variances, level_prior=prior)
-        return back, axes @ found.levels, found.level_evidence
+        back = solution._replace(level_variances=variances, level_prior=prior)
+        return back, axes @ solution.levels, solution.level_evidence
 
     def _in_turn(self, dense: Equations) -> Solution:
         """A subject's rows have different levels, so the blocks are only near the information.
@@ -82,22 +82,27 @@ class WideEquations(NamedTuple):
         first = dense.solved()
         pull = self.score - self.cross @ (first.coefficients - dense.now) + self._times(self.now)
         levels = Levels(self.information, np.zeros((*pull.shape, 1)), pull)
-        found = solve(np.eye(1), np.zeros(1), np.array([FREE]), dense.unit, levels)
-        return found._replace(
+        solution = solve(np.eye(1), np.zeros(1), np.array([FREE]), dense.unit, levels)
+        return solution._replace(
             coefficients=first.coefficients,
             covariance=first.covariance,
             precisions=first.precisions,
         )
 
     def _as_dense(self, dense: Equations) -> tuple[Solution, Array, float]:
-        splines, start = detail(self.covariate), len(dense.now)
+        splines = detail(self.covariate)
+        start = len(dense.now)
         basis = splines.basis
         cross = basis.T @ self.cross[:, 0]
-        found = Equations(
+        solution = Equations(
             np.block([[dense.information, cross.T], [cross, basis.T @ self.information @ basis]]),
             np.r_[dense.score, self.score[:, 0] @ basis],
             np.r_[dense.now, splines.coefficients(self.now)],
             np.r_[dense.priors, dense.priors.max() + 1 + splines.priors],
             dense.unit,
         ).solved()
-        return found, basis @ found.coefficients[start:, None], found.evidence(slice(start, None))
+        return (
+            solution,
+            basis @ solution.coefficients[start:, None],
+            solution.evidence(slice(start, None)),
+        )

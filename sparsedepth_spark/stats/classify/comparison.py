@@ -77,6 +77,7 @@ class Comparer:
     inflation: float = 1.0
     # Some values of what the terms add, for each grid point or for all: equally likely ones.
     shifts: Array = field(default_factory=lambda: np.zeros((1, 1)))
+    informative: float = 1.0  # how much a visit says, as a share of what an exact value would
 
     @staticmethod
     def of(fpca: FpcaModel, sample: Observations, inflation: float = 1.0) -> Comparer:
@@ -86,7 +87,11 @@ class Comparer:
         shifts = fpca.offsets_on_grid(described, len(some))[0]
         levels = (np.arange(_SHIFTS) + 0.5) / _SHIFTS
         shifts = np.quantile(shifts.reshape(len(shifts), -1), levels, axis=1)
-        return Comparer(fpca, float(usual), inflation, fpca.design.scale * shifts)
+        seen = fpca.read(some)
+        variance = seen.smoother.population(seen.cells)[1]
+        hidden = (seen.posterior.site_variance - seen.posterior.usual_noise) * ~seen.cells.is_exact
+        share = float(np.mean(variance / (variance + hidden.clip(0))))
+        return Comparer(fpca, float(usual), inflation, fpca.design.scale * shifts, share)
 
     def sums(self, data: Observations, buckets: Array | None = None) -> ClassSums:
         """The sums of some subjects of one class, and the buckets of their clusters.
@@ -205,7 +210,10 @@ class Comparer:
         # The second moments of the leading scores are about the pooled mean, and not the class's.
         offset = sums.mean.along(loadings).estimate()[0][:_LEADING]
         excess, doubt = sums.covariance.estimate()
-        scatter = np.eye(len(offset)) + excess.reshape(len(offset), -1) - np.outer(offset, offset)
+        excess = excess.reshape(len(offset), -1) - np.outer(offset, offset)
+        # Visits that say little, as yes and no do, show a wider class as they show a higher one.
+        # The shift has counted that already.
+        scatter = np.eye(len(offset)) + self.informative * excess
         variances, axes = np.linalg.eigh(scatter)
         first, rest = np.split(design.scale * splines @ loadings, [len(offset)], axis=1)
         variance = (first @ axes) ** 2 @ variances.clip(0.01) + np.sum(rest**2, axis=1)

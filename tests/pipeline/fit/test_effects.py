@@ -122,6 +122,18 @@ def test_arms_of_yes_or_no_differ_by_their_rates(name, times, observed, width):
     assert 0.5 < (mean["upper"] - mean["lower"]) / width < 1.3
 
 
+@pytest.mark.parametrize("family", ["binary", "counts"])
+def test_arms_of_rare_events_differ_by_their_rates(family):
+    random, ids = np.random.default_rng(0), np.arange(800).repeat(6)
+    latent = -3 + ids % 2 + random.normal(0, 2 if family == "binary" else 1, 800)[ids]
+    events = random.normal(latent) > 0 if family == "binary" else random.poisson(np.exp(latent))
+    rows = pd.DataFrame({"id": ids, "time": np.arange(4_800) % 6, "value": 1 * events})
+    rows["arm"] = ids % 2
+    model = SparseDepth(**QUICK_AUTO, family=family, label_col="arm", reference_label=0).fit(rows)
+    observed = np.diff(rows.groupby("arm")["value"].mean())[0]
+    assert model.differences["difference"].mean() == pytest.approx(observed, rel=0.15)
+
+
 def test_classes_of_skewed_values_differ_by_their_means_and_not_their_medians():
     rows, random = study(1_500, 6)
     rows["arm"] = np.where(rows["id"] % 2, "b", "a")

@@ -116,8 +116,14 @@ class _Attempt(NamedTuple):
 
 
 def _judged(learner: Learner, sample: Observations, attempt: _Attempt) -> Candidate:
-    start = start_for(attempt.design, attempt.has_serial, sample, attempt.neighbour)
-    return Candidate.of(learner(start, sample), sample, attempt.turns)
+    """The terms are not held out. Those of many categories would favour whichever fit shrinks
+    them least, so all fits on one scale share them."""
+    design, neighbour = attempt.design, attempt.neighbour
+    start = start_for(design, attempt.has_serial, sample, neighbour)
+    is_same_scale = neighbour and neighbour.model.design.transform.name == design.transform.name
+    if not (is_same_scale and learner.columns.having(SUBJECT).wide):
+        start = learner(start, sample)
+    return Candidate.of(start, sample, attempt.turns)
 
 
 def _with_days(learner: Learner, tally: Tally, grid: Array, settings: Settings) -> Learner:

@@ -24,7 +24,7 @@ from ..candidates import to_compare_on
 from ..objective import Residuals, fisher_subjects, likelihood_sums
 from ..parameters import Prior
 from ..solver import Ascent, Optimum, maximise
-from ..start import Start, start_for
+from ..start import Start, first_model, start_for
 from .columns import Columns, shapes_in_time
 from .inference import Inference
 from .noise import noise_sums, with_noise_step
@@ -180,6 +180,9 @@ class Learner:
             if not step.terms.each:
                 return Start(_with_design(model, terms=None, family=family), prior, start.is_near)
             model = _stepped(model, step)
+            if not (number or has_terms) and columns.named:
+                # The covariance so far holds the effects too, and would let go of them slowly.
+                model, prior = first_model(model.design, some, model.fit.serial.variance > 0)
             is_small = step.size <= 1 + _SLACK * step.freedom
             if number > 1 and (is_small or (number > 2 and step.size >= 0.8 * before)):
                 break

@@ -160,12 +160,15 @@ def test_every_setting_is_in_the_manual():
     assert [own.name for own in fields(Settings) if flag(own.name) not in manual] == []
 
 
-@pytest.mark.slow
+@pytest.mark.deployment
 def test_the_readmes_example_runs_on_a_spark_of_its_own(tmp_path):
     command = "scripts/sparsedepth run --config conf/example.toml"
     assert command in (ROOT / "README.md").read_text()
     done = subprocess.run(
-        [*command.split(), "--output", tmp_path], cwd=ROOT, capture_output=True, text=True
+        [*command.split(), "--output", tmp_path, "--engine", "spark"],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith("300 subjects") and "predict ..." in done.stderr

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import pyarrow as pa
@@ -98,6 +99,11 @@ class Blocks(ABC, Generic[T]):
     def keep_with(self, function: Callable[[T], Any]) -> tuple[Blocks[T], Any]:
         """The kept items, and the sum of `function` over them."""
         return self.flat_map(lambda item: [item, Partial(function(item))]).keep()
+
+
+def union_of(parts: Iterable[Blocks[Any]]) -> Blocks[Any]:
+    """The items of all. There must be at least one part."""
+    return reduce(lambda one, other: one.union(other), parts)
 
 
 def _whole_sources_only(*_: object) -> NoReturn:

@@ -71,8 +71,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
     part = part._replace(subjects=subjects, tally=tally)
     with progress.stage("alpha"):
         sample = predict.predict_sample(subjects, fpca, total, fitted.present, fitted.mixture)
-        each = _on_sample(engine, total)
-        alpha, rho = choose_alpha(sample, fpca, settings, each)
+        alpha, rho = choose_alpha(sample, fpca, settings, _on_sample(engine, total))
     with progress.stage("screen"):
         settled = _settle(engine, sample, fitted, alpha, total, settings)
         settled = settled._replace(calibrator=_calibrator(engine, settled.screen, fitted, progress))
@@ -87,21 +86,37 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         )
     with progress.stage("rank"):
         ranker = settled.ranker
-        scored, accuracy, orders = _depths(engine, ranker, predicted, counted, settings, True)
-        seen = partial(summary.overview, fpca=fpca, total=total, trim=settings.trim)
-        ranked, depths, whole, met = order_by_depth(scored, total, engine.parallelism, seen)
-        counted = counted or met
+        scored, accuracy, orders = _depths(
+            engine, ranker, predicted, counted, settings, for_model=True
+        )
+        overview_of = partial(summary.overview, fpca=fpca, total=total, trim=settings.trim)
+        ranked, depths, whole, counted_in_ranking = order_by_depth(
+            scored, total, engine.parallelism, overview_of
+        )
+        counted = counted or counted_in_ranking
         q_values = whole.p_values.q_values()
         assert counted is not None
     with progress.stage("summary"):
-        ranks = settings.ties, str(tally.time_kind), counted, depths, ranker.fences
-        model = CurveModel(fpca, alpha, *ranks, fitted.draws, screen, orders, kinds=ranked_kinds)
+        model = CurveModel(
+            fpca=fpca,
+            alpha=alpha,
+            ties=settings.ties,
+            time_kind=str(tally.time_kind),
+            curves=counted,
+            depths=depths,
+            fences=ranker.fences,
+            draws=fitted.draws,
+            screen=screen,
+            extremal=orders,
+            kinds=ranked_kinds,
+        )
         if fitted.present is not None:
             model = replace(
                 model, present_shape=_among_present(subjects, model, fitted.everyone.pilot)
             )
-        shown = fitted.support, settings.trim, q_values
-        overview = summary.summarise(whole, subjects, model, *shown, fitted.present)
+        overview = summary.summarise(
+            whole, subjects, model, fitted.support, settings.trim, q_values, fitted.present
+        )
     if fitted.present is not None:
         overview["present"] = fitted.present.tolist()
     facts = record.of_input("run", tally, part.source, fpca.design.grid) | fitted.facts
@@ -123,8 +138,10 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         parts["alerts"] = alerts.added(engine, part, model, settings, facts, overview)
     if tally.labels is not None:
         with progress.stage("compare"):
-            given = fitted.everyone, tally.labels, str(settings.label_col)
-            compared = labels.compare(engine, subjects, sample, fpca, *given)
+            heading = str(settings.label_col)
+            compared = labels.compare(
+                engine, subjects, sample, fpca, fitted.everyone, tally.labels, heading
+            )
             progress.warn(*compared.warnings)
         model = replace(model, labels=compared.labels, classifier=compared.classifier)
         facts["comparison"], overview["labels"] = compared.facts, compared.curves
@@ -155,7 +172,7 @@ def _predict(
 ) -> _Predicted:
     """One pass, which also makes the sums that the sketch and the calibration need."""
     fpca = fitted.fpca
-    (ranker, screen, _, calibrator) = settled
+    ranker, screen, _, calibrator = settled
     needs_sketch = (
         not band_depths.is_exact(part.tally.subjects, settings) or ranker.scorer.has_profiles
     )
@@ -225,7 +242,7 @@ def rank_dense(task: Task) -> Result:
         counted = None
         if not band_depths.is_exact(total, settings):
             counted = ranker.sketch_of(curves.map(ranker.count).sum())
-        scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, False)
+        scored, accuracy, _ = _depths(engine, ranker, curves, counted, settings, for_model=False)
         ranked, _, flagged, _ = order_by_depth(scored, total, engine.parallelism, flags.count)
 
     facts = record.of_input("depth", tally, source, grid) | record.of_ranking(
@@ -290,9 +307,12 @@ def _settle(
 
     # Tasks are dealt in turn, so on two cores the first and the third share one.
     tasks = fitted.screening, cuts, fences, fitted.checking
-    screen, chosen, limits, check = _on_sample(engine, total)(lambda task: task(), tasks)
+    screen, chosen_cuts, chosen_fences, check = _on_sample(engine, total)(
+        lambda task: task(), tasks
+    )
     layers = 1 if alpha is None else 3
-    return _Settled(band_depths.Ranker(layers_of, layers, scorer, chosen, limits), screen, check)
+    ranker = band_depths.Ranker(layers_of, layers, scorer, chosen_cuts, chosen_fences)
+    return _Settled(ranker, screen, check)
 
 
 def _on_sample(engine: Engine, total: int) -> Map:

@@ -29,8 +29,18 @@ from .record import RunRecord
 
 MODELS = f"model/{store.GROUPS}"  # the table of the groups' models
 VALUES = f"model/{store.VALUES}"
-_BOUNDED: tuple[str, ...] = (MODELS, VALUES, "groups", "summaries", "comparison", "differences")
-_BOUNDED += ("effects", "contrasts", "kinds")
+# The tables that do not grow with the number of subjects.
+_BOUNDED = (
+    MODELS,
+    VALUES,
+    "groups",
+    "summaries",
+    "comparison",
+    "differences",
+    "effects",
+    "contrasts",
+    "kinds",
+)
 log = logging.getLogger("sparsedepth_spark")
 
 

@@ -30,23 +30,26 @@ _DEPTHS, _CURVES = range(2)  # keys of kept blocks
 
 
 def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
-    _, source, subjects, tally, progress, model = _reporting(part)[:6]
+    reporting = _reporting(part)
+    subjects, tally = reporting.subjects, reporting.tally
+    progress = part.progress
+    model = part.model
     with progress.stage("score"):
         total = tally.subjects
-        again = settings.no_curves
+        keeps_curves = not settings.no_curves  # or else they are predicted again, if asked for
 
         def apart(block: Block) -> Iterator[Keyed | Partial]:
             """Each table then loads only its own part."""
             yield Keyed(_DEPTHS, block.without(*CURVES))
-            if not again:
+            if keeps_curves:
                 yield Keyed(_CURVES, block.having("beyond", "span", *CURVES))
             yield Partial(AnomalyTotals.of(block, total))
 
         kept, totals = subjects.flat_map(BlockScorer(model, settings)).flat_map(apart).keep()
         curves = (
-            subjects.flat_map(partial(_curves, model=model, settings=settings))
-            if again
-            else kept.under(_CURVES)
+            kept.under(_CURVES)
+            if keeps_curves
+            else subjects.flat_map(partial(_curves, model=model, settings=settings))
         )
         q_values = totals.p_values.q_values()
         shown = {}
@@ -57,7 +60,7 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
             shown["most_surprising"] = summary.named(surprising)
     accuracy = {"method": "sketch", "error_bound": model.lookup(settings.depths).error_bound()}
     facts = {
-        **record.of_input("score", tally, source, model.fpca.design.grid),
+        **record.of_input("score", tally, part.source, model.fpca.design.grid),
         **record.of_ranking(model.alpha, accuracy, totals.flags),
         "n_subjects": tally.subjects + tally.empty_subjects,
         "n_reference": model.curves.size,
@@ -79,15 +82,16 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
 def _reporting(part: Part) -> Part:
     """The part without the subjects that were read only to see whether they are silent."""
     tally = part.tally
-    if (
-        part.name or not 0 < tally.with_new < tally.subjects
-    ):  # measures are joined by their subjects
+    is_one_of_several = bool(part.name)  # measures are joined by their subjects, so all must stay
+    if is_one_of_several or not 0 < tally.with_new < tally.subjects:
         return part
     subjects = part.subjects.flat_map(alerts.with_new)
     rows = subjects.map(lambda block: len(block.data.times)).sum()
     dropped = tally.dropped + Counter(no_new_visit=tally.observations - rows)
-    counts = {"subjects": tally.with_new, "empty_subjects": 0, "observations": rows}
-    return part._replace(subjects=subjects, tally=replace(tally, dropped=dropped, **counts))  # type: ignore[arg-type]
+    tally = replace(
+        tally, subjects=tally.with_new, empty_subjects=0, observations=rows, dropped=dropped
+    )
+    return part._replace(subjects=subjects, tally=tally)
 
 
 def ingester_for(model: CurveModel | None, layout: Layout, settings: Settings) -> Ingester:

@@ -1,12 +1,11 @@
 """Each verb, once, for one group of subjects with one measure or several."""
 
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import pyarrow as pa
 
-from ..engines.base import Blocks
+from ..engines.base import Blocks, union_of
 from .fitting import fit_model
 from .ingest import adjustment
 from .ingest.cleaning import Ingester, ingest
@@ -105,7 +104,7 @@ def _forecasts(task: Task, parts: list[Blocks[pa.Table]]) -> Computed:
     schema = forecast.schema_of(task.sources[1])
     if (heading := task.settings.measure_heading) is not None:
         schema = schema.set(0, schema[0].with_name(heading))
-    rows = reduce(lambda one, other: one.union(other), parts)
+    rows = union_of(parts)
     named = rows.map(lambda table: table.rename_columns(schema.names))
     return Computed(task.engine, named, tables.Ready(schema))
 

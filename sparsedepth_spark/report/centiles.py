@@ -133,7 +133,7 @@ def _curves_model(contents: Contents) -> SingleFit:
 
 def _panel(contents: Contents, term: Term, limits: dict[str, Any] | None) -> _Panel:
     """A folder of format 4 or 5 has no limits, and shows the model's own effects."""
-    (design, fit) = _curves_model(contents)
+    design, fit = _curves_model(contents)
     size = term.covariate.size
     assert design.terms is not None and contents.model is not None
     if limits is None:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..pipeline.groups.outcome import name_of
 from ..stats.depth.alpha import THRESHOLD
-from . import centiles, kinds, label_figures
+from . import centiles, kinds, labels
 from .canvas import (
     AS_TYPED,
     BLUE,
@@ -42,7 +42,7 @@ def figures(contents: Contents) -> dict[str, Figure]:
     if fitted := [group for group in contents.summary.get("groups", ()) if group["curves"]]:
         drawn["groups"] = _groups(contents, fitted[:24])
     if contents.summary.get("labels"):
-        drawn |= label_figures.figures(contents)
+        drawn |= labels.figures(contents)
     if contents.model is None:
         return drawn
     drawn |= {

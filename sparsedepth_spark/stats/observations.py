@@ -18,8 +18,16 @@ _BY_SUBJECT = {
     "label": -1,
     "span": np.nan,
 }
-_BY_ROW: dict[str, float] = {"sides": 0, "weights": 1, "exposure": 1, "new": False}
-_BY_ROW |= {"visit_covariates": np.nan, "clock": np.nan, "shocks": 0, "sizes": 1}
+_BY_ROW = {
+    "sides": 0,
+    "weights": 1,
+    "exposure": 1,
+    "new": False,
+    "visit_covariates": np.nan,
+    "clock": np.nan,
+    "shocks": 0,
+    "sizes": 1,
+}
 
 
 def offsets_of(counts: Array | Sequence[int]) -> Array:
@@ -140,13 +148,14 @@ class Observations:
 
     def subset(self, subjects: Array | slice, offsets: Array, rows: Array) -> Observations:
         """These subjects with these rows, as `rows` gives them."""
-        given = self.keys[subjects], offsets, self.times[rows], self.values[rows]
-        more = {
+        optional = {
             name: of[subjects if name in _BY_SUBJECT else rows]
             for name in (*_BY_SUBJECT, *_BY_ROW)
             if (of := getattr(self, name)) is not None
         }
-        return Observations(*given, **more)
+        return Observations(
+            self.keys[subjects], offsets, self.times[rows], self.values[rows], **optional
+        )
 
     @staticmethod
     def join(parts: Sequence[Observations]) -> Observations:

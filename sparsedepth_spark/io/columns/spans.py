@@ -24,7 +24,7 @@ class VisitSpells(NamedTuple):
     def beyond(self, limits: Array) -> Array:
         """(N, 2): which lie before these starts, and after these ends. An end that is a date takes
         in that whole day."""
-        (starts, ends) = limits.T
+        starts, ends = limits.T
         times = self.times
         slack = 1e-12 * np.abs(np.nan_to_num(times))
         whole_day = self.is_dated & (np.floor(ends) == ends)

@@ -76,13 +76,15 @@ class Calibrator:
 
     def counted(self, block: Block, curves: PseudoObservations) -> tuple[Block, NamedSums]:
         """The block with its subjects' evidence, and their part of the histograms."""
-        scorer, (design, fit) = self.scorer, self.reference
+        scorer = self.scorer
+        design, fit = self.reference
         seen = scorer.read(curves)
-        known: AnomalyEvidence | None = (evidence := scorer.evidence(curves, seen))
+        evidence = scorer.evidence(curves, seen)
+        known: AnomalyEvidence | None = evidence
         if seen.data.level is not None:  # these subjects have drawn uncertain effects their way
             seen = SingleFit(read_as(design, in_sample=True), fit).read(seen.data)
             known = None
-        (surprise, plain) = statistic(seen, scorer.null, known)
+        surprise, plain = statistic(seen, scorer.null, known)
         visits = seen.data.counts
         plain &= ~design.gross(seen.data)
         ordinary = plain & (scorer.calibration.p_values(surprise, visits) > self.listed)

@@ -79,11 +79,9 @@ def of_habits(pilot: Observations, fpca: FpcaModel, settings: Settings) -> Itera
     late = sampling.late_level(some, fpca.read(some).marginal_z)
     correlations = sampling.informative_visits(pilot)
     # More visits put the last one later too, so the clearer of the two is taken for the cause.
-    last = (
-        correlations.get("last", 0)
-        if abs(correlations.get("last", 0)) >= abs(correlations.get("number", 0))
-        else 0
-    )
+    last = correlations.get("last", 0)
+    if abs(last) < abs(correlations.get("number", 0)):
+        last = 0
     if side := -np.sign(late or last):
         seen = (
             f"late visits lie at about centile {100 * ndtr(late):.0f}, and not 50"
@@ -191,10 +189,10 @@ def of_repeats(tally: Tally, fpca: FpcaModel, screen: AnomalyScorer) -> Iterator
         least, greatest, np.full(len(rows), fpca.design.grid[0]), fpca
     )
     spread = gaps / np.sqrt(rows)
-    each = 1 + tally.averaged / tally.observations
+    rows_a_visit = 1 + tally.averaged / tally.observations
     design, fit = fpca.own if fpca.design.family.wrong else screen.reference or fpca.own
     noise = np.sqrt(
-        fit.noise_variances[0] * design.family.noise_factor * each + observation_variance
+        fit.noise_variances[0] * design.family.noise_factor * rows_a_visit + observation_variance
     )
     apart = spread > 1.6 * noise  # as noise alone makes one in nine
     if apart.sum() >= 6 and apart.mean() > 0.4:

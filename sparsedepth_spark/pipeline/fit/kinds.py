@@ -10,7 +10,7 @@ from ...settings import MOST_KINDS
 from ...stats import Array
 from ...stats.kinds.likelihoods import Likelihoods, directions_of
 from ...stats.kinds.mixture import Mixture, relative_entropy
-from ...stats.kinds.search import FEWEST_MEMBERS, Found, search
+from ...stats.kinds.search import FEWEST_MEMBERS, Searched, search
 from ...stats.observations import Observations
 from ...stats.predict.model import SingleFit
 from ...stats.sums import NamedSums
@@ -60,7 +60,9 @@ def fit_kinds(
     return FittedKinds(mixture.largest_first(), mixture.of_means(sums)[order], facts)
 
 
-def _on_pilot(model: SingleFit, wanted: int | str, pilot: Observations) -> tuple[Found, NamedSums]:
+def _on_pilot(
+    model: SingleFit, wanted: int | str, pilot: Observations
+) -> tuple[Searched, NamedSums]:
     directions = directions_of(model)
     subjects = Likelihoods.of(model.read(pilot), directions)
     most = wanted if isinstance(wanted, int) else MOST_KINDS

@@ -9,7 +9,7 @@ from functools import partial, reduce
 
 import pyarrow as pa
 
-from ...engines.base import Blocks, Engine, Keyed, Partial
+from ...engines.base import Blocks, Engine, Keyed, Partial, union_of
 from ...engines.memory import MemoryBlocks
 from ...errors import InputError, Unfittable
 from ...io import folder
@@ -58,7 +58,7 @@ def for_each_group(task: Task) -> Result:
     leading = routes.values.rename_columns(names).schema
     parts: tables.Parts = {
         name: (
-            reduce(lambda one, other: one.union(other), blocks),
+            union_of(blocks),
             PrefixedTable(pa.schema([]) if name in KEYED else leading, total.schemas[name]),
         )
         for name, blocks in items.items()
@@ -91,13 +91,9 @@ def _warnings(verb: Verb, total: Totals, is_answer: bool) -> Iterator[str]:
         for group in total.told
         for said in group["alert_warnings"]
     ]
-    for unranked_group in total.listed if is_answer else ():
-        others = (
-            said
-            for said in unranked_group["warnings"]
-            if said not in unranked_group["alert_warnings"]
-        )
-        shown += (f"{name_of(unranked_group['values'])}: {said}" for said in others)
+    for group in total.listed if is_answer else ():
+        others = (said for said in group["warnings"] if said not in group["alert_warnings"])
+        shown += (f"{name_of(group['values'])}: {said}" for said in others)
     yield from shown[:_MOST_SHOWN]
     if len(shown) > _MOST_SHOWN:
         yield f"and more warnings, of {counts['groups_with_warnings']:,} groups in all"

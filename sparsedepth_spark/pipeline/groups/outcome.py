@@ -29,8 +29,9 @@ _COUNTS: tuple[str, ...] = (
     "rows_bounded",
     "rows_censored",
     "discoveries",
+    "subjects_without_observations",
+    "gross_subjects",
 )
-_COUNTS += ("subjects_without_observations", "gross_subjects")
 # These two are the program's own, and are found by key: JSON as in the files of the same names.
 KEYED = {
     "summaries": pa.schema([(KEY, pa.int64()), ("run", pa.binary()), ("summary", pa.binary())]),

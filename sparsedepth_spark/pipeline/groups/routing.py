@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ...engines.base import Blocks, Engine, Keyed, Partial, Source
+from ...engines.base import Blocks, Engine, Keyed, Partial, Source, union_of
 from ...engines.memory import MemoryEngine
 from ...errors import InputError
 from ...io.columns import ids
@@ -170,7 +170,7 @@ class Routes:
         sent = [
             blocks.flat_map(partial(send, slot=slot)) for slot, blocks in enumerate(self.inputs)
         ]
-        return reduce(lambda one, other: one.union(other), sent)
+        return union_of(sent)
 
     def _source(self, tables: Blocks[pa.Table], rows: int, size: int, shape: Shape) -> Source:
         cores = self.engine.parallelism

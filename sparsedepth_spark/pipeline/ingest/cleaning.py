@@ -109,12 +109,14 @@ class Ingester:
 
         keys = ids.keys(subjects, self.settings.seed)
         data, visits, merged, counted = self._visits(recency, rows, inside, keys, sizes)
-        given = subjects, owners, rows.parents[inside.rows], data.counts > 0
-        described, census, describing = self._covariates(table, others, *given)
+        described, census, describing = self._covariates(
+            table, others, subjects, owners, used=rows.parents[inside.rows], seen=data.counts > 0
+        )
+        # A row that gives only covariates has lost nothing.
         idle = describing[rows.parents] & np.isnan(rows.times) & np.isnan(rows.values)
         dropped.update(missing_time=-int(idle.sum()), covariates_only=int(idle.sum()))
-        of_visits, more = covariates.of_visits(table, self.layout, self.settings, visits)
-        counted |= {"dropped": +dropped, "covariates": census | more}
+        of_visits, visit_census = covariates.of_visits(table, self.layout, self.settings, visits)
+        counted |= {"dropped": +dropped, "covariates": census | visit_census}
         if clusters is not None:
             counted["clustered"] = int(np.sum(clusters != ids.keys(subjects, 2)))
         if labelled is not None:

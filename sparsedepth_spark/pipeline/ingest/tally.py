@@ -19,6 +19,21 @@ from ...stats import Array
 _NO_RANGE = (np.inf, -np.inf)
 NO_REPEATS = np.empty((0, 4))
 _MOST_REPEATS = 500
+_ADDED = (
+    "subjects",
+    "empty_subjects",
+    "seen_twice",
+    "observations",
+    "averaged",
+    "dropped",
+    "not_positive",
+    "bounded",
+    "censored",
+    "without_origin",
+    "habits",
+    "with_new",
+    "clustered",
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +54,7 @@ class Tally:
     times: Array = field(default_factory=lambda: np.empty(0))  # distinct; only the first, if many
     not_positive: int = 0  # observations
     stamp_type: pa.DataType | None = None  # in which times are given back
-    repeats: Array = field(default_factory=lambda: NO_REPEATS)  # see `ingest._repeats`
+    repeats: Array = field(default_factory=lambda: NO_REPEATS)  # see `cleaning._repeats`
     bounded: int = 0  # values such as <0.5 that were taken at their limit
     look_dated: bool = False
     censored: int = 0  # such values that were taken as somewhere beyond it
@@ -54,36 +69,24 @@ class Tally:
     def __add__(self, other: Tally) -> Tally:
         if len({self.time_kind, other.time_kind} - {None}) > 1:
             raise InputError("the time column mixes dates and numbers")
+        covariates = other.covariates | {
+            name: census + other.covariates.get(name, Census())
+            for name, census in self.covariates.items()
+        }
         return Tally(
-            self.id_type,
-            self.ids_are_integers and other.ids_are_integers,
-            self.time_kind or other.time_kind,
-            self.subjects + other.subjects,
-            self.empty_subjects + other.empty_subjects,
-            self.seen_twice + other.seen_twice,
-            self.observations + other.observations,
-            self.averaged + other.averaged,
-            self.dropped + other.dropped,
-            span(np.array([self.time_range, other.time_range]).T),
-            span(np.array([self.value_range, other.value_range]).T),
-            np.union1d(self.times, other.times)[: MOST_GRID_POINTS + 1],
-            self.not_positive + other.not_positive,
-            finer(self.stamp_type, other.stamp_type),
-            first_repeats(np.vstack([self.repeats, other.repeats])),
-            self.bounded + other.bounded,
-            self.look_dated and other.look_dated,
-            self.censored + other.censored,
-            self.without_origin + other.without_origin,
-            self.labels + other.labels if self.labels and other.labels else None,
-            self.habits + other.habits,
-            other.covariates
-            | {
-                n: census + other.covariates.get(n, Census())
-                for n, census in self.covariates.items()
-            },
-            self.with_new + other.with_new,
-            self.is_dated or other.is_dated,
-            self.clustered + other.clustered,
+            id_type=self.id_type,
+            ids_are_integers=self.ids_are_integers and other.ids_are_integers,
+            time_kind=self.time_kind or other.time_kind,
+            time_range=span(np.array([self.time_range, other.time_range]).T),
+            value_range=span(np.array([self.value_range, other.value_range]).T),
+            times=np.union1d(self.times, other.times)[: MOST_GRID_POINTS + 1],
+            stamp_type=finer(self.stamp_type, other.stamp_type),
+            repeats=first_repeats(np.vstack([self.repeats, other.repeats])),
+            look_dated=self.look_dated and other.look_dated,
+            labels=self.labels + other.labels if self.labels and other.labels else None,
+            covariates=covariates,
+            is_dated=self.is_dated or other.is_dated,
+            **{name: getattr(self, name) + getattr(other, name) for name in _ADDED},
         )
 
     @property

@@ -1,13 +1,13 @@
 """From each measure's ranked blocks to one row a subject. Blocks meet again by their `home`."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
-from ...engines.base import Blocks, Keyed
+from ...engines.base import Blocks, Keyed, union_of
 from ...stats import Array
 from ...stats.anomaly.calibration import to_six_digits
 from ...stats.anomaly.fences import MISMATCH
@@ -54,9 +54,7 @@ def joined(
             )
 
     sent = [blocks.flat_map(partial(send, place=place)) for place, blocks in measures.items()]
-    whole = reduce(
-        lambda one, other: one.union(other), sent, everyone.map(lambda b: Keyed(b.name, b))
-    )
+    whole = union_of([everyone.map(lambda block: Keyed(block.name, block)), *sent])
     return whole.regroup(receive, total * len(measures) * CARRIED_BYTES)
 
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ...engines.base import Blocks, Engine
+from ...engines.base import Blocks, Engine, union_of
 from ...errors import InputError
 from ...stored.curve_model import JointModel, by_name
 from .. import record
@@ -47,7 +47,7 @@ class Outcome:
     each: dict[str, Result]
     refusals: dict[str, str]
     model: JointModel | None  # None if no subject is ranked
-    found: AnomalyTotals | None
+    totals: AnomalyTotals | None
 
     def result(self, task: Task, rows: Blocks[Block], shown: dict[str, list[Any]]) -> Result:
         engine, settings, progress = task.engine, task.settings, task.progress
@@ -63,7 +63,7 @@ class Outcome:
                 "measure", values[:0] if self.model is None else self.model.names
             )
         }
-        q_values = None if self.found is None else self.found.p_values.q_values()
+        q_values = None if self.totals is None else self.totals.p_values.q_values()
         parts: tables.Parts = {
             "depth": (
                 rows,
@@ -90,7 +90,7 @@ class Outcome:
                 t.blocks.map(partial(PrefixedRows, values.take([i]), t.table))
                 for i, t in enumerate(of_measures)
             ]
-            whole = reduce(lambda one, other: one.union(other), pieces)
+            whole = union_of(pieces)
             parts[name] = whole, PrefixedTable(values.schema, of_measures[0].table.schema)
         rows = [
             row_about(result, self.refusals.get(name, OK)) for name, result in self.each.items()
@@ -137,7 +137,7 @@ class Outcome:
                 None,
             ),
             "grid": None,
-            **record.of_ranking(None, accuracy, self.found.flags if self.found else np.zeros(3)),
+            **record.of_ranking(None, accuracy, self.totals.flags if self.totals else np.zeros(3)),
             "measures": {
                 name: {
                     key: value
@@ -148,8 +148,8 @@ class Outcome:
                 for name, measure_record in records.items()
             },
         }
-        if task.verb.scores and self.model is not None and self.found is not None:
-            facts |= {"drift": self.found.drift, "n_reference": self.model.depths.size}
+        if task.verb.scores and self.model is not None and self.totals is not None:
+            facts |= {"drift": self.totals.drift, "n_reference": self.model.depths.size}
         if task.settings.since is not None:
             facts["alerts"] = record.of_alerts(
                 sum(map(record.alert_counts, records.values()), Counter())

@@ -47,7 +47,9 @@ class SeveralMeasures:
             return scoring.ingester_for(models.get(name), layout, settings)
 
         splitter = Splitter(source.layout, task.settings, ingester_of, model and model.names)
-        self.task, self.models, self.for_forecast = task, models, for_forecast
+        self.task = task
+        self.models = models
+        self.for_forecast = for_forecast
         self.blocks, self.census = grouped(source, splitter)
         self.dropped = outcome.dropped(self.census)
         self.refusals: dict[str, str] = {}  # why a measure has no result
@@ -129,9 +131,9 @@ class SeveralMeasures:
             self.names.index(name): result.tables["depth"] for name, result in results.items()
         }
         blocks = {at: table.blocks for at, table in each.items()}
-        small = models[0].fences.thresholds.surprising
+        surprising = models[0].fences.thresholds.surprising
         scored = joined(
-            self.linked.under(EVERYONE), blocks, averaged, self.pooling, self.total, small
+            self.linked.under(EVERYONE), blocks, averaged, self.pooling, self.total, surprising
         )
         count = partial(AnomalyTotals.of, total=self.total)
         with task.progress.stage("score" if model else "rank"):

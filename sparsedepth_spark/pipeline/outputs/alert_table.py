@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...engines.base import Blocks, Keyed, Source
+from ...engines.base import Blocks, Keyed, Source, union_of
 from ...io.columns import cells, ids
 from ...io.columns.rows import as_stamps, reader, split
 from ...settings import Settings
@@ -121,12 +121,12 @@ def remembering(
             place = judged.column_names.index("p_before")
             yield judged.set_column(place, "p_before", pa.array(1.0 - is_known))
 
-    each = (
-        s.ungrouped().flat_map(partial(_earlier, s.layout, settings)) for s in previous if s.rows
+    earlier_alerts = (
+        source.ungrouped().flat_map(partial(_earlier, source.layout, settings))
+        for source in previous
+        if source.rows
     )
-    sent = reduce(
-        lambda one, other: one.union(other), (blocks.flat_map(send) for blocks in (rows, *each))
-    )
+    sent = union_of(blocks.flat_map(send) for blocks in (rows, *earlier_alerts))
     return sent.regroup(meet, 100 * total).keep()[0]
 
 

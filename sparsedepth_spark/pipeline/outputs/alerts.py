@@ -85,9 +85,19 @@ def added(
     tally = part.tally
     total = part.tally.with_new
     rows, table = unjudged(subjects, tally)
-    counts: dict[str, Any] = {"subjects": total, NEW: 0, CONTINUING: 0, "silent": 0, "refit": False}
-    counts |= {"shared_shift": None, "shifts": [], "missing": [], "drift": None, "warnings": []}
-    counts["widening"] = None
+    counts: dict[str, Any] = {
+        "subjects": total,
+        NEW: 0,
+        CONTINUING: 0,
+        "silent": 0,
+        "refit": False,
+        "shared_shift": None,
+        "shifts": [],
+        "missing": [],
+        "drift": None,
+        "warnings": [],
+        "widening": None,
+    }
     facts["alerts"] = counts
     facts["drift"] = None
     overview["alerts"] = []
@@ -170,8 +180,8 @@ class _Tester:
         model: CurveModel,
         settings: Settings,
     ) -> _Tester:
-        each = min(tally.observations / tally.subjects, MOST_VISITS)
-        size = min(_SAMPLED, int(_SAMPLED_ROWS / each))
+        visits = min(tally.observations / tally.subjects, MOST_VISITS)
+        size = min(_SAMPLED, int(_SAMPLED_ROWS / visits))
         zone = tally.zone(settings)
         is_dated = tally.time_kind == "date" or (settings.has_origin and tally.is_dated)
 
@@ -188,17 +198,22 @@ class _Tester:
             local = local.where(schedule.looked_at(local))
             watch = Watch.of(local, schedule, scales_for(local, model, settings), categories)
             shifts, drift = watch.shared_by_new(local)
-            shared = (
-                [shift_facts(shift, categories) for shift in shifts],
-                drift,
-                int(data.new.sum()),
-            )
             before = (
                 present(old, old.clock) if old.clock is not None and len(old.times) else -np.inf
             )
             schedules = Schedules.of(data, is_dated)
             silence = Silence(schedules.rate, schedules.odds, is_dated)
-            return _Tester(watch, *shared, silence, present(data, data.clock), before, tally, zone)
+            return _Tester(
+                watch=watch,
+                shifts=[shift_facts(shift, categories) for shift in shifts],
+                drift=drift,
+                new_visits=int(data.new.sum()),
+                silence=silence,
+                now=present(data, data.clock),
+                before=before,
+                tally=tally,
+                zone=zone,
+            )
 
         sample = Observations.join(subjects.flat_map(with_new).map(sampled).collect())
         return engine.each(learned, [sample.take(np.argsort(sample.keys, kind="stable"))])[0]
@@ -247,13 +262,18 @@ class _Tester:
         judged = self.watch(_local(data, self.zone))
         times = data.clock
         assert times is not None
-        columns = {"expected": pa.array(judged.expected, from_pandas=True), "key": data.keys}
-        columns |= {"p_value": judged.p_value, "p_before": judged.p_before}
-        columns["day_before"] = judged.day_before
-        columns |= {"onset": _stamps(block, judged.onset), "began": data.times[judged.onset]}
-        columns["reason"] = (1 + judged.direction).astype(np.int32)
-        columns["latest"] = times[data.offsets[1:] - 1]
-        columns["before"] = times[np.maximum(judged.onset - 1, data.offsets[:-1])]
+        columns = {
+            "expected": pa.array(judged.expected, from_pandas=True),
+            "key": data.keys,
+            "p_value": judged.p_value,
+            "p_before": judged.p_before,
+            "day_before": judged.day_before,
+            "onset": _stamps(block, judged.onset),
+            "began": data.times[judged.onset],
+            "reason": (1 + judged.direction).astype(np.int32),
+            "latest": times[data.offsets[1:] - 1],
+            "before": times[np.maximum(judged.onset - 1, data.offsets[:-1])],
+        }
         return pa.table(_latest(block) | columns), judged.earlier
 
     def _silent(self, block: Observed) -> pa.Table:
@@ -265,13 +285,21 @@ class _Tester:
         due = np.minimum(schedules.last + schedules.gap, self.now)
         nothing = pa.nulls(len(data), pa.float64())
         stamps = partial(like_stamps, kind=self.tally.stamp_type, is_dated=self.silence.is_dated)
-        columns = {"id": block.ids, "time": stamps(np.full(len(data), self.now)), "value": nothing}
-        columns |= {"expected": nothing, "key": data.keys}
-        columns |= {"p_value": to_six_digits(now), "p_before": before}
-        columns |= {"day_before": np.full(len(data), history.DAYS), "onset": stamps(due)}
-        columns["began"] = data.times[data.offsets[1:] - 1] + due - schedules.last
-        columns |= {"reason": np.full(len(data), SILENT, np.int32), "before": due}
-        columns["latest"] = np.full(len(data), self.now)
+        columns = {
+            "id": block.ids,
+            "time": stamps(np.full(len(data), self.now)),
+            "value": nothing,
+            "expected": nothing,
+            "key": data.keys,
+            "p_value": to_six_digits(now),
+            "p_before": before,
+            "day_before": np.full(len(data), history.DAYS),
+            "onset": stamps(due),
+            "began": data.times[data.offsets[1:] - 1] + due - schedules.last,
+            "reason": np.full(len(data), SILENT, np.int32),
+            "before": due,
+            "latest": np.full(len(data), self.now),
+        }
         return pa.table(columns)
 
 

@@ -103,14 +103,14 @@ class Forecaster:
         """Each row with its own covariates and size, and which rows can be answered. The others
         are given a time and a size that do no harm."""
         start, stop = self.model.fpca.design.grid[[0, -1]]
-        (usable, times) = within(times, start, stop)
-        given = (table, self.layout, self.settings)
+        usable, times = within(times, start, stop)
         of_size = {}
-        if (sizes := sizes_of(*given)) is not None:
+        if (sizes := sizes_of(table, self.layout, self.settings)) is not None:
             usable &= np.isfinite(sizes) & (sizes > 0)
             of_size["exposure" if self.settings.out_of else "sizes"] = np.where(usable, sizes, 1)
         of_subjects, visits = (
-            covariates.of_rows(*given, of) for of in (covariates.SUBJECTS, covariates.VISITS)
+            covariates.of_rows(table, self.layout, self.settings, kind)
+            for kind in (covariates.SUBJECTS, covariates.VISITS)
         )
         times = np.where(usable, times, start)
         return Observations.single(
@@ -146,7 +146,7 @@ class Forecaster:
         self, wanted: pa.Table, data: Observations, subjects: Array, times: Array
     ) -> pa.Table:
         fpca = self.model.fpca
-        (rows, inside) = self.wanted(wanted, times)
+        rows, inside = self.wanted(wanted, times)
         distinct, subjects = np.unique(subjects, return_inverse=True)
         seen = data.take(distinct)
         if (given := rows.covariates) is not None:

@@ -16,12 +16,12 @@ from ...settings import Settings
 from ...stats import Array
 from ...stats.anomaly.fdr import QValues
 from ...stats.anomaly.fences import REASONS
-from ...stats.anomaly.findings import Visits
+from ...stats.anomaly.scorer import Visits
 from ...stats.depth.presence import masked
 from ...stats.observations import Observations
+from ...stats.predict.bands import simultaneous_reach
 from ...stats.predict.model import FpcaModel
 from ...stats.predict.pseudo_observations import PseudoObservations
-from ...stats.predict.simultaneous import simultaneous_reach
 from ...stored.curve_model import CurveModel
 from ..block import Block, Observed
 from ..ingest.tally import Tally

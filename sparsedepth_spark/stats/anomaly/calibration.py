@@ -70,11 +70,8 @@ class Calibration:
             if cut == before:
                 break
             # Of each stratum, up to where its p-values reach the cut.
-            ends = calibration.quantiles[
-                :, -1
-            ] + calibration.scales / calibration.shapes * np.expm1(
-                -calibration.shapes * np.log(cut / SURVIVAL[-1])
-            )
+            excess = np.expm1(-calibration.shapes * np.log(cut / SURVIVAL[-1]))
+            ends = calibration.quantiles[:, -1] + calibration.scales / calibration.shapes * excess
             fitted = [sample.up_to(end) for sample, end in zip(each, ends, strict=True)]
             calibration = Calibration(starts, *_fit(fitted, ends), min_tail_shape)
         return calibration

@@ -90,9 +90,8 @@ class Fences:
 
     def misshapen(self, scores: Scores, curves_of: Callable[[Array], Array]) -> Array:
         """`curves_of` gives the estimates (G, n) of the subjects at some positions."""
-        is_misshapen = (
-            scores.wiggle > self.wiggle + 1e-12
-        )  # rounding alone must flag no parallel curve
+        # Rounding alone must flag no parallel curve.
+        is_misshapen = scores.wiggle > self.wiggle + 1e-12
         if self.crossing is not None and is_misshapen.any():
             is_misshapen[is_misshapen] = (
                 self.crossing.wiggle(curves_of(np.flatnonzero(is_misshapen))) > self.crossing.limit

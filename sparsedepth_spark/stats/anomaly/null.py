@@ -68,9 +68,17 @@ class NullDistribution:
         freedom, scale = student(sample.distance[rows])
         # Two far values in a row look like a step, however light the steps' own tail seems.
         step_freedom = max(min(step_freedom, 2 * freedom), _OF_STEPS)
-        of_steps = step_sd, last, step_freedom
         null = NullDistribution(
-            freedom, scale, starts, 2 * usual, ties, *of_steps, 1 + 0 * usual, len(rows)
+            freedom=freedom,
+            scale=scale,
+            starts=starts,
+            most_visits=2 * usual,
+            ties=ties,
+            step_sd=step_sd,
+            of_last_visit=last,
+            step_freedom=step_freedom,
+            stretches=np.ones(len(starts)),
+            rows=len(rows),
         )
         whole = null._as_a_whole(sample, null._squares(sample))
         stretches = [_stretch(whole[ordinary & (stratum == s)]) for s in range(len(starts))]
@@ -93,7 +101,7 @@ class NullDistribution:
         scores = posterior.score_squares
         of_scores = posterior.subjects[c.SCORE_FREEDOM]
         if seen.fit.serial.variance:  # its start is one more score
-            (z, freedom) = posterior.serial_step()
+            z, freedom = posterior.serial_step()
             first = data.offsets[:-1]
             scores = scores + (z * z * freedom)[first]
             of_scores = of_scores + freedom[first]

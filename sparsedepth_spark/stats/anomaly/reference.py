@@ -66,9 +66,8 @@ class Scored:
         surprise, plain = statistic(seen, null)
         plain |= plain.mean() < 0.5
         calibration = Calibration.of(surprise[plain], data.counts[plain])
-        if (
-            not seen.cells.is_exact.all()
-        ):  # a body of ties says nothing of the tail, so the model bounds it
+        # A body of ties says nothing of the tail, so the model bounds it.
+        if not seen.cells.is_exact.all():
             calibration = replace(
                 calibration, min_tail_shape=max(calibration.min_tail_shape, _MIN_TAIL_SHAPE)
             )
@@ -76,7 +75,7 @@ class Scored:
         return Scored(AnomalyScorer(null, calibration, reference), surprise, p_values)
 
     @property
-    def found(self) -> int:
+    def listed(self) -> int:
         return int(np.count_nonzero(discoveries(self.p_values)))
 
 
@@ -148,7 +147,7 @@ class ReferenceSearch:
             if (is_masked or is_pulled) and (better := self._best_scale(fitter, scales)):
                 fitter, refit = _Refit.of(better, data, fitter.inside, 2 * _STEPS).reweighted()
             refit = Scored.of(fitter.fitted, data, ~discoveries(refit.p_values))
-            if refit.found <= MOST_UNUSUAL * start.varied.sum() + main.found:
+            if refit.listed <= MOST_UNUSUAL * start.varied.sum() + main.listed:
                 return refit if _shows_more(refit, main) or _corrects(refit, main) else main
         return main
 
@@ -189,7 +188,7 @@ class ReferenceSearch:
 
 def _corrects(refit: Scored, main: Scored) -> bool:
     """The refit has 50% to 90% as many discoveries as the main fit."""
-    return main.found / 2 <= refit.found < 0.9 * main.found
+    return main.listed / 2 <= refit.listed < 0.9 * main.listed
 
 
 def _shows_more(refit: Scored, main: Scored) -> bool:

@@ -14,12 +14,33 @@ from ..predict.model import SingleFit
 from ..predict.pseudo_observations import PseudoObservations
 from . import flatness
 from .calibration import Calibration, pareto_p_values, to_six_digits
-from .findings import Findings, Visits
 from .null import NullDistribution
 
 _MOSTLY = 0.8  # of a subject's surprise, which a step must have to be its reason
 _FAR_OUT = 4.0  # sds of the population
 _FEW_ROWS = 200  # which say nothing of the far tail of visits
+
+
+class Visits(NamedTuple):
+    """For each observation, what its subject's other unsuspected ones say of it."""
+
+    expected: Array  # on the modelled scale
+    variance: Array  # of that, standardised
+    z: Array
+    suspect: Array
+    step: Array  # the z of a lasting change since the visit before; NaN at a first visit
+
+
+class Findings(NamedTuple):
+    """What the anomaly model finds for each subject."""
+
+    p_value: Array
+    lean: Array  # from -1, if all observations are equally far below the mean, to 1
+    by_visit: Array  # it has suspect observations, and without them is ordinary
+    flat: Array  # it varies far less than the noise allows
+    changed: Array  # it left its own course
+    suspect_z: Array  # the greatest size among its suspect observations
+    when: Array  # the time of that change, or else of its most suspect visit; or NaN
 
 
 class AnomalyEvidence(NamedTuple):
@@ -134,7 +155,7 @@ class AnomalyScorer:
         """The paper's model suspects no value, so its visits are judged by the reference."""
         seen = curves if curves.design.family.wrong else self.read(curves)
         data = seen.data
-        (mean, variance, z) = _without_suspects(seen)
+        mean, variance, z = _without_suspects(seen)
         step = np.where(data.places > 0, seen.step_z, np.nan)
         return Visits(seen.design.unadjusted(data, mean)[0], variance, z, seen.suspect, step)
 

@@ -86,7 +86,7 @@ class Classifier:
 
         odds = prior + np.stack(members, axis=2) @ weights
         right = odds.argmax(axis=1) == classes
-        (area, error) = _roc_area(odds, classes, case_weights)
+        area, error = _roc_area(odds, classes, case_weights)
         is_better = area > 0.5 + 2 * error
         accuracy, baseline = float(np.mean(case_weights * right)), float(sizes.max() / sizes.sum())
         offsets = prior - weights[2:].sum() * _logs(counts / len(classes))

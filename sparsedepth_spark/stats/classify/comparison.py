@@ -178,9 +178,8 @@ class Comparer:
         root = self._prior_root
         means = [of_class.level.along(self._prior_root) for of_class in classes]
         shapes = np.linalg.svd(root - root.mean(axis=0))[0][:, :-1]
-        count = round(
-            sum(score.subjects for score in means) ** 0.25
-        )  # more subjects show more detail
+        # More subjects show more detail.
+        count = round(sum(score.subjects for score in means) ** 0.25)
         directions = np.linalg.solve(root, np.column_stack([np.ones(len(root)), shapes[:, :count]]))
         directions /= np.linalg.norm(directions, axis=0)
         level, both = (chi_squared(means, directions[:, :stop]) for stop in (1, None))

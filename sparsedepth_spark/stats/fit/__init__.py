@@ -5,5 +5,5 @@ objective.py sums it over subjects with its gradient and information, and solver
 the start of start.py. `terms` fits the effects of covariates and days within the same passes.
 
 candidates.py fits the designs that choice.py asks for, and validation.py checks the chosen one on
-held-out subjects. moments.py and moment_fit.py are the paper's own estimator.
+held-out subjects, with by_covariate.py. moments.py and moment_fit.py are the paper's own estimator.
 """

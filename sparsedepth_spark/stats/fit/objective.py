@@ -230,23 +230,22 @@ def _fisher(rows: Residuals, subjects: Array, scores: Array) -> NamedSums:
     chosen, offsets = rows.working.rows(subjects)
     splines = rows.splines[chosen]
     loadings = rows.seen.fit.used_loadings
-    each = by_subject(
-        splines, offsets, rows.precision.take(chosen, offsets).times(splines.toarray())
-    )
-    (size, rank) = loadings.shape
-    count = len(each)
+    solved = rows.precision.take(chosen, offsets).times(splines.toarray())
+    of_splines = by_subject(splines, offsets, solved)  # A
+    size, rank = loadings.shape
+    count = len(of_splines)
     sds = rows.sd_of_scores[subjects, None, None]
-    seen = each @ loadings * sds**2
+    of_scores = of_splines @ loadings * sds**2  # AL
     own_scores = scores[subjects, None] * sds
-    resolved = (loadings.T @ seen * sds**2 + own_scores.swapaxes(1, 2) @ own_scores).reshape(
-        count, -1
-    ) / 2
-    direct = (resolved.T @ each.reshape(count, -1)).reshape(rank, rank, size, size)
-    seen = seen.reshape(count, -1)
-    crossed = (seen.T @ seen).reshape(size, rank, size, rank)
+    resolved = (loadings.T @ of_scores * sds**2 + own_scores.swapaxes(1, 2) @ own_scores) / 2
+    direct = (resolved.reshape(count, -1).T @ of_splines.reshape(count, -1)).reshape(
+        rank, rank, size, size
+    )
+    of_scores = of_scores.reshape(count, -1)
+    crossed = (of_scores.T @ of_scores).reshape(size, rank, size, rank)
     information = direct.transpose(0, 2, 1, 3) + crossed.transpose(3, 0, 1, 2)
     of_loadings = information.reshape(size * rank, -1)
-    return NamedSums(of_mean=each.sum(axis=0), of_loadings=of_loadings, sampled=count)
+    return NamedSums(of_mean=of_splines.sum(axis=0), of_loadings=of_loadings, sampled=count)
 
 
 def sums_of_sample(model: SingleFit, data: Observations) -> NamedSums:

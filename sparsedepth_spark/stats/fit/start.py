@@ -49,7 +49,7 @@ def start_for(
     data = data if len(data) else sample
     if neighbour is None:
         return Start(*first_model(design, data, has_serial))
-    (known, fit) = neighbour.model
+    known, fit = neighbour.model
     change = _change_of_basis(neighbour.model.design, design, data)
     scales = [(one.transform.name, one.centre, one.scale) for one in (known, design)]
     is_same_scale = scales[0] == scales[1]
@@ -127,7 +127,7 @@ def _from_changes(model: SingleFit, residuals: Observations) -> SingleFit:
     """The model with what the changes from visit to visit say: how much the subjects' scales differ
     and, beside a serial part, how small the noise and the steps are. Long series would take many
     steps to get there."""
-    (design, fit) = model
+    design, fit = model
     gaps = gaps_of(residuals)
     changes = replace(residuals, values=np.abs(np.diff(residuals.values, prepend=0)))
     changes = changes.where(np.isfinite(gaps) & (gaps > 0))
@@ -201,8 +201,9 @@ def _best_shift(cells: CensoredData, family: Family, mean: Array, variance: floa
     is_possible = np.isfinite(some.outlier_log_density)
     shift = 0.0
     for _ in range(10):
-        given = mean[: len(is_possible)] + shift, variance, family.fixed_noise or 0.0
-        _, slope, curvature = log_likelihoods(some, *given, family) @ is_possible
+        shifted = mean[: len(is_possible)] + shift
+        moments = log_likelihoods(some, shifted, variance, family.fixed_noise or 0.0, family)
+        _, slope, curvature = moments @ is_possible
         shift += float(np.clip(slope / max(curvature, 1e-9), -1, 1))
     return shift
 

@@ -15,7 +15,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import Array
-from ..diagnostics.covariates import worst_covariate
 from ..model.design import Design
 from ..model.family import t_variance
 from ..model.fits import Fits
@@ -24,6 +23,7 @@ from ..observations import Observations
 from ..predict import curves
 from ..predict.bands import Bounds, reach_of
 from ..predict.model import SingleFit, limit_scores, quantiles, units_of
+from .by_covariate import worst_covariate
 from .moments import FOLDS
 from .objective import groups_of
 
@@ -132,7 +132,7 @@ class ValidationFolds:
         """The held-out check; none where too few subjects are seen twice."""
         data = self.data
         design = predicted.design
-        (rows, owners) = self._checked(predicted)
+        rows, owners = self._checked(predicted)
         subjects = len(np.unique(owners))
         values = data.values[rows]
         if subjects < 3:
@@ -197,8 +197,15 @@ class ValidationFolds:
         modelled, spreads = design.unadjusted(self.data, mean)
         spreads = np.broadcast_to(spreads, mean.shape)[rows]
         units = units_of(design, self.bounds)
-        given = modelled[rows], spreads**2 * variance[rows], spreads**2 * noise[rows]
-        limits = quantiles(design, units, scores[:, None], *given, self.data.each_row(rows))
+        limits = quantiles(
+            design,
+            units,
+            scores[:, None],
+            mean=modelled[rows],
+            variance=spreads**2 * variance[rows],
+            noise=spreads**2 * noise[rows],
+            wanted=self.data.each_row(rows),
+        )
         if self.data.sides is None:
             return limits
         values = self.data.values[rows]

@@ -22,7 +22,7 @@ _STARTS = 3  # of each sort, that get trial steps
 _PATIENCE = 2  # numbers of kinds in a row that BIC does not favour
 
 
-class Found(NamedTuple):
+class Searched(NamedTuple):
     mixture: Mixture
     bic: dict[int, float]  # by the number of kinds, less that of one kind
     are_apart: bool  # no two kinds are parts of one heap
@@ -33,7 +33,7 @@ class _Fit(NamedTuple):
     height: float  # the log likelihood
 
 
-def search(subjects: Likelihoods, directions: Array, most: int, is_given: bool) -> Found:
+def search(subjects: Likelihoods, directions: Array, most: int, is_given: bool) -> Searched:
     """Exactly `most` kinds if that number `is_given`. Otherwise the number with the least BIC, less
     one for each pair of kinds that are only parts of one heap."""
     fit = _fitted(Mixture.single(directions), subjects, _MOST_STEPS)
@@ -46,11 +46,11 @@ def search(subjects: Likelihoods, directions: Array, most: int, is_given: bool) 
         if not is_given and count - min(bic, key=bic.__getitem__) >= _PATIENCE:
             break
     if is_given:
-        return Found(fit.mixture, bic, not closest_alike(fit.mixture, subjects))
+        return Searched(fit.mixture, bic, not closest_alike(fit.mixture, subjects))
     mixture = fits[min(bic, key=bic.__getitem__)].mixture
     while pair := closest_alike(mixture, subjects, FEWEST_MEMBERS):
         mixture = _fitted(_merged(mixture, *pair), subjects, _MOST_STEPS).mixture
-    return Found(mixture, bic, True)
+    return Searched(mixture, bic, True)
 
 
 def _fitted(mixture: Mixture, subjects: Likelihoods, steps: int) -> _Fit:

@@ -25,14 +25,14 @@ _TESTS = 1.6  # that the steps of all lengths are worth, which keeps p-values un
 
 
 class Followed(NamedTuple):
-    found: Array  # see `kernels/constants.py`
+    visits: Array  # see `kernels/constants.py`
     step_sizes: Array
 
     @property
     def is_ordinary(self) -> Array:
         """The visits that have a forecast, and do not carry on an incident."""
-        z = np.abs(self.found[c.STEP_Z])
-        onsets = self.found[c.ONSET]
+        z = np.abs(self.visits[c.STEP_Z])
+        onsets = self.visits[c.ONSET]
         goes_on = (onsets == np.roll(onsets, 1)) & (np.roll(z, 1) > c.OPENS)
         return (onsets > 0) & ~goes_on
 
@@ -61,7 +61,7 @@ class Noise:
         clock = data.clock
         is_ordinary = followed.is_ordinary
         assert clock is not None
-        sds = followed.found[c.SD, data.offsets[1:] - 1][data.owners]
+        sds = followed.visits[c.SD, data.offsets[1:] - 1][data.owners]
 
         def squares(lag: int) -> Array:
             """Of the usual change, and of the usual time, over so many visits."""
@@ -81,8 +81,8 @@ class Noise:
     def with_sizes(self, data: Observations, followed: Followed, counted: Array) -> Noise:
         """The usual sd and its weight, from the errors of these visits. The more alike the subjects
         clearly are, the more each one's sd is drawn to the fleet's."""
-        z = np.abs(followed.found[c.LATEST_Z])
-        sd = followed.found[c.SD]
+        z = np.abs(followed.visits[c.LATEST_Z])
+        sd = followed.visits[c.SD]
         counts, sizes = data.totals(counted), data.totals(counted * z.clip(0, 3) * sd)
         if not sizes.any():
             return self
@@ -98,15 +98,15 @@ class Noise:
 
     def with_spreads(self, followed: Followed, counted: Array) -> Noise:
         """Errors that run one way make longer steps wider than independent ones would."""
-        sizes = np.abs(followed.found[c.LATEST_Z, counted])
-        (sums, counts) = followed.step_sizes
+        sizes = np.abs(followed.visits[c.LATEST_Z, counted])
+        sums, counts = followed.step_sizes
         if not sizes.any():
             return self
         single = np.mean(sizes.clip(0, 3))
         return replace(self, spreads=np.maximum((sums + single) / (counts + 1) / single, 1))
 
     def with_tails(self, followed: Followed, counted: Array) -> Noise:
-        z, errors = followed.found[c.LATEST_Z, counted], followed.found[c.ERRORS, counted]
+        z, errors = followed.visits[c.LATEST_Z, counted], followed.visits[c.ERRORS, counted]
         if not len(z):
             return self
         freedom, scale = student(z[errors >= min(2 * _SHOWN, np.median(errors))], _HEAVIEST)

@@ -113,7 +113,7 @@ def _large_errors(
     changes = np.abs(np.diff(series, prepend=0))
     usual = max(float(np.median(changes)), _NOTABLE * noise / c.OPENS)
     offsets = series.shape[1] * np.arange(len(series) + 1)
-    followed = Noise(usual).follow(offsets, visits.reshape(len(visits), -1), schedule).found
+    followed = Noise(usual).follow(offsets, visits.reshape(len(visits), -1), schedule).visits
     errors = np.nan_to_num(series.ravel() - followed[c.EXPECTED])
     least = np.where(is_logged & (np.abs(errors) > _GROSS), c.OPENS / 2, c.OPENS)
     return (errors * (np.abs(followed[c.LATEST_Z]) > least)).reshape(series.shape)

@@ -34,7 +34,7 @@ class Schedules(NamedTuple):
     def of(data: Observations, is_dated: bool) -> "Schedules":
         """Every subject has a row."""
         assert data.clock is not None
-        gaps = gaps_of(data)
+        gaps = _intervals_between(data)
         kept = data.counts - 1
         gap = _medians(gaps)
         ratios = gaps.values / np.maximum(gap, 1e-300)[gaps.owners]
@@ -60,7 +60,7 @@ class Schedules(NamedTuple):
         return float(np.mean(np.minimum(rates, np.quantile(rates, 0.9)))) if len(rates) else 0.0
 
 
-def gaps_of(data: Observations) -> Observations:
+def _intervals_between(data: Observations) -> Observations:
     assert data.clock is not None
     return replace(data, values=np.diff(data.clock, prepend=0)).where(data.places > 0)
 
@@ -88,7 +88,7 @@ class Silence:
         reports = schedules.kept + _PRIOR * (1 - rate)
         probability = np.exp(betaln(misses + due, reports) - betaln(misses, reports))
         # A pause that it often makes, as over a night or a weekend, is no surprise.
-        gaps = gaps_of(data)
+        gaps = _intervals_between(data)
         longer = gaps.totals(gaps.values > (waited + gap / 2)[gaps.owners]) / schedules.kept.clip(1)
         at_random = (1 + waited.clip(0) / gaps.totals(gaps.values).clip(1e-300)) ** -schedules.kept
         probability = np.maximum(probability, at_random * np.minimum(self.odds * schedules.luck, 1))

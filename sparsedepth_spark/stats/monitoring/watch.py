@@ -85,7 +85,7 @@ class Watch:
     def _first(
         sample: Observations, schedule: Schedule, scale: Scale, covariates: Sequence[Covariate]
     ) -> tuple[Watch, Followed]:
-        """With all but the tails, and the sample as it follows that."""
+        """The watch with all but its tails, and the sample's courses under it."""
         values = scale.forward(sample, sample.values)
         slots = schedule.slots(sample)
         is_idle = _is_idle(sample)
@@ -102,8 +102,16 @@ class Watch:
         )
         nothing = Unforeseen(0 * shifts.fleet, [])
         ties = np.mean((_repeats(sample) > 0) & (sample.values != 0))
-        given = shifts, nothing, Noise(usual), np.ones(len(schedule.starts)), float(ties)
-        watch = Watch(schedule, scale, covariates, *given)
+        watch = Watch(
+            schedule,
+            scale,
+            covariates,
+            shifts,
+            unforeseen=nothing,
+            noise=Noise(usual),
+            spreads=np.ones(len(schedule.starts)),
+            ties=float(ties),
+        )
         followed = watch._followed(sample)
         readings = values - shifts.fleet[slots] - watch._of_categories(sample, slots)
         noise = watch.noise.with_drift(sample, readings, followed)
@@ -113,7 +121,7 @@ class Watch:
         watch = replace(watch, noise=noise, unforeseen=unforeseen)
         followed = watch._followed(sample)
         counted = followed.is_ordinary & ~is_idle
-        spreads = _spreads(followed.found[c.LATEST_Z, counted], slots[counted], unforeseen.fleet)
+        spreads = _spreads(followed.visits[c.LATEST_Z, counted], slots[counted], unforeseen.fleet)
         watch = replace(watch, noise=noise.with_sizes(sample, followed, counted), spreads=spreads)
         return watch, watch._followed(sample)
 
@@ -122,7 +130,7 @@ class Watch:
         a new shift count again, since it adds on only one scale."""
         assert data.new is not None
         slots = self.schedule.slots(data)
-        forecasts = followed.found
+        forecasts = followed.visits
         spreads = self.spreads[slots]
         shifted = data.new & (self.unforeseen.fleet[slots] != 0)
         squares = np.minimum(forecasts[c.LATEST_Z] ** 2, c.OPENS**2) / 2
@@ -152,7 +160,7 @@ class Watch:
         visits[c.SPREAD] = self.spreads[slots] * self.scale.noisiness(data)
         visits[c.REPEATS] = repeats
         followed = self.noise.follow(data.offsets, visits, self.schedule)
-        followed.found[c.EXPECTED] += shared
+        followed.visits[c.EXPECTED] += shared
         return followed
 
     def _of_categories(self, data: Observations, slots: Array) -> Array:
@@ -179,7 +187,7 @@ class Watch:
         is_same = (places >= onsets[now][owners]) & (places < now[owners]) & ~new
         is_same &= directions * directions[now][owners] >= 0
         before = _least(data, p_values, is_same)
-        expected = self.scale.inverse(data, followed.found[c.EXPECTED, last], last)
+        expected = self.scale.inverse(data, followed.visits[c.EXPECTED, last], last)
         expected = np.where(data.totals(data.values < 0) > 0, expected, expected.clip(0))
         return Judged(
             p_value=to_six_digits(p_values[now]),
@@ -193,12 +201,12 @@ class Watch:
 
     def _of_visits(self, data: Observations, followed: Followed) -> tuple[Array, Array, Array]:
         """Each visit's p-value as of its own time, with the row of its onset and its direction."""
-        z, errors = followed.found[c.STEP_Z], followed.found[c.ERRORS]
+        z, errors = followed.visits[c.STEP_Z], followed.visits[c.ERRORS]
         p_values = np.ones(len(z))
         is_far = (np.abs(z) > _WORTH_A_P) | data.new
-        lengths = data.places + 1 - followed.found[c.ONSET]
+        lengths = data.places + 1 - followed.visits[c.ONSET]
         p_values[is_far] = self.noise.p_values(z[is_far], errors[is_far], lengths[is_far])
-        onsets = data.offsets[data.owners] + followed.found[c.ONSET].astype(np.int64)
+        onsets = data.offsets[data.owners] + followed.visits[c.ONSET].astype(np.int64)
         directions = np.where(z < 0, -1, 1)
 
         # So long a run of one value, in a subject whose values seldom repeated before it.
@@ -235,7 +243,7 @@ class Watch:
         shifts = list[Shift]()
         assert new is not None
         values = self.scale.forward(sample, sample.values)
-        z = self._followed(sample).found[c.LATEST_Z]
+        z = self._followed(sample).visits[c.LATEST_Z]
         tables = [self.unforeseen.fleet[:, None], *self.unforeseen.by_category]
         levels = [np.zeros(len(sample), dtype=int), *levels_of(sample, self.covariates)]
         for number, (table, of_subjects) in enumerate(zip(tables, levels, strict=True)):

@@ -74,7 +74,7 @@ class Coupled(NamedTuple):
 class Coupling:
     excess: Array  # (D, D): Δ
     scale: float = 1.0  # of the surprise, from the sample
-    tail: float = 0.0  # as `Calibration.caution`
+    tail: float = 0.0  # as `Calibration.min_tail_shape`
     borrows: Array = field(default_factory=lambda: np.empty(0, bool))  # (P); see `borrowing.py`
     calibration: Calibration | None = None  # of the surprise; where there is none, `tail` serves
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from .. import Array
 from ..model.transforms import Link, Transform
@@ -151,3 +151,24 @@ class Units:
         if self.averaged:  # a very skewed belief has its mean beyond its own limits
             ends = np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)
         return self.restore(ends[0]), self.restore(ends[1])
+
+
+def path_length(correlations: Array) -> Array:
+    """See `simultaneous_reach`. The correlations are of each time with the next (last axis)."""
+    return np.arccos(correlations).sum(axis=-1)
+
+
+def simultaneous_reach(length: Array, alpha: float = 0.05) -> Array:
+    """The half-width, in sds, of 100(1 - α)% bands that hold whole curves.
+
+    A Gaussian curve's standardised error is a point that moves on a sphere. With ℓ the length of
+    its path, it leaves ±c somewhere with a probability of at most 2Φ(-c) + (ℓ/π) exp(-c²/2), which
+    is nearly exact for small probabilities (Hotelling's tube formula; Sun and Loader 1994).
+    """
+    reach = np.full(len(length), reach_of(alpha))
+    for _ in range(5):  # Newton's method on the log probability, which is nearly a parabola
+        density = np.exp(-(reach**2) / 2)
+        missed = 2 * ndtr(-reach) + length / np.pi * density
+        slope = density * (np.sqrt(2 / np.pi) + length / np.pi * reach)
+        reach += np.log(missed / alpha) * missed / slope
+    return reach

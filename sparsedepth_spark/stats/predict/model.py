@@ -20,12 +20,20 @@ from ..model.fits import Fits
 from ..model.transforms import Link
 from ..observations import Observations
 from . import borrowed, curves
-from .bands import Bounds, Units, clip, reach_of, tighter, with_bands
+from .bands import (
+    Bounds,
+    Units,
+    clip,
+    path_length,
+    reach_of,
+    simultaneous_reach,
+    tighter,
+    with_bands,
+)
 from .components import Components
 from .levels import read_by
 from .pseudo_observations import PseudoObservations
 from .scores import conditionals
-from .simultaneous import path_length, simultaneous_reach
 
 # Which rows of one subject and time stay apart: none, those far apart, those that differ, or all.
 NONE, WILD, DIFFERING, ALL = "none", "wild", "differing", "all"
@@ -126,7 +134,7 @@ class FpcaModel:
             yield batch, curves.parts(working.take(batch), fit, self.design.basis, times)
 
     def path_lengths(self, working: Observations) -> Array:
-        """What simultaneous bands need of each subject; see `simultaneous.py`."""
+        """What simultaneous bands need of each subject; see `simultaneous_reach`."""
         steps = _PATH_STEPS * (self.design.basis.size - ORDER + 1)
         times = max(self.design.grid_positions, np.linspace(0, 1, steps + 1), key=len)
         each = [path_length(parts.correlations[0]) for _, parts in self._parts(working, times)]

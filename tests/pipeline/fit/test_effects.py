@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import SparseDepth, load
-from sparsedepth_spark.stats.diagnostics.covariates import worst_covariate
+from sparsedepth_spark.stats.fit.by_covariate import worst_covariate
 
 from ...helpers import QUICK_AUTO, job, observations, shared
 

@@ -4,7 +4,7 @@ import pytest
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.stats.model.basis import Basis
-from sparsedepth_spark.stats.predict.simultaneous import path_length, simultaneous_reach
+from sparsedepth_spark.stats.predict.bands import path_length, simultaneous_reach
 from sparsedepth_spark.study.generators import Simulation
 
 from ...helpers import by_id

@@ -77,8 +77,13 @@ class Dense:
 
     def _only(self, kept: Array) -> Dense:
         priors = np.unique(self.priors[kept], return_inverse=True)[1]
-        given = self.basis[:, kept], self.shapes[kept], priors, self.is_bend[kept]
-        return Dense(self.covariate, *given, self.shares)
+        return replace(
+            self,
+            basis=self.basis[:, kept],
+            shapes=self.shapes[kept],
+            priors=priors,
+            is_bend=self.is_bend[kept],
+        )
 
     def held(self) -> Dense:
         """The columns with a number's effects held level beyond its outer knots, where there are

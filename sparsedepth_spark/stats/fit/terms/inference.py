@@ -29,7 +29,7 @@ from .regression import MOST_WHOLE, Regression
 from .wide import Equations
 
 
-class Intervals(NamedTuple):
+class Estimates(NamedTuple):
     estimate: Array
     error: Array  # standard
     freedom: float
@@ -48,8 +48,8 @@ class Inferred(NamedTuple):
     """Of one covariate, on the standardised scale."""
 
     covariate: Covariate
-    effects: Intervals  # of each row of its table, from the average
-    contrasts: Intervals  # of each row from the reference; or of a number, its one slope
+    effects: Estimates  # of each row of its table, from the average
+    contrasts: Estimates  # of each row from the reference; or of a number, its one slope
     reference: int | None
     counts: Array  # of subjects or visits, in each row
 
@@ -134,8 +134,8 @@ class Inference(Regression):
         from_reference = variances + variances[reference]
         return Inferred(
             covariate,
-            Intervals(estimates - shares @ estimates, np.sqrt(from_average.clip(0)), freedom),
-            Intervals(estimates - estimates[reference], np.sqrt(from_reference), freedom),
+            Estimates(estimates - shares @ estimates, np.sqrt(from_average.clip(0)), freedom),
+            Estimates(estimates - estimates[reference], np.sqrt(from_reference), freedom),
             reference,
             counts,
         )
@@ -160,7 +160,7 @@ def _sandwich(sums: NamedSums, fitted: int) -> tuple[Array, float]:
 
 def _intervals(
     functionals: Array, solutions: list[Solution], sums: NamedSums, covariate: Covariate
-) -> Intervals:
+) -> Estimates:
     def variances(covariance: Array) -> Array:
         return np.sum(functionals @ covariance * functionals, axis=1)
 
@@ -175,4 +175,4 @@ def _intervals(
         if len(solution.coefficients) >= len(alone.coefficients):
             estimate += functionals @ solution.coefficients - first
             variance += np.maximum(variances(solution.covariance) - modelled, 0)
-    return Intervals(estimate, np.sqrt(variance.clip(0)), freedom)
+    return Estimates(estimate, np.sqrt(variance.clip(0)), freedom)

@@ -31,7 +31,7 @@ from .noise import noise_sums, with_noise_step
 from .regression import Regression, SpreadRegression, Step
 from .rows import ForgivingResiduals, robust_weights
 
-_ROUNDS = 6  # on a sample
+_ROUNDS, _ROUGH_ROUNDS = 6, 3  # on a sample
 _STEPS_A_ROUND = 3  # of the solver, whose covariance only weights the regression there
 MOST_PASSES = 20  # and two more for each wide covariate
 # The terms have converged if their next step, in squared standard errors, would be under the sum of
@@ -85,13 +85,14 @@ class Round:
 
     @property
     def _regressions(self) -> tuple[Regression, Regression | None]:
-        assert self.model.design.terms is not None
-        given = self.model.design.terms, self.model.fit.means[0], self.coverage
-        fitting = self.columns.with_shapes(given[0].shapes.shape[1])
-        mean = Regression(fitting, *given, self.classes)
+        terms = self.model.design.terms
+        centre = self.model.fit.means[0]
+        assert terms is not None
+        fitting = self.columns.with_shapes(terms.shapes.shape[1])
+        mean = Regression(fitting, terms, centre, self.coverage, self.classes)
         columns = self.columns.of_spread
         can_spread = self.with_spread and columns.named and self.model.design.family.link(1) is None
-        return mean, SpreadRegression(columns, *given) if can_spread else None
+        return mean, SpreadRegression(columns, terms, centre, self.coverage) if can_spread else None
 
     def step(self, sums: NamedSums) -> Step:
         mean, spread = self._regressions
@@ -171,8 +172,11 @@ class Learner:
         coverage = _coverage(model.design, some)
         before = np.inf
         is_warm = has_terms & start.is_near
-        rounds = _ROUNDS if not self.is_rough else 3 if columns.named else 2 - has_terms
-        for number in range(is_warm, is_warm + rounds):
+        rounds = _ROUNDS
+        if self.is_rough:
+            rounds = _ROUGH_ROUNDS if columns.named else 1 if has_terms else 2
+        first = 1 if is_warm else 0  # a warm start has had its first round, and the steps after it
+        for number in range(first, first + rounds):
             if number != 1 or not is_warm:
                 model, prior, _ = maximise(model, prior, some, start.is_near, _STEPS_A_ROUND).start
             current = self._with_noise(Round(model, columns, coverage, number > 1 - self.is_rough))
@@ -234,9 +238,8 @@ class Learner:
         has_link = family.link(1) is not None
         is_held = False
         for passes in range(1, MOST_PASSES + 2 * len(self.columns.wide) + 1):
-            with_spread = (
-                classes is None and passes > 1
-            )  # it waits until the mean has seen everyone
+            # The spread waits until the mean has seen everyone.
+            with_spread = classes is None and passes > 1
             # Once each day has a mean, the mean needs no other detail.
             has_days = model.design.terms is not None and model.design.terms.having(DAY).each
             columns = self.columns.having(SUBJECT, VISIT, DAY) if has_days else self.columns

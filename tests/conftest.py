@@ -9,6 +9,9 @@ from .helpers import CD4_COLUMNS, shared
 
 # No JVM here works long enough to repay its optimising compiler.
 os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
+# The tests of what the stages need of Spark, and of each verb on it. The others on Spark repeat a
+# test in memory, or try an option, and are extended.
+SPARK_CONTRACT = {"engines", "docs", "test_main_job", "test_pipeline", "test_scoring"}
 
 
 def pytest_addoption(parser):
@@ -24,9 +27,12 @@ def is_on_spark(item):
 def pytest_collection_modifyitems(config, items):
     """Under xdist, the tests of the Spark session are one group that starts first. The others go by
     file, so that a file's fixtures are made once."""
+    for item in items:
+        if is_on_spark(item) and not SPARK_CONTRACT & {item.path.stem, item.path.parent.name}:
+            item.add_marker("extended")
     if config.getoption("--quick"):
         items[:] = [
-            own for own in items if not (is_on_spark(own) or own.get_closest_marker("slow"))
+            item for item in items if not (is_on_spark(item) or item.get_closest_marker("slow"))
         ]
     if not config.pluginmanager.hasplugin("xdist"):
         return

@@ -15,6 +15,7 @@ from sparsedepth_spark.engines.spark.session import session
 from .helpers import EXAMPLE, QUICK_FLAGS, by_id, cli, job, matrices, simulated
 
 
+@pytest.mark.slow
 def test_run_score_predict_report_and_depth(engine, tmp_path):
     fit, new = tmp_path / "fit", tmp_path / "new"
     job("run", EXAMPLE, fit, "--estimator", "likelihood", "--observations", engine=engine)

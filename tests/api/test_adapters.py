@@ -76,7 +76,7 @@ def test_the_keywords_are_checked_parameters():
         SparseDepthEstimator(gridsize=9)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize("more", [*KINDS.values(), {"measure_col": "site"}])
 def test_a_logged_model_is_served_as_transform(rows, more, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
@@ -117,7 +117,7 @@ def test_spark_ml_keeps_to_its_conventions(spark, rows, tmp_path):
         model.transform(frame, {model.depth_table: "other"})
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize("with_example", [False, True])
 def test_a_saved_model_has_what_a_registry_and_a_server_need(
     rows, with_example, tmp_path, monkeypatch

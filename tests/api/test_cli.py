@@ -25,6 +25,7 @@ BAD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", BAD)
 def test_bad_data_exits_2_and_leaves_the_earlier_result(engine, message, tmp_path, capsys):
     job("run", EXAMPLE, output := tmp_path / "out", *QUICK_FLAGS)

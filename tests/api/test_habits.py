@@ -30,6 +30,7 @@ def model(rows):
     return SparseDepth(**QUICK).fit(rows)
 
 
+@pytest.mark.slow
 def test_a_pickled_model_keeps_all_that_it_had(rows, model, tmp_path):
     again = pickle.loads(pickle.dumps(model))
     same_depths(again.depth, model.depth)
@@ -104,6 +105,7 @@ def test_a_mask_is_not_ignored():
     assert not np.allclose(found, band_depth(curves))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knots", ["equal", "quantile"])
 def test_scores_rebuild_the_curves_and_components_are_the_true_ones(knots, tmp_path):
     rows, truth = simulated(1_500, setting=2), Simulation()

@@ -35,6 +35,7 @@ def calls(model, rows):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(share a shift|at once)")
 @pytest.mark.parametrize("call", ["transform", "monitor", "predict", "centiles"])
 def test_every_call_names_a_covariate_that_is_unlike_the_fitted_one(model, rows, call):
@@ -72,6 +73,7 @@ def test_declared_categories_are_categories(rows):
         SparseDepth(covariates=["age"], categories=["sex"]).fit(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelled", [{True: "true", False: "false"}, {True: "1.0", False: "0"}])
 def test_a_category_is_known_however_it_is_spelled(rows, spelled, tmp_path):
     rows.to_csv(tmp_path / "old.csv")
@@ -85,12 +87,14 @@ def test_a_category_is_known_however_it_is_spelled(rows, spelled, tmp_path):
     np.testing.assert_allclose(found["p_value"], expected.loc[found.index, "p_value"])
 
 
+@pytest.mark.slow
 def test_one_word_among_ages_is_named(rows):
     aged = rows.assign(age=rows["age"].astype(str).where(rows["age"] < 78, "78+"))
     said = SparseDepth(**QUICK, covariates=["age"]).fit(aged).info["warnings"]
     assert any("'age' holds 48 different numbers, but also '78+'" in own for own in said)
 
 
+@pytest.mark.extended
 def test_labelled_codes_are_a_category(tmp_path):
     source = shared("faults/site_codes.dta")
     record = job("run", source, tmp_path / "out", "--covariates", "site", "--bootstrap", 3)

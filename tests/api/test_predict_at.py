@@ -21,6 +21,7 @@ def model(rows):
     return SparseDepth(**QUICK_AUTO, bands=True, grid_size=5, knots="quantile").fit(rows)
 
 
+@pytest.mark.slow
 def test_on_the_grid_it_gives_the_curves(engine, request, rows, model, monkeypatch):
     monkeypatch.setattr(forecast, "_ROWS_A_GROUP", 1_000)
     at = pd.DataFrame({"id": range(1, 402)}).merge(

@@ -57,6 +57,7 @@ def test_a_program_with_a_session_keeps_it(spark):
     assert choice.engine_for(Settings(input=EXAMPLE, output="out")) == "spark"
 
 
+@pytest.mark.slow
 def test_a_first_run_needs_no_java(tmp_path):
     command = [sys.executable, "-m", "sparsedepth_spark", "run", *map(str, QUICK_FLAGS)]
     command += ["--input", str(EXAMPLE), "--output", str(tmp_path / "out")]

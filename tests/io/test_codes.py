@@ -38,6 +38,7 @@ def test_packed_dates_are_read_when_told_and_warned_of_when_not(rows, kind, tmp_
         told.transform(packed.assign(time=kind(20240231)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["long", "wide"])
 @pytest.mark.parametrize("limits", ["bound", "drop"])
 def test_codes_and_limits_are_counted(rows, layout, limits, tmp_path, capsys):

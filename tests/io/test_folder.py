@@ -56,9 +56,9 @@ def visible(output):
     return {name: content for name, content in contents(output).items() if name[0] != "_"}
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("renames_folders", [True, False])
 @pytest.mark.parametrize("groups", ["replaced", "replacing"])
-@pytest.mark.slow
 def test_dying_at_each_step_loses_nothing(results, renames_folders, groups, tmp_path):
     old, new = results if groups == "replaced" else results[::-1]
     incomplete = 0

@@ -34,6 +34,7 @@ def refused(capsys, path, *flags, engine="memory"):
     return refusal(capsys, "run", "--engine", engine, *places, *QUICK_FLAGS, *flags)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("dated", [False, True])
 @pytest.mark.parametrize("kind", WRITERS)
 def test_every_format_gives_the_same_depths(rows, kind, dated, tmp_path):
@@ -133,6 +134,7 @@ def observed(path, *flags):
     return record, found.sort_values(["id", "time"], ignore_index=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "label", "is_kept"),
     [
@@ -177,6 +179,7 @@ def test_a_long_id_in_four_bytes_comes_back_as_it_was(rows, tmp_path):
     assert set(observed(path)[1]["id"]) == set(ids.astype(int))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "display", "origin", "ticks"),
     [

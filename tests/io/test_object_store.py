@@ -8,8 +8,6 @@ from sparsedepth_spark.io.files import ArrowFiles
 
 from ..helpers import EXAMPLE, QUICK_FLAGS, cli, refusal
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture
 def bucket(monkeypatch):
@@ -26,6 +24,7 @@ def bucket(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_new_result_is_written_once_and_an_old_one_replaced(bucket, monkeypatch, capsys):
     moved, rename = [], ArrowFiles.rename
     monkeypatch.setattr(

@@ -28,6 +28,7 @@ def expected(rows):
     return SparseDepth(**PLAIN).fit(rows).depth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "as_id",
     [

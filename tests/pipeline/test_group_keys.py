@@ -13,8 +13,6 @@ from sparsedepth_spark import load
 
 from ..helpers import QUICK_FLAGS, job, simulated
 
-pytestmark = pytest.mark.slow
-
 MOMENTS = [datetime(2024, 1, 31, 10, 30), datetime(2024, 2, 1)]
 SPELLINGS = {
     "yes": (["True", "FALSE"], pa.array([True, False])),

@@ -24,8 +24,6 @@ from ..helpers import (
 )
 from ..report.test_report import texts_in_plots
 
-pytestmark = pytest.mark.slow
-
 ODD = "../<b>$x_$</b>"
 BY = ["a `kind`.", "site"]
 
@@ -63,6 +61,7 @@ def of_group(frame, kind):
     return rows.astype(whole) if "rank" in rows and rows["rank"].notna().all() else rows
 
 
+@pytest.mark.extended
 def test_each_group_is_its_own_run_and_is_scored_by_its_own_model(
     engine, parts, table, tmp_path, monkeypatch, capsys
 ):
@@ -100,6 +99,7 @@ def test_each_group_is_its_own_run_and_is_scored_by_its_own_model(
         )
 
 
+@pytest.mark.slow
 def test_the_python_interface_answers_by_group(engine, request, parts, table, model, tmp_path):
     model.save(tmp_path)
     loaded, rows = load(tmp_path, engine=engine), parts[ODD, 1]
@@ -128,6 +128,7 @@ def test_a_job_keeps_only_the_tables_that_it_writes(model, table, tmp_path):
     assert len(pd.read_parquet(tmp_path / "fit" / "depth")) == len(model.scores)
 
 
+@pytest.mark.slow
 def test_the_report_compares_groups_and_shows_one(model, tmp_path, capsys):
     model.save(tmp_path)
     assert cli("report", "--input", tmp_path, "--group", ODD, 1) == 0
@@ -182,6 +183,7 @@ def test_mixed_quantities_are_warned_of_and_replicates_are_not():
     assert "--by" in warnings(2) and "--by" not in warnings(0)
 
 
+@pytest.mark.extended
 def test_a_real_table_of_four_tests_is_warned_of():
     rows = pd.read_csv(shared("real/clinic.csv.gz")).query("id < 4000")
     model = SparseDepth(**QUICK_AUTO, time_col="days", basis_size=12).fit(rows)

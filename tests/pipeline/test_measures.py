@@ -24,8 +24,6 @@ from ..helpers import (
     same_depths,
 )
 
-pytestmark = pytest.mark.slow
-
 PLAIN = {"bootstrap": 5, "alpha": 0.3, "transform": "none", "knots": "equal", "basis_size": 8}
 
 
@@ -101,6 +99,7 @@ def test_a_single_measure_gives_the_plain_result(rows):
     same_depths(joint.transform(one).drop(columns="measure"), plain.transform(one))
 
 
+@pytest.mark.slow
 def test_mismatch_is_found_and_lacking_is_neither_deep_nor_suspect(large):
     rows, model = large
     depth, counts = by_id(model.depth), rows.groupby("id")["measure"].nunique().to_numpy()
@@ -148,6 +147,7 @@ def test_columns_side_by_side_are_the_long_table(rows, model):
     same(side.predict(wide, rows), model.predict(rows, rows), ["measure", "id", "time"])
 
 
+@pytest.mark.slow
 def test_scoring_saving_and_pictures(rows, model, tmp_path):
     found = model.transform(rows)
     same_depths(found.drop(columns=["percentile", "rank"]), model.depth)
@@ -223,6 +223,7 @@ def test_what_is_not_supported_is_refused_at_once(settings, message):
         SparseDepth(**settings)
 
 
+@pytest.mark.extended
 def test_too_many_measures_or_none_that_can_be_fitted(rows):
     with pytest.raises(InputError, match="more than the 32 measures"):
         fitted(rows.assign(measure=rows["id"]))

@@ -50,6 +50,7 @@ def test_engines_row_orders_and_partitions_agree(spark, rows, partitions, estima
     found.close()
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("column", ["time", "value"])
 @pytest.mark.parametrize(("scale", "offset"), [(3600, 0), (1e-7, 0), (1, 1e9)])
 def test_units_and_offsets_leave_the_ranking(rows, model, column, scale, offset):
@@ -59,6 +60,7 @@ def test_units_and_offsets_leave_the_ranking(rows, model, column, scale, offset)
     assert spearmanr(by_id(changed.depth)["rank"], by_id(model.depth)["rank"])[0] > 0.99999
 
 
+@pytest.mark.slow
 def test_several_ranges_of_depths_with_heavy_ties_rank_exactly(engine, request, monkeypatch):
     monkeypatch.setattr(order, "_RANGE", (500, 500))
     rows = simulated(6_000)
@@ -80,6 +82,7 @@ def test_several_ranges_of_depths_with_heavy_ties_rank_exactly(engine, request, 
     assert depth.loc[depth["id"] <= 1, "rank"].nunique() == 1
 
 
+@pytest.mark.slow
 def test_sketched_depths_are_within_the_recorded_bound():
     rows = simulated(45_000)
     exact, sketched = (
@@ -89,6 +92,7 @@ def test_sketched_depths_are_within_the_recorded_bound():
     assert 0 < gaps.to_numpy().max() <= sketched.info["ranks"]["error_bound"] <= 1e-3
 
 
+@pytest.mark.extended
 def test_a_few_very_dense_subjects_do_not_become_the_covariance():
     rows, random = simulated(2_000), np.random.default_rng(0)
     times = random.random(300_000)
@@ -104,7 +108,7 @@ def test_a_few_very_dense_subjects_do_not_become_the_covariance():
     assert spearmanr(depth["depth"][3:], by_id(plain.depth)["depth"])[0] > 0.98
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_gross_values_are_kept_out_of_the_fit_but_ranked_and_flagged():
     rows = simulated(2_000)
     spoiled = rows.copy()
@@ -138,6 +142,7 @@ def test_summaries_follow_their_definitions(model):
     assert np.array_equal(summary[["central_lower", "central_upper"]].T, [low, high])
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("estimator", ["auto", "moments", "likelihood"])
 @pytest.mark.parametrize(
     "kind", ["five subjects", "two times", "one pair", "no variation", "mostly zero"]
@@ -160,6 +165,7 @@ def test_barely_sufficient_data_gives_finite_depths(estimator, kind):
     assert np.isfinite(matrices(model.curves)).all() and "<h1>" in model.report()
 
 
+@pytest.mark.slow
 def test_unsupported_stretches_are_warned_of(rows):
     assert SparseDepth(**QUICK).fit(rows).info["warnings"] == []
     gapped = SparseDepth(**QUICK).fit(rows[~rows["time"].between(0.39, 0.61)])

@@ -89,6 +89,7 @@ def test_spark_is_answered_in_kind_with_one_shuffle_and_its_model_loads_in_memor
     same_depths(load(tmp_path).depth, in_memory.depth)
 
 
+@pytest.mark.slow
 def test_the_model_does_not_grow_with_the_sample(tmp_path):
     sizes = []
     for subjects in (6_000, 60_000):

@@ -4,6 +4,7 @@ from html import unescape
 from xml.etree import ElementTree
 
 import pandas as pd
+import pytest
 from matplotlib.figure import Figure
 
 from sparsedepth_spark import SparseDepth
@@ -17,6 +18,7 @@ def texts_in_plots(page):
     return {text for picture in pictures for text in ElementTree.fromstring(picture).itertext()}
 
 
+@pytest.mark.slow
 def test_users_text_shows_as_typed():
     rows = simulated(40)
     rows = rows.assign(id=rows["id"].map("<i>{}</i> $a_$ 猫".format))
@@ -29,6 +31,7 @@ def test_users_text_shows_as_typed():
     assert model._repr_html_() in page
 
 
+@pytest.mark.slow
 def test_the_page_is_self_contained_and_tells_the_runs_facts(tmp_path, capsys):
     (tmp_path / "in.csv").write_text(EXAMPLE.read_text() + "1,0.5,\n")
     assert "no result folder" in refusal(capsys, "report", "--input", tmp_path / "out")

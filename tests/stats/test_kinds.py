@@ -57,6 +57,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("rare", [0, 0.03])
 def test_a_heap_is_one_kind_however_skewed_and_a_rare_group_beside_it_is_another(law, rare):

@@ -58,6 +58,7 @@ def test_resampling_groups_gives_a_sum_its_variance_and_adds_across_blocks():
     assert means[1:].std() == pytest.approx(20_000**-0.5, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "subjects"), [("moments", 40_000), ("likelihood", 3_000)])
 def test_a_large_sample_recovers_the_true_model(estimator, subjects):
     truth = Simulation()

@@ -52,6 +52,7 @@ def likelihoods(family, cells, curve, noise):
     return np.where(lower == upper, own.pdf(lower), own.cdf(upper) - own.cdf(lower))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_solver_finds_the_posterior_that_quadrature_does(name):
     seen = drawn(name, [1, 1, 1, 2, 3, 3, 5, 8, 40] * 3, levels(0.3))

@@ -10,7 +10,6 @@ import pytest
 
 from ..helpers import ROOT
 
-pytestmark = pytest.mark.slow
 PACKAGE = ROOT / "sparsedepth_spark"
 JOBS = """
 from sparsedepth_spark import SparseDepth
@@ -56,6 +55,7 @@ def compiled_by(script, code, tmp_path):
     return [own.name.split("-")[0] for own in tmp_path.glob("cache/**/*.nbc")], done
 
 
+@pytest.mark.extended
 def test_jobs_from_an_archive_use_every_kernel_and_compile_none(copy, tmp_path):
     archive = shutil.make_archive(tmp_path / "archive", "zip", copy.parent)
     spy = (
@@ -70,6 +70,7 @@ def test_jobs_from_an_archive_use_every_kernel_and_compile_none(copy, tmp_path):
     assert declared == len(compile_kernels.signatures())
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("fault", ["numba", "cpu", "source", "damage"])
 def test_what_does_not_fit_is_compiled(fault, copy, tmp_path):
     before = "import numba; from sparsedepth_spark.stats import precompiled"

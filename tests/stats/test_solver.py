@@ -101,6 +101,7 @@ def test_a_heavy_noise_is_found_beside_wrong_values_that_cannot_be_outvoted():
     assert fit.noise_variances[0] == pytest.approx(0.01, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "see"),
     [

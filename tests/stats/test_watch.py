@@ -32,6 +32,7 @@ def test_rounding_hides_no_fall(decimals):
     assert judged(rows_of(volts.round(decimals)))[0] == set(range(5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [7, 9])
 def test_spikes_of_counts_are_found_at_any_mean(mean):
     counts = np.random.default_rng(1).poisson(mean, (400, 40))
@@ -58,6 +59,7 @@ def test_those_who_stay_are_not_paged_when_most_of_their_site_falls():
     assert any("site 's0'" in warning for warning in model.info["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", ["by", "measure_col", "covariates"])
 def test_what_goes_dark_is_named(role):
     rows = rows_of(np.random.default_rng(4).normal(100, 2, (90, 40)))
@@ -78,6 +80,7 @@ def test_a_monthly_fleets_own_summers_are_no_alert():
     assert judged(rows_of(values, months))[0] == {50}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lumpy_sales", "year_of_days"])
 def test_the_planted_three_are_paged(name):
     rows = pd.read_csv(shared(f"faults/{name}.csv.gz"), parse_dates=["time"])

@@ -45,6 +45,7 @@ def test_format_1(tmp_path):
     same_depths(load(tmp_path / "again", engine="memory").depth, model.depth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "name", "subjects"),
     [(2, "output", 40), (2, "by-site", 40), (3, "output", 40), (3, "by-kind", 160)],
@@ -68,6 +69,7 @@ def test_format_3_keeps_a_classifier_and_a_coupling(name, tmp_path):
     assert_nearly(found, fixture / f"{name}-scores.parquet")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "name", "since"),
     [

@@ -8,8 +8,6 @@ from sparsedepth_spark.study.trial import ideal_curves
 
 from ..helpers import by_id, cli, refusal, shared
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.mark.parametrize(
     ("model", "variances", "noise", "kurtosis"),
@@ -78,6 +76,7 @@ def test_a_slice_of_table_1_on_spark(spark, tmp_path):
     assert len(list((tmp_path / "figures").glob("*.png"))) == 6
 
 
+@pytest.mark.slow
 def test_an_interrupted_thinning_study_resumes(tmp_path, monkeypatch, capsys):
     source = "--input", shared("data/medfly25.csv"), "--time-col", "day", "--value-col", "eggs"
     study = "study", *source, "--models", "--keep", "2", "--lower-bound", 0, "--engine", "memory"

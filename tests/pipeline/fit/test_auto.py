@@ -30,8 +30,6 @@ from ...helpers import (
     simulated,
 )
 
-pytestmark = pytest.mark.slow
-
 CHOICES = "estimator", "transform", "knots", "basis_size"
 
 
@@ -56,6 +54,7 @@ def test_the_moments_give_what_the_first_release_gave():
         assert found[name].to_numpy() == pytest.approx(released[name].to_numpy(), abs=1e-8)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", DESIGNS)
 def test_other_designs_rank_about_as_well_as_the_dots_or_better(name):
     study = DESIGNS[name].study(200, seed=11)
@@ -70,6 +69,7 @@ def test_other_designs_rank_about_as_well_as_the_dots_or_better(name):
     )
 
 
+@pytest.mark.extended
 def test_a_slice_of_the_real_data():
     shared("real")
     assert real.thinned("house_sales", splits=2, bootstrap=10)[0] >= real.RANKINGS["house_sales"]
@@ -79,12 +79,14 @@ def test_a_slice_of_the_real_data():
     assert rho >= real.DOTS["few_visits"] - 0.03 and by_id(model.depth)["rank"][0] > 285
 
 
+@pytest.mark.slow
 def test_the_papers_model_is_kept_where_nothing_is_clearly_better():
     fit = SparseDepth(**QUICK_AUTO, grid_size=5).fit(simulated(10_000)).info["fit"]
     assert [fit[name] for name in CHOICES] == ["likelihood", "none", "equal", 12]
     assert fit["family"] == "gaussian" and fit["serial"] is None and fit["converged"]
 
 
+@pytest.mark.slow
 def test_what_was_chosen_can_be_pinned(skewed):
     auto = SparseDepth(**QUICK_AUTO).fit(skewed)
     assert auto.info["fit"]["transform"] == "log" and "on logarithms" in auto.report()
@@ -166,12 +168,14 @@ def test_a_named_log_refuses_values_that_have_none(skewed):
     assert SparseDepth(**QUICK_AUTO).fit(rows).info["fit"]["transform"] == "normal"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dosing schedule", "twelve cycles"])
 def test_a_poor_fit_is_warned_of(name):
     model = SparseDepth(**QUICK).fit(DESIGNS[name].study(200, seed=0).rows)
     assert "Try --estimator auto" in poor(model)[0] and "is poor" in model.report()
 
 
+@pytest.mark.slow
 def test_the_check_passes_a_sound_fit_and_fails_a_collapsed_one(cd4):
     for model, setting in [(1, 1), (2, 2), (3, 3), (4, 4)]:
         rows = Simulation(model, setting).chunk().observations().to_pandas()
@@ -188,6 +192,7 @@ def test_the_summary_says_what_was_chosen(skewed, tmp_path, capsys):
     assert list(by_id(tmp_path / "out" / "curves")) == ["id", "estimate", "sd", "lower", "upper"]
 
 
+@pytest.mark.slow
 def test_a_mean_for_each_month_leaves_subjects_their_own_yearly_cycles():
     random = np.random.default_rng(0)
     ids, sizes = np.arange(300).repeat(12), random.normal(3, 1, 300)

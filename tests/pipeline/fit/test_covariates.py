@@ -15,8 +15,6 @@ from sparsedepth_spark.stats.fit.choice import choose
 
 from ...helpers import QUICK, QUICK_AUTO, by_id, job, mbd_by_ranks
 
-pytestmark = pytest.mark.slow
-
 NAMES = ["age", "sex"]
 
 
@@ -30,6 +28,7 @@ def model(rows):
     return SparseDepth(**QUICK_AUTO, covariates=NAMES).fit(rows)
 
 
+@pytest.mark.extended
 def test_those_who_are_off_for_their_covariates_are_listed(rows, model):
     depth = model.depth.merge(rows.drop_duplicates("id"))
     listed = depth[depth["q_value"] < 0.05]
@@ -99,6 +98,7 @@ def test_spark_fits_as_memory_does(spark, rows, model):
     on_spark.close()
 
 
+@pytest.mark.slow
 def test_the_spread_follows_a_covariate_only_where_it_does():
     rows = panel(800, 4, 1)
     rows = rows.assign(wide=rows["id"] % 2 == 0, site=(rows["id"] % 7).astype(str))
@@ -109,6 +109,7 @@ def test_the_spread_follows_a_covariate_only_where_it_does():
     assert ratios["site"] < 1.1 and ratios["wide"] == pytest.approx(3, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{"by": "arm"}, {"measure_col": "arm"}])
 def test_with_groups_and_measures(rows, more, tmp_path):
     known = rows.query("20 <= id < 200").assign(arm=lambda own: own["id"] % 3 // 2)
@@ -120,6 +121,7 @@ def test_with_groups_and_measures(rows, more, tmp_path):
     assert (chart["p97"] - chart["p3"]).median() < 6
 
 
+@pytest.mark.slow
 def test_the_report_draws_the_chart_and_the_effects(model):
     figures = model.figures()
     assert [axes.get_xlabel() for axes in figures["covariates"].axes] == NAMES
@@ -169,12 +171,14 @@ def test_with_covariates_the_scale_is_chosen_by_any_gain_beyond_chance():
     assert (chosen(False), chosen(True)) == (0, 1)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("case", ["cages", "confounded"])
 def test_classes_that_differ_only_by_cage_or_by_age_do_not_differ(case):
     found = np.array([bench.p_values(case, seed) for seed in range(12)])
     assert found.min() > 0.002 and np.median(found[:, 0]) > 0.2
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("seed", [2, 3])
 @pytest.mark.parametrize("scale", ["none", "log"])
 def test_the_scale_is_that_on_which_effects_add(scale, seed):

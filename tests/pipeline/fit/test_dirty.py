@@ -12,8 +12,6 @@ from sparsedepth_spark import SparseDepth
 
 from ...helpers import QUICK_AUTO, by_id, matrices, same_depths
 
-pytestmark = pytest.mark.slow
-
 
 def clean(level, spread, slope, noise, subjects=300, seed=0):
     """Four to eight visits a subject, to one decimal."""
@@ -58,6 +56,7 @@ def fahrenheit(values):
     return 1.8 * values + 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.02, 0.04, 0.12])
 def test_values_in_another_unit_are_named_and_steer_nothing(fever, share):
     true, right = fever
@@ -109,6 +108,7 @@ def test_a_sensor_that_repeats_one_reading_is_flat():
     assert (depth["p_value"][:3] < 0.001).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seen",
     [lambda x: x.clip(22, None), lambda x: x.clip(None, 22), lambda x: (x / 3).round(), np.rint],
@@ -118,6 +118,7 @@ def test_zeros_ceilings_and_rounded_values_are_not_flat(seen):
     assert "flat" not in set(fit(rows.assign(value=seen(rows["value"]))).depth["reason"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["auto", "moments"])
 def test_two_heaps_of_values_are_warned_of_with_their_ratio(heights, estimator):
     true, right = heights
@@ -156,6 +157,7 @@ def test_zeros_as_sas_exports_them_are_zeros():
     assert other.transform(true)["n_obs"].sum() == other.info["n_observations"]
 
 
+@pytest.mark.slow
 def test_a_time_that_rounding_puts_outside_the_domain_is_inside():
     rows = clean(22, 2, 0.1, 0.5, subjects=30)
     model = SparseDepth(**QUICK_AUTO, domain=(0.1 + 0.2, 10)).fit(rows)

@@ -37,7 +37,7 @@ def test_a_few_subjects_beyond_the_others_are_still_followed():
     assert (found["estimate"] - found["value"]).abs().mean() < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize(("knots", "most"), [("auto", 0.05), ("equal", 0.1)])
 def test_batters_do_not_peak_in_old_age(knots, most):
     rows = pd.read_parquet(shared("real/large/batting.parquet"))

@@ -69,6 +69,7 @@ def test_contrasts_respect_clusters_on_both_engines(engine, tmp_path, capsys):
     assert "arm, b against a: " in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "role"), [(13, ""), (14, ""), (14, "visit_")])
 def test_any_number_of_categories_may_change_with_time(levels, role):
     rows, _ = study(50 * levels, 3)
@@ -80,6 +81,7 @@ def test_any_number_of_categories_may_change_with_time(levels, role):
     assert model.info["discoveries"] <= 2 and model.info["fit"]["check"]["off_covariate"] is None
 
 
+@pytest.mark.extended
 def test_each_of_many_numbers_may_change_with_time():
     rows, random = study(500, 4)
     names = [f"x{number}" for number in range(40)]
@@ -102,7 +104,7 @@ def test_the_check_names_a_covariate_whose_centiles_are_off():
     assert name == "age" and z == pytest.approx(0.75, abs=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_the_growth_charts_of_girls_and_boys_cross():
     rows = pd.read_csv(shared("real/studies/heights.csv.gz"))
     model = SparseDepth(**QUICK_AUTO, covariates="sex").fit(rows)

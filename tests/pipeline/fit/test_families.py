@@ -13,8 +13,6 @@ from sparsedepth_spark import InputError, SparseDepth, band_depth, load
 
 from ...helpers import QUICK, QUICK_AUTO, by_id, job, matrices, mbd_by_ranks, same_depths, shared
 
-pytestmark = pytest.mark.slow
-
 GRID = np.arange(11)
 # The curve in the data's units, and an observation, from the latent curve.
 FAMILIES = {
@@ -48,6 +46,7 @@ def fitted(request):
     return request.param, model, seen, hidden, truth
 
 
+@pytest.mark.extended
 def test_the_family_is_found_and_named(fitted):
     family, model, *_ = fitted
     assert model.info["fit"]["family"] == family and not model.info["warnings"]
@@ -154,6 +153,7 @@ def test_limits_follow_a_noise_that_grows_with_time(tmp_path):
     assert "in one stretch of time" in named.info["warnings"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("freedom", [4, 1_000])
 def test_subjects_seen_hundreds_of_times_raise_no_alarm(freedom):
     """Their curves are rougher than any spline, which only they can show."""
@@ -181,6 +181,7 @@ def test_curves_join_a_few_common_visits_without_swinging(visits):
     assert model.info["fit"]["check"]["coverage"] == pytest.approx(0.95, abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_worlds_and_the_real_data():
     shared("trials")
     for seed, more in ((6, False), (21, False), (61, False), (1_002, True)):

@@ -57,6 +57,7 @@ def test_kind_depth_is_the_depth_among_that_kind(three):
         np.testing.assert_allclose(members["kind_depth"], exact, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_flag_only_adds_and_the_report_draws_each_kind(three):
     rows, _, model = three
     plain = SparseDepth(**PLAIN).fit(rows)
@@ -95,6 +96,7 @@ def test_engines_groups_row_order_and_scoring_agree(engine, tmp_path, capsys):
     assert list(saved.transform(rows[:1]).columns[-3:]) == KIND
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["counts", "binary", "censored"])
 def test_kinds_of_values_that_are_not_gaussian(family):
     rows, kinds = population(500, [0.6, 0.4], most=24)

@@ -10,7 +10,6 @@ from sparsedepth_spark.stats.fit.terms import learning
 
 from ...helpers import QUICK_AUTO, by_id, shared
 
-pytestmark = pytest.mark.slow
 PINNED = {"family": "gaussian", "transform": "none", "knots": "equal", "basis_size": 12}
 PINNED |= {"alpha": 0.3, "grid_size": 11, "domain": (0, 1)}
 
@@ -29,6 +28,7 @@ def model(sited):
     return SparseDepth(**PINNED, covariates="site").fit(sited)
 
 
+@pytest.mark.slow
 def test_every_site_is_learned_and_clean_data_list_nobody(sited, model):
     assert model.info["covariates"]["site"]["unseen"] == 0 and len(listed(model)) <= 2
     assert model.info["fit"]["converged"] and model.info["likelihood"]["n_subjects"] == 30_000
@@ -67,6 +67,7 @@ def test_the_effects_are_saved(model, tmp_path):
     pd.testing.assert_frame_equal(load(tmp_path / "out", engine="memory").effects, model.effects)
 
 
+@pytest.mark.slow
 def test_a_fit_that_has_not_converged_says_so(sited, monkeypatch):
     monkeypatch.setattr(learning, "MOST_PASSES", -3)
     info = SparseDepth(**PINNED, covariates="site").fit(sited).info
@@ -91,6 +92,7 @@ def test_the_mean_is_detailed_where_few_are_followed():
     assert model.summary["trimmed_mean"][9] == pytest.approx(late, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_straight_effect_of_a_skewed_covariate_lists_nobody():
     model = SparseDepth(**PINNED, covariates="dose").fit(large.with_skewed_covariate(20_000))
     assert len(listed(model)) <= 2 and model.info["gross_subjects"] == 0
@@ -98,6 +100,7 @@ def test_a_straight_effect_of_a_skewed_covariate_lists_nobody():
     assert np.polyfit(effects["number"], effects["effect"], 1)[0] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_each_of_600_days_has_a_mean():
     random, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=600)
     values = (
@@ -112,6 +115,7 @@ def fault(name):
     return pd.read_csv(shared(f"faults/{name}.csv.gz"))
 
 
+@pytest.mark.slow
 def test_a_visits_covariate_holds_until_the_next_visit():
     rows = fault("on_drug")
     model = SparseDepth(**QUICK_AUTO, visit_covariates="on_drug").fit(rows)
@@ -138,6 +142,7 @@ def test_an_effect_on_the_spread_changes_with_time():
     assert outside.groupby([rows["sex"], rows["time"] > 45]).mean().between(0.035, 0.085).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", [None, "test"])
 def test_covariates_come_from_a_row_with_no_time_and_no_value(measure):
     rows = fault("demographics_row").rename(

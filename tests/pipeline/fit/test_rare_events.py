@@ -9,8 +9,6 @@ from sparsedepth_spark import SparseDepth, load
 
 from ...helpers import QUICK_AUTO, by_id, matrices, mbd_by_ranks
 
-pytestmark = pytest.mark.slow
-
 PLAIN = {**QUICK_AUTO, "knots": "equal", "basis_size": 6, "grid_size": 5}
 
 
@@ -25,6 +23,7 @@ def events(family, mean, subjects=1500, seed=0):
     return pd.DataFrame({"id": ids, "time": random.random(len(ids)), "value": values})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.01, 0.06])
 @pytest.mark.parametrize("family", ["binary", "counts"])
 def test_the_estimates_of_rare_events_are_right_on_average(family, mean, tmp_path):
@@ -78,6 +77,7 @@ def test_a_table_that_was_loaded_twice_counts_once():
     assert twice.transform(pd.concat([rows, rows]))["n_obs"].eq(6).all()
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("subjects", "events"), [(3_000, 360), (500, 25), (10_000, 26), (10_001, 26), (40_000, 26)]
 )

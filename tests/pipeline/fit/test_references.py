@@ -9,8 +9,6 @@ from sparsedepth_spark import SparseDepth
 
 from ...helpers import CD4_COLUMNS, by_id, job, matrices, mbd_by_ranks, mbd_u_of, shared
 
-pytestmark = pytest.mark.slow
-
 MEDFLY_FLAGS = ["--time-col", "day", "--value-col", "eggs"]
 
 
@@ -43,6 +41,7 @@ def test_dense_depth_equals_roahd(engine, ties, tmp_path):
     assert np.abs(ours["mbd"] - theirs[ties]).max() <= 1e-12
 
 
+@pytest.mark.extended
 def test_bounded_depths_can_be_recomputed_from_the_curves(engine, tmp_path):
     source = shared("data/medfly25_sparse.csv")
     record = job(
@@ -65,6 +64,7 @@ def test_bounded_depths_can_be_recomputed_from_the_curves(engine, tmp_path):
     assert depth["rank"].eq(depth["depth"].rank(method="min", ascending=False)).all()
 
 
+@pytest.mark.extended
 def test_likelihood_predicts_held_out_cd4_counts_as_well_as_moments(cd4):
     """Three random splits in four folds, since one split alone moves the ratio by 1% or so."""
     spare = cd4.groupby("id")["cd4"].transform("size") > 3

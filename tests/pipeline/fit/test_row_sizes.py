@@ -33,6 +33,7 @@ def test_means_of_few_are_not_taken_for_wrong_values():
     assert visits["suspect"].equals(visits["true_wrong"])
 
 
+@pytest.mark.slow
 def test_successes_fall_and_no_centile_is_above_the_trials():
     rows = fault("out_of_trials", parse_dates=["time"])
     model = SparseDepth(**QUICK_AUTO, trials_col="issued", day=rows["time"].max().date()).fit(rows)
@@ -69,6 +70,7 @@ def test_curves_and_limits_hold_for_small_rows_and_large(sized, kind, truth):
     assert model.info["discoveries"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["weight", "trials"])
 def test_jobs_count_rows_with_no_size_and_score_as_they_ranked(sized, kind, engine, tmp_path):
     rows = sized.copy()

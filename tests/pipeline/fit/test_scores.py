@@ -8,9 +8,8 @@ from sparsedepth_spark import SparseDepth, load
 
 from ...helpers import QUICK_AUTO, shared
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.slow
 def test_a_score_stays_on_its_scale_and_a_steady_one_is_ordinary(tmp_path):
     rows = pd.read_csv(shared("real/studies/organ_failure.csv.gz"))
     SparseDepth(**QUICK_AUTO, bands=True).fit(rows).save(tmp_path / "out")

@@ -9,8 +9,6 @@ from sparsedepth_spark import SparseDepth, load
 
 from ...helpers import QUICK_AUTO, by_id, same_depths
 
-pytestmark = pytest.mark.slow
-
 
 def test_a_step_among_smooth_subjects_is_followed_and_dated():
     random = np.random.default_rng(0)
@@ -34,6 +32,7 @@ def test_a_step_among_smooth_subjects_is_followed_and_dated():
     assert depth["when"][~depth["reason"].isin(["change", "visit"])].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("visits", "noise", "freedom"), [(8, 0.3, None), (30, 0.1, 3)])
 def test_bands_hold_wandering_curves_and_beat_the_dots(visits, noise, freedom):
     rows, truth = wandering(300, visits, noise, freedom)
@@ -46,6 +45,7 @@ def test_bands_hold_wandering_curves_and_beat_the_dots(visits, noise, freedom):
     assert "wander" in model.report()
 
 
+@pytest.mark.slow
 def test_the_check_says_when_joining_the_dots_is_better():
     rows = wandering(200, 100, 0.02)[0]
     model = SparseDepth(**QUICK_AUTO, estimator="likelihood").fit(rows)
@@ -53,6 +53,7 @@ def test_the_check_says_when_joining_the_dots_is_better():
     assert any("joining the dots" in said for said in model.info["warnings"])
 
 
+@pytest.mark.slow
 def test_prices_that_stay_the_same_converge_and_are_not_called_wrong():
     random = np.random.default_rng(0)
     changes = random.normal(0, 0.2, (400, 30)) * (random.random((400, 30)) < 0.15)
@@ -64,6 +65,7 @@ def test_prices_that_stay_the_same_converge_and_are_not_called_wrong():
     assert np.abs(errors).mean() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_few_slips_do_not_choose_the_scale(seed):
     rows = wandering(500, 8, 0.2, seed=seed)[0]

@@ -54,6 +54,7 @@ def test_days_after_the_fitted_range_are_monitored(rows, model):
     assert 0.3 < alerts["p_value"][5:].median() < 0.8
 
 
+@pytest.mark.slow
 def test_a_window_and_a_mean_for_each_day(rows):
     model = SparseDepth(**QUICK_AUTO, window=20, since=day(32)).fit(rows)
     assert model.info["fit"]["daily_means"] == 21
@@ -68,6 +69,7 @@ def test_a_window_and_a_mean_for_each_day(rows):
     assert "alerts" in model.figures()
 
 
+@pytest.mark.slow
 def test_smooth_data_get_no_daily_means(rows):
     smooth = rows.assign(value=rows["value"] - rows.groupby("day")["value"].transform("median"))
     assert SparseDepth(**QUICK_AUTO).fit(smooth).info["fit"]["daily_means"] is None
@@ -111,6 +113,7 @@ def test_no_new_row_is_no_alert_and_a_warning(rows, model):
         model.monitor(rows, 5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("more", [{"by": "kind"}, {"covariates": "kind"}, {"measure_col": "kind"}])
 def test_with_groups_covariates_and_measures(rows, more, tmp_path):
     known = rows.assign(kind=np.where(rows["id"] % 2, "odd", "even"))
@@ -124,7 +127,6 @@ def test_with_groups_covariates_and_measures(rows, more, tmp_path):
     assert len(alerts) == 149 and statuses(alerts)[1] == "new"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["counts", "binary"])
 def test_events_on_a_subjects_own_age(rows, family):
     random, changed = np.random.default_rng(0), rows.eval("id == 0 & day >= 26")

@@ -41,6 +41,7 @@ def is_the_first_of_february(alerts):
     return len(alerts) == 48 and alerts["value"].notna().all() and paged == [3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", ["local", "local text", "instants", "text with offsets"])
 def test_a_time_with_no_zone_is_local_already(rows, spelling):
     zone = "America/Los_Angeles"

@@ -17,8 +17,6 @@ from sparsedepth_spark.stats.classify.score_tests import Score, chi_squared
 
 from ...helpers import QUICK, QUICK_FLAGS, by_id, job, observations, same_depths
 
-pytestmark = pytest.mark.slow
-
 PLAIN = {"bootstrap": 0, "alpha": 0.3, "transform": "none", "knots": "equal", "basis_size": 8}
 
 
@@ -71,6 +69,7 @@ def test_sums_are_the_likelihoods_gradient_and_the_expected_depth(apart):
     assert mean_depth == pytest.approx(np.mean(2 * share * (1 - share)))
 
 
+@pytest.mark.extended
 def test_classes_that_are_only_seen_differently_do_not_differ():
     models = [fitted(two_classes("other schedules", seed)) for seed in range(12)]
     found = np.array([p_values(model) for model in models])
@@ -81,6 +80,7 @@ def test_classes_that_are_only_seen_differently_do_not_differ():
     assert sum("no better" in " ".join(model.info["warnings"]) for model in models) >= 10
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("case", "test", "level", "spread"),
     [("level", "mean", 0.5, 0), ("shape", "mean", 0, 0), ("spread", "depth", 0, 0.4 * 1.349)],
@@ -142,6 +142,7 @@ def test_jobs_agree_on_both_engines_and_labels_change_no_depth(apart, spark, tmp
     assert json.loads((tmp_path / "spark" / "run.json").read_text())["comparison"]["tests"]["any"]
 
 
+@pytest.mark.slow
 def test_each_group_has_a_comparison_of_its_own(apart):
     lone = apart[apart["id"] < 2].assign(site="tiny")
     rows = pd.concat([apart.assign(site="x"), apart.assign(site="y", label="a"), lone])
@@ -155,6 +156,7 @@ def test_each_group_has_a_comparison_of_its_own(apart):
     assert found.groupby("site")["predicted"].count().tolist() == [0, 300, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "seen"),
     [
@@ -173,6 +175,7 @@ def test_under_every_family(family, seen, apart):
     assert np.mean(by_id(model.transform(rows))["predicted"] == list("aabc" * 75)) > 0.6
 
 
+@pytest.mark.slow
 def test_bad_labels_get_a_clear_message(apart):
     with pytest.raises(InputError, match="subject 0 has two labels in 'label', 'a' and 'z'"):
         fitted(apart.assign(label=apart["label"].where(apart.index > 0, "z")))
@@ -198,6 +201,7 @@ def test_the_report_draws_the_classes_and_keeps_their_names_as_text(apart):
     assert len(figures["dd_plot"].axes) == 2 and "&lt;b&gt;$a_$" in page and "<b>" not in page
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("case", "subjects", "samples"),
     [("overdispersed", 30_000, 1), ("small arms", 700, 3), ("rare events", 700, 3)],
@@ -212,6 +216,7 @@ def test_classes_with_one_law_do_not_differ_however_far_it_is_from_the_models(
             assert model.info["comparison"]["classifier"]["roc_area"] == 0.5
 
 
+@pytest.mark.slow
 def test_a_rare_class_is_judged_by_the_roc_area():
     rows = two_classes("equal schedules", 0, size=500)
     failed = rows["id"] < 20

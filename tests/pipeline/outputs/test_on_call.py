@@ -31,6 +31,7 @@ def read(name):
     return pd.read_csv(shared(f"{name}.csv.gz"), parse_dates=["time"])
 
 
+@pytest.mark.slow
 def test_the_nine_closed_stations_are_new_and_then_continuing():
     rows = read("real/fleets/stations")
     table = rows.pivot(index="time", columns="id", values="value")
@@ -42,6 +43,7 @@ def test_the_nine_closed_stations_are_new_and_then_continuing():
         assert (alerts["onset"] == "2013-05-19").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [None, 0, 1, 2])
 def test_an_ordinary_friday_is_quiet_without_any_three_stations(seed):
     rows = read("faults/ordinary_friday")
@@ -50,6 +52,7 @@ def test_an_ordinary_friday_is_quiet_without_any_three_stations(seed):
     assert len(alerts) <= 3 and not said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "more", "fallen", "words"),
     [
@@ -95,6 +98,7 @@ def test_nearly_half_can_read_zero_without_blaming_the_rest():
     assert set(range(90)) <= set(alerts["id"]) and len(alerts) <= 94 and not said
 
 
+@pytest.mark.extended
 def test_many_that_fail_alike_are_found_and_so_is_one_that_does_not():
     rows = fleet_readings(20_000, seed=7)
     model = SparseDepth(**QUICK).fit(rows[rows["id"] < 100])
@@ -141,6 +145,7 @@ def days_of(model, rows, remembers):
     return pd.concat(found).dropna(subset="status")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remembers", [True, False])
 def test_each_incident_is_new_once(model, remembers):
     rows = fleet(100, 40, 4).query("id != 2 | day < 33")
@@ -212,6 +217,7 @@ def test_a_stray_date_does_not_move_the_window(engine, kind, tmp_path):
     assert any("1 rows are dated well after" in own for own in info["warnings"])
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("more", [(), ("--by", "kind"), ("--measure-col", "kind")])
 def test_earlier_runs_are_remembered(more, tmp_path):
     rows, previous = fleet(100, 32, 7), []

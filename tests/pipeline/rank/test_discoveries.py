@@ -10,9 +10,8 @@ from sparsedepth_spark.stats.anomaly.fdr import PValueCounts
 
 from ...helpers import QUICK, QUICK_AUTO, by_id, cli, job, simulated
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "error"), [(1, 1e-12), (5_000, 1e-12), (400_000, 1e-3)])
 def test_q_values_from_counts_are_those_of_the_definition(size, error):
     random = np.random.default_rng(0)
@@ -26,6 +25,7 @@ def test_q_values_from_counts_are_those_of_the_definition(size, error):
     assert len(counts.greatest) < 50_000
 
 
+@pytest.mark.slow
 def test_run_and_score_give_q_values_and_the_report_leads_with_them(engine, tmp_path):
     rows = simulated(1_500)
     rows["value"] += 9 * (rows["id"] <= 3)
@@ -46,6 +46,7 @@ def test_run_and_score_give_q_values_and_the_report_leads_with_them(engine, tmp_
         assert "3 subjects stand out" in (tmp_path / verb / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_group_column_may_have_the_name_of_a_column_that_was_added_later(tmp_path):
     rows = simulated(60).assign(family=lambda own: own["id"] % 2, q_value="a")
     SparseDepth(**QUICK_AUTO, by=["family", "q_value"]).fit(rows).save(tmp_path)

@@ -107,6 +107,7 @@ def test_intervals_hold_the_depth_among_those_present(rows):
     assert depth["mbd"].between(depth["depth_lo"], depth["depth_hi"] + 0.05).mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"by": "arm"}, {"covariates": "arm"}, {"measure_col": "arm"}])
 def test_a_saved_model_scores_and_draws(rows, more, tmp_path):
     known = rows.assign(arm=np.where(rows["id"] % 4 < 2, "a", "b"))
@@ -171,7 +172,6 @@ def test_a_subject_that_has_ended_is_not_silent():
     assert sorted(alerts.query("reason == 'silent'")["id"]) == [2, 3]
 
 
-@pytest.mark.slow
 def test_bilirubin_among_the_living():
     rows = pd.read_csv(shared("real/ends/bilirubin.csv.gz"))
     (warning,) = (

@@ -12,8 +12,6 @@ from sparsedepth_spark.stats.depth import extremal
 
 from ...helpers import QUICK, by_id, job, matrices, simulated
 
-pytestmark = pytest.mark.slow
-
 
 def by_definition(curves):
     """Each pair's distributions of pointwise depth are compared from the left."""

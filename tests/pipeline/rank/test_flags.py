@@ -16,9 +16,8 @@ from sparsedepth_spark.study.generators import Simulation
 
 from ...helpers import QUICK, QUICK_AUTO, by_id, cli, job, matrices, same_depths, shared, simulated
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.extended
 @pytest.mark.parametrize("flag", ["outlier", "shape_outlier"])
 def test_planted_outliers_are_found_and_few_others_flagged(flag):
     found, false = flag_rates(flag, 2, 2_000, bootstrap=8, ranks="sketch")
@@ -26,6 +25,7 @@ def test_planted_outliers_are_found_and_few_others_flagged(flag):
     assert found >= 0.9 and false < 0.01
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("setting", [2, 4])
 def test_intervals_hold_the_true_depth(setting):
     sample = Simulation(1, setting, 2_000).chunk()
@@ -49,6 +49,7 @@ def schedule():
     return pd.DataFrame({"id": ids, "time": times})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Gaussian", "log-normal with t noise"])
 def test_flags_and_p_values_do_not_follow_the_number_of_visits(schedule, kind):
     model = SparseDepth(**QUICK_AUTO, basis_size=12, grid_size=20).fit(
@@ -63,6 +64,7 @@ def test_flags_and_p_values_do_not_follow_the_number_of_visits(schedule, kind):
         assert depth["reason"].notna().equals(noted)
 
 
+@pytest.mark.slow
 def test_each_kind_of_outlier_gets_its_reason_and_a_tiny_p_value(schedule):
     rows = flags.clean(schedule[schedule["id"] < 1_500], "Gaussian", 0)
     times = np.linspace(0.5, 9.5, 10)
@@ -86,6 +88,7 @@ def test_each_kind_of_outlier_gets_its_reason_and_a_tiny_p_value(schedule):
     assert page.index("Subjects to look at") < page.index("<td>gross</td>") < page.index("glance")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("subjects", [5, 8, 30])
 def test_small_clean_samples_are_seldom_flagged(subjects):
     assert flags.small_samples(subjects, 12, **QUICK_AUTO) <= 0.05
@@ -117,6 +120,7 @@ def test_dense_curves_keep_the_boxplot_and_the_outliergram():
     assert np.array_equal(depth["shape_outlier"], wiggle > third + 1.5 * (third - first))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("mistake", ["10 cm", "a slipped decimal", "a factor of 2.2"])
 def test_mistyped_lengths_are_named(mistake):
     rows = pd.read_csv(shared("real/hidden/infant_length.csv.gz"))[["id", "time", "value"]]
@@ -124,6 +128,7 @@ def test_mistyped_lengths_are_named(mistake):
     assert found >= 0.9 and false <= 0.003
 
 
+@pytest.mark.slow
 def test_observations_are_written_scored_and_drawn_with_their_own_times(engine, tmp_path):
     rows = simulated(80, setting=2)
     rows["born"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rows["id"], "D")
@@ -155,6 +160,7 @@ def test_observations_are_written_scored_and_drawn_with_their_own_times(engine, 
     assert f"<td>{subject}</td><td>visit" in (tmp_path / "new" / "report.html").read_text()
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("spell", "kind"),
     [

@@ -9,8 +9,6 @@ from sparsedepth_spark.study.generators import Simulation
 
 from ...helpers import by_id
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.mark.parametrize("length", [1e6, 4, 1])
 def test_the_reach_is_that_of_simulated_gaussian_curves(length):
@@ -24,6 +22,7 @@ def test_the_reach_is_that_of_simulated_gaussian_curves(length):
     assert np.mean(furthest < reach) == pytest.approx(0.952, abs=0.006)
 
 
+@pytest.mark.slow
 def test_bands_hold_whole_true_curves_and_change_no_depth():
     sample = Simulation(subjects=1000, seed=3).chunk()
     rows = sample.observations().to_pandas()

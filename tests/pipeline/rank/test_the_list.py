@@ -8,8 +8,6 @@ from sparsedepth_spark import SparseDepth
 
 from ...helpers import QUICK_AUTO, QUICK_FLAGS, by_id, job, shared, simulated
 
-pytestmark = pytest.mark.slow
-
 
 def listed(rows, **settings):
     return set(SparseDepth(**QUICK_AUTO, **settings).fit(rows).depth.query("q_value < 0.05")["id"])
@@ -23,6 +21,7 @@ def lines(subjects, seed, noise=np.random.Generator.standard_normal):
     return pd.DataFrame({"id": ids, "time": times, "value": values})
 
 
+@pytest.mark.slow
 def test_purchases_that_are_a_hundred_times_too_large_are_listed():
     rows = pd.read_parquet(shared("real/large/purchases.parquet"))
     regular = rows[rows.groupby("id")["id"].transform("size") >= 3]
@@ -32,6 +31,7 @@ def test_purchases_that_are_a_hundred_times_too_large_are_listed():
     assert len(found & set(slips["id"])) >= 35 and len(found - set(slips["id"])) <= 12
 
 
+@pytest.mark.slow
 def test_one_disaster_among_yearly_counts_comes_first():
     random = np.random.default_rng(0)
     ids = np.arange(2_000).repeat(12)
@@ -45,6 +45,7 @@ def test_one_disaster_among_yearly_counts_comes_first():
     assert first["q_value"] < 0.05
 
 
+@pytest.mark.slow
 def test_a_long_tail_of_the_noise_lists_nobody_in_a_large_table():
     draws = (lines(40_000, seed, lambda random, n: random.standard_t(4, n)) for seed in (20, 21))
     assert sum(len(listed(rows)) for rows in draws) <= 1
@@ -54,6 +55,7 @@ def test_late_puberty_is_ordinary():
     assert len(listed(pd.read_csv(shared("faults/late_puberty.csv.gz")))) <= 2
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("lacking", [1, 24, 25, 60])
 @pytest.mark.parametrize("kind", [float, str])
 def test_lacking_a_covariate_hides_nobody_and_lists_nobody(lacking, kind):

@@ -10,8 +10,6 @@ from sparsedepth_spark import SparseDepth, load
 
 from ...helpers import QUICK_AUTO, by_id, shared
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.mark.parametrize("share", [0.02, 0.1])
 def test_the_unusual_do_not_mask_each_other(share):
@@ -80,6 +78,7 @@ def test_limits_after_a_suspect_last_visit_allow_for_both(stepping):
     assert limits["upper"][1] - limits["lower"][1] < 1.5
 
 
+@pytest.mark.slow
 def test_real_events_are_listed():
     depth = SparseDepth().fit(pd.read_csv(shared("real/events/life_expectancy.csv.gz"))).depth
     assert {"Rwanda", "Cambodia", "China"} <= set(depth.query("q_value < 0.05")["id"])

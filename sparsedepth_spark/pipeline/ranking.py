@@ -117,6 +117,7 @@ def rank_fitted(engine: Engine, part: Part, fitted: Fitted, settings: Settings) 
         overview = summary.summarise(
             whole, subjects, model, fitted.support, settings.trim, q_values, fitted.present
         )
+    overview["never_negative"] = bool(tally.value_range[0] >= 0)
     if fitted.present is not None:
         overview["present"] = fitted.present.tolist()
     facts = record.of_input("run", tally, part.source, fpca.design.grid) | fitted.facts

@@ -58,6 +58,7 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
             noted = {"to_look_at": summary.with_reason(surprising)}
             shown = summary.portraits(noted, subjects, model)
             shown["most_surprising"] = summary.named(surprising)
+            shown["never_negative"] = bool(tally.value_range[0] >= 0)
     accuracy = {"method": "sketch", "error_bound": model.lookup(settings.depths).error_bound()}
     facts = {
         **record.of_input("score", tally, part.source, model.fpca.design.grid),

@@ -42,7 +42,7 @@ def of_values(axes: Any, contents: Contents) -> None:
         axes.set_yscale("log")
         axes.yaxis.set(major_locator=_RoundLogLocator(), minor_locator=ticker.NullLocator())
         axes.yaxis.set_major_formatter("{x:,.10g}")
-    elif least >= 0 and not contents.may_be_negative and axes.get_ylim()[0] < 0:
+    elif contents.summary.get("never_negative", least >= 0) and axes.get_ylim()[0] < 0:
         axes.set_ylim(bottom=0)
         for line in axes.lines:  # so that a dot at zero is not cut in half
             line.set_clip_on(line.get_linestyle() != "None")
@@ -67,7 +67,7 @@ class _RoundLogLocator(ticker.Locator):
         low, high = sorted(self.axis.get_view_interval())
         if high < 5 * low:
             return ticker.MaxNLocator(5).tick_values(low, high)
-        steps = (1.0, 2.0, 5.0) if high < 200 * low else (1.0,)
+        steps = (1, 2, 3, 5, 7) if high < 20 * low else (1, 2, 5) if high < 200 * low else (1,)
         return ticker.LogLocator(subs=steps, numticks=8).tick_values(low, high)
 
 

@@ -80,14 +80,6 @@ class Contents:
         return any(map(self.record["settings"].get, ("exposure_col", "trials_col")))
 
     @property
-    def may_be_negative(self) -> bool:
-        """False if no value that the summary holds is negative, nor the central region."""
-        shown = (*self.summary.get("deepest", ()), *self.summary.get("least_deep", ()))
-        lower = self.summary.get("boxplot", {}).get("box", [[]])[0]
-        values = [*lower, *(value for subject in shown for value in subject["values"])]
-        return any(value is not None and value < 0 for value in values)
-
-    @property
     def time_label(self) -> str:
         settings = self.record["settings"]
         name = "time" if settings["layout"] == "wide" else settings["time_col"]

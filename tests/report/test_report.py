@@ -3,6 +3,7 @@ import re
 from html import unescape
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
@@ -79,3 +80,16 @@ def test_a_control_character_leaves_the_figures_well_formed():
     )
     texts = texts_in_plots(SparseDepth(**QUICK, label_col="arm").fit(rows).report())
     assert any("a\ufffd\ufffd" in text for text in texts)
+
+
+@pytest.mark.parametrize(
+    ("transform", "shift", "scale", "is_below_zero"),
+    [("log", 0, "log", False), ("none", 0, "linear", False), ("none", -5, "linear", True)],
+)
+def test_the_axis_of_values_suits_the_measure(transform, shift, scale, is_below_zero):
+    rows = simulated(40)
+    rows["value"] = np.exp(rows["value"]) + shift
+    model = SparseDepth(**QUICK, transform=transform).fit(rows)
+    for axes in model.plot(list(rows["id"].unique()[:3])).axes:
+        assert axes.get_yscale() == scale
+        assert (axes.get_ylim()[0] < 0) == is_below_zero

@@ -82,18 +82,23 @@ def additions(bench: Bench) -> Iterator[str]:
 
 
 def scale(bench: Bench) -> Iterator[str]:
-    """`run` on four times the subjects, against the floor, with a check that ranks are exact."""
+    """`run` on four times the subjects, with exact and sketched ranks, against the floor."""
     subjects = 4 * bench.subjects
     if way := bench.floors.get(bench.work / f"clinic-{bench.subjects}"):
         bench.floors[clinic_rows(bench, subjects)] = way
-    lines = list(_against_floor(bench, subjects, {"scale": ("run", _GRID)}))
+    sketched = *_GRID, "--ranks", "sketch"
+    jobs = {"scale": ("run", _GRID), "sketch": ("run", sketched)}
+    lines = list(_against_floor(bench, subjects, dict(jobs)))
+    bound = bench.record("sketch")["ranks"]["error_bound"]
+    require(bench.gap("scale", "sketch") <= bound, "the sketch is within its bound")
     written = pd.read_parquet(bench.work / "scale" / "depth", columns=["mbd", "depth", "rank"])
     require(len(written) == subjects, "all subjects were ranked")
     # The ranks at each grid point are 1 to n, which fixes the mean MBD. Twins move it far less.
     require(abs(written["mbd"].mean() - (subjects + 4) / (3 * subjects)) < 1e-11, "ranks are exact")
     order = written["depth"].rank(method="min", ascending=False)
     require(written["rank"].eq(order).all(), "rank orders depth")
-    shutil.rmtree(bench.work / "scale")
+    for name in jobs:
+        shutil.rmtree(bench.work / name)
     yield from lines
 
 

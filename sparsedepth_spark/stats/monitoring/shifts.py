@@ -93,13 +93,13 @@ class Shifts:
 
 def _surprises(series: Array, schedule: Schedule, noise: float, is_logged: bool) -> Array:
     """What each row's other slots do not foretell. The first cycles have too little past to show
-    what recurs, so what surprises there must also surprise when it is forecast backwards."""
+    what recurs, so they are forecast backwards, from the later ones less their own surprises."""
     starts = schedule.starts
-    ahead = _large_errors(series, starts, schedule, noise, is_logged)
-    back = _large_errors(series[:, ::-1], -starts[::-1], schedule, noise, is_logged)[:, ::-1]
     is_early = starts < starts[0] + _FIRST_CYCLES * schedule.periods.max(initial=0)
     is_early[len(starts) // 2 :] = False
-    return np.where(is_early, back * (ahead != 0), ahead)
+    later = _large_errors(series, starts, schedule, noise, is_logged) * ~is_early
+    back = _large_errors((series - later)[:, ::-1], -starts[::-1], schedule, noise, is_logged)
+    return np.where(is_early, back[:, ::-1], later)
 
 
 def _large_errors(

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from sparsedepth_spark import SparseDepth
+from sparsedepth_spark.stats.anomaly.null import steady_student
 
 from ..helpers import QUICK, shared
 
@@ -110,3 +111,21 @@ def test_a_wandering_subject_is_paged_for_its_jump_and_not_for_drifting_after_it
     steps[0, -8], steps[0, -7:] = 0.045, 0.02  # a small jump, and then an ordinary run
     steps[1, -1] = -0.2
     assert judged(rows_of(100 * np.exp(steps.cumsum(axis=1))))[0] == {1}
+
+
+@pytest.mark.parametrize("freedom", [6, 12])
+def test_the_tail_of_a_fleets_errors_is_unbiased_and_steady_from_day_to_day(freedom):
+    random = np.random.default_rng(0)
+    days = [steady_student(random.standard_t(freedom, 2_000), 5)[0] for _ in range(40)]
+    heaviness = 1 / np.array(days)
+    assert heaviness.mean() == pytest.approx(1 / freedom, abs=0.015)
+    assert heaviness.std() < 0.03
+
+
+@pytest.mark.slow
+def test_the_p_values_of_a_fleet_that_only_wanders_keep_their_level():
+    walks = np.random.default_rng(0).normal(0, 0.01, (40, 200, 40)).cumsum(axis=2)
+    fleets = [rows_of(100 * np.exp(walk)) for walk in walks]
+    model = SparseDepth(**QUICK).fit(fleets[0])
+    p_values = pd.concat(model.monitor(fleet, DAYS[-1]) for fleet in fleets)["p_value"]
+    assert (p_values < 0.001).mean() < 0.0015

@@ -12,7 +12,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc, log_ndtr, ndtri, stdtr, stdtrit
+from scipy.special import fdtrc, log_ndtr, ndtri, softmax, stdtr, stdtrit
 
 from .. import Array
 from ..kernels import constants as c
@@ -202,14 +202,29 @@ def _log_shares() -> Array:
     return np.log(np.maximum(shares, 1e-300))
 
 
-def student(z: Array, least_freedom: float = 0) -> tuple[float, float]:
-    """The heaviest Student t that these scores do not rule out, and its scale.
+def _student_fits(z: Array) -> Array:
+    """The log likelihood (freedoms, scales) of each Student t.
 
     Only the shares in a few ranges count, and the bulk is one range, since the scores of discrete
     values are far from continuous there.
     """
     counts = np.histogram(np.abs(z), _EDGES)[0]
-    fits = _log_shares() @ counts - np.log(_SCALES) ** 2 / 0.2
-    fits[least_freedom > _FREEDOMS] = -np.inf
+    return _log_shares() @ counts - np.log(_SCALES) ** 2 / 0.2
+
+
+def steady_student(z: Array, least_freedom: float) -> tuple[float, float]:
+    """The freedom and the scale of the Student t at the posterior mean of 1 / freedom. They move
+    smoothly with the scores, so like samples on two days give like tails."""
+    fits = _student_fits(z)[least_freedom <= _FREEDOMS]
+    heaviness = 1 / _FREEDOMS[least_freedom <= _FREEDOMS]
+    weights = softmax(fits.max(axis=1) + np.log(-np.gradient(heaviness)))
+    mean = weights @ heaviness
+    scale = np.interp(-mean, -heaviness, _SCALES[fits.argmax(axis=1)])
+    return float(1 / mean), float(scale)
+
+
+def student(z: Array) -> tuple[float, float]:
+    """The heaviest Student t that these scores do not rule out, and its scale."""
+    fits = _student_fits(z)
     heaviest = int(np.argmax(fits.max(axis=1) >= fits.max() - _PLAUSIBLE))
     return float(_FREEDOMS[heaviest]), float(_SCALES[np.argmax(fits[heaviest])])

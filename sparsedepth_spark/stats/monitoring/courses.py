@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from .. import Array, kernels
-from ..anomaly.null import student
+from ..anomaly.null import steady_student
 from ..kernels import constants as c
 from ..observations import Observations
 from .schedule import Schedule
@@ -109,14 +109,15 @@ class Noise:
         z, errors = followed.visits[c.LATEST_Z, counted], followed.visits[c.ERRORS, counted]
         if not len(z):
             return self
-        freedom, scale = student(z[errors >= min(2 * _SHOWN, np.median(errors))], _HEAVIEST)
+        freedom, scale = steady_student(z[errors >= min(2 * _SHOWN, np.median(errors))], _HEAVIEST)
         return replace(self, freedom=freedom, scale=max(scale, _NARROWEST))
 
     def p_values(self, z: Array, errors: Array, lengths: Array) -> Array:
-        """Of steps of so many visits, in subjects whose sds rest on so many errors. The heavier
-        the tails, the more of the errors are lasting changes, and the less a step's visits add
-        up: at the heaviest, only their mean counts."""
+        """Of steps of so many visits, in subjects whose sds rest on so many errors. The more of
+        the fleet's errors are lasting, the less a step's visits add up, until only their mean
+        counts. Heavy tails show that they are, and so do errors that run one way."""
         freedom = np.minimum(self.freedom, 2 + errors + self.prior)
-        sizes = np.abs(z) / self.scale / lengths ** ((_HEAVIEST / self.freedom) ** 2 / 2)
+        lasting = min(max((_HEAVIEST / self.freedom) ** 2, self.spreads.max() ** 2 - 1), 1)
+        sizes = np.abs(z) / self.scale / lengths ** (lasting / 2)
         tail = 2 * stdtr(freedom, -sizes) * np.exp(-(sizes - _LONGEST_TAIL).clip(0, 600))
         return -np.expm1(_TESTS * np.log1p(-tail.clip(1e-300, 1 - 1e-12)))

@@ -155,3 +155,17 @@ def test_first_guesses_are_replaced_even_where_the_curve_is_all_but_known():
     seen = read(Binary(), fit, [4], np.zeros(4))
     slope = seen.posterior.precision * (seen.working.values + 2.5)
     assert slope == pytest.approx(-norm.pdf(2.5) / norm.cdf(2.5), rel=0.01)
+
+
+def test_the_last_digits_of_a_fit_change_only_those_of_a_posterior():
+    """Sums over blocks differ in those, between engines and partitions. A lone censored value's
+    site is right at once, so its next change is rounding."""
+    fit = random_fits(1, SERIALS[1])
+    values = np.abs(np.random.default_rng(0).standard_t(3, (2_000, 6)))
+    values[:, 2] = 0
+    family = Measured(floor=0, tail=0.25, step_tail=0.4)
+    one, other = (
+        read(family, replace(fit, means=fit.means + nudge), [6] * 2_000, values.ravel())
+        for nudge in (0, 1e-13)
+    )
+    np.testing.assert_allclose(one.likeliest.mean, other.likeliest.mean, atol=1e-9)

@@ -36,6 +36,9 @@ _SETTLED, _MOST, _LAST_SEARCH, _PATIENCE, _LEAST_TRIED, _, _BRAKE, _SHORTEST, _F
 _MOVES, _CHANGE, _SITE_CHANGE, _SITE_STEP, _STAGE = range(c.SUBJECT_ROWS, c.SUBJECT_ROWS + 5)
 _DONE, _WEIGHING, _SEARCHING = range(3)
 _OF_SITES = 90  # their errors all have one sign, and so would add up in a variance's gradient
+_ROUNDING = (
+    1e-16  # all changes of the sites below this are alike, or last digits would set the brake
+)
 
 
 @inline
@@ -77,8 +80,8 @@ def _move_sites(work: Array, lanes: Array, lane: int, count: int, family: Any) -
         doubt = variance / (1 + precision * variance)
         moved = further - more * (mean + variance * slope)
         change += work[j, c.KEPT, lane] * doubt * (moved * moved + more * more * doubt)
-    change *= _OF_SITES
-    if change >= lanes[_SITE_CHANGE, lane] > 0:
+    change = max(change * _OF_SITES, _ROUNDING)
+    if change > lanes[_SITE_CHANGE, lane] > 0:
         lanes[_SITE_STEP, lane] = max(step * _BRAKE, _SHORTEST)
     lanes[_SITE_CHANGE, lane] = change
     return has_sites

@@ -58,7 +58,6 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
             noted = {"to_look_at": summary.with_reason(surprising)}
             shown = summary.portraits(noted, subjects, model)
             shown["most_surprising"] = summary.named(surprising)
-            shown["never_negative"] = bool(tally.value_range[0] >= 0)
     accuracy = {"method": "sketch", "error_bound": model.lookup(settings.depths).error_bound()}
     facts = {
         **record.of_input("score", tally, part.source, model.fpca.design.grid),
@@ -74,7 +73,11 @@ def score_part(engine: Engine, part: Part, settings: Settings) -> Result:
     parts = tables.of_subjects(
         kept.under(_DEPTHS), curves, subjects, model, tally, settings, True, q_values
     )
-    overview = {"boxplot": {"box": listed(model.fpca.typical(model.fences.box.T).T)}, **shown}
+    overview = {
+        "boxplot": {"box": listed(model.fpca.typical(model.fences.box.T).T)},
+        "never_negative": bool(tally.value_range[0] >= 0),
+        **shown,
+    }
     if settings.since is not None:
         parts["alerts"] = alerts.added(engine, part, model, settings, facts, overview)
     return Result(engine, settings, progress, facts, computed(engine, parts), None, overview)

@@ -75,12 +75,9 @@ class Residuals:
     def precision(self) -> Precision:
         return Precision.of_shocks(self.working, self.seen.fit).with_smooth_part(self.phi)
 
-    @cached_property
+    @property
     def spreads(self) -> Array:
-        design, data = self.seen.design, self.seen.data
-        if design.terms is None or not any(term.log_sd.size for term in design.terms.each):
-            return np.ones(len(data.times))
-        return design.terms.at(data, lambda: self.splines)[1]
+        return self.seen.spreads
 
     @cached_property
     def evidence(self) -> tuple[Array, Array]:

@@ -35,8 +35,12 @@ class CensoredData:
 
     def shifted(self, by: Array) -> CensoredData:
         moved = replace(self, shifts=by if self.shifts is None else self.shifts + by)
-        vars(moved)["splines"] = self.splines
-        return moved
+        return moved.with_splines(self.splines)
+
+    def with_splines(self, splines: csr_matrix) -> CensoredData:
+        """Itself, spared working out the `splines`, which the caller has at hand."""
+        vars(self)["splines"] = splines
+        return self
 
     @cached_property
     def is_exact(self) -> Array:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -62,21 +61,26 @@ class Design:
         return unit_times if self.warp is None else self.warp(unit_times)
 
     def standardise(self, data: Observations) -> Observations:
-        return self._placed(data, self._adjusting(data)(self._standard(data.values)))
+        values = _adjusted(self._standard(data.values), self.offsets(data))
+        return replace(data, times=self.places(data.times), values=values)
 
     def cells(self, data: Observations) -> CensoredData:
         """A measurement is itself adjusted. A count cannot be, so under a link the mean moves."""
         said = self.family.read(data, self._standard)
+        places = self.places(data.times)
+        splines = self.basis.sparse(places)
+        moved = self.offsets(data, splines)
         shifts = None
         if not isinstance(self.transform, Link):
-            guess, lower, upper = map(self._adjusting(data), said[:3])
+            guess, lower, upper = (_adjusted(values, moved) for values in said[:3])
             said = said._replace(guess=guess, lower=lower, upper=upper)
-        elif (moved := self.offsets(data)) is not None:
+        elif moved is not None:
             shifts = moved[0]
-        placed = self._placed(data, said.guess)
+        placed = replace(data, times=places, values=said.guess)
         counted = bool(self.family.counted)
-        noisiness = self.noisiness(data, placed.times)
-        return CensoredData(placed, self.basis, *said[1:], counted, noisiness, shifts)
+        noisiness = self.noisiness(data, places)
+        cells = CensoredData(placed, self.basis, *said[1:], counted, noisiness, shifts)
+        return cells.with_splines(splines)
 
     def noisiness(self, data: Observations, places: Array | None = None) -> Array:
         """The factor of each row's noise variance, for its time, its weight and its categories."""
@@ -94,8 +98,11 @@ class Design:
         expected = replace(data, values=self.as_values(curve, data), sides=None)
         return self.cells(expected).observation_variance
 
-    def offsets(self, data: Observations) -> tuple[Array, Array] | None:
-        """For each row, the a and s for which its standardised curve is a + s·adjusted."""
+    def offsets(
+        self, data: Observations, splines: csr_matrix | None = None
+    ) -> tuple[Array, Array] | None:
+        """For each row, the a and s for which its standardised curve is a + s·adjusted. The rows'
+        `splines` are worked out if they are needed and not given."""
         has_terms = self.terms is not None and bool(self.terms.each)
         exposure = data.exposure if isinstance(self.family, Counts) else None
         if not has_terms and exposure is None:
@@ -103,7 +110,9 @@ class Design:
         shifts = np.zeros(len(data.times))
         spreads = np.ones(len(data.times))
         if self.terms is not None and has_terms:
-            shifts, spreads = self.terms.at(data, partial(self.splines, data.times))
+            shifts, spreads = self.terms.at(
+                data, lambda: self.splines(data.times) if splines is None else splines
+            )
         if data.level is not None:
             shifts += data.level[data.owners, 0]
         return shifts if exposure is None else shifts + np.log(exposure), spreads
@@ -114,10 +123,6 @@ class Design:
         if moved is None:
             return self.centre + self.scale * means, 1.0
         return self.centre + self.scale * (moved[0] + moved[1] * means), moved[1]
-
-    def _adjusting(self, data: Observations) -> Callable[[Array], Array]:
-        moved = self.offsets(data)
-        return lambda values: values if moved is None else (values - moved[0]) / moved[1]
 
     def places(self, times: Array) -> Array:
         """The positions of times. Outside the domain the clock runs on at the pace of equal
@@ -134,9 +139,6 @@ class Design:
         modelled = self.transform.forward(values)
         with np.errstate(over="ignore"):  # a gross value's square must stay finite
             return np.clip((modelled - self.centre) / self.scale, -1e100, 1e100)
-
-    def _placed(self, data: Observations, values: Array) -> Observations:
-        return replace(data, times=self.places(data.times), values=values)
 
     def under(self, family: Family, noise: float) -> Design:
         """The design with the family as it was estimated, whose link may depend on the noise."""
@@ -242,3 +244,7 @@ def most_fitted(sample: Observations) -> int:
     J observations make J² pairs, so a few very dense subjects would otherwise be the covariance.
     """
     return int(np.clip(2 * np.quantile(sample.counts, 0.99), 25, MOST_FITTED))
+
+
+def _adjusted(values: Array, offsets: tuple[Array, Array] | None) -> Array:
+    return values if offsets is None else (values - offsets[0]) / offsets[1]

@@ -51,15 +51,13 @@ def with_effect_uncertainty(data: Observations, design: Design, fit: Fits) -> Ob
 
 def _of_level(seen: PseudoObservations) -> tuple[Array, Array]:
     """1'V⁻¹r and 1'V⁻¹1."""
-    moved = seen.design.offsets(seen.data)
     splines = seen.cells.splines
     fit = seen.fit
-    assert moved is not None
     sites = seen.working
     precision = Precision.of_shocks(sites, fit).with_smooth_part(splines @ fit.used_loadings)
-    pulls = precision.times(1 / moved[1][:, None])[:, 0]
+    pulls = precision.times(1 / seen.spreads[:, None])[:, 0]
     score = seen.data.totals(pulls * (sites.values - splines @ fit.means[0]))
-    return score, np.maximum(seen.data.totals(pulls / moved[1]), 1e-12)
+    return score, np.maximum(seen.data.totals(pulls / seen.spreads), 1e-12)
 
 
 def read_by(data: Observations, design: Design, fit: Fits) -> PseudoObservations:

@@ -34,6 +34,14 @@ class PseudoObservations:
         return self.design.cells(self.data)
 
     @cached_property
+    def spreads(self) -> Array:
+        """The factor by which its covariates widen each row."""
+        terms = self.design.terms
+        if terms is None or not any(term.log_sd.size for term in terms.each):
+            return np.ones(len(self.data.times))
+        return terms.at(self.data, lambda: self.cells.splines)[1]
+
+    @cached_property
     def smoother(self) -> Smoother:
         return Smoother(self.fit, self.design.family)
 

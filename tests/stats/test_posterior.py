@@ -109,6 +109,7 @@ def test_a_subjects_posterior_does_not_depend_on_those_beside_it(name):
 def test_a_subject_that_is_solved_in_pieces_has_the_same_wrong_values(monkeypatch):
     values = 0.5 + 0.1 * np.random.default_rng(0).normal(size=1_000)
     values[[100, 400, 990]] += 3
+    monkeypatch.setattr(posterior, "_AT_ONCE", 400)
     for longest in (posterior.LONGEST, 300):
         monkeypatch.setattr(posterior, "LONGEST", longest)
         seen = read(Measured(), levels(0.01), [1_000], values)

@@ -15,6 +15,7 @@ subject.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,7 +26,8 @@ from ..model.family import SELDOM, Family, t_variance
 from ..model.fits import Fits, Serial
 from ..observations import Observations, offsets_of
 
-LONGEST = 30_000  # visits. A longer subject is solved in pieces, so that memory stays bounded
+LONGEST = 8_000  # visits. A longer subject is solved in pieces, so that memory stays bounded
+_AT_ONCE = 60_000  # rows of such pieces
 _SURPRISING = 14.0  # the z² of a shock from which the second start is tried
 _ODD = 12.0  # and the scores' squared length, beyond twice their freedom, for the third
 _ODD_SHARE = 0.02  # of the subjects, a priori
@@ -194,7 +196,27 @@ class Smoother:
         return np.abs(self.family.z(cells, mean, variance)) > _IMPLAUSIBLE
 
     def solve(self, cells: CensoredData) -> Posterior:
-        """Each subject's likeliest explanation."""
+        """Each subject's likeliest explanation. Where there are long ones, a few pieces are
+        explained at a time."""
+        if cells.data.counts.max(initial=0) <= LONGEST:
+            return self._explained(cells)
+        whole = self._start(cells)
+        offsets, pieces = _pieces(cells.data)
+        keys = cells.data.keys.repeat(pieces)
+        apart = replace(
+            cells, data=Observations(keys, offsets, cells.data.times, cells.data.values)
+        )
+        subjects = np.empty((c.SUBJECT_ROWS, len(keys)))
+        edges = np.unique(
+            np.r_[0, offsets.searchsorted(range(0, offsets[-1], _AT_ONCE)), len(keys)]
+        )
+        for first, stop in pairwise(edges):
+            part = self._explained(apart.take(slice(first, stop)))
+            whole.visits[:, offsets[first] : offsets[stop]] = part.visits
+            subjects[:, first:stop] = part.subjects
+        return _joined(whole, subjects)
+
+    def _explained(self, cells: CensoredData) -> Posterior:
         if not self.family.wrong:
             return self._run(self._start(cells), c.HELD)
         best = self._run(self._start(cells), c.WEIGHTS_FIRST)
@@ -306,13 +328,17 @@ class Smoother:
         how = mode, self.family.likelihood
         solve = kernels.load("smoother").solve
         solve(start.visits, subjects, start.phi, offsets, order, self.family.tails, how)
-        if pieces.max() == 1:
-            return replace(start, subjects=subjects)
-        whole = np.add.reduceat(subjects, offsets_of(pieces)[:-1], axis=1)
-        whole[[c.SCALE, c.ODDNESS, c.SCORE_SQUARES, c.SCORE_FREEDOM, c.FIRST_SCORES]] /= pieces
-        ratios = (subjects[c.SCALE] / whole[c.SCALE].repeat(pieces)).repeat(np.diff(offsets))
-        start.visits[c.NOISE_FACTOR : c.STEP_FACTOR + 1] *= ratios
-        return replace(start, subjects=whole)
+        return replace(start, subjects=subjects) if pieces.max() == 1 else _joined(start, subjects)
+
+
+def _joined(posterior: Posterior, of_pieces: Array) -> Posterior:
+    """The posterior, with its subjects' rows made from those of their pieces."""
+    offsets, pieces = _pieces(posterior.data)
+    whole = np.add.reduceat(of_pieces, offsets_of(pieces)[:-1], axis=1)
+    whole[[c.SCALE, c.ODDNESS, c.SCORE_SQUARES, c.SCORE_FREEDOM, c.FIRST_SCORES]] /= pieces
+    ratios = (of_pieces[c.SCALE] / whole[c.SCALE].repeat(pieces)).repeat(np.diff(offsets))
+    posterior.visits[c.NOISE_FACTOR : c.STEP_FACTOR + 1] *= ratios
+    return replace(posterior, subjects=whole)
 
 
 def _lasts(values: Array) -> Array:

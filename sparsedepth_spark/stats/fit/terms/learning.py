@@ -41,6 +41,7 @@ _FASTEST = 0.05  # the least that the next step is expected to be, as a share of
 _SLACK = 0.1  # of a step, for each degree of freedom, is not counted
 _LONGEST, _SETTLED = 1.0, 0.15  # a step in a log rate or a probit
 _NUMBERS = 3_000_000  # of the design matrix at a time
+_MOST_VISITS = 250_000  # of one subject in a pass, so that memory stays bounded
 _FEWEST_A_DAY = 4  # rows, on average
 
 Over = Callable[[Callable[[Observations], NamedSums], bool], NamedSums]
@@ -126,7 +127,7 @@ class Inferring:
 
 
 def _chunks(data: Observations, design: Design, columns: Columns) -> Iterator[Observations]:
-    data = design.for_fit(data)
+    data = design.for_fit(data, _MOST_VISITS)
     width = design.basis.size + sum(len(dense.shapes) for dense in columns.dense)
     rows = _NUMBERS // max(width, 50)
     edges = np.unique(data.offsets.searchsorted(np.arange(0, data.offsets[-1], rows)))

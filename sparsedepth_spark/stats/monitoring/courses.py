@@ -115,9 +115,9 @@ class Noise:
     def p_values(self, z: Array, errors: Array, lengths: Array) -> Array:
         """Of steps of so many visits, in subjects whose sds rest on so many errors. The more of
         the fleet's errors are lasting, the less a step's visits add up, until only their mean
-        counts. Heavy tails show that they are, and so do errors that run one way."""
+        counts. Heavy tails show that they are, and so do long steps that are wide."""
         freedom = np.minimum(self.freedom, 2 + errors + self.prior)
-        lasting = min(max((_HEAVIEST / self.freedom) ** 2, self.spreads.max() ** 2 - 1), 1)
+        lasting = min(max((_HEAVIEST / self.freedom) ** 2, self.spreads[-1] ** 2 - 1), 1)
         sizes = np.abs(z) / self.scale / lengths ** (lasting / 2)
         tail = 2 * stdtr(freedom, -sizes) * np.exp(-(sizes - _LONGEST_TAIL).clip(0, 600))
         return -np.expm1(_TESTS * np.log1p(-tail.clip(1e-300, 1 - 1e-12)))

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csr_matrix
 
 from .. import Array, clock
@@ -127,16 +126,8 @@ class Covariate:
 
     def _level(self, values: Array) -> tuple[Array, Array]:
         """Each value's row, and whether it has one."""
-        missing = np.isnan(values)
-        if self.role != DAY:
-            rows = self._hashes.get_indexer(values)
-            return np.where(rows < 0, len(self.knots), rows), missing | (rows >= 0)
-        is_lattice = not self.width
+        is_lattice = self.role == DAY and not self.width
         slack = 1e-9 * np.ptp(self.knots) if is_lattice else 0.0  # a grid's times are rounded
         rows = self.knots.searchsorted(values - slack)
+        missing = np.isnan(values)
         return rows, missing | (np.abs(np.append(self.knots, np.inf)[rows] - values) <= slack)
-
-    @cached_property
-    def _hashes(self) -> pd.Index:
-        """Among many categories, a hash table is several times as quick as bisection."""
-        return pd.Index(self.knots)

@@ -75,10 +75,6 @@ class Residuals:
     def precision(self) -> Precision:
         return Precision.of_shocks(self.working, self.seen.fit).with_smooth_part(self.phi)
 
-    @property
-    def spreads(self) -> Array:
-        return self.seen.spreads
-
     @cached_property
     def evidence(self) -> tuple[Array, Array]:
         """Each subject's log likelihood, and the chance that not all of its values are wrong."""
@@ -91,7 +87,7 @@ class Residuals:
             evidence[np.isnan(evidence)] = -np.inf  # of a value so large that it overflows
             if_wrong = _ALL_WRONG + cells.data.totals(density)
             evidence, share = np.logaddexp(evidence, if_wrong), expit(evidence - if_wrong)
-        return evidence - cells.data.totals(np.log(self.spreads) * cells.is_exact), share
+        return evidence - cells.data.totals(np.log(seen.spreads) * cells.is_exact), share
 
 
 def likelihood_sums(rows: Residuals, inside: Array, sampled: Array) -> NamedSums:

@@ -36,9 +36,8 @@ _SETTLED, _MOST, _LAST_SEARCH, _PATIENCE, _LEAST_TRIED, _, _BRAKE, _SHORTEST, _F
 _MOVES, _CHANGE, _SITE_CHANGE, _SITE_STEP, _STAGE = range(c.SUBJECT_ROWS, c.SUBJECT_ROWS + 5)
 _DONE, _WEIGHING, _SEARCHING = range(3)
 _OF_SITES = 90  # their errors all have one sign, and so would add up in a variance's gradient
-_ROUNDING = (
-    1e-16  # all changes of the sites below this are alike, or last digits would set the brake
-)
+# All changes of the sites below this are alike, or last digits would set the brake.
+_ROUNDING = 1e-16
 
 
 @inline

@@ -67,9 +67,8 @@ class Regression:
             members = data.label[:, None] == np.arange(len(self.classes))  # type: ignore[index]
             leading = np.hstack([leading, (members - self.classes)[data.owners]])
         factors = np.sqrt(weights)[data.owners]
-        sums = self._sums(
-            rows, leading, raw_residuals(rows) * factors, rows.precision, factors / rows.spreads
-        )
+        by = factors / rows.seen.spreads
+        sums = self._sums(rows, leading, raw_residuals(rows) * factors, rows.precision, by)
         posterior = rows.seen.likeliest
         leverage = posterior.leverage
         curvatures = posterior.visits[c.CURVATURE] * posterior.kept

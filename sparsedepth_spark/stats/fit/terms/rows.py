@@ -46,7 +46,7 @@ def raw_residuals(rows: Residuals) -> Array:
     data = rows.seen.data
     if data.level is None:
         return rows.values
-    return rows.values + data.level[data.owners, 0] / rows.spreads
+    return rows.values + data.level[data.owners, 0] / rows.seen.spreads
 
 
 def robust_weights(rows: Residuals) -> Array:

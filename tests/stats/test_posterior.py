@@ -1,11 +1,13 @@
 """The one solve of a subject, against quadrature and dense linear algebra."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal, norm, poisson, t
 
+from sparsedepth_spark.stats.fit.terms import learning
 from sparsedepth_spark.stats.model.family import Binary, Counts, Hurdle, Measured
 from sparsedepth_spark.stats.predict import posterior
 from sparsedepth_spark.stats.predict.posterior import Smoother, log_likelihoods
@@ -170,3 +172,11 @@ def test_the_last_digits_of_a_fit_change_only_those_of_a_posterior():
         for nudge in (0, 1e-13)
     )
     np.testing.assert_allclose(one.likeliest.mean, other.likeliest.mean, atol=1e-9)
+
+
+@pytest.mark.parametrize("visits", [50, 51])
+def test_a_pass_thins_only_a_subject_with_over_the_most_visits(monkeypatch, visits):
+    monkeypatch.setattr(learning, "_MOST_VISITS", 50)
+    data = replace(in_order([3, visits]), values=np.zeros(3 + visits))
+    (chunk,) = learning._chunks(data, design_of(Measured()), SimpleNamespace(dense=()))
+    assert chunk.counts.tolist() == [3, 50]

@@ -35,10 +35,11 @@ VISIT_ROWS = 24
 ROOM, SCALE, ODDNESS = range(3)
 # Found: the log likelihood given the weights, the scores' squared length and their degrees of
 # freedom; what the weights' prior and their uncertainty take from that likelihood, and its slopes
-# in the two tails; and at the start the greatest z² and the scores' length.
+# in the two tails; and at the start the greatest z², the scores' length, and the greatest priority
+# of a wrong value or a jump.
 EVIDENCE, SCORE_SQUARES, SCORE_FREEDOM, COSTS, WIDTHS = range(3, 8)
-TAIL_SLOPE, STEP_TAIL_SLOPE, FIRST_WORST, FIRST_SCORES = range(8, 12)
-SUBJECT_ROWS = 12
+TAIL_SLOPE, STEP_TAIL_SLOPE, FIRST_WORST, FIRST_SCORES, FIRST_PRIORITY = range(8, 13)
+SUBJECT_ROWS = 13
 
 # What the sweeps may change beside the sites: nothing; the weights, and once those have settled
 # the wrong values and jumps; or those first.

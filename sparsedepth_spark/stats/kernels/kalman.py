@@ -21,7 +21,7 @@ from .lanes import add_products, clear, factorise, greater, load, splat, store, 
 PRECISION, INNOVATION, LEFT, OF_STEP, OF_JUMP = range(c.VISIT_ROWS, c.VISIT_ROWS + 5)
 # For a visit that is not exact: its log likelihood, and the two parts of what corrects its site's.
 LOG_Z, SITE_TERM, SITE_WEIGHT = range(OF_JUMP + 1, OF_JUMP + 4)
-PRIORITY = SITE_WEIGHT + 1  # see `search.py`
+SURPRISE, PRIORITY = SITE_WEIGHT + 1, SITE_WEIGHT + 2  # see `search.py`
 PHI = PRIORITY + 1  # the loadings at the visit's time; their innovations and the value's follow
 
 

@@ -2,15 +2,17 @@
 
 Each is a weight at its limit, which no small change reaches, so a shock is tried both ways. Only
 the largest among its neighbours changes in a sweep, since one wild shock makes the others look so.
-These work on one lane of `work`, whose columns `kalman.py` describes.
+But for `screen`, these work on one lane of `work`, whose columns `kalman.py` describes.
 """
 
 import math
+from typing import Any
 
 from .. import Array
 from ..jit import inline
 from . import constants as c
-from .kalman import LOG_Z, PRIORITY
+from .kalman import LOG_Z, PRIORITY, SURPRISE
+from .lanes import greater, if_less, load, splat, store
 
 _LEAST_TRIED, _NEIGHBOURS = c.SWEEPS.least_tried, c.SWEEPS.neighbours
 _NEARLY = 0.25  # of the largest shock of all, which another must have to change in the same sweep
@@ -90,15 +92,38 @@ def _jump_odds(work: Array, j: int, lane: int, square: float, scale: float, tail
 
 
 @inline
-def search(
+def screen(work: Array, scale: Any) -> Any:
+    """For all lanes at once, each visit's surprise: the greater of `noise_square` and `jump_square`,
+    or infinity if it is wrong or has jumped. Returns the greatest of those squares."""
+    zero, one, tiny, worst = splat(0.0), splat(1.0), splat(1e-12), splat(0.0)
+    for j in range(len(work)):
+        slope, variance = load(work, (j, c.SLOPE)), one / load(work, (j, c.CURVATURE))
+        unit, error = load(work, (j, c.NOISE)) * scale, slope * variance
+        rest = greater(variance - unit * load(work, (j, c.NOISE_FACTOR)), zero)
+        of_noise = if_less(zero, unit, error * error / (rest + unit), zero)
+        slope, curvature = load(work, (j, c.JUMP_SLOPE)), load(work, (j, c.JUMP_CURVATURE))
+        jump = load(work, (j, c.JUMP))
+        of_jump = slope * slope / (curvature * greater(one - curvature * jump, tiny))
+        of_jump = if_less(tiny, curvature, of_jump, zero)
+        of_jump = if_less(splat(-math.inf), load(work, (j, c.IF_JUMP)), of_jump, zero)
+        square = greater(of_noise, of_jump)
+        worst = greater(worst, square)
+        has_changed = jump + one - load(work, (j, c.KEPT))
+        store(work, (j, SURPRISE), if_less(zero, has_changed, splat(math.inf), square))
+    return worst
+
+
+@inline
+def prioritise(
     work: Array, lane: int, count: int, scale: float, room: float, tails: Array, is_plain: bool
-) -> bool:
-    """Change the state of some visits, if any gains by it. A visit's priority is positive if its
-    value would change sides, and negative if its jump would."""
-    for j in range(count):
-        room -= 1 - work[j, c.KEPT, lane]
+) -> float:
+    """After `screen`, each visit's priority: positive if its value would gain by changing sides,
+    and negative if its jump would. Returns the largest size. `room` is for more wrong values."""
     top = 0.0
     for j in range(count):
+        if not work[j, SURPRISE, lane] > _LEAST_TRIED:
+            work[j, PRIORITY, lane] = 0
+            continue
         priority, is_wrong = 0.0, work[j, c.KEPT, lane] == 0
         square = noise_square(work, j, lane, scale)
         if is_wrong or (square > _LEAST_TRIED and room >= 1):
@@ -119,7 +144,17 @@ def search(
                 work[j, c.JUMP, lane] = _jump_variance(work, j, lane)
         work[j, PRIORITY, lane] = priority
         top = max(top, abs(priority))
+    return top
 
+
+@inline
+def search(
+    work: Array, lane: int, count: int, scale: float, room: float, tails: Array, is_plain: bool
+) -> bool:
+    """Change the state of some visits, if any gains by it."""
+    for j in range(count):
+        room -= 1 - work[j, c.KEPT, lane]
+    top = prioritise(work, lane, count, scale, room, tails, is_plain)
     for j in range(count if top > 0 else 0):
         priority = work[j, PRIORITY, lane]
         is_largest = abs(priority) >= _NEARLY * top

@@ -20,6 +20,7 @@ from .kalman import (
     PHI,
     SITE_TERM,
     SITE_WEIGHT,
+    SURPRISE,
     fill,
     pad,
     run_filter,
@@ -27,17 +28,20 @@ from .kalman import (
     score_squares,
 )
 from .lanes import if_less, load, splat, store, zeros
-from .search import factor_cost, jump_prior, jump_square, noise_square, search, wrong_odds
+from .search import jump_prior, noise_square, prioritise, screen, search, wrong_odds
 from .tilted import tilt
 
 _SETTLED, _MOST, _LAST_SEARCH, _PATIENCE, _LEAST_TRIED, _, _BRAKE, _SHORTEST, _FAINTEST = c.SWEEPS
 # The rows of `lanes` after those of `subjects`: whether a lane's weights move in this sweep, how
-# much its weights and its sites changed, the sites' step, and the lane's stage.
-_MOVES, _CHANGE, _SITE_CHANGE, _SITE_STEP, _STAGE = range(c.SUBJECT_ROWS, c.SUBJECT_ROWS + 5)
+# much its weights and its sites changed, the sites' step, the greatest z², and the lane's stage.
+_MOVES, _CHANGE, _SITE_CHANGE, _SITE_STEP = range(c.SUBJECT_ROWS, c.SUBJECT_ROWS + 4)
+_WORST, _STAGE = _SITE_STEP + 1, _SITE_STEP + 2
 _DONE, _WEIGHING, _SEARCHING = range(3)
 _OF_SITES = 90  # their errors all have one sign, and so would add up in a variance's gradient
 # All changes of the sites below this are alike, or last digits would set the brake.
 _ROUNDING = 1e-16
+_OF_NOISE = c.NOISE, c.NOISE_FACTOR, c.SLOPE, c.CURVATURE  # the columns of a shock
+_OF_STEP = c.STEP, c.STEP_FACTOR, c.STEP_SLOPE, c.STEP_CURVATURE
 
 
 @inline
@@ -50,8 +54,9 @@ def _exact_likelihoods(work: Array, scale: Any) -> None:
 
 
 @inline
-def _move_sites(work: Array, lanes: Array, lane: int, count: int, family: Any) -> bool:
-    """A step of expectation propagation for the visits that are not exact, if there are any."""
+def _move_sites(work: Array, lanes: Array, lane: int, count: int, family: Any) -> None:
+    """A step of expectation propagation for the visits that are not exact. Their change is zero
+    only if there are none."""
     is_plain, step = not family[0] and math.isnan(family[1]), lanes[_SITE_STEP, lane]
     change, has_sites = 0.0, False
     for j in range(count):
@@ -79,11 +84,10 @@ def _move_sites(work: Array, lanes: Array, lane: int, count: int, family: Any) -
         doubt = variance / (1 + precision * variance)
         moved = further - more * (mean + variance * slope)
         change += work[j, c.KEPT, lane] * doubt * (moved * moved + more * more * doubt)
-    change = max(change * _OF_SITES, _ROUNDING)
+    change = max(change * _OF_SITES, _ROUNDING) * has_sites
     if change > lanes[_SITE_CHANGE, lane] > 0:
         lanes[_SITE_STEP, lane] = max(step * _BRAKE, _SHORTEST)
     lanes[_SITE_CHANGE, lane] = change
-    return has_sites
 
 
 @inline
@@ -102,16 +106,14 @@ def _move_weights(work: Array, lanes: Array, tails: Array) -> None:
     first step is where the serial part starts, and is as Gaussian as the scores."""
     zero, one = splat(0.0), splat(1.0)
     scale, moves = load(lanes, (c.SCALE,)), load(lanes, (_MOVES,))
-    of_noise = c.NOISE, c.NOISE_FACTOR, c.SLOPE, c.CURVATURE
-    of_step = c.STEP, c.STEP_FACTOR, c.STEP_SLOPE, c.STEP_CURVATURE
     ratio = one  # of the old scale to the new
     if tails[2] > 0:
         squares = freedom = zero
         for j in range(len(work)):
-            square, shown = _shock(work, j, of_noise, scale)
+            square, shown = _shock(work, j, _OF_NOISE, scale)
             squares += if_less(zero, load(work, (j, c.KEPT)), square, zero)
             freedom += load(work, (j, c.KEPT)) * shown
-            square, shown = _shock(work, j, of_step, scale)
+            square, shown = _shock(work, j, _OF_STEP, scale)
             squares += square
             freedom += shown
         tail = splat(tails[2])
@@ -120,7 +122,7 @@ def _move_weights(work: Array, lanes: Array, tails: Array) -> None:
         store(lanes, (c.SCALE,), if_less(zero, moves, wanted, scale))
     change = zero
     for kind in range(2):
-        columns, tail = of_step if kind else of_noise, splat(tails[kind])
+        columns, tail = _OF_STEP if kind else _OF_NOISE, splat(tails[kind])
         for j in range(kind, len(work) if tails[kind] > 0 else 0):
             square, shown = _shock(work, j, columns, scale)
             factor = load(work, (j, columns[1]))
@@ -133,27 +135,50 @@ def _move_weights(work: Array, lanes: Array, tails: Array) -> None:
 
 
 @inline
-def _add_weight(
-    lanes: Array, lane: int, row: int, tail: float, factor: float, shown: float
-) -> None:
-    """Laplace's method in one shock's weight; `shock_width` in `predict/posterior.py` says how."""
-    cost, faint = factor_cost(factor) / (2 * tail), (1 - shown) * (1 - shown)
-    unseen = 4 * tail * tail * shown * faint * faint * faint
-    freedom = shown * shown + unseen
-    more = 1 + tail * freedom
+def _times(logarithm: tuple[float, float], factor: float) -> tuple[float, float]:
+    """A sum of logarithms is kept as a sum and a product, which spares taking most of them."""
+    taken, product = logarithm
+    if 1e-30 < product < 1e30:
+        return taken, product * factor
+    return taken + math.log(product), factor
+
+
+@inline
+def _logarithm(logarithm: tuple[float, float]) -> float:
+    return logarithm[0] + math.log(logarithm[1])
+
+
+@inline
+def _add_weights(work: Array, lanes: Array, lane: int, count: int, kind: int, tail: float) -> None:
+    """Laplace's method in the weights of the noise, or of the steps if `kind` is 1. `shock_width`
+    in `predict/posterior.py` says how."""
+    unit, of_factor, _, curvature = _OF_STEP if kind else _OF_NOISE
+    factors = mores = 0.0, 1.0
+    inverses = resolved = slope = 0.0
+    for j in range(kind, count):
+        if kind or work[j, c.KEPT, lane] > 0:
+            factor = work[j, of_factor, lane]
+            shown = work[j, unit, lane] * factor * lanes[c.SCALE, lane] * work[j, curvature, lane]
+            faint = (1 - shown) * (1 - shown)
+            unseen = 4 * tail * tail * shown * faint * faint * faint
+            freedom = shown * shown + unseen
+            more = 1 + tail * freedom
+            less = 1 / more
+            factors, mores = _times(factors, factor), _times(mores, more)
+            inverses += 1 / factor - 1
+            resolved += 1 - less
+            slope += (freedom + 2 * unseen) * (3 + tail * less) * less
+    cost = (_logarithm(factors) + inverses) / (2 * tail)
     lanes[c.COSTS, lane] += cost
-    lanes[c.WIDTHS, lane] += math.log(more) / 2 + tail * (1 - 1 / more) / 6
-    of_product = (1 + tail / more / 3) / more / 2
-    lanes[row, lane] += cost / tail - (freedom + 2 * unseen) * of_product - (1 - 1 / more) / 6
+    lanes[c.WIDTHS, lane] += _logarithm(mores) / 2 + tail * resolved / 6
+    lanes[c.TAIL_SLOPE + kind, lane] = cost / tail - (slope + resolved) / 6
 
 
 @inline
 def _finish(work: Array, lanes: Array, lane: int, count: int, tails: Array, family: Any) -> None:
     """Add the visits' parts to the lane's evidence and sums."""
     is_plain, scale = not family[0] and math.isnan(family[1]), lanes[c.SCALE, lane]
-    evidence = 0.0
-    for row in (c.COSTS, c.WIDTHS, c.TAIL_SLOPE, c.STEP_TAIL_SLOPE):
-        lanes[row, lane] = 0
+    evidence, weights = 0.0, (0.0, 1.0)
     for j in range(count):
         is_exact = is_plain and work[j, c.LOWER, lane] == work[j, c.UPPER, lane]
         if work[j, c.KEPT, lane] > 0:
@@ -162,24 +187,20 @@ def _finish(work: Array, lanes: Array, lane: int, count: int, tails: Array, fami
             if not is_exact:
                 weight /= work[j, SITE_WEIGHT, lane]
                 evidence += work[j, SITE_TERM, lane]
-            evidence += math.log(weight) / 2
-            if tails[0] > 0:
-                factor = work[j, c.NOISE_FACTOR, lane]
-                shown = work[j, c.NOISE, lane] * factor * scale * work[j, c.CURVATURE, lane]
-                _add_weight(lanes, lane, c.TAIL_SLOPE, tails[0], factor, shown)
+            weights = _times(weights, weight)
         elif work[j, c.IF_WRONG, lane] < math.inf:
             evidence += work[j, c.IF_WRONG, lane]
-        if tails[1] > 0 and j > 0:
-            factor = work[j, c.STEP_FACTOR, lane]
-            shown = work[j, c.STEP, lane] * factor * scale * work[j, c.STEP_CURVATURE, lane]
-            _add_weight(lanes, lane, c.STEP_TAIL_SLOPE, tails[1], factor, shown)
         if work[j, c.JUMP, lane] > 0:
             evidence += jump_prior(work, j, lane, work[j, c.JUMP, lane])
         odds = -math.inf
-        if noise_square(work, j, lane, scale) > _LEAST_TRIED:
+        is_far = work[j, SURPRISE, lane] > _LEAST_TRIED
+        if is_far and noise_square(work, j, lane, scale) > _LEAST_TRIED:
             odds = wrong_odds(work, j, lane, scale, tails[0], is_exact)
         work[j, c.ODDS, lane] = odds
-    lanes[c.EVIDENCE, lane] += evidence
+    lanes[c.EVIDENCE, lane] += evidence + _logarithm(weights) / 2
+    for kind in range(2):
+        if tails[kind] > 0:
+            _add_weights(work, lanes, lane, count, kind, tails[kind])
 
 
 @inline
@@ -188,7 +209,8 @@ def _advance(
 ) -> bool:
     """Decide what a lane does after a sweep. Returns whether it has settled."""
     mode, family = how
-    has_sites = _move_sites(work, lanes, lane, count, family)
+    is_plain = not family[0] and math.isnan(family[1])
+    has_sites = lanes[_SITE_CHANGE, lane] > 0
     scale, tolerance = lanes[c.SCALE, lane], _SETTLED * _SETTLED * count
     change = lanes[_SITE_CHANGE, lane] + lanes[_CHANGE, lane]
     lanes[_MOVES, lane] = 0
@@ -198,13 +220,12 @@ def _advance(
         return lanes[_SITE_CHANGE, lane] <= tolerance
     if lanes[c.FIRST_SCORES, lane] < 0:
         lanes[c.FIRST_SCORES, lane] = lanes[c.SCORE_SQUARES, lane]
-        for j in range(count):
-            worst = max(noise_square(work, j, lane, scale), jump_square(work, j, lane))
-            lanes[c.FIRST_WORST, lane] = max(lanes[c.FIRST_WORST, lane], worst)
+        lanes[c.FIRST_WORST, lane] = lanes[_WORST, lane]
+        if mode == c.WEIGHTS_FIRST and lanes[_WORST, lane] > _LEAST_TRIED:
+            lanes[c.FIRST_PRIORITY, lane] = prioritise(work, lane, count, scale, 1, tails, is_plain)
     if mode == c.SEARCH_FIRST or sweep >= _PATIENCE or change <= tolerance:
         lanes[_STAGE, lane] = _SEARCHING
     if lanes[_STAGE, lane] == _SEARCHING and sweep <= _LAST_SEARCH:
-        is_plain = not family[0] and math.isnan(family[1])
         if search(work, lane, count, scale, lanes[c.ROOM, lane], tails, is_plain):
             return False
     lanes[_MOVES, lane] = 1
@@ -250,6 +271,10 @@ def solve(
             store(lanes, (c.SCORE_FREEDOM,), freedom)
             store(lanes, (c.EVIDENCE,), splat(-0.5) * (squares + scores / oddness))
             _exact_likelihoods(work, scale)
+            for lane, i in enumerate(members):
+                if lanes[_STAGE, lane] != _DONE and (sweep == 0 or lanes[_SITE_CHANGE, lane] > 0):
+                    _move_sites(work, lanes, lane, offsets[i + 1] - offsets[i], how[1])
+            store(lanes, (_WORST,), screen(work, scale))
             going = 0
             for lane, i in enumerate(members):
                 if lanes[_STAGE, lane] == _DONE:
@@ -260,8 +285,10 @@ def solve(
                 if not (is_settled or sweep == _MOST - 1):
                     going += 1
                     continue
+                pivots = 0.0, 1.0
                 for k in range(rank):
-                    lanes[c.EVIDENCE, lane] += math.log(system[k, k, lane] / root)
+                    pivots = _times(pivots, system[k, k, lane] / root)
+                lanes[c.EVIDENCE, lane] += _logarithm(pivots)
                 _finish(work, lanes, lane, count, tails, how[1])
                 for j in range(count):
                     for row in range(c.VALUE, c.VISIT_ROWS):

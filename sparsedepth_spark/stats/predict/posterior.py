@@ -222,19 +222,19 @@ class Smoother:
         best = self._run(self._start(cells), c.WEIGHTS_FIRST)
         scores = best.subjects[c.FIRST_SCORES] - 2 * best.subjects[c.SCORE_FREEDOM]
         odd = np.flatnonzero(scores > _ODD)
-        surprising = np.flatnonzero(best.subjects[c.FIRST_WORST] > _SURPRISING)
+        # The second start is the first again, unless it begins by leaving something out. Wrong
+        # values in a run vouch for each other, so it leaves out the implausible ones.
+        is_surprising = best.subjects[c.FIRST_WORST] > _SURPRISING
+        free = self._implausible_among(cells, is_surprising)
+        is_surprising &= (best.subjects[c.FIRST_PRIORITY] > 0) | (cells.data.totals(free) > 0)
+        surprising = np.flatnonzero(is_surprising)
         if not len(again := np.r_[surprising, odd]):
             return best
-        part = cells.take(again)
-        start = self._start(part)
-        data = part.data
+        start = self._start(cells.take(again))
         is_odd = np.arange(len(again)) >= len(surprising)
         start.subjects[c.ODDNESS, is_odd] = c.MOST_ODD
-        # Wrong values in a run vouch for each other, so one start is without the implausible ones.
-        free = self.implausible(part) & start.kept
-        free &= (~is_odd & (data.totals(start.kept & ~free) > 0))[data.owners]
-        start.visits[c.KEPT, free] = 0
-        start.subjects[c.ROOM] = _room(data, start.kept)
+        start.visits[c.KEPT, np.flatnonzero(free[cells.data.rows(surprising)[0]])] = 0
+        start.subjects[c.ROOM] = _room(start.data, start.kept)
         others = self._run(start, c.SEARCH_FIRST)
         evidence, rivals = self.evidence(best), self.evidence(others)
         for among in (~is_odd, is_odd):
@@ -242,6 +242,17 @@ class Smoother:
             best.put(again[wins], others.take(wins))
             evidence[again[wins]] = rivals[wins]
         return best
+
+    def _implausible_among(self, cells: CensoredData, subjects: Array) -> Array:
+        """The `implausible` values of those of these subjects that have others too."""
+        free = np.zeros(len(cells.lower), dtype=bool)
+        if subjects.any():
+            part = cells.take(subjects)
+            is_possible = np.isfinite(part.outlier_log_density)
+            is_far = self.implausible(part) & is_possible
+            has_others = part.data.totals(is_possible & ~is_far) > 0
+            free[cells.data.rows(subjects)[0]] = is_far & has_others[part.data.owners]
+        return free
 
     def given(self, cells: CensoredData, weights: Posterior) -> Posterior:
         """The posterior with these weights, wrong values and jumps held."""

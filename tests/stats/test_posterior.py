@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import multivariate_normal, norm, poisson, t
 
 from sparsedepth_spark.stats.fit.terms import learning
+from sparsedepth_spark.stats.kernels import constants as c
 from sparsedepth_spark.stats.model.family import Binary, Counts, Hurdle, Measured
 from sparsedepth_spark.stats.predict import posterior
 from sparsedepth_spark.stats.predict.posterior import Smoother, log_likelihoods
@@ -180,3 +181,19 @@ def test_a_pass_thins_only_a_subject_with_over_the_most_visits(monkeypatch, visi
     data = replace(in_order([3, visits]), values=np.zeros(3 + visits))
     (chunk,) = learning._chunks(data, design_of(Measured()), SimpleNamespace(dense=()))
     assert chunk.counts.tolist() == [3, 50]
+
+
+def test_no_second_start_is_skipped_that_would_have_won():
+    random = np.random.default_rng(0)
+    walks = 0.2 * random.standard_t(2, (400, 30)).cumsum(axis=1)
+    values = walks + 6 * (random.random(walks.shape) < 0.02)
+    family = Measured(tail=0.25, step_tail=0.4, scale_tail=0.3)
+    seen = read(family, replace(levels(0.01), serial=SERIALS[1]), [30] * 400, values.ravel())
+    smoother = seen.smoother
+    first, second = (
+        smoother.evidence(smoother._run(smoother._start(seen.cells), mode))
+        for mode in (c.WEIGHTS_FIRST, c.SEARCH_FIRST)
+    )
+    is_plausible = seen.data.totals(smoother.implausible(seen.cells)) == 0
+    assert np.sum((second > first + 0.5) & is_plausible) > 3
+    assert np.all((smoother.evidence(seen.likeliest) > second - 0.5)[is_plausible])

@@ -93,8 +93,8 @@ def _jump_odds(work: Array, j: int, lane: int, square: float, scale: float, tail
 
 @inline
 def screen(work: Array, scale: Any) -> Any:
-    """For all lanes at once, each visit's surprise: the greater of `noise_square` and `jump_square`,
-    or infinity if it is wrong or has jumped. Returns the greatest of those squares."""
+    """For all lanes at once, each visit's surprise: the greater of `noise_square` and
+    `jump_square`, or infinity if it is wrong or has jumped. Returns the greatest square."""
     zero, one, tiny, worst = splat(0.0), splat(1.0), splat(1e-12), splat(0.0)
     for j in range(len(work)):
         slope, variance = load(work, (j, c.SLOPE)), one / load(work, (j, c.CURVATURE))

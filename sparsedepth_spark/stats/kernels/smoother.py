@@ -1,7 +1,8 @@
 """A subject's solve: sweeps of the smoother, each followed by new sites and weights.
 
-`LANES` subjects of like length are swept together. Rows past a subject's last have no weight, and
-a subject is written out as soon as it has settled, so none depends on those beside it.
+`LANES` subjects of like length are swept together, the longest first. Rows past a subject's last
+have no weight, and it leaves its lane to the next as soon as it has settled, so none depends on
+those beside it.
 `predict/posterior.py` has the model, and `constants.py` the layout of the arrays.
 """
 
@@ -33,9 +34,10 @@ from .tilted import tilt
 
 _SETTLED, _MOST, _LAST_SEARCH, _PATIENCE, _LEAST_TRIED, _, _BRAKE, _SHORTEST, _FAINTEST = c.SWEEPS
 # The rows of `lanes` after those of `subjects`: whether a lane's weights move in this sweep, how
-# much its weights and its sites changed, the sites' step, the greatest z², and the lane's stage.
+# much its weights and its sites changed, the sites' step, and the greatest z²; then its
+# subject, that one's visits, the sweeps that it has had, and its stage.
 _MOVES, _CHANGE, _SITE_CHANGE, _SITE_STEP = range(c.SUBJECT_ROWS, c.SUBJECT_ROWS + 4)
-_WORST, _STAGE = _SITE_STEP + 1, _SITE_STEP + 2
+_WORST, _SUBJECT, _COUNT, _SWEEP, _STAGE = range(_SITE_STEP + 1, _SITE_STEP + 6)
 _DONE, _WEIGHING, _SEARCHING = range(3)
 _OF_SITES = 90  # their errors all have one sign, and so would add up in a variance's gradient
 # All changes of the sites below this are alike, or last digits would set the brake.
@@ -150,8 +152,8 @@ def _logarithm(logarithm: tuple[float, float]) -> float:
 
 @inline
 def _add_weights(work: Array, lanes: Array, lane: int, count: int, kind: int, tail: float) -> None:
-    """Laplace's method in the weights of the noise, or of the steps if `kind` is 1. `shock_width`
-    in `predict/posterior.py` says how."""
+    """Laplace's method in the weights of the noise, or of the steps if `kind` is 1.
+    `shock_width_slope` in `predict/posterior.py` says how."""
     unit, of_factor, _, curvature = _OF_STEP if kind else _OF_NOISE
     factors = mores = 0.0, 1.0
     inverses = resolved = slope = 0.0
@@ -225,9 +227,9 @@ def _advance(
             lanes[c.FIRST_PRIORITY, lane] = prioritise(work, lane, count, scale, 1, tails, is_plain)
     if mode == c.SEARCH_FIRST or sweep >= _PATIENCE or change <= tolerance:
         lanes[_STAGE, lane] = _SEARCHING
-    if lanes[_STAGE, lane] == _SEARCHING and sweep <= _LAST_SEARCH:
-        if search(work, lane, count, scale, lanes[c.ROOM, lane], tails, is_plain):
-            return False
+    is_searching = lanes[_STAGE, lane] == _SEARCHING and sweep <= _LAST_SEARCH
+    if is_searching and search(work, lane, count, scale, lanes[c.ROOM, lane], tails, is_plain):
+        return False
     lanes[_MOVES, lane] = 1
     if lanes[c.ODDNESS, lane] > 1:
         wanted = (c.ODD_FREEDOM + lanes[c.SCORE_SQUARES, lane]) / (c.ODD_FREEDOM + 1)
@@ -238,65 +240,89 @@ def _advance(
     return change <= tolerance
 
 
+@inline
+def _take_up(work: Array, lanes: Array, lane: int, given: Any, i: int, has_tails: bool) -> None:
+    """Put a subject in the place of a lane's last, which had at least as many visits."""
+    visits, subjects, phi, offsets = given
+    count = offsets[i + 1] - offsets[i]
+    fill(work, lane, visits, phi, offsets[i], count)
+    for j in range(count, int(lanes[_COUNT, lane])):
+        for column in range(work.shape[1]):
+            work[j, column, lane] = column == c.EXTRA
+    for row in range(len(lanes)):
+        lanes[row, lane] = subjects[row, i] if row < c.EVIDENCE else 0.0
+    lanes[_SUBJECT, lane], lanes[_COUNT, lane], lanes[_STAGE, lane] = i, count, _WEIGHING
+    lanes[_SITE_STEP, lane], lanes[c.FIRST_SCORES, lane] = 1, -1
+    lanes[_CHANGE, lane] = math.inf if has_tails else 0.0
+
+
+@inline
+def _write_out(work: Array, lanes: Array, lane: int, given: Any) -> None:
+    visits, subjects, _, offsets = given
+    i = int(lanes[_SUBJECT, lane])
+    for j in range(offsets[i + 1] - offsets[i]):
+        for row in range(c.VALUE, c.VISIT_ROWS):
+            visits[row, np.uint64(offsets[i] + j)] = work[j, row, lane]
+    for row in range(c.SUBJECT_ROWS):
+        subjects[row, i] = lanes[row, lane]
+    lanes[_STAGE, lane], lanes[_MOVES, lane] = _DONE, 0
+
+
+@inline
+def _sweep(work: Array, lanes: Array, system: Array, state: Array, family: Any) -> None:
+    """The filter and the smoother, and then new sites."""
+    scale, oddness = load(lanes, (c.SCALE,)), load(lanes, (c.ODDNESS,))
+    run_filter(work, system, state, scale, oddness)
+    squares, freedom = run_smoother(work, system, state)
+    scores = score_squares(system, state[0])
+    store(lanes, (c.SCORE_SQUARES,), scores)
+    store(lanes, (c.SCORE_FREEDOM,), freedom)
+    store(lanes, (c.EVIDENCE,), splat(-0.5) * (squares + scores / oddness))
+    _exact_likelihoods(work, scale)
+    for lane in range(LANES):
+        may_have_sites = lanes[_SWEEP, lane] == 0 or lanes[_SITE_CHANGE, lane] > 0
+        if lanes[_STAGE, lane] != _DONE and may_have_sites:
+            _move_sites(work, lanes, lane, int(lanes[_COUNT, lane]), family)
+    store(lanes, (_WORST,), screen(work, scale))
+
+
 @kernel
 def solve(
     visits: Array, subjects: Array, phi: Array, offsets: Array, order: Array, tails: Array, how: Any
 ) -> None:
-    """Fill in `visits` and `subjects` for the subjects in `order`, which go from the fewest visits
-    to the most. `tails` are 1/ν of the noise, the steps and the scale, and `how` has the mode and
+    """Fill in `visits` and `subjects` for the subjects in `order`, which go from the most visits
+    to the fewest. `tails` are 1/ν of the noise, the steps and the scale, and `how` has the mode and
     the family."""
-    rank = phi.shape[1]
-    room = zeros((offsets[order[-1] + 1] - offsets[order[-1]], PHI + 2 * rank + 1, LANES))
+    given, rank, taken = (visits, subjects, phi, offsets), phi.shape[1], 0
+    room = zeros((offsets[order[0] + 1] - offsets[order[0]], PHI + 2 * rank + 1, LANES))
     system, state = zeros((rank, rank + 1, LANES)), zeros((2, rank + 1, LANES))
     lanes, has_tails = zeros((_STAGE + 1, LANES)), how[0] != c.HELD and tails.max() > 0
-
-    for begin in range(0, len(order), LANES):
-        members = order[begin : begin + LANES]
-        work = room[: offsets[members[-1] + 1] - offsets[members[-1]]]
-        pad(work, offsets[members[0] + 1] - offsets[members[0]] if len(members) == LANES else 0)
-        lanes[:] = 0
-        lanes[c.SCALE], lanes[c.ODDNESS], lanes[_SITE_STEP], lanes[c.FIRST_SCORES] = 1, 1, 1, -1
-        for lane, i in enumerate(members):
-            fill(work, lane, visits, phi, offsets[i], offsets[i + 1] - offsets[i])
-            for row in range(c.EVIDENCE):
-                lanes[row, lane] = subjects[row, i]
-            lanes[_STAGE, lane], lanes[_CHANGE, lane] = _WEIGHING, math.inf if has_tails else 0.0
-
-        for sweep in range(_MOST):
-            scale, oddness = load(lanes, (c.SCALE,)), load(lanes, (c.ODDNESS,))
-            run_filter(work, system, state, scale, oddness)
-            squares, freedom = run_smoother(work, system, state)
-            scores = score_squares(system, state[0])
-            store(lanes, (c.SCORE_SQUARES,), scores)
-            store(lanes, (c.SCORE_FREEDOM,), freedom)
-            store(lanes, (c.EVIDENCE,), splat(-0.5) * (squares + scores / oddness))
-            _exact_likelihoods(work, scale)
-            for lane, i in enumerate(members):
-                if lanes[_STAGE, lane] != _DONE and (sweep == 0 or lanes[_SITE_CHANGE, lane] > 0):
-                    _move_sites(work, lanes, lane, offsets[i + 1] - offsets[i], how[1])
-            store(lanes, (_WORST,), screen(work, scale))
-            going = 0
-            for lane, i in enumerate(members):
-                if lanes[_STAGE, lane] == _DONE:
-                    continue
-                start, count = offsets[i], offsets[i + 1] - offsets[i]
-                root = math.sqrt(lanes[c.ODDNESS, lane])
-                is_settled = _advance(work, lanes, lane, count, sweep, how, tails)
-                if not (is_settled or sweep == _MOST - 1):
-                    going += 1
-                    continue
+    pad(room, 0)
+    lanes[c.SCALE], lanes[c.ODDNESS] = 1, 1
+    while True:
+        longest = -1
+        for lane in range(LANES):
+            if lanes[_STAGE, lane] == _DONE and taken < len(order):
+                _take_up(room, lanes, lane, given, order[taken], has_tails)
+                taken += 1
+            if lanes[_STAGE, lane] != _DONE:
+                longest = max(longest, int(lanes[_COUNT, lane]))
+        if longest < 0:
+            return
+        work = room[:longest]
+        _sweep(work, lanes, system, state, how[1])
+        for lane in range(LANES):
+            if lanes[_STAGE, lane] == _DONE:
+                continue
+            count, sweep = int(lanes[_COUNT, lane]), int(lanes[_SWEEP, lane])
+            root = math.sqrt(lanes[c.ODDNESS, lane])
+            lanes[_SWEEP, lane] += 1
+            if _advance(work, lanes, lane, count, sweep, how, tails) or sweep == _MOST - 1:
                 pivots = 0.0, 1.0
                 for k in range(rank):
                     pivots = _times(pivots, system[k, k, lane] / root)
                 lanes[c.EVIDENCE, lane] += _logarithm(pivots)
                 _finish(work, lanes, lane, count, tails, how[1])
-                for j in range(count):
-                    for row in range(c.VALUE, c.VISIT_ROWS):
-                        visits[row, np.uint64(start + j)] = work[j, row, lane]
-                for row in range(c.SUBJECT_ROWS):
-                    subjects[row, i] = lanes[row, lane]
-                lanes[_STAGE, lane], lanes[_MOVES, lane] = _DONE, 0
-            if not going:
-                break
-            if has_tails:
-                _move_weights(work, lanes, tails)
+                _write_out(work, lanes, lane, given)
+        if has_tails:
+            _move_weights(work, lanes, tails)

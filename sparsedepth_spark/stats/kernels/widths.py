@@ -1,8 +1,8 @@
 """How a subject's log likelihood, and the widths of its weights, change with the variances.
 
 The sites and the weights are held. The smoother runs once as it is, and once after a small change
-to each of σ², the steps' variance and the reach. `shock_width` in `predict/posterior.py` defines a
-width.
+to each of σ², the steps' variance and the reach. `shock_width_slope` in `predict/posterior.py`
+defines a width.
 """
 
 from typing import Any
@@ -81,13 +81,13 @@ def nudged(
     """Fill in `found` (4, 2, n): each run's log likelihood and widths, up to a constant. `further`
     (2, N) has the decays and the steps' variances at the longer reach."""
     rank = phi.shape[1]
-    room = zeros((offsets[order[-1] + 1] - offsets[order[-1]], PHI + 2 * rank + 1, LANES))
+    room = zeros((offsets[order[0] + 1] - offsets[order[0]], PHI + 2 * rank + 1, LANES))
     system, state = zeros((rank, rank + 1, LANES)), zeros((2, rank + 1, LANES))
     lanes = zeros((4, LANES))
     for begin in range(0, len(order), LANES):
         members = order[begin : begin + LANES]
-        work = room[: offsets[members[-1] + 1] - offsets[members[-1]]]
-        pad(work, offsets[members[0] + 1] - offsets[members[0]] if len(members) == LANES else 0)
+        work = room[: offsets[members[0] + 1] - offsets[members[0]]]
+        pad(work, offsets[members[-1] + 1] - offsets[members[-1]] if len(members) == LANES else 0)
         lanes[:] = 1
         for lane, i in enumerate(members):
             fill(work, lane, visits, phi, offsets[i], offsets[i + 1] - offsets[i])

@@ -8,6 +8,7 @@ import pytest
 
 from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.stats.anomaly.null import steady_student
+from sparsedepth_spark.stats.kernels import courses
 
 from ..helpers import QUICK, shared
 
@@ -129,3 +130,17 @@ def test_the_p_values_of_a_fleet_that_only_wanders_keep_their_level():
     model = SparseDepth(**QUICK).fit(fleets[0])
     p_values = pd.concat(model.monitor(fleet, DAYS[-1]) for fleet in fleets)["p_value"]
     assert (p_values < 0.001).mean() < 0.0015
+
+
+def test_the_sliding_medians_are_those_of_the_last_visits_in_the_course():
+    random = np.random.default_rng(0)
+    trail, base = np.ones((5, 120)), random.normal(size=120).round(1)
+    trail[courses._OWN] = random.normal(size=120).round(1)
+    trail[courses._IN_COURSE, [30, 31, 40, 90]] = 0
+    windows, found, run = np.zeros((3, 22)), np.zeros((3, 120)), 0
+    for j in range(120):
+        courses._correct.py_func(trail, base, j, run, windows, found)
+        before = (trail[courses._OWN] - base)[:j][trail[courses._IN_COURSE, :j] > 0]
+        expected = [np.median(before[-size:]) if j else 0 for size in (1, 7, 21)]
+        assert found[:, j] == pytest.approx(expected)
+        run = (run + 1) * int(trail[courses._IN_COURSE, j])

@@ -76,17 +76,35 @@ def _link(clock: Array, period: float, slack: float, earlier: Array) -> None:
 
 
 @inline
-def _correct(trail: Array, base: Array, j: int, ordered: Array, corrections: Array) -> None:
-    """The medians of one base's departures, from the course before visit j."""
-    count, i = 0, j - 1
+def _slide(window: Array, size: int, old: float, new: float) -> None:
+    """Take one value out of a window, which is in order and padded with infinity, and put one in.
+    It has no branches to mispredict."""
+    lower = -math.inf
+    for k in range(size):
+        rest = window[k] if window[k] < old else window[k + 1]
+        window[k], lower = max(lower, min(rest, new)), rest
+
+
+@inline
+def _correct(trail: Array, base: Array, j: int, run: int, windows: Array, found: Array) -> None:
+    """The medians of one base's departures, from the course before visit j, whose last `run` visits
+    are in a row. `windows` has those departures as they were at the visit before."""
     for kind in range(_LINE):
-        wanted = 1 if kind == _LAST else _FEW_VISITS if kind == _FEW else _MANY_VISITS
-        while i >= 0 and count < wanted:
-            if trail[_IN_COURSE, i] > 0:
-                _insert(ordered, count, trail[_OWN, i] - base[i])
-                count += 1
-            i -= 1
-        corrections[kind, j] = _median(ordered, count)
+        size = 1 if kind == _LAST else _FEW_VISITS if kind == _FEW else _MANY_VISITS
+        window, count = windows[kind], min(run, size)
+        if run > size or 0 < run == j:
+            old = trail[_OWN, j - 1 - size] - base[j - 1 - size] if run > size else math.inf
+            _slide(window, size, old, trail[_OWN, j - 1] - base[j - 1])
+        else:
+            for k in range(size + 1):
+                window[k] = math.inf
+            count, i = 0, j - 1
+            while i >= 0 and count < size:
+                if trail[_IN_COURSE, i] > 0:
+                    count += 1
+                    _slide(window, count, math.inf, trail[_OWN, i] - base[i])
+                i -= 1
+        found[kind, j] = _median(window, count)
 
 
 @inline
@@ -112,10 +130,10 @@ def _line(trail: Array, base: Array, clock: Array, j: int, drift: float) -> Any:
 
 
 @inline
-def _forecast(room: Any, clock: Array, j: int, drift: float) -> None:
+def _forecast(room: Any, clock: Array, j: int, run: int, drift: float) -> None:
     """All the bases and corrections of visit j. With no earlier period, a base is the level."""
-    trail, bases, corrections, earlier, matches, ordered = room
-    _correct(trail, bases[0], j, ordered, corrections[0])
+    trail, bases, corrections, earlier, matches, (ordered, windows) = room
+    _correct(trail, bases[0], j, run, windows[0], corrections[0])
     for period in range(1, len(bases)):
         count, i = 0, earlier[period, j]
         while i >= 0 and count < _CYCLES:
@@ -126,7 +144,7 @@ def _forecast(room: Any, clock: Array, j: int, drift: float) -> None:
         level = corrections[0, _MANY, j] if j else trail[_OWN, j]
         matches[period], bases[period, j] = count, _median(ordered, count) if count else level
         corrections[period, _SCATTER, j] = _scatter(ordered, count)
-        _correct(trail, bases[period], j, ordered, corrections[period])
+        _correct(trail, bases[period], j, run, windows[period], corrections[period])
     for period in range(len(bases)):
         level, slope, variance, slope_sd = _line(trail, bases[period], clock, j, drift)
         corrections[period, _LINE, j], corrections[period, _SLOPE, j] = level, slope
@@ -249,11 +267,12 @@ def _follow(visits: Array, found: Array, room: Any, record: Array, fleet: Any, s
     periods, slack, usual, prior, longest, spreads, drift = fleet
     own, clock = trail[_OWN], visits[c.CLOCK]
     carried = floors = 0.0  # what the subject has not shared; the sum of its visits' floors
-    chosen, onset = _MANY, -1
+    chosen, onset, run = _MANY, -1, 0
     for j in range(len(clock)):
         own[j] = visits[c.READING, j] + carried
         trail[_IN_COURSE, j] = trail[_IN_BASE, j] = 1
-        _forecast(room, clock, j, drift)
+        run = run + 1 if j and trail[_IN_COURSE, j - 1] > 0 else 0
+        _forecast(room, clock, j, run, drift)
         if j == 0:
             found[c.EXPECTED, j], found[c.SD, j], floors = math.nan, usual, visits[c.FLOOR, j]
             continue
@@ -319,7 +338,8 @@ def follow(offsets: Array, visits: Array, fleet: Any, found: Array, step_sizes: 
     most, bases = np.max(offsets[1:] - offsets[:-1]), 1 + len(periods)
     earlier = np.zeros((bases, most), np.int64)
     forecasts = np.zeros((bases, most)), np.zeros((bases, _SCATTER + 1, most))
-    trail, matches, ordered = np.zeros((5, most)), np.zeros(bases, np.int64), np.zeros(_MANY_VISITS)
+    trail, matches = np.zeros((5, most)), np.zeros(bases, np.int64)
+    ordered = np.zeros(_CYCLES), np.zeros((bases, _LINE, _MANY_VISITS + 1))
     room = trail, forecasts[0], forecasts[1], earlier, matches, ordered
     record = np.zeros((_THIRD_LARGEST + 1, _KINDS * bases))
     for subject in range(len(offsets) - 1):

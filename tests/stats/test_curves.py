@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import norm
 
+from sparsedepth_spark.stats.model.basis import Basis
 from sparsedepth_spark.stats.model.family import Measured
 from sparsedepth_spark.stats.predict import curves
 from sparsedepth_spark.stats.predict.model import FpcaModel
@@ -93,3 +94,5 @@ def test_the_precision_is_the_inverse_of_each_subjects_covariance(serial):
     np.testing.assert_allclose(
         precision.between(splines), splines.T @ inverse @ splines, atol=1e-10
     )
+    wide = Basis(27).sparse(data.times)  # in several tiles, of which the last is not full
+    np.testing.assert_allclose(precision.between(wide), wide.T @ inverse @ wide, atol=1e-10)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import Array
-from ..jit import inline, kernel
-
-_TILE = 16  # sparse columns at a time
+from ..compiled import LANES
+from ..jit import inline, jit, kernel
+from .lanes import clear, load, splat, store, zeros
 
 
 @kernel
@@ -44,75 +44,104 @@ def filter_gains(offsets: Array, variances: Array, gains: Array, diagonal: Array
 
 
 @inline
-def _apply(gains: Array, root: Array, columns: Array, found: Array, room: Array) -> None:
-    """V⁻¹X for one subject. `found` may be `columns`."""
-    rank, width = root.shape[1], columns.shape[1]
-    serial, level = room[rank], room[rank + 1]
-    for k in range(rank + 2):
-        for c in range(width):
-            room[k, c] = 0
-    for at in range(len(columns)):
+def _apply(gains: Array, root: Array, tile: Array, room: Array) -> None:
+    """Replace `LANES` of one subject's columns X by V⁻¹X."""
+    rank = root.shape[1]
+    clear(room)
+    serial = level = splat(0.0)
+    for at in range(len(gains)):
+        column = load(tile, (at,))
         for k in range(rank):
-            entry = root[at, k]
-            for c in range(width):
-                room[k, c] += entry * columns[at, c]
-        decay, weight, to_serial, to_level = gains[at, 0], gains[at, 1], gains[at, 2], gains[at, 3]
-        for c in range(width):
-            innovation = columns[at, c] - decay * serial[c] - level[c]
-            serial[c] = decay * serial[c] + to_serial * innovation
-            level[c] += to_level * innovation
-            found[at, c] = weight * innovation
-    for c in range(width):
-        serial[c] = level[c] = 0
-    for at in range(len(columns) - 1, -1, -1):
-        decay, to_serial, to_level = gains[at, 0], gains[at, 2], gains[at, 3]
-        for c in range(width):
-            found[at, c] -= to_serial * serial[c] + to_level * level[c]
-            serial[c] = decay * (serial[c] + found[at, c])
-            level[c] += found[at, c]
+            store(room, (k,), load(room, (k,)) + splat(root[at, k]) * column)
+        serial = splat(gains[at, 0]) * serial
+        innovation = column - serial - level
+        serial += splat(gains[at, 2]) * innovation
+        level += splat(gains[at, 3]) * innovation
+        store(tile, (at,), splat(gains[at, 1]) * innovation)
+    serial = level = splat(0.0)
+    for at in range(len(gains) - 1, -1, -1):
+        found = load(tile, (at,)) - (splat(gains[at, 2]) * serial + splat(gains[at, 3]) * level)
+        serial = splat(gains[at, 0]) * (serial + found)
+        level += found
         for k in range(rank):
-            entry = root[at, k]
-            for c in range(width):
-                found[at, c] -= entry * room[k, c]
+            found -= splat(root[at, k]) * load(room, (k,))
+        store(tile, (at,), found)
+
+
+@jit
+def _room_for(offsets: Array, root: Array) -> tuple[Array, Array]:
+    longest = np.max(offsets[1:] - offsets[:-1]) if len(offsets) > 1 else 0
+    return zeros((longest, LANES)), zeros((root.shape[1], LANES))
 
 
 @kernel
 def times(offsets: Array, gains: Array, root: Array, columns: Array, found: Array) -> None:
     """Fill in V⁻¹X."""
-    room = np.empty((root.shape[1] + 2, columns.shape[1]))
+    tile, room = _room_for(offsets, root)
     for i in range(len(offsets) - 1):
-        rows = slice(offsets[i], offsets[i + 1])
-        _apply(gains[rows], root[rows], columns[rows], found[rows], room)
+        start, stop = np.uint64(offsets[i]), np.uint64(offsets[i + 1])
+        for first in range(0, columns.shape[1], LANES):
+            begin, width = np.uint64(first), np.uint64(min(LANES, columns.shape[1] - first))
+            for at in range(start, stop):
+                for lane in range(LANES):
+                    is_used = np.uint64(lane) < width
+                    tile[at - start, lane] = columns[at, begin + np.uint64(lane)] if is_used else 0
+            _apply(gains[start:stop], root[start:stop], tile, room)
+            for at in range(start, stop):
+                for lane in range(LANES):
+                    if np.uint64(lane) < width:
+                        found[at, begin + np.uint64(lane)] = tile[at - start, lane]
+
+
+@kernel
+def whiten_rows(offsets: Array, phi: Array, root: Array) -> None:
+    """From R⁻¹Φ in `root`, Q = R⁻¹ΦC'⁻¹, for the Cholesky factor C of each subject's I + Φ'R⁻¹Φ."""
+    rank = phi.shape[1]
+    factor = np.empty((rank, rank))  # its diagonal is inverted
+    for i in range(len(offsets) - 1):
+        rows = range(np.uint64(offsets[i]), np.uint64(offsets[i + 1]))
+        for k in range(rank):
+            for other in range(k + 1):
+                entry = 1.0 * (other == k)
+                for at in rows:
+                    entry += phi[at, k] * root[at, other]
+                for p in range(other):
+                    entry -= factor[k, p] * factor[other, p]
+                if other == k:
+                    factor[k, k] = 1 / np.sqrt(max(entry, 1.0))
+                else:
+                    factor[k, other] = entry * factor[other, other]
+        for k in range(rank):
+            for at in rows:
+                entry = root[at, k]
+                for p in range(k):
+                    entry -= factor[k, p] * root[at, p]
+                root[at, k] = entry * factor[k, k]
 
 
 @kernel
 def between(offsets: Array, gains: Array, root: Array, columns: Any, found: Array) -> None:
-    """Add X'V⁻¹X to `found`, for the sparse X whose rows are `columns`. Only the columns in which
-    a subject has entries are made dense, a few at a time."""
+    """Add X'V⁻¹X to `found` (columns, tiles, LANES), for the sparse X whose rows are `columns`.
+    Only the tiles of columns in which a subject has entries are made dense, one at a time."""
     starts, indices, values = columns
-    place, used = np.full(len(found), -1), np.empty(len(found), np.int64)
-    room = np.empty((root.shape[1] + 2, _TILE))
-    dense = np.empty(np.max(offsets[1:] - offsets[:-1]) * _TILE)
+    tile, room = _room_for(offsets, root)
+    last_user = np.full(found.shape[1], -1)
     for i in range(len(offsets) - 1):
-        start, stop, count = offsets[i], offsets[i + 1], 0
-        for entry in range(starts[start], starts[stop]):
-            if place[indices[entry]] < 0:
-                place[indices[entry]], used[count] = count, indices[entry]
-                count += 1
-        for begin in range(0, count, _TILE):
-            width = min(_TILE, count - begin)
-            tile = dense[: (stop - start) * width].reshape(stop - start, width)
-            tile[:] = 0
-            for at in range(start, stop):
-                for entry in range(starts[at], starts[at + 1]):
-                    column = place[indices[entry]] - begin
-                    if column >= 0 and column < width:
-                        tile[at - start, column] += values[entry]
-            _apply(gains[start:stop], root[start:stop], tile, tile, room)
-            for at in range(start, stop):
-                for entry in range(starts[at], starts[at + 1]):
-                    row, value = found[indices[entry]], values[entry]
-                    for c in range(width):
-                        row[used[begin + c]] += value * tile[at - start, c]
-        for c in range(count):
-            place[used[c]] = -1
+        start, stop = offsets[i], offsets[i + 1]
+        for index in indices[starts[start] : starts[stop]]:
+            number = index // LANES
+            if last_user[number] == i:
+                continue
+            last_user[number] = i
+            clear(tile[: stop - start])
+            for at in range(np.uint64(start), np.uint64(stop)):
+                for entry in range(np.uint64(starts[at]), np.uint64(starts[at + np.uint64(1)])):
+                    lane = np.uint64(indices[entry] - number * LANES)
+                    if lane < np.uint64(LANES):
+                        tile[at - np.uint64(start), lane] += values[entry]
+            _apply(gains[start:stop], root[start:stop], tile, room)
+            for at in range(np.uint64(start), np.uint64(stop)):
+                solved = load(tile, (at - np.uint64(start),))
+                for entry in range(np.uint64(starts[at]), np.uint64(starts[at + np.uint64(1)])):
+                    place = indices[entry], number
+                    store(found, place, load(found, place) + splat(values[entry]) * solved)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .. import Array, kernels
+from ..compiled import LANES, aligned
 from ..model.basis import ORDER
 from ..model.fits import Fits
 from ..observations import Observations
@@ -48,20 +49,11 @@ class Precision:
         return Precision(offsets, gains, diagonal, np.empty((rows, 0)))
 
     def with_smooth_part(self, phi: Array) -> Precision:
-        """Q = R⁻¹ΦC'⁻¹, for the Cholesky factor C of I + Φ'R⁻¹Φ. All subjects are factored at
-        once, and each must have a row."""
-        rank = phi.shape[1]
-        counts = np.diff(self.offsets)
-        columns, root = np.ascontiguousarray(phi.T), np.ascontiguousarray(self.times(phi).T)
-        factor = np.zeros((rank, rank, len(counts)))
-        for k in range(rank):
-            column = np.add.reduceat(columns[k:] * root[k], self.offsets[:-1], axis=1)
-            column -= np.einsum("ljn,jn->ln", factor[k:, :k], factor[k, :k])
-            column[0] += 1
-            factor[k:, k] = column / np.sqrt(np.maximum(column[0], 1))
-            at_rows = factor[k, : k + 1].repeat(counts, axis=1)
-            root[k] = (root[k] - np.einsum("jn,jn->n", at_rows[:k], root[:k])) / at_rows[k]
-        return replace(self, root=root.T.copy())
+        """V⁻¹, from R⁻¹."""
+        phi = np.require(phi, np.float64, ["C", "W"])
+        root = self.times(phi)
+        kernels.load("precision").whiten_rows(self.offsets, phi, root)
+        return replace(self, root=root)
 
     def take(self, rows: Array, offsets: Array) -> Precision:
         return Precision(offsets, self.gains[rows], self.diagonal[rows], self.root[rows])
@@ -79,10 +71,11 @@ class Precision:
 
     def between(self, columns: csr_matrix) -> Array:
         """X'V⁻¹X, for sparse X."""
-        product = np.zeros((columns.shape[1],) * 2)
+        size = columns.shape[1]
+        product = aligned((size, -(-size // LANES), LANES))
         rows = columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data
         kernels.load("precision").between(self.offsets, self.gains, self.root, rows, product)
-        return product
+        return product.reshape(size, -1)[:, :size]
 
     def blocks_between(self, columns: csr_matrix, shapes: Array) -> Array:
         """For X with at most one entry a row, and each of its columns times these shapes (N, Q):

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .. import Array, clock
+from ..bisection import Guide
 from ..observations import Observations
 
 # What a covariate describes. The time and the day are covariates too, and so is a constant.
@@ -124,10 +125,15 @@ class Covariate:
         starts = 2 * np.arange(count + 1)
         return csr_matrix((shares.ravel(), rows.ravel(), starts), (count, self.size))
 
+    @cached_property
+    def _guide(self) -> Guide:
+        return Guide.of(self.knots)
+
     def _level(self, values: Array) -> tuple[Array, Array]:
         """Each value's row, and whether it has one."""
         is_lattice = self.role == DAY and not self.width
         slack = 1e-9 * np.ptp(self.knots) if is_lattice else 0.0  # a grid's times are rounded
-        rows = self.knots.searchsorted(values - slack)
+        guide = self._guide
+        rows = guide.below(values - slack)
         missing = np.isnan(values)
-        return rows, missing | (np.abs(np.append(self.knots, np.inf)[rows] - values) <= slack)
+        return rows, missing | (np.abs(guide.knots.take(rows) - values) <= slack)

@@ -18,6 +18,7 @@ from ...stats.fit.start import first_model
 from ...stats.fit.terms.learning import Learned, read_as
 from ...stats.model.thresholds import Thresholds
 from ...stats.predict.centiles import shape_counts, shape_of
+from ...stats.predict.levels import as_fitted
 from ...stats.predict.model import SingleFit
 from ...stats.predict.pseudo_observations import PseudoObservations
 from ...stats.sums import NamedSums
@@ -77,16 +78,15 @@ class Calibrator:
     def counted(self, block: Block, curves: PseudoObservations) -> tuple[Block, NamedSums]:
         """The block with its subjects' evidence, and their part of the histograms."""
         scorer = self.scorer
-        design, fit = self.reference
         seen = scorer.read(curves)
         evidence = scorer.evidence(curves, seen)
         known: AnomalyEvidence | None = evidence
         if seen.data.level is not None:  # these subjects have drawn uncertain effects their way
-            seen = SingleFit(read_as(design, in_sample=True), fit).read(seen.data)
+            seen = as_fitted(seen)
             known = None
         surprise, plain = statistic(seen, scorer.null, known)
         visits = seen.data.counts
-        plain &= ~design.gross(seen.data)
+        plain &= ~seen.design.gross(seen.data)
         ordinary = plain & (scorer.calibration.p_values(surprise, visits) > self.listed)
         counts = SurpriseCounts.of(surprise[plain], visits[plain])
         block = block.plus(**dict(zip(_COLUMNS, evidence, strict=True)))

@@ -36,7 +36,9 @@ class Basis:
         u = position - first
         v = 1 - u
         pieces = [v * v * v, u * u * (3 * u - 6) + 4, v * v * (3 * v - 6) + 4, u * u * u]
-        values = np.stack(pieces, axis=1) / 6
+        values = np.empty((len(times), ORDER))
+        for column, piece in zip(values.T, pieces, strict=True):
+            np.divide(piece, 6, out=column)
         if (is_outside := (times < 0) | (times > 1)).any():
             excess = times[is_outside] * intervals - position[is_outside]
             slopes = np.where(excess[:, None] < 0, [-1, 0, 1, 0], [0, -1, 0, 1]) / 2
@@ -57,7 +59,7 @@ class Basis:
 
     def sparse_from(self, first: Array, values: Array) -> csr_matrix:
         """`sparse`, from what `local` gives."""
-        places = first.astype(np.int32)[:, None] + np.arange(ORDER, dtype=np.int32)
+        places = (np.arange(self.size)[:, None] + np.arange(ORDER)).astype(np.int32).take(first, 0)
         starts = ORDER * np.arange(len(first) + 1, dtype=np.int32)
         return csr_matrix((values.ravel(), places.ravel(), starts), (len(first), self.size))
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 
 from .. import Array
 from ..observations import Observations
-from .basis import Basis
+from .basis import ORDER, Basis
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,12 @@ class CensoredData:
         moved = replace(self, shifts=by if self.shifts is None else self.shifts + by)
         return moved.with_splines(self.splines)
 
+    def lowered(self, by: Array) -> CensoredData:
+        """The values themselves, less so much."""
+        data = replace(self.data, values=self.data.values - by)
+        moved = replace(self, data=data, lower=self.lower - by, upper=self.upper - by)
+        return moved.with_splines(self.splines)
+
     def with_splines(self, splines: csr_matrix) -> CensoredData:
         """Itself, spared working out the `splines`, which the caller has at hand."""
         vars(self)["splines"] = splines
@@ -52,7 +58,7 @@ class CensoredData:
 
     def take(self, subjects: Array | slice) -> CensoredData:
         rows, offsets = self.data.rows(subjects)
-        return replace(
+        taken = replace(
             self,
             data=self.data.subset(subjects, offsets, rows),
             lower=self.lower[rows],
@@ -62,3 +68,7 @@ class CensoredData:
             noisiness=self.noisiness[rows],
             shifts=None if self.shifts is None else self.shifts[rows],
         )
+        if (splines := vars(self).get("splines")) is None:
+            return taken
+        values = splines.data.reshape(-1, ORDER).take(rows, axis=0)
+        return taken.with_splines(self.basis.sparse_from(splines.indices[ORDER * rows], values))

@@ -22,6 +22,8 @@ class Serial:
 
     def steps(self, gaps: Array) -> tuple[Array, Array]:
         """The share of the process that lasts over each gap, and the variance of what is new."""
+        if not self.variance:
+            return np.zeros(len(gaps)), np.zeros(len(gaps))
         lost = -np.expm1(-gaps / self.reach)
         return 1 - lost, self.variance * lost * (2 - lost)
 

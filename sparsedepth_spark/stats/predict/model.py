@@ -51,6 +51,18 @@ class SingleFit(NamedTuple):
     def read(self, data: Observations) -> PseudoObservations:
         return read_by(data, self.design, self.fit)
 
+    def read_again(self, seen: PseudoObservations) -> PseudoObservations:
+        """`read`, of what was read before a step of the solver. The cells stay as they were, but
+        for their noise, unless they move with a link or with uncertain effects."""
+        again = self.read(seen.data)
+        is_still = again.data.level is None and seen.data.level is None
+        if not (is_still and self.design.transform is seen.design.transform):
+            return again
+        cells = replace(
+            seen.cells, noisiness=self.design.noisiness(seen.data, seen.cells.data.times)
+        )
+        return again.with_cells(cells.with_splines(seen.cells.splines), seen.spreads)
+
 
 class Limits(NamedTuple):
     kind: str  # of a band, or `noise` for the limits of a new observation
@@ -250,11 +262,11 @@ class FpcaModel:
             and not (self.averaged or np.any(doubt))
         ):
             return units.held(estimate + self.design.scale * shifts), sd
-        middle = (
-            centre + self.design.scale * shifts + spreads * (units.middle(estimate, sd) - centre)
-        )
-        sd = np.sqrt((spreads * sd) ** 2 + doubt)
-        return units.held(units.of_belief(middle, sd**2)), sd
+        middle = spreads * (units.middle(estimate, sd) - centre)
+        middle += centre + self.design.scale * shifts
+        variance = np.square(spreads * sd)
+        variance += doubt
+        return units.held(units.of_belief(middle, variance)), np.sqrt(variance)
 
     def adjusted(self, curve: Array) -> Array:
         """(G, n): what is ranked, in standard deviations of the curves from their mean."""

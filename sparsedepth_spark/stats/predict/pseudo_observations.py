@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ _PLAINLY_FAR = 5.5
 _EITHER = 0.4  # of its squared error: the variance of its noise, and as much for a jump before it
 
 
+class Level(NamedTuple):
+    """For each subject, what `levels.py` needs: c, 1'V⁻¹r and 1'V⁻¹1."""
+
+    variance: Array
+    score: Array
+    information: Array
+
+
 @dataclass(frozen=True)
 class PseudoObservations:
     """Each part is worked out once, when it is first asked for."""
@@ -28,10 +37,16 @@ class PseudoObservations:
     data: Observations  # in the data's units
     design: Design
     fit: Fits
+    level: Level | None = None  # where their effects are uncertain
 
     @cached_property
     def cells(self) -> CensoredData:
         return self.design.cells(self.data)
+
+    def with_cells(self, cells: CensoredData, spreads: Array) -> PseudoObservations:
+        """Spares working out those that the caller has at hand."""
+        vars(self).update(cells=cells, spreads=spreads)
+        return self
 
     @cached_property
     def spreads(self) -> Array:

@@ -80,6 +80,8 @@ def solve(
     """`target` is X'V⁻¹y, and `unit` the information that one subject has of its level. The levels
     are eliminated first, so their cost is linear."""
     levels = levels or Levels.single(np.empty(0), np.empty((0, len(target))), np.empty(0))
+    is_seen = np.einsum("lqq->l", levels.information) != 0  # the others stay at their prior
+    levels = Levels(*(part[is_seen] for part in levels))
     precisions = np.where(priors == FREE, 1e-6 * unit, unit)
     sets = priors + 1
     bands = bands_of(np.arange(levels.target.shape[1]))
@@ -87,6 +89,7 @@ def solve(
     least = np.zeros(levels.target.shape)
     for _ in range(_UPDATES):
         solution = _given_priors(information, target, precisions, levels, usual, least)
+        of_unseen = usual
         freedom = np.bincount(sets, 1 - precisions * np.diag(solution.covariance)).clip(1e-9)
         better = freedom / np.bincount(sets, solution.coefficients**2).clip(1e-200)
         better = better.clip(_WIDEST * unit, _NARROWEST * unit)
@@ -98,7 +101,10 @@ def solve(
             usual = usual.clip(1 / (_NARROWEST * unit), 1 / (_WIDEST * unit))
             estimates, seen = solution.unshrunk
             least = estimates**2 - _OUTLYING * (usual + 1 / seen)
-    return solution
+    effects, variances, prior = np.zeros((3, len(is_seen), len(usual)))
+    variances[:] = prior[:] = of_unseen
+    effects[is_seen], variances[is_seen], prior[is_seen] = solution[3:6]
+    return solution._replace(levels=effects, level_variances=variances, level_prior=prior)
 
 
 def _given_priors(

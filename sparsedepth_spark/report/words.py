@@ -193,7 +193,7 @@ def fit_in_words(fit: dict[str, Any]) -> str:
         f"{fit['basis_size']} splines, knots {knots}"
         + ", a part that wanders" * bool(fit.get("serial"))
         + ", and a mean for each day" * bool(fit.get("daily_means"))
-        + (f" (chosen among {tried} on held-out subjects)" if tried > 1 else "")
+        + (f" (chosen among {tried})" if tried > 1 else "")
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -124,6 +125,13 @@ class Observations:
         """The chosen subjects, each thinned evenly to `most` observations if that is given."""
         rows, offsets = self.rows(subjects, most)
         return self.subset(subjects, offsets, rows)
+
+    def runs(self, rows: int) -> list[slice]:
+        """All the subjects, in the fewest runs of about equal size that average at most so many
+        rows."""
+        total = int(self.offsets[-1])
+        starts = self.offsets.searchsorted(np.linspace(0, total, -(-total // rows), endpoint=False))
+        return [slice(*pair) for pair in pairwise(np.unique([*starts, len(self)]).tolist())]
 
     def each_row(self, rows: Array) -> Observations:
         """These rows, each as a subject of its own."""

@@ -6,14 +6,17 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
+from sparsedepth_spark import SparseDepth
 from sparsedepth_spark.stats.fit import parameters as p
 from sparsedepth_spark.stats.fit import parts
+from sparsedepth_spark.stats.fit.factor import Factor
 from sparsedepth_spark.stats.fit.objective import sums_of_sample
 from sparsedepth_spark.stats.fit.solver import maximise
 from sparsedepth_spark.stats.fit.start import first_model
 from sparsedepth_spark.stats.model.family import Binary, Counts, Measured
 from sparsedepth_spark.stats.model.fits import Fits, Serial
 from sparsedepth_spark.stats.predict.model import SingleFit
+from sparsedepth_spark.study.generators import Simulation
 
 from .dense import SERIALS, design_of, drawn_from, in_order, levels
 
@@ -36,10 +39,10 @@ def test_the_gradient_is_that_of_the_likelihood(family, serial):
     vector, is_free = p.vector_of(model), p.free_in(model)
 
     def at(step):
-        return sums_of_sample(p.model_at(model, vector + step), data)["evidence"]
+        return sums_of_sample(p.model_at(model, vector + step).read(data))["evidence"]
 
     expected = [(at(own) - at(-own)) / 0.06 for own in 0.03 * np.eye(len(vector))[is_free]]
-    sums = sums_of_sample(model, data)
+    sums = sums_of_sample(model.read(data))
     gaps = sums["gradients"].sum(axis=0)[is_free] - expected
     assert np.abs(gaps / np.diag(sums["outer"])[is_free] ** 0.5).max() < 0.1  # standard errors
 
@@ -50,10 +53,10 @@ def test_heavy_tails_do_not_draw_variance_to_themselves(tails, serial):
     fit = replace(FIT, serial=serial)
     data, family = drawn_from(fit, [8] * 1_000)[0], Measured(*tails, wrong=1e-12)
     model = SingleFit(design_of(family), fit)
-    vector, sums = p.vector_of(model), sums_of_sample(model, data)
+    vector, sums = p.vector_of(model), sums_of_sample(model.read(data))
     for place in (p.NOISE, p.SERIAL)[: 1 + bool(serial.variance)]:
         step = 0.05 * np.eye(len(vector))[place]
-        up, down = (sums_of_sample(p.model_at(model, vector + s), data) for s in (step, -step))
+        up, down = (sums_of_sample(p.model_at(model, vector + s).read(data)) for s in (step, -step))
         gap = sums["gradients"].sum(axis=0)[place] - (up["evidence"] - down["evidence"]) / 0.1
         assert abs(gap) < 1.5 * sums["outer"][place, place] ** 0.5
 
@@ -65,7 +68,7 @@ def test_the_gradient_of_rare_events_is_near_zero_at_the_truth():
     data = replace(data, values=1.0 * (latent > 3.4))
     mean = np.full((1, 6), ndtri(data.values.mean()) * 1.1**0.5)
     fit = replace(levels(1.0, 0.1**0.5), means=mean)
-    sums = sums_of_sample(SingleFit(design_of(Binary()), fit), data)
+    sums = sums_of_sample(SingleFit(design_of(Binary()), fit).read(data))
     z = sums["gradients"].sum(axis=0)[:12] / np.diag(sums["outer"])[:12] ** 0.5
     assert np.abs(z).max() < 3
 
@@ -122,3 +125,49 @@ def test_a_fit_that_runs_out_of_steps_does_not_claim_to_have_converged():
     start = first_model(design_of(Measured()), data, False)
     assert not maximise(*start, data, most=2).converged
     assert maximise(*start, data).converged
+
+
+def test_a_few_long_series_keep_their_own_scales():
+    """Wald's χ² for those is bounded by the number of subjects, however plain they are."""
+    data, random = in_order([600] * 40), np.random.default_rng(0)
+    scales = random.lognormal(0, 0.7, 40)[data.owners]
+    values = random.normal(size=40)[data.owners] + 0.1 * scales * data.values
+    family = fitted(replace(data, values=values), Measured(pinned=False), False).design.family
+    assert family.scale_tail > 0.2
+
+
+def test_the_effective_parameters_fall_from_all_to_those_of_straight_lines():
+    data = drawn_from(replace(FIT, noise_variances=np.array([0.01])), [12] * 500)[0]
+    model, prior = first_model(design_of(Measured(wrong=0)), data, False)
+    optimum = maximise(model._replace(fit=FIT), prior, data)
+
+    def freedom(weight):
+        prior = replace(optimum.prior, of_mean=weight, of_loadings=weight)
+        return replace(optimum, prior=prior).freedom
+
+    # The mean and two components, of six splines or of a line each, and the noise.
+    assert freedom(1e-6) == pytest.approx(3 * 6 + 1, abs=0.1)
+    assert freedom(1e9) == pytest.approx(3 * 2 + 1, abs=0.1)
+
+
+def test_a_factor_inverts_the_free_parameters_alone():
+    root = np.random.default_rng(0).normal(size=(9, 9)) * np.logspace(-6, 6, 9)
+    curvature, is_free = root.T @ root, np.arange(9) % 4 > 0
+    expected = np.zeros((9, 9))
+    expected[np.ix_(is_free, is_free)] = np.linalg.inv(curvature[np.ix_(is_free, is_free)])
+    factor = Factor.of(curvature, is_free)
+    np.testing.assert_allclose(factor.inverse(), expected, rtol=1e-5)
+    np.testing.assert_allclose(factor.last_columns(3), expected[:, -3:], rtol=1e-5)
+
+
+def test_a_curvature_that_is_not_positive_still_gives_a_step_uphill():
+    gradient = np.array([[1.0], [-1.0]])
+    step = Factor.of(np.array([[1.0, 2], [2, 1]]), np.ones(2, bool)).solve(gradient)
+    assert (gradient.T @ step).item() > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 7])
+def test_more_splines_do_not_win_by_fitting_the_noise(seed):
+    rows = Simulation(seed=seed).chunk().observations().to_pandas()
+    assert SparseDepth().fit(rows).info["fit"]["basis_size"] == 12

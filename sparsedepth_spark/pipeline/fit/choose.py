@@ -1,4 +1,4 @@
-"""Settle the grid, and choose the model's design on held-out subjects."""
+"""Settle the grid, and choose the model's design on a sample."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -116,8 +116,8 @@ class _Attempt(NamedTuple):
 
 
 def _judged(learner: Learner, sample: Observations, attempt: _Attempt) -> Candidate:
-    """The terms are not held out. Those of many categories would favour whichever fit shrinks
-    them least, so all fits on one scale share them."""
+    """The criterion does not count the terms. Those of many categories would favour whichever fit
+    shrinks them least, so all fits on one scale share them."""
     design, neighbour = attempt.design, attempt.neighbour
     start = start_for(design, attempt.has_serial, sample, neighbour)
     is_same_scale = neighbour and neighbour.model.design.transform.name == design.transform.name
@@ -178,7 +178,7 @@ def _options(
     knots = [str(settings.knots)]
     if settings.knots == "auto":
         # Where times are uneven, equal knots are the departure: curves wander where knots have no
-        # data, and there no held-out observation can show it.
+        # data, and there no observation can show it.
         uneven = is_uneven(pilot.times, grid[0], grid[-1])
         uneven &= few_visits(pilot) is None  # between those a curve is to be straight in time
         knots = list(choice.KNOTS[:: -1 if uneven else 1])

@@ -45,13 +45,13 @@ def replicates_for(subjects: int, settings: Settings) -> int:
 def on_pilot(chosen: Chosen, pilot: Observations) -> tuple[Optimum, bool]:
     """The chosen candidate's fit to the pilot, and whether that took all of it. Any terms are
     fitted first, and then held."""
+    sample = within_rows(pilot, _START_ROWS, _START_SUBJECTS)
     start = chosen.candidate.optimum.start
     if start.model.design.terms is not None:
-        start = chosen.learner(start, pilot)
-    plain = start.model.design.for_fit(pilot)
-    data = within_rows(plain if len(plain) else pilot, _START_ROWS, _START_SUBJECTS)
-    optimum = parts.finished(start.model, start.prior, data)
-    return optimum, len(data) == len(plain)
+        start = chosen.learner(start, sample)
+    plain = start.model.design.for_fit(sample)
+    optimum = parts.finished(start.model, start.prior, plain if len(plain) else sample)
+    return optimum, len(sample) == len(pilot)
 
 
 def by_likelihood(
@@ -90,13 +90,14 @@ def by_moments(
     model = chosen.candidate.optimum.model
     passes = 0
     converged = True
+    took_all = True
     with stage("terms"):
         if model.design.terms is not None:
-            ((optimum, _),) = engine.each(partial(on_pilot, chosen), [everyone.pilot])
+            ((optimum, took_all),) = engine.each(partial(on_pilot, chosen), [everyone.pilot])
             model = optimum.model
         elif model.design.family.wrong:
             model = parts.simplified(parts.with_wrong_share(chosen.candidate.optimum))
-        if model.design.terms is not None and not everyone.is_in_pilot:
+        if model.design.terms is not None and not (took_all and everyone.is_in_pilot):
             model, passes, converged, *_ = everyone.learned(model)
     steady = replace(model.design.family, places=(), log_factors=())  # the moments give one σ²
     design = replace(model.design, family=steady)

@@ -1,4 +1,5 @@
-"""A fit of each design, judged by its likelihood of the same held-out subjects."""
+"""A fit of each design, judged by its likelihood of the same subjects, less its effective number
+of parameters (Akaike's criterion)."""
 
 from __future__ import annotations
 
@@ -11,12 +12,10 @@ from ..model.design import bulk
 from ..model.transforms import Link
 from ..observations import Observations
 from ..predict import curves
-from ..predict.model import SingleFit
 from ..predict.pseudo_observations import PseudoObservations
 from .objective import Residuals
 from .solver import Optimum, maximise
 from .start import Start
-from .validation import folds_of
 
 COMPARED = 2_000, 120  # the most subjects that fits are compared on, and the fewest
 _ROWS = 12_000  # between which so many rows serve
@@ -25,7 +24,7 @@ _STEPS = 8  # at a time; `choice.py` says which candidates get more
 
 class Candidate(NamedTuple):
     optimum: Optimum
-    losses: Array  # (n): less each subject's log likelihood, of its values in the data's units
+    losses: Array  # (n): each subject's part of the criterion, for its values in the data's units
     rows: int
     wild: bool  # curves run far outside the data
     turns: int = 1  # of so many steps
@@ -40,15 +39,10 @@ class Candidate(NamedTuple):
         """The sample is in the order of its keys, so that its start is a random sample too."""
         data = start.model.design.for_fit(sample)
         data = data if len(data) else sample
-        optimum = maximise(start.model, start.prior, data, start.is_near, _STEPS)
-        design = optimum.model.design
-        by_fold = optimum.without_folds()
+        optimum = maximise(start.model, start.prior, data, start.is_near, _STEPS, is_rough=True)
         low, high = bulk(sample, sample.values)
-        losses = np.zeros(len(sample))
-        folds = folds_of(sample)
-        for fold in np.unique(folds):
-            seen = SingleFit(design, by_fold[fold : fold + 1]).read(sample.take(folds == fold))
-            losses[folds == fold] = -_log_likelihoods(seen, high - low or 1.0)
+        losses = -_log_likelihoods(optimum.model.read(sample), high - low or 1.0)
+        losses += optimum.freedom / len(sample)
         wild = _runs_wild(optimum.model.read(data.take(slice(500))))
         return Candidate(optimum, losses, len(sample.times), wild, turns)
 
@@ -81,7 +75,7 @@ def _log_likelihoods(seen: PseudoObservations, width: float) -> Array:
 
 
 def _runs_wild(seen: PseudoObservations) -> bool:
-    """Do curves run far outside the data between observations, where no held-out one can show it?
+    """Do curves run far outside the data between observations, where no likelihood can show it?
     Past a floor nothing is wild."""
     design, cells = seen.design, seen.cells
     positions = design.positions(np.linspace(0, 1, 101))

@@ -1,4 +1,4 @@
-"""Choosing a fit: the first of a fixed list that no other clearly beats on held-out subjects."""
+"""Choosing a fit: the first of a fixed list that no other clearly beats."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ MOST_BY_MOMENTS = 24  # splines; a moment fit's cost grows with their sixth powe
 # In log likelihood, for each row. With many subjects a gain can be beyond chance and not matter.
 # Normal scores are bent to the very sample, with its favourite digits, so they must gain more.
 MARGIN, _OF_NORMAL_SCORES, _FAR_WORSE = 0.004, 0.06, 0.1
+_ALIKE = 0.03  # fits this close gain alike from a change
 _OF_HEAVIER = 0.5  # and more still if the noise then needs a heavier tail, for each 1/ν of it
 _MOST_TURNS = 4
 _OUTER = 0.02  # of the subjects on either side, whose gains count for no more than the next one's
@@ -68,8 +69,9 @@ class Options:
         """Changes one thing of the best fit so far: first the scale, then the serial part, and then
         the knots or the number of splines, until nothing is left.
 
-        A change that has lost by far is not tried again. Once the serial part has been tried, fits
-        that are still moving, and may yet win or lose, are first given more steps."""
+        A change is not tried again if it has lost by far, or did nothing for a fit that was nearly
+        as good. Once the serial part has been tried, fits that are still moving, and may yet win or
+        lose, are first given more steps."""
         best = self.best(tried) if tried else self.ordered[0]
         beaten = {
             _changes(one, other)
@@ -78,10 +80,21 @@ class Options:
             and tried[one].loss > tried[other].loss + _FAR_WORSE
             and is_clearly_better(tried[other], tried[one], _FAR_WORSE)
         }
+        in_vain = {
+            _changes(one, other)
+            for one, other in product(tried, tried)
+            if not tried[other].wild
+            and tried[other].loss < tried[best].loss + _ALIKE
+            and not _beats(tried[one], tried[other])
+            # The serial part runs on the knots' clock.
+            and (one.serial == other.serial or other.knots == best.knots)
+        }
         untried = [
             option
             for option in self.ordered
-            if option not in tried and not any(lost <= _changes(option, best) for lost in beaten)
+            if option not in tried
+            and _changes(option, best) not in in_vain
+            and not any(lost <= _changes(option, best) for lost in beaten)
         ]
         rescaled = [option for option in untried if option.curves == best.curves]
         wandering = [
@@ -127,18 +140,18 @@ def choose(candidates: Sequence[Candidate]) -> int:
     scores must beat all other scales."""
     tame = [candidate for candidate in candidates if not candidate.wild] or candidates
     plain = [candidate for candidate in tame if _scale_of(candidate) != "normal"]
-
-    def beats(one: Candidate, other: Candidate) -> bool:
-        return is_clearly_better(one, other, _margin(one, other))
-
     eligible = [
         one
         for one in tame
-        if _scale_of(one) != "normal" or all(beats(one, other) for other in plain)
+        if _scale_of(one) != "normal" or all(_beats(one, other) for other in plain)
     ]
-    unbeaten = (one for one in eligible if not any(beats(other, one) for other in eligible))
+    unbeaten = (one for one in eligible if not any(_beats(other, one) for other in eligible))
     best = next(unbeaten, min(eligible, key=lambda one: one.loss))
     return next(place for place, candidate in enumerate(candidates) if candidate is best)
+
+
+def _beats(one: Candidate, other: Candidate) -> bool:
+    return one is not other and is_clearly_better(one, other, _margin(one, other))
 
 
 def _scale_of(candidate: Candidate) -> str:
@@ -158,8 +171,9 @@ def _margin(better: Candidate, worse: Candidate) -> float:
 
 
 def is_clearly_better(one: Candidate, other: Candidate, margin: float) -> bool:
-    """Is its held-out likelihood greater by this margin, and by a standard error? No few
+    """Is its loss less by this margin, and by a standard error? No few
     subjects decide that."""
     gains = other.losses - one.losses
-    gains = gains.clip(*np.quantile(gains, [_OUTER, 1 - _OUTER]))
+    ends = (len(gains) - 1) * np.array([_OUTER, 1 - _OUTER])
+    gains = gains.clip(*np.interp(ends, np.arange(len(gains)), np.sort(gains)))
     return bool(gains.sum() > margin * one.rows + 1e-6) and is_significant(gains, 1)

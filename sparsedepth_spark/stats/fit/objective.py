@@ -14,12 +14,11 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.special import expit
 
-from .. import Array, hashing
+from .. import Array, hashing, kernels
 from ..kernels import constants as c
 from ..model.family import Hurdle
 from ..observations import Observations
-from ..predict.model import SingleFit
-from ..predict.posterior import log_likelihoods, shock_width
+from ..predict.posterior import log_likelihoods, shock_width_slope
 from ..predict.precision import Precision, by_subject
 from ..predict.pseudo_observations import PseudoObservations, weighted
 from ..sums import NamedSums
@@ -28,7 +27,7 @@ from .moments import GROUPS
 
 # The information sets the pace, and not where the steps end. So a sample serves for Fisher's: of so
 # many rows, within these numbers of subjects.
-_FISHER_ROWS, _FISHER_SUBJECTS = 5_000, (100, 600)
+_FISHER_ROWS, _FISHER_SUBJECTS = 3_000, (100, 300)
 # The log prior of a subject all of whose values are wrong. It bounds the say of one whose visits
 # are too few to outvote a wrong value.
 _ALL_WRONG = np.log(1e-4)
@@ -64,8 +63,9 @@ class Residuals:
 
     @cached_property
     def phi(self) -> Array:
-        factors = self.sd_of_scores.repeat(self.working.counts)
-        return self.splines @ self.seen.fit.used_loadings * factors[:, None]
+        phi = self.seen.likeliest.phi
+        is_odd = self.sd_of_scores != 1
+        return phi * self.sd_of_scores.repeat(self.working.counts)[:, None] if is_odd.any() else phi
 
     @cached_property
     def values(self) -> Array:
@@ -94,17 +94,22 @@ def likelihood_sums(rows: Residuals, inside: Array, sampled: Array) -> NamedSums
     """The sums of the subjects that are `inside`. Those that are `sampled` give Fisher's
     information."""
     seen, data = rows.seen, rows.working
-    solved = rows.precision.times(np.column_stack([rows.values, rows.phi]))
-    scores = np.add.reduceat(rows.phi * solved[:, :1], data.offsets[:-1])
-    phi_solved = solved[:, 1:].copy()
-    solved[:, 1:] = solved[:, :1] * scores[data.owners] - solved[:, 1:]
-    of_widths, of_phi = _of_widths(rows, phi_solved)
-    solved[:, 1:] += of_phi
-    of_splines = by_subject(rows.splines, data.offsets, solved).swapaxes(1, 2)
+    solved = rows.precision.times(rows.phi)
+    of_widths, of_phi = _of_widths(rows, solved)
+    solved -= of_phi
+    splines = rows.splines
+    size, rank = seen.fit.used_loadings.shape
+    scores = np.empty((len(data), rank))
+    gradients = np.zeros((len(data), size * (1 + rank) + p.NUMBERS))
+    kernels.load("gradients").of_splines(
+        rows.precision.offsets,
+        (size, splines.indices, splines.data),
+        (rows.precision.times(rows.values[:, None])[:, 0], rows.phi, solved, rows.sd_of_scores),
+        scores,
+        gradients,
+    )
+    gradients[:, -p.NUMBERS :] = _of_numbers(seen, of_widths)
     evidence, share = rows.evidence
-    of_numbers = _of_numbers(seen, of_widths)
-    gradients = np.column_stack([of_splines.reshape(len(data), -1), of_numbers])
-    gradients[:, rows.splines.shape[1] : -p.NUMBERS] *= rows.sd_of_scores[:, None]
     weights = share * inside
     gradients[weights < 1e-9] = 0
     gradients *= weights[:, None]
@@ -114,7 +119,7 @@ def likelihood_sums(rows: Residuals, inside: Array, sampled: Array) -> NamedSums
         evidence=evidence[inside].sum(),
         gradients=csr_matrix(members, (len(data), GROUPS)).T @ gradients,
         outer=gradients.T @ gradients,
-        by_size=sizes.T @ np.column_stack([sizes, gradients]),
+        by_size=np.hstack([sizes.T @ sizes, sizes.T @ gradients]),
         subjects=int(inside.sum()),
         evened=0 if seen.data.level is None else int(np.count_nonzero(seen.data.level[:, 0])),
         rows=int(data.counts[inside].sum()),
@@ -153,9 +158,12 @@ def _of_numbers(seen: PseudoObservations, of_widths: Array) -> Array:
     gradients[:, p.NOISE] = data.totals(of_noise)
     if count := len(family.places):
         position = np.interp(data.times, family.places, np.arange(count))
-        tents = 1 - np.minimum(np.abs(position - np.arange(count)[:, None]), 1)
-        by_place = np.add.reduceat(tents * of_noise, data.offsets[:-1], axis=1)
-        gradients[:, p.PROFILE][:, :count] = by_place.T
+        before = position.astype(np.int64)
+        cells = data.owners * (count + 1) + before
+        of_next = (position - before) * of_noise
+        by_place = np.bincount(cells, of_noise - of_next, len(data) * (count + 1))
+        by_place += np.bincount(cells + 1, of_next, len(by_place))
+        gradients[:, p.PROFILE][:, :count] = by_place.reshape(len(data), -1)[:, :count]
     if data.sizes is not None and (share := family.weighted):
         slopes = (family.usual_weight / data.sizes - 1) / family.of_weights(data.sizes)
         gradients[:, p.WEIGHTED] = share * (1 - share) * data.totals(of_noise * slopes)
@@ -180,7 +188,7 @@ def _of_widths(rows: Residuals, solved: Array) -> tuple[Array, Array | float]:
     if tail := seen.design.family.tail:
         noise = posterior.usual_noise * posterior.visits[c.NOISE_FACTOR] * posterior.kept
         shown = noise * posterior.visits[c.CURVATURE]
-        pull = 2 * noise * (shock_width(tail, shown + c.NUDGE) - shock_width(tail, shown)) / c.NUDGE
+        pull = 2 * noise * shock_width_slope(tail, shown)
         of_phi = rows.precision.times(pull[:, None] * solved)
         gradients[:, p.NOISE] = -data.totals(_dots(of_phi, rows.phi)) / 2
     if seen.fit.serial.variance:
@@ -199,7 +207,7 @@ def _of_widths(rows: Residuals, solved: Array) -> tuple[Array, Array | float]:
 
 
 def _dots(one: Array | float, other: Array) -> Array:
-    return np.sum(one * other, axis=1)
+    return np.einsum("nk,nk->n", np.broadcast_to(one, other.shape), other)
 
 
 def _of_hurdle(seen: PseudoObservations, family: Hurdle) -> Array:
@@ -241,8 +249,8 @@ def _fisher(rows: Residuals, subjects: Array, scores: Array) -> NamedSums:
     return NamedSums(of_mean=of_splines.sum(axis=0), of_loadings=of_loadings, sampled=count)
 
 
-def sums_of_sample(model: SingleFit, data: Observations) -> NamedSums:
+def sums_of_sample(seen: PseudoObservations) -> NamedSums:
     """Those of a sample that is at hand, in the order of its keys."""
-    everyone = np.ones(len(data), dtype=bool)
-    sampled = np.arange(len(data)) < fisher_subjects(data)
-    return likelihood_sums(Residuals(model.read(data)), everyone, sampled)
+    everyone = np.ones(len(seen.data), dtype=bool)
+    sampled = np.arange(len(seen.data)) < fisher_subjects(seen.data)
+    return likelihood_sums(Residuals(seen), everyone, sampled)

@@ -63,7 +63,7 @@ def vector_of(model: SingleFit) -> Array:
     numbers[WEIGHTED] = logit(family.weighted or 0.5)
     if isinstance(family, Hurdle):
         numbers[HURDLE:] = family.intercept + family.slope * family.usual, family.slope
-    return np.r_[fit.means[0], fit.used_loadings.T.ravel(), numbers]
+    return np.concatenate([fit.means[0], fit.used_loadings.T.ravel(), numbers])
 
 
 def free_in(model: SingleFit) -> Array:
@@ -142,11 +142,15 @@ class Prior:
         of_numbers[PROFILE, PROFILE] += 100  # their mean is in σ²
         return of_mean, of_loadings, of_numbers
 
-    def precision(self, length: int) -> Array:
-        """P, for a vector of this length."""
+    def added_to(self, information: Array) -> Array:
+        """The information plus P."""
         of_mean, of_loadings, of_numbers = self._blocks
-        rank = (length - NUMBERS) // self.basis.size - 1
-        return block_diagonal(of_mean, *[of_loadings] * rank, of_numbers)
+        size = self.basis.size
+        total = information.copy()
+        for start in range(0, len(total) - NUMBERS, size):
+            total[start : start + size, start : start + size] += of_loadings if start else of_mean
+        total[-NUMBERS:, -NUMBERS:] += of_numbers
+        return total
 
     def at(self, vector: Array, with_mean: bool = True) -> tuple[float, Array]:
         """The log prior, and its gradient."""
@@ -156,7 +160,10 @@ class Prior:
         gap[NOISE] -= np.log(self.noise)
         gap[SERIAL] -= np.log(self.within)
         gap[REACH] -= np.log(FIRST_REACH)
-        gradient = -self.precision(len(vector)) @ gap
+        of_mean, of_loadings, of_numbers = self._blocks
+        columns = gap[size:-NUMBERS].reshape(-1, size) @ of_loadings
+        parts = of_mean @ gap[:size], columns.ravel(), of_numbers @ gap[-NUMBERS:]
+        gradient = -np.concatenate(parts)
         loadings = vector[size:-NUMBERS]
         variance = loadings @ loadings + 1e-300
         value = (gap @ gradient + np.log(variance)) / 2

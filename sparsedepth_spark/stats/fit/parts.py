@@ -43,12 +43,16 @@ def simplified(optimum: Optimum) -> SingleFit:
     """The model without the parts that Wald's test does not call for, the weakest first. The other
     parameters make up for them."""
     model = optimum.model
-    covariance = optimum.covariance()
+    covariance = optimum.precision().inverse()
     vector = p.vector_of(model)
     family = model.design.family
     needed = _CLEARLY + _PER_ROW * optimum.sums["rows"]
     tails = [p.STEP_TAIL, p.SCALE_TAIL, *[p.TAIL] * (not family.pinned)]
     parts: dict[tuple[int, ...], float] = {(place,): needed for place in tails if vector[place]}
+    if (p.SCALE_TAIL,) in parts:
+        # Wald's χ² of a variance between subjects levels off, while its gain grows with the visits.
+        visits = optimum.sums["rows"] / optimum.sums["subjects"]
+        parts[p.SCALE_TAIL,] = _CLEARLY + (needed - _CLEARLY) / (1 + family.scale_tail * visits)
     if family.places:
         parts[tuple(range(p.PROFILE.start, p.PROFILE.start + len(family.places)))] = (
             _OF_PROFILE * needed
@@ -69,6 +73,7 @@ def simplified(optimum: Optimum) -> SingleFit:
         vector = vector + change
         vector[places] = 0
         covariance = covariance - along @ covariance[places]
+        covariance[:, places] = 0  # or rounding would bring this part back as the next one goes
         del parts[weakest]
     design, fit = p.model_at(model, vector)
     if not vector[p.PROFILE].any():
@@ -77,7 +82,8 @@ def simplified(optimum: Optimum) -> SingleFit:
 
 
 def with_enough_components(optimum: Optimum, data: Observations) -> Optimum:
-    """More components are fitted for as long as the last is in use."""
+    """More components are fitted for as long as the last is in use, and they raise the
+    likelihood."""
     basis = optimum.model.design.basis
     while True:
         rank = optimum.model.fit.used_loadings.shape[1]
@@ -85,14 +91,21 @@ def with_enough_components(optimum: Optimum, data: Observations) -> Optimum:
         shares = resolved(optimum, model.fit.used_loadings)
         if len(shares) < rank or shares[-1] < _IN_USE or rank >= min(basis.size, _MOST_COMPONENTS):
             return optimum
-        optimum = maximise(with_rank(model, rank + _RANK_STEP), optimum.prior, data, is_near=True)
+        start = with_rank(model, rank + _RANK_STEP)
+        larger = maximise(start, optimum.prior, data, is_near=True, is_rough=True)
+        if larger.sums["evidence"] <= optimum.sums["evidence"]:
+            return optimum
+        optimum = larger
 
 
 def finished(model: SingleFit, prior: Prior, data: Observations) -> Optimum:
     """From a fit with every part to the optimum of those that the data show."""
-    optimum = with_enough_components(maximise(model, prior, data, is_near=True), data)
+    optimum = with_enough_components(
+        maximise(model, prior, data, is_near=True, is_rough=True), data
+    )
     if (dirty := with_wrong_share(optimum).model).design.family.wrong > model.design.family.wrong:
-        optimum = maximise(dirty, optimum.prior, data, is_near=True)  # the tails stood in for them
+        # The tails stood in for them.
+        optimum = maximise(dirty, optimum.prior, data, is_near=True, is_rough=True)
     return maximise(simplified(optimum), optimum.prior, data, is_near=True)
 
 

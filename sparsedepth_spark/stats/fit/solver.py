@@ -26,6 +26,7 @@ from ..observations import Observations
 from ..predict.model import SingleFit, curve_variance
 from ..sums import NamedSums
 from . import parameters as p
+from .factor import Factor
 from .moments import FOLDS, GROUPS
 from .objective import sums_of_sample
 from .parameters import NUMBERS, Prior, block_diagonal
@@ -34,6 +35,8 @@ from .start import Start
 MOST_STEPS = 60
 # The tolerance, on twice the gain: so much, and so much more for each informative row.
 _TOLERANCE, _PER_ROW = 0.3, 2e-4
+# A fit that is only compared, or only a start, may stop at this much for each row.
+_ROUGHLY = 2e-3
 # The penalties start to move within so many tolerances, or after so many passes: by then a fit with
 # many splines that is still climbing is fitting the noise.
 _NEAR, _NEAR_BY = 30, 6
@@ -65,10 +68,12 @@ class Ascent:
     prior: Prior
     is_near: bool = False  # the start is another fit's optimum
     held: slice | None = None  # parameters that stay as they are
+    is_rough: bool = False
     converged: bool = False
     _last: _Point | None = None  # where the last step was taken from
     _step: Array = field(default_factory=lambda: np.empty(0))
     _gain: float = np.inf  # twice what that step was to gain
+    _promised: float = 0.0  # what it was to gain, before any shortening
     _damping: float = 0.0
     _penalty_change: Array | float = 0.0  # of their logarithms, at the last step
     _tolerance: float = _TOLERANCE
@@ -85,17 +90,18 @@ class Ascent:
         last = self._last
         self._tolerance = tolerance
         self._heights.append(float(sums["evidence"] / tolerance))
+        enough = max(tolerance, self.is_rough * _ROUGHLY * float(rows))
         rise = np.inf if last is None else self._rise(last, here, beside is None)
         if beside is not None and last is not None:
-            tolerance *= _LATER
-            if max(abs(2 * rise - beside), beside) < tolerance:
+            enough *= _LATER
+            if max(abs(2 * rise - beside), beside) < enough:
                 self.converged = True
                 return model
         if rise + (beside or 0) + _EVENED * sums["evened"] < 0:
             back = (_SHORTER - 1) * self._step
             self._step = _SHORTER * self._step
             self._gain, self._damping = _SHORTER * self._gain, 4 * self._damping + _FIRST_DAMPING
-            self.converged = self._gain < tolerance  # nothing is to be had at this resolution
+            self.converged = self._gain < enough  # nothing is to be had at this resolution
             return p.model_at(model, here.vector + back - self.converged * self._step)
         if last is not None and (beside or 0) < self._gain:
             change = _gradient(last.sums) - _gradient(sums)
@@ -109,17 +115,18 @@ class Ascent:
         if beside is not None:
             gradient[: model.design.basis.size] = 0
         if was_near := self.is_near:
-            covariance = _inverse(information + self.prior.precision(len(gradient)), is_free)
+            covariance = Factor.of(self.prior.added_to(information), is_free).inverse()
             self._move_penalties(
                 _with_penalties(self.prior, here.vector, covariance, beside is None)
             )
         gradient += self.prior.at(here.vector, beside is None)[1]
         curvature = _corrected(information + _damping_of(sums, self._damping), self._secants)
-        curvature += self.prior.precision(len(gradient))
-        step = _bounded(_inverse(curvature, is_free), gradient, *self.prior.limits(here.vector))
+        curvature = self.prior.added_to(curvature)
+        step = _bounded(Factor.of(curvature, is_free), gradient, *self.prior.limits(here.vector))
         self._gain = abs(float(2 * step @ gradient - step @ curvature @ step))
+        self._promised = self._gain / 2
         self.is_near |= self._gain < _NEAR * tolerance or len(self._heights) >= _NEAR_BY
-        self.converged = was_near and self._gain < tolerance
+        self.converged = was_near and self._gain < enough
         if self.converged and model.design.family.link(1) is not None:
             # No pass will check this step, and for rare events it may be long and move the rate.
             self._last = here
@@ -139,10 +146,11 @@ class Ascent:
         return self.is_near and is_level
 
     def drift(self, rows: int) -> float:
-        """How far the last few passes have moved the log likelihood, for each row. It falls while
-        the penalties grow."""
+        """How far the last few passes have moved the log likelihood, for each row, or else what the
+        last full step was to gain. The log likelihood falls while the penalties grow."""
         accepted = np.maximum(self._heights[1:], self._heights[:-1])[-_STALLED:]
-        return float(np.ptp(accepted)) * self._tolerance / rows if len(accepted) else 0.0
+        moved = float(np.ptp(accepted)) * self._tolerance if len(accepted) else 0.0
+        return max(moved, self._promised) / rows
 
     def best(self, model: SingleFit) -> tuple[SingleFit, NamedSums]:
         """The last model that a pass has shown to be a gain, and its sums."""
@@ -208,16 +216,6 @@ def _damping_of(sums: NamedSums, more: float = 0.0) -> Array:
     )
 
 
-def _inverse(curvature: Array, is_free: Array) -> Array:
-    """That of the free parameters, with zeros for the others."""
-    free = np.ix_(is_free, is_free)
-    scales = np.maximum(np.diag(curvature)[is_free], 1e-200) ** -0.5
-    both = np.outer(scales, scales)
-    inverse = np.zeros_like(curvature)
-    inverse[free] = np.linalg.inv(curvature[free] * both + 1e-10 * np.eye(len(scales))) * both
-    return inverse
-
-
 def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
     """BFGS, with Powell's damping, which keeps the curvature positive."""
     for step, change in secants:
@@ -228,25 +226,26 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
         if (allowed := np.clip(observed / along, *_SECANT)) != observed / along:
             share = (allowed - 1) / (observed / along - 1)
             change = share * change + (1 - share) * expected
-        curvature = curvature + np.outer(change, change) / (step @ change)
-        curvature -= np.outer(expected, expected) / along
+        both = np.array([change, expected])
+        curvature = curvature + both.T / [step @ change, -along] @ both
     return curvature
 
 
-def _bounded(inverse: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+def _bounded(curvature: Factor, gradient: Array, lower: Array, upper: Array) -> Array:
     """Newton's step. A named number that would pass its limit stops there, and the others make up
     for that."""
-    step = inverse @ gradient
-    is_free = np.diag(inverse)[-NUMBERS:] != 0
+    step = curvature.solve(gradient[:, None])[:, 0]
+    covariance = curvature.last_columns(NUMBERS)
+    is_free = np.diag(covariance[-NUMBERS:]) != 0
     for _ in range(NUMBERS):
-        variances = np.diag(inverse)[-NUMBERS:]
+        variances = np.diag(covariance[-NUMBERS:])
         excess = (step[-NUMBERS:] - step[-NUMBERS:].clip(lower, upper)) * (variances > 1e-14)
         if not excess.any():
             break
         worst = int(np.argmax(excess**2 / variances.clip(1e-14)))
-        along = inverse[:, worst - NUMBERS] / variances[worst]
+        along = covariance[:, worst] / variances[worst]
         step = step - along * excess[worst]
-        inverse = inverse - np.outer(along, along) * variances[worst]
+        covariance = covariance - np.outer(along, along[-NUMBERS:] * variances[worst])
     step[-NUMBERS:] = step[-NUMBERS:].clip(lower, upper) * is_free
     return step * min(_LONGEST / np.abs(step[:-NUMBERS]).max(initial=1e-300), 1)
 
@@ -285,44 +284,53 @@ class Optimum:
     def start(self) -> Start:
         return Start(self.model, self.prior, is_near=True)
 
-    def covariance(self, share: float = 1.0, is_free: Array | None = None) -> Array:
+    def precision(self, share: float = 1.0, is_free: Array | None = None) -> Factor:
         """That of the parameters, had they been fitted to this share of the subjects."""
         curvature = share * (information_of(self.sums) + _damping_of(self.sums))
         is_free = p.free_in(self.model) if is_free is None else is_free
-        return _inverse(curvature + self.prior.precision(len(curvature)), is_free)
+        return Factor.of(self.prior.added_to(curvature), is_free)
+
+    @property
+    def freedom(self) -> float:
+        """The effective number of parameters: those that are free, less what the prior settles."""
+        of_prior = self.prior.added_to(np.zeros_like(self.sums["outer"]))
+        return float(p.free_in(self.model).sum() - np.sum(self.precision().inverse() * of_prior))
 
     def replicates(self, count: int) -> Fits:
         """The fit, and bootstrap replicates of it. They come in opposite pairs, so that even a few
         average to the fit."""
-        groups = np.arange(len(self._gradients), dtype=np.uint64)
+        gradients = np.vstack([self._of_groups, self._of_prior])
+        groups = np.arange(len(gradients), dtype=np.uint64)
         weights = hashing.bootstrap_weights(groups, (count + 1) // 2)
         pairs = np.stack([weights[:, 1:] - 1, 1 - weights[:, 1:]], axis=2).reshape(len(groups), -1)
-        fits = self._reweighted(pairs[:, :count], 1.0)
+        fits = self._reweighted(gradients, pairs[:, :count], 1.0)
         return Fits.join([self.model.fit, _at_the_same_rate(fits, self.model) if count else fits])
 
     def without_folds(self) -> Fits:
         """The fit without each fold, whose subjects are the hash groups of one remainder."""
         is_held = np.arange(GROUPS)[:, None] % FOLDS == np.arange(FOLDS)
-        return self._reweighted(-1.0 * is_held, 1 - 1 / FOLDS)
+        return self._reweighted(self._of_groups, -1.0 * is_held, 1 - 1 / FOLDS)
 
     @property
-    def _gradients(self) -> Array:
-        """Those of the hash groups. No resample shows what the penalties hide, nor that curves are
-        unknown beyond the data. So the prior's root follows, as more groups (Nychka 1988)."""
-        of_groups = self.sums["gradients"] - self.sums["gradients"].mean(axis=0)
-        precision = self.prior.precision(of_groups.shape[1])
-        root = np.linalg.cholesky(precision + 1e-9 * np.diag(np.diag(precision)))
-        return np.vstack([of_groups, root.T[:-NUMBERS]])
+    def _of_groups(self) -> Array:
+        """The hash groups' gradients."""
+        return self.sums["gradients"] - self.sums["gradients"].mean(axis=0)
 
-    def _reweighted(self, changes: Array, share: float) -> Fits:
+    @property
+    def _of_prior(self) -> Array:
+        """No resample shows what the penalties hide, nor that curves are unknown beyond the data.
+        So the rows of the prior's root count as more groups (Nychka 1988)."""
+        precision = self.prior.added_to(np.zeros_like(self.sums["outer"]))
+        return np.linalg.cholesky(precision + 1e-9 * np.diag(np.diag(precision))).T[:-NUMBERS]
+
+    def _reweighted(self, gradients: Array, changes: Array, share: float) -> Fits:
         """One step for each column of changes to the groups' weights, in μ, L and σ². Under a link
         only μ moves: it trades off against the variance, and a mixture of fits along that ridge
         would have a higher rate than any one of them."""
         basis = self.model.design.basis
         is_free = p.free_in(self.model)
         is_free[basis.size if self.model.design.family.link(1) else p.NOISE + 1 :] = False
-        gradients = self._gradients[: len(changes)]
-        steps = (self.covariance(share, is_free) @ gradients.T @ changes).T
+        steps = self.precision(share, is_free).solve(gradients.T @ changes).T
         now = self.model.fit.used_loadings.T
         columns = steps[:, basis.size : -NUMBERS].reshape(len(steps), len(now), basis.size)
         moved, sizes = (np.sum(part @ basis.gram * part, axis=-1) for part in (columns, now))
@@ -354,15 +362,18 @@ def maximise(
     is_near: bool = False,
     most: int = MOST_STEPS,
     held: slice | None = None,
+    is_rough: bool = False,
 ) -> Optimum:
     """The fit to a sample that is at hand, with any terms held. The days' means and μ are one
     curve, so then μ is held too."""
     if model.design.terms is not None and model.design.terms.having(DAY).each:
         held = slice(model.design.basis.size)
-    ascent = Ascent(prior, is_near, held)
+    ascent = Ascent(prior, is_near, held, is_rough)
     passes = 0
+    seen = None
     while passes < most and not (ascent.converged or ascent.has_stalled):
-        model = ascent.step(model, sums_of_sample(model, data))
+        seen = model.read(data) if seen is None else model.read_again(seen)
+        model = ascent.step(model, sums_of_sample(seen))
         passes += 1
     checked, sums = ascent.best(model)
     converged = ascent.converged or ascent.has_stalled

@@ -22,6 +22,8 @@ from .parameters import FIRST_REACH, OUTER_SLOPE, PENALTIES, Prior
 
 FIRST_RANK = 6
 _FIRST_TAIL = 0.1
+# Light steps of a short reach mimic heavy ones of a long reach, and a fit would stay with them.
+_FIRST_STEP_TAIL = 0.35
 _FEWEST_CHANGES = 8  # that show a subject's scale
 _PLACES = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)  # quantiles of time, between which the noise is a line
 _UNSEEN_NOISE = 0.1  # of the variance within subjects, with the weight of 20 observations
@@ -151,7 +153,7 @@ def with_every_part(model: SingleFit, times: Array) -> SingleFit:
     design, fit = model
     family = design.family
     if family.wrong and fit.serial.variance:
-        family = replace(family, step_tail=family.step_tail or _FIRST_TAIL)
+        family = replace(family, step_tail=family.step_tail or _FIRST_STEP_TAIL)
     if family.wrong and family.link(1) is None:
         family = replace(family, scale_tail=family.scale_tail or _FIRST_TAIL)
     if not family.pinned:

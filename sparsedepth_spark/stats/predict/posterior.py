@@ -15,7 +15,6 @@ subject.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -207,13 +206,10 @@ class Smoother:
             cells, data=Observations(keys, offsets, cells.data.times, cells.data.values)
         )
         subjects = np.empty((c.SUBJECT_ROWS, len(keys)))
-        edges = np.unique(
-            np.r_[0, offsets.searchsorted(range(0, offsets[-1], _AT_ONCE)), len(keys)]
-        )
-        for first, stop in pairwise(edges):
-            part = self._explained(apart.take(slice(first, stop)))
-            whole.visits[:, offsets[first] : offsets[stop]] = part.visits
-            subjects[:, first:stop] = part.subjects
+        for run in apart.data.runs(_AT_ONCE):
+            part = self._explained(apart.take(run))
+            whole.visits[:, offsets[run.start] : offsets[run.stop]] = part.visits
+            subjects[:, run] = part.subjects
         return _joined(whole, subjects)
 
     def _explained(self, cells: CensoredData) -> Posterior:
@@ -222,37 +218,32 @@ class Smoother:
         best = self._run(self._start(cells), c.WEIGHTS_FIRST)
         scores = best.subjects[c.FIRST_SCORES] - 2 * best.subjects[c.SCORE_FREEDOM]
         odd = np.flatnonzero(scores > _ODD)
-        # The second start is the first again, unless it begins by leaving something out. Wrong
-        # values in a run vouch for each other, so it leaves out the implausible ones.
-        is_surprising = best.subjects[c.FIRST_WORST] > _SURPRISING
-        free = self._implausible_among(cells, is_surprising)
-        is_surprising &= (best.subjects[c.FIRST_PRIORITY] > 0) | (cells.data.totals(free) > 0)
-        surprising = np.flatnonzero(is_surprising)
+        surprising = np.flatnonzero(best.subjects[c.FIRST_WORST] > _SURPRISING)
         if not len(again := np.r_[surprising, odd]):
             return best
-        start = self._start(cells.take(again))
+        part = cells.take(again)
+        data = part.data
         is_odd = np.arange(len(again)) >= len(surprising)
+        # Wrong values in a run vouch for each other, so one start is without the implausible ones.
+        is_possible = np.isfinite(part.outlier_log_density)
+        free = self.implausible(part) & is_possible
+        free &= (~is_odd & (data.totals(is_possible & ~free) > 0))[data.owners]
+        # A search that begins by changing nothing would only follow the first start again.
+        differs = is_odd | (best.subjects[c.FIRST_PRIORITY, again] > 0) | (data.totals(free) > 0)
+        if not differs.any():
+            return best
+        again, is_odd = again[differs], is_odd[differs]
+        start = self._start(part.take(differs))
         start.subjects[c.ODDNESS, is_odd] = c.MOST_ODD
-        start.visits[c.KEPT, np.flatnonzero(free[cells.data.rows(surprising)[0]])] = 0
+        start.visits[c.KEPT, free[differs[data.owners]]] = 0
         start.subjects[c.ROOM] = _room(start.data, start.kept)
         others = self._run(start, c.SEARCH_FIRST)
         evidence, rivals = self.evidence(best), self.evidence(others)
         for among in (~is_odd, is_odd):
-            wins = among & (rivals > evidence[again] + 1e-3)
-            best.put(again[wins], others.take(wins))
-            evidence[again[wins]] = rivals[wins]
+            if (wins := among & (rivals > evidence[again] + 1e-3)).any():
+                best.put(again[wins], others.take(wins))
+                evidence[again[wins]] = rivals[wins]
         return best
-
-    def _implausible_among(self, cells: CensoredData, subjects: Array) -> Array:
-        """The `implausible` values of those of these subjects that have others too."""
-        free = np.zeros(len(cells.lower), dtype=bool)
-        if subjects.any():
-            part = cells.take(subjects)
-            is_possible = np.isfinite(part.outlier_log_density)
-            is_far = self.implausible(part) & is_possible
-            has_others = part.data.totals(is_possible & ~is_far) > 0
-            free[cells.data.rows(subjects)[0]] = is_far & has_others[part.data.owners]
-        return free
 
     def given(self, cells: CensoredData, weights: Posterior) -> Posterior:
         """The posterior with these weights, wrong values and jumps held."""
@@ -294,7 +285,7 @@ class Smoother:
         offsets, pieces = _pieces(posterior.data)
         subjects = posterior.subjects.repeat(pieces, axis=1)
         runs = np.empty((4, 2, pieces.sum()))
-        solved = posterior.visits, subjects, posterior.phi, offsets, _shortest_first(offsets)
+        solved = posterior.visits, subjects, posterior.phi, offsets, _longest_first(offsets)
         kernels.load("widths").nudged(*solved, self.family.tails, steps, runs)
         return np.add.reduceat(runs[1:] - runs[0], offsets_of(pieces)[:-1], axis=2) / c.NUDGE
 
@@ -335,7 +326,7 @@ class Smoother:
         offsets, pieces = _pieces(start.data)
         subjects = start.subjects.repeat(pieces, axis=1)
         subjects[c.ROOM] /= pieces.repeat(pieces)
-        order = _shortest_first(offsets)
+        order = _longest_first(offsets)
         how = mode, self.family.likelihood
         solve = kernels.load("smoother").solve
         solve(start.visits, subjects, start.phi, offsets, order, self.family.tails, how)
@@ -370,8 +361,8 @@ def _pieces(data: Observations) -> tuple[Array, Array]:
     return np.append(starts, data.offsets[-1]), pieces
 
 
-def _shortest_first(offsets: Array) -> Array:
-    return np.argsort((offsets[1:] - offsets[:-1]).astype(np.uint16), kind="stable")
+def _longest_first(offsets: Array) -> Array:
+    return np.argsort((offsets[:-1] - offsets[1:]).astype(np.int16), kind="stable")
 
 
 def _gaps_in_pieces(data: Observations) -> Array:
@@ -398,11 +389,14 @@ def width(tail: float, freedom: Array) -> Array:
     return np.log1p(product) / 2 + tail * product / (1 + product) / 6
 
 
-def shock_width(tail: float, shown: Array) -> Array:
-    """`width` for a shock of which the visits show this share. A light tail's weight has the square
-    of that as its freedom. A heavy one may be large enough to show a hidden shock, and pays for
-    that chance, or faint steps would always seem heavy-tailed."""
-    return width(tail, shown**2 + 4 * tail**2 * shown * (1 - shown) ** 6)
+def shock_width_slope(tail: float, shown: Array) -> Array:
+    """That of a shock's `width`, in the share s of it that the visits show. A light tail's weight
+    has the freedom s². A heavy one may be large enough to show a hidden shock, and pays for that
+    chance with 4·tail²·s·(1 - s)⁶ more, or faint steps would always seem heavy-tailed."""
+    hidden = 1 - shown
+    unseen = 4 * tail**2 * np.square(hidden * hidden) * hidden
+    less = 1 / (1 + tail * shown * (shown + unseen * hidden))
+    return tail * less * (0.5 + tail * less / 6) * (2 * shown + unseen * (1 - 7 * shown))
 
 
 def log_likelihoods(

@@ -129,11 +129,7 @@ class Inferring:
 def _chunks(data: Observations, design: Design, columns: Columns) -> Iterator[Observations]:
     data = design.for_fit(data, _MOST_VISITS)
     width = design.basis.size + sum(len(dense.shapes) for dense in columns.dense)
-    rows = _NUMBERS // max(width, 50)
-    edges = np.unique(data.offsets.searchsorted(np.arange(0, data.offsets[-1], rows)))
-    for start, stop in zip(edges, [*edges[1:], len(data)], strict=False):
-        if start < stop:
-            yield data.take(slice(start, stop))
+    return (data.take(run) for run in data.runs(_NUMBERS // max(width, 40)))
 
 
 def _for_terms(rows: Residuals, columns: Columns) -> tuple[Residuals, Array]:
@@ -179,7 +175,9 @@ class Learner:
         first = 1 if is_warm else 0  # a warm start has had its first round, and the steps after it
         for number in range(first, first + rounds):
             if number != 1 or not is_warm:
-                model, prior, _ = maximise(model, prior, some, start.is_near, _STEPS_A_ROUND).start
+                model, prior, _ = maximise(
+                    model, prior, some, start.is_near, _STEPS_A_ROUND, is_rough=True
+                ).start
             current = self._with_noise(Round(model, columns, coverage, number > 1 - self.is_rough))
             step = current.step(current(data))
             if not step.terms.each:

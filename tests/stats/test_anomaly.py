@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from sparsedepth_spark.stats.anomaly.calibration import Calibration, SurpriseCounts, discoveries
+from sparsedepth_spark.stats.anomaly.null import student
 from sparsedepth_spark.stats.anomaly.reference import ReferenceSearch
 from sparsedepth_spark.stats.fit.solver import maximise
 from sparsedepth_spark.stats.fit.start import first_model
@@ -71,3 +72,12 @@ def test_the_reference_has_the_spread_of_the_ordinary_subjects():
 def test_a_clean_sample_or_a_large_subpopulation_keeps_the_main_fit(share):
     scorer, _, listed, _ = searched(share)
     assert scorer.reference is None and listed.sum() <= 1
+
+
+@pytest.mark.parametrize(("far", "is_long"), [(2, False), (100, True)])
+def test_a_light_bulk_does_not_hide_a_long_tail_unless_that_is_a_few_scores(far, is_long):
+    random = np.random.default_rng(0)
+    bulk = random.normal(size=1_500 * far).clip(-2.9, 2.9)
+    freedom, scale = student(np.r_[bulk, np.linspace(4.1, 4.9, far)])
+    expected = -2 * len(bulk) * np.diff(stats.t.sf([4, 5], freedom, scale=scale))[0]
+    assert expected > far / 2 if is_long else freedom >= 10

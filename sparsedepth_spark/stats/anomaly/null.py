@@ -12,11 +12,11 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc, log_ndtr, ndtri, softmax, stdtr, stdtrit
+from scipy.special import fdtrc, gammaincinv, log_ndtr, ndtri, softmax, stdtr, stdtrit
 
 from .. import Array
 from ..kernels import constants as c
-from ..model.thresholds import Thresholds
+from ..model.design import Design
 from ..observations import Observations
 from ..predict.pseudo_observations import PseudoObservations
 from . import flatness
@@ -28,7 +28,9 @@ _EDGES = np.array([0, 1.5, 2, 2.5, 3, 3.5, 4, 5])  # of |z|; wrong values lie be
 _OF_STEPS = 7.0  # the least freedom: a step's tail is of moderate ones, and excuses no plain jump
 _RAREST = 0.002
 _BEYOND_LONGEST = 0.02  # ordinary values in the whole table
+_HALF_NOISE = 50_000  # rows
 _TAIL_START, _TOP = 2.3, 0.02  # in -log p, and as a share
+_BEYOND_CHANCE = 1e-6  # the p-value of a count
 _PLAUSIBLE = 2.0  # a tail is ruled out if it loses more log likelihood than this
 
 
@@ -84,13 +86,19 @@ class NullDistribution:
         stretches = [_stretch(whole[ordinary & (stratum == s)]) for s in range(len(starts))]
         return replace(null, stretches=np.array(stretches))
 
-    def longest_tail(self, limits: Thresholds) -> float:
+    def longest_tail(self, design: Design) -> float:
         """The z that no noise reaches. A heavy tail reaches further in a larger table."""
-        reach = -stdtrit(self.freedom, _BEYOND_LONGEST / (2 * self.rows))
-        return max(limits.longest_tail, float(reach))
+        reach = -stdtrit(self._far_freedom(design), _BEYOND_LONGEST / (2 * self.rows))
+        return max(design.thresholds.longest_tail, float(reach))
+
+    def _far_freedom(self, design: Design) -> float:
+        """Ordinary z are part noise and part a curve's Gaussian doubt. The larger the table, the
+        more its furthest ones are all noise, and have that tail."""
+        heavier = max(design.family.tail - 1 / self.freedom, 0)
+        return 1 / (1 / self.freedom + heavier / (1 + (_HALF_NOISE / self.rows) ** 2))
 
     def _squares(self, seen: PseudoObservations) -> Array:
-        longest = self.longest_tail(seen.design.thresholds)
+        longest = self.longest_tail(seen.design)
         return _normal_squares(seen.distance, self.freedom, self.scale, longest)
 
     def _as_a_whole(self, seen: PseudoObservations, squares: Array) -> Array:
@@ -139,12 +147,11 @@ class NullDistribution:
     def of_wrong(self, seen: PseudoObservations, z: Array) -> Array:
         """The surprise of each subject's worst wrong value, from its visits' z. A value beyond the
         longest tail is one, whatever else explains it."""
-        longest = self.longest_tail(seen.design.thresholds)
+        longest = self.longest_tail(seen.design)
         is_wrong = ~seen.posterior.kept | (np.abs(z) > longest)
         worst = seen.data.greatest(np.abs(z) * is_wrong)
-        return _of_worst(
-            _normal_squares(worst, self.freedom, self.scale, longest), seen.data.counts
-        )
+        squares = _normal_squares(worst, self._far_freedom(seen.design), self.scale, longest)
+        return _of_worst(squares, seen.data.counts)
 
     def _noisiness(
         self, seen: PseudoObservations, freedom: Array, residuals: Array, weight: Array
@@ -224,7 +231,14 @@ def steady_student(z: Array, least_freedom: float) -> tuple[float, float]:
 
 
 def student(z: Array) -> tuple[float, float]:
-    """The heaviest Student t that these scores do not rule out, and its scale."""
+    """The heaviest Student t that these scores do not rule out, and its scale.
+
+    A light bulk may have a long tail, as where a step and a step back are far commoner than either
+    alone would suggest. So the t must also allow as many scores as its last range has."""
     fits = _student_fits(z)
     heaviest = int(np.argmax(fits.max(axis=1) >= fits.max() - _PLAUSIBLE))
-    return float(_FREEDOMS[heaviest]), float(_SCALES[np.argmax(fits[heaviest])])
+    scale = np.argmax(fits[heaviest])
+    counts = np.histogram(np.abs(z), _EDGES)[0]
+    expected = counts.sum() * np.exp(_log_shares()[: heaviest + 1, scale, -1])
+    allowed = np.flatnonzero(expected >= gammaincinv(max(counts[-1], 1e-9), _BEYOND_CHANCE))
+    return float(_FREEDOMS[allowed.max(initial=0)]), float(_SCALES[scale])

@@ -32,6 +32,7 @@ from .null import NullDistribution
 from .scorer import AnomalyEvidence, AnomalyScorer
 
 _SEARCHED_ROWS, _SEARCHED = 60_000, (3_000, 400)  # and the most and the fewest subjects
+_CONCENTRATED_ROWS = 15_000
 _FEWEST = 40  # in a smaller sample nobody can be told from the rest
 _SHORT = 15  # different values; on so short a scale nobody is far enough off to mask anyone
 _CORES = (0.75, 0.95)  # the second is for a sample of two kinds
@@ -47,7 +48,7 @@ def statistic(
     noise reaches, however many have one. `known` saves working out the parts again."""
     surprise = null.surprise(seen).overall if known is None else known.surprise
     of_flatness = flatness.p_values(seen, null.ties) if known is None else known.flatness
-    is_plain = seen.data.greatest(seen.distance) < null.longest_tail(seen.design.thresholds)
+    is_plain = seen.data.greatest(seen.distance) < null.longest_tail(seen.design)
     return np.maximum(surprise, -np.log(of_flatness)), is_plain
 
 
@@ -136,17 +137,14 @@ class ReferenceSearch:
             rescaled = self._on_scale(start, first, self.designer, rough)
             start = _Refit.of(rescaled, data, start.inside, 2 * _STEPS)
         for core in _CORES:
-            fitter = start
-            for _ in range(_CONCENTRATIONS):
-                fitter = fitter.to(fitter.least_surprising(core))
-            fitter, refit = fitter.reweighted()
+            fitter, refit = start.concentrated(core).reweighted()
             # The unusual pull the effects towards them, even where they hide nobody yet.
             is_masked = _shows_more(refit, main)
             is_pulled = not fitter.inside.all()
             scales = self.scales if is_masked else [fitter.model.design.transform.name]
             if (is_masked or is_pulled) and (better := self._best_scale(fitter, scales)):
                 fitter, refit = _Refit.of(better, data, fitter.inside, 2 * _STEPS).reweighted()
-            refit = Scored.of(fitter.fitted, data, ~discoveries(refit.p_values))
+            refit = _taken_back(fitter.fitted, data, refit)
             if refit.listed <= MOST_UNUSUAL * start.varied.sum() + main.listed:
                 return refit if _shows_more(refit, main) or _corrects(refit, main) else main
         return main
@@ -186,6 +184,22 @@ class ReferenceSearch:
         return self._on_scale(fitter, names[best], designer, self.learner)
 
 
+def _taken_back(reference: SingleFit, data: Observations, scored: Scored) -> Scored:
+    """The tests' tails are fitted to all but the discoveries, for as long as those grow fewer. A
+    tail that runs on from the bulk so comes back, and what lies beyond a gap does not."""
+    for _ in range(_MOST_ROUNDS):
+        ordinary = ~discoveries(scored.p_values)
+        scored = Scored.of(reference, data, ordinary)
+        if scored.listed >= 0.9 * np.sum(~ordinary):
+            break
+    return scored
+
+
+def _is_settled(inside: Array, before: Array) -> bool:
+    """So few subjects have changed sides that a refit would be much the same."""
+    return bool(np.sum(inside != before) <= 0.05 * np.sum(~inside) + 0.002 * len(inside))
+
+
 def _corrects(refit: Scored, main: Scored) -> bool:
     """The refit has 50% to 90% as many discoveries as the main fit."""
     return main.listed / 2 <= refit.listed < 0.9 * main.listed
@@ -209,14 +223,18 @@ class _Refit:
 
     @staticmethod
     def of(start: Start, data: Observations, inside: Array, steps: int) -> _Refit:
-        optimum = maximise(start.model, start.prior, data.take(inside), start.is_near, steps)
+        optimum = maximise(
+            start.model, start.prior, data.take(inside), start.is_near, steps, is_rough=True
+        )
         return _Refit(optimum.model, optimum.prior, data, inside, optimum)
 
     def to(self, inside: Array) -> _Refit:
         """Where values are bounded the mean is held. Without the few who are off a floor at some
         time, it would sink there without end, and they would be infinitely surprising."""
         held = slice(self.model.design.basis.size) if self._is_bounded else None
-        optimum = maximise(self.model, self.prior, self.data.take(inside), True, _STEPS, held)
+        optimum = maximise(
+            self.model, self.prior, self.data.take(inside), True, _STEPS, held, is_rough=True
+        )
         return _Refit(optimum.model, optimum.prior, self.data, inside, optimum)
 
     @property
@@ -241,14 +259,28 @@ class _Refit:
         surprise = NullDistribution.of(seen, self.inside).surprise(seen).overall.round(6)
         return surprise <= np.quantile(surprise[varied], share) if varied.any() else ~varied
 
+    def concentrated(self, share: float) -> _Refit:
+        """The fit to this share of the subjects, the least surprising. It is only a start, so a
+        part of a large sample serves."""
+        some = within_rows(self.data, _CONCENTRATED_ROWS, _SEARCHED)
+        fitter = replace(self, data=some, inside=self.inside[: len(some)])
+        for _ in range(_CONCENTRATIONS):
+            inside = fitter.least_surprising(share)
+            if _is_settled(inside, fitter.inside):
+                break
+            fitter = fitter.to(inside)
+        if len(some) == len(self.data):
+            return fitter
+        fitter = replace(fitter, data=self.data, inside=self.inside)
+        return replace(fitter, inside=fitter.least_surprising(share))
+
     def reweighted(self) -> tuple[_Refit, Scored]:
         """Refits until the subjects that are set aside stay the same."""
         fitter = self
         for _ in range(_MOST_ROUNDS):
             scored = Scored.of(fitter.fitted, self.data, fitter.inside)
             inside = ~set_aside(scored.p_values)
-            settled = np.sum(inside != fitter.inside) <= 0.05 * np.sum(~inside)
-            if settled or inside.all():
+            if _is_settled(inside, fitter.inside) or inside.all():
                 break
             fitter = fitter.to(inside)
         return fitter, scored

@@ -88,3 +88,13 @@ def test_the_summary_says_when_in_the_time_since_an_origin(tmp_path, capsys):
     rows.assign(time=rows["time"] + 1_000).to_csv(tmp_path / "in.csv", index=False)
     job("run", tmp_path / "in.csv", tmp_path / "out", "--origin-col", "born", "--bootstrap", 3)
     assert "most surprising: subject 0, at 0.5: a value does not fit" in capsys.readouterr().out
+
+
+@pytest.mark.extended
+def test_shares_that_split_come_before_quiet_ones_that_flicker():
+    rows = pd.read_parquet(shared("real/large/shares.parquet")).sort_values(["id", "time"])
+    logs = np.log(rows["value"]).groupby(rows["id"])
+    has_split = (logs.diff() < -0.6) & (logs.shift(-1) - logs.shift() < -0.6)
+    split = rows.loc[has_split & (logs.transform("size") > 50), "id"].unique()
+    ranks = SparseDepth().fit(rows).depth.set_index("id")["p_value"].rank(pct=True)
+    assert len(split) > 40 and np.mean(ranks[split] <= 0.04) > 0.9

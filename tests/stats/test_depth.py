@@ -93,6 +93,9 @@ def test_alpha_star_is_the_largest_of_all_95_that_qualifies(seed):
     assert rho == pytest.approx(list(scan.values()))
     assert alpha.alpha_star(rho) == max((a for a in scan if scan[a] <= 0.95), default=None)
     assert (alpha.alpha_star(rho) is None) == (seed % 3 == 0)
+    coarse = alpha.correlations(estimate.T, sd.T, (None, None), "midrank", stride=5)
+    assert coarse == pytest.approx(rho, abs=0.03)
+    assert alpha.alpha_star(coarse) == alpha.alpha_star(rho)
 
 
 def test_alpha_star_does_not_assume_that_rho_is_monotone():

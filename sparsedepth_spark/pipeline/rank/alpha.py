@@ -12,6 +12,7 @@ from ...stats.predict.model import FpcaModel
 from ..block import Block
 
 ALPHA_SUBJECTS = 3_000  # α* is chosen on at most this many
+_ALPHA_STRIDE = 5
 _SCANNED_VALUES, _FEWEST_POINTS = 50_000, 17
 
 
@@ -29,7 +30,13 @@ def choose_alpha(
     points = slice(stride // 2, None, stride)
     estimate, sd = fpca.with_sd(scanned["curve"][points], scanned["curve_sd"][points])
     rho = alpha_rule.correlations(
-        estimate, sd, fpca.units.modelled_bounds, settings.ties, each, scanned.span
+        estimate,
+        sd,
+        fpca.units.modelled_bounds,
+        settings.ties,
+        each,
+        scanned.span,
+        1 if settings.is_papers_model or settings.estimator == "moments" else _ALPHA_STRIDE,
     )
     alpha = alpha_rule.alpha_star(rho)
     # The paper's own rule knows no such exception.

@@ -21,9 +21,13 @@ def correlations(
     ties: str,
     each: Map = map,
     spans: Array | None = None,
+    stride: int = 1,
 ) -> list[float]:
     """ρ(α), the rank correlation of MBD with MBD_U, at each of `ALPHAS`. Curves are (G, n),
-    and `spans` their first and last points."""
+    and `spans` their first and last points.
+
+    ρ is smooth. So it is taken at one α in `stride`, then at all that follow the last of those to
+    qualify, and elsewhere it is interpolated."""
     points, size = estimate.shape
     scorer = DepthScorer(size, np.ones(points), ties)
     plain = scorer.within(masked(clip(estimate.copy(), bounds)[:, None], spans, ABSENT)).mbd
@@ -42,7 +46,13 @@ def correlations(
             total += sum_layers(band_count(*counts, 3 * size, ties)).sum(axis=0)
         return spearman(plain, total)
 
-    return list(each(correlation, ALPHAS))
+    coarse = sorted({*ALPHAS[::stride], ALPHAS[-1]})
+    taken = dict(zip(coarse, each(correlation, coarse), strict=True))
+    last = max((alpha for alpha in coarse if taken[alpha] <= THRESHOLD), default=ALPHAS[0])
+    near = [alpha for alpha in ALPHAS[ALPHAS.index(last) :][:stride] if alpha not in taken]
+    taken |= zip(near, map(correlation, near), strict=True)
+    alphas, rho = zip(*sorted(taken.items()), strict=True)
+    return np.interp(ALPHAS, alphas, rho).tolist()
 
 
 def only_splits_ties(alpha: float | None, estimate: Array) -> bool:

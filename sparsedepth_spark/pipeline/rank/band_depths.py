@@ -71,7 +71,8 @@ class Ranker:
         def send(block: Block) -> Iterator[Keyed]:
             name = block.name
             # What needs no ranking passes through, which saves computing the block again.
-            yield Keyed(name % len(runs), flags.fenced(block, layers_of.estimate(block), fences))
+            fenced = flags.fenced(block, layers_of.estimate(block), fences)
+            yield Keyed(name % len(runs), fenced.without("curve"))
             for task, run in enumerate(runs):
                 yield Keyed(task, (task, name, layers_of.packed(block, run)))
 
@@ -103,8 +104,8 @@ class Ranker:
                     scorer.at(run), layers, lengths, layers_at, cuts[run], counts, spool
                 )
                 yield from (
-                    Keyed(name, (task, of_block))
-                    for name, of_block in zip(names, sums, strict=True)
+                    Keyed(name, (task, (of_block, layers_of.curve(part, run))))
+                    for name, part, of_block in zip(names, parts, sums, strict=True)
                 )
             if counting:
                 yield Keyed(ASIDE, {task: counts})
@@ -118,8 +119,9 @@ class Ranker:
             parts = dict(replies)
             if not len(parts) == len(replies) == len(runs):
                 raise RuntimeError(CHANGED)
-            sums = scorer.merged([parts[run] for run in range(len(runs))])
-            yield scored(block, scorer.scores(sums), fences, layers_of)
+            sums, curves = zip(*(parts[run] for run in range(len(runs))), strict=True)
+            block = block.plus(curve=None if curves[0] is None else np.vstack(curves))
+            yield scored(block, scorer.scores(scorer.merged(sums)), fences, layers_of)
 
         ranked = blocks.flat_map(send).deal(rank, len(runs))
         return ranked.regroup(receive, size * (32 * len(runs) + CARRIED_BYTES))

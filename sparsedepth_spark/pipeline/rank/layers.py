@@ -28,6 +28,9 @@ class Layers(Protocol):
     def unpacked(self, parts: Sequence[Spooled], run: slice, points: slice) -> Array:
         """From those of many blocks, the layers (g, L, n) at some points of the run."""
 
+    def curve(self, part: Spooled, run: slice) -> Array | None:
+        """From those of one block, its rows of `curve`, which so need not travel twice."""
+
 
 class Given:
     """Curves that came on the grid."""
@@ -43,6 +46,9 @@ class Given:
 
     def unpacked(self, parts: Sequence[Spooled], run: slice, points: slice) -> Array:
         return np.hstack([part[points] for part in parts])[:, None]
+
+    def curve(self, part: Spooled, run: slice) -> None:
+        return None
 
 
 @dataclass(frozen=True)
@@ -79,3 +85,6 @@ class Predicted:
         last = parts[0].shape[0]
         spans = np.divmod(rows(last - 1, last)[0].astype(np.int32), int(_BASE))
         return masked(layers, np.array(spans), ABSENT, run.start + start)
+
+    def curve(self, part: Spooled, run: slice) -> Array:
+        return part[: run.stop - run.start]

@@ -107,23 +107,42 @@ def checked_out(bench: Bench) -> Path:
     return folder
 
 
-def against(bench: Bench) -> Iterator[str]:
-    """`run`, plain, with 50,000 sites and with ends, beside the revision `--against`."""
+def sites(bench: Bench) -> Iterator[str]:
+    """`run` with a covariate of 50,000 sites, beside a plain run."""
     source, sited = clinic_rows(bench, bench.subjects), bench.work / "sited"
     sited.mkdir()
-    (ended := bench.work / "ended").mkdir()
     random = np.random.default_rng(0)
     site, levels = random.integers(50_000, size=bench.subjects), random.normal(0, 0.2, 50_000)
-    last = pd.read_parquet(source, columns=["id", "time"]).groupby("id")["time"].max().to_numpy()
-    ends = last + random.random(len(last)) * (last.max() - last)
     for file in source.iterdir():
         rows = pd.read_parquet(file)
-        rows.assign(end=ends[rows["id"]]).to_parquet(ended / file.name)
         own = site[rows["id"]]
         rows = rows.assign(
             site=np.char.add("s", own.astype(str)), value=rows["value"] * np.exp(levels[own])
         )
         rows.to_parquet(sited / file.name)
+    grid = "--grid-size", 75
+    plain, measured = [bench.submit("plain", *grid, source=source)[0]], []
+    for _ in range(bench.rounds):
+        measured.append(bench.submit("sites", *grid, "--covariates", "site", source=sited))
+        plain.append(bench.submit("plain", *grid, source=source)[0])
+    effects = pd.read_parquet(bench.work / "sites" / "effects")
+    true = levels[effects["category"].str[1:].astype(int)]
+    require(spearman(effects["effect"].to_numpy(), true) > 0.5, "the effects follow the true ones")
+    shutil.rmtree(sited)
+    yield from against_plain(plain, {"sites": measured}, "plain")
+    passes, peak = bench.record("sites")["fit"]["passes"], bench.peaks["sites"].worker_mb
+    yield f"{passes} passes; largest worker {peak:.0f} MB"
+
+
+def against(bench: Bench) -> Iterator[str]:
+    """`run`, plain and with ends, beside the revision `--against`."""
+    source = clinic_rows(bench, bench.subjects)
+    (ended := bench.work / "ended").mkdir()
+    last = pd.read_parquet(source, columns=["id", "time"]).groupby("id")["time"].max().to_numpy()
+    ends = last + np.random.default_rng(0).random(len(last)) * (last.max() - last)
+    for file in source.iterdir():
+        rows = pd.read_parquet(file)
+        rows.assign(end=ends[rows["id"]]).to_parquet(ended / file.name)
     grid, root = ("--grid-size", 75), checked_out(bench)
     before, measured = (
         [bench.submit("before", *grid, source=source, root=root)[0]],
@@ -131,13 +150,11 @@ def against(bench: Bench) -> Iterator[str]:
     )
     for _ in range(bench.rounds):
         measured["run"].append(bench.submit("run", *grid, source=source))
-        measured["sites"].append(bench.submit("sites", *grid, "--covariates", "site", source=sited))
         measured["ends"].append(bench.submit("ends", *grid, "--end-col", "end", source=ended))
         before.append(bench.submit("before", *grid, source=source, root=root)[0])
     # Two fits may differ on whether a borderline visit is wrong, so single depths can be far apart.
     depths = (by_id(bench.work / name / "depth")["depth"].to_numpy() for name in ("run", "before"))
     require(spearman(*depths) > 0.999, "the two revisions rank alike")
-    shutil.rmtree(sited)
     shutil.rmtree(ended)
     yield from against_plain(before, measured, bench.against)
     plain, with_ends = (mean(own for own, _ in measured[name]) for name in ("run", "ends"))

@@ -15,7 +15,7 @@ from .clinic import additions, clinic, fresh, scale
 from .dense import depth, matrix
 from .groups import groups, many, middling
 from .jobs import families, likelihood, local, options, run, serial, tied, tuning
-from .large import against, kinds, learning, widths
+from .large import against, kinds, learning, sites, widths
 from .parts import auto, long, startup
 from .shapes import clinics, fleet, mixedlm, quarter_hours, small
 
@@ -29,6 +29,7 @@ SECTIONS = {
         small,
         mixedlm,
         against,
+        sites,
         widths,
         kinds,
         learning,

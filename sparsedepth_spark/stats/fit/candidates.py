@@ -78,7 +78,7 @@ def _runs_wild(seen: PseudoObservations) -> bool:
     """Do curves run far outside the data between observations, where no likelihood can show it?
     Past a floor nothing is wild."""
     design, cells = seen.design, seen.cells
-    positions = design.positions(np.linspace(0, 1, 101))
+    positions = design.positions(np.linspace(0, 1, 2 * design.basis.size + 1))
     estimates = curves.on_grid(seen.working, seen.fit, design.basis, positions)[0]
     low = cells.guesses.values.min()
     high = cells.guesses.values.max()

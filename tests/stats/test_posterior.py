@@ -1,5 +1,6 @@
 """The one solve of a subject, against quadrature and dense linear algebra."""
 
+import weakref
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -197,3 +198,11 @@ def test_no_second_start_is_skipped_that_would_have_won():
     is_plausible = seen.data.totals(smoother.implausible(seen.cells)) == 0
     assert np.sum((second > first + 0.5) & is_plausible) > 3
     assert np.all((smoother.evidence(seen.likeliest) > second - 0.5)[is_plausible])
+
+
+def test_a_lightened_reading_frees_its_solve_and_gives_the_same_answers():
+    one, other = (read(Measured(), levels(0.01), [4], [0.5, 0.6, 2.5, 0.5]) for _ in range(2))
+    solved = weakref.ref(one.posterior)
+    one.lighten()
+    assert solved() is None and one.suspect.tolist() == [False, False, True, False]
+    assert np.array_equal(one.working.weights, other.working.weights)

@@ -263,6 +263,7 @@ def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
     """What the report draws of one subject. A dense one is thinned, but keeps its suspect
     observations."""
     fpca = model.fpca
+    centiles = model.centiles.of(data)  # first, so that a long subject is held once at a time
     read = fpca.read(data)
     described = fpca.described(read.data)
     estimate, sd = fpca.whole(*fpca.predict(read.working), described)
@@ -271,7 +272,7 @@ def _drawn(data: Observations, model: CurveModel) -> dict[str, Any]:
     expected, _, z, suspect, _ = visits_of(read, model)
     rows = np.union1d(data.rows(slice(None), MOST_FITTED)[0], np.flatnonzero(suspect))
     seen = {"times": data.times, "values": data.values, "suspect": suspect}
-    seen |= {"expected": expected, "z": z, "centile": model.centiles.of(data)}
+    seen |= {"expected": expected, "z": z, "centile": centiles}
     if data.exposure is not None:  # curves are rates
         seen |= {name: seen[name] / data.exposure for name in ("values", "expected")}
         seen["out_of"] = data.exposure

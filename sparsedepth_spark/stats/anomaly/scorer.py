@@ -77,8 +77,10 @@ class AnomalyScorer:
     def evidence(self, curves: PseudoObservations, seen: PseudoObservations) -> AnomalyEvidence:
         """The statistics of subjects under the curves' fit, and as `read` gives them."""
         data = seen.data
-        posterior = seen.posterior
         shown = curves if curves.design.family.wrong else seen
+        if shown is not seen:  # so that a long subject is held under one fit at a time
+            shown.lighten()
+        posterior = seen.posterior
         surprise = self.null.surprise(seen)
         rest = surprise.without_wrong
         # A reason of `visit` needs a visit to show.

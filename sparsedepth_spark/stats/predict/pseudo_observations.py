@@ -48,6 +48,14 @@ class PseudoObservations:
         vars(self).update(cells=cells, spreads=spreads)
         return self
 
+    def lighten(self) -> None:
+        """Keeps the verdicts on the visits, and frees the bulky parts behind them. Those are worked
+        out again if they are asked for."""
+        verdicts = {name: getattr(self, name) for name in ("z", "suspect", "ends_in_doubt")}
+        for name in ("cells", "likeliest", "posterior", "working", "distance", "step_z"):
+            vars(self).pop(name, None)
+        vars(self).update(verdicts)
+
     @cached_property
     def spreads(self) -> Array:
         """The factor by which its covariates widen each row."""

@@ -206,3 +206,8 @@ def test_a_lightened_reading_frees_its_solve_and_gives_the_same_answers():
     one.lighten()
     assert solved() is None and one.suspect.tolist() == [False, False, True, False]
     assert np.array_equal(one.working.weights, other.working.weights)
+
+
+@pytest.mark.parametrize(("rows", "runs"), [(12, [(0, 4)]), (11, [(0, 2), (2, 4)])])
+def test_subjects_are_cut_into_runs_only_beyond_the_most_rows(rows, runs):
+    assert in_order([3, 3, 3, 3]).runs(rows) == [slice(*run) for run in runs]

@@ -119,8 +119,10 @@ def _judged(learner: Learner, sample: Observations, attempt: _Attempt) -> Candid
     """The criterion does not count the terms. Those of many categories would favour whichever fit
     shrinks them least, so all fits on one scale share them."""
     design, neighbour = attempt.design, attempt.neighbour
-    start = neighbour if attempt.turns > 1 else None
-    start = start or start_for(design, attempt.has_serial, sample, neighbour)
+    if neighbour is not None and attempt.turns > 1:  # it is this fit, as its last turn left it
+        start = neighbour
+    else:
+        start = start_for(design, attempt.has_serial, sample, neighbour)
     is_same_scale = neighbour and neighbour.model.design.transform.name == design.transform.name
     if not (is_same_scale and learner.columns.having(SUBJECT).wide):
         start = learner(start, sample)

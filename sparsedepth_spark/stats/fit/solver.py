@@ -293,8 +293,12 @@ class Optimum:
     @property
     def freedom(self) -> float:
         """The effective number of parameters: those that are free, less what the prior settles."""
-        of_prior = self.prior.added_to(np.zeros_like(self.sums["outer"]))
-        return float(p.free_in(self.model).sum() - np.sum(self.precision().inverse() * of_prior))
+        settled = np.sum(self.precision().inverse() * self._prior_precision)
+        return float(p.free_in(self.model).sum() - settled)
+
+    @property
+    def _prior_precision(self) -> Array:
+        return self.prior.added_to(np.zeros_like(self.sums["outer"]))
 
     def replicates(self, count: int) -> Fits:
         """The fit, and bootstrap replicates of it. They come in opposite pairs, so that even a few
@@ -320,7 +324,7 @@ class Optimum:
     def _of_prior(self) -> Array:
         """No resample shows what the penalties hide, nor that curves are unknown beyond the data.
         So the rows of the prior's root count as more groups (Nychka 1988)."""
-        precision = self.prior.added_to(np.zeros_like(self.sums["outer"]))
+        precision = self._prior_precision
         return np.linalg.cholesky(precision + 1e-9 * np.diag(np.diag(precision))).T[:-NUMBERS]
 
     def _reweighted(self, gradients: Array, changes: Array, share: float) -> Fits:
